@@ -1,0 +1,1 @@
+"""Seeded studies that write the tables in docs/benchmarks.md."""

@@ -1,0 +1,105 @@
+"""Bayesian sequential experimental design for reliability and risk.
+
+Names are imported on first use, so that commands which need no torch start at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from seqdesign.acquisition.lookahead import LookAhead
+    from seqdesign.acquisition.settings import Engine
+    from seqdesign.campaign.campaign import Campaign, CampaignResult
+    from seqdesign.campaign.stopping import Budget, Converged, Decided
+    from seqdesign.censoring import Censored
+    from seqdesign.errors import (
+        CampaignFileError,
+        EvaluationError,
+        InputError,
+        SeqdesignError,
+        SimulationError,
+    )
+    from seqdesign.experiment import Experiment
+    from seqdesign.model.model import Model
+    from seqdesign.probability.composite import Mixture, Truncated
+    from seqdesign.probability.families import (
+        Beta,
+        Exponential,
+        Gamma,
+        Gumbel,
+        LogNormal,
+        Normal,
+        Uniform,
+        Weibull,
+    )
+    from seqdesign.sampling.estimate import Estimate
+    from seqdesign.sampling.quantities import CVaR, Failure, VaR
+    from seqdesign.simulators.calls import Fidelity
+    from seqdesign.surrogates.chaos import Chaos
+    from seqdesign.surrogates.options import GP
+
+_HOMES = {
+    "acquisition.lookahead": "LookAhead",
+    "acquisition.settings": "Engine",
+    "campaign.campaign": "Campaign CampaignResult",
+    "campaign.stopping": "Budget Converged Decided",
+    "censoring": "Censored",
+    "errors": "CampaignFileError EvaluationError InputError SeqdesignError SimulationError",
+    "experiment": "Experiment",
+    "model.model": "Model",
+    "probability.composite": "Mixture Truncated",
+    "probability.families": "Beta Exponential Gamma Gumbel LogNormal Normal Uniform Weibull",
+    "sampling.estimate": "Estimate",
+    "sampling.quantities": "CVaR Failure VaR",
+    "simulators.calls": "Fidelity",
+    "surrogates.chaos": "Chaos",
+    "surrogates.options": "GP",
+}
+
+__all__ = [
+    "GP",
+    "Beta",
+    "Budget",
+    "CVaR",
+    "Campaign",
+    "CampaignFileError",
+    "CampaignResult",
+    "Censored",
+    "Chaos",
+    "Converged",
+    "Decided",
+    "Engine",
+    "Estimate",
+    "EvaluationError",
+    "Experiment",
+    "Exponential",
+    "Failure",
+    "Fidelity",
+    "Gamma",
+    "Gumbel",
+    "InputError",
+    "LogNormal",
+    "LookAhead",
+    "Mixture",
+    "Model",
+    "Normal",
+    "SeqdesignError",
+    "SimulationError",
+    "Truncated",
+    "Uniform",
+    "VaR",
+    "Weibull",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"seqdesign.{home}"), name)
+    raise AttributeError(f"module 'seqdesign' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

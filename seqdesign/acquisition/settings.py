@@ -1,0 +1,40 @@
+"""The engine's settings. The defaults serve every problem; the rest is for comparisons."""
+
+from dataclasses import dataclass
+
+from seqdesign.errors import check_choice, check_count, check_number
+from seqdesign.sampling.double_loop import MAX_SAMPLES, TAU
+
+CRITERIA = ("H1", "H2", "H3", "U", "EFF", "space-filling")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Engine:
+    """Args:
+    samples: importance samples drawn at each step (the paper's N0).
+    kept: how many of the doubtful ones score the experiments (the paper's n).
+    tau: a sample further than this many standard deviations from the limit is settled.
+    proposal: ``"design-points"``, or ``"box"`` for uniform samples in up to about 4 inputs.
+    cost_rule: ``"gain"`` maximises gain per cost; ``"product"`` is the paper's rule, which
+        minimises cost times the uncertainty left.
+    initial: runs of each surrogate before the choosing starts; by default its inputs plus 2.
+    guards: False stops on the paper's sigma-point spread alone, which can miss a whole
+        failure region. Never sign a number that was computed so.
+    """
+
+    samples: int = 4096
+    kept: int = 512
+    tau: float = TAU
+    proposal: str = "design-points"
+    cost_rule: str = "gain"
+    initial: int | None = None
+    guards: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("samples", self.samples, 256, MAX_SAMPLES)
+        check_count("kept", self.kept, 16, 20_000)
+        check_number("tau", self.tau, above=1)
+        check_choice("proposal", self.proposal, ("design-points", "box"))
+        check_choice("cost_rule", self.cost_rule, ("gain", "product"))
+        if self.initial is not None:
+            check_count("initial", self.initial, 1, 1000)

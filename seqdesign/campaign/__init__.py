@@ -1,0 +1,1 @@
+"""The ask-and-tell loop, its stop rules and its file."""

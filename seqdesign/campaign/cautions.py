@@ -1,0 +1,52 @@
+"""What a reader of a campaign's estimate must be told."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from seqdesign.acquisition.planner import Planner
+from seqdesign.sampling.estimate import Estimate
+
+UNVERIFIED = (
+    "This estimate has not passed the checks for missed failure regions, so the truth may lie "
+    "outside its interval. Continue the campaign."
+)
+
+
+def stalled(estimate: Estimate) -> str:
+    worst = max(estimate.uncertainty, key=estimate.uncertainty.__getitem__, default=None)
+    if worst is None or estimate.sampling_std > estimate.epistemic_std:
+        return "No experiment can reduce the remaining uncertainty: it comes from sampling."
+    return (
+        f"No available experiment can reduce the remaining uncertainty, most of which is in "
+        f"{worst!r}. Add a measurement of it, widen its bounds, or accept the interval."
+    )
+
+
+def about_surrogates(planner: Planner) -> Iterator[str]:
+    survey = planner.survey
+    for node in planner.view.surrogates:
+        own = [e for e in planner.settled if e.label == node.name]
+        recent = [e.surprise for e in own if e.surprise is not None][-8:]
+        if (misses := sum(surprise > 4 for surprise in recent)) >= 3:
+            yield (
+                f"The surrogate of {node.name!r} predicts new results badly: {misses} of the last "
+                f"{len(recent)} were over 4 standard deviations off. If the simulator is noisy, "
+                "give noise_std; if it has jumps, check the answer with MFIS."
+            )
+        failed = sum(e.state == "failed" for e in own)
+        if failed or node.bounds:
+            x = planner.view.inputs_of(node, survey.u)
+            outside = survey.event_weights @ (node.clip(x) != x).any(1)
+            if outside > 0.05 * survey.event_weights.sum():
+                yield (
+                    f"{outside / survey.event_weights.sum():.0%} of the event lies outside the "
+                    f"bounds of {node.name!r}, where the surrogate can only extrapolate."
+                )
+        if failed:
+            mass = survey.weights @ planner.crashes(node, node.top, np.nan_to_num(x))
+            yield (
+                f"{node.name!r} failed at {failed} point(s). The region around them has a "
+                f"probability of about {min(mass, 1):.2g}, and the surrogate extrapolates into it. "
+                "If a crash means that the structure fails, add that probability."
+            )

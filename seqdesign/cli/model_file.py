@@ -1,0 +1,28 @@
+"""Loading a model file: Python that defines ``model`` and ``quantity``."""
+
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from seqdesign.errors import InputError
+
+
+def load(path: Path) -> dict[str, Any]:
+    """Run the file and return its names. A fault in it is reported with its line."""
+    if not path.is_file():
+        raise InputError(f"There is no model file {path}. Start one with: seqdesign new {path}")
+    if path.suffix != ".py":
+        raise InputError(f"{path} is not a Python file. The model file comes first.")
+    sys.path.insert(0, str(path.resolve().parent))  # as Python does for a script
+    try:
+        names = runpy.run_path(str(path))
+    except Exception as error:  # the user's code may raise anything
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        raise InputError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
+    for required, example in (("model", "sd.Model()"), ("quantity", 'sd.Failure("margin")')):
+        if required not in names:
+            raise InputError(f"{path} does not define {required}. Add: {required} = {example}")
+    return names

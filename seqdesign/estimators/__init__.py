@@ -1,0 +1,1 @@
+"""The methods behind ``seqdesign.estimate``, one to a file."""

@@ -1,0 +1,48 @@
+"""One request for a simulation, a test or an inspection, and what came of it."""
+
+from dataclasses import dataclass, field
+
+from seqdesign.censoring import Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """Attributes:
+    name: the surrogate or the measurement.
+    inputs: where to run a surrogate; once told, where it was run.
+    fidelity: the index of the cheaper model to run, or None for the simulator itself.
+    state: ``"pending"``, ``"done"``, ``"failed"`` or ``"cancelled"``.
+    reason: ``"initial"``, ``"gain"``, ``"probe"`` (a try at refuting the answer), or
+        ``"given"`` for a result that nobody asked for.
+    predicted, predicted_std: what the GP expected when the request was made.
+    attempts: how many times it has failed.
+    message: why it last failed.
+    asked_at, told_at: ISO 8601 times, in UTC.
+    """
+
+    id: int = 0
+    name: str
+    inputs: dict[str, float] = field(default_factory=dict)
+    fidelity: int | None = None
+    cost: float
+    state: str = "pending"
+    value: Result | None = None
+    reason: str = "gain"
+    predicted: float | None = None
+    predicted_std: float | None = None
+    attempts: int = 0
+    message: str = ""
+    asked_at: str = field(default="", compare=False)
+    told_at: str = field(default="", compare=False)
+
+    @property
+    def label(self) -> str:
+        """The key of this kind of experiment in ``Estimate.calls``."""
+        return self.name if self.fidelity is None else f"{self.name}[{self.fidelity}]"
+
+    @property
+    def surprise(self) -> float | None:
+        """The size of the prediction's error, in its own standard deviations."""
+        if self.predicted is None or not self.predicted_std or not isinstance(self.value, float):
+            return None
+        return abs(self.value - self.predicted) / self.predicted_std

@@ -1,0 +1,1 @@
+"""The graph, its nodes, what is known about them, and its evaluation."""

@@ -1,0 +1,71 @@
+"""Sequential Monte Carlo from a standard normal prior to a posterior."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from seqdesign.errors import InputError
+from seqdesign.probability.streams import sobol_normal, systematic_choice
+from seqdesign.probability.tensors import Array
+
+PARTICLES = 4096
+_MAX_STAGES, _MAX_MOVES = 60, 20
+
+
+class Particles(NamedTuple):
+    points: Array
+    reliable: bool  # whether the moves left the particles diverse
+
+
+def _temperature_step(log_likelihood: Array, remaining: float) -> float:
+    """The step that halves the effective number of the particles that are possible at all."""
+    possible = log_likelihood[np.isfinite(log_likelihood)]
+
+    def excess(log_step: float) -> float:
+        weights = softmax(np.exp(log_step) * possible)
+        return float(1 / (weights @ weights) - len(possible) / 2)
+
+    if excess(np.log(remaining)) >= 0:
+        return remaining
+    return float(np.exp(brentq(excess, -700.0, np.log(remaining), xtol=1e-2)))
+
+
+def sample_posterior(
+    log_likelihood: Callable[[Array], Array], dimension: int, rng: np.random.Generator
+) -> Particles:
+    """Temper the likelihood in; at each stage resample, then move until most have moved."""
+    points = sobol_normal(PARTICLES, dimension, rng)
+    logs, remaining = log_likelihood(points), 1.0
+    if not np.isfinite(logs).any():
+        raise InputError(
+            "The measurements are impossible under the priors. Check the results and their "
+            "units, widen the priors, or give the measurement a noise_std."
+        )
+    for _ in range(_MAX_STAGES):
+        step = _temperature_step(logs, remaining)
+        remaining -= step
+        kept = systematic_choice(softmax(step * logs), PARTICLES, rng)
+        points, logs = points[kept], logs[kept]
+        moves, size = np.zeros(PARTICLES), 1.0
+        for move in range(_MAX_MOVES):
+            # Crank-Nicolson steps about a fitted normal: independent draws at size 1.
+            centre, covariance = points.mean(0), np.atleast_2d(np.cov(points.T))
+            root = 1.2 * np.linalg.cholesky(covariance + 1e-14 * np.eye(dimension))
+            old = np.linalg.solve(root, (points - centre).T).T
+            new = np.sqrt(1 - size**2) * old + size * rng.standard_normal(old.shape)
+            proposed = centre + new @ root.T
+            proposed_logs = log_likelihood(proposed)
+            ratio = (1 - remaining) * (proposed_logs - logs)
+            ratio += 0.5 * (points**2 - proposed**2 + new**2 - old**2).sum(1)
+            accepted = -rng.exponential(size=PARTICLES) < ratio
+            points[accepted], logs[accepted] = proposed[accepted], proposed_logs[accepted]
+            moves += accepted
+            size *= 0.6 if accepted.mean() < 0.25 else 1.0
+            if move and (moves > 0).mean() > 0.9:
+                break
+        if remaining <= 0:
+            break
+    return Particles(points, remaining <= 0 and (moves > 0).mean() > 0.7)

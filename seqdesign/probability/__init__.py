@@ -1,0 +1,1 @@
+"""Marginal distributions, dependence, and standard normal space."""

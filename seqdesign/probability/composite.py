@@ -1,0 +1,104 @@
+"""Distributions made from others."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from seqdesign.errors import InputError, check_number
+from seqdesign.probability.distribution import Distribution, ScipyDistribution
+from seqdesign.probability.foreign import as_distribution
+from seqdesign.probability.tensors import as_tensor, normal_cdf
+
+_STANDARD = ScipyDistribution(stats.norm)
+
+
+class Truncated(Distribution):
+    """``distribution`` cut to the range from ``low`` to ``high``; either may be left out."""
+
+    def __init__(
+        self, distribution: Any, *, low: float = -math.inf, high: float = math.inf
+    ) -> None:
+        self._base, self._low, self._high = as_distribution(distribution), low, high
+        start, end = self._base.to_normal(low), self._base.to_normal(high)
+        if not (start < end).all():
+            raise InputError(
+                f"Truncated: {self._base!r} has no probability between low={low} and high={high}."
+            )
+        # In the base's normal space every truncation is a truncated standard normal.
+        self._cut = ScipyDistribution(stats.truncnorm, start, end)
+
+    def from_normal(self, u: Any) -> Tensor:
+        return self._base.from_normal(self._cut.from_normal(u)).clamp(self._low, self._high)
+
+    def to_normal(self, x: Any) -> Tensor:
+        return self._cut.to_normal(self._base.to_normal(x))
+
+    def log_prob(self, x: Any) -> Tensor:
+        x = as_tensor(x)
+        score = self._base.to_normal(x)
+        inside = self._base.log_prob(x) + self._cut.log_prob(score) - _STANDARD.log_prob(score)
+        return inside.where((x >= self._low) & (x <= self._high) & score.isfinite(), -math.inf)
+
+    def __repr__(self) -> str:
+        return f"Truncated({self._base!r}, low={self._low:g}, high={self._high:g})"
+
+
+class Mixture(Distribution):
+    """A weighted mixture of distributions; the weights are equal unless given."""
+
+    def __init__(
+        self, components: Sequence[Any], *, weights: Sequence[float] | None = None
+    ) -> None:
+        self._components = [as_distribution(component) for component in components]
+        weights = [1.0] * len(components) if weights is None else list(weights)
+        if not self._components or len(weights) != len(components):
+            raise InputError("Mixture needs at least one component, and one weight for each.")
+        sizes = [check_number("A mixture weight", weight, above=0) for weight in weights]
+        self._parts = [(s / sum(sizes), c) for s, c in zip(sizes, self._components, strict=True)]
+
+    def to_normal(self, x: Any) -> Tensor:
+        scores = [(weight, part.to_normal(x)) for weight, part in self._parts]
+        lower, upper = (
+            as_tensor(sum(weight * normal_cdf(side * score) for weight, score in scores))
+            for side in (1, -1)
+        )
+        score = torch.special.ndtri(torch.minimum(lower, upper))
+        return score.where(lower < upper, -score)
+
+    def from_normal(self, u: Any) -> Tensor:
+        u = as_tensor(u)
+        with torch.no_grad():
+            ends = torch.stack(
+                torch.broadcast_tensors(*(part.from_normal(u) for part in self._components))
+            )
+            low, high = ends.amin(0), ends.amax(0)
+            x = (low + high) / 2
+            for _ in range(200):  # Newton's method, bisecting whenever it leaves the bracket
+                score = self.to_normal(x)
+                low, high = low.where(score > u, x), high.where(score < u, x)
+                newton = x - (score - u) * self._stretch(x, score)
+                done = ((score - u).abs() < 1e-12) | (high - low <= 4e-16 * x.abs())
+                if done.all():
+                    break
+                x = x.where(done, newton.where((newton > low) & (newton < high), (low + high) / 2))
+            stretch = self._stretch(x, u).nan_to_num(0.0, 0.0)
+        if not torch.is_grad_enabled():
+            return x
+        residual = (u - self.to_normal(x)).nan_to_num(0.0, 0.0, 0.0)
+        return x + stretch * (residual - residual.detach())  # the implicit gradient
+
+    def _stretch(self, x: Tensor, score: Tensor) -> Tensor:
+        """dx/du at ``x``, whose normal score is ``score``."""
+        return (-0.5 * (score**2 + math.log(2 * math.pi)) - self.log_prob(x)).exp()
+
+    def log_prob(self, x: Any) -> Tensor:
+        terms = [math.log(weight) + part.log_prob(x) for weight, part in self._parts]
+        return torch.stack(torch.broadcast_tensors(*terms)).logsumexp(0)
+
+    def __repr__(self) -> str:
+        weights = ", ".join(f"{weight:.3g}" for weight, _ in self._parts)
+        return f"Mixture({self._components!r}, weights=[{weights}])"

@@ -1,0 +1,61 @@
+"""Moving between NumPy and torch without losing precision or gradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+
+def as_tensor(values: Any, device: torch.device | None = None) -> Tensor:
+    """Return a float64 tensor, keeping the gradient of one that has it."""
+    if not isinstance(values, Tensor):
+        values = np.require(values, dtype=float, requirements="CW")
+    return torch.as_tensor(values, dtype=torch.float64, device=device)
+
+
+def as_array(values: Any) -> Array:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().numpy()
+    return np.asarray(values, dtype=float)
+
+
+def normal_cdf(u: Tensor) -> Tensor:
+    """The standard normal CDF, good to 37 sigma, where ``torch.special.ndtr`` is 0 from 9."""
+    return 0.5 * torch.special.erfc(-u * 0.5**0.5)
+
+
+class _ThroughNumpy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Any], *arguments: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(*arguments)
+        with np.errstate(all="ignore"):
+            return as_tensor(function(*map(as_array, arguments)), arguments[0].device)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        arrays = [as_array(argument) for argument in ctx.saved_tensors]
+        gradients: list[Tensor | None] = [None] * len(arrays)
+        for i, x in enumerate(arrays):
+            if ctx.needs_input_grad[i + 1]:
+                step = 1e-6 * (np.abs(x) + (np.median(np.abs(x)) or 1.0))
+                high, low = (
+                    as_array(ctx.function(*arrays[:i], x + shift, *arrays[i + 1 :]))
+                    for shift in (step, -step)
+                )
+                slope = (high - low).reshape(x.shape) / (2 * step)
+                gradients[i] = upstream[0].reshape(x.shape) * as_tensor(slope, upstream[0].device)
+        return None, *gradients
+
+
+def through_numpy(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
+    """Apply an elementwise NumPy function to tensors; gradients are central differences."""
+    device = max(arguments, key=torch.Tensor.numel).device
+    return _ThroughNumpy.apply(
+        function, *torch.broadcast_tensors(*(argument.to(device) for argument in arguments))
+    )

@@ -1,0 +1,28 @@
+"""Keeping small linear algebra on one thread."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """NumPy's and torch's thread pools fight over the cores when their calls alternate.
+
+    One thread is faster at our sizes, and gives the same numbers on any count of cores.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,1 @@
+"""Weighted samples, the quantities computed from them, and proposals to draw them from."""

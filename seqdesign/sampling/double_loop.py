@@ -1,0 +1,126 @@
+"""The distribution of a quantity over what is unknown, by double-loop Monte Carlo."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from seqdesign.probability.sigma_points import SigmaPoints
+from seqdesign.probability.tensors import Array
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.pruning import Pruning
+from seqdesign.sampling.quantities import Failure, Tail, exceeded_with
+from seqdesign.sampling.survey import Survey, check_defined
+from seqdesign.sampling.weighted import importance, one_sided, shares
+
+TAU = 4.0
+MAX_SAMPLES = 2**22
+_MAX_ADAPTIVE = 2**18
+_CHUNK = 2**21
+
+
+def _prune(survey: Survey, tau: float, limit: int) -> Pruning:
+    quantity, eta = survey.quantity, survey.margins.eta
+    if not isinstance(quantity, Tail):
+        return Pruning(np.abs(eta) < tau, limit)
+    # A tail needs all of its points, and a fringe in case the threshold moves down.
+    known = np.nan_to_num(survey.loss, nan=survey.threshold)
+    (fringe,) = exceeded_with([2 * quantity._probability], known, survey.weights)
+    return Pruning((eta < tau) | (known >= fringe), 4 * limit)
+
+
+def _values_at(survey: Survey, pruning: Pruning, e: Array, orient: bool) -> tuple[Array, float]:
+    """Return the quantity at each of ``k x m`` points ``e``, and the sampling error of its mean.
+
+    With ``orient``, a surrogate errs towards failure everywhere at once, or away from it, even
+    where its effect changes sign. Otherwise errors in two regions could cancel.
+    """
+    view, quantity, kept = survey.view, survey.quantity, pruning.kept
+    signs = np.where(orient & (survey.margins.direction[kept] < 0), -1.0, 1.0)
+    signs[:, : len(view.parameters)] = 1.0
+    signs = signs[:1] if (signs == signs[:1]).all() else signs
+    settled = (survey.weights * (survey.margins.eta < 0))[pruning.settled]
+    if not len(kept):
+        return np.full(len(e), min(settled.sum(), 1.0)), pruning.error(settled, np.zeros(0))
+    weights = pruning.boost * survey.weights[kept]
+    values, influence = [], np.zeros(len(kept))
+    rows = max(1, _CHUNK // (len(kept) * (len(view.nodes) + 4)))
+    for i in range(0, len(e), rows):
+        loss = quantity._sign * view.output(survey.u[kept], e[i : i + rows, None] * signs)
+        if np.isnan(loss).any():
+            loss = np.where(np.isnan(loss), np.nanmax(loss, initial=survey.threshold), loss)
+        values.append(quantity._value(loss, weights))
+        influence += quantity._influence(loss, weights).sum(0) / (len(e) * pruning.boost)
+    result = np.concatenate(values)
+    if isinstance(quantity, Failure):
+        result = np.minimum(result + settled.sum(), 1.0)
+    return result, pruning.error(settled, influence)
+
+
+def unscented(survey: Survey, kept: int, tau: float) -> Estimate:
+    """The paper's estimate: the mean over the sigma points, with H1 as its variance."""
+    sigma = SigmaPoints(len(survey.view.epistemic))
+    values, error = _values_at(survey, _prune(survey, tau, kept), sigma.points, orient=False)
+    mean, variance = sigma.moments(values)
+    # The centre's weight is negative from three dimensions on, which could leave [0, 1].
+    value = float(np.clip(mean, values.min(), values.max()))
+    return Estimate(
+        quantity=survey.quantity, value=value, epistemic_std=math.sqrt(variance), sampling_std=error
+    )
+
+
+def _surrogate_doubt(survey: Survey) -> float:
+    """The spread that H3 implies from the surrogates alone.
+
+    Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
+    heavy region that is three or four standard deviations from failing.
+    """
+    eta, sigma, direction = survey.margins
+    if not survey.view.surrogates:
+        return 0.0
+    share = np.linalg.norm(direction[:, len(survey.view.parameters) :], axis=1)
+    doubts = survey.doubts
+    if survey.view.parameters:
+        doubts = survey.doubt(eta / share.clip(min=1e-9), sigma * share)
+    known = np.nan_to_num(survey.loss, nan=survey.threshold)
+    return float(doubts.sum()) * survey.quantity._doubt_scale(known, survey.weights)
+
+
+def double_loop(
+    survey: Survey, rng: np.random.Generator, draws: int, kept: int, tau: float = TAU
+) -> Estimate:
+    view, quantity = survey.view, survey.quantity
+    e = view.draw_epistemic(draws if view.epistemic else 1, rng)
+    values, error = _values_at(survey, _prune(survey, tau, kept), e, orient=True)
+    doubt = _surrogate_doubt(survey)
+    estimate = Estimate(quantity=quantity, value=float(values.mean()), sampling_std=error)
+    if isinstance(quantity, Failure) and (not values.any() or (survey.margins.eta < -tau).all()):
+        estimate = one_sided(quantity, float(values.any()), survey.proposal.floor * len(survey.u))
+    return replace(
+        estimate,
+        epistemic_std=max(float(values.std()), doubt),
+        draws=np.sort(values) if view.epistemic else None,
+        uncertainty=shares(view.epistemic, survey.doubts @ survey.margins.direction**2),
+        sensitivity=shares(view.aleatory, importance(survey.u, survey.event_weights)),
+        warnings=(*estimate.warnings, *(view.model._beliefs.warnings if view.parameters else ())),
+        _doubt=doubt,
+    )
+
+
+def refined(
+    survey: Survey, rng: np.random.Generator, tolerance: float, samples: int | None = None
+) -> Estimate:
+    """The estimate from fresh samples: ``samples``, or enough to make their error minor.
+
+    Minor is a fifth of the relative ``tolerance``, or a tenth of the epistemic error.
+    """
+    count = samples or 2**14
+    while True:
+        fresh = survey.redrawn(count, rng)
+        check_defined(fresh.view, fresh.u, fresh.weights, fresh.loss, fresh.threshold)
+        estimate = double_loop(fresh, rng, 256, count // 4)
+        wanted = max(tolerance * abs(estimate.value) / 5, estimate.epistemic_std / 10)
+        if samples or count >= _MAX_ADAPTIVE or estimate.sampling_std <= wanted:
+            return estimate
+        shortfall = min(estimate.sampling_std / max(wanted, 1e-300), 10.0)
+        count = min(math.ceil(1.3 * count * shortfall**2), _MAX_ADAPTIVE)

@@ -1,0 +1,119 @@
+"""How far each point is from changing sides, in standard deviations of what is unknown."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign.model.view import View
+from seqdesign.probability.sigma_points import RADIUS
+from seqdesign.probability.tensors import Array
+
+FAR = 40.0  # a value of eta that stands for certainty
+_RADII = np.array([RADIUS, 4.0, 9.0])
+_PARAMETER_REACH = 4.5  # no parameter is taken further from its median than this
+_CHUNK = 2**20  # entries of e at a time
+
+
+class Margins(NamedTuple):
+    """Attributes:
+    eta: ``n``; the distance in ``e`` to the threshold, negative on the failing side.
+    sigma: ``n``; the epistemic standard deviation of the loss.
+    direction: ``n x m``; the unit vector in ``e`` along which the loss grows.
+    """
+
+    eta: Array
+    sigma: Array
+    direction: Array
+
+
+def _crossing(start: Array, along: Array) -> Array:
+    """Where a positive ``start`` that becomes ``along`` at ``_RADII`` first reaches zero."""
+    found, before, inner = np.full(along.shape[1:], np.inf), start, 0.0
+    for radius, after in zip(_RADII, along, strict=True):
+        after = np.where(np.isnan(after), before, after)
+        reached = inner + (radius - inner) * before / (before - after)
+        crosses = (after <= 0) | ((after < before) & (radius == _RADII[-1]))
+        found = np.where(crosses & np.isinf(found), reached, found)
+        before, inner = after, radius
+    return np.nan_to_num(found, nan=0.0, posinf=FAR).clip(max=FAR)
+
+
+def _loss(view: View, sign: float, u: Array, e: Array) -> Array:
+    size = len(view.parameters)
+    e[..., :size] = e[..., :size].clip(-_PARAMETER_REACH, _PARAMETER_REACH)
+    return sign * view.output(u, e)
+
+
+def _slopes(centre: Array, rays: Array) -> Array:
+    """``m x n`` steepest secants, from ``radii x 2 x m x n`` losses along the axes.
+
+    Under a ``min`` or ``max`` the slope at the centre can be zero for a node that matters.
+    """
+    change = np.nan_to_num(rays - centre, nan=0.0, posinf=1e150, neginf=-1e150)
+    secants = change / _RADII[: len(rays), None, None, None]
+    return np.copysign(np.abs(secants).max((0, 1)), (secants[:, 0] - secants[:, 1]).sum(0))
+
+
+def _unit(slopes: Array) -> tuple[Array, Array]:
+    size = np.hypot.reduce(np.abs(slopes), axis=0)
+    return (slopes / np.where(size > 0, size, 1.0)).T, size
+
+
+def _chunk(view: View, sign: float, threshold: float, u: Array) -> tuple[Array, Margins]:
+    m, n = len(view.epistemic), len(u)
+    axes = _RADII[:, None, None, None] * np.array([np.eye(m), -np.eye(m)])
+    losses = _loss(view, sign, u, np.vstack([np.zeros(m), axes.reshape(-1, m)])[:, None])
+    centre, rays = losses[0], losses[1:].reshape(len(_RADII), 2, m, n)
+    side = np.where(centre < threshold, 1.0, -1.0)
+    start = side * (threshold - centre)
+    direction, sigma = _unit(_slopes(centre, rays[:2]))
+    by_axis = _crossing(start, side * (threshold - rays)).min(0)
+    distance = by_axis.min(0)
+    if m > 1:
+        together = _loss(view, sign, u, _RADII[:, None, None] * (side[:, None] * direction))
+        jointly = _crossing(start, side * (threshold - together))
+        alone = (distance < 0.9 * jointly)[:, None]
+        single = np.copysign(np.eye(m)[by_axis.argmin(0)], direction)
+        direction, distance = np.where(alone, single, direction), np.minimum(distance, jointly)
+    distance = np.where(
+        np.isfinite(centre) & (sigma > 0), distance, np.where(np.isnan(centre), 0, FAR)
+    )
+    return centre, Margins(side * np.maximum(distance, 1e-12), sigma, direction)
+
+
+def margins(view: View, sign: float, threshold: float, u: Array) -> tuple[Array, Margins]:
+    """Return the median loss at ``n x d`` points, and their margins.
+
+    The sigma points are carried on outward as rays, along each axis of ``e`` and along the
+    slope, and ``eta`` is the nearest crossing. Where the loss is linear in ``e`` that is exactly
+    the paper's mean over standard deviation. It stays right through a warp, ``min`` or ``max``.
+    """
+    m = len(view.epistemic)
+    if not m:
+        loss = sign * view.output(u)
+        eta = np.where(loss < threshold, FAR, -FAR)
+        return loss, Margins(eta, np.zeros(len(u)), np.zeros((len(u), 0)))
+    rows = max(64, _CHUNK // ((6 * m + 1) * (len(view.nodes) + 8)) * 4)
+    with np.errstate(all="ignore"):
+        parts = [_chunk(view, sign, threshold, u[i : i + rows]) for i in range(0, len(u), rows)]
+    losses, pieces = zip(*parts, strict=True)
+    return np.concatenate(losses), Margins(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def direction_at(view: View, sign: float, u: Array, e: Array) -> Array:
+    """The ``n x m`` direction in which the loss grows, at an ``e`` of each point's own."""
+    m = len(view.epistemic)
+    steps = RADIUS * np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
+    with np.errstate(all="ignore"):
+        losses = _loss(view, sign, u, e + steps[:, None])
+        return _unit(_slopes(losses[0], losses[1:].reshape(1, 2, m, -1)))[0]
+
+
+def adverse_loss(view: View, sign: float, u: Array, caution: Array) -> Array:
+    """The loss at ``n x d`` points when what is unknown turns out ``caution`` stds badly."""
+    m = len(view.epistemic)
+    steps = np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
+    losses = sign * view.output(u, steps[:, None] * caution[:, None])
+    with np.errstate(invalid="ignore"):
+        rises = np.nan_to_num(losses[1:] - losses[0]).reshape(2, m, len(u)).max(0).clip(0, 1e150)
+    return losses[0] + np.sqrt((rises**2).sum(0))

@@ -1,0 +1,1 @@
+"""Gaussian processes and polynomial chaos that stand in for expensive nodes."""

@@ -1,0 +1,61 @@
+"""Taking over an exact GP that was fitted elsewhere, in BoTorch or GPyTorch."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from gpytorch.means import Mean
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from seqdesign.errors import InputError
+from seqdesign.probability.tensors import as_array
+from seqdesign.surrogates.emulator import Runs
+from seqdesign.surrogates.kernels import Rescaled
+from seqdesign.surrogates.options import GP
+from seqdesign.surrogates.posterior import Posterior, Prior
+
+
+class _FunctionMean(Mean):
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+
+def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]:
+    """Return ``source``'s prior, fixed and in the node's own units, and its training data."""
+    gp = copy.deepcopy(source).to(device=device, dtype=torch.float64).train()
+    if not (hasattr(gp, "mean_module") and hasattr(gp, "covar_module") and gp.train_inputs):
+        raise InputError("A fitted GP needs mean_module, covar_module and training data.")
+    x, y = gp.train_inputs[0].detach(), gp.train_targets.detach()  # in train mode: untransformed
+    if y.ndim != 1 or x.shape != (len(y), inputs):
+        raise InputError(
+            f"The fitted GP must have one output and {inputs} input column(s), but its training "
+            f"data have shapes {tuple(x.shape)} and {tuple(y.shape)}."
+        )
+    gp.eval().requires_grad_(False)
+    transform = getattr(gp, "input_transform", lambda points: points)
+    shift, scale = 0.0, 1.0
+    if (outcome := getattr(gp, "outcome_transform", None)) is not None:
+        if type(outcome).__name__ != "Standardize":
+            raise InputError(
+                "Only a fitted GP with Standardize, or no outcome transform, can be used."
+            )
+        shift, scale = float(outcome.means), float(outcome.stdvs)
+    kernel = Rescaled(gp.covar_module, transform, scale**2)
+    mean = _FunctionMean(lambda points: shift + scale * gp.mean_module(transform(points)))
+    y, noise = shift + scale * y, scale**2 * gp.likelihood.noise.expand(len(y))
+    between = (x + x.roll(1, 0))[:8] / 2
+    ours = Posterior(Prior(kernel, mean), x, y, noise).marginals(between)[0]
+    theirs = shift + scale * gp(transform(between)).mean
+    if not (ours - theirs).abs().max() <= 0.02 * (y - y.mean()).abs().max() + 1e-9 * abs(shift):
+        raise InputError(
+            "The fitted GP's forward() does more than apply mean_module and covar_module to its "
+            "inputs. Move that step into the kernel, or into a function node."
+        )
+    runs = Runs(as_array(x), as_array(y), np.sqrt(as_array(noise)))
+    return GP(kernel=kernel, mean=mean, fit="fixed"), runs

@@ -1,0 +1,207 @@
+"""A surrogate node's fitted GP, in the node's own units."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from gpytorch.means import Mean
+from torch import Tensor
+
+from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.chaos import ChaosBasis
+from seqdesign.surrogates.default_fit import fit_default, fitted_count
+from seqdesign.surrogates.kernel_fit import fit_kernel
+from seqdesign.surrogates.kernels import LadderKernel, Rescaled, TrendedMatern
+from seqdesign.surrogates.options import GP
+from seqdesign.surrogates.posterior import Posterior, Prior, Projection
+from seqdesign.surrogates.scaling import InputScaling
+from seqdesign.surrogates.warping import Warp
+
+_RECENT = 8  # results whose prediction errors scale the variance
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Results of one simulator: ``n x d`` inputs, ``n`` values and their ``n`` noise stds."""
+
+    x: Array
+    y: Array
+    noise_std: Array
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __add__(self, other: "Runs") -> "Runs":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Runs(*map(np.concatenate, pairs))
+
+
+def _without_rung(points: Tensor) -> Tensor:
+    return points[..., :-1]
+
+
+class Emulator:
+    """A GP over the inputs and, in a last column, the rung of fidelity.
+
+    Args:
+        runs: the data by rung, cheapest first. Predictions are for the last rung.
+        samples: ``n x d`` typical inputs, which set the scale of each.
+        marginals: by column, the distributions of the inputs that have one of their own.
+    """
+
+    def __init__(
+        self, gp: GP, runs: dict[int, Runs], samples: Tensor, marginals: Mapping[int, Distribution]
+    ) -> None:
+        self.gp, self.rung, self.scaling = gp, max(runs), InputScaling(samples)
+        self._basis = ChaosBasis(gp.trend, self.scaling(samples)) if gp.trend else None
+        self._fixed_mean = self._given_mean(samples)
+        self._default = gp.fit in ("map", "mle") and not (
+            gp.kernel or gp.trend or (isinstance(gp.mean, Mean) and not self._fixed_mean)
+        )
+        # Warps and normal scores would bend the linear relation between the rungs of a ladder.
+        self._bendable = self._default and gp.mean is None and len(runs) == 1
+        self._scored = self.scaling.by_normal_score(marginals) if self._bendable else None
+        self._warps: dict[int, Warp] = {}
+        self.slopes: dict[int, float] = {}  # of each rung on the one below, standardised
+        below = None
+        for rung, data in sorted(runs.items()):
+            below = self._add_rung(below, rung, data)
+        assert below is not None
+        self.posterior = below
+
+    # Fitting
+
+    def _given_mean(self, like: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """The prior mean in the node's units, if it is given and not to be fitted."""
+        mean = self.gp.mean
+        if not isinstance(mean, Mean):
+            return None if mean is None else lambda x: x.new_full(x.shape[:-1], float(mean))
+        if self.gp.fit == "fixed" or not any(p.requires_grad for p in mean.parameters()):
+            return copy.deepcopy(mean).to(like).requires_grad_(False)
+        return None
+
+    def _raw(self, points: Tensor) -> Tensor:
+        return self.scaling.undo(_without_rung(points))
+
+    def _standardiser(self, residual: Tensor) -> Warp:
+        centred = self._fixed_mean is None and self.gp.fit != "fixed"
+        shift = float(residual.mean()) if centred else 0.0
+        scale = float((residual - shift).square().mean().sqrt())
+        return Warp(shift, scale if scale > 1e-13 * abs(shift) else abs(shift) or 1.0)
+
+    def _add_rung(self, below: Posterior | None, rung: int, runs: Runs) -> Posterior:
+        x, y, noise_std = (as_tensor(a, self.scaling.centre.device) for a in vars(runs).values())
+        given, count = self._fixed_mean, fitted_count(len(y)) if self._default else len(y)
+        if self._basis and below is None:
+            self._basis.check_determined(self.scaling(x), spare=2)
+        residual = y - given(x) if given else y
+        warp = self._standardiser(residual[:count])
+        noise, slope = (noise_std / warp.scale) ** 2, 0.0
+        fitted = (x[:count], warp.to_latent(residual[:count]), noise[:count].diag())
+        if self.gp.fit == "fixed":
+            kernel = copy.deepcopy(self.gp.kernel).to(x).requires_grad_(False).eval()
+            own = Prior(Rescaled(kernel, self.scaling.undo, warp.scale**-2))
+        elif below is None:
+            own, *shape = self._fit(*fitted, bend=self._bendable and not noise.any())
+            warp = replace(warp, centre=shape[0], bend=shape[1])
+        else:
+            own, slope = self._fit_above(below, *fitted, rung)
+            self.slopes[rung] = slope
+        self._warps[rung] = warp
+        data = [self._points(x, rung), warp.to_latent(y), noise]
+        if below is not None:
+            old = (below.x, below.y, below.noise)
+            data = [torch.cat(pair) for pair in zip(old, data, strict=True)]
+
+        def mean(points: Tensor) -> Tensor:
+            top = own.mean(points) + (given(self._raw(points)) / warp.scale if given else 0.0)
+            if below is None:
+                return top
+            lower = below.prior.mean(points)
+            return (top + slope * lower).where(points[..., -1] >= rung, lower)
+
+        def conditioned(inflation: float) -> Posterior:
+            kernel = Rescaled(own.kernel, _without_rung, inflation)
+            if below is not None:
+                feature = lambda points: below.project(points).mean  # noqa: E731
+                kernel = LadderKernel(below.prior, Prior(kernel), rung, slope, feature)
+            trend = self._basis if below is None else None
+            return Posterior(Prior(kernel, mean, trend and (lambda p: trend(p[..., :-1]))), *data)
+
+        posterior = conditioned(1.0)
+        if self.gp.fit != "map":
+            return posterior
+        # Widen the GP for having been fitted to few points, and for its recent surprises.
+        recent = float(posterior.innovations[-min(_RECENT, len(y)) :].square().mean())
+        return conditioned(max(1.0, recent) * (1 + 4 / len(y)))
+
+    def _fit(
+        self, x: Tensor, y: Tensor, known: Tensor, bend: bool = False
+    ) -> tuple[Prior, float, float]:
+        """Fit one rung's own GP, given ``known``, a covariance that the data also carry.
+
+        Returns it with the centre and the bend of the output's warp.
+        """
+        gp = self.gp
+        if self._default:
+            scalings = [self.scaling, *([self._scored] if self._scored else [])]
+            spaces = [as_array(scaling(x)) for scaling in scalings]
+            space, fit = fit_default(spaces, as_array(y), as_array(known), bend, gp.fit == "map")
+            self.scaling = scalings[space]
+            kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances)
+            return Prior(kernel), *(fit.warp if bend else (0.0, 0.0))
+        mean = gp.mean if isinstance(gp.mean, Mean) and not self._fixed_mean else None
+        prior = fit_kernel(
+            gp.kernel, mean, self._basis, gp.fit, (self.scaling(x), y, known.diagonal())
+        )
+        return Prior(prior.kernel, lambda points: prior.mean(_without_rung(points))), 0.0, 0.0
+
+    def _fit_above(
+        self, below: Posterior, x: Tensor, y: Tensor, noise: Tensor, rung: int
+    ) -> tuple[Prior, float]:
+        """Fit ``y = slope * below + discrepancy``; a slope that could be zero is set to zero."""
+        points = self._points(x, rung)
+        cheap = below.project(points)
+        feature, inherited = cheap.mean, below.covariance(cheap, cheap)
+        slope = float((feature - feature.mean()) @ y / (feature.var(correction=0) * len(y) + 1e-9))
+        known = noise + torch.outer(feature, feature) + slope**2 * inherited
+        own = self._fit(x, y - slope * feature, known)[0]
+        matrix = own.covariance(self.scaling(x), self.scaling(x)) + known
+        solved = torch.linalg.solve(matrix + 1e-9 * torch.eye(len(y)).to(y), feature)
+        slope += float(solved @ (y - slope * feature - own.mean(points)))
+        if slope**2 < 4 * float(1 - solved @ feature):
+            return self._fit(x, y, noise)[0], 0.0
+        return own, slope
+
+    # Predicting
+
+    def _points(self, x: Tensor, rung: int | None = None) -> Tensor:
+        column = x.new_full((*x.shape[:-1], 1), self.rung if rung is None else rung)
+        return torch.cat([self.scaling(x), column], -1)
+
+    def warp(self, rung: int | None = None) -> Warp:
+        return self._warps[self.rung if rung is None else rung]
+
+    def project(self, x: Tensor, rung: int | None = None) -> Projection:
+        return self.posterior.project(self._points(x, rung))
+
+    def value(self, x: Tensor, e: Tensor | float = 0.0, rung: int | None = None) -> Tensor:
+        """The node at ``... x d`` inputs, where the GP lies ``e`` stds above its mean."""
+        mean, variance = self.posterior.marginals(self._points(x, rung))
+        return self.warp(rung).from_latent(mean + variance.sqrt() * e)
+
+    def predict(self, x: Tensor, rung: int | None = None) -> tuple[Tensor, Tensor]:
+        """The median, and half the range from one standard deviation below it to one above."""
+        offsets = x.new_tensor([-1.0, 0.0, 1.0]).reshape(3, *[1] * (x.ndim - 1))
+        low, median, high = self.value(x, offsets, rung)
+        return median, (high - low) / 2
+
+    def draw(self, x: Tensor, normals: Tensor) -> Tensor:
+        """Joint draws at ``... x q x d`` inputs from ``s x ... x q`` standard normals."""
+        p = self.project(x)
+        floor = 1e-12 * self.posterior.prior.covariance(p.x, p.x, diag=True) + 1e-30
+        factor = torch.linalg.cholesky(self.posterior.covariance(p, p) + torch.diag_embed(floor))
+        return self.warp().from_latent(p.mean + (factor @ normals.unsqueeze(-1)).squeeze(-1))

@@ -1,0 +1,90 @@
+"""The GPyTorch kernels that seqdesign adds."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from seqdesign.surrogates.posterior import Prior
+
+CONSTANT_VARIANCE = 4.0
+
+
+class TrendedMatern(Kernel):
+    """Matern 5/2 on ``x @ metric``, plus a random constant, linear and quadratic trend.
+
+    It equals a sum of GPyTorch's own kernels, in a fraction of the passes over memory.
+
+    Args:
+        metric: ``d x k``; the inverse length scales, then any learned directions.
+        variances: of the Matern, linear and quadratic terms, and of each input's own square.
+    """
+
+    def __init__(self, metric: Tensor, variances: tuple[float, ...]) -> None:
+        super().__init__()
+        self.metric, self.variances = metric * math.sqrt(5), variances
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        matern, linear, quadratic, additive = self.variances
+        a, b = x1 @ self.metric, x2 @ self.metric
+        if diag:
+            product, squared = (x1 * x2).sum(-1), (a - b).square().sum(-1)
+            squares = additive * (x1 * x2).square().sum(-1)
+        else:
+            product, squares = x1 @ x2.mT, (additive * x1**2) @ (x2**2).mT
+            squared = (a @ (-2 * b.mT)).add_(a.square().sum(-1, True))
+            squared = squared.add_(b.square().sum(-1).unsqueeze(-2))
+        distance = squared.clamp_min_(1e-30).sqrt()
+        shape = torch.add(distance, squared, alpha=1 / 3).add_(1)
+        trend = (
+            (product * quadratic).add_(linear).mul(product).add_(squares).add_(CONSTANT_VARIANCE)
+        )
+        return trend.addcmul_(shape, distance.neg().exp_(), value=matern)
+
+
+class Rescaled(Kernel):
+    """``factor`` times ``kernel``, on inputs that have been through ``transform``."""
+
+    def __init__(
+        self, kernel: Kernel, transform: Callable[[Tensor], Tensor], factor: float
+    ) -> None:
+        super().__init__()
+        self.inner, self.transform, self.factor = Prior(kernel), transform, factor
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        return self.factor * self.inner.covariance(self.transform(x1), self.transform(x2), diag)
+
+
+class LadderKernel(Kernel):
+    """One more rung of fidelity: ``f(x) = slope * below(x) + discrepancy(x)``.
+
+    The last input column is the rung. ``feature`` is the posterior mean of the rung below; a
+    random multiple of it in the discrepancy stands for the uncertainty of ``slope``.
+    """
+
+    def __init__(
+        self,
+        below: Prior,
+        discrepancy: Prior,
+        rung: int,
+        slope: float,
+        feature: Callable[[Tensor], Tensor],
+    ) -> None:
+        super().__init__()
+        self.below, self.discrepancy = below, discrepancy
+        self.rung, self.slope, self.feature = rung, slope, feature
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        def pair(a: Tensor, b: Tensor) -> Tensor:
+            return a * b if diag else a.unsqueeze(-1) * b.unsqueeze(-2)
+
+        top1, top2 = ((x[..., -1] >= self.rung).to(x) for x in (x1, x2))
+        own = self.discrepancy.covariance(x1, x2, diag)
+        if self.slope:
+            feature = self.feature(x1)
+            own = own + pair(feature, feature if x2 is x1 else self.feature(x2))
+        inherited = pair(1 + (self.slope - 1) * top1, 1 + (self.slope - 1) * top2)
+        return inherited * self.below.covariance(x1, x2, diag) + pair(top1, top2) * own

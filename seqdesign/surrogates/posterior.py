@@ -1,0 +1,109 @@
+"""The linear algebra of an exact Gaussian process: factorise once, predict many times."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from seqdesign.errors import InputError
+
+JITTER = 1e-12  # relative to each point's prior variance
+_CHUNK = 2**17  # kernel entries at a time: small enough to stay in cache
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A GP prior on standardised values. ``basis`` adds a trend with unknown coefficients."""
+
+    kernel: Kernel
+    mean: Callable[[Tensor], Tensor] = field(default=lambda x: x.new_zeros(x.shape[:-1]))
+    basis: Callable[[Tensor], Tensor] | None = None
+
+    def covariance(self, a: Tensor, b: Tensor, diag: bool = False) -> Tensor:
+        """Return ``... x n x m`` covariances, or with ``diag`` the ``... x n`` paired ones."""
+        if self.kernel.active_dims is not None:
+            a, b = a[..., self.kernel.active_dims], b[..., self.kernel.active_dims]
+        # forward() skips the lazy tensors of __call__, which cost more than the arithmetic.
+        return to_dense(self.kernel.forward(a, b, diag=diag))
+
+
+class Projection(NamedTuple):
+    """Points, with what the data say about them. Shapes are ``... x n`` and ``... x n x k``."""
+
+    x: Tensor
+    mean: Tensor
+    explained: Tensor
+    trend_error: Tensor | None
+
+
+def cholesky(matrix: Tensor, noise: Tensor) -> Tensor:
+    """Factorise with the least jitter that works."""
+    for jitter in (JITTER, 1e-10, 1e-8, 1e-6, 1e-4):
+        factor, failed = torch.linalg.cholesky_ex(
+            matrix + torch.diag(torch.maximum(noise, jitter * matrix.diagonal()))
+        )
+        if not failed:
+            return factor
+    raise InputError("The kernel's matrix is not positive definite. Check its parameters.")
+
+
+class Posterior:
+    """``prior`` conditioned on ``n x d`` points with values ``y`` and noise variances ``noise``."""
+
+    def __init__(self, prior: Prior, x: Tensor, y: Tensor, noise: Tensor) -> None:
+        self.prior, self.x, self.y, self.noise = prior, x, y, noise
+        self.factor = cholesky(prior.covariance(x, x) if len(x) else x.new_zeros(0, 0), noise)
+        # Each value's error, in standard deviations, when predicted from the ones before it.
+        self.innovations = self._whiten((y - prior.mean(x))[None])[0]
+        if prior.basis is not None:
+            self.trend, self.trend_factor = torch.linalg.qr(self._whiten(prior.basis(x).T).T)
+            self._coefficients = self.innovations @ self.trend
+            self.innovations = self.innovations - self.trend @ self._coefficients
+
+    def _whiten(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor.T, rows, upper=True, left=False)
+
+    def precision(self) -> Tensor:
+        """The matrix Q of leave-one-out formulas: the inverse covariance, less the trend."""
+        rows = self._whiten(torch.eye(len(self.x)).to(self.x))
+        if self.prior.basis is not None:
+            rows = rows - rows @ self.trend @ self.trend.T
+        return rows @ rows.T
+
+    def project(self, x: Tensor) -> Projection:
+        flat = x.reshape(-1, x.shape[-1])
+        cross = self.prior.covariance(flat, self.x) if len(self.x) else flat[:, :0]
+        explained = self._whiten(cross).reshape(*x.shape[:-1], len(self.x))
+        mean = self.prior.mean(x) + explained @ self.innovations
+        if self.prior.basis is None:
+            return Projection(x, mean, explained, None)
+        basis = torch.linalg.solve_triangular(
+            self.trend_factor, self.prior.basis(x), upper=True, left=False
+        )
+        mean = mean + basis @ self._coefficients
+        return Projection(x, mean, explained, basis - explained @ self.trend)
+
+    def variance(self, p: Projection) -> Tensor:
+        prior = self.prior.covariance(p.x, p.x, diag=True)
+        variance = prior - torch.linalg.vector_norm(p.explained, dim=-1) ** 2
+        if p.trend_error is not None:
+            variance = variance + p.trend_error.square().sum(-1)
+        return torch.maximum(variance, 1e-15 * prior + 1e-30)
+
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        """The ``... x n x m`` posterior covariance between two sets of points."""
+        covariance = self.prior.covariance(a.x, b.x) - a.explained @ b.explained.mT
+        if a.trend_error is not None and b.trend_error is not None:
+            covariance = covariance + a.trend_error @ b.trend_error.mT
+        return covariance
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance at ``... x d`` points, in bounded memory."""
+        rows = max(256, _CHUNK // max(len(self.x), 1))
+        parts = map(self.project, x.reshape(-1, x.shape[-1]).split(rows))
+        means, variances = zip(*((p.mean, self.variance(p)) for p in parts), strict=True)
+        return torch.cat(means).reshape(x.shape[:-1]), torch.cat(variances).reshape(x.shape[:-1])

@@ -1,0 +1,31 @@
+"""The map between a node's values and the latent values that its GP models."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Standardise, then compress values more than about ``1 / bend`` from ``centre``.
+
+    The map is onto the whole line, so it can never make a value impossible. With ``bend`` zero
+    it only standardises.
+    """
+
+    shift: float
+    scale: float
+    centre: float = 0.0
+    bend: float = 0.0
+
+    def to_latent(self, y: Tensor) -> Tensor:
+        z = (y - self.shift) / self.scale
+        if self.bend:
+            z = self.centre + torch.asinh(self.bend * (z - self.centre)) / self.bend
+        return z
+
+    def from_latent(self, z: Tensor) -> Tensor:
+        if self.bend:
+            z = self.centre + torch.sinh((self.bend * (z - self.centre)).clamp(-30, 30)) / self.bend
+        return self.shift + self.scale * z

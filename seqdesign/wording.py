@@ -1,0 +1,89 @@
+"""Estimates and campaigns in words, for the terminal, notebooks and the report alike."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+STOP_REASONS = {
+    "converged": "the estimate is as precise as was asked",
+    "decided": "the estimate is clearly on one side of the target",
+    "budget": "the budget is spent",
+    "stalled": "no available experiment would reduce the remaining uncertainty",
+}
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None:
+        return "unknown"
+    return f"{value:.{digits - 1}e}" if 0 < abs(value) < 0.01 else f"{value:.{digits}g}"
+
+
+def answer(estimate: Mapping[str, Any]) -> str:
+    """One line from ``Estimate.to_dict()``, with enough digits to tell the ends apart."""
+    value, (low, high), digits = estimate["value"], estimate["interval"], 3
+    while (
+        digits < 9
+        and value
+        and estimate["std"]
+        and estimate["std"] < abs(value) / 10 ** (digits - 1)
+    ):
+        digits += 1
+    if value is None:
+        return f"{estimate['quantity']} is not known yet"
+    return (
+        f"{estimate['quantity']} = {number(value, digits)}  "
+        f"(95% interval {number(low, digits)} to {number(high, digits)})"
+    )
+
+
+def _shares(shares: Mapping[str, float]) -> str:
+    largest = sorted(shares.items(), key=lambda item: -item[1])[:6]
+    return ", ".join(f"{name} {share:.0%}" for name, share in largest if share >= 0.005)
+
+
+def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Labelled lines from ``Estimate.to_dict()``."""
+    beta, calls = estimate["reliability_index"], estimate["calls"]
+    std, epistemic, sampling = (
+        number(estimate[key], 2) for key in ("std", "epistemic_std", "sampling_std")
+    )
+    spent = ", ".join(f"{name} {count:,}" for name, count in calls.items())
+    rows = [
+        ("estimate", answer(estimate)),
+        ("reliability index", "" if beta is None else f"{beta:.3f}"),
+        ("standard error", f"{std}  (epistemic {epistemic}, sampling {sampling})"),
+        ("method", estimate["method"]),
+        ("calls", spent and f"{spent}  (cost {estimate['cost']:,.6g})"),
+        ("still uncertain", _shares(estimate["uncertainty"])),
+        ("driven by", _shares(estimate["sensitivity"])),
+        *(("warning", warning) for warning in estimate["warnings"]),
+    ]
+    return [row for row in rows if row[1]]
+
+
+def spending_rows(spent: Mapping[str, Mapping[str, float]]) -> list[tuple[str, str]]:
+    lines = [f"{name}: {t['calls']:,} for {t['cost']:,.6g}" for name, t in spent.items()]
+    if len(spent) != 1:
+        calls, cost = (sum(total[key] for total in spent.values()) for key in ("calls", "cost"))
+        lines.insert(0, f"{calls:,} experiments for a cost of {cost:,.6g}")
+    return [("" if i else "spent", line) for i, line in enumerate(lines)]
+
+
+def result_rows(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Labelled lines from ``CampaignResult.to_dict()``."""
+    first, *rest = estimate_rows({**result["estimate"], "method": "", "calls": {}})
+    rows = [first]
+    if result.get("decision"):
+        rows.append(("decision", f"{result['decision']} the target of {result['target']:g}"))
+    if reason := result["stopped_by"]:
+        rows.append(("stopped", f"{reason}: {STOP_REASONS[reason]}"))
+    details, warnings = ([row for row in rest if (row[0] == "warning") == k] for k in (False, True))
+    return [*rows, *warnings, *details, *spending_rows(result["spent"])]
+
+
+def as_text(rows: list[tuple[str, str]]) -> str:
+    indent = " " * 19
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"{key:<18} ", subsequent_indent=indent)
+        for key, text in rows
+    )

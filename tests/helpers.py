@@ -1,0 +1,49 @@
+"""Small models with known answers."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+
+import seqdesign as sd
+
+ROOT = Path(__file__).parent.parent
+
+
+def model_file(name):
+    return runpy.run_path(str(ROOT / "models" / f"{name}.py"))
+
+
+def standard(*names):
+    model = sd.Model()
+    for name in names:
+        model.random(name, sd.Normal(mean=0, std=1))
+    return model
+
+
+def flat(g, names=("a", "b"), **options):
+    """Standard normal inputs and one surrogate, called g."""
+    model = standard(*names)
+    model.surrogate("g", g, inputs=list(names), **options)
+    return model
+
+
+def plane(a, b):
+    """Fails with the probability of a standard normal passing 3."""
+    return 3 - 0.6 * a - 0.8 * b
+
+
+def matern(variance, lengths):
+    import gpytorch
+    import torch
+
+    base = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=len(lengths))
+    kernel = gpytorch.kernels.ScaleKernel(base).double()
+    kernel.outputscale = torch.tensor(variance, dtype=torch.float64)
+    base.lengthscale = torch.tensor(lengths, dtype=torch.float64)
+    return kernel
+
+
+def assert_near(estimate, truth, sigmas=4):
+    assert np.isfinite(estimate.std)
+    assert abs(estimate.value - truth) <= sigmas * estimate.std + 1e-4 * abs(truth), estimate
