@@ -12,7 +12,7 @@ from benchmarks import generator, study
 from benchmarks.problems import SUITE
 from benchmarks.study import Row, column
 
-NAMES = [*SUITE][:1] + ["rp38"] + [*SUITE][1:]
+NAMES = ["one_dimensional", "rp38", *list(SUITE)[1:]]
 GENERATED = {generator.name(i): i for i in range(generator.COUNT)}
 OTHERS = ["U", "EFF", "space-filling"]
 HEADER = [
@@ -118,7 +118,7 @@ def main() -> None:
         cases = [(name, criterion) for name in NAMES for criterion in OTHERS]
         results |= study.run("others", campaign, cases, args, seeds=min(args.seeds, 3))
     if "pystra" in args.parts and "PYSTRA_PYTHON" in os.environ:
-        # At its defaults pystra draws 10,000 candidates, so it spends a minute finding nothing rarer.
+        # pystra draws 10,000 candidates, and spends a minute finding nothing that is rarer.
         rare = [(name,) for name in SUITE if SUITE[name].truth < 1e-4]
         peer = study.run("pystra", pystra, [(name,) for name in SUITE if (name,) not in rare], args)
         peer |= study.run("pystra-rare", pystra, rare, args, seeds=2)

@@ -80,7 +80,8 @@ def outcome(name: str, rows: list[Row]) -> str:
         errors = column(rows, "error")
         return f"error {np.median(errors):.1%} (worst {max(errors):.0%})"
     below, kinds = sum(column(rows, "below")), column(rows, "kinds").count(3)
-    return f"below 1e-3 in {below}, all three kinds in {kinds}, cost {np.median(column(rows, 'cost')):.0f}"
+    cost = np.median(column(rows, "cost"))
+    return f"below 1e-3 in {below}, all three kinds in {kinds}, cost {cost:.0f}"
 
 
 def main() -> None:

@@ -56,7 +56,9 @@ class Region:
         return self.gaps(x, failed) <= np.minimum(self.gaps(x, succeeded), 0.8)
 
 
-def ball(view: View, node: Surrogate, radius: float, rng: np.random.Generator) -> Region:
+def ball(
+    view: View, node: Surrogate, radius: float, stretch: float, rng: np.random.Generator
+) -> Region:
     """Cover the ball of ``radius`` in the inputs that ``node`` depends on, mostly its surface.
 
     ``Region.u`` has the columns of ``view``, with zeros for the other inputs.
@@ -76,11 +78,16 @@ def ball(view: View, node: Surrogate, radius: float, rng: np.random.Generator) -
         span = np.linalg.svd(slopes, full_matrices=False)[0]
         directions[::2] = unit_vectors(len(directions[::2]), span.shape[1], rng) @ span.T
     radii = np.where(rng.random(len(directions)) < 0.7, 1.0, rng.uniform(0.2, 1, len(directions)))
+    # Among many inputs, a point on the sphere has gone only a little way in any one direction.
+    # Go further out, but no input further than the radius.
+    radii *= np.minimum(
+        max(len(node.inputs) / 3, 1) ** stretch, 1 / np.abs(directions).max(1, initial=1e-9)
+    )
     points = np.vstack([np.zeros(size), radius * radii[:, None] * directions])
     x = inputs(points)
     u = np.zeros((len(points), len(view.aleatory)))
     u[:, [view.aleatory.index(name) for name in own.aleatory]] = points[:, :split]
-    finite = np.isfinite(x).all(1)
+    finite = np.asarray(np.isfinite(x).all(1))
     if not finite[0]:
         own.values(points[:1, :split])  # raises the error that names the node
     return Region(u[finite], node.clip(x[finite]))

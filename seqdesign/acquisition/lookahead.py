@@ -55,7 +55,7 @@ class LookAhead(AcquisitionFunction):
         survey = take_survey(view, quantity, engine.samples, rng, engine.proposal == "box")
         self._outlook = Outlook(survey, criterion, engine.kept, rng, nodes=31)
         self.uncertainty = float(self._outlook.expected())
-        self.X_pending: Tensor | None = None
+        self.set_X_pending(None)
         self.bounds = torch.zeros(2, 0, dtype=torch.float64, device=model.device)
         self._node = node
         if isinstance(node, Surrogate):
@@ -73,7 +73,7 @@ class LookAhead(AcquisitionFunction):
         options = [
             outlook.measurement(node)
             if isinstance(node, Measurement)
-            else outlook.runs(node, points, self._rung)  # type: ignore[arg-type]
+            else outlook.runs(node, points, self._rung)
             for points in (*pending[:, None], x)
         ]
         for earlier in options[:-1]:

@@ -49,7 +49,7 @@ class Options:
 
 class _Taken(NamedTuple):
     options: Options
-    index: int
+    row: int
     rho: Tensor  # what is new in it, given those before
     overlap: Tensor  # its row of the Cholesky factor of the outcomes' correlation matrix
 
@@ -90,7 +90,7 @@ class Outlook:
         if node.name not in self._inputs:
             emulator = self.view.model._emulator(node.name)
             x = self.view.inputs_of(node, self.u, self.e)
-            usable = np.isfinite(x).all(1)
+            usable = np.asarray(np.isfinite(x).all(1))
             x = np.where(usable[:, None], x, emulator.scaling.centre.cpu().numpy())
             where = emulator.project(as_tensor(x, self.eta.device))
             share = self.direction[:, self.view.epistemic.index(node.name)]
@@ -124,7 +124,7 @@ class Outlook:
             return (options.scale @ other.scale)[None]
         if options.where is None or other.where is None or options.name != other.name:
             return options.rho.new_zeros(len(options.rho))
-        one = Projection(*(part if part is None else part[index, None] for part in other.where))
+        one = Projection._make(part if part is None else part[index, None] for part in other.where)
         covariance = self.view.model._emulator(options.name).posterior.covariance(
             options.where, one
         )
@@ -134,7 +134,7 @@ class Outlook:
         """What each option adds to the experiments taken: Gram-Schmidt on their outcomes."""
         rho, overlap = options.rho, options.rho.new_zeros(len(options.rho), 0)
         for taken in self.taken:
-            shared = self._between(options, taken.options, taken.index)
+            shared = self._between(options, taken.options, taken.row)
             shared = (shared - overlap @ taken.overlap[:-1]) / taken.overlap[-1]
             rho, overlap = (
                 rho - torch.outer(shared, taken.rho),

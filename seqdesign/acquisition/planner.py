@@ -20,13 +20,17 @@ from seqdesign.probability.streams import stream, systematic_choice
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.sampling.double_loop import double_loop, refined, unscented
 from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.margins import margins
 from seqdesign.sampling.quantities import Quantity
 from seqdesign.sampling.survey import Survey, take_survey
 
 _INITIAL_RADIUS = 3.0
 _MAX_RADIUS = 8.0  # probes go no further out
-_GAP = 0.55  # a hole in the data this wide, in radii of the ball that matters, is probed
-_DESIGN_POINT_GAP = 0.25
+_STRETCH = 0.4
+# Holes in the data that are probed, in radii of the ball that matters:
+_GAP, _WIDE_GAP, _DESIGN_POINT_GAP = 0.42, 0.6, 0.25
+_EXACT = 1e-3  # of the results' range: a prediction this good is almost exact
+_SURE = 8.0  # standard deviations from the limit
 _CANDIDATES, _FINALISTS = 160, 12
 _NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
 
@@ -99,10 +103,12 @@ class Planner:
         failed = (e for e in self.settled if e.state == "failed" and e.label == node.label(rung))
         return points_of(node, [e.inputs for e in failed])
 
-    def _region(self, node: Surrogate, radius: float = _INITIAL_RADIUS) -> Region:
+    def _region(
+        self, node: Surrogate, radius: float = _INITIAL_RADIUS, stretch: float = 0.0
+    ) -> Region:
         if (node.name, radius) not in self._regions:
             rng = self._rng("region", node.name)
-            self._regions[node.name, radius] = ball(self.view, node, radius, rng)
+            self._regions[node.name, radius] = ball(self.view, node, radius, stretch, rng)
         return self._regions[node.name, radius]
 
     def crashes(self, node: Surrogate, rung: int, x: Array) -> Array:
@@ -161,7 +167,9 @@ class Planner:
         unfinished = {node.name for node, _ in self._short()}
         wanted = self._short(pending)
         if extra:
-            wanted += sorted(self._short(), key=lambda pair: len(self._data(*pair, pending)))
+            wanted += sorted(
+                self._short(), key=lambda pair: len(self._data(pair[0], pair[1], pending))
+            )
         for node, rung in wanted:
             if not nx.ancestors(self.model._graph, node.name) & unfinished:
                 yield self._fill(node, rung, pending, "initial", self._region(node))
@@ -169,43 +177,60 @@ class Planner:
     # Trying to refute the answer
 
     def _radius(self, floor: float) -> float:
-        """Beyond this radius a plane would add under a tenth to the probability, or to ``floor``."""
+        """A plane beyond this radius adds under a tenth to the probability, or to ``floor``."""
         probability = max(self.survey.event_weights.sum(), floor, 1e-300)
         return float(np.clip(-ndtri(0.1 * min(probability, 1.0)), 2.5, _MAX_RADIUS))
 
     def probes(self, pending: Sequence[Experiment], floor: float) -> Iterator[Experiment]:
         """The runs that must agree with the answer before it is trusted.
 
-        One lies near each design point that matters. The others lie in the widest holes of the
+        One lies near each design point that matters, and one opposite the first. The others lie in the widest holes of the
         region believed safe, until those are narrow or enough probes have passed.
         """
         if not self.engine.guards:
             return
         radius, centres = self._radius(floor), self.survey.design_points
-        centres = centres[np.linalg.norm(centres, axis=1) < radius]
+        lengths = np.linalg.norm(centres, axis=1)
+        # A load or an offset can act both ways, so the far side is tried first.
+        opposite = -radius * (centres[lengths > 0] / lengths[lengths > 0, None])[:1]
         for node in self.view.surrogates:
-            region, data = self._region(node, radius), self._data(node, node.top, pending)
-            earlier = [e for e in (*self.settled, *pending) if e.name == node.name]
-            passed = sum(e.reason == "probe" and (e.surprise or 0) < 3 for e in earlier)
-            allowance = self._probe_allowance(node)
-            if len(centres) and passed < 2 * allowance:
-                x = node.clip(self.view.inputs_of(node, centres))
-                gaps = region.gaps(x, data) * ~self.crashes(node, node.top, x)
-                if gaps.max() > _DESIGN_POINT_GAP:
-                    yield self._request(node, node.top, x[gaps.argmax()], "probe")
+            region, data = self._region(node, radius, _STRETCH), self._data(node, node.top, pending)
+            earlier = [
+                e for e in (*self.settled, *pending) if e.label == node.name and e.reason == "probe"
+            ]
+            gap, allowance = self._thoroughness(node, earlier)
+            passed = sum((e.surprise or 0) < 3 for e in earlier)
+            for u, allowed in ((centres[lengths < radius], _DESIGN_POINT_GAP), (opposite, gap)):
+                if len(u) and passed < 2 * allowance:
+                    x = node.clip(self.view.inputs_of(node, u))
+                    gaps = np.nan_to_num(region.gaps(x, data)) * ~self.crashes(node, node.top, x)
+                    if gaps.max() > allowed:
+                        yield self._request(node, node.top, x[gaps.argmax()], "probe")
             if passed < allowance:
-                loss = self.quantity._sign * self.view.output(region.u)
-                failing = loss >= self.survey.threshold
-                holes = (region.gaps(region.x, data) > _GAP) & (failing[0] | ~failing)
+                eta = margins(self.view, self.quantity._sign, self.survey.threshold, region.u)[
+                    1
+                ].eta
+                # Look closer where a find would weigh most and the GP is only fairly sure.
+                heavy = np.linalg.norm(region.u, axis=1) < radius - 0.7
+                widest = np.where(heavy & (eta > 2) & (eta < _SURE), gap / 2, gap)
+                holes = (region.gaps(region.x, data) > widest) & ((eta > 0) | (eta[0] < 0))
                 holes &= ~self.crashes(node, node.top, region.x)
                 if holes.any():
                     yield self._request(
                         node, node.top, region.x[region.emptiest(data, holes)], "probe"
                     )
 
-    @staticmethod
-    def _probe_allowance(node: Surrogate) -> int:
-        return len(node.inputs) + 6
+    def _thoroughness(self, node: Surrogate, probes: Sequence[Experiment]) -> tuple[float, int]:
+        """The widest hole that may stay unprobed, and how many passed probes are enough anyway.
+
+        A smooth dip leaves a trace far around it. So where the GP has predicted its latest
+        results almost exactly, holes may be wider.
+        """
+        own = [e for e in self.settled if e.label == node.name and e.surprise is not None][-2:]
+        errors = [(e.surprise or 0) * (e.predicted_std or 0) for e in own]
+        spread = np.ptp(self.model._runs[node.name][node.top].y)
+        exact = errors and max(errors) < _EXACT * spread
+        return (_WIDE_GAP if exact else _GAP), max(11, len(node.inputs) + 4)
 
     # Gaining the most
 
@@ -310,4 +335,4 @@ class Planner:
             )
         tests = [self.model._node(name, Measurement) for name in self.model._names(Measurement)]
         cheapest = min(tests, key=lambda test: test.cost, default=None)
-        return cheapest and Experiment(name=cheapest.name, cost=cheapest.cost)
+        return Experiment(name=cheapest.name, cost=cheapest.cost) if cheapest else None

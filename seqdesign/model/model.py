@@ -5,7 +5,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import networkx as nx
 import numpy as np
@@ -378,7 +378,11 @@ class Model:
     def _names(self, kind: type[Node]) -> list[str]:
         return [name for name, node in self._nodes.items() if isinstance(node, kind)]
 
-    def _node(self, name: str, kind: type[N] = Node) -> N:  # type: ignore[assignment]
+    @overload
+    def _node(self, name: str) -> Node: ...
+    @overload
+    def _node(self, name: str, kind: type[N]) -> N: ...
+    def _node(self, name: str, kind: type[Node] = Node) -> Node:
         if name not in self._nodes:
             raise InputError(f"There is no node {name!r}. {suggest(name, self._names(kind))}")
         node = self._nodes[name]
@@ -401,6 +405,19 @@ class Model:
             if name in self._results
         }
         return Beliefs(self._names(Parameter), results)
+
+    def _before_last(self) -> "Model":
+        """The model without each fitted surrogate's latest result, where it can spare one."""
+        model = self._copy()
+        for name, rungs in self._runs.items():
+            gp = self._node(name, Surrogate).gp
+            if rungs and len(runs := rungs[max(rungs)]) > 2 and gp.fit == "map" and not gp.trend:
+                model._runs[name] = {
+                    **rungs,
+                    max(rungs): Runs(*(a[:-1] for a in vars(runs).values())),
+                }
+                model._emulators.pop(name, None)
+        return model
 
     def _typical_inputs(self, node: Surrogate, count: int = 1024) -> Tensor:
         """Inputs of a surrogate under the priors, over the whole range of designs."""

@@ -1,4 +1,4 @@
-"""The named distributions. Each takes ``mean=`` with ``std=`` or ``cov=``, or its own parameters."""
+"""Named distributions. Each takes ``mean=`` with ``std=`` or ``cov=``, or its own parameters."""
 
 import contextlib
 import contextvars

@@ -14,7 +14,7 @@ Array = NDArray[Any]
 def as_tensor(values: Any, device: torch.device | None = None) -> Tensor:
     """Return a float64 tensor, keeping the gradient of one that has it."""
     if not isinstance(values, Tensor):
-        values = np.require(values, dtype=float, requirements="CW")
+        values = np.require(values, dtype=float, requirements=["C", "W"])
     return torch.as_tensor(values, dtype=torch.float64, device=device)
 
 

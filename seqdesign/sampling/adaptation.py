@@ -32,7 +32,8 @@ def _cluster(points: Array, count: int, rng: np.random.Generator) -> tuple[Array
 def _component(share: float, points: Array, log_weights: Array, floor: float) -> Component:
     """A unit normal, but for ``floor`` towards its mean and any clearly wider directions.
 
-    Estimating no more than that is what keeps the weights from collapsing in high dimension.
+    Estimating no more than that is what keeps the weights from collapsing in high dimension. A
+    floor under a half also admits narrow directions, and is safe only blended with a wider density.
     """
     weights = np.exp(np.minimum(log_weights - np.quantile(log_weights, 0.9), 0))
     size, dimension = effective_size(weights), points.shape[1]
@@ -45,8 +46,12 @@ def _component(share: float, points: Array, log_weights: Array, floor: float) ->
     across = points - mean - np.outer(depth, outward)
     variances, axes = np.linalg.eigh((across.T * weights) @ across)
     wide = variances > (1 + np.sqrt(dimension / size)) ** 2  # beyond what noise would give
-    stds = np.sqrt([max(weights @ depth**2, floor), *variances[wide]])
-    return Component(share, mean, 1.0, np.c_[outward, axes[:, wide]], stds)
+    narrow = (variances < 0.5 * max(1 - np.sqrt(dimension / size), 0) ** 2) & (floor < 0.5)
+    clear = (wide | narrow) & (np.abs(outward @ axes) < 1e-6)
+    kept = [2 * weights @ depth**2, *np.where(narrow, 2 * variances, variances)[clear]]
+    return Component(
+        share, mean, 1.0, np.c_[outward, axes[:, clear]], np.sqrt(np.maximum(kept, floor))
+    )
 
 
 def fit_mixture(

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from seqdesign.model.view import View
 from seqdesign.probability.sigma_points import SigmaPoints
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.estimate import Estimate
@@ -17,6 +18,7 @@ TAU = 4.0
 MAX_SAMPLES = 2**22
 _MAX_ADAPTIVE = 2**18
 _CHUNK = 2**21
+_DRIFT_SAMPLES = 2**15
 
 
 def _prune(survey: Survey, tau: float, limit: int) -> Pruning:
@@ -86,13 +88,29 @@ def _surrogate_doubt(survey: Survey) -> float:
     return float(doubts.sum()) * survey.quantity._doubt_scale(known, survey.weights)
 
 
+def _drift(survey: Survey) -> float:
+    """How far the latest results moved the answer, refitting and all.
+
+    A GP with many hyperparameters and few results can be sure and wrong. This error is observed.
+    """
+    view, quantity = survey.view, survey.quantity
+    if not view.surrogates:
+        return 0.0
+    some = slice(_DRIFT_SAMPLES)
+    before = quantity._sign * View(view.model._before_last(), view.targets).output(survey.u[some])
+    losses = np.nan_to_num([before, survey.loss[some]], nan=survey.threshold)
+    return float(
+        np.ptp(quantity._value(losses, survey.weights[some] * (len(survey.u) / len(before))))
+    )
+
+
 def double_loop(
     survey: Survey, rng: np.random.Generator, draws: int, kept: int, tau: float = TAU
 ) -> Estimate:
     view, quantity = survey.view, survey.quantity
     e = view.draw_epistemic(draws if view.epistemic else 1, rng)
     values, error = _values_at(survey, _prune(survey, tau, kept), e, orient=True)
-    doubt = _surrogate_doubt(survey)
+    doubt = max(_surrogate_doubt(survey), _drift(survey))
     estimate = Estimate(quantity=quantity, value=float(values.mean()), sampling_std=error)
     if isinstance(quantity, Failure) and (not values.any() or (survey.margins.eta < -tau).all()):
         estimate = one_sided(quantity, float(values.any()), survey.proposal.floor * len(survey.u))
@@ -112,14 +130,15 @@ def refined(
 ) -> Estimate:
     """The estimate from fresh samples: ``samples``, or enough to make their error minor.
 
-    Minor is a fifth of the relative ``tolerance``, or a tenth of the epistemic error.
+    Minor is a fifth of the relative ``tolerance``, or a third of a larger epistemic error.
     """
     count = samples or 2**14
     while True:
         fresh = survey.redrawn(count, rng)
         check_defined(fresh.view, fresh.u, fresh.weights, fresh.loss, fresh.threshold)
         estimate = double_loop(fresh, rng, 256, count // 4)
-        wanted = max(tolerance * abs(estimate.value) / 5, estimate.epistemic_std / 10)
+        allowed = tolerance * abs(estimate.value)
+        wanted = allowed / 5 if estimate.epistemic_std <= allowed else estimate.epistemic_std / 3
         if samples or count >= _MAX_ADAPTIVE or estimate.sampling_std <= wanted:
             return estimate
         shortfall = min(estimate.sampling_std / max(wanted, 1e-300), 10.0)

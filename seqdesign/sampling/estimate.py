@@ -40,7 +40,9 @@ class Estimate:
     sensitivity: dict[str, float] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict, compare=False)
     draws: Array | None = field(default=None, compare=False)
-    _doubt: float = 0.0  # a floor on the epistemic std, from regions that may yet turn out bad
+    _doubt: float = (
+        0.0  # a floor on the epistemic std, from the guards against a GP that is too sure
+    )
     _trials: float = 0.0  # if the event happened always or never: in how many plain samples
     _freedom: float = math.inf  # degrees of freedom of sampling_std
 
@@ -76,8 +78,7 @@ class Estimate:
             bound = value + math.copysign(width, z)
         else:
             centre, end = np.quantile(self.draws, [0.5, level]).tolist()
-            feared = probability or self.quantity._sign > 0
-            offset = max(abs(end - centre), abs(z) * self._doubt if (z > 0) == feared else 0.0)
+            offset = max(abs(end - centre), abs(z) * self._doubt)
             sampling *= min(1.0, end / value) if probability and value else 1.0
             bound = centre + math.copysign(math.hypot(offset, sampling), z)
         return min(max(bound, 0.0), 1.0) if probability else bound

@@ -13,7 +13,7 @@ from seqdesign.probability.tensors import Array
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """A normal density with std ``scale``, but ``stds`` along the orthonormal ``d x r`` ``axes``."""
+    """A normal with std ``scale``, but ``stds`` along the orthonormal ``d x r`` ``axes``."""
 
     weight: float
     mean: Array

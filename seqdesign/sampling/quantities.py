@@ -157,7 +157,7 @@ class VaR(Tail):
 
 @dataclass(frozen=True)
 class CVaR(Tail):
-    """Conditional value at risk: the mean of ``node`` on the ``tail`` side of its ``level`` quantile."""
+    """Conditional value at risk: the mean of the ``tail`` of ``node`` beyond its VaR."""
 
     def _value(self, loss: Array, weights: Array) -> Array:
         threshold = self._threshold(loss, weights)

@@ -16,6 +16,7 @@ from seqdesign.sampling.adaptation import fit_mixture
 from seqdesign.sampling.margins import Margins, adverse_loss, margins
 from seqdesign.sampling.proposals import Box, NormalMixture
 from seqdesign.sampling.quantities import Failure, Quantity, Tail
+from seqdesign.sampling.weighted import effective_size
 
 _STARTS = 13
 _CAUTION = 2.5  # design points are also sought where the unknowns turn out this many stds badly
@@ -70,7 +71,9 @@ class Survey:
             chosen = rng.choice(len(self.u), 600, p=self.event_weights / self.event_weights.sum())
             index, repeats = np.unique(chosen, return_counts=True)
             if len(index) > 20:
-                proposal = proposal.blend(fit_mixture(self.u[index], np.log(repeats), rng), 0.6)
+                proposal = proposal.blend(
+                    fit_mixture(self.u[index], np.log(repeats), rng, 0.01), 0.6
+                )
         return _draw(self.view, self.quantity, proposal, self.design_points, count, rng)
 
 
@@ -156,4 +159,7 @@ def take_survey(
             u, log_weights = proposal.sample(2048, rng, sobol=True)
             threshold = quantity._threshold(_median_loss(view, quantity, u), np.exp(log_weights))
             proposal, centres = _design_point_mixture(view, quantity._sign, float(threshold), rng)
-    return _draw(view, quantity, proposal, centres, count, rng)
+    survey = _draw(view, quantity, proposal, centres, count, rng)
+    if effective_size(survey.event_weights) < count / 40 and survey.event_weights.any() and not box:
+        return survey.redrawn(count, rng)  # a narrow or curved region, which unit normals miss
+    return survey

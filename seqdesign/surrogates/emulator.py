@@ -11,6 +11,7 @@ from torch import Tensor
 
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.chaos import ChaosBasis
 from seqdesign.surrogates.default_fit import fit_default, fitted_count
 from seqdesign.surrogates.kernel_fit import fit_kernel
@@ -19,8 +20,6 @@ from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior, Projection
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
-
-_RECENT = 8  # results whose prediction errors scale the variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +70,8 @@ class Emulator:
             below = self._add_rung(below, rung, data)
         assert below is not None
         self.posterior = below
+        calibrated = gp.fit == "map" and not below.noise.any()
+        self._calibration = LocalCalibration(below, len(runs[self.rung])) if calibrated else None
 
     # Fitting
 
@@ -123,20 +124,15 @@ class Emulator:
             lower = below.prior.mean(points)
             return (top + slope * lower).where(points[..., -1] >= rung, lower)
 
-        def conditioned(inflation: float) -> Posterior:
-            kernel = Rescaled(own.kernel, _without_rung, inflation)
-            if below is not None:
-                feature = lambda points: below.project(points).mean  # noqa: E731
-                kernel = LadderKernel(below.prior, Prior(kernel), rung, slope, feature)
-            trend = self._basis if below is None else None
-            return Posterior(Prior(kernel, mean, trend and (lambda p: trend(p[..., :-1]))), *data)
-
-        posterior = conditioned(1.0)
-        if self.gp.fit != "map":
-            return posterior
-        # Widen the GP for having been fitted to few points, and for its recent surprises.
-        recent = float(posterior.innovations[-min(_RECENT, len(y)) :].square().mean())
-        return conditioned(max(1.0, recent) * (1 + 4 / len(y)))
+        # Widen a GP whose hyperparameters come from few points, as a Student-t would be.
+        widening = 1 + 4 / len(y) if self.gp.fit == "map" else 1.0
+        kernel = Rescaled(own.kernel, _without_rung, widening)
+        if below is not None:
+            kernel = LadderKernel(
+                below.prior, Prior(kernel), rung, slope, lambda p: below.project(p).mean
+            )
+        trend = self._basis if below is None else None
+        return Posterior(Prior(kernel, mean, trend and (lambda p: trend(p[..., :-1]))), *data)
 
     def _fit(
         self, x: Tensor, y: Tensor, known: Tensor, bend: bool = False
@@ -182,6 +178,9 @@ class Emulator:
         column = x.new_full((*x.shape[:-1], 1), self.rung if rung is None else rung)
         return torch.cat([self.scaling(x), column], -1)
 
+    def _widening(self, points: Tensor) -> Tensor | float:
+        return self._calibration(points) if self._calibration else 1.0
+
     def warp(self, rung: int | None = None) -> Warp:
         return self._warps[self.rung if rung is None else rung]
 
@@ -190,8 +189,9 @@ class Emulator:
 
     def value(self, x: Tensor, e: Tensor | float = 0.0, rung: int | None = None) -> Tensor:
         """The node at ``... x d`` inputs, where the GP lies ``e`` stds above its mean."""
-        mean, variance = self.posterior.marginals(self._points(x, rung))
-        return self.warp(rung).from_latent(mean + variance.sqrt() * e)
+        points = self._points(x, rung)
+        mean, variance = self.posterior.marginals(points)
+        return self.warp(rung).from_latent(mean + variance.sqrt() * self._widening(points) * e)
 
     def predict(self, x: Tensor, rung: int | None = None) -> tuple[Tensor, Tensor]:
         """The median, and half the range from one standard deviation below it to one above."""
@@ -204,4 +204,6 @@ class Emulator:
         p = self.project(x)
         floor = 1e-12 * self.posterior.prior.covariance(p.x, p.x, diag=True) + 1e-30
         factor = torch.linalg.cholesky(self.posterior.covariance(p, p) + torch.diag_embed(floor))
-        return self.warp().from_latent(p.mean + (factor @ normals.unsqueeze(-1)).squeeze(-1))
+        return self.warp().from_latent(
+            p.mean + self._widening(p.x) * (factor @ normals.unsqueeze(-1))[..., 0]
+        )

@@ -42,10 +42,8 @@ def _kernel(choice: kernels.Kernel | str | None, dimension: int) -> kernels.Scal
 
 def _loss(posterior: Posterior, fit: str) -> Tensor:
     if fit == "loo":
-        precision = posterior.precision()
-        inverse_variance = precision.diagonal().clamp_min(1e-300)
-        errors = precision @ (posterior.y - posterior.prior.mean(posterior.x)) / inverse_variance
-        return 0.5 * (errors**2 * inverse_variance - inverse_variance.log()).sum()
+        errors, variances = posterior.leave_one_out()
+        return 0.5 * (errors**2 / variances + variances.log()).sum()
     loss = 0.5 * posterior.innovations.square().sum() + posterior.factor.diagonal().log().sum()
     if posterior.prior.basis is not None:  # the restricted likelihood
         loss = loss + posterior.trend_factor.diagonal().abs().log().sum()

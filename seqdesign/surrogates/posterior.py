@@ -40,6 +40,11 @@ class Projection(NamedTuple):
     trend_error: Tensor | None
 
 
+def chunks(x: Tensor, data: int) -> tuple[Tensor, ...]:
+    """Split ``... x d`` points into matrices small enough to pair with ``data`` others."""
+    return x.reshape(-1, x.shape[-1]).split(max(256, _CHUNK // max(data, 1)))
+
+
 def cholesky(matrix: Tensor, noise: Tensor) -> Tensor:
     """Factorise with the least jitter that works."""
     for jitter in (JITTER, 1e-10, 1e-8, 1e-6, 1e-4):
@@ -67,12 +72,13 @@ class Posterior:
     def _whiten(self, rows: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor.T, rows, upper=True, left=False)
 
-    def precision(self) -> Tensor:
-        """The matrix Q of leave-one-out formulas: the inverse covariance, less the trend."""
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each value's error and variance when predicted from the rest, the trend refitted."""
         rows = self._whiten(torch.eye(len(self.x)).to(self.x))
         if self.prior.basis is not None:
             rows = rows - rows @ self.trend @ self.trend.T
-        return rows @ rows.T
+        variances = 1 / rows.square().sum(-1).clamp_min(1e-300)
+        return rows @ self.innovations * variances, variances
 
     def project(self, x: Tensor) -> Projection:
         flat = x.reshape(-1, x.shape[-1])
@@ -103,7 +109,6 @@ class Posterior:
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and variance at ``... x d`` points, in bounded memory."""
-        rows = max(256, _CHUNK // max(len(self.x), 1))
-        parts = map(self.project, x.reshape(-1, x.shape[-1]).split(rows))
+        parts = map(self.project, chunks(x, len(self.x)))
         means, variances = zip(*((p.mean, self.variance(p)) for p in parts), strict=True)
         return torch.cat(means).reshape(x.shape[:-1]), torch.cat(variances).reshape(x.shape[:-1])
