@@ -14,26 +14,22 @@ if TYPE_CHECKING:
     from seqdesign.campaign.campaign import Campaign, CampaignResult
     from seqdesign.campaign.stopping import Budget, Converged, Decided
     from seqdesign.censoring import Censored
-    from seqdesign.errors import (
-        CampaignFileError,
-        EvaluationError,
-        InputError,
-        SeqdesignError,
-        SimulationError,
-    )
+    from seqdesign.errors import CampaignFileError, EvaluationError, InputError, SeqdesignError, SimulationError
+    from seqdesign.estimators.cross_entropy import CrossEntropy
+    from seqdesign.estimators.form import FORM
+    from seqdesign.estimators.hybrid import Hybrid
+    from seqdesign.estimators.importance import ImportanceSampling
+    from seqdesign.estimators.mfce import MFCE
+    from seqdesign.estimators.mfis import MFIS
+    from seqdesign.estimators.monte_carlo import MonteCarlo
+    from seqdesign.estimators.run import estimate
+    from seqdesign.estimators.subset import SubsetSimulation
+    from seqdesign.estimators.surrogate_only import SurrogateOnly
     from seqdesign.experiment import Experiment
     from seqdesign.model.model import Model
+    from seqdesign.model.training import train
     from seqdesign.probability.composite import Mixture, Truncated
-    from seqdesign.probability.families import (
-        Beta,
-        Exponential,
-        Gamma,
-        Gumbel,
-        LogNormal,
-        Normal,
-        Uniform,
-        Weibull,
-    )
+    from seqdesign.probability.families import Beta, Exponential, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
     from seqdesign.sampling.estimate import Estimate
     from seqdesign.sampling.quantities import CVaR, Failure, VaR
     from seqdesign.simulators.calls import Fidelity
@@ -47,8 +43,19 @@ _HOMES = {
     "campaign.stopping": "Budget Converged Decided",
     "censoring": "Censored",
     "errors": "CampaignFileError EvaluationError InputError SeqdesignError SimulationError",
+    "estimators.cross_entropy": "CrossEntropy",
+    "estimators.form": "FORM",
+    "estimators.hybrid": "Hybrid",
+    "estimators.importance": "ImportanceSampling",
+    "estimators.mfce": "MFCE",
+    "estimators.mfis": "MFIS",
+    "estimators.monte_carlo": "MonteCarlo",
+    "estimators.run": "estimate",
+    "estimators.subset": "SubsetSimulation",
+    "estimators.surrogate_only": "SurrogateOnly",
     "experiment": "Experiment",
     "model.model": "Model",
+    "model.training": "train",
     "probability.composite": "Mixture Truncated",
     "probability.families": "Beta Exponential Gamma Gumbel LogNormal Normal Uniform Weibull",
     "sampling.estimate": "Estimate",
@@ -58,40 +65,7 @@ _HOMES = {
     "surrogates.options": "GP",
 }
 
-__all__ = [
-    "GP",
-    "Beta",
-    "Budget",
-    "CVaR",
-    "Campaign",
-    "CampaignFileError",
-    "CampaignResult",
-    "Censored",
-    "Chaos",
-    "Converged",
-    "Decided",
-    "Engine",
-    "Estimate",
-    "EvaluationError",
-    "Experiment",
-    "Exponential",
-    "Failure",
-    "Fidelity",
-    "Gamma",
-    "Gumbel",
-    "InputError",
-    "LogNormal",
-    "LookAhead",
-    "Mixture",
-    "Model",
-    "Normal",
-    "SeqdesignError",
-    "SimulationError",
-    "Truncated",
-    "Uniform",
-    "VaR",
-    "Weibull",
-]
+__all__ = ['Beta', 'Budget', 'CVaR', 'Campaign', 'CampaignFileError', 'CampaignResult', 'Censored', 'Chaos', 'Converged', 'CrossEntropy', 'Decided', 'Engine', 'Estimate', 'EvaluationError', 'Experiment', 'Exponential', 'FORM', 'Failure', 'Fidelity', 'GP', 'Gamma', 'Gumbel', 'Hybrid', 'ImportanceSampling', 'InputError', 'LogNormal', 'LookAhead', 'MFCE', 'MFIS', 'Mixture', 'Model', 'MonteCarlo', 'Normal', 'SeqdesignError', 'SimulationError', 'SubsetSimulation', 'SurrogateOnly', 'Truncated', 'Uniform', 'VaR', 'Weibull', 'estimate', 'train']
 
 
 def __getattr__(name: str) -> Any:

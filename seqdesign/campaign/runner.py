@@ -1,6 +1,5 @@
 """Carrying out a campaign's requests, here or through an executor."""
 
-import os
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
@@ -10,16 +9,9 @@ from seqdesign.experiment import Experiment
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.simulators.calls import Simulator
+from seqdesign.simulators.executors import as_executor, capacity
 
 _HOPELESS = 8  # failed requests in a row, or half as many with no success yet, end the run
-
-
-def _capacity(executor: Executor | None) -> int:
-    if executor is None:
-        return 1
-    if hasattr(executor, "_client"):  # Dask
-        return max(1, sum(executor._client.nthreads().values()))
-    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 
 class Runner:
@@ -33,10 +25,7 @@ class Runner:
         workers: int | None,
         retries: int,
     ) -> None:
-        if executor is not None and not hasattr(executor, "submit"):
-            raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-        if hasattr(executor, "get_executor"):  # a Dask client
-            executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+        executor = as_executor(executor)
         if workers not in (None, 1) and executor is None:
             raise InputError("workers needs an executor, such as ThreadPoolExecutor(workers).")
         self._model, self._store, self._executor = model, store, executor
@@ -47,7 +36,7 @@ class Runner:
 
     @property
     def idle(self) -> bool:
-        return len(self.running) < (self._workers or _capacity(self._executor))
+        return len(self.running) < (self._workers or capacity(self._executor))
 
     def _simulator(self, experiment: Experiment) -> Simulator:
         node = self._model._node(experiment.name)
@@ -66,9 +55,7 @@ class Runner:
             except SimulationError as error:
                 future.set_exception(error)
         else:
-            future = self._executor.submit(
-                _attempt, simulator, point, experiment.id, experiment.attempts
-            )
+            future = self._executor.submit(simulator.once, point)
         self.running[future] = experiment
         if self._executor is None:
             self.collect()
@@ -125,8 +112,3 @@ class Runner:
         """Cancel what has not begun. Their requests stay pending, for the next run."""
         for future in self.running:
             future.cancel()
-
-
-def _attempt(simulator: Simulator, point: list[float], *identity: int) -> Any:
-    """``identity`` keeps an executor that caches by arguments from merging two runs."""
-    return simulator.once(point)

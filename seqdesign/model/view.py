@@ -1,6 +1,7 @@
 """A model as the layers above see it: a function of two standard normal vectors."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -62,10 +63,18 @@ class View:
         # Data can tie a parameter that matters to one that does not, so it is all or none.
         uncertain = any(isinstance(node, Parameter) for node in self.nodes)
         self.parameters = model._names(Parameter) if uncertain else []
-        self.epistemic = [*self.parameters, *(node.name for node in self.surrogates)]
         correlation = model._copula(self.aleatory)
         independent = np.array_equal(correlation, np.eye(len(correlation)))
         self._mixing = None if independent else as_tensor(matrix_root(correlation), model.device)
+        self._inputs, self._parameters = self.aleatory, self.parameters
+        self.epistemic = [*self.parameters, *(node.name for node in self.surrogates)]
+
+    def joined(self, model: "Model | None" = None) -> "View":
+        """The same with the parameters moved to the end of ``u``, on a model that knows more."""
+        view = copy.copy(self)
+        view.model, view.aleatory, view.parameters = model or self.model, self._inputs + self._parameters, []
+        view.epistemic = [node.name for node in self.surrogates]
+        return view
 
     def values(
         self,
@@ -91,12 +100,13 @@ class View:
                 f"u needs a last column for each of {self.aleatory}, and e for each of "
                 f"{self.epistemic}; their shapes are {tuple(u.shape)} and {tuple(e.shape)}."
             )
-        u = u if self._mixing is None else u @ self._mixing
-        scores = dict(zip(self.aleatory, u.unbind(-1), strict=True))
-        scores.update(zip(self.epistemic, e.unbind(-1), strict=True))
-        if self.parameters and not self._prior:
-            moved = model._beliefs.transport(e[..., : len(self.parameters)])
-            scores.update(zip(self.parameters, moved.unbind(-1), strict=True))
+        scores = dict(zip(self.aleatory + self.epistemic, u.unbind(-1) + e.unbind(-1), strict=True))
+        if self._mixing is not None:
+            mixed = u[..., : len(self._inputs)] @ self._mixing
+            scores.update(zip(self._inputs, mixed.unbind(-1), strict=True))
+        if self._parameters and not self._prior:
+            moved = model._beliefs.transport(torch.stack([scores[k] for k in self._parameters], -1))
+            scores.update(zip(self._parameters, moved.unbind(-1), strict=True))
         with contextlib.nullcontext() if strict else impossible_as_nan():
             for node in self.nodes:
                 values[node.name] = self._value(node, values, scores, expensive).to(u.device)

@@ -1,0 +1,75 @@
+"""``estimate``: one entry point for every method."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import replace
+
+from seqdesign.errors import InputError, check_count
+from seqdesign.estimators.cross_entropy import CrossEntropy
+from seqdesign.estimators.method import Method, Task
+from seqdesign.estimators.mfce import MFCE
+from seqdesign.estimators.surrogate_only import SurrogateOnly
+from seqdesign.model.model import Model
+from seqdesign.model.response import Ledger
+from seqdesign.progress import showing
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.quantities import Quantity
+from seqdesign.sampling.survey import view_of
+from seqdesign.simulators.executors import as_executor
+
+
+def choose(task: Task) -> Method:
+    """A sound method that makes use of what the model has."""
+    surrogates = task.view.surrogates
+    if not surrogates:
+        return SurrogateOnly() if task.view.parameters else CrossEntropy(samples=50_000, level_samples=5000)
+    if any(node.run is None for node in surrogates):
+        return SurrogateOnly()
+    versions = [version.run for node in surrogates for version in node.cheaper]
+    return MFCE() if (task.trained or versions) and all(versions) else CrossEntropy()
+
+
+def carry_out(task: Task, method: Method | None) -> Estimate:
+    """Run a method, and add to its estimate what it cost and what went wrong."""
+    if method is not None and not isinstance(method, Method):
+        raise InputError(f"method must be an object such as CrossEntropy(), not {method!r}.")
+    ledger, method = task.ledger, method or choose(task)
+    calls, cost = ledger.calls.copy(), ledger.cost
+    result = method._estimate(task)
+    task.warnings += [
+        f"Some samples fell outside the bounds of {name!r}, and were run at the nearest bound."
+        for name in sorted({name for response in task.responses for name in response.clipped})
+    ]
+    task.warnings += task.view.model._beliefs.warnings if task.view.parameters else []
+    return replace(
+        result,
+        method=type(method).__name__,
+        calls=dict(ledger.calls - calls),
+        cost=ledger.cost - cost,
+        warnings=tuple(dict.fromkeys([*result.warnings, *task.warnings])),
+    )
+
+
+def estimate(
+    model: Model,
+    quantity: Quantity,
+    method: Method | None = None,
+    *,
+    seed: int = 0,
+    executor: Executor | None = None,
+    budget: int | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate a failure probability, a VaR or a CVaR.
+
+    Args:
+        method: if left out, one is chosen and named in ``Estimate.method``.
+        executor: runs the simulators side by side.
+        budget: the most calls that any one true simulator may get. A method that would need
+            more raises an error before it makes them.
+        progress: show a live count of calls. By default only on a terminal.
+    """
+    view, limit = view_of(model, quantity), math.inf if budget is None else check_count("budget", budget, 0)
+    with showing(progress) as show:
+        ledger = Ledger(as_executor(executor), show, limit)
+        return carry_out(Task(view, quantity, check_count("seed", seed, 0), ledger), method)

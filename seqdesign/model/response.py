@@ -1,0 +1,102 @@
+"""A model's output by its true simulators, or by cheaper ones, with every call counted."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqdesign.errors import SeqdesignError
+from seqdesign.model.model import Model
+from seqdesign.model.nodes import Surrogate
+from seqdesign.model.view import View
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+
+_CHUNK = 2**14
+
+
+class BudgetSpent(SeqdesignError):
+    """A method needs more simulator calls than it may make."""
+
+
+@dataclass
+class Ledger:
+    """Runs simulators and keeps the count. ``budget`` limits the calls of each true simulator."""
+
+    executor: Executor | None = None
+    show: Callable[[str], None] = lambda status: None
+    budget: float = math.inf
+    calls: Counter[str] = field(default_factory=Counter)
+    cost: float = 0.0
+
+    def run(self, node: Surrogate, rung: int, x: Array) -> Array:
+        simulator, label = node.simulator(rung), node.label(rung)
+        if rung == node.top and self.calls[label] + len(x) > self.budget:
+            raise BudgetSpent(
+                f"{label!r} has been called {self.calls[label]:,} times, and {len(x):,} more would "
+                f"pass the budget of {self.budget:,}. Raise budget=, or lower samples=."
+            )
+        parts = []
+        size = len(x) if node.vectorized or self.executor else max(1, len(x) // 50)
+        for start in range(0, len(x), size):
+            parts.append(simulator.many(x[start : start + size], self.executor))
+            self.calls[label] += len(parts[-1])
+            self.cost += len(parts[-1]) * node.version(rung).cost
+            self.show(", ".join(f"{name}: {count:,} calls" for name, count in self.calls.items()))
+        return np.concatenate(parts)
+
+
+class Response:
+    """The target of ``view`` at points ``v``: the columns of ``u``, then the parameters.
+
+    Args:
+        fidelity: use each surrogate's cheaper model of this index, or its best if it has fewer.
+        record: keep each surrogate's runs, for :meth:`teach`.
+    """
+
+    def __init__(
+        self, view: View, ledger: Ledger, fidelity: int | None = None, record: bool = False
+    ) -> None:
+        self.view, self.ledger, self._fidelity = view.joined(), ledger, fidelity
+        self.dimension = len(self.view.aleatory)
+        self.clipped: set[str] = set()
+        self._runs: list[tuple[Surrogate, Array, Array]] | None = [] if record else None
+        for node in view.surrogates:  # fail before the first call, not between two
+            node.simulator(self._rung(node))
+
+    def _rung(self, node: Surrogate) -> int:
+        if self._fidelity is None or not node.cheaper:
+            return node.top
+        return min(self._fidelity, node.top - 1)
+
+    def _simulate(self, node: Surrogate, inputs: Tensor) -> Tensor:
+        wanted = as_array(inputs).reshape(-1, len(node.inputs))
+        x = node.clip(wanted)
+        if (x != wanted).any():
+            self.clipped.add(node.name)
+        y = self.ledger.run(node, self._rung(node), x)
+        if self._runs is not None:
+            self._runs.append((node, x, y))
+        return as_tensor(y, inputs.device).reshape(inputs.shape[:-1])
+
+    @torch.no_grad()
+    def __call__(self, v: Array) -> Array:
+        parts = [np.zeros(0)]
+        for start in range(0, len(v), _CHUNK):
+            u = v[start : start + _CHUNK]
+            value = self.view.values(u, expensive=self._simulate)[self.view.targets[0]]
+            parts.append(np.broadcast_to(as_array(value), len(u)))
+        return np.concatenate(parts)
+
+    def teach(self, model: Model) -> Model:
+        """Return ``model`` conditioned on the runs made since the last time."""
+        while self._runs:
+            node, x, y = self._runs.pop(0)
+            rung = self._rung(node)
+            at = dict(zip(node.inputs, x.T, strict=True))
+            model = model.condition(node.name, y, at=at, fidelity=None if rung == node.top else rung)
+        return model

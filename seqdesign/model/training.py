@@ -1,0 +1,60 @@
+"""Training every surrogate on a space-filling design."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+
+from seqdesign.errors import InputError, check_count
+from seqdesign.model.data import MAX_RESULTS
+from seqdesign.model.model import Model
+from seqdesign.model.nodes import DesignVariable, Surrogate
+from seqdesign.model.response import Ledger, Response
+from seqdesign.model.view import View
+from seqdesign.probability.streams import sobol_normal, stream
+from seqdesign.progress import showing
+from seqdesign.simulators.executors import as_executor
+
+
+def trained(
+    view: View, ledger: Ledger, samples: int, rng: np.random.Generator, fidelity: int | None, spread: float = 1.0
+) -> Model:
+    """Condition on Sobol' points of the inputs' distribution, widened ``spread`` times."""
+    check_count("samples", samples, 1, MAX_RESULTS)
+    if fidelity is not None:
+        richest = max(view.surrogates, key=lambda node: node.top)
+        fidelity = richest.rung(fidelity)
+    for node in view.surrogates:  # before anything is spent
+        have = sum(map(len, view.model._runs[node.name].values()))
+        if node.gp.trend and samples + have < (needed := node.gp.trend.terms(len(node.inputs)) + 2):
+            raise InputError(
+                f"The trend of {node.name!r}, {node.gp.trend}, has {needed - 2} terms, so it needs "
+                f"at least {needed} samples, not {samples}."
+            )
+    response = Response(view, ledger, fidelity, record=True)
+    response(spread * sobol_normal(samples, response.dimension, rng))
+    return response.teach(view.model)
+
+
+def train(
+    model: Model,
+    samples: int,
+    *,
+    seed: int = 0,
+    fidelity: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Model:
+    """Run every surrogate at ``samples`` Sobol' points, and return the conditioned model.
+
+    The points follow the inputs' joint distribution. A design variable that is not fixed is
+    spread over its range.
+
+    Args:
+        fidelity: the index of a cheaper model to run in place of the simulator.
+    """
+    if not (names := model._names(Surrogate)):
+        raise InputError("The model has no surrogate to train: see model.surrogate().")
+    free = set(model._names(DesignVariable)) - set(model._design)
+    with showing(progress) as show:
+        ledger = Ledger(as_executor(executor), show)
+        return trained(View(model, names, free=free), ledger, samples, stream(seed, "train"), fidelity)
