@@ -66,7 +66,9 @@ def hybrid(name: str, limit: float, surrogate: str, seed: int) -> Row:
 
     (model, quantity, truth), method = rare_problem(name, limit), sd.Hybrid(surrogate=surrogate)
     full = sd.CrossEntropy(samples=method.samples, level_samples=method.level_samples)
-    reference = sd.estimate(model, quantity, full, seed=seed).value if surrogate == "cheaper" else truth
+    reference = (
+        sd.estimate(model, quantity, full, seed=seed).value if surrogate == "cheaper" else truth
+    )
     return scored(sd.estimate(model, quantity, method, seed=seed), reference)
 
 
@@ -85,12 +87,19 @@ def versus(name: str, library: str, seed: int) -> Row:
     calls: list[int] = []
     ot.RandomGenerator.SetSeed(seed)
     inputs = ot.RandomVector(ot.Normal(*np.transpose([moments for _, *moments in problem.inputs])))
-    output = ot.CompositeRandomVector(ot.PythonFunction(len(problem.inputs), 1, func_sample=g), inputs)
-    algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(ot.ThresholdEvent(output, ot.Less(), 0), 0.25)
+    output = ot.CompositeRandomVector(
+        ot.PythonFunction(len(problem.inputs), 1, func_sample=g), inputs
+    )
+    algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(
+        ot.ThresholdEvent(output, ot.Less(), 0), 0.25
+    )
     algorithm.setMaximumOuterSampling(1)
     algorithm.setBlockSize(2000)
     algorithm.run()
-    return {"ratio": algorithm.getResult().getProbabilityEstimate() / problem.truth, "calls": sum(calls)}
+    return {
+        "ratio": algorithm.getResult().getProbabilityEstimate() / problem.truth,
+        "calls": sum(calls),
+    }
 
 
 def tail(name: str, method: str, seed: int) -> Row:
@@ -100,7 +109,9 @@ def tail(name: str, method: str, seed: int) -> Row:
     model = file["build"](0.0) if name.endswith("_0") else file["model"]
     calls = 400 if name == "cross_in_tray" else 300
     if method == "SurrogateOnly":
-        estimate = sd.estimate(sd.train(model, calls, seed=seed), file["quantity"], sd.SurrogateOnly(), seed=seed)
+        estimate = sd.estimate(
+            sd.train(model, calls, seed=seed), file["quantity"], sd.SurrogateOnly(), seed=seed
+        )
         return scored(estimate, CVAR[name]) | {"calls": calls}
     fidelity = int(method[-1]) - 1 if "cheaper" in method else None
     chosen = sd.MFIS(train=calls // 2, samples=calls // 2, fidelity=fidelity)
@@ -121,7 +132,9 @@ def mean(rows: list[Row], key: str) -> float:
 
 def rare_cell(rows: list[Row]) -> str:
     bias = (mean(rows, "ratio") - 1) / (scatter(rows) / len(rows) ** 0.5)
-    return f"{mean(rows, 'calls'):,.0f}; {scatter(rows):.0%}; {bias:+.1f}; {mean(rows, 'covered'):.0%}"
+    return (
+        f"{mean(rows, 'calls'):,.0f}; {scatter(rows):.0%}; {bias:+.1f}; {mean(rows, 'covered'):.0%}"
+    )
 
 
 def main() -> None:
@@ -130,37 +143,90 @@ def main() -> None:
     if "rare" in args.parts:
         results = study.run("rare", rare, [(*row, m) for row in limits for m in METHODS], args)
         table = [
-            [f"{name}, {limit}", f"{RARE[name][1][limit]:.1e}", *(rare_cell(results[name, limit, m]) for m in METHODS)]
+            [
+                f"{name}, {limit}",
+                f"{RARE[name][1][limit]:.1e}",
+                *(rare_cell(results[name, limit, m]) for m in METHODS),
+            ]
             for name, limit in limits
         ]
         study.publish("rare", ["problem, limit", "true Pf", *METHODS], table)
     if "openturns" in args.parts:
-        cases = [(n, k) for n in ("four_branch", "rp38_flat", "linear_10d") for k in ("seqdesign", "OpenTURNS")]
-        table = [
-            [*case, f"{mean(r, 'calls'):,.0f}", f"{mean(r, 'ratio') - 1:+.1%}", f"{scatter(r):.1%}", f"{mean(r, 'calls') * scatter(r) ** 2:.1f}"]
-            for case, r in study.run("openturns", versus, [*cases, ("hyperbola", "seqdesign")], args).items()
+        cases = [
+            (n, k)
+            for n in ("four_branch", "rp38_flat", "linear_10d")
+            for k in ("seqdesign", "OpenTURNS")
         ]
-        study.publish("openturns", ["problem", "library", "calls", "bias", "scatter", "calls x scatter²"], table)
+        table = [
+            [
+                *case,
+                f"{mean(r, 'calls'):,.0f}",
+                f"{mean(r, 'ratio') - 1:+.1%}",
+                f"{scatter(r):.1%}",
+                f"{mean(r, 'calls') * scatter(r) ** 2:.1f}",
+            ]
+            for case, r in study.run(
+                "openturns", versus, [*cases, ("hyperbola", "seqdesign")], args
+            ).items()
+        ]
+        study.publish(
+            "openturns",
+            ["problem", "library", "calls", "bias", "scatter", "calls x scatter²"],
+            table,
+        )
     if "hybrid" in args.parts:
-        cases = [(*row, s) for s in ("cheaper", "gp") for row in limits if row[0] in PAPER_HYBRID_CALLS]
+        cases = [
+            (*row, s) for s in ("cheaper", "gp") for row in limits if row[0] in PAPER_HYBRID_CALLS
+        ]
         table = [
             [
                 f"{name}, {limit}",
                 surrogate,
                 f"{np.median(column(r, 'calls')):g}; {max(column(r, 'calls'))}",
-                PAPER_HYBRID_CALLS[name][list(RARE[name][1]).index(limit)] if surrogate == "cheaper" else "-",
+                PAPER_HYBRID_CALLS[name][list(RARE[name][1]).index(limit)]
+                if surrogate == "cheaper"
+                else "-",
                 f"{errors(r).mean():.2%}; {errors(r).max():.2%}",
             ]
             for (name, limit, surrogate), r in study.run("hybrid", hybrid, cases, args).items()
         ]
-        study.publish("hybrid", ["problem, limit", "stand-in", "calls: median; most", "the paper's", "error: mean; worst"], table)
+        study.publish(
+            "hybrid",
+            [
+                "problem, limit",
+                "stand-in",
+                "calls: median; most",
+                "the paper's",
+                "error: mean; worst",
+            ],
+            table,
+        )
     if "tails" in args.parts:
         results = study.run("tails", tail, [row[:2] for row in TAILS], args)
         table = [
-            [*case, f"{mean(r, 'calls'):.0f}", f"{errors(r).mean():.2%}", paper, f"{mean(r, 'covered'):.0%}", f"{np.mean([x['covered'] or x['warned'] for x in r]):.0%}"]
+            [
+                *case,
+                f"{mean(r, 'calls'):.0f}",
+                f"{errors(r).mean():.2%}",
+                paper,
+                f"{mean(r, 'covered'):.0%}",
+                f"{np.mean([x['covered'] or x['warned'] for x in r]):.0%}",
+            ]
             for (case, r), (_, _, paper) in zip(results.items(), TAILS, strict=True)
         ]
-        study.publish("tails", ["problem", "method", "calls", "mean error", "the paper's", "coverage", "covers or warns"], table)
+        study.publish(
+            "tails",
+            [
+                "problem",
+                "method",
+                "calls",
+                "mean error",
+                "the paper's",
+                "coverage",
+                "covers or warns",
+            ],
+            table,
+        )
 
 
 if __name__ == "__main__":

@@ -15,12 +15,13 @@ TRUTH = {
     "pipeline": 1.552e-4,
 }
 PAPER_CALLS = {"one_dimensional": 4, "rp38": 12, "four_branch": 48, "pipeline": 36}
-# The paper's prior mean, kernel variance and length scales for each surrogate.
+# The paper's prior mean, kernel variance and length scales for each surrogate. It gives no units
+# for the pipeline's length scales of 1: they are taken as multiples of each input's size.
 PRIORS = {
     "one_dimensional": {"g": (-0.5, 0.1, [0.5])},
     "rp38": {"y2": (1.0, 0.03, [20.0]), "z1": (5.0, 2.0, [0.5, 0.5])},
     "four_branch": {"g": (-1.0, 1.0, [3.0, 3.0])},
-    "pipeline": {"capacity": (-10.0, 100.0, [1.0] * 4)},
+    "pipeline": {"capacity": (-10.0, 100.0, [20.0, 545.0, 200.0, 1.0])},
 }
 COSTS = {
     "burst_test": 1.1,
@@ -47,7 +48,9 @@ def campaign(name: str, settings: str, seed: int) -> Row:
                 gpytorch.kernels.MaternKernel(2.5, ard_num_dims=len(lengths))
             )
             kernel.outputscale, kernel.base_kernel.lengthscale = variance, torch.tensor(lengths)
-            graph.nodes[node]["gp"] = sd.GP(kernel=kernel, mean=mean, fit=settings)
+            graph.nodes[node]["gp"] = sd.GP(
+                kernel=kernel, mean=mean, fit="mle" if name == "rp38" else "fixed"
+            )
         for node in COSTS.keys() & graph.nodes:
             graph.nodes[node]["cost"] = COSTS[node]
         model = sd.Model.from_networkx(graph)
@@ -58,6 +61,7 @@ def campaign(name: str, settings: str, seed: int) -> Row:
     stop = (sd.Decided(target=1e-3) if name == "pipeline" else sd.Converged()) | sd.Budget(
         experiments=100
     )
+    stop = file.get("stop") if settings == "default" else stop
     run = sd.Campaign(model, file["quantity"], seed=seed, **options)
     start = time.process_time()
     result = run.run(stop)
@@ -87,12 +91,11 @@ def outcome(name: str, rows: list[Row]) -> str:
 def main() -> None:
     args = study.options(__doc__, 20, ["default", "paper"])
     for part in args.parts:
-        fits = ["default"] if part == "default" else ["fixed", "mle"]
-        cases = [(name, fit) for name in TRUTH for fit in fits]
+        cases = [(name, part) for name in TRUTH]
         seeds = args.seeds if part == "default" else min(args.seeds, 5)
         table = [
             [
-                name if part == "default" else f"{name}, {fit}",
+                name,
                 f"{np.median(column(rows, 'calls')):g}",
                 PAPER_CALLS[name],
                 f"{sum(column(rows, 'stopped'))}/{len(rows)}",
@@ -101,7 +104,7 @@ def main() -> None:
                 f"{np.median(column(rows, 'step')):.3f}",
                 f"{max(column(rows, 'memory')):.0f}",
             ]
-            for (name, fit), rows in study.run(
+            for (name, _), rows in study.run(
                 f"examples-{part}", campaign, cases, args, seeds
             ).items()
         ]

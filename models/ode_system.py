@@ -14,7 +14,14 @@ def y2_at_one(z1, z2, z3, z4, z5, steps=40):
     def rate(y):
         y1, _, y3, y4 = y
         exchange = z3 * (y4 - y3)
-        return np.array([-(z1 + z2) * y1, z4 * y3 + z5 * y4, z1 * y1 + exchange - z4 * y3, z2 * y1 - exchange - z5 * y4])
+        return np.array(
+            [
+                -(z1 + z2) * y1,
+                z4 * y3 + z5 * y4,
+                z1 * y1 + exchange - z4 * y3,
+                z2 * y1 - exchange - z5 * y4,
+            ]
+        )
 
     y, h = np.outer([1.0, 0, 0, 0], np.ones_like(z1)), 1 / steps
     for _ in range(steps):  # for a linear system, this is the classical Runge-Kutta step

@@ -26,8 +26,7 @@ def build(rho=0.9, cheaper=CHEAPER):
     model.random("x1", sd.Normal(mean=0, std=2))
     model.random("x2", sd.Normal(mean=0, std=2))
     model.correlate(["x1", "x2"], rho)
-    gp = sd.GP(kernel="gaussian", trend=sd.Chaos(order=3, interactions=1))
-    model.surrogate("y", rastrigin, vectorized=True, gp=gp, cheaper=[sd.Fidelity(f) for f in cheaper])
+    model.surrogate("y", rastrigin, vectorized=True, cheaper=[sd.Fidelity(f) for f in cheaper])
     return model
 
 

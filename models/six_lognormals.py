@@ -31,6 +31,12 @@ model = sd.Model()
 names = [f"x{i}" for i in range(1, 7)]
 for name, law in zip(names, INPUTS, strict=True):
     model.random(name, law)
-model.surrogate("g", limit_state, inputs=names, vectorized=True, cheaper=[sd.Fidelity(hermite_expansion, cost=1e-4)])
+model.surrogate(
+    "g",
+    limit_state,
+    inputs=names,
+    vectorized=True,
+    cheaper=[sd.Fidelity(hermite_expansion, cost=1e-4)],
+)
 
 quantity = sd.Failure("g")

@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     from seqdesign.campaign.campaign import Campaign, CampaignResult
     from seqdesign.campaign.stopping import Budget, Converged, Decided
     from seqdesign.censoring import Censored
-    from seqdesign.errors import CampaignFileError, EvaluationError, InputError, SeqdesignError, SimulationError
+    from seqdesign.errors import (
+        CampaignFileError,
+        EvaluationError,
+        InputError,
+        SeqdesignError,
+        SimulationError,
+    )
     from seqdesign.estimators.cross_entropy import CrossEntropy
     from seqdesign.estimators.form import FORM
     from seqdesign.estimators.hybrid import Hybrid
@@ -29,7 +35,16 @@ if TYPE_CHECKING:
     from seqdesign.model.model import Model
     from seqdesign.model.training import train
     from seqdesign.probability.composite import Mixture, Truncated
-    from seqdesign.probability.families import Beta, Exponential, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
+    from seqdesign.probability.families import (
+        Beta,
+        Exponential,
+        Gamma,
+        Gumbel,
+        LogNormal,
+        Normal,
+        Uniform,
+        Weibull,
+    )
     from seqdesign.sampling.estimate import Estimate
     from seqdesign.sampling.quantities import CVaR, Failure, VaR
     from seqdesign.simulators.calls import Fidelity
@@ -65,7 +80,51 @@ _HOMES = {
     "surrogates.options": "GP",
 }
 
-__all__ = ['Beta', 'Budget', 'CVaR', 'Campaign', 'CampaignFileError', 'CampaignResult', 'Censored', 'Chaos', 'Converged', 'CrossEntropy', 'Decided', 'Engine', 'Estimate', 'EvaluationError', 'Experiment', 'Exponential', 'FORM', 'Failure', 'Fidelity', 'GP', 'Gamma', 'Gumbel', 'Hybrid', 'ImportanceSampling', 'InputError', 'LogNormal', 'LookAhead', 'MFCE', 'MFIS', 'Mixture', 'Model', 'MonteCarlo', 'Normal', 'SeqdesignError', 'SimulationError', 'SubsetSimulation', 'SurrogateOnly', 'Truncated', 'Uniform', 'VaR', 'Weibull', 'estimate', 'train']
+__all__ = [
+    "Beta",
+    "Budget",
+    "CVaR",
+    "Campaign",
+    "CampaignFileError",
+    "CampaignResult",
+    "Censored",
+    "Chaos",
+    "Converged",
+    "CrossEntropy",
+    "Decided",
+    "Engine",
+    "Estimate",
+    "EvaluationError",
+    "Experiment",
+    "Exponential",
+    "FORM",
+    "Failure",
+    "Fidelity",
+    "GP",
+    "Gamma",
+    "Gumbel",
+    "Hybrid",
+    "ImportanceSampling",
+    "InputError",
+    "LogNormal",
+    "LookAhead",
+    "MFCE",
+    "MFIS",
+    "Mixture",
+    "Model",
+    "MonteCarlo",
+    "Normal",
+    "SeqdesignError",
+    "SimulationError",
+    "SubsetSimulation",
+    "SurrogateOnly",
+    "Truncated",
+    "Uniform",
+    "VaR",
+    "Weibull",
+    "estimate",
+    "train",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -32,6 +32,7 @@ _GAP, _WIDE_GAP, _DESIGN_POINT_GAP = 0.42, 0.6, 0.25
 _EXACT = 1e-3  # of the results' range: a prediction this good is almost exact
 _SURE = 8.0  # standard deviations from the limit
 _CANDIDATES, _FINALISTS = 160, 12
+_SLIGHT = 0.05
 _NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
 
 
@@ -177,9 +178,9 @@ class Planner:
     # Trying to refute the answer
 
     def _radius(self, floor: float) -> float:
-        """A plane beyond this radius adds under a tenth to the probability, or to ``floor``."""
-        probability = max(self.survey.event_weights.sum(), floor, 1e-300)
-        return float(np.clip(-ndtri(0.1 * min(probability, 1.0)), 2.5, _MAX_RADIUS))
+        """A plane beyond this radius adds under half of ``floor``, or a tenth of the estimate."""
+        probability = 0.5 * floor or max(0.1 * self.survey.event_weights.sum(), 1e-300)
+        return float(np.clip(-ndtri(min(probability, 0.5)), 2.5, _MAX_RADIUS))
 
     def probes(self, pending: Sequence[Experiment], floor: float) -> Iterator[Experiment]:
         """The runs that must agree with the answer before it is trusted.
@@ -198,8 +199,10 @@ class Planner:
             earlier = [
                 e for e in (*self.settled, *pending) if e.label == node.name and e.reason == "probe"
             ]
-            gap, allowance = self._thoroughness(node, earlier)
-            passed = sum((e.surprise or 0) < 3 for e in earlier)
+            gap, allowance = self._thoroughness(node, radius)
+            passed = sum(
+                (e.surprise or 0) < 3 or self._miss(node, e) < 10 * _EXACT for e in earlier
+            )
             for u, allowed in ((centres[lengths < radius], _DESIGN_POINT_GAP), (opposite, gap)):
                 if len(u) and passed < 2 * allowance:
                     x = node.clip(self.view.inputs_of(node, u))
@@ -220,17 +223,22 @@ class Planner:
                         node, node.top, region.x[region.emptiest(data, holes)], "probe"
                     )
 
-    def _thoroughness(self, node: Surrogate, probes: Sequence[Experiment]) -> tuple[float, int]:
+    def _miss(self, node: Surrogate, experiment: Experiment) -> float:
+        """The error of a prediction, as a share of the range of the node's results."""
+        error = (experiment.surprise or 0) * (experiment.predicted_std or 0)
+        return error / (float(np.ptp(self.model._runs[node.name][node.top].y)) or 1.0)
+
+    def _thoroughness(self, node: Surrogate, radius: float) -> tuple[float, int]:
         """The widest hole that may stay unprobed, and how many passed probes are enough anyway.
 
         A smooth dip leaves a trace far around it. So where the GP has predicted its latest
         results almost exactly, holes may be wider.
         """
         own = [e for e in self.settled if e.label == node.name and e.surprise is not None][-2:]
-        errors = [(e.surprise or 0) * (e.predicted_std or 0) for e in own]
-        spread = np.ptp(self.model._runs[node.name][node.top].y)
-        exact = errors and max(errors) < _EXACT * spread
-        return (_WIDE_GAP if exact else _GAP), max(11, len(node.inputs) + 4)
+        exact = own and max(self._miss(node, e) for e in own) < _EXACT
+        d = len(node.inputs)
+        credit = d + 1 if radius < 1.12 * _INITIAL_RADIUS else 0  # the initial runs lie there too
+        return (_WIDE_GAP if exact else _GAP), max(max(11, d + 4) - credit, d + 2)
 
     # Gaining the most
 
@@ -288,7 +296,9 @@ class Planner:
                 )
         return offers
 
-    def _best(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
+    def _best(
+        self, pending: Sequence[Experiment], allowance: float, floor: float
+    ) -> Experiment | None:
         if not self.view.epistemic or self.survey.doubts.sum() < 1e-30:
             return None
         pointwise = self.criterion in ("U", "EFF")
@@ -301,7 +311,13 @@ class Planner:
             rate = offer.gain / cost if self.engine.cost_rule == "gain" else (offer.gain - 1) * cost
             return cost <= allowance, rate
 
-        return max(offers, key=worth).experiment if offers else None
+        if not offers:
+            return None
+        best = max(offers, key=worth)
+        if best.gain < _SLIGHT and not pointwise:  # a probe is owed anyway, and teaches the GP too
+            owed = (p for p in self.probes(pending, floor) if p.label == best.experiment.label)
+            return next(owed, best.experiment)
+        return best.experiment
 
     @torch.no_grad()
     def next(
@@ -325,7 +341,7 @@ class Planner:
             return next(self._initial(pending, insist), None)
         probe = next(self.probes(pending, floor), None) if looks_done(self.rough) else None
         if probe is None and self.criterion != "space-filling":
-            probe = self._best(pending, allowance) or next(self.probes(pending, floor), None)
+            probe = self._best(pending, allowance, floor) or next(self.probes(pending, floor), None)
         if probe is not None or not (insist or self.criterion == "space-filling"):
             return probe
         if self.view.surrogates:

@@ -97,4 +97,6 @@ class CrossEntropy(Method):
     def _estimate(self, task: Task) -> Estimate:
         loss, levels = task.loss(), list[Any]()
         climbed = self._climb(task, lambda v, *_: loss(v), task.proposal, "simulator", levels)
-        return task.importance_sample(loss, self._final(task, *climbed), self.samples, levels=levels)
+        return task.importance_sample(
+            loss, self._final(task, *climbed), self.samples, levels=levels
+        )

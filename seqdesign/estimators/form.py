@@ -19,7 +19,9 @@ from seqdesign.sampling.weighted import conditional_probabilities, shares
 _CURVATURE_STEP = 0.2
 
 
-def find_design_points(task: Task, loss: Loss, limit: float, starts: int, tolerance: float) -> tuple[Array, Array]:
+def find_design_points(
+    task: Task, loss: Loss, limit: float, starts: int, tolerance: float
+) -> tuple[Array, Array]:
     """The distinct design points that matter, nearest first, and the margin's gradients there."""
     found = design_points.search(
         lambda v, _: limit - loss(v),
@@ -81,11 +83,18 @@ class FORM(Method):
         normals = -gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
         betas = np.copysign(np.linalg.norm(points, axis=1), (points * normals).sum(1))
         far = ndtr(-np.abs(betas))  # the probability on the far side of each plane
-        factors = [_second_order_factor(loss, p, g, b) for p, g, b in zip(points, gradients, betas, strict=True)]
+        factors = [
+            _second_order_factor(loss, p, g, b)
+            for p, g, b in zip(points, gradients, betas, strict=True)
+        ]
         orders = 1 - np.prod(1 - np.minimum([far, far * factors], 1), axis=1)
         orders = np.where(orders < 1e-8, [far.sum(), far @ factors], orders)
         first, second = (orders if betas[0] > 0 else 1 - orders).tolist()
-        value, factor, inputs = (second if self.second_order else first), far @ normals**2, len(view.aleatory)
+        value, factor, inputs = (
+            (second if self.second_order else first),
+            far @ normals**2,
+            len(view.aleatory),
+        )
         tilt = min(math.sqrt(factor[inputs:].sum() / factor.sum()), 0.9999)
         draws = conditional_probabilities(-float(ndtri(value)), tilt) if view.parameters else None
         return Estimate(

@@ -34,16 +34,22 @@ class _Corrector(ABC):
     unresolved = 0.0
 
     @abstractmethod
-    def __call__(self, v: Array, weights: Array, level: Callable[[Array], float], final: bool = False) -> Array: ...
+    def __call__(
+        self, v: Array, weights: Array, level: Callable[[Array], float], final: bool = False
+    ) -> Array: ...
 
 
 class _FixedCorrector(_Corrector):
     """For a cheaper model or a chaos expansion, whose error is known only where it is checked."""
 
-    def __init__(self, task: Task, cheap: Callable[[Array], Array], band: float | None, batch: int) -> None:
+    def __init__(
+        self, task: Task, cheap: Callable[[Array], Array], band: float | None, batch: int
+    ) -> None:
         self._true, self._cheap, self._band, self._batch = task.loss(), cheap, band, batch
 
-    def __call__(self, v: Array, weights: Array, level: Callable[[Array], float], final: bool = False) -> Array:
+    def __call__(
+        self, v: Array, weights: Array, level: Callable[[Array], float], final: bool = False
+    ) -> Array:
         guess = self._cheap(v)
         y, known, reach = guess.copy(), np.zeros(len(v), bool), self._band or np.inf
         while True:
@@ -64,7 +70,9 @@ class _LearningCorrector(_Corrector):
         self._task, self._batch, self._model = task, batch, task.view.model
         self._response, self._runs = task.response(record=True), 0
         if not task.trained:
-            self._model = trained(task.view, task.ledger, 2 * task.dimension + 4, task.rng("train"), None, 2.0)
+            self._model = trained(
+                task.view, task.ledger, 2 * task.dimension + 4, task.rng("train"), None, 2.0
+            )
 
     def _predict(self, v: Array) -> tuple[Array, Array]:
         view = self._task.view.joined(self._model)
@@ -74,7 +82,9 @@ class _LearningCorrector(_Corrector):
         spread = np.linalg.norm(np.abs(y[1:] - y[0]).reshape(2, -1, len(v)).max(0), axis=0) / 2
         return np.nan_to_num(y[0]), np.nan_to_num(spread, nan=np.inf).clip(min=1e-300)
 
-    def __call__(self, v: Array, weights: Array, level: Callable[[Array], float], final: bool = False) -> Array:
+    def __call__(
+        self, v: Array, weights: Array, level: Callable[[Array], float], final: bool = False
+    ) -> Array:
         exact, passed = np.full(len(v), np.nan), False
         while True:
             guess, spread = self._predict(v)
@@ -85,10 +95,14 @@ class _LearningCorrector(_Corrector):
             mass = weights if final else np.ones(len(v))
             wrong = mass * ndtr(-eta)
             self.unresolved = float(wrong.sum())
-            settled = self.unresolved <= (0.003 if final else 0.03) * (mass @ (y >= level(y)))
+            settled = self.unresolved <= (0.01 if final else 0.03) * (mass @ (y >= level(y)))
             if (settled and passed) or self._runs >= _MAX_GP_RUNS or not np.isnan(exact).any():
                 return y
-            nearest = np.argsort(eta)[: 8 * self._batch] if settled else np.argsort(-wrong)[: 8 * self._batch]
+            nearest = (
+                np.argsort(eta)[: 8 * self._batch]
+                if settled
+                else np.argsort(-wrong)[: 8 * self._batch]
+            )
             chosen = _spread_out(v, nearest, 1 if settled and not final else self._batch)
             exact[chosen] = self._task.quantity._sign * self._response(v[chosen])
             passed = bool((np.abs(exact - guess)[chosen] < 3 * spread[chosen]).all())
@@ -109,7 +123,9 @@ def _expansion(task: Task, chaos: Chaos) -> Callable[[Array], Array]:
     rng, d = task.rng("chaos"), task.dimension
     basis = ChaosBasis(chaos, as_tensor(2 * sobol_normal(2**14, d, rng)))
     v = 2 * sobol_normal(3 * basis.size, d, rng)
-    coefficients = torch.linalg.lstsq(basis(as_tensor(v)), as_tensor(task.loss()(v))[:, None]).solution
+    coefficients = torch.linalg.lstsq(
+        basis(as_tensor(v)), as_tensor(task.loss()(v))[:, None]
+    ).solution
     return lambda v: as_array(basis(as_tensor(v)) @ coefficients)[:, 0]
 
 
@@ -126,10 +142,10 @@ class Hybrid(CrossEntropy):
         band: the direct algorithm, which runs every sample this near a level, in the output's
             units. By default the iterative one, which widens the band until it is twice the
             largest error seen.
-        batch: runs at a time in the iterative algorithm; by default 4 for a GP, else 20.
+        batch: runs at a time in the iterative algorithm; by default a few for a GP, else 20.
     """
 
-    samples: int = 20_000
+    samples: int = 100_000
     level_samples: int | None = 2000
     surrogate: str | Chaos | None = None
     band: float | None = None
@@ -144,23 +160,35 @@ class Hybrid(CrossEntropy):
         if self.batch is not None:
             check_count("batch", self.batch)
             if self.band is not None:
-                raise InputError("batch is for the iterative algorithm, and band for the direct one.")
+                raise InputError(
+                    "batch is for the iterative algorithm, and band for the direct one."
+                )
 
     def _corrector(self, task: Task) -> _Corrector:
         rungs = max((node.top for node in task.view.surrogates), default=0)
         choice = self.surrogate or ("cheaper" if rungs and not task.trained else "gp")
         if not task.view.surrogates or (choice == "cheaper" and not rungs):
-            raise InputError(f"Hybrid needs a surrogate node{' with cheaper=' * (choice == 'cheaper')}.")
+            raise InputError(
+                f"Hybrid needs a surrogate node{' with cheaper=' * (choice == 'cheaper')}."
+            )
         if choice == "gp" and self.band is None:
-            return _LearningCorrector(task, self.batch or 4)
+            return _LearningCorrector(task, self.batch or 2 + task.dimension // 3)
         if isinstance(choice, Chaos):
             cheap = _expansion(task, choice)
         else:
-            cheap = task.loss(rungs - 1) if choice == "cheaper" else task.surrogate_loss(task.view.model)
+            cheap = (
+                task.loss(rungs - 1)
+                if choice == "cheaper"
+                else task.surrogate_loss(task.view.model)
+            )
         return _FixedCorrector(task, cheap, self.band, self.batch or 20)
 
     def _estimate(self, task: Task) -> Estimate:
-        limit, correct, levels = self._require_failure(task)._limit, self._corrector(task), list[Any]()
+        limit, correct, levels = (
+            self._require_failure(task)._limit,
+            self._corrector(task),
+            list[Any](),
+        )
         proposal = self._final(task, *self._climb(task, correct, task.proposal, "hybrid", levels))
         v, log_weights = proposal.sample(self.samples, task.rng("final"))
         y = correct(v, np.exp(log_weights), lambda _: limit, final=True)
@@ -172,4 +200,8 @@ class Hybrid(CrossEntropy):
                 "samples may be on the wrong side. Widen band, or use CrossEntropy."
             )
         unresolved = correct.unresolved
-        return replace(estimate, epistemic_std=math.hypot(estimate.epistemic_std, unresolved), _doubt=unresolved)
+        return replace(
+            estimate,
+            epistemic_std=math.hypot(estimate.epistemic_std, unresolved),
+            _doubt=unresolved,
+        )

@@ -85,7 +85,9 @@ class Method(ABC):
         for option in fields(self):
             value = getattr(self, option.name)
             if option.name.endswith("samples") and value is not None:
-                object.__setattr__(self, option.name, check_count(option.name, value, 20, MAX_SAMPLES))
+                object.__setattr__(
+                    self, option.name, check_count(option.name, value, 20, MAX_SAMPLES)
+                )
 
     @abstractmethod
     def _estimate(self, task: Task) -> Estimate: ...

@@ -82,7 +82,9 @@ class MFCE(CrossEntropy):
                 y = np.concatenate([y, loss(v[pilot:])])
                 trials = max(source.floor * self.samples, 1.0)
                 return task.conclude(WeightedSamples(v, y, log_weights, trials), **diagnostics)
-        final: NormalMixture = self._final(task, *self._climb(task, lambda v, *_: loss(v), proposal, "simulator", levels))
+        final: NormalMixture = self._final(
+            task, *self._climb(task, lambda v, *_: loss(v), proposal, "simulator", levels)
+        )
         return task.importance_sample(loss, final, self.samples, **diagnostics)
 
     def _on_target(self, task: Task, y: Array, weights: Array) -> bool:

@@ -52,22 +52,31 @@ class MFIS(Method):
     def _estimate(self, task: Task) -> Estimate:
         loss, quantity, rng, model = task.loss(), task.quantity, task.rng("mfis"), task.view.model
         if not task.view.surrogates or not (task.trained or self.train):
-            raise InputError("MFIS needs a surrogate with results: use campaign.model, train(), or train=.")
+            raise InputError(
+                "MFIS needs a surrogate with results: use campaign.model, train(), or train=."
+            )
         if self.train:
             model = trained(task.view, task.ledger, self.train, task.rng("train"), self.fidelity)
         view = task.view.joined(model)
         survey = take_survey(view, quantity, 4096, rng).redrawn(self.candidates, rng)
         weights, (eta, sigma, _) = survey.weights, survey.margins
-        guess, z = np.nan_to_num(survey.loss, nan=survey.threshold), float(ndtri(0.5 + self.confidence / 2))
+        guess, z = (
+            np.nan_to_num(survey.loss, nan=survey.threshold),
+            float(ndtri(0.5 + self.confidence / 2)),
+        )
         region = eta < z
-        if isinstance(quantity, Tail):  # the tail starts no lower than that of the interval's low end
+        if isinstance(
+            quantity, Tail
+        ):  # the tail starts no lower than that of the interval's low end
             lowest = float(quantity._threshold(guess - z * sigma, weights))
             region = margins(view, quantity._sign, lowest, survey.u)[1].eta < z
         # Inside, half by probability and half by the chance of being in the event. Outside, half
         # by probability just beyond the region, and half over the candidates, which reach far.
         order = np.argsort(-guess)
         beyond = np.empty_like(weights)
-        beyond[order] = weights[order] / (np.cumsum(weights[order]) + weights @ region + 1e-300) ** 2
+        beyond[order] = (
+            weights[order] / (np.cumsum(weights[order]) + weights @ region + 1e-300) ** 2
+        )
         chance = _mixed(
             (1 - _OUTSIDE) / 2, weights * region, weights * np.sqrt(ndtr(-eta)) * region
         ) + _mixed(_OUTSIDE / 2, beyond * ~region, ~region)
@@ -75,8 +84,13 @@ class MFIS(Method):
         chosen = order[systematic_choice(chance[order], self.samples, rng)]
         y = loss(survey.u[chosen])
         log_weights = np.log(weights[chosen] / (chance[chosen] * self.samples) + 1e-300)
-        correlation = float(np.corrcoef(y, guess[chosen])[0, 1]) if rank_correlation(y, guess[chosen]) else 0.0
-        samples = WeightedSamples(survey.u[chosen], y, log_weights, max(self.samples * (chance / (weights + 1e-300)).min(), 1.0))
+        correlation = rank_correlation(y, guess[chosen])
+        samples = WeightedSamples(
+            survey.u[chosen],
+            y,
+            log_weights,
+            max(self.samples * (chance / (weights + 1e-300)).min(), 1.0),
+        )
         event = samples.weights * (y >= quantity._threshold(y, samples.weights))
         missed = float(event @ ~region[chosen] / (event.sum() or 1.0))
         if missed > 0.1 or correlation < TRUSTED_CORRELATION:
@@ -85,7 +99,9 @@ class MFIS(Method):
                 f"{correlation:.2f}, and {missed:.0%} of the event lay outside its risk region. The "
                 "interval may be too narrow. Train on more or better runs, or use CrossEntropy."
             )
-        return task.conclude(samples, correlation=correlation, missed=missed, risk_region=float(weights @ region))
+        return task.conclude(
+            samples, correlation=correlation, missed=missed, risk_region=float(weights @ region)
+        )
 
 
 def _mixed(share: float, *parts: Array) -> Array:

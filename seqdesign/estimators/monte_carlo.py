@@ -29,7 +29,10 @@ class MonteCarlo(Method):
         if self.sobol:
             sizes = np.bincount(np.arange(count) % _REPLICATES)
             v = np.vstack([sobol_normal(size, task.dimension, rng) for size in sizes])
-            groups, log_weights = np.arange(_REPLICATES).repeat(sizes), -np.log(_REPLICATES * sizes).repeat(sizes)
+            groups, log_weights = (
+                np.arange(_REPLICATES).repeat(sizes),
+                -np.log(_REPLICATES * sizes).repeat(sizes),
+            )
         else:
             v, log_weights = NormalMixture.nominal(task.dimension).sample(count, rng)
         return task.conclude(WeightedSamples(v, task.loss()(v), log_weights, count, groups))

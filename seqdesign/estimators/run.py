@@ -22,7 +22,11 @@ def choose(task: Task) -> Method:
     """A sound method that makes use of what the model has."""
     surrogates = task.view.surrogates
     if not surrogates:
-        return SurrogateOnly() if task.view.parameters else CrossEntropy(samples=50_000, level_samples=5000)
+        return (
+            SurrogateOnly()
+            if task.view.parameters
+            else CrossEntropy(samples=50_000, level_samples=5000)
+        )
     if any(node.run is None for node in surrogates):
         return SurrogateOnly()
     versions = [version.run for node in surrogates for version in node.cheaper]
@@ -69,7 +73,10 @@ def estimate(
             more raises an error before it makes them.
         progress: show a live count of calls. By default only on a terminal.
     """
-    view, limit = view_of(model, quantity), math.inf if budget is None else check_count("budget", budget, 0)
+    view, limit = (
+        view_of(model, quantity),
+        math.inf if budget is None else check_count("budget", budget, 0),
+    )
     with showing(progress) as show:
         ledger = Ledger(as_executor(executor), show, limit)
         return carry_out(Task(view, quantity, check_count("seed", seed, 0), ledger), method)

@@ -16,7 +16,13 @@ _SMALLEST = 1e-20  # the levels end at this probability
 
 
 def _grow(
-    loss: Loss, seeds: Array, values: Array, level: float, count: int, step: float, rng: np.random.Generator
+    loss: Loss,
+    seeds: Array,
+    values: Array,
+    level: float,
+    count: int,
+    step: float,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, Array, float]:
     """Grow Markov chains above ``level`` to ``count`` states in all.
 
@@ -25,7 +31,9 @@ def _grow(
     order = rng.permutation(len(seeds))
     v, y, owner = [seeds[order]], [values[order]], [order]
     while (size := min(count - sum(map(len, y)), len(seeds))) > 0:
-        proposed = math.sqrt(1 - step**2) * v[-1][:size] + step * rng.standard_normal((size, seeds.shape[1]))
+        proposed = math.sqrt(1 - step**2) * v[-1][:size] + step * rng.standard_normal(
+            (size, seeds.shape[1])
+        )
         tried = loss(proposed)
         accepted = tried > level
         v.append(np.where(accepted[:, None], proposed, v[-1][:size]))
@@ -73,4 +81,6 @@ class SubsetSimulation(Method):
             ancestor = ancestor[above][seed]
         layers.append((v, y, np.full(count, mass), ancestor))
         v, y, masses, ancestor = map(np.concatenate, zip(*layers, strict=True))
-        return task.conclude(WeightedSamples(v, y, np.log(masses / count), count, ancestor), levels=levels)
+        return task.conclude(
+            WeightedSamples(v, y, np.log(masses / count), count, ancestor), levels=levels
+        )

@@ -69,7 +69,9 @@ class SurrogateOnly(Method):
                 )
         if self.chaos is not None:
             return self._by_chaos(task, self.chaos)
-        return refined(survey, rng, 0.05 if isinstance(task.quantity, Failure) else 0.005, self.samples)
+        return refined(
+            survey, rng, 0.05 if isinstance(task.quantity, Failure) else 0.005, self.samples
+        )
 
     @torch.no_grad()
     def _by_chaos(self, task: Task, chaos: Chaos) -> Estimate:
@@ -84,10 +86,14 @@ class SurrogateOnly(Method):
             return task.quantity._sign * as_array(values[view.targets[0]])
 
         climber = CrossEntropy(level_samples=4000)
-        proposal = climber._final(task, *climber._climb(task, lambda v, *_: loss(v), None, "chaos", []))
+        proposal = climber._final(
+            task, *climber._climb(task, lambda v, *_: loss(v), None, "chaos", [])
+        )
         middle, *shifted = (
             task.importance_sample(lambda v, s=shift: loss(v, s), proposal, self.samples or 2**16)  # type: ignore[misc]
             for shift in (0.0, -1.0, 1.0)
         )
         doubt = max(abs(other.value - middle.value) for other in shifted)
-        return replace(middle, epistemic_std=float(np.hypot(middle.epistemic_std, doubt)), _doubt=doubt)
+        return replace(
+            middle, epistemic_std=float(np.hypot(middle.epistemic_std, doubt)), _doubt=doubt
+        )

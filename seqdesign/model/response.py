@@ -98,5 +98,7 @@ class Response:
             node, x, y = self._runs.pop(0)
             rung = self._rung(node)
             at = dict(zip(node.inputs, x.T, strict=True))
-            model = model.condition(node.name, y, at=at, fidelity=None if rung == node.top else rung)
+            model = model.condition(
+                node.name, y, at=at, fidelity=None if rung == node.top else rung
+            )
         return model

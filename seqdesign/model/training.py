@@ -16,7 +16,12 @@ from seqdesign.simulators.executors import as_executor
 
 
 def trained(
-    view: View, ledger: Ledger, samples: int, rng: np.random.Generator, fidelity: int | None, spread: float = 1.0
+    view: View,
+    ledger: Ledger,
+    samples: int,
+    rng: np.random.Generator,
+    fidelity: int | None,
+    spread: float = 1.0,
 ) -> Model:
     """Condition on Sobol' points of the inputs' distribution, widened ``spread`` times."""
     check_count("samples", samples, 1, MAX_RESULTS)
@@ -57,4 +62,6 @@ def train(
     free = set(model._names(DesignVariable)) - set(model._design)
     with showing(progress) as show:
         ledger = Ledger(as_executor(executor), show)
-        return trained(View(model, names, free=free), ledger, samples, stream(seed, "train"), fidelity)
+        return trained(
+            View(model, names, free=free), ledger, samples, stream(seed, "train"), fidelity
+        )

@@ -72,7 +72,11 @@ class View:
     def joined(self, model: "Model | None" = None) -> "View":
         """The same with the parameters moved to the end of ``u``, on a model that knows more."""
         view = copy.copy(self)
-        view.model, view.aleatory, view.parameters = model or self.model, self._inputs + self._parameters, []
+        view.model, view.aleatory, view.parameters = (
+            model or self.model,
+            self._inputs + self._parameters,
+            [],
+        )
         view.epistemic = [node.name for node in self.surrogates]
         return view
 

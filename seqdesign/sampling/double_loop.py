@@ -111,7 +111,13 @@ def double_loop(
     e = view.draw_epistemic(draws if view.epistemic else 1, rng)
     values, error = _values_at(survey, _prune(survey, tau, kept), e, orient=True)
     doubt = max(_surrogate_doubt(survey), _drift(survey))
-    estimate = Estimate(quantity=quantity, value=float(values.mean()), sampling_std=error)
+    # Errors that are correlated everywhere would inflate a tail's mean; its median is unharmed.
+    value = float(values.mean())
+    if isinstance(quantity, Tail):
+        value = float(
+            quantity._value(np.nan_to_num(survey.loss, nan=survey.threshold), survey.weights)
+        )
+    estimate = Estimate(quantity=quantity, value=value, sampling_std=error)
     if isinstance(quantity, Failure) and (not values.any() or (survey.margins.eta < -tau).all()):
         estimate = one_sided(quantity, float(values.any()), survey.proposal.floor * len(survey.u))
     return replace(
