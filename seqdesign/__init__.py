@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from seqdesign.sampling.estimate import Estimate
     from seqdesign.sampling.quantities import CVaR, Failure, VaR
     from seqdesign.simulators.calls import Fidelity
+    from seqdesign.simulators.command import Command
     from seqdesign.surrogates.chaos import Chaos
     from seqdesign.surrogates.options import GP
 
@@ -76,6 +77,7 @@ _HOMES = {
     "sampling.estimate": "Estimate",
     "sampling.quantities": "CVaR Failure VaR",
     "simulators.calls": "Fidelity",
+    "simulators.command": "Command",
     "surrogates.chaos": "Chaos",
     "surrogates.options": "GP",
 }
@@ -89,6 +91,7 @@ __all__ = [
     "CampaignResult",
     "Censored",
     "Chaos",
+    "Command",
     "Converged",
     "CrossEntropy",
     "Decided",

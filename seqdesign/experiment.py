@@ -1,8 +1,9 @@
 """One request for a simulation, a test or an inspection, and what came of it."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
-from seqdesign.censoring import Result
+from seqdesign.censoring import Censored, Result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,15 @@ class Experiment:
     def label(self) -> str:
         """The key of this kind of experiment in ``Estimate.calls``."""
         return self.name if self.fidelity is None else f"{self.name}[{self.fidelity}]"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON. A censored result is text, such as ``">400.0"``."""
+        value = str(self.value) if isinstance(self.value, Censored) else self.value
+        return {**vars(self), "value": value}
+
+    def __str__(self) -> str:
+        inputs = ", ".join(f"{name}={x:.10g}" for name, x in self.inputs.items())
+        return f"{self.id} {self.label}{inputs and f' at {inputs}'} (cost {self.cost:g})"
 
     @property
     def surprise(self) -> float | None:

@@ -231,7 +231,7 @@ class Campaign:
     def value_of_information(self) -> list[dict[str, Any]]:
         """For each kind of experiment, what the best one is expected to buy; best value first.
 
-        Each row has its ``name``, ``fidelity``, ``inputs`` and ``cost``, its ``gain`` as a share
+        Each row has its ``label``, ``inputs`` and ``cost``, its ``gain`` as a share
         of the remaining uncertainty (H3, unless the campaign's criterion is H1 or H2), and its
         ``gain_per_cost``. Pending experiments are taken as done.
         """
@@ -247,7 +247,7 @@ class Campaign:
             else []
         )
         rows = [
-            {key: getattr(offer.experiment, key) for key in ("name", "fidelity", "inputs", "cost")}
+            {key: getattr(offer.experiment, key) for key in ("label", "inputs", "cost")}
             | {
                 "gain": max(offer.gain, 0),
                 "gain_per_cost": max(offer.gain, 0) / offer.experiment.cost,

@@ -15,6 +15,7 @@ def structure_of(model: Model) -> dict[str, dict[str, Any]]:
             "kind": node.kind,
             "inputs": list(node.inputs),
             "cheaper": node.top if isinstance(node, Surrogate) else 0,
+            "likelihood": isinstance(node, Measurement) and node.likelihood is not None,
         }
         for name, node in model._nodes.items()
         if isinstance(node, Surrogate | Measurement)

@@ -2,52 +2,146 @@
 
 import argparse
 import importlib
+import io
 import os
+import re
+import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import seqdesign
 from seqdesign.errors import SeqdesignError
 
 
+_SHARED: dict[str, dict[str, Any]] = {
+    "model": {
+        "type": Path,
+        "metavar": "MODEL.py",
+        "help": "a Python file that defines model and quantity",
+    },
+    "campaign": {"type": Path, "metavar": "CAMPAIGN", "help": "the campaign file"},
+    "--seed": {"type": int, "metavar": "N", "help": "default: the campaign's, or 0"},
+    "--json": {"action": "store_true", "help": "print JSON"},
+    "--workers": {"type": int, "metavar": "N", "help": "run N simulations at a time"},
+    "--scheduler": {"metavar": "ADDRESS", "help": "run them on this Dask cluster"},
+    "--method": {
+        "metavar": "NAME",
+        "help": "monte-carlo, sobol, form, sorm, importance-sampling, subset-simulation, "
+        "cross-entropy, hybrid, mfce, mfis or surrogate-only",
+    },
+    "--samples": {"type": int, "metavar": "N", "help": "of the method's final estimate"},
+    "--budget": {
+        "type": int,
+        "metavar": "N",
+        "help": "at most N experiments or simulator calls in all",
+    },
+}
+_RUNNING = "--seed --budget --workers --scheduler --json"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, allow_abbrev=False, **kwargs)
+        # argparse takes -1.5e-3 and -0,5 for options.
+        self._negative_number_matcher = re.compile(r"-[.,]?\d")
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="seqdesign",
         description="Choose the experiments that pin down a failure probability or a tail risk.",
     )
     parser.add_argument("--version", action="version", version=f"seqdesign {seqdesign.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, module: str, text: str, *shared: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        sub.set_defaults(module=module)
-        if "model" in shared:
-            sub.add_argument(
-                "model", type=Path, metavar="MODEL.py", help="defines model and quantity"
-            )
-        if "campaign" in shared or "campaign?" in shared:
-            count = "?" if "campaign?" in shared else None
-            sub.add_argument(
-                "campaign", type=Path, nargs=count, metavar="CAMPAIGN", help="the campaign file"
-            )
-        if "seed" in shared:
-            sub.add_argument("--seed", type=int, metavar="N", help="default: the campaign's, or 0")
-        if "json" in shared:
-            sub.add_argument("--json", action="store_true", help="print JSON")
-        return sub
+    def command(name: str, text: str, shared: str) -> Callable[..., object]:
+        sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+        for word in shared.split():
+            optional: dict[str, Any] = {"nargs": "?"} if word.endswith("?") else {}
+            sub.add_argument(word.rstrip("?"), **_SHARED[word.rstrip("?")], **optional)
+        return sub.add_argument
 
-    run = command(
-        "run", "computing", "run a campaign until it stops", "model", "campaign?", "seed", "json"
+    command("new", "write a starter model that runs as it is", "model")
+    command("run", "run a campaign until it stops, or resume one", f"model campaign? {_RUNNING}")
+
+    add = command("ask", "request experiments to carry out by hand", "model campaign --seed --json")
+    add("-n", type=int, default=1, metavar="N", help="how many (default 1)")
+    add("--out", type=Path, metavar="FILE", help="also write them to a .csv or .xlsx file")
+    add("--force", action="store_true", help="ask even though the stop rule is met")
+
+    add = command("tell", "store one result, or a spreadsheet of them", "campaign")
+    add("id", type=int, nargs="?", metavar="ID")
+    add(
+        "value",
+        nargs="?",
+        metavar="VALUE",
+        help="a number; for a measurement also '>400', pass or fail",
     )
-    run.add_argument("--budget", type=int, metavar="N", help="stop at N experiments in all")
+    add("--from", type=Path, dest="source", metavar="FILE", help="a filled-in .csv or .xlsx file")
+    add(
+        "--input",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an input that differed from the request",
+    )
+    add("--correct", action="store_true", help="replace a result; the old one stays on record")
+    add("--failed", action="store_true", help="the run gave no result")
+    add("--cancel", action="store_true", help="close the request, or withdraw its result")
+    add(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: a point or a comma"
+    )
+
+    command("status", "show the latest estimate and what is pending", "campaign --json")
+    command("value", "show what each kind of experiment would buy", "model campaign --json")
+
+    add = command("export", "write every experiment to a spreadsheet", "campaign")
+    add("--out", type=Path, required=True, metavar="FILE", help="a .csv or .xlsx file")
+    add("--force", action="store_true", help="replace the file if it exists")
+
+    add = command(
+        "estimate",
+        "estimate the quantity by a method, or from a campaign",
+        f"model campaign? --method --samples {_RUNNING}",
+    )
+    add("--fix", action="append", default=[], metavar="NAME=VALUE", help="set a design variable")
+
+    add = command(
+        "minimize", "find the design with the least risk", f"model --method --samples {_RUNNING}"
+    )
+    add("--optimizer", default="cobyqa", choices=["cobyqa", "bayesian"])
+    add("--designs", type=int, metavar="N", help="try at most N designs")
+
+    add = command("report", "write a self-contained HTML report", "model campaign")
+    add(
+        "--out", type=Path, default=Path("report.html"), metavar="FILE", help="default: report.html"
+    )
     return parser
 
 
+def _resuming(args: argparse.Namespace, argv: Sequence[str]) -> str:
+    if args.command != "run":
+        return ""
+    if args.campaign is None:
+        return " To be able to resume, name a campaign file after the model."
+    return (
+        f" Every finished result is in {args.campaign}. Resume with: seqdesign {shlex.join(argv)}"
+    )
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
     args = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    module = "bookkeeping" if args.command in ("new", "tell", "status", "export") else "computing"
     try:
-        getattr(importlib.import_module(f"seqdesign.cli.{args.module}"), args.command)(args)
+        getattr(importlib.import_module(f"seqdesign.cli.{module}"), args.command)(args)
+    except KeyboardInterrupt:
+        print(f"\nseqdesign: interrupted.{_resuming(args, argv)}", file=sys.stderr)
+        return 130
     except (SeqdesignError, OSError) as error:
         if os.environ.get("SEQDESIGN_TRACEBACK"):
             raise

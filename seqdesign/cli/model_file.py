@@ -6,6 +6,7 @@ import traceback
 from pathlib import Path
 from typing import Any
 
+import seqdesign as sd
 from seqdesign.errors import InputError
 
 
@@ -25,4 +26,6 @@ def load(path: Path) -> dict[str, Any]:
     for required, example in (("model", "sd.Model()"), ("quantity", 'sd.Failure("margin")')):
         if required not in names:
             raise InputError(f"{path} does not define {required}. Add: {required} = {example}")
+    if not isinstance(names["model"], sd.Model):
+        raise InputError(f"In {path}, model must be an sd.Model, not {names['model']!r}.")
     return names

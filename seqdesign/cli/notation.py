@@ -1,0 +1,86 @@
+"""Numbers and results as people type them."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from seqdesign.censoring import Censored, Result
+from seqdesign.cli.tables import Cell, key
+from seqdesign.errors import InputError
+
+_WORDS = {"pass": 1.0, "true": 1.0, "yes": 1.0, "fail": 0.0, "false": 0.0, "no": 0.0}
+_NO_RESULT = ("nan", "failed", "crashed", "error")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _tidy(text: str) -> str:
+    text = text.replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")
+    return re.sub(r"^([-+]) ", r"\1", text)
+
+
+def _reading(text: str, mark: str) -> Decimal | None:
+    """The number, if ``text`` is well formed with this decimal mark."""
+    groups, point = f"[ '{',' if mark == '.' else '.'}]", re.escape(mark)
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{groups}\d{{3}})+)"
+    if not re.fullmatch(
+        rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d{{1,3}})?", text
+    ):
+        return None
+    if re.search("[eE]", text) and re.search(groups, text):
+        return None
+    return Decimal(re.sub(groups, "", text).replace(mark, "."))
+
+
+def decimal_mark(cells: Iterable[Cell]) -> str | None:
+    """The mark that these cells use, if they show one and agree."""
+    marks = set()
+    for text in (_tidy(key(cell).lstrip("<>= ")) for cell in cells if isinstance(cell, str)):
+        valid = [mark for mark in ".," if _reading(text, mark) is not None]
+        marks.update(valid if len(valid) == 1 else [])
+    return marks.pop() if len(marks) == 1 else None
+
+
+@dataclass(frozen=True)
+class Notation:
+    """The decimal ``mark``, if it is known: from the other numbers, or ``stated`` by the user."""
+
+    mark: str | None
+    stated: bool = False
+
+    def number(self, cell: Cell) -> Decimal:
+        """Read a cell, keeping its count of digits."""
+        if isinstance(cell, float):
+            return Decimal(repr(cell)).normalize()
+        text = _tidy(key(cell))
+        readings = {mark: value for mark in ".," if (value := _reading(text, mark)) is not None}
+        # A comma where the rest of the file has points is as likely a slip as a thousands mark.
+        if _THOUSANDS.fullmatch(text) and not self.stated and (self.mark or "?") not in text:
+            raise InputError(
+                f"{text!r} could be {readings[text[-4]]} or {text[:-4] + text[-3:]}. Write it as "
+                f"{text}0 or {text[:-4] + text[-3:]}, or name the decimal mark with --decimal."
+            )
+        value = readings.get(self.mark or "", next(iter(readings.values()), Decimal("nan")))
+        if not math.isfinite(value):
+            raise InputError(
+                f"{str(cell)[:40]!r} is not a number. Write one without units or notes."
+            )
+        return value
+
+    def result(self, cell: Cell, structure: Mapping[str, Any]) -> Result:
+        """Read a result of the node that ``structure`` describes. NaN stands for none."""
+        text, binary = key(cell).casefold(), structure.get("likelihood", False)
+        if text == "failed" and binary:
+            raise InputError(
+                "'failed' is unclear: write fail if the specimen did, or error if the test did."
+            )
+        if text in _NO_RESULT:
+            return math.nan
+        if text in _WORDS and binary:
+            return _WORDS[text]
+        if censored := re.fullmatch(r"([<>\u2264\u2265])=? ?(.*)", text):
+            limit = float(self.number(censored[2]))
+            return Censored(above=limit) if censored[1] in ">\u2265" else Censored(below=limit)
+        return float(self.number(cell))

@@ -1,0 +1,180 @@
+"""Reading and writing CSV and xlsx files as rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from seqdesign.errors import InputError
+
+Cell = str | float | None
+Rows = list[list[Cell]]
+
+MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 20 * 2**20, 20_000, 1000
+_FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gbk",
+    "cp949",
+    "cp850",
+    "mac_roman",
+)
+
+
+def key(cell: Cell) -> str:
+    """A cell's text, less the differences that typing and saving bring."""
+    text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
+    return " ".join(text.replace("\ufeff", "").replace("\u200b", "").split()).lstrip("'")
+
+
+def check_writable(path: Path) -> None:
+    if path.suffix.lower() not in (".csv", ".xlsx"):
+        raise InputError(f"{path} must end in .csv or .xlsx.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+
+
+def write(path: Path, rows: Sequence[Sequence[Cell]]) -> None:
+    """Write text as text, so that no name can become a formula."""
+    check_writable(path)
+    if path.suffix.lower() == ".csv":
+        with path.open("w", newline="", encoding="utf-8-sig") as file:
+            csv.writer(file).writerows([_defused(cell) for cell in row] for row in rows)
+        return
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book = Workbook()
+    sheet = book.worksheets[0]
+    for r, row in enumerate(rows, 1):
+        for c, value in enumerate(row, 1):
+            if isinstance(value, str):
+                cell = sheet.cell(r, c, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+                cell.data_type, cell.quotePrefix = "s", value.startswith(_FORMULA_START)
+            else:
+                cell = sheet.cell(r, c, value)
+            sheet.column_dimensions[cell.column_letter].width = 20
+    sheet.freeze_panes = "A2"
+    book.save(path)
+
+
+def _defused(cell: Cell) -> Cell:
+    if not isinstance(cell, str):
+        return cell
+    # A program that splits on semicolons or tabs would start a new cell there.
+    cell = re.sub(r"([;\t\r\n] *\"?)(?=[=+\-@])", r"\1'", cell)
+    return f"'{cell}" if cell.lstrip(" ").startswith(_FORMULA_START) else cell
+
+
+def same_text(cell: Cell, name: str) -> bool:
+    """Whether a cell holds ``name``, as we would have written it."""
+    return key(cell) in (key(name), key(_defused(name)))
+
+
+def read(path: Path, names: Sequence[str]) -> Iterator[tuple[str, Rows]]:
+    """Yield each way of reading the file, with its separator: a workbook's sheets, or a text's.
+
+    ``names`` are what the file may mention. They decide between legacy code pages.
+    """
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    if path.stat().st_size > MAX_BYTES:
+        raise _too_large(path)
+    data = path.read_bytes()
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        yield from (("", rows) for rows in _sheets(path, data))
+        return
+    text = _decode(data, names).rstrip("\x1a\x00")
+    for separator in ",;\t|":
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
+        )
+        try:
+            rows: Rows = [list(row) for row in reader]
+        except csv.Error as error:
+            raise InputError(
+                f"{path}, row {reader.line_num}: {error}. Save it as CSV or .xlsx."
+            ) from None
+        if len(rows) > MAX_ROWS:
+            raise _too_large(path)
+        yield separator, rows
+
+
+def _too_large(path: Path) -> InputError:
+    return InputError(
+        f"{path} is over the limit of {MAX_BYTES // 2**20} MB, {MAX_ROWS:,} rows or "
+        f"{MAX_COLUMNS:,} columns. Keep only the rows and columns of this campaign."
+    )
+
+
+def _decode(data: bytes, names: Sequence[str]) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    if data[:400].count(0) > len(data[:400]) // 4:  # UTF-16 with no mark
+        big = data[:400:2].count(0) > data[1:400:2].count(0)
+        return data.decode("utf-16-be" if big else "utf-16-le", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:  # digits read the same in all of these, so only the names matter
+        texts = [data.decode(page, errors="replace") for page in _CODE_PAGES]
+        return max(
+            texts, key=lambda text: sum(name.casefold() in text.casefold() for name in names)
+        )
+
+
+def _sheets(path: Path, data: bytes) -> list[Rows]:
+    from openpyxl import load_workbook
+
+    def cells(computed: bool) -> Iterator[list[tuple[object, ...]]]:
+        for sheet in load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets:
+            sheet.reset_dimensions()  # some programs record a wrong size
+            rows = []
+            for number, row in enumerate(sheet.iter_rows(values_only=True)):
+                if number < MAX_ROWS:
+                    rows.append(row[:MAX_COLUMNS])
+                if any(c is not None for c in (row[MAX_COLUMNS:] if number < MAX_ROWS else row)):
+                    raise _too_large(path)
+            yield rows
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles that openpyxl drops
+            if sum(entry.file_size for entry in archive.infolist()) > 5 * MAX_BYTES:
+                raise _too_large(path)
+            return [
+                [list(map(_cell, *pair)) for pair in zip(values, formulas, strict=True)]
+                for values, formulas in zip(cells(True), cells(False), strict=True)
+            ]
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets its parsers' many errors through
+        raise InputError(
+            f"{path} is not a readable workbook ({error}). Save it as .xlsx or CSV."
+        ) from None
+
+
+def _cell(value: object, formula: object) -> Cell:
+    """A formula that was never computed stays as its text, to be refused and not taken as blank."""
+    value = formula if value is None else value
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return None if value is None else str(value)
