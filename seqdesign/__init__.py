@@ -32,8 +32,11 @@ if TYPE_CHECKING:
     from seqdesign.estimators.subset import SubsetSimulation
     from seqdesign.estimators.surrogate_only import SurrogateOnly
     from seqdesign.experiment import Experiment
+    from seqdesign.model.interop import as_botorch
     from seqdesign.model.model import Model
     from seqdesign.model.training import train
+    from seqdesign.optimization.minimize import minimize
+    from seqdesign.optimization.problem import Constraint, Optimum
     from seqdesign.probability.composite import Mixture, Truncated
     from seqdesign.probability.families import (
         Beta,
@@ -70,8 +73,11 @@ _HOMES = {
     "estimators.subset": "SubsetSimulation",
     "estimators.surrogate_only": "SurrogateOnly",
     "experiment": "Experiment",
+    "model.interop": "as_botorch",
     "model.model": "Model",
     "model.training": "train",
+    "optimization.minimize": "minimize",
+    "optimization.problem": "Constraint Optimum",
     "probability.composite": "Mixture Truncated",
     "probability.families": "Beta Exponential Gamma Gumbel LogNormal Normal Uniform Weibull",
     "sampling.estimate": "Estimate",
@@ -92,6 +98,7 @@ __all__ = [
     "Censored",
     "Chaos",
     "Command",
+    "Constraint",
     "Converged",
     "CrossEntropy",
     "Decided",
@@ -117,6 +124,7 @@ __all__ = [
     "Model",
     "MonteCarlo",
     "Normal",
+    "Optimum",
     "SeqdesignError",
     "SimulationError",
     "SubsetSimulation",
@@ -125,7 +133,9 @@ __all__ = [
     "Uniform",
     "VaR",
     "Weibull",
+    "as_botorch",
     "estimate",
+    "minimize",
     "train",
 ]
 

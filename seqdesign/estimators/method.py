@@ -27,6 +27,7 @@ class Task:
 
     Attributes:
         proposal: the biasing density of a similar task to start from; a method leaves its own.
+        searching: the estimate only steers a search, so a slight bias is worth fewer calls.
     """
 
     view: View
@@ -34,6 +35,7 @@ class Task:
     seed: int
     ledger: Ledger
     proposal: NormalMixture | None = None
+    searching: bool = False
     warnings: list[str] = field(default_factory=list)
     responses: list[Response] = field(default_factory=list)
 

@@ -22,6 +22,17 @@ def rank_correlation(a: Array, b: Array) -> float:
     return float(spearmanr(a, b).statistic) if np.ptp(a) > 0 and np.ptp(b) > 0 else 0.0
 
 
+def _regressed(y: Array, cheap: Array) -> Array | None:
+    """The losses that follow ``y``, from the cheap ones, if a line links the two very closely."""
+    low, high = np.quantile(y, [0.15, 0.97])  # the defensive samples lie far from the tail
+    central = (y >= low) & (y <= high)
+    if np.ptp(cheap[: len(y)][central]) == 0:
+        return None
+    line = np.polynomial.Polynomial.fit(cheap[: len(y)][central], y[central], 1)
+    close = np.std((y - line(cheap[: len(y)]))[central]) < 0.15 * np.std(y[central])
+    return line(cheap[len(y) :]) if close else None
+
+
 @dataclass(frozen=True, kw_only=True)
 class MFCE(CrossEntropy):
     """Cross-entropy that climbs on cheaper models, so that the simulator has little left to do.
@@ -68,9 +79,9 @@ class MFCE(CrossEntropy):
         if proposal is not None and best is not None:
             source = self._defended(proposal)
             v, log_weights = source.sample(self.samples, task.rng("first"))
-            pilot = min(self.samples, max(self.samples // 5, 100))
-            y = loss(v[:pilot])
-            diagnostics["correlation"] = correlation = rank_correlation(y, best(v[:pilot]))
+            pilot = min(self.samples, max(self.samples // 5, 40))
+            y, cheap = loss(v[:pilot]), best(v if task.searching else v[:pilot])
+            diagnostics["correlation"] = correlation = rank_correlation(y, cheap[:pilot])
             if correlation < TRUSTED_CORRELATION:
                 task.warnings.append(
                     f"The cheaper model ranks the samples unlike the simulator (correlation "
@@ -79,7 +90,8 @@ class MFCE(CrossEntropy):
                 proposal = None
             elif self._on_target(task, y, np.exp(log_weights[:pilot]) * self.samples / pilot):
                 task.proposal = proposal
-                y = np.concatenate([y, loss(v[pilot:])])
+                rest = _regressed(y, cheap) if task.searching else None
+                y = np.concatenate([y, loss(v[pilot:]) if rest is None else rest])
                 trials = max(source.floor * self.samples, 1.0)
                 return task.conclude(WeightedSamples(v, y, log_weights, trials), **diagnostics)
         final: NormalMixture = self._final(

@@ -1,0 +1,71 @@
+"""The optimisers. Each tries points of the unit cube until it is done or ``SearchOver`` is raised."""
+
+import warnings
+
+import numpy as np
+import torch
+from scipy.optimize import NonlinearConstraint, minimize
+from scipy.stats import qmc
+
+from seqdesign.optimization.problem import Problem
+from seqdesign.probability.streams import stream
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+
+
+def cobyqa(problem: Problem, start: Array) -> None:
+    """Quadratic models on a shrinking stencil. It starts wide, so noise does not trap it."""
+    first = problem(start)
+    # The steps of the first stencil show the size of each function, whatever its units.
+    for step in 0.25 * np.eye(len(start)):
+        problem(start + step if (start + step).max() <= 1 else start - step)
+    size = np.ptp(problem.table(), axis=0)
+    size = np.where(size > 0, size, np.abs(first.values) + 1e-300)
+
+    def values(point: Array) -> Array:
+        trial = problem(point)
+        return problem.table()[problem.trials.index(trial)] / size
+
+    limits = [NonlinearConstraint(lambda point: values(point)[1:], -np.inf, 0)]
+    minimize(
+        lambda point: values(point)[0],
+        start,
+        method="COBYQA",
+        bounds=[(0, 1)] * len(start),
+        constraints=limits if problem.constraints else (),
+        options={"initial_tr_radius": 0.25, "final_tr_radius": 2e-3, "maxfev": 10**6},
+    )
+
+
+def bayesian(problem: Problem, start: Array) -> None:
+    """Noisy expected improvement, on GPs that are told each estimate's standard error."""
+    from botorch.acquisition.logei import qLogNoisyExpectedImprovement
+    from botorch.acquisition.objective import GenericMCObjective
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import ModelListGP, SingleTaskGP
+    from botorch.optim import optimize_acqf
+    from gpytorch.mlls import SumMarginalLogLikelihood
+
+    d, rng, device = len(start), stream(problem.seed, "bayesian"), problem.model.device
+    for point in (start, *qmc.LatinHypercube(d, rng=rng).random(2 * d + 2)):
+        problem(point)
+    for _ in range(problem.designs):
+        x, table = as_tensor([trial.point for trial in problem.trials], device), problem.table()
+        size = table.std(0) + 1e-300
+        stds = np.nan_to_num([trial.stds for trial in problem.trials], posinf=0) / size
+        y, noise = as_tensor(table / size, device), as_tensor(stds**2 + 2e-6, device)
+        with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # BoTorch's notes on restarts and small noise
+            torch.default_generator.manual_seed(int(rng.integers(2**62)))
+            gps = ModelListGP(
+                *(SingleTaskGP(x, y[:, [i]], noise[:, [i]]) for i in range(len(size)))
+            )
+            fit_gpytorch_mll(SumMarginalLogLikelihood(gps.likelihood, gps))
+            acquisition = qLogNoisyExpectedImprovement(
+                gps,
+                x,
+                objective=GenericMCObjective(lambda samples, X=None: -samples[..., 0]),
+                constraints=[lambda s, i=i: s[..., i] for i in range(1, len(size))] or None,
+            )
+            cube = as_tensor([[0.0] * d, [1.0] * d], device)
+            best, _ = optimize_acqf(acquisition, cube, q=1, num_restarts=4, raw_samples=128)
+        problem(as_array(best[0]))
