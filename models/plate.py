@@ -122,7 +122,7 @@ PLIES = [f"ply{i}" for i in range(1, 20)]
 for name in PLIES:
     model.random(name, sd.LogNormal(mean=0.144, cov=0.06))  # mm
 model.correlate(PLIES, 0.5)
-coarse = sd.Fidelity(functools.partial(ultimate_load, fine=False), cost=0.15)
+coarse = sd.Fidelity(functools.partial(ultimate_load, fine=False), cost=0.12)
 model.surrogate("load", ultimate_load, inputs=[*MEANS, *PLIES], cheaper=[coarse])
 
 quantity = sd.CVaR(

@@ -119,5 +119,4 @@ model.surrogate(
 
 quantity = sd.CVaR("fuel", level=1 - 1e-5)
 constraints = [sd.Constraint(sd.CVaR("stress", level=1 - 1e-5), at_most=1)]
-start = {"tip": 0.13, "root": 0.19, "twist": -1.0}
 method = sd.MFCE(train=24, samples=160, level_samples=500)  # a GP is rebuilt for each design

@@ -11,7 +11,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from seqdesign.acquisition.lookahead import LookAhead
     from seqdesign.acquisition.settings import Engine
-    from seqdesign.campaign.campaign import Campaign, CampaignResult
+    from seqdesign.campaign.campaign import Campaign
+    from seqdesign.campaign.result import CampaignResult
     from seqdesign.campaign.stopping import Budget, Converged, Decided
     from seqdesign.censoring import Censored
     from seqdesign.errors import (
@@ -58,7 +59,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "acquisition.lookahead": "LookAhead",
     "acquisition.settings": "Engine",
-    "campaign.campaign": "Campaign CampaignResult",
+    "campaign.campaign": "Campaign",
+    "campaign.result": "CampaignResult",
     "campaign.stopping": "Budget Converged Decided",
     "censoring": "Censored",
     "errors": "CampaignFileError EvaluationError InputError SeqdesignError SimulationError",

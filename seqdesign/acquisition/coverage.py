@@ -61,7 +61,8 @@ def ball(
 ) -> Region:
     """Cover the ball of ``radius`` in the inputs that ``node`` depends on, mostly its surface.
 
-    ``Region.u`` has the columns of ``view``, with zeros for the other inputs.
+    ``Region.u`` has the columns of ``view``, with zeros for the other inputs. With ``stretch``
+    the ball grows by that power of the count of inputs, from three on.
     """
     own = View(view.model, node.inputs)
     split, size = len(own.aleatory), len(own.aleatory) + len(own.parameters)

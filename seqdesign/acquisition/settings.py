@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from seqdesign.errors import check_choice, check_count, check_number
+from seqdesign.errors import InputError, check_choice, check_count, check_number
 from seqdesign.sampling.double_loop import MAX_SAMPLES, TAU
 
 CRITERIA = ("H1", "H2", "H3", "U", "EFF", "space-filling")
@@ -20,6 +20,7 @@ class Engine:
     initial: runs of each surrogate before the choosing starts; by default its inputs plus 2.
     guards: False stops on the paper's sigma-point spread alone, which can miss a whole
         failure region. Never sign a number that was computed so.
+    horizon: plan this many steps ahead, within the remaining budget, and take the first.
     """
 
     samples: int = 4096
@@ -29,6 +30,7 @@ class Engine:
     cost_rule: str = "gain"
     initial: int | None = None
     guards: bool = True
+    horizon: int = 1
 
     def __post_init__(self) -> None:
         check_count("samples", self.samples, 256, MAX_SAMPLES)
@@ -36,5 +38,7 @@ class Engine:
         check_number("tau", self.tau, above=1)
         check_choice("proposal", self.proposal, ("design-points", "box"))
         check_choice("cost_rule", self.cost_rule, ("gain", "product"))
+        if check_count("horizon", self.horizon, 1, 8) > 1 and self.cost_rule != "gain":
+            raise InputError("A horizon above 1 plans by gain, so it needs cost_rule='gain'.")
         if self.initial is not None:
             check_count("initial", self.initial, 1, 1000)

@@ -1,26 +1,24 @@
 """The loop: update, choose, evaluate, record."""
 
 import itertools
-import math
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
 from typing import Any
 
 import seqdesign
 from seqdesign import wording
-from seqdesign.acquisition.planner import Planner
+from seqdesign.acquisition import offers
+from seqdesign.acquisition.knowledge import Knowledge
 from seqdesign.acquisition.settings import CRITERIA, Engine
-from seqdesign.campaign import cautions
+from seqdesign.campaign.judge import Judge
+from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
-from seqdesign.campaign.stopping import Budget, Converged, Decided, Goal, Standing, StopRule
-from seqdesign.campaign.store import Store, spending
+from seqdesign.campaign.stopping import Budget, Converged, Decided, StopRule
+from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import differences, structure_of
 from seqdesign.errors import CampaignFileError, InputError, check_choice, check_count
 from seqdesign.experiment import Experiment
-from seqdesign.model.data import MAX_RESULTS
-from seqdesign.model.graphs import html_table
 from seqdesign.model.model import Model
 from seqdesign.model.view import View
 from seqdesign.probability.streams import stream
@@ -29,31 +27,6 @@ from seqdesign.progress import showing
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure, Quantity
 from seqdesign.sampling.survey import view_of
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class CampaignResult:
-    """Attributes:
-    stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``.
-    decision: ``"below"`` or ``"above"`` the ``target`` of a ``Decided`` rule that was met.
-    spent: the ``calls`` and ``cost`` of each kind of experiment.
-    """
-
-    estimate: Estimate
-    stopped_by: str
-    decision: str | None
-    target: float | None
-    spent: dict[str, dict[str, float]]
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON."""
-        return {**vars(self), "estimate": self.estimate.to_dict()}
-
-    def __repr__(self) -> str:
-        return wording.as_text(wording.result_rows(self.to_dict()))
-
-    def _repr_html_(self) -> str:
-        return html_table((), wording.result_rows(self.to_dict()))
 
 
 class Campaign:
@@ -84,7 +57,13 @@ class Campaign:
         if criterion in ("H1", "U", "EFF") and not isinstance(quantity, Failure):
             raise InputError(f"The criterion {criterion} is for a failure probability. Use H3.")
         self.quantity, self._prior, self._criterion = quantity, model._copy(), criterion
-        self._engine = engine or Engine()
+        self._engine = Engine() if engine is None else engine
+        if not isinstance(self._engine, Engine) or (
+            self._engine.horizon > 1 and criterion[0] != "H"
+        ):
+            raise InputError(
+                "engine must be an Engine, and its horizon needs criterion H1, H2 or H3."
+            )
         self._use(Converged() | Budget(experiments=200) if stop is None else stop)
         seed = None if seed is None else check_count("seed", seed, 0)
         self._store = store = Store(path, create=True)
@@ -98,23 +77,19 @@ class Campaign:
             self.seed: int = store.setting("seed", 0) if seed is None else seed
             created_by = store.setting("created_by", seqdesign.__version__)
             store.set(structure=structure, seed=self.seed, created_by=created_by)
-        self._known: tuple[list[Experiment], Model] = ([], self._prior)
-        self._planned: tuple[list[Experiment], int, Planner] | None = None
+        self._learned: tuple[list[Experiment], Model] = ([], self._prior)
+        self._known: Knowledge | None = None
+        self._revision = 0
 
     def _use(self, stop: StopRule) -> None:
         if not isinstance(stop, StopRule):
             raise InputError(
                 f"stop must be a rule such as Converged() | Budget(100), not {stop!r}."
             )
-        goals = stop._goals() or [Converged()]
-        targets = [goal.target for goal in goals if isinstance(goal, Decided)]
-        probability = isinstance(self.quantity, Failure)
-        if probability and not all(0 < target < 1 for target in targets):
+        targets = [goal.target for goal in stop._goals() if isinstance(goal, Decided)]
+        if isinstance(self.quantity, Failure) and not all(0 < target < 1 for target in targets):
             raise InputError(f"The target of a probability must lie between 0 and 1: {targets}.")
-        self._stop, self._goals = stop, goals
-        covs = [goal.cov for goal in goals if isinstance(goal, Converged)]
-        self._tolerance = min([0.05 if probability else 0.01, *covs])
-        self._floor = min(targets) if probability and not covs else 0.0
+        self._stop = stop
 
     # What is known
 
@@ -135,7 +110,7 @@ class Campaign:
 
     def _conditioned(self, experiments: Sequence[Experiment]) -> Model:
         done = [e for e in experiments if e.state == "done"]
-        before, model = self._known
+        before, model = self._learned
         if done[: len(before)] != before:
             before, model = [], self._prior
         new = sorted(done[len(before) :], key=lambda e: e.label)
@@ -144,147 +119,91 @@ class Campaign:
             at = {name: [e.inputs[name] for e in same] for name in same[0].inputs}
             values = [e.value for e in same]
             model = model.condition(same[0].name, values, at=at, fidelity=same[0].fidelity)
-        self._known = (done, model)
+        self._learned = (done, model)
         return model
 
-    def _planner(self) -> Planner:
-        revision, experiments = self._store.revision(), self.experiments
+    def _judge(self) -> Judge:
+        """Take in the results so far, and record the estimate that follows from them."""
+        with self._store.transaction():
+            self._revision, experiments = self._store.revision(), self.experiments
         settled = [e for e in experiments if e.state in ("done", "failed")]
-        if self._planned is None or self._planned[0] != settled:
+        if self._known is None or self._known.settled != settled:
             view = view_of(self._conditioned(settled), self.quantity)
-            planner = Planner(
-                view, self.quantity, settled, self._criterion, self._engine, self.seed
-            )
-            self._planned = (settled, revision, planner)
-        return self._planned[2]
-
-    def _pending(self) -> list[Experiment]:
-        """What the current planner has no result for, even if one has arrived since."""
-        known = {e.id for e in self._planned[0]} if self._planned else set()
-        return [e for e in self.experiments if e.state != "cancelled" and e.id not in known]
-
-    def _looks_done(self, estimate: Estimate, goals: Sequence[Goal] = ()) -> bool:
-        """Whether a goal would be met if sampling error were made as small as it can be."""
-        sampling = self._tolerance * estimate.value / 5 if self._engine.guards else 0.0
-        std = math.hypot(estimate.epistemic_std, sampling)
-        return any(goal._met(estimate.value, std) for goal in goals or self._goals)
-
-    def _verified(self, planner: Planner) -> bool:
-        return planner.started and next(planner.probes([], self._floor), None) is None
-
-    def _reached(self, planner: Planner, goal: Goal) -> bool:
-        if not (
-            planner.started and self._looks_done(planner.rough, [goal]) and self._verified(planner)
+            self._known = Knowledge(view, self.quantity, settled, self._engine, self.seed)
+        judge = Judge(self._known, experiments, self._stop, self._criterion)
+        if self._known.started and self._store.noted(self._revision).get("quantity") != str(
+            self.quantity
         ):
-            return False
-        estimate = planner.precise(self._tolerance)
-        return not self._engine.guards or goal._met(estimate.value, estimate.std)
+            self._store.note(
+                self._revision, len(settled), judge.billed(self._known.rough).to_dict()
+            )
+        return judge
 
-    def _billed(self, estimate: Estimate) -> Estimate:
-        spent = spending(self.experiments)
-        return replace(
-            estimate,
-            method="campaign",
-            calls={label: int(total["calls"]) for label, total in spent.items()},
-            cost=sum(total["cost"] for total in spent.values()),
-        )
-
-    def _note(self, estimate: Estimate, stopped_by: str | None = None) -> None:
-        assert self._planned is not None
-        settled, revision, _ = self._planned
-        self._store.note(revision, len(settled), estimate.to_dict(), stopped_by)
-
-    def _estimate(self, planner: Planner) -> Estimate:
-        if not planner.ready:
-            warning = "Not every surrogate has enough results yet, so there is no estimate."
-            unknown = Estimate(quantity=self.quantity, value=math.nan, epistemic_std=math.inf)
-            return self._billed(replace(unknown, warnings=(warning,)))
-        estimate = planner.precise(self._tolerance)
-        warnings = [*estimate.warnings, *cautions.about_surrogates(planner)]
-        warnings += [] if self._verified(planner) else [cautions.UNVERIFIED]
-        return self._billed(replace(estimate, warnings=tuple(warnings)))
-
-    def _standing(self, planner: Planner, running: Sequence[Experiment] = ()) -> Standing:
-        experiments = [e for e in self.experiments if e.reason != "given"]
-        busy = {e.id for e in running}
-        cost = sum(total["cost"] for total in spending(experiments).values())
-        cost += sum(e.cost for e in experiments if e.id in busy and e.state == "pending")
-        count = sum(e.id in busy or e.state in ("done", "failed") for e in experiments)
-        return Standing(count, cost, lambda goal: self._reached(planner, goal))
+    def _conclude(self, judge: Judge, stopped_by: str | None) -> CampaignResult:
+        result = judge.result(stopped_by)
+        if judge.known.ready:
+            verdict = {
+                "stopped_by": result.stopped_by,
+                "decision": result.decision,
+                "target": result.target,
+            }
+            self._store.note(
+                self._revision, len(judge.known.settled), result.estimate.to_dict() | verdict
+            )
+        return result
 
     @one_thread()
+    def result(self) -> CampaignResult:
+        """The campaign as it stands. ``stopped_by`` is None while the stop rule says to go on."""
+        judge = self._judge()
+        step = judge.reason() or judge.step([])
+        return self._conclude(judge, step if isinstance(step, str) else None)
+
     def estimate(self) -> Estimate:
         """The answer as it stands, from enough fresh samples to make sampling error minor."""
-        planner = self._planner()
-        estimate = self._estimate(planner)
-        if planner.ready:
-            self._note(estimate, self._stop._reason(self._standing(planner)))
-        return estimate
-
-    @property
-    def stopped_by(self) -> str | None:
-        """Why the stop rule would stop now, or None. For campaigns that are run by hand."""
-        with one_thread():
-            return self._stop._reason(self._standing(self._planner()))
+        return self.result().estimate
 
     @one_thread()
     def value_of_information(self) -> list[dict[str, Any]]:
         """For each kind of experiment, what the best one is expected to buy; best value first.
 
-        Each row has its ``label``, ``inputs`` and ``cost``, its ``gain`` as a share
-        of the remaining uncertainty (H3, unless the campaign's criterion is H1 or H2), and its
+        Each row has its ``label``, ``inputs`` and ``cost``, its ``gain`` as a share of the
+        remaining uncertainty (H3, unless the campaign's criterion is H1 or H2), and its
         ``gain_per_cost``. Pending experiments are taken as done.
         """
-        planner = self._planner()
-        if not planner.started:
+        judge, criterion = self._judge(), self._criterion if self._criterion[0] == "H" else "H3"
+        if not judge.known.started:
             raise InputError(
-                "The initial design comes first: its runs are needed whatever they cost."
+                "Nothing can be valued until each surrogate has its initial runs, which are needed "
+                "whatever they cost. Ask for them first."
             )
-        criterion = self._criterion if self._criterion.startswith("H") else "H3"
-        offers = (
-            planner.offers(planner.outlook(self._pending(), criterion))
-            if planner.view.epistemic
-            else []
+        if not judge.known.view.epistemic:
+            return []
+        found = offers.offers(
+            judge.known, offers.outlook_for(judge.known, criterion, judge.pending)
         )
-        rows = [
+        return [
             {key: getattr(offer.experiment, key) for key in ("label", "inputs", "cost")}
-            | {
-                "gain": max(offer.gain, 0),
-                "gain_per_cost": max(offer.gain, 0) / offer.experiment.cost,
-            }
-            for offer in offers
+            | {"gain": max(offer.gain, 0.0), "gain_per_cost": max(offer.rate, 0.0)}
+            for offer in sorted(found, key=lambda offer: -offer.rate)
         ]
-        return sorted(rows, key=lambda row: -row["gain_per_cost"])
 
     # By hand
 
     @one_thread()
     def ask(self, n: int = 1) -> list[Experiment]:
         """Request ``n`` more experiments, chosen with those still pending in mind."""
-        planner, pending, chosen = self._planner(), self._pending(), list[Experiment]()
-        allowance = self._stop._cost_limit() - self._standing(planner, pending).cost
+        judge, chosen = self._judge(), list[Experiment]()
         for _ in range(check_count("n", n, 1, 500)):
-            request = planner.next(
-                pending + chosen,
-                self._looks_done,
-                floor=self._floor,
-                allowance=allowance,
-                insist=True,
-            )
+            pending = judge.pending + chosen
+            request = judge.planner.next(pending, judge.allowance(pending), insist=True)
             if request is None:
                 raise InputError(
                     f"{self.quantity.node!r} depends on no surrogate, and the model has no "
                     "measurement, so there is nothing to ask for. Use estimate()."
                 )
             chosen.append(request)
-            allowance -= request.cost
-        self._note_step(planner)
         return self._store.request(chosen)
-
-    def _note_step(self, planner: Planner) -> None:
-        assert self._planned is not None
-        if planner.started and not self._store.noted(self._planned[1]):
-            self._note(self._billed(planner.rough))
 
     def tell(self, id: int, value: Any, *, inputs: Mapping[str, float] | None = None) -> None:
         """Store a result, durably. NaN marks the run as failed.
@@ -353,79 +272,28 @@ class Campaign:
                 while True:
                     runner.collect(block=not runner.idle)
                     with one_thread():
-                        planner = self._planner()
-                        self._note_step(planner)
-                        step = self._step(planner, list(runner.running.values()))
-                    show(self._status(planner, step))
+                        judge = self._judge()
+                        step = judge.step(list(runner.running.values()))
+                        show(_status(judge, step))
+                        if isinstance(step, str) and not runner.running:
+                            return self._conclude(judge, step)
                     if isinstance(step, Experiment):
-                        runner.start(step)
-                    elif runner.running:
-                        runner.collect()
+                        runner.start(step if step.id else self._store.request([step])[0])
                     else:
-                        return self._finish(planner, step)
+                        runner.collect()
         finally:
             runner.abandon()
 
-    def _step(self, planner: Planner, running: Sequence[Experiment]) -> Experiment | str:
-        """The experiment to start, or the reason to start none."""
-        standing = self._standing(planner, running)
-        if reason := (self._stop | Budget(MAX_RESULTS))._reason(standing):
-            return reason
-        pending, busy = self._pending(), {e.id for e in running}
-        allowance = self._stop._cost_limit() * (1 + 1e-12) - standing.cost
-        request = next((e for e in pending if e.id not in busy and e.state == "pending"), None)
-        if (
-            request is None
-            and running
-            and planner.started
-            and self._awaits_probes(planner, pending)
-        ):
-            return "waiting"
-        # A precise answer does not end a rule that asks for a set number of experiments.
-        insist = planner.started and self._looks_done(planner.rough) and self._wants_more(standing)
-        request = request or planner.next(
-            pending, self._looks_done, floor=self._floor, allowance=allowance, insist=insist
-        )
-        if request is None:
-            return "stalled"
-        if request.cost > allowance:
-            return "budget"
-        return request if request.id else self._store.request([request])[0]
+    def __repr__(self) -> str:
+        done = sum(e.state == "done" for e in self.experiments)
+        return f"Campaign for {self.quantity}: {done} results, in {self._store.path or 'memory'}"
 
-    def _wants_more(self, standing: Standing) -> bool:
-        return self._stop._reason(replace(standing, reached=lambda goal: True)) is None
 
-    def _awaits_probes(self, planner: Planner, pending: Sequence[Experiment]) -> bool:
-        return self._looks_done(planner.rough) and not any(planner.probes(pending, self._floor))
-
-    def _status(self, planner: Planner, step: Experiment | str) -> str:
-        answer = wording.answer(planner.rough.to_dict()) if planner.started else "initial design"
-        if isinstance(step, Experiment):
-            return f"{answer}\nexperiment {step.id}: {step.label} ({step.reason})"
-        return f"{answer}\nfinishing"
-
-    @one_thread()
-    def _finish(self, planner: Planner, stopped_by: str) -> CampaignResult:
-        estimate = self._estimate(planner)
-        if stopped_by == "stalled":
-            met = replace(
-                self._standing(planner),
-                reached=lambda goal: goal._met(estimate.value, estimate.std),
-            )
-            stopped_by = self._stop._reason(met) or stopped_by
-        if stopped_by == "stalled" and estimate.value:
-            estimate = replace(estimate, warnings=(*estimate.warnings, cautions.stalled(estimate)))
-        self._note(estimate, stopped_by)
-        targets = [goal for goal in self._goals if isinstance(goal, Decided)]
-        met_targets = [g.target for g in targets if g._met(estimate.value, estimate.std)]
-        target = met_targets[0] if met_targets and stopped_by in ("decided", "converged") else None
-        return CampaignResult(
-            estimate=estimate,
-            stopped_by=stopped_by,
-            decision=None if target is None else "below" if estimate.value < target else "above",
-            target=target,
-            spent=spending(self.experiments),
-        )
+def _status(judge: Judge, step: Experiment | str) -> str:
+    known = judge.known
+    answer = wording.answer(known.rough.to_dict()) if known.started else "initial design"
+    doing = f"running {step.label} ({step.reason})" if isinstance(step, Experiment) else "finishing"
+    return f"{answer}\n{len(known.settled)} experiments done; {doing}"
 
 
 def _check_cheap_nodes(view: View) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from seqdesign.acquisition.planner import Planner
+from seqdesign.acquisition.knowledge import Knowledge
 from seqdesign.sampling.estimate import Estimate
 
 UNVERIFIED = (
@@ -23,10 +23,10 @@ def stalled(estimate: Estimate) -> str:
     )
 
 
-def about_surrogates(planner: Planner) -> Iterator[str]:
-    survey = planner.survey
-    for node in planner.view.surrogates:
-        own = [e for e in planner.settled if e.label == node.name]
+def about_surrogates(known: Knowledge) -> Iterator[str]:
+    survey = known.survey
+    for node in known.view.surrogates:
+        own = [e for e in known.settled if e.label == node.name]
         recent = [e.surprise for e in own if e.surprise is not None][-8:]
         if (misses := sum(surprise > 4 for surprise in recent)) >= 3:
             yield (
@@ -36,7 +36,7 @@ def about_surrogates(planner: Planner) -> Iterator[str]:
             )
         failed = sum(e.state == "failed" for e in own)
         if failed or node.bounds:
-            x = planner.view.inputs_of(node, survey.u)
+            x = known.view.inputs_of(node, survey.u)
             outside = survey.event_weights @ (node.clip(x) != x).any(1)
             if outside > 0.05 * survey.event_weights.sum():
                 yield (
@@ -44,7 +44,7 @@ def about_surrogates(planner: Planner) -> Iterator[str]:
                     f"bounds of {node.name!r}, where the surrogate can only extrapolate."
                 )
         if failed:
-            mass = survey.weights @ planner.crashes(node, node.top, np.nan_to_num(x))
+            mass = survey.weights @ known.crashes(node, node.top, np.nan_to_num(x))
             yield (
                 f"{node.name!r} failed at {failed} point(s). The region around them has a "
                 f"probability of about {min(mass, 1):.2g}, and the surrogate extrapolates into it. "

@@ -33,8 +33,8 @@ _SCHEMA = (
         id INTEGER PRIMARY KEY, experiment INTEGER NOT NULL REFERENCES experiments,
         at TEXT NOT NULL, action TEXT NOT NULL, before TEXT NOT NULL)""",
     """CREATE TABLE history (
-        id INTEGER PRIMARY KEY, at TEXT NOT NULL, revision INTEGER NOT NULL,
-        experiments INTEGER NOT NULL, stopped_by TEXT, estimate TEXT NOT NULL)""",
+        revision INTEGER PRIMARY KEY, at TEXT NOT NULL, experiments INTEGER NOT NULL,
+        estimate TEXT NOT NULL)""",
     f"PRAGMA application_id = {_APPLICATION}",
     f"PRAGMA user_version = {FORMAT}",
 )
@@ -199,14 +199,14 @@ class Store:
         with self._translating():
             return [(row["at"], _from_row(json.loads(row["before"]))) for row in rows]
 
-    def history(self) -> list[dict[str, Any]]:
-        rows = self._query("SELECT * FROM history ORDER BY id")
-        keys = ("at", "revision", "experiments", "stopped_by")
+    def history(self, revision: int | None = None) -> list[dict[str, Any]]:
+        statement = "SELECT * FROM history WHERE ? IS NULL OR revision = ? ORDER BY revision"
+        rows, keys = self._query(statement, [revision, revision]), ("at", "revision", "experiments")
         with self._translating():
             return [{**json.loads(row["estimate"]), **{k: row[k] for k in keys}} for row in rows]
 
-    def noted(self, revision: int) -> bool:
-        return bool(self._query("SELECT 1 FROM history WHERE revision = ?", [revision]))
+    def noted(self, revision: int) -> dict[str, Any]:
+        return next(iter(self.history(revision)), {})
 
     # Writing
 
@@ -217,14 +217,10 @@ class Store:
                     "INSERT OR REPLACE INTO settings VALUES (?, ?)", [key, json.dumps(value)]
                 )
 
-    def note(
-        self, revision: int, experiments: int, estimate: Mapping[str, Any], stopped_by: str | None
-    ) -> None:
+    def note(self, revision: int, experiments: int, estimate: Mapping[str, Any]) -> None:
         """Record the estimate for this revision of the results, in place of an earlier one."""
-        with self.transaction():
-            self._query("DELETE FROM history WHERE revision = ?", [revision])
-            row = [_now(), revision, experiments, stopped_by, json.dumps(estimate)]
-            self._query("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?)", row)
+        row = [revision, _now(), experiments, json.dumps(estimate)]
+        self._query("INSERT OR REPLACE INTO history VALUES (?, ?, ?, ?)", row)
 
     def _write(self, experiment: Experiment) -> Experiment:
         row = {**_to_row(experiment), "id": experiment.id or None}

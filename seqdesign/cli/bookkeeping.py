@@ -15,6 +15,8 @@ from seqdesign.cli.notation import Notation
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment
 
+_VERDICT = ("stopped_by", "decision", "target")
+
 
 def assignments(pairs: Sequence[str], notation: Notation) -> dict[str, float]:
     """Read ``NAME=VALUE`` arguments."""
@@ -68,7 +70,7 @@ def summary(store: Store) -> dict[str, Any]:
     return {
         "estimate": latest,
         "estimate_is_current": current,
-        "stopped_by": latest["stopped_by"] if latest and current else None,
+        **{key: latest.get(key) if latest and current else None for key in _VERDICT},
         "states": dict(Counter(e.state for e in experiments)),
         "pending": [e.to_dict() for e in experiments if e.state == "pending"],
         "spent": spending(experiments),

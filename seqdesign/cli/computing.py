@@ -10,7 +10,6 @@ from dataclasses import fields
 from typing import Any
 
 import seqdesign as sd
-from seqdesign import wording
 from seqdesign.cli import sheets, tables
 from seqdesign.cli.bookkeeping import assignments, check_output
 from seqdesign.cli.model_file import load
@@ -99,11 +98,10 @@ def ask(args: Namespace) -> None:
             raise InputError(f"{args.out} exists, and may hold results. Choose another name.")
     with _user_code(args) as names:
         campaign = _campaign(args, names, create=True)
-        reason = None if args.force else campaign.stopped_by
-        requests = [] if reason else campaign.ask(args.n)
-        answer = wording.answer(campaign.estimate().to_dict()) if reason else ""
-    if reason:
-        message = f"{answer}\nNothing more is needed ({reason}: {wording.STOP_REASONS[reason]}). To ask anyway, add --force."
+        result = campaign.result()
+        requests = campaign.ask(args.n) if args.force or not result.stopped_by else []
+    if not requests:
+        message = f"{result}\nNothing was requested. To ask anyway, add --force."
         print(message, file=sys.stderr if args.json else sys.stdout)
     if args.json:
         print(json.dumps([request.to_dict() for request in requests], indent=2))

@@ -85,14 +85,14 @@ class _LearningCorrector(_Corrector):
     def __call__(
         self, v: Array, weights: Array, level: Callable[[Array], float], final: bool = False
     ) -> Array:
-        exact, passed = np.full(len(v), np.nan), False
+        exact, passed, radii = np.full(len(v), np.nan), False, np.linalg.norm(v, axis=1)
         while True:
             guess, spread = self._predict(v)
             y = np.where(np.isnan(exact), guess, exact)
             with np.errstate(over="ignore"):
                 eta = np.where(np.isnan(exact), np.abs(y - level(y)) / spread, np.inf)
             # A level needs only a rough elite, counted by heads; the estimate needs its weights.
-            mass = weights if final else np.ones(len(v))
+            mass = weights if final else 1.0 * (radii < np.median(radii) + 3)
             wrong = mass * ndtr(-eta)
             self.unresolved = float(wrong.sum())
             settled = self.unresolved <= (0.01 if final else 0.03) * (mass @ (y >= level(y)))

@@ -106,7 +106,7 @@ class WeightedSamples:
             sampling_std=error,
             epistemic_std=0.0 if draws is None else float(draws.std()),
             warnings=tuple(warnings),
-            sensitivity=shares(inputs, sizes[:split]),
+            sensitivity=shares(inputs, sizes[:split]) if count > 3 * len(sizes) else {},
             uncertainty=shares(parameters, sizes[split:]),
             draws=draws,
             _freedom=freedom,

@@ -21,6 +21,8 @@ from seqdesign.surrogates.posterior import Posterior, Prior, Projection
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 
+_TRACKING = 0.995  # the correlation at which a cheaper model is taken to follow the simulator
+
 
 @dataclass(frozen=True, eq=False)
 class Runs:
@@ -60,9 +62,9 @@ class Emulator:
         self._default = gp.fit in ("map", "mle") and not (
             gp.kernel or gp.trend or (isinstance(gp.mean, Mean) and not self._fixed_mean)
         )
-        # Warps and normal scores would bend the linear relation between the rungs of a ladder.
-        self._bendable = self._default and gp.mean is None and len(runs) == 1
-        self._scored = self.scaling.by_normal_score(marginals) if self._bendable else None
+        self._bendable = self._default and gp.mean is None
+        alone = self._bendable and len(runs) == 1
+        self._scored = self.scaling.by_normal_score(marginals) if alone else None
         self._warps: dict[int, Warp] = {}
         self.slopes: dict[int, float] = {}  # of each rung on the one below, standardised
         below = None
@@ -87,10 +89,16 @@ class Emulator:
     def _raw(self, points: Tensor) -> Tensor:
         return self.scaling.undo(_without_rung(points))
 
-    def _standardiser(self, residual: Tensor) -> Warp:
-        centred = self._fixed_mean is None and self.gp.fit != "fixed"
-        shift = float(residual.mean()) if centred else 0.0
-        scale = float((residual - shift).square().mean().sqrt())
+    def _standardiser(self, y: Tensor, bend: bool) -> Warp:
+        shift = float(y.mean()) if self._fixed_mean is None and self.gp.fit != "fixed" else 0.0
+        scale = float((y - shift).square().mean().sqrt())
+        if (
+            bend
+            and 0
+            < (usual := float((y - y.median()).abs().quantile(0.8, interpolation="lower")))
+            < scale / 50
+        ):
+            return Warp(float(y.median()), 3 * usual)  # a few huge values: leave them to the bend
         return Warp(shift, scale if scale > 1e-13 * abs(shift) else abs(shift) or 1.0)
 
     def _add_rung(self, below: Posterior | None, rung: int, runs: Runs) -> Posterior:
@@ -98,19 +106,19 @@ class Emulator:
         given, count = self._fixed_mean, fitted_count(len(y)) if self._default else len(y)
         if self._basis and below is None:
             self._basis.check_determined(self.scaling(x), spare=2)
-        residual = y - given(x) if given else y
-        warp = self._standardiser(residual[:count])
-        noise, slope = (noise_std / warp.scale) ** 2, 0.0
-        fitted = (x[:count], warp.to_latent(residual[:count]), noise[:count].diag())
-        if self.gp.fit == "fixed":
+        residual, bend = y - given(x) if given else y, self._bendable and not noise_std.any()
+        fitted = x[:count], residual[:count], noise_std[:count]
+        warp, slope = self._standardiser(fitted[1], bend), 0.0
+        if below is not None and (linked := self._fit_above(below, *fitted, rung)):
+            own, warp, slope = linked
+        elif self.gp.fit == "fixed":
             kernel = copy.deepcopy(self.gp.kernel).to(x).requires_grad_(False).eval()
             own = Prior(Rescaled(kernel, self.scaling.undo, warp.scale**-2))
-        elif below is None:
-            own, *shape = self._fit(*fitted, bend=self._bendable and not noise.any())
-            warp = replace(warp, centre=shape[0], bend=shape[1])
         else:
-            own, slope = self._fit_above(below, *fitted, rung)
-            self.slopes[rung] = slope
+            known = ((fitted[2] / warp.scale) ** 2).diag()
+            own, centre, amount = self._fit(fitted[0], warp.to_latent(fitted[1]), known, bend)
+            warp = replace(warp, centre=centre, bend=amount)
+        self.slopes[rung], noise = slope, (noise_std / warp.scale) ** 2
         self._warps[rung] = warp
         data = [self._points(x, rung), warp.to_latent(y), noise]
         if below is not None:
@@ -156,27 +164,47 @@ class Emulator:
         return Prior(prior.kernel, lambda points: prior.mean(_without_rung(points))), 0.0, 0.0
 
     def _fit_above(
-        self, below: Posterior, x: Tensor, y: Tensor, noise: Tensor, rung: int
-    ) -> tuple[Prior, float]:
-        """Fit ``y = slope * below + discrepancy``; a slope that could be zero is set to zero."""
-        points = self._points(x, rung)
+        self, below: Posterior, x: Tensor, y: Tensor, noise_std: Tensor, rung: int
+    ) -> tuple[Prior, Warp, float] | None:
+        """Fit ``slope * below + discrepancy``. None if the slope could be zero."""
+        points, warp = self._points(x, rung), self._standardiser(y, False)
         cheap = below.project(points)
         feature, inherited = cheap.mean, below.covariance(cheap, cheap)
-        slope = float((feature - feature.mean()) @ y / (feature.var(correction=0) * len(y) + 1e-9))
-        known = noise + torch.outer(feature, feature) + slope**2 * inherited
-        own = self._fit(x, y - slope * feature, known)[0]
+        if len(y) < 3 or feature.std() < 1e-9:
+            return None
+        if (lower := self._warps[max(self._warps)]).bend and not noise_std.any():
+            warp = lower.matched(feature, y)
+        z = warp.to_latent(y)
+        slope = float((feature - feature.mean()) @ z / (feature.var(correction=0) * len(z)))
+        known = (
+            ((noise_std / warp.scale) ** 2).diag()
+            + torch.outer(feature, feature)
+            + slope**2 * inherited
+        )
+        # The discrepancy's priors go by its own size, taken generously.
+        size = max(3 * float((z - slope * feature).std()), 0.1) if self._default else 1.0
+        own = self._fit(x, (z - slope * feature) / size, known / size**2)[0]
+        own = replace(own, kernel=Rescaled(own.kernel, lambda p: p, size**2))
         matrix = own.covariance(self.scaling(x), self.scaling(x)) + known
         solved = torch.linalg.solve(matrix + 1e-9 * torch.eye(len(y)).to(y), feature)
-        slope += float(solved @ (y - slope * feature - own.mean(points)))
-        if slope**2 < 4 * float(1 - solved @ feature):
-            return self._fit(x, y, noise)[0], 0.0
-        return own, slope
+        slope += float(solved @ (z - slope * feature - own.mean(points)))
+        return (own, warp, slope) if slope**2 > 9 * float(1 - solved @ feature) else None
 
     # Predicting
 
     def _points(self, x: Tensor, rung: int | None = None) -> Tensor:
         column = x.new_full((*x.shape[:-1], 1), self.rung if rung is None else rung)
         return torch.cat([self.scaling(x), column], -1)
+
+    def tracks_cheaper(self) -> bool:
+        """Whether the rung below, rescaled, accounts for nearly all of the top rung's results."""
+        if not self.slopes.get(self.rung):
+            return False
+        top = self.posterior.x[:, -1] == self.rung
+        points = self.posterior.x[top].clone()
+        points[:, -1] = max(rung for rung in self._warps if rung < self.rung)
+        pair = torch.stack([self.posterior.project(points).mean, self.posterior.y[top]])
+        return bool(torch.corrcoef(pair)[0, 1].abs() > _TRACKING)
 
     def _widening(self, points: Tensor) -> Tensor | float:
         return self._calibration(points) if self._calibration else 1.0

@@ -1,5 +1,6 @@
 """The map between a node's values and the latent values that its GP models."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -29,3 +30,13 @@ class Warp:
         if self.bend:
             z = self.centre + torch.sinh((self.bend * (z - self.centre)).clamp(-30, 30)) / self.bend
         return self.shift + self.scale * z
+
+    def matched(self, z: Tensor, y: Tensor) -> "Warp":
+        """This warp for values ``y`` that are about a linear function of ``from_latent(z)``."""
+        standard = (self.from_latent(z) - self.shift) / self.scale
+        weights = (self.bend * (z - self.centre)).cosh()[
+            :, None
+        ] ** -1  # errors as the GP sees them
+        basis = torch.stack([torch.ones_like(z), standard], 1)
+        shift, scale = (torch.linalg.pinv(weights * basis) @ (weights[:, 0] * y)).tolist()
+        return Warp(shift, abs(scale) or 1.0, math.copysign(1, scale) * self.centre, self.bend)

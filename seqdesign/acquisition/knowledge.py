@@ -1,0 +1,134 @@
+"""One state of knowledge, and all that follows from it. Nothing here depends on an earlier step."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from seqdesign.acquisition.coverage import Region, ball, points_of
+from seqdesign.acquisition.settings import Engine
+from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Surrogate
+from seqdesign.model.view import View
+from seqdesign.probability.streams import stream
+from seqdesign.probability.tensors import Array, as_tensor
+from seqdesign.sampling.double_loop import double_loop, refined, unscented
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.quantities import Quantity
+from seqdesign.sampling.survey import Survey, take_survey
+
+INITIAL_RADIUS = 3.0
+
+
+class Knowledge:
+    """``view`` is of the model conditioned on the results among the ``settled`` experiments."""
+
+    def __init__(
+        self,
+        view: View,
+        quantity: Quantity,
+        settled: Sequence[Experiment],
+        engine: Engine,
+        seed: int,
+    ) -> None:
+        self.view, self.model, self.quantity = view, view.model, quantity
+        self.settled, self.engine, self.seed = list(settled), engine, seed
+        self._step = sum(e.state == "done" for e in settled)
+        self._refined: dict[float, Estimate] = {}
+        self._regions: dict[tuple[str, float, float], Region] = {}
+
+    def rng(self, *purpose: str | int) -> np.random.Generator:
+        return stream(self.seed, self._step, *purpose)
+
+    @property
+    def ready(self) -> bool:
+        """Whether every surrogate has a result of its own simulator, so that there is an estimate."""
+        return all(node.top in self.model._runs[node.name] for node in self.view.surrogates)
+
+    def short(self, pending: Sequence[Experiment] = ()) -> list[tuple[Surrogate, int]]:
+        """The rungs whose initial design is incomplete."""
+
+        def size(node: Surrogate) -> int:
+            trend = node.gp.trend.terms(len(node.inputs)) + 2 if node.gp.trend else 0
+            return max(self.engine.initial or len(node.inputs) + 2, trend)
+
+        rungs = ((node, rung) for node in self.view.surrogates for rung in range(node.top + 1))
+        return [
+            (node, rung) for node, rung in rungs if len(self.data(node, rung, pending)) < size(node)
+        ]
+
+    @cached_property
+    def started(self) -> bool:
+        """Whether the initial design is complete."""
+        return not self.short()
+
+    @cached_property
+    def survey(self) -> Survey:
+        box = self.engine.proposal == "box"
+        return take_survey(self.view, self.quantity, self.engine.samples, self.rng("survey"), box)
+
+    @cached_property
+    def rough(self) -> Estimate:
+        """The estimate from this step's own samples."""
+        if not self.engine.guards:
+            return unscented(self.survey, self.engine.kept, self.engine.tau)
+        return double_loop(self.survey, self.rng("rough"), 64, self.engine.kept, self.engine.tau)
+
+    def precise(self, tolerance: float) -> Estimate:
+        if tolerance not in self._refined:
+            self._refined[tolerance] = refined(self.survey, self.rng("precise"), tolerance)
+        return self._refined[tolerance]
+
+    def data(self, node: Surrogate, rung: int, pending: Sequence[Experiment] = ()) -> Array:
+        """Where one rung of a surrogate has been run, or is being run."""
+        waiting = [e.inputs for e in pending if e.label == node.label(rung)]
+        runs = self.model._runs[node.name].get(rung)
+        return np.vstack([points_of(node, waiting), *([runs.x] if runs else [])])
+
+    def _failed(self, node: Surrogate, rung: int) -> Array:
+        failed = (e for e in self.settled if e.state == "failed" and e.label == node.label(rung))
+        return points_of(node, [e.inputs for e in failed])
+
+    def region(
+        self, node: Surrogate, radius: float = INITIAL_RADIUS, stretch: float = 0.0
+    ) -> Region:
+        if (key := (node.name, radius, stretch)) not in self._regions:
+            self._regions[key] = ball(
+                self.view, node, radius, stretch, self.rng("region", node.name)
+            )
+        return self._regions[key]
+
+    def crashes(self, node: Surrogate, rung: int, x: Array) -> Array:
+        """Which of ``x`` lie where the simulator is expected to fail."""
+        if not len(failed := self._failed(node, rung)):
+            return np.zeros(len(x), bool)
+        return self.region(node).crashes(x, self.data(node, rung), failed)
+
+    def request(self, node: Surrogate, rung: int, x: Array, reason: str) -> Experiment:
+        request = Experiment(
+            name=node.name,
+            inputs=dict(zip(node.inputs, x.tolist(), strict=True)),
+            fidelity=None if rung == node.top else rung,
+            cost=node.version(rung).cost,
+            reason=reason,
+        )
+        if reason == "initial":
+            return request
+        mean, std = self.model._emulator(node.name).predict(
+            as_tensor(x[None], self.model.device), rung
+        )
+        return replace(
+            request, predicted=float(mean), predicted_std=math.hypot(std, node.noise_std)
+        )
+
+    def fill(
+        self, node: Surrogate, rung: int, pending: Sequence[Experiment], reason: str, region: Region
+    ) -> Experiment:
+        """A run in the emptiest part of ``region``."""
+        tried = np.vstack([self.data(node, rung, pending), self._failed(node, rung)])
+        allowed = ~self.crashes(node, rung, region.x)
+        return self.request(
+            node, rung, region.x[region.emptiest(tried, allowed | ~allowed.any())], reason
+        )

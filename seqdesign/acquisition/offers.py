@@ -1,0 +1,126 @@
+"""What each kind of experiment would buy, now and over the next few steps."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqdesign.acquisition.coverage import points_of
+from seqdesign.acquisition.knowledge import Knowledge
+from seqdesign.acquisition.outlook import Outlook
+from seqdesign.acquisition.probes import MAX_RADIUS
+from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.probability.streams import systematic_choice
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+
+POINTWISE = ("U", "EFF")
+NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
+_CANDIDATES, _FINALISTS = 160, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """The best experiment of one kind, and the share of the criterion it should remove."""
+
+    experiment: Experiment
+    gain: float
+
+    @property
+    def rate(self) -> float:
+        return self.gain / self.experiment.cost
+
+
+def _reckon_with(outlook: Outlook, experiment: Experiment) -> Outlook:
+    """The outlook once this experiment is under way too."""
+    outlook, model = copy.copy(outlook), outlook.view.model
+    outlook.taken, node = list(outlook.taken), model._nodes[experiment.name]
+    if isinstance(node, Measurement):
+        outlook.take(outlook.measurement(node))
+    elif isinstance(node, Surrogate) and node in outlook.view.surrogates:
+        x = as_tensor(points_of(node, [experiment.inputs]), model.device)
+        outlook.take(outlook.runs(node, x, node.rung(experiment.fidelity)))
+    return outlook
+
+
+def outlook_for(known: Knowledge, criterion: str, pending: Sequence[Experiment]) -> Outlook:
+    outlook = Outlook(known.survey, criterion, known.engine.kept, known.rng("kept"))
+    for experiment in pending:
+        outlook = _reckon_with(outlook, experiment)
+    return outlook
+
+
+def _candidates(known: Knowledge, outlook: Outlook, node: Surrogate) -> Array:
+    """Indices of the outlook's points at which a run of ``node`` is worth scoring."""
+    if outlook.criterion in POINTWISE:
+        return np.argsort(-as_array(outlook.pointwise()), kind="stable")[:_CANDIDATES]
+    share = outlook.direction[:, known.view.epistemic.index(node.name)] ** 2
+    chance = as_array(outlook.doubts * share) * (np.abs(outlook.u).max(1) < MAX_RADIUS + 1)
+    return np.unique(systematic_choice(chance + 1e-300, _CANDIDATES, known.rng("candidates")))
+
+
+def offers(known: Knowledge, outlook: Outlook) -> list[Offer]:
+    """The best experiment of every kind, given those that ``outlook`` has taken."""
+    model, before, found = known.model, max(float(outlook.expected()), 1e-300), []
+    for node in known.view.surrogates:
+        candidates = node.clip(outlook.inputs(node)[0][_candidates(known, outlook, node)])
+        for rung in sorted(model._runs[node.name]):
+            if not len(x := candidates[~known.crashes(node, rung, candidates)]):
+                continue
+            options = outlook.runs(node, as_tensor(x, model.device), rung)
+            finalists = outlook.screen(options).argsort(descending=True)[:_FINALISTS].tolist()
+            if outlook.criterion in POINTWISE:
+                finalists = [int((outlook.screen(options) > 0).int().argmax())]
+            after, best = outlook.expected(options, finalists).min(0)
+            request = known.request(node, rung, x[finalists[int(best)]], "gain")
+            found.append(Offer(request, 1 - float(after) / before))
+    for name in model._names(Measurement):
+        test = model._node(name, Measurement)
+        if [e.state for e in known.settled if e.name == name][-3:] != ["failed"] * 3:
+            after = outlook.expected(outlook.measurement(test))
+            found.append(Offer(Experiment(name=name, cost=test.cost), 1 - float(after) / before))
+    return found
+
+
+def _rollout(known: Knowledge, outlook: Outlook, first: Offer, allowance: float) -> list[Offer]:
+    """``first``, then the best affordable offer each time, up to the horizon."""
+    plan = [first]
+    while len(plan) < known.engine.horizon:
+        outlook, allowance = (
+            _reckon_with(outlook, plan[-1].experiment),
+            allowance - plan[-1].experiment.cost,
+        )
+        useful = [
+            o
+            for o in offers(known, outlook)
+            if o.gain > NEGLIGIBLE and o.experiment.cost <= allowance
+        ]
+        if not useful:
+            break
+        plan.append(max(useful, key=lambda offer: offer.rate))
+    return plan
+
+
+def best_plan(
+    known: Knowledge, outlook: Outlook, firsts: Sequence[Offer], allowance: float
+) -> Offer | None:
+    """The first step of the best rollout. A step that is useless alone may open a good one.
+
+    Plans are compared at equal spending: one that costs less than the dearest is continued at
+    the rate of its last step, if the allowance lets it.
+    """
+    plans = [_rollout(known, outlook, first, allowance) for first in firsts]
+    costs = [sum(offer.experiment.cost for offer in plan) for plan in plans]
+
+    def worth(plan: list[Offer], cost: float) -> float:
+        gains = [-math.log1p(-min(max(offer.gain, 0), 0.999)) for offer in plan]
+        last = plan[-1].experiment.cost
+        goes_on = len(plan) == known.engine.horizon and cost + last <= allowance
+        # Repeats bring less and less: the n-th brings about 1 / n of the first.
+        extra = len(plan) * gains[-1] * math.log1p((max(costs) - cost) / last / len(plan))
+        return sum(gains) + goes_on * extra + 1e-3 * gains[0]  # on a tie, learn sooner
+
+    scores = list(map(worth, plans, costs))
+    return firsts[int(np.argmax(scores))] if max(scores) > NEGLIGIBLE else None

@@ -1,0 +1,33 @@
+"""How a campaign ended."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from seqdesign import wording
+from seqdesign.model.graphs import html_table
+from seqdesign.sampling.estimate import Estimate
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CampaignResult:
+    """Attributes:
+    stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``; None if it should go on.
+    decision: ``"below"`` or ``"above"`` the ``target`` of a ``Decided`` rule that was met.
+    spent: the ``calls`` and ``cost`` of each kind of experiment.
+    """
+
+    estimate: Estimate
+    stopped_by: str | None
+    decision: str | None
+    target: float | None
+    spent: dict[str, dict[str, float]]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON."""
+        return {**vars(self), "estimate": self.estimate.to_dict()}
+
+    def __repr__(self) -> str:
+        return wording.as_text(wording.result_rows(self.to_dict()))
+
+    def _repr_html_(self) -> str:
+        return html_table((), wording.result_rows(self.to_dict()))
