@@ -89,7 +89,11 @@ def cvar(case: str, seed: int) -> Row:
 
     file = study.model_file("rastrigin")
     return scored(
-        file["build"](0.9, []), file["quantity"], 18.879, sd.Budget(experiments=150), seed=seed
+        file["build"](0.9, [], sd.GP()),
+        file["quantity"],
+        18.879,
+        sd.Budget(experiments=150),
+        seed=seed,
     )
 
 

@@ -19,14 +19,17 @@ CHEAPER = [
     lambda x1, x2: rastrigin(x1, x2, phase=np.pi / 2),
     lambda x1, x2: rastrigin(x1, x2, frequency=np.pi),
 ]
+KRIGING = sd.GP(trend=sd.Chaos(order=3, interactions=1))
 
 
-def build(rho=0.9, cheaper=CHEAPER):
+def build(rho=0.9, cheaper=CHEAPER, gp=KRIGING):
     model = sd.Model()
     model.random("x1", sd.Normal(mean=0, std=2))
     model.random("x2", sd.Normal(mean=0, std=2))
     model.correlate(["x1", "x2"], rho)
-    model.surrogate("y", rastrigin, vectorized=True, cheaper=[sd.Fidelity(f) for f in cheaper])
+    model.surrogate(
+        "y", rastrigin, vectorized=True, gp=gp, cheaper=[sd.Fidelity(f) for f in cheaper]
+    )
     return model
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from seqdesign import plot as plot
     from seqdesign.acquisition.lookahead import LookAhead
     from seqdesign.acquisition.settings import Engine
     from seqdesign.campaign.campaign import Campaign
@@ -143,6 +144,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("seqdesign.plot")
     for home, names in _HOMES.items():
         if name in names.split():
             return getattr(importlib.import_module(f"seqdesign.{home}"), name)

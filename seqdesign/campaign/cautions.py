@@ -9,7 +9,7 @@ from seqdesign.sampling.estimate import Estimate
 
 UNVERIFIED = (
     "This estimate has not passed the checks for missed failure regions, so the truth may lie "
-    "outside its interval. Continue the campaign."
+    "outside its interval."
 )
 
 
@@ -23,6 +23,21 @@ def stalled(estimate: Estimate) -> str:
     )
 
 
+def blind(known: Knowledge) -> str | None:
+    """A warning, if most of the event lies where a simulator cannot be run to confirm it."""
+    survey = known.survey
+    for node in known.view.surrogates:
+        if node.bounds or any(e.state == "failed" for e in known.settled):
+            x = np.nan_to_num(known.view.inputs_of(node, survey.u))
+            unseen = (node.clip(x) != x).any(1) | known.crashes(node, node.top, x)
+            if (share := survey.event_weights @ unseen / (survey.event_weights.sum() or 1.0)) > 0.5:
+                return (
+                    f"{share:.0%} of the event lies outside the bounds of {node.name!r}, or where it "
+                    "crashes. The estimate is an extrapolation: make the simulator work there."
+                )
+    return None
+
+
 def about_surrogates(known: Knowledge) -> Iterator[str]:
     survey = known.survey
     for node in known.view.surrogates:
@@ -34,17 +49,9 @@ def about_surrogates(known: Knowledge) -> Iterator[str]:
                 f"{len(recent)} were over 4 standard deviations off. If the simulator is noisy, "
                 "give noise_std; if it has jumps, check the answer with MFIS."
             )
-        failed = sum(e.state == "failed" for e in own)
-        if failed or node.bounds:
-            x = known.view.inputs_of(node, survey.u)
-            outside = survey.event_weights @ (node.clip(x) != x).any(1)
-            if outside > 0.05 * survey.event_weights.sum():
-                yield (
-                    f"{outside / survey.event_weights.sum():.0%} of the event lies outside the "
-                    f"bounds of {node.name!r}, where the surrogate can only extrapolate."
-                )
-        if failed:
-            mass = survey.weights @ known.crashes(node, node.top, np.nan_to_num(x))
+        if failed := sum(e.state == "failed" for e in own):
+            x = np.nan_to_num(known.view.inputs_of(node, survey.u))
+            mass = survey.weights @ known.crashes(node, node.top, x)
             yield (
                 f"{node.name!r} failed at {failed} point(s). The region around them has a "
                 f"probability of about {min(mass, 1):.2g}, and the surrogate extrapolates into it. "

@@ -41,7 +41,9 @@ class Judge:
         return any(goal._met(estimate.value, std) for goal in goals or self._goals)
 
     def _verified(self) -> bool:
-        return self.known.started and self.planner.probe() is None
+        return (
+            self.known.started and self.planner.probe() is None and not cautions.blind(self.known)
+        )
 
     def _reached(self, goal: Goal) -> bool:
         known = self.known
@@ -77,8 +79,13 @@ class Judge:
                 self._stop._reason(replace(self._standing(under_way), reached=lambda _: True))
                 is None
             )
-            if done and under_way and not more and self.planner.probe(self.pending) is None:
-                return "waiting"
+            if (
+                done
+                and not more
+                and (under_way or cautions.blind(self.known))
+                and not self.planner.probe(self.pending)
+            ):
+                return "stalled"  # for good, unless a result that is under way changes things
             request = self.planner.next(self.pending, allowance, insist=done and more)
         return "stalled" if request is None else "budget" if request.cost > allowance else request
 
@@ -97,7 +104,8 @@ class Judge:
             )
         estimate = known.precise(self._tolerance)
         warnings = [*estimate.warnings, *cautions.about_surrogates(known)]
-        warnings += [] if self._verified() and known.engine.guards else [cautions.UNVERIFIED]
+        if not (self._verified() and known.engine.guards):
+            warnings.append(cautions.blind(known) or cautions.UNVERIFIED)
         return replace(estimate, warnings=tuple(warnings))
 
     def result(self, stopped_by: str | None) -> CampaignResult:
@@ -108,7 +116,7 @@ class Judge:
 
         if stopped_by == "stalled":  # the fresh samples may show what the step's own did not
             stopped_by = self._stop._reason(replace(self._standing(), reached=met)) or stopped_by
-        if stopped_by == "stalled" and estimate.value:
+        if stopped_by == "stalled" and estimate.value and self._verified():
             estimate = replace(estimate, warnings=(*estimate.warnings, cautions.stalled(estimate)))
         target = next((goal.target for goal in self._targets if met(goal)), None)
         return CampaignResult(

@@ -68,6 +68,9 @@ class Converged(Goal):
     def _met(self, value: float, std: float) -> bool:
         return value != 0 and std <= self.cov * abs(value)
 
+    def __str__(self) -> str:
+        return f"a standard deviation within {100 * self.cov:g}% of the estimate"
+
 
 @dataclass(frozen=True)
 class Decided(Goal):
@@ -82,6 +85,9 @@ class Decided(Goal):
 
     def _met(self, value: float, std: float) -> bool:
         return abs(value - self.target) >= self.sigmas * std and value != self.target
+
+    def __str__(self) -> str:
+        return f"an estimate {self.sigmas:g} standard deviations from {self.target:g}"
 
 
 @dataclass(frozen=True)
@@ -106,6 +112,10 @@ class Budget(StopRule):
     def _cost_limit(self) -> float:
         return math.inf if self.cost is None else self.cost
 
+    def __str__(self) -> str:
+        limits = {"{:g} experiments": self.experiments, "a cost of {:g}": self.cost}
+        return " or ".join(text.format(n) for text, n in limits.items() if n is not None)
+
 
 @dataclass(frozen=True, repr=False)
 class _Joined(StopRule):
@@ -124,6 +134,13 @@ class _Joined(StopRule):
 
     def _cost_limit(self) -> float:
         return (max if self.both else min)(self.first._cost_limit(), self.second._cost_limit())
+
+    def __str__(self) -> str:
+        parts = (
+            f"({r})" if getattr(r, "both", self.both) != self.both else str(r)
+            for r in (self.first, self.second)
+        )
+        return (", and " if self.both else ", or ").join(parts)
 
     def __repr__(self) -> str:
         return f"({self.first!r} {'&' if self.both else '|'} {self.second!r})"

@@ -36,25 +36,19 @@ def to_rows(experiments: Sequence[Experiment], record: bool = False) -> Rows:
     return rows
 
 
+def _loose(text: Cell) -> str:
+    return re.sub(r"[ _-]+", " ", key(text).casefold())
+
+
 def _matches(cells: Sequence[Cell], title: str, rivals: Sequence[str] = ()) -> list[int]:
-    """The cells that hold ``title``: exactly, or else in other case or with a unit after it."""
-    if exact := [i for i, cell in enumerate(cells) if tables.same_text(cell, title)]:
-        return exact
-
-    def loose(text: Cell) -> str:
-        return re.sub(r"[ _-]+", " ", key(text).casefold())
-
+    """The cells that hold ``title``: in any case, or failing that with a unit after it."""
+    exact = [i for i, cell in enumerate(cells) if tables.same_text(cell, title)]
     free = [i for i, cell in enumerate(cells) if not any(tables.same_text(cell, r) for r in rivals)]
-    if any(rival != title and loose(rival) == loose(title) for rival in rivals):
-        if any(loose(cells[i]) == loose(title) for i in free):
-            raise InputError(
-                f"{title!r} differs from another name only in case, so keep its spelling."
-            )
-        return []
-    plain = [i for i in free if loose(cells[i]) == loose(title)]
-    return plain or [
-        i for i in free if re.sub(r" ?[(\[].*[)\]]$", "", loose(cells[i])) == loose(title)
-    ]
+    alike = [i for i in free if _loose(cells[i]) == _loose(title) and i not in exact]
+    if alike and any(rival != title and _loose(rival) == _loose(title) for rival in rivals):
+        raise InputError(f"{title!r} differs from another name only in case, so keep its spelling.")
+    bare = {i: re.sub(r" ?[(\[].*[)\]]$", "", _loose(cells[i])) for i in free}
+    return exact + alike or [i for i in free if bare[i] == _loose(title)]
 
 
 def _header(rows: Rows) -> int | None:

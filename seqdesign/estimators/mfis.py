@@ -14,7 +14,7 @@ from seqdesign.probability.tensors import Array
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.margins import margins
 from seqdesign.sampling.quantities import Tail
-from seqdesign.sampling.survey import take_survey
+from seqdesign.sampling.survey import Survey, take_survey
 from seqdesign.sampling.weighted import WeightedSamples
 
 _OUTSIDE = 0.2  # the share of the runs that check the rest of the space
@@ -49,6 +49,14 @@ class MFIS(Method):
         if self.fidelity is not None and not self.train:
             raise InputError("fidelity says which model to train on, so it needs train=.")
 
+    def _risk_region(self, survey: Survey, guess: Array) -> Array:
+        """The points whose confidence interval reaches the event, or the lowest possible tail."""
+        quantity, z = survey.quantity, float(ndtri(0.5 + self.confidence / 2))
+        if not isinstance(quantity, Tail):
+            return survey.margins.eta < z
+        lowest = float(quantity._threshold(guess - z * survey.margins.sigma, survey.weights))
+        return margins(survey.view, quantity._sign, lowest, survey.u)[1].eta < z
+
     def _estimate(self, task: Task) -> Estimate:
         loss, quantity, rng, model = task.loss(), task.quantity, task.rng("mfis"), task.view.model
         if not task.view.surrogates or not (task.trained or self.train):
@@ -57,53 +65,56 @@ class MFIS(Method):
             )
         if self.train:
             model = trained(task.view, task.ledger, self.train, task.rng("train"), self.fidelity)
-        view = task.view.joined(model)
-        survey = take_survey(view, quantity, 4096, rng).redrawn(self.candidates, rng)
-        weights, (eta, sigma, _) = survey.weights, survey.margins
-        guess, z = (
-            np.nan_to_num(survey.loss, nan=survey.threshold),
-            float(ndtri(0.5 + self.confidence / 2)),
+        survey = take_survey(task.view.joined(model), quantity, 4096, rng).redrawn(
+            self.candidates, rng
         )
-        region = eta < z
-        if isinstance(
-            quantity, Tail
-        ):  # the tail starts no lower than that of the interval's low end
-            lowest = float(quantity._threshold(guess - z * sigma, weights))
-            region = margins(view, quantity._sign, lowest, survey.u)[1].eta < z
-        # Inside, half by probability and half by the chance of being in the event. Outside, half
-        # by probability just beyond the region, and half over the candidates, which reach far.
-        order = np.argsort(-guess)
-        beyond = np.empty_like(weights)
-        beyond[order] = (
-            weights[order] / (np.cumsum(weights[order]) + weights @ region + 1e-300) ** 2
+        weights, guess = survey.weights + 1e-300, np.nan_to_num(survey.loss, nan=survey.threshold)
+        region, order = self._risk_region(survey, guess), np.argsort(-guess)
+        worse = np.empty_like(weights)  # the probability of a worse guess than each point's
+        worse[order] = np.cumsum(weights[order]) + weights @ region
+        # Inside, half by probability and half by the chance of being in the event. Outside: just
+        # beyond the region, and where the inputs usually are, and over candidates that reach far.
+        inside = _shares(
+            1 - _OUTSIDE, weights * region, weights * np.sqrt(ndtr(-survey.margins.eta)) * region
         )
-        chance = _mixed(
-            (1 - _OUTSIDE) / 2, weights * region, weights * np.sqrt(ndtr(-eta)) * region
-        ) + _mixed(_OUTSIDE / 2, beyond * ~region, ~region)
+        chance = inside + _shares(
+            _OUTSIDE, weights / worse**2 * ~region, weights / worse * ~region, ~region
+        )
         chance /= chance.sum()
         chosen = order[systematic_choice(chance[order], self.samples, rng)]
-        y = loss(survey.u[chosen])
-        log_weights = np.log(weights[chosen] / (chance[chosen] * self.samples) + 1e-300)
-        correlation = rank_correlation(y, guess[chosen])
+        y, trials = loss(survey.u[chosen]), max(self.samples * (chance / weights).min(), 1.0)
         samples = WeightedSamples(
-            survey.u[chosen],
-            y,
-            log_weights,
-            max(self.samples * (chance / (weights + 1e-300)).min(), 1.0),
+            survey.u[chosen], y, np.log(weights / chance / self.samples)[chosen], trials
         )
-        event = samples.weights * (y >= quantity._threshold(y, samples.weights))
-        missed = float(event @ ~region[chosen] / (event.sum() or 1.0))
+
+        threshold, outside = float(quantity._threshold(y, samples.weights)), ~region[chosen]
+        event, near = samples.weights * (y >= threshold), outside & (worse[chosen] < 0.7)
+        expected = weights @ (
+            ~region * _chance_beyond(threshold, guess, guess[chosen][near], y[near])
+        )
+        missed = min(float(max(event @ outside, expected) / (event.sum() or 1.0)), 1.0)
+        correlation = rank_correlation(y, guess[chosen])
         if missed > 0.1 or correlation < TRUSTED_CORRELATION:
             task.warnings.append(
                 f"The surrogate is a poor guide: its correlation with the simulator is "
-                f"{correlation:.2f}, and {missed:.0%} of the event lay outside its risk region. The "
-                "interval may be too narrow. Train on more or better runs, or use CrossEntropy."
+                f"{correlation:.2f}, and about {missed:.0%} of the event lies outside its risk "
+                "region. The interval may be too narrow. Train on more or better runs, or use "
+                "CrossEntropy."
             )
         return task.conclude(
             samples, correlation=correlation, missed=missed, risk_region=float(weights @ region)
         )
 
 
-def _mixed(share: float, *parts: Array) -> Array:
-    """The sum of the parts, each scaled to total ``share``."""
-    return np.sum([share * part / (part.sum() or 1.0) for part in parts], axis=0)
+def _shares(total: float, *parts: Array) -> Array:
+    """The sum of the parts, each scaled to an equal share of ``total``."""
+    return np.sum([total / len(parts) * part / (part.sum() or 1.0) for part in parts], axis=0)
+
+
+def _chance_beyond(threshold: float, guess: Array, guessed: Array, found: Array) -> Array:
+    """How likely each guess is to be beyond ``threshold`` in truth, by a line through some runs."""
+    if len(found) < 5 or not np.ptp(guessed):
+        return np.zeros_like(guess)
+    line = np.polynomial.Polynomial.fit(guessed, found, 1)
+    scatter = np.std(found - line(guessed), ddof=2) + 1e-9 * np.ptp(found) + 1e-100
+    return ndtr((line(guess) - threshold) / scatter)

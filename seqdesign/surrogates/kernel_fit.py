@@ -17,8 +17,12 @@ from seqdesign.errors import InputError
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.posterior import Posterior, Prior
 
+_MAX_ADDITIVE = 8  # inputs
 
-def _kernel(choice: kernels.Kernel | str | None, dimension: int) -> kernels.ScaleKernel:
+
+def _kernel(
+    choice: kernels.Kernel | str | None, dimension: int, decomposed: bool
+) -> kernels.ScaleKernel:
     """A kernel of our own to fit, with an amplitude."""
 
     def logarithmic() -> Positive:
@@ -35,6 +39,10 @@ def _kernel(choice: kernels.Kernel | str | None, dimension: int) -> kernels.Scal
         kernel = kernels.ProductKernel(*(matern(0.5, active_dims=[i]) for i in range(dimension)))
     else:
         kernel = matern(2.5, ard_num_dims=dimension)
+    if choice is None and decomposed and 1 < dimension <= _MAX_ADDITIVE:
+        # Like the trend, the kernel gets a term for each input by itself.
+        each = kernels.AdditiveKernel(*(matern(2.5, active_dims=[i]) for i in range(dimension)))
+        kernel = each + kernels.ScaleKernel(kernel, outputscale_constraint=logarithmic())
     if isinstance(kernel, kernels.ScaleKernel):
         return kernel
     return kernels.ScaleKernel(kernel, outputscale_constraint=logarithmic())
@@ -67,7 +75,7 @@ def fit_kernel(
 ) -> Prior:
     """Fit copies of the kernel and the mean to standardised points, values and noise."""
     x = data[0]
-    kernel = _kernel(choice, x.shape[1]).to(x)
+    kernel = _kernel(choice, x.shape[1], basis is not None).to(x)
     modules = torch.nn.ModuleList([kernel, *([copy.deepcopy(mean).to(x)] if mean else [])])
     prior = Prior(kernel, modules[1], basis) if mean else Prior(kernel, basis=basis)
     parameters = [parameter for parameter in modules.parameters() if parameter.requires_grad]

@@ -19,7 +19,8 @@ class GP:
 
     Args:
         kernel: a GPyTorch kernel, ``"matern"`` (5/2), ``"gaussian"`` or ``"exponential"``. The
-            default is Matern 5/2 with a linear and a quadratic trend integrated out.
+            default is Matern 5/2 with a linear and a quadratic trend integrated out. With
+            ``trend`` it is Matern 5/2 plus, for up to 8 inputs, one more for each by itself.
         mean: a number, such as a conservative value of the node, or a GPyTorch mean.
         trend: a :class:`Chaos` basis, whose coefficients get a flat prior (universal Kriging).
         fit: ``"map"``, ``"mle"``, ``"loo"`` (leave-one-out), or ``"fixed"`` to use the kernel

@@ -1,0 +1,17 @@
+"""Pictures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from seqdesign.report.campaign_plots import acquisition, convergence, surrogate
+from seqdesign.report.distribution_plots import distribution, levels, optimization, posterior, tail
+from seqdesign.report.graph_plot import graph
+
+__all__ = [
+    "acquisition",
+    "convergence",
+    "distribution",
+    "graph",
+    "levels",
+    "optimization",
+    "posterior",
+    "surrogate",
+    "tail",
+]

@@ -1,0 +1,24 @@
+"""What the pictures share."""
+
+from matplotlib.axes import Axes
+
+BLUE, ORANGE, GREEN, RED, GREY = "#1f66a8", "#e08214", "#2a8c5a", "#c0392b", "#777777"
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: object) -> str:
+    """Keep matplotlib from reading a user's name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def legend_above(ax: Axes) -> None:
+    """For a picture that may have no empty corner."""
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)

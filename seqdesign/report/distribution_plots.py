@@ -1,0 +1,170 @@
+"""Pictures of distributions, estimates and searches."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from seqdesign.errors import InputError
+from seqdesign.estimators.run import estimate as estimate_by
+from seqdesign.estimators.surrogate_only import SurrogateOnly
+from seqdesign.model.model import Model
+from seqdesign.model.nodes import Parameter
+from seqdesign.optimization.problem import Optimum
+from seqdesign.probability.streams import stream
+from seqdesign.probability.tensors import as_array
+from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.quantities import CVaR, Failure, Tail, VaR
+from seqdesign.sampling.survey import take_survey, view_of
+from seqdesign.wording import number
+
+
+def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
+    """A parameter's density before the results and after them."""
+    laws, ax = (
+        {"prior": model._node(name, Parameter).prior, "posterior": model.posterior(name)},
+        axes(ax),
+    )
+    for (label, law), colour in zip(laws.items(), (GREY, BLUE), strict=True):
+        x = as_array(law.from_normal(np.linspace(-3.2, 3.2, 300)))
+        if np.ptp(x) <= 1e-6 * laws["prior"].std:
+            ax.axvline(x[0], color=colour, label=f"{label}: known exactly")
+        else:
+            ax.fill_between(
+                x,
+                as_array(law.pdf(x)),
+                color=colour,
+                alpha=0.4,
+                label=f"{label}: {law.mean:.4g} ± {law.std:.2g}",
+            )
+    ax.set(xlabel=plain(name), ylabel="density", ylim=(0, None))
+    legend_above(ax)
+    return ax
+
+
+def distribution(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
+    """How probable each value of the quantity is, given what is still unknown."""
+    if estimate.draws is None:
+        raise InputError("This estimate has no distribution. Use a campaign's, or SurrogateOnly's.")
+    ax, draws = axes(ax), estimate.draws
+    low, high = np.quantile(draws, [0.005, 0.995])
+    wide = isinstance(estimate.quantity, Failure) and high > 10 * low and high > 0
+    low = max(low, 1e-6 * high) if wide else low
+    edges = np.geomspace(low, high, 25).tolist() if wide else 24
+    ax.hist(
+        draws.clip(low, high),
+        edges,
+        weights=np.full(len(draws), 1 / len(draws)),
+        color=BLUE,
+        alpha=0.5,
+    )
+    for value, label, colour in (
+        (estimate.value, "estimate", BLUE),
+        (estimate.quantile(0.95), "95th percentile", RED),
+    ):
+        ax.axvline(value, color=colour, label=f"{label}: {number(value, 3)}")
+    ax.set(
+        xlabel=plain(estimate.quantity), ylabel="probability", xscale="log" if wide else "linear"
+    )
+    legend_above(ax)
+    return ax
+
+
+def tail(model: Model, quantity: Tail, *, seed: int = 0, ax: Axes | None = None) -> Axes:
+    """The probability of passing each value, with the VaR and the CVaR. It calls no simulator."""
+    if not isinstance(quantity, Tail):
+        raise InputError(f"tail draws a VaR or a CVaR, not {quantity}.")
+    survey = take_survey(view_of(model, quantity), quantity, 2**15, stream(seed, "tail"))
+    order, ax = np.argsort(-survey.loss), axes(ax)
+    values, beyond = quantity._sign * survey.loss[order], np.cumsum(survey.weights[order])
+    shown = (beyond > quantity._probability / 100) & (
+        beyond < min(1e3 * quantity._probability, 0.9)
+    )
+    ax.plot(values[shown], beyond[shown], color=BLUE)
+    floor = quantity._probability / 100
+    ax.fill_between(
+        values,
+        floor,
+        beyond,
+        where=shown & (beyond <= quantity._probability),
+        color=BLUE,
+        alpha=0.18,
+        label="the tail",
+    )
+    for kind, colour in ((VaR, ORANGE), (CVaR, RED)):
+        value = estimate_by(
+            model,
+            kind(quantity.node, quantity.level, quantity.tail),
+            SurrogateOnly(samples=2**15),
+            seed=seed,
+        ).value
+        ax.axvline(value, color=colour, label=f"{kind.__name__} {value:.4g}")
+    side = "above" if quantity.tail == "upper" else "below"
+    ax.set(
+        xlabel=plain(quantity.node),
+        ylabel=f"probability of a value {side}",
+        yscale="log",
+        ylim=(floor, None),
+    )
+    ax.legend(frameon=False)
+    return ax
+
+
+def levels(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
+    """The levels that a cross-entropy or subset method climbed, and the model that climbed each."""
+    if not (steps := estimate.diagnostics.get("levels")):
+        raise InputError(
+            "This estimate has no levels. Use CrossEntropy, MFCE, Hybrid or SubsetSimulation."
+        )
+    ax, index = axes(ax), np.arange(1, len(steps) + 1)
+    heights, names = np.array([s["level"] for s in steps]), np.array([s["fidelity"] for s in steps])
+    ax.plot(index, heights, color=GREY, linewidth=0.8)
+    for name in dict.fromkeys(names):
+        ax.plot(index[names == name], heights[names == name], "o", label=name)
+    if isinstance(quantity := estimate.quantity, Failure):
+        ax.axhline(
+            quantity._sign * quantity._limit,
+            color=RED,
+            linestyle="--",
+            linewidth=1,
+            label="limit",
+            zorder=0,
+        )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="level", ylabel=plain(estimate.quantity.node))
+    ax.legend(frameon=False)
+    return ax
+
+
+def optimization(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
+    """The objective at each design tried, the best so far, and the final check."""
+    ax, index = axes(ax), np.arange(1, len(optimum.history) + 1)
+    values = np.array([row["value"] for row in optimum.history], dtype=float)
+    feasible = np.array([row["feasible"] for row in optimum.history])
+    ax.plot(index[feasible], values[feasible], "o", color=BLUE, markersize=4, label="design")
+    if not feasible.all():
+        ax.plot(index[~feasible], values[~feasible], "x", color=GREY, label="infeasible")
+    ax.step(
+        index,
+        np.fmin.accumulate(np.where(feasible, values, np.nan)),
+        where="post",
+        color=BLUE,
+        label="best so far",
+    )
+    value, (low, high) = optimum.estimate.value, optimum.estimate.interval()
+    ax.errorbar(
+        len(index) + 1,
+        value,
+        [[value - low], [high - value]],
+        fmt="s",
+        color=RED,
+        capsize=3,
+        label="fresh check",
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="designs tried", ylabel=plain(optimum.estimate.quantity).split(" (")[0])
+    ax.set_yscale(
+        "log" if isinstance(optimum.estimate.quantity, Failure) and value > 0 else "linear"
+    )
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import seqdesign as sd
+from benchmarks import extensions
+from tests.helpers import assert_near, flat, model_file, plane, standard
+
+G = sd.Failure("g")
+
+
+def test_a_good_cheap_model_saves_cost_and_an_unrelated_one_does_no_harm():
+    alone, related, unrelated = (
+        extensions.fidelity(case, 0) for case in extensions.CASES["fidelity"]
+    )
+    assert all(run["stopped"] and run["error"] < 0.15 for run in (alone, related, unrelated))
+    assert related["cost"] < 0.7 * alone["cost"]
+
+
+def test_a_failure_mode_that_the_cheap_model_lacks_is_found():
+    model = flat(lambda a, b: min(3 - a, 2 * (3 + a)), cheaper=[sd.Fidelity(lambda a, b: 3.2 - a)])
+    assert_near(sd.Campaign(model, G).run().estimate, 2 * stats.norm.sf(3))
+
+
+def test_a_ladder_predicts_with_any_count_of_results():
+    model = sd.train(
+        flat(plane, cheaper=[sd.Fidelity(lambda a, b: -2 * plane(a, b))] * 2), 12, fidelity=0
+    )
+    for a, b in np.random.default_rng(0).normal(size=(6, 2)):
+        model = model.condition("g", plane(a, b), at={"a": a, "b": b})
+        mean, std = model.predict("g", at={"a": 1.0, "b": 1.0})
+        assert abs(mean - 1.6) < 4 * std
+    assert std < 0.1
+
+
+@pytest.mark.parametrize("kind", [sd.VaR, sd.CVaR])
+def test_campaigns_for_a_tail(kind):
+    z = stats.norm.ppf(0.999)
+    truth = np.exp(z / 2) if kind is sd.VaR else np.exp(1 / 8) * stats.norm.sf(z - 0.5) / 0.001
+    model = flat(lambda a, b: np.exp(0.3 * a + 0.4 * b))
+    result = sd.Campaign(model, kind("g", 0.999)).run(
+        sd.Converged(0.01) | sd.Budget(experiments=60)
+    )
+    assert result.stopped_by == "converged"
+    assert_near(result.estimate, truth)
+
+
+def test_a_series_system_runs_each_component_where_it_matters():
+    file = model_file("four_components")
+    result = sd.Campaign(file["model"], file["quantity"]).run()
+    assert_near(result.estimate, 4.45733e-3)
+    assert sum(result.estimate.calls.values()) < 2 * 44
+
+
+def test_a_parallel_system():
+    model = standard("a", "b")
+    model.surrogate("first", lambda a: 2 - np.sinh(a))
+    model.surrogate("second", lambda b: 8 - b**3)
+    model.function("g", lambda first, second: np.maximum(first, second))
+    assert_near(
+        sd.Campaign(model, G).run().estimate, stats.norm.sf(np.arcsinh(2)) * stats.norm.sf(2)
+    )
+
+
+def test_censored_and_pass_fail_results_drive_a_campaign():
+    assert extensions.coverage("Weibull strength", 0)["covered"]
+
+
+def test_value_of_information_ranks_the_tests():
+    model = standard("a")
+    for name, std in (("p", 0.3), ("idle", 1.0)):
+        model.parameter(name, sd.Normal(mean=0, std=std))
+    model.function("g", lambda a, p: 3 - a + p)
+    model.measurement("exact", of="p", cost=100)
+    model.measurement("rough", of="p", noise_std=0.3, cost=1)
+    model.measurement("useless", of="idle")
+    rows = sd.Campaign(model, G).value_of_information()
+    assert [row["label"] for row in rows] == ["rough", "exact", "useless"]
+    assert [row["gain"] for row in rows[1:]] == pytest.approx([1, 0], abs=0.01)
+
+
+def test_planning_sees_that_two_tests_are_good_together():
+    greedy, planned = (extensions.planning(f"gauge, horizon {steps}", 0) for steps in (1, 3))
+    assert planned["stopped"] and planned["cost"] < greedy["cost"]
+
+
+def test_planning_spends_the_last_of_a_budget_on_the_better_test():
+    model = standard("a")
+    model.parameter("p", sd.Normal(mean=0, std=0.2))
+    model.function("g", lambda a, p: 3 - a + p)
+    model.measurement("cheap", of="p", noise_std=0.1, cost=6)
+    model.measurement("dear", of="p", noise_std=0.02, cost=10)
+    first = [
+        sd.Campaign(model, G, stop=sd.Budget(cost=10), engine=sd.Engine(horizon=steps))
+        .ask()[0]
+        .name
+        for steps in (1, 2)
+    ]
+    assert first == ["cheap", "dear"]

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    PosteriorMean,
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+    qSimpleRegret,
+)
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from scipy import stats
+
+import seqdesign as sd
+from tests.helpers import assert_near, flat, plane
+
+
+@pytest.fixture(scope="module")
+def model():
+    model = sd.Model()
+    model.design_variable("x", 0, 4)
+    model.parameter("bias", sd.Normal(mean=0, std=0.01))
+    model.surrogate("y", lambda x: np.sin(x))
+    model.surrogate("z", lambda y: 2 * y)
+    model.function("profit", lambda z, x, bias: z - x + bias)
+    return sd.train(model, 10)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        PosteriorMean,
+        qSimpleRegret,
+        lambda m: LogExpectedImprovement(m, best_f=0.6),
+        lambda m: qLogExpectedImprovement(m, best_f=0.6),
+        lambda m: qLogNoisyExpectedImprovement(
+            m, torch.tensor([[0.2], [3.0]], dtype=torch.float64)
+        ),
+    ],
+)
+def test_plain_botorch_optimises_over_the_output(model, make):
+    torch.manual_seed(0)
+    wrapped = sd.as_botorch(model, "profit")
+    best, _ = optimize_acqf(make(wrapped), wrapped.bounds, q=1, num_restarts=2, raw_samples=32)
+    assert float(best) == pytest.approx(np.pi / 3, abs=0.05)  # where 2 cos x = 1
+
+
+def test_a_surrogates_posterior_is_its_gps_and_is_joint(model):
+    x = torch.tensor([[4.5], [4.501]], dtype=torch.float64)
+    posterior, (mean, std) = (
+        sd.as_botorch(model, "y").posterior(x),
+        model.predict("y", at={"x": x[:, 0]}),
+    )
+    assert torch.allclose(posterior.mean[:, 0], mean, atol=0.02 * float(std[0]))
+    assert torch.allclose(posterior.variance[:, 0].sqrt(), std, rtol=0.05)
+    assert torch.corrcoef(posterior.rsample(torch.Size([50]))[..., 0].T)[0, 1] > 0.99
+
+
+def test_a_single_task_gp_trained_elsewhere_continues_in_a_campaign():
+    torch.manual_seed(0)
+    x = 1.5 * torch.randn(12, 2, dtype=torch.float64)
+    gp = SingleTaskGP(x, plane(*x.T)[:, None], input_transform=Normalize(2))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+    model, query = flat(plane, gp=gp), torch.randn(5, 2, dtype=torch.float64)
+    mean, std = model.predict("g", at={"a": query[:, 0], "b": query[:, 1].numpy()})
+    expected = gp.posterior(query)
+    assert torch.allclose(mean, expected.mean[:, 0]) and torch.allclose(
+        std**2, expected.variance[:, 0]
+    )
+    campaign = sd.Campaign(model, sd.Failure("g"))
+    assert_near(campaign.run(sd.Converged() | sd.Budget(experiments=40)).estimate, stats.norm.sf(3))
+    assert "initial" not in {e.reason for e in campaign.experiments}
+
+
+def test_the_device_is_honoured_and_a_missing_one_is_refused():
+    model = sd.Model(device="meta")  # holds no data, so any stray CPU tensor would be an error
+    model.random("a", sd.Gumbel(mean=1, std=1))
+    model.function("g", lambda a: 2 * a)
+    assert model._whole().values(np.zeros((3, 1)), strict=False)["g"].device.type == "meta"
+    with pytest.raises(ValueError, match="device 'nowhere'"):
+        sd.Model(device="nowhere")
