@@ -74,7 +74,9 @@ class Knowledge:
         """The estimate from this step's own samples."""
         if not self.engine.guards:
             return unscented(self.survey, self.engine.kept, self.engine.tau)
-        return double_loop(self.survey, self.rng("rough"), 64, self.engine.kept, self.engine.tau)
+        return double_loop(
+            self.survey, self.rng("rough"), 64, self.engine.kept, self.engine.tau, quick=True
+        )
 
     def precise(self, tolerance: float) -> Estimate:
         if tolerance not in self._refined:

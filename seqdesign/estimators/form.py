@@ -87,8 +87,7 @@ class FORM(Method):
             _second_order_factor(loss, p, g, b)
             for p, g, b in zip(points, gradients, betas, strict=True)
         ]
-        orders = 1 - np.prod(1 - np.minimum([far, far * factors], 1), axis=1)
-        orders = np.where(orders < 1e-8, [far.sum(), far @ factors], orders)
+        orders = np.minimum([far.sum(), far @ factors], 1)  # as if the regions did not overlap
         first, second = (orders if betas[0] > 0 else 1 - orders).tolist()
         value, factor, inputs = (
             (second if self.second_order else first),

@@ -105,12 +105,20 @@ def _drift(survey: Survey) -> float:
 
 
 def double_loop(
-    survey: Survey, rng: np.random.Generator, draws: int, kept: int, tau: float = TAU
+    survey: Survey,
+    rng: np.random.Generator,
+    draws: int,
+    kept: int,
+    tau: float = TAU,
+    quick: bool = False,
 ) -> Estimate:
+    """With ``quick``, a check that can only widen an estimate is skipped if it is wide already."""
     view, quantity = survey.view, survey.quantity
     e = view.draw_epistemic(draws if view.epistemic else 1, rng)
     values, error = _values_at(survey, _prune(survey, tau, kept), e, orient=True)
-    doubt = max(_surrogate_doubt(survey), _drift(survey))
+    doubt = _surrogate_doubt(survey)
+    if not (quick and doubt > 0.1 * abs(values.mean())):
+        doubt = max(doubt, _drift(survey))
     # Errors that are correlated everywhere would inflate a tail's mean; its median is unharmed.
     value = float(values.mean())
     if isinstance(quantity, Tail):

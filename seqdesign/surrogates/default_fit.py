@@ -121,7 +121,7 @@ class Objective:
     def __call__(self, vector: Array) -> tuple[float, Array]:
         loss, gradient, _ = self.sensitivity(Fit(self.dimension, vector))
         if self.prior:
-            head, directions = np.split(vector, [len(self.centre)])
+            head, directions = vector[: len(self.centre)], vector[len(self.centre) :]
             pull = np.concatenate(
                 [self.precision @ (head - self.centre), self.dimension * directions]
             )

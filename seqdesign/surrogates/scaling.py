@@ -28,8 +28,9 @@ class InputScaling:
         for column, marginal in marginals.items():
             table = marginal.from_normal(scores).to(self.centre)
             steps = table.diff()
-            # A bounded input has steps that vanish at its ends, where a score is of no use.
-            if table.isfinite().all() and steps.max() > 1.01 * steps.min() > 1e-13 * steps.max():
+            # Next to a bound other than zero, float64 cannot tell the scores apart.
+            resolved = table.isfinite().all() and (steps > 1e-11 * table[1:].abs()).all()
+            if resolved and steps.max() > 1.01 * steps.min():
                 other._tables[column] = table
         return other if other._tables else None
 
