@@ -92,6 +92,10 @@ _HOMES = {
 }
 
 __all__ = [
+    "FORM",
+    "GP",
+    "MFCE",
+    "MFIS",
     "Beta",
     "Budget",
     "CVaR",
@@ -110,10 +114,8 @@ __all__ = [
     "EvaluationError",
     "Experiment",
     "Exponential",
-    "FORM",
     "Failure",
     "Fidelity",
-    "GP",
     "Gamma",
     "Gumbel",
     "Hybrid",
@@ -121,8 +123,6 @@ __all__ = [
     "InputError",
     "LogNormal",
     "LookAhead",
-    "MFCE",
-    "MFIS",
     "Mixture",
     "Model",
     "MonteCarlo",

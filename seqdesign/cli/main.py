@@ -14,7 +14,6 @@ from typing import Any
 import seqdesign
 from seqdesign.errors import SeqdesignError
 
-
 _SHARED: dict[str, dict[str, Any]] = {
     "model": {
         "type": Path,

@@ -98,6 +98,12 @@ class _Sheet:
         column = self._columns.get(title, len(row))
         return row[column] if column < len(row) and key(row[column]) else None
 
+    def is_units(self, row: Sequence[Cell]) -> bool:
+        """Whether this is a second header row, such as one of units."""
+        anonymous = self.cell(row, "id") is None and self.cell(row, "experiment") is None
+        numeric = re.match(r"[-+<>=.,\u2212 ]*\d", key(self.cell(row, "result")))
+        return row is self.rows[0][1] and anonymous and not numeric
+
     def check_shape(self, row: Sequence[Cell]) -> None:
         """An unquoted decimal comma or a stray quote shifts cells, and must not pass as a result."""
         if any(
@@ -215,6 +221,8 @@ def tell_from(
             for number, row in sheet.rows:
                 try:
                     sheet.check_shape(row)
+                    if sheet.is_units(row):
+                        continue
                     if sheet.cell(row, "result") is not None:
                         _tell_row(sheet, row, store, correct, seen)
                     else:

@@ -48,6 +48,7 @@ def tell(store, content, correct=False, decimal=None):
             for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "mac_roman")
         ),
         PLAIN.replace("\n", "\r"),
+        PLAIN.replace("result\n", "result\n,,mm,N/mm2\n"),
         PLAIN.replace(",", "\t"),
         "sep=;\n" + PLAIN.replace(",", ";").replace(".", ","),
         "Lab results, week 3\n\n" + PLAIN.replace("\n", "\n,,,\n") + "Signed by the lab\n",
