@@ -6,7 +6,7 @@ Names are imported on first use, so that commands which need no torch start at o
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from seqdesign.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from seqdesign import plot as plot

@@ -77,6 +77,8 @@ def result_rows(result: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(("decision", f"{result['decision']} the target of {result['target']:g}"))
     if reason := result["stopped_by"]:
         rows.append(("stopped", f"{reason}: {STOP_REASONS[reason]}"))
+    else:
+        rows.append(("stopped", "not yet: this is an interim estimate"))
     details, warnings = ([row for row in rest if (row[0] == "warning") == k] for k in (False, True))
     return [*rows, *warnings, *details, *spending_rows(result["spent"])]
 

@@ -13,7 +13,7 @@ RESULTS = ("CampaignResult", "Estimate", "Experiment", "Optimum")  # read, but n
 
 
 def arguments(function):
-    """Positional names in order, then keywords with a `*`. An `=` marks one that may be left out."""
+    """Positional names in order, then keywords with a `*`. An `=` marks an optional one."""
     parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     return [
         "*" * (p.kind >= p.KEYWORD_ONLY)

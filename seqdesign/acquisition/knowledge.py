@@ -44,7 +44,7 @@ class Knowledge:
 
     @property
     def ready(self) -> bool:
-        """Whether every surrogate has a result of its own simulator, so that there is an estimate."""
+        """Whether every simulator has given a result, so that there is an estimate."""
         return all(node.top in self.model._runs[node.name] for node in self.view.surrogates)
 
     def short(self, pending: Sequence[Experiment] = ()) -> list[tuple[Surrogate, int]]:

@@ -106,7 +106,7 @@ class Planner:
                 yield known.fill(node, rung, pending, "initial", known.region(node))
 
     def _scout(self) -> "Planner | None":
-        """A planner that trusts the cheaper models, once only their simulators' designs are missing."""
+        """A planner that trusts the cheaper models, once only the simulators lack runs."""
         known, model = self.known, self.known.model._copy()
         for node, rung in known.short():
             if not rung or rung < node.top:
@@ -119,7 +119,7 @@ class Planner:
         return replace(self, known=scouted, criterion="H3")
 
     def _place(self, node: Surrogate, full: Knowledge, pending: Sequence[Experiment]) -> Experiment:
-        """As a scout: learn the cheap models, then put the simulator's first runs where probes go."""
+        """As a scout: learn the cheap models, then run the simulator where probes would go."""
         known, mine = self.known, [e for e in (*full.settled, *pending) if e.name == node.name]
         untouched = not len(full.data(node, node.top, pending)) and all(
             e.label != e.name for e in mine

@@ -32,6 +32,11 @@ def _miss(known: Knowledge, node: Surrogate, experiment: Experiment) -> float:
     )
 
 
+def refutes(known: Knowledge, node: Surrogate, experiment: Experiment) -> bool:
+    """Whether a result was outside its predicted range, and by enough to matter."""
+    return (experiment.surprise or 0) >= 3 and _miss(known, node, experiment) >= 10 * _EXACT
+
+
 def _gap(known: Knowledge, node: Surrogate, rung: int) -> float:
     """The widest hole that may stay unprobed.
 
@@ -61,7 +66,7 @@ def _probes_of(
     earlier = [
         e for e in (*known.settled, *pending) if (e.label, e.reason) == (node.label(rung), "probe")
     ]
-    passed = sum((e.surprise or 0) < 3 or _miss(known, node, e) < 10 * _EXACT for e in earlier)
+    passed = sum(not refutes(known, node, e) for e in earlier)
 
     centres, lengths = survey.design_points, np.linalg.norm(survey.design_points, axis=1)
     # A load or an offset can act both ways, so the far side is tried early.

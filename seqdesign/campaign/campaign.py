@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import seqdesign
 from seqdesign import wording
 from seqdesign.acquisition import offers
 from seqdesign.acquisition.knowledge import Knowledge
@@ -27,6 +26,7 @@ from seqdesign.progress import showing
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure, Quantity
 from seqdesign.sampling.survey import view_of
+from seqdesign.version import __version__
 
 
 class Campaign:
@@ -75,7 +75,7 @@ class Campaign:
                     "start another campaign file."
                 )
             self.seed: int = store.setting("seed", 0) if seed is None else seed
-            created_by = store.setting("created_by", seqdesign.__version__)
+            created_by = store.setting("created_by", __version__)
             store.set(structure=structure, seed=self.seed, created_by=created_by)
         self._learned: tuple[list[Experiment], Model] = ([], self._prior)
         self._known: Knowledge | None = None

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from seqdesign.acquisition.knowledge import Knowledge
+from seqdesign.acquisition.probes import refutes
 from seqdesign.sampling.estimate import Estimate
 
 UNVERIFIED = (
@@ -32,8 +33,8 @@ def blind(known: Knowledge) -> str | None:
             unseen = (node.clip(x) != x).any(1) | known.crashes(node, node.top, x)
             if (share := survey.event_weights @ unseen / (survey.event_weights.sum() or 1.0)) > 0.5:
                 return (
-                    f"{share:.0%} of the event lies outside the bounds of {node.name!r}, or where it "
-                    "crashes. The estimate is an extrapolation: make the simulator work there."
+                    f"{share:.0%} of the event lies outside the bounds of {node.name!r}, or where "
+                    "it crashes. The estimate is an extrapolation: make the simulator work there."
                 )
     return None
 
@@ -42,11 +43,11 @@ def about_surrogates(known: Knowledge) -> Iterator[str]:
     survey = known.survey
     for node in known.view.surrogates:
         own = [e for e in known.settled if e.label == node.name]
-        recent = [e.surprise for e in own if e.surprise is not None][-8:]
-        if (misses := sum(surprise > 4 for surprise in recent)) >= 3:
+        recent = [e for e in own if e.surprise is not None][-8:]
+        if (misses := sum(refutes(known, node, e) for e in recent)) >= 3:
             yield (
                 f"The surrogate of {node.name!r} predicts new results badly: {misses} of the last "
-                f"{len(recent)} were over 4 standard deviations off. If the simulator is noisy, "
+                f"{len(recent)} were far outside their predicted range. If the simulator is noisy, "
                 "give noise_std; if it has jumps, check the answer with MFIS."
             )
         if failed := sum(e.state == "failed" for e in own):

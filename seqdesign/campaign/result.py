@@ -11,7 +11,7 @@ from seqdesign.sampling.estimate import Estimate
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CampaignResult:
     """Attributes:
-    stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``; None if it should go on.
+    stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``; or None.
     decision: ``"below"`` or ``"above"`` the ``target`` of a ``Decided`` rule that was met.
     spent: the ``calls`` and ``cost`` of each kind of experiment.
     """

@@ -46,7 +46,10 @@ class Runner:
         return node.simulator(node.rung(experiment.fidelity))
 
     def start(self, experiment: Experiment) -> None:
-        simulator = self._simulator(experiment)
+        try:
+            simulator = self._simulator(experiment)
+        except InputError as error:
+            raise InputError(f"{error} This request is waiting: {experiment}.") from None
         point = [experiment.inputs[name] for name in simulator.inputs]
         if self._executor is None:
             future: Future[Any] = Future()
@@ -55,7 +58,12 @@ class Runner:
             except SimulationError as error:
                 future.set_exception(error)
         else:
-            future = self._executor.submit(simulator.once, point)
+            try:
+                future = self._executor.submit(simulator.once, point)
+            except RuntimeError as error:  # broken, or shut down
+                raise SimulationError(
+                    f"The executor takes no more work: {error}. No result is lost."
+                ) from error
         self.running[future] = experiment
         if self._executor is None:
             self.collect()

@@ -33,6 +33,10 @@ class StopRule(ABC):
         """The cost at which this rule is sure to stop."""
         return math.inf
 
+    def _recounted(self, experiments: int) -> "StopRule":
+        """The same rule with this count in place of any that it has."""
+        return self
+
     def __or__(self, other: "StopRule") -> "StopRule":
         return _Joined(self, other, both=False) if isinstance(other, StopRule) else NotImplemented
 
@@ -112,6 +116,9 @@ class Budget(StopRule):
     def _cost_limit(self) -> float:
         return math.inf if self.cost is None else self.cost
 
+    def _recounted(self, experiments: int) -> StopRule:
+        return self if self.experiments is None else Budget(experiments, self.cost)
+
     def __str__(self) -> str:
         limits = {"{:g} experiments": self.experiments, "a cost of {:g}": self.cost}
         return " or ".join(text.format(n) for text, n in limits.items() if n is not None)
@@ -131,6 +138,11 @@ class _Joined(StopRule):
 
     def _goals(self) -> list[Goal]:
         return self.first._goals() + self.second._goals()
+
+    def _recounted(self, experiments: int) -> StopRule:
+        return _Joined(
+            self.first._recounted(experiments), self.second._recounted(experiments), self.both
+        )
 
     def _cost_limit(self) -> float:
         return (max if self.both else min)(self.first._cost_limit(), self.second._cost_limit())

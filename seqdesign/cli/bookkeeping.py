@@ -1,6 +1,7 @@
 """The commands that need only the campaign file. They import no numerical library."""
 
 import json
+import shlex
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
@@ -65,7 +66,7 @@ def tell(args: Namespace) -> None:
 
 
 def summary(store: Store) -> dict[str, Any]:
-    experiments, latest = store.experiments(), (store.history() or [None])[-1]
+    experiments, latest = store.experiments(), next(reversed(store.history()), None)
     current = latest is not None and latest["revision"] == store.revision()
     return {
         "estimate": latest,
@@ -112,7 +113,6 @@ def export(args: Namespace) -> None:
 def new(args: Namespace) -> None:
     if args.model.exists() or args.model.suffix != ".py":
         raise InputError(f"{args.model} exists, or does not end in .py. Choose another name.")
+    command = ["seqdesign", "run", str(args.model), str(args.model.with_suffix(".db"))]
     args.model.write_bytes((resources.files("seqdesign.cli") / "starter.txt").read_bytes())
-    print(
-        f"Wrote {args.model}. Run it with: seqdesign run {args.model} {args.model.with_suffix('.db')}"
-    )
+    print(f"Wrote {args.model}. Run it with: {shlex.join(command)}")

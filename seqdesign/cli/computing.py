@@ -80,13 +80,12 @@ def _print(args: Namespace, result: Any) -> None:
 
 def run(args: Namespace) -> None:
     with _user_code(args) as names, executor_for(args.workers, args.scheduler) as executor:
-        stop = names.get("stop")
-        if args.budget is not None:
-            stop = sd.Budget(experiments=args.budget) | (sd.Converged() if stop is None else stop)
+        budget = None if args.budget is None else sd.Budget(experiments=args.budget)
         campaign, workers = (
             _campaign(args, names, create=True),
             args.workers if args.scheduler else None,
         )
+        stop = None if budget is None else campaign._stop._recounted(args.budget) | budget
         result = campaign.run(stop, executor=executor, workers=workers)
     _print(args, result)
 

@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import seqdesign
 from seqdesign.errors import SeqdesignError
+from seqdesign.version import __version__
 
 _SHARED: dict[str, dict[str, Any]] = {
     "model": {
@@ -42,7 +42,8 @@ _RUNNING = "--seed --budget --workers --scheduler --json"
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, allow_abbrev=False, **kwargs)
+        super().__init__(*args, **kwargs)
+        self.allow_abbrev = False
         # argparse takes -1.5e-3 and -0,5 for options.
         self._negative_number_matcher = re.compile(r"-[.,]?\d")
 
@@ -52,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="seqdesign",
         description="Choose the experiments that pin down a failure probability or a tail risk.",
     )
-    parser.add_argument("--version", action="version", version=f"seqdesign {seqdesign.__version__}")
+    parser.add_argument("--version", action="version", version=f"seqdesign {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, shared: str) -> Callable[..., object]:

@@ -82,7 +82,8 @@ class _Sheet:
         for title in titles:
             if len(found := _matches(self.header, title, titles)) > 1:
                 raise InputError(f"row {start + 1}: two columns are called {title!r}. Rename one.")
-            self._columns.update({title: column for column in found})
+            if found:
+                self._columns[title] = found[0]
         numeric = [title for title in self._columns if title not in ("id", "experiment")]
         shown = decimal_mark(self.cell(row, title) for _, row in self.rows for title in numeric)
         self._notation = Notation(
@@ -105,7 +106,7 @@ class _Sheet:
         return row is self.rows[0][1] and anonymous and not numeric
 
     def check_shape(self, row: Sequence[Cell]) -> None:
-        """An unquoted decimal comma or a stray quote shifts cells, and must not pass as a result."""
+        """An unquoted decimal comma or a stray quote shifts cells: refuse that."""
         if any(
             re.search(rf"\n\d+{re.escape(self._separator)}", str(c)) for c in row if self._separator
         ):
@@ -174,7 +175,7 @@ def _tell_row(
         node = store.setting("structure")[name]
         written = sheet.inputs(row, node["inputs"] if node["kind"] == "surrogate" else [])
         value, inputs = sheet.result(row, name), {k: float(v) for k, v in written.items()}
-        # Each row claims one stored copy, so a file's own repeats count and a second import does not.
+        # Each row claims one stored copy: a file's own repeats count, a second import does not.
         twins = (e for e in store.experiments() if e.reason == "given" and e.id not in seen)
         same = (name, fidelity, inputs, value if value == value else None)
         twin = next((e for e in twins if (e.name, e.fidelity, e.inputs, e.value) == same), None)
@@ -202,7 +203,7 @@ def _tell_row(
 def tell_from(
     path: Path, store: Store, correct: bool, decimal: str | None
 ) -> tuple[list[tuple[Experiment | None, Experiment]], int]:
-    """Store every filled-in row, or none. Returns the changes as (old, new), and the blank count."""
+    """Store every filled-in row, or none. Returns the (old, new) changes and the blanks."""
     structure = store.setting("structure", {})
     names = [text for name, node in structure.items() for text in (name, *node["inputs"])]
     found = [(mark, rows) for mark, rows in tables.read(path, names) if _header(rows) is not None]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign.errors import check_choice, check_count, check_number
-from seqdesign.estimators.method import Method, Task
+from seqdesign.estimators.method import Loss, Method, Task
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.adaptation import VARIANCE_FLOOR, fit_gaussian, fit_mixture
 from seqdesign.sampling.estimate import Estimate
@@ -15,6 +15,11 @@ from seqdesign.sampling.proposals import NormalMixture
 
 # Gives the losses of points with these weights. Only their side of `level(losses)` is used.
 LevelLoss = Callable[[Array, Array, Callable[[Array], float]], Array]
+
+
+def everywhere(loss: Loss) -> LevelLoss:
+    """Evaluate every point, near the level or not."""
+    return lambda v, *_: loss(v)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +101,7 @@ class CrossEntropy(Method):
 
     def _estimate(self, task: Task) -> Estimate:
         loss, levels = task.loss(), list[Any]()
-        climbed = self._climb(task, lambda v, *_: loss(v), task.proposal, "simulator", levels)
+        climbed = self._climb(task, everywhere(loss), task.proposal, "simulator", levels)
         return task.importance_sample(
             loss, self._final(task, *climbed), self.samples, levels=levels
         )

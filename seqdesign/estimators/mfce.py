@@ -7,12 +7,11 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from seqdesign.errors import InputError, check_count
-from seqdesign.estimators.cross_entropy import CrossEntropy
+from seqdesign.estimators.cross_entropy import CrossEntropy, everywhere
 from seqdesign.estimators.method import Loss, Task
 from seqdesign.model.training import trained
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.proposals import NormalMixture
 from seqdesign.sampling.weighted import WeightedSamples, effective_size
 
 TRUSTED_CORRELATION = 0.8
@@ -72,7 +71,7 @@ class MFCE(CrossEntropy):
         loss, rungs, levels = task.loss(), self._rungs(task), list[Any]()
         proposal, best = task.proposal, None
         for name, rung in rungs.items():
-            climbed, reached = self._climb(task, lambda v, *_, f=rung: f(v), proposal, name, levels)  # type: ignore[misc]
+            climbed, reached = self._climb(task, everywhere(rung), proposal, name, levels)
             if reached:  # a rung that cannot reach the event teaches nothing
                 proposal, best = climbed, rung
         diagnostics: dict[str, Any] = {"levels": levels}
@@ -94,12 +93,12 @@ class MFCE(CrossEntropy):
                 y = np.concatenate([y, loss(v[pilot:]) if rest is None else rest])
                 trials = max(source.floor * self.samples, 1.0)
                 return task.conclude(WeightedSamples(v, y, log_weights, trials), **diagnostics)
-        final: NormalMixture = self._final(
-            task, *self._climb(task, lambda v, *_: loss(v), proposal, "simulator", levels)
+        final = self._final(
+            task, *self._climb(task, everywhere(loss), proposal, "simulator", levels)
         )
         return task.importance_sample(loss, final, self.samples, **diagnostics)
 
     def _on_target(self, task: Task, y: Array, weights: Array) -> bool:
-        """Whether the event's samples are many and even. The bar is low, so that it selects little."""
+        """Whether the event's samples are many and even. A low bar keeps this from biasing."""
         event = y >= task.quantity._threshold(y, weights)
         return event.mean() < 0.9 and effective_size(weights * event) > 0.04 * len(y)

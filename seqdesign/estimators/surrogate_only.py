@@ -1,13 +1,14 @@
 """The estimate from the surrogates alone."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from seqdesign.errors import InputError, check_count
-from seqdesign.estimators.cross_entropy import CrossEntropy
+from seqdesign.estimators.cross_entropy import CrossEntropy, everywhere
 from seqdesign.estimators.method import Method, Task
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import Surrogate
@@ -60,15 +61,15 @@ class SurrogateOnly(Method):
 
     def _estimate(self, task: Task) -> Estimate:
         view, rng = task.view, task.rng("surrogate")
-        survey = take_survey(view, task.quantity, 4096, rng)
         for node in view.surrogates:
-            if node.top not in view.model._runs[node.name]:
+            if node.top not in view.model._known_runs(node.name):
                 task.warnings.append(
                     f"{node.name!r} has results from a cheaper model only, so this is the answer "
                     "for that model. Use MFIS for the simulator's."
                 )
         if self.chaos is not None:
             return self._by_chaos(task, self.chaos)
+        survey = take_survey(view, task.quantity, 4096, rng)
         return refined(
             survey, rng, 0.05 if isinstance(task.quantity, Failure) else 0.005, self.samples
         )
@@ -86,11 +87,9 @@ class SurrogateOnly(Method):
             return task.quantity._sign * as_array(values[view.targets[0]])
 
         climber = CrossEntropy(level_samples=4000)
-        proposal = climber._final(
-            task, *climber._climb(task, lambda v, *_: loss(v), None, "chaos", [])
-        )
+        proposal = climber._final(task, *climber._climb(task, everywhere(loss), None, "chaos", []))
         middle, *shifted = (
-            task.importance_sample(lambda v, s=shift: loss(v, s), proposal, self.samples or 2**16)  # type: ignore[misc]
+            task.importance_sample(partial(loss, shift=shift), proposal, self.samples or 2**16)
             for shift in (0.0, -1.0, 1.0)
         )
         doubt = max(abs(other.value - middle.value) for other in shifted)

@@ -424,20 +424,23 @@ class Model:
         view = View(self, node.inputs, free=self._names(DesignVariable), prior=True)
         return stack_inputs(node, view.sample(count, stream(0, "scale")))
 
+    def _known_runs(self, name: str) -> dict[int, Runs]:
+        if not self._runs[name]:
+            raise InputError(
+                f"The surrogate {name!r} has no results yet. Run a campaign, or use train or "
+                "model.condition."
+            )
+        return self._runs[name]
+
     def _emulator(self, name: str) -> Emulator:
         if name not in self._emulators:
-            node = self._node(name, Surrogate)
-            if not self._runs[name]:
-                raise InputError(
-                    f"The surrogate {name!r} has no results yet. Run a campaign, or use train or "
-                    "model.condition."
-                )
+            node, runs = self._node(name, Surrogate), self._known_runs(name)
             samples = self._typical_inputs(node, 2**14 if node.gp.trend else 1024)
             laws = [getattr(self._nodes[parent], "distribution", None) for parent in node.inputs]
             marginals = {i: law for i, law in enumerate(laws) if isinstance(law, Distribution)}
             try:
                 with _naming(name), torch.no_grad():
-                    self._emulators[name] = Emulator(node.gp, self._runs[name], samples, marginals)
+                    self._emulators[name] = Emulator(node.gp, runs, samples, marginals)
             except (RuntimeError, IndexError) as error:
                 raise SeqdesignError(
                     f"The GP of {name!r} could not be fitted. Check that its kernel and mean are "

@@ -83,7 +83,8 @@ def minimize(
 
 def _best_so_far(problem: Problem) -> str:
     values = [row["value"] for row in problem.history if row["feasible"]]
-    return f"{len(problem.history)} designs tried; best feasible: {f'{min(values):.6g}' if values else 'none yet'}"
+    best = f"{min(values):.6g}" if values else "none yet"
+    return f"{len(problem.history)} designs tried; best feasible: {best}"
 
 
 def _check(problem: Problem, stopped_by: str) -> Optimum:
@@ -110,7 +111,7 @@ def _check(problem: Problem, stopped_by: str) -> Optimum:
         "design ranges, relax the limit, or try optimizer='bayesian'."
     ] * bool(broken)
     warnings += [
-        f"The interval of {constraint.quantity} reaches past its limit. Use more samples to be sure."
+        f"The interval of {constraint.quantity} reaches past its limit. Use more samples."
         for constraint, estimate in pairs
         if not broken and max(map(constraint._excess, estimate.interval())) > 0
     ]

@@ -120,7 +120,7 @@ class Optimum:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One design, at ``point`` in the unit cube. Column 0 is the objective; the rest must be <= 0."""
+    """A design in the unit cube. Column 0 is the objective; the rest must be at most 0."""
 
     point: Array
     values: Array
@@ -248,7 +248,7 @@ class Problem:
         return Trial(point.copy(), values, stds)
 
     def table(self) -> Array:
-        """``trials x columns`` values. A design that could not be run is worse than any that could."""
+        """``trials x columns`` values. A design that could not be run is the worst."""
         values = np.array([trial.values for trial in self.trials])
         known = values[np.isfinite(values).all(1)]
         worst = known.max(0) + np.ptp(known, axis=0) + 0.01 * np.abs(known[0])

@@ -1,6 +1,7 @@
-"""The optimisers. Each tries points of the unit cube until it is done or ``SearchOver`` is raised."""
+"""The optimisers. Each tries points of the unit cube until done, or until ``SearchOver``."""
 
 import warnings
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -63,8 +64,8 @@ def bayesian(problem: Problem, start: Array) -> None:
             acquisition = qLogNoisyExpectedImprovement(
                 gps,
                 x,
-                objective=GenericMCObjective(lambda samples, X=None: -samples[..., 0]),
-                constraints=[lambda s, i=i: s[..., i] for i in range(1, len(size))] or None,
+                objective=GenericMCObjective(lambda samples, *_, **__: -samples[..., 0]),
+                constraints=[itemgetter((..., i)) for i in range(1, len(size))] or None,
             )
             cube = as_tensor([[0.0] * d, [1.0] * d], device)
             best, _ = optimize_acqf(acquisition, cube, q=1, num_restarts=4, raw_samples=128)

@@ -6,13 +6,12 @@ import platform
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from html import escape
 from importlib import metadata, resources
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-import seqdesign
 from seqdesign import wording
 from seqdesign.campaign.campaign import Campaign
 from seqdesign.campaign.result import CampaignResult
@@ -20,6 +19,7 @@ from seqdesign.experiment import Experiment
 from seqdesign.model.graphs import describe, html_table
 from seqdesign.model.nodes import Parameter
 from seqdesign.report import campaign_plots, distribution_plots, graph_plot
+from seqdesign.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -32,13 +32,11 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f"<div class=scroll>{html_table(header, rows)}</div>"
 
 
-def _picture(
-    text: str, draw: Callable[[Axes], object], size: tuple[float, float] = (7, 3.4)
-) -> str:
+def _picture(text: str, draw: Callable[..., object], size: tuple[float, float] = (7, 3.4)) -> str:
     figure, data = Figure(figsize=size, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the tables show every name in full
-        draw(figure.subplots())
+        draw(ax=figure.subplots())
         figure.savefig(data, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
     return f'<img alt="{escape(text)}" width="{size[0] * 96:.0f}" src="{source}">'
@@ -85,9 +83,9 @@ def _uncertainty(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
     for name in model._names(Parameter):
         yield _picture(
             f"Prior and posterior of {name}",
-            lambda ax, k=name: distribution_plots.posterior(model, k, ax=ax),
+            partial(distribution_plots.posterior, model, name),
             (4.8, 2.6),
-        )  # type: ignore[misc]
+        )
 
 
 def _row(e: Experiment) -> Sequence[object]:
@@ -142,7 +140,7 @@ def _sections(campaign: Campaign) -> Iterator[str]:
         ("written", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC"),
         (
             "seqdesign",
-            f"{seqdesign.__version__} (campaign begun with {campaign._store.setting('created_by')})",
+            f"{__version__} (campaign begun with {campaign._store.setting('created_by')})",
         ),
         ("Python", platform.python_version()),
     ]

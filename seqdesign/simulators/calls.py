@@ -86,6 +86,12 @@ class Simulator:
             ]
             try:
                 return np.concatenate([future.result() for future in futures])
+            except SimulationError:
+                raise
+            except Exception as error:  # a lost worker, or a function that cannot be sent to one
+                raise SimulationError(
+                    f"The executor could not run {self.label!r}: {error!r}"
+                ) from error
             finally:
                 for future in futures:
                     future.cancel()

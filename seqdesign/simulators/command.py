@@ -69,7 +69,7 @@ class Command:
         used = {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
         if unused := [name for name in self._inputs if name not in used]:
             raise InputError(
-                f"No argument or template contains {{{{{unused[0]}}}}}, so the program cannot see it."
+                f"No argument or template contains {{{{{unused[0]}}}}}, so it cannot be used."
             )
         if all(
             name.isidentifier() for name in self._inputs

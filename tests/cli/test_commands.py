@@ -61,6 +61,11 @@ def test_json_stays_clean_whatever_the_model_prints(cli):
     assert low < stats.norm.sf(3) < high and result["spent"]["g"]["calls"] < 50
 
 
+def test_the_budget_flag_replaces_the_files_count(cli):
+    Path("m.py").write_text(MODEL.format(body="") + "stop = sd.Budget(experiments=2)")
+    assert cli("run m.py --json --budget 5")["spent"]["g"]["calls"] == 5
+
+
 def test_a_campaign_by_hand(cli):
     while requests := cli("ask m.py c.db -n 2 --json"):
         for request in reversed(requests):

@@ -52,13 +52,13 @@ def test_no_shell_sees_the_arguments(tmp_path):
 def test_a_misspelt_or_missing_placeholder_is_refused():
     with pytest.raises(ValueError, match="Did you mean 'load'"):
         sd.Command(["solver", "{{laod}}"], inputs=["load"])
-    with pytest.raises(ValueError, match="cannot see it"):
+    with pytest.raises(ValueError, match="cannot be used"):
         sd.Command(["solver"], inputs=["load"])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_time_out_ends_the_children_too(tmp_path):
-    code = "import subprocess; child = subprocess.Popen(['sleep', '60']); print(child.pid, flush=True); child.wait()"
+    code = "import subprocess as s; c = s.Popen(['sleep', '60']); print(c.pid, flush=1); c.wait()"
     with pytest.raises(sd.SimulationError, match="ended after 2 s"):
         python(code, tmp_path, timeout=2)(0)
     time.sleep(0.3)
