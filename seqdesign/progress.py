@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.text import Text
 
-Show = Callable[[str], None]
+Show = Callable[[Callable[[], str]], None]  # the status is put into words only if it is shown
 _PATIENCE = 1.0  # seconds between lines where the output cannot be redrawn
 
 
@@ -24,14 +24,14 @@ def showing(progress: bool | None) -> Iterator[Show]:
         yield lambda status: None
     elif terminal:
         with Console(stderr=True).status("starting") as live:
-            yield lambda status: live.update(Text(status))
+            yield lambda status: live.update(Text(status()))
     else:
         last = -_PATIENCE
 
-        def line(status: str) -> None:
+        def line(status: Callable[[], str]) -> None:
             nonlocal last
             if time.monotonic() - last >= _PATIENCE:
                 last = time.monotonic()
-                print(status.replace("\n", "; "), file=sys.stderr, flush=True)
+                print(status().replace("\n", "; "), file=sys.stderr, flush=True)
 
         yield line

@@ -74,8 +74,9 @@ class Knowledge:
         """The estimate from this step's own samples."""
         if not self.engine.guards:
             return unscented(self.survey, self.engine.kept, self.engine.tau)
+        draws = 32 if len(self.view.epistemic) == 1 else 64
         return double_loop(
-            self.survey, self.rng("rough"), 64, self.engine.kept, self.engine.tau, quick=True
+            self.survey, self.rng("rough"), draws, self.engine.kept, self.engine.tau, quick=True
         )
 
     def precise(self, tolerance: float) -> Estimate:

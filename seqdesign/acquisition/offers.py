@@ -18,7 +18,7 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 
 POINTWISE = ("U", "EFF")
 NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
-_CANDIDATES, _FINALISTS = 160, 12
+_CANDIDATES, _FINALISTS = 128, 8
 
 
 @dataclass(frozen=True, eq=False)

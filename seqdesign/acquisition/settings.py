@@ -11,7 +11,8 @@ CRITERIA = ("H1", "H2", "H3", "U", "EFF", "space-filling")
 @dataclass(frozen=True, kw_only=True)
 class Engine:
     """Args:
-    samples: importance samples drawn at each step (the paper's N0).
+    samples: importance samples drawn at each step (the paper's N0). By default 2,048 for up
+        to three random inputs, and 4,096 for more.
     kept: how many of the doubtful ones score the experiments (the paper's n).
     tau: a sample further than this many standard deviations from the limit is settled.
     proposal: ``"design-points"``, or ``"box"`` for uniform samples in up to about 4 inputs.
@@ -23,7 +24,7 @@ class Engine:
     horizon: plan this many steps ahead, within the remaining budget, and take the first.
     """
 
-    samples: int = 4096
+    samples: int | None = None
     kept: int = 512
     tau: float = TAU
     proposal: str = "design-points"
@@ -33,7 +34,8 @@ class Engine:
     horizon: int = 1
 
     def __post_init__(self) -> None:
-        check_count("samples", self.samples, 256, MAX_SAMPLES)
+        if self.samples is not None:
+            check_count("samples", self.samples, 256, MAX_SAMPLES)
         check_count("kept", self.kept, 16, 20_000)
         check_number("tau", self.tau, above=1)
         check_choice("proposal", self.proposal, ("design-points", "box"))

@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 from seqdesign import wording
@@ -274,7 +275,7 @@ class Campaign:
                     with one_thread():
                         judge = self._judge()
                         step = judge.step(list(runner.running.values()))
-                        show(_status(judge, step))
+                        show(partial(_status, judge, step))
                         if isinstance(step, str) and not runner.running:
                             return self._conclude(judge, step)
                     if isinstance(step, Experiment):

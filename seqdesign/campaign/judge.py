@@ -12,6 +12,7 @@ from seqdesign.campaign.stopping import Budget, Converged, Decided, Goal, Standi
 from seqdesign.campaign.store import spending
 from seqdesign.experiment import Experiment
 from seqdesign.model.data import MAX_RESULTS
+from seqdesign.sampling.double_loop import MINOR
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 
@@ -36,7 +37,7 @@ class Judge:
 
     def _looks_done(self, estimate: Estimate, goals: Sequence[Goal] = ()) -> bool:
         """Whether a goal would be met if sampling error were made as small as it can be."""
-        sampling = self._tolerance * estimate.value / 5 if self.known.engine.guards else 0.0
+        sampling = MINOR * self._tolerance * estimate.value if self.known.engine.guards else 0.0
         std = math.hypot(estimate.epistemic_std, sampling)
         return any(goal._met(estimate.value, std) for goal in goals or self._goals)
 

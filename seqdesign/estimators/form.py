@@ -26,7 +26,7 @@ def find_design_points(
     found = design_points.search(
         lambda v, _: limit - loss(v),
         design_points.spread_starts(starts, task.dimension, task.rng("starts")),
-        iterations=30,
+        iterations=50,
         tolerance=tolerance,
         step=1e-2,
         reach=37,

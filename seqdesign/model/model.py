@@ -31,6 +31,7 @@ from seqdesign.model.nodes import (
 from seqdesign.model.view import View, stack_inputs
 from seqdesign.probability.dependence import copula_correlation
 from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.families import Normal
 from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
@@ -76,6 +77,7 @@ class Model:
         self._runs: dict[str, dict[int, Runs]] = {}
         self._results: dict[str, tuple[Result, ...]] = {}
         self._emulators: dict[str, Emulator] = {}
+        self._typical: dict[tuple[str, int], Tensor] = {}
 
     # Declaring
 
@@ -214,7 +216,7 @@ class Model:
                 f"The correlations of {', '.join(names)} cannot hold together, with those given "
                 "before: their matrix is not positive definite. Declare them in one call."
             )
-        self._correlations, self._emulators = changed._correlations, {}
+        self._correlations, self._emulators, self._typical = changed._correlations, {}, {}
         vars(self).pop("_beliefs", None)
 
     def _scalar(self, name: str, source: Any) -> Distribution:
@@ -421,8 +423,13 @@ class Model:
 
     def _typical_inputs(self, node: Surrogate, count: int = 1024) -> Tensor:
         """Inputs of a surrogate under the priors, over the whole range of designs."""
+        if (node.name, count) in self._typical:
+            return self._typical[node.name, count]
         view = View(self, node.inputs, free=self._names(DesignVariable), prior=True)
-        return stack_inputs(node, view.sample(count, stream(0, "scale")))
+        samples = stack_inputs(node, view.sample(count, stream(0, "scale")))
+        if not view.surrogates:  # otherwise they change with the results
+            self._typical[node.name, count] = samples
+        return samples
 
     def _known_runs(self, name: str) -> dict[int, Runs]:
         if not self._runs[name]:
@@ -437,7 +444,11 @@ class Model:
             node, runs = self._node(name, Surrogate), self._known_runs(name)
             samples = self._typical_inputs(node, 2**14 if node.gp.trend else 1024)
             laws = [getattr(self._nodes[parent], "distribution", None) for parent in node.inputs]
-            marginals = {i: law for i, law in enumerate(laws) if isinstance(law, Distribution)}
+            marginals = {
+                i: law
+                for i, law in enumerate(laws)
+                if isinstance(law, Distribution) and not isinstance(law, Normal)
+            }
             try:
                 with _naming(name), torch.no_grad():
                     self._emulators[name] = Emulator(node.gp, runs, samples, marginals)

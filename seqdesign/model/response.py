@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
@@ -15,6 +14,7 @@ from seqdesign.model.model import Model
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.view import View
 from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.progress import Show
 
 _CHUNK = 2**14
 
@@ -28,10 +28,13 @@ class Ledger:
     """Runs simulators and keeps the count. ``budget`` limits the calls of each true simulator."""
 
     executor: Executor | None = None
-    show: Callable[[str], None] = lambda status: None
+    show: Show = lambda status: None
     budget: float = math.inf
     calls: Counter[str] = field(default_factory=Counter)
     cost: float = 0.0
+
+    def _status(self) -> str:
+        return ", ".join(f"{name}: {count:,} calls" for name, count in self.calls.items())
 
     def run(self, node: Surrogate, rung: int, x: Array) -> Array:
         simulator, label = node.simulator(rung), node.label(rung)
@@ -46,7 +49,7 @@ class Ledger:
             parts.append(simulator.many(x[start : start + size], self.executor))
             self.calls[label] += len(parts[-1])
             self.cost += len(parts[-1]) * node.version(rung).cost
-            self.show(", ".join(f"{name}: {count:,} calls" for name, count in self.calls.items()))
+            self.show(self._status)
         return np.concatenate(parts)
 
 

@@ -98,6 +98,8 @@ class View:
         """
         model, values = self.model, dict(given or {})
         u = as_tensor(u, model.device)
+        if e is None and expensive is None:
+            expensive = self._median
         e = u.new_zeros(len(self.epistemic)) if e is None else as_tensor(e, model.device)
         if u.shape[-1:] != (len(self.aleatory),) or e.shape[-1:] != (len(self.epistemic),):
             raise InputError(
@@ -117,6 +119,9 @@ class View:
                 if strict and values[node.name].isnan().any():
                     raise _nan_error(node, values)
         return values
+
+    def _median(self, node: Surrogate, x: Tensor) -> Tensor:
+        return self.model._emulator(node.name).median(x)
 
     def _value(self, node: Any, values: Values, scores: Values, call: Expensive | None) -> Tensor:
         parents = [values[name] for name in node.inputs]

@@ -70,7 +70,7 @@ def minimize(
             designs,
             warm_start,
         )
-        ledger.show = lambda calls: show(f"{_best_so_far(problem)}\n{calls}")
+        ledger.show = lambda calls: show(lambda: f"{_best_so_far(problem)}\n{calls()}")
         stopped_by = "converged" if optimizer == "cobyqa" else "budget"
         try:
             getattr(searches, optimizer)(problem, problem.point(start or {}))

@@ -12,13 +12,13 @@ from seqdesign.probability.tensors import Array
 Margin = Callable[[Array, Array], Array]
 
 _LONGEST_STEP = 4.0
-_FRACTIONS = np.array([1.0, 0.35, 0.1, 0.02])
 
 
 class DesignPoints(NamedTuple):
     points: Array
     gradients: Array
     offsets: Array  # the distance still to go to the limit state; infinite if it was lost
+    at_start: Array  # the margin at each start
 
 
 def spread_starts(count: int, dimension: int, rng: np.random.Generator) -> Array:
@@ -46,48 +46,54 @@ def search(
     Args:
         step: of the forward differences.
         reach: a search that goes this far from the origin is given up.
-        cheap: try every step length at once, in place of one after another.
+        cheap: take the differences at a trial point before knowing if it is accepted, which
+            halves the count of calls and adds to the points in them.
     """
-    u, (count, d) = starts.copy(), starts.shape
-    active = np.arange(count)
-    g, gradients, offsets = margin(u, active).copy(), np.zeros_like(u), np.full(count, np.inf)
-    for _ in range(iterations):
-        if not len(active):
-            break
-        shifted = (u[active, None] + step * np.eye(d)).reshape(-1, d)
+    count, d = starts.shape
+    u, g, gradients = starts.copy(), np.zeros(count), np.zeros((count, d))
+    offsets, merit, penalty = np.full(count, np.inf), np.full(count, np.inf), np.zeros(count)
+    active, move, fraction = np.arange(count), np.zeros((count, d)), np.ones(count)
+    stencil = step * np.vstack([np.zeros(d), np.eye(d)])
+
+    def around(points: Array, owners: Array, shifts: Array) -> Array:
+        shifted = (points[:, None] + shifts).reshape(-1, d)
+        return margin(shifted, owners.repeat(len(shifts))).reshape(-1, len(shifts))
+
+    for iteration in range(iterations + 1):
+        trials = u[active] + fraction[active, None] * move[active]
+        values = around(trials, active, stencil if cheap else stencil[:1])
+        if not iteration:
+            at_start = values[:, 0]
         with np.errstate(all="ignore"):
-            slopes = (margin(shifted, active.repeat(d)).reshape(-1, d) - g[active, None]) / step
-            size = np.linalg.norm(slopes, axis=1)
-        usable = np.isfinite(size) & (size > 0)
-        offsets[active[~usable]] = np.inf
-        active, slopes, size = active[usable], slopes[usable], size[usable]
-        gradients[active], normal, here = slopes, slopes / size[:, None], u[active]
-        target = ((normal * here).sum(1) - g[active] / size)[:, None] * normal
-        length = np.linalg.norm(target - here, axis=1)
-        move = (target - here) * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
-        # Zhang and Der Kiureghian's merit function; this penalty makes `move` a descent.
-        penalty = (2 * np.linalg.norm([here, here + move], axis=2).max(0) + 1) / size
-        merit = 0.5 * (here**2).sum(1) + penalty * np.abs(g[active])
-        waiting = np.flatnonzero(length > tolerance)
-        moved = np.zeros(len(active), bool)
-        for fractions in _FRACTIONS.reshape(1 if cheap else len(_FRACTIONS), -1):
-            if not len(waiting):
-                break
-            trials = here[waiting] + fractions[:, None, None] * move[waiting]
-            values = margin(trials.reshape(-1, d), np.tile(active[waiting], len(fractions)))
-            values = values.reshape(len(fractions), -1)
-            better = 0.5 * (trials**2).sum(2) + penalty[waiting] * np.abs(values) < merit[waiting]
-            found = better.any(0)
-            first, starts_moved = (
-                (better.argmax(0)[found], found.nonzero()[0]),
-                active[waiting[found]],
+            better = (
+                0.5 * (trials**2).sum(1) + penalty[active] * np.abs(values[:, 0]) < merit[active]
             )
-            u[starts_moved], g[starts_moved] = trials[first], values[first]
-            moved[waiting[found]], waiting = True, waiting[~found]
-        inside = np.linalg.norm(u[active], axis=1) < reach
-        offsets[active] = np.where(inside, np.abs(g[active]) / size, np.inf)
-        active = active[moved & inside]
-    return DesignPoints(u, gradients, offsets)
+        fraction[active] = np.where(
+            better, np.minimum(3 * fraction[active], 1), 0.3 * fraction[active]
+        )
+        moved, here, values = active[better], trials[better], values[better]
+        if len(moved) and not cheap:
+            values = np.hstack([values, around(here, moved, stencil[1:])])
+        with np.errstate(all="ignore"):
+            slopes = (values[:, 1:] - values[:, :1]).reshape(-1, d) / step
+            u[moved], g[moved], gradients[moved] = here, values[:, 0], slopes
+            size = np.linalg.norm(slopes, axis=1)
+            normal, offset = slopes / size[:, None], g[moved] / size
+            wanted = ((normal * here).sum(1) - offset)[:, None] * normal - here
+            length = np.linalg.norm(wanted, axis=1)
+            move[moved] = wanted * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
+            # Zhang and Der Kiureghian's merit function; this penalty makes the move a descent.
+            radius = np.linalg.norm(here, axis=1)
+            penalty[moved] = (
+                2 * np.maximum(radius, np.linalg.norm(here + move[moved], axis=1)) + 1
+            ) / size
+            merit[moved] = 0.5 * radius**2 + penalty[moved] * np.abs(g[moved])
+        usable = np.isfinite(length) & (radius < reach)
+        offsets[moved] = np.where(usable, np.abs(offset), np.inf)
+        fraction[moved[~usable | (length <= tolerance)]] = 0.0
+        if not len(active := active[fraction[active] > 0.005]):
+            break
+    return DesignPoints(u, gradients, offsets, at_start)
 
 
 def distinct(points: Array, separation: float = 0.7) -> list[int]:

@@ -15,6 +15,7 @@ from seqdesign.sampling.survey import Survey, check_defined
 from seqdesign.sampling.weighted import importance, one_sided, shares
 
 TAU = 4.0
+MINOR = 0.25  # of a tolerance: the sampling error that is aimed for
 MAX_SAMPLES = 2**22
 _MAX_ADAPTIVE = 2**18
 _CHUNK = 2**21
@@ -144,7 +145,7 @@ def refined(
 ) -> Estimate:
     """The estimate from fresh samples: ``samples``, or enough to make their error minor.
 
-    Minor is a fifth of the relative ``tolerance``, or a third of a larger epistemic error.
+    Minor is a quarter of the relative ``tolerance``, or a third of a larger epistemic error.
     """
     count = samples or 2**14
     while True:
@@ -152,8 +153,10 @@ def refined(
         check_defined(fresh.view, fresh.u, fresh.weights, fresh.loss, fresh.threshold)
         estimate = double_loop(fresh, rng, 256, count // 4)
         allowed = tolerance * abs(estimate.value)
-        wanted = allowed / 5 if estimate.epistemic_std <= allowed else estimate.epistemic_std / 3
+        wanted = (
+            allowed * MINOR if estimate.epistemic_std <= allowed else estimate.epistemic_std / 3
+        )
         if samples or count >= _MAX_ADAPTIVE or estimate.sampling_std <= wanted:
             return estimate
         shortfall = min(estimate.sampling_std / max(wanted, 1e-300), 10.0)
-        count = min(math.ceil(1.3 * count * shortfall**2), _MAX_ADAPTIVE)
+        count = min(math.ceil(1.15 * count * shortfall**2), _MAX_ADAPTIVE)

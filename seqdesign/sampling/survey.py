@@ -19,6 +19,7 @@ from seqdesign.sampling.quantities import Failure, Quantity, Tail
 from seqdesign.sampling.weighted import effective_size
 
 _STARTS = 13
+_FEW_INPUTS = 3  # up to here the wide density reaches every region, so less search will do
 _CAUTION = 2.5  # design points are also sought where the unknowns turn out this many stds badly
 
 
@@ -89,9 +90,15 @@ def _design_point_mixture(
         return threshold - adverse_loss(view, sign, u, caution[start])
 
     found = design_points.search(
-        margin, starts, iterations=7, tolerance=0.15, step=1e-3, reach=14, cheap=True
+        margin,
+        starts,
+        iterations=4 if d <= _FEW_INPUTS else 8,
+        tolerance=0.15,
+        step=1e-3,
+        reach=14,
+        cheap=True,
     )
-    origin_fails = margin(np.zeros((2, d)), np.array([0, _STARTS])) <= 0
+    origin_fails = found.at_start[[0, _STARTS]] <= 0
     median, adverse = (found.points[(caution == c) & (found.offsets < 0.7)] for c in (0, _CAUTION))
     median, adverse = (
         median[design_points.distinct(median)],
@@ -145,9 +152,10 @@ def check_defined(view: View, u: Array, weights: Array, loss: Array, threshold: 
 
 
 def take_survey(
-    view: View, quantity: Quantity, count: int, rng: np.random.Generator, box: bool = False
+    view: View, quantity: Quantity, count: int | None, rng: np.random.Generator, box: bool = False
 ) -> Survey:
     d = len(view.aleatory)
+    count = count or (2048 if d <= _FEW_INPUTS else 4096)
     proposal: NormalMixture | Box = Box(d)
     centres = np.zeros((0, d))
     if isinstance(quantity, Failure) and not box:

@@ -24,7 +24,7 @@ class LocalCalibration:
         squared = torch.addmm(self._norms + 1e-6, x, self._x.T, alpha=-2).add_(
             x.square().sum(-1, True)
         )
-        return squared.pow(-2) @ self._terms
+        return (squared * squared).reciprocal() @ self._terms
 
     def __call__(self, x: Tensor) -> Tensor:
         """The factor on the standard deviation at ``... x d`` points."""

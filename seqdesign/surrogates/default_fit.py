@@ -129,9 +129,9 @@ class Objective:
             gradient += pull
         return loss, gradient
 
-    def descend(self, start: Array) -> Fit:
+    def descend(self, start: Array, evaluations: int = 80) -> Fit:
         bounds = self.bounds + [(-10.0, 10.0)] * (len(start) - len(self.bounds))
-        options = {"maxfun": 80, "ftol": 1e-4, "gtol": 2e-2}
+        options = {"maxfun": evaluations, "ftol": 1e-4, "gtol": 2e-2}
         found = minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return Fit(self.dimension, found.x, float(found.fun))
 
@@ -145,9 +145,9 @@ class Objective:
 
 
 def fitted_count(count: int) -> int:
-    """How many of the results to fit to: all up to 40, then a number that grows in steps of 6%."""
-    fitted = min(count, 40)
-    while (larger := math.floor(fitted * 1.06)) <= count and larger > fitted:
+    """How many of the results to fit to: all up to 20, then a number that grows in steps of 10%."""
+    fitted = min(count, 20)
+    while (larger := math.floor(fitted * 1.1)) <= count and larger > fitted:
         fitted = larger
     return fitted
 
@@ -159,7 +159,14 @@ def _fit(objectives: Sequence[Objective]) -> tuple[int, Fit]:
     rough[:d] -= 1.0
     fits = [objective.descend(objective.centre) for objective in objectives]
     space = int(np.argmin([fit.loss for fit in fits]))
-    best = min(fits[space], objectives[space].descend(rough), key=lambda fit: fit.loss)
+    other = objectives[space].descend(rough, 6)
+    # It is worth finishing only if it is promising, and not on its way to the same place.
+    if (
+        other.loss < fits[space].loss + 3
+        and np.abs(other.vector - fits[space].vector)[:d].max() > 0.5
+    ):
+        other = objectives[space].descend(other.vector)
+    best = min(fits[space], other, key=lambda fit: fit.loss)
     richer, price = best, 0.0
     for rank in range(1, min(d, _MAX_DIRECTIONS + 1)):
         if d < 3 or count < (rank + 1) * d + 4:

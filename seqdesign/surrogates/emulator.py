@@ -17,7 +17,7 @@ from seqdesign.surrogates.default_fit import fit_default, fitted_count
 from seqdesign.surrogates.kernel_fit import fit_kernel
 from seqdesign.surrogates.kernels import LadderKernel, Rescaled, TrendedMatern
 from seqdesign.surrogates.options import GP
-from seqdesign.surrogates.posterior import Posterior, Prior, Projection
+from seqdesign.surrogates.posterior import Posterior, Prior, Projection, chunks
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 
@@ -64,12 +64,18 @@ class Emulator:
         )
         self._bendable = self._default and gp.mean is None
         alone = self._bendable and len(runs) == 1
-        self._scored = self.scaling.by_normal_score(marginals) if alone else None
+        scored = self.scaling.by_normal_score(marginals) if alone else None
+        self._scalings = [self.scaling, *([scored] if scored else [])]
         self._warps: dict[int, Warp] = {}
         self.slopes: dict[int, float] = {}  # of each rung on the one below, standardised
         below = None
         for rung, data in sorted(runs.items()):
-            below = self._add_rung(below, rung, data)
+            count = fitted_count(len(data)) if self._default else len(data)
+            posterior = self._add_rung(below, rung, data, count)
+            if count < len(data) and posterior.innovations[count - len(data) :].abs().max() > 3:
+                del self._warps[rung]  # a result since the last fit calls it into question
+                posterior = self._add_rung(below, rung, data, len(data))
+            below = posterior
         assert below is not None
         self.posterior = below
         calibrated = gp.fit == "map" and not below.noise.any()
@@ -101,9 +107,10 @@ class Emulator:
             return Warp(float(y.median()), 3 * usual)  # a few huge values: leave them to the bend
         return Warp(shift, scale if scale > 1e-13 * abs(shift) else abs(shift) or 1.0)
 
-    def _add_rung(self, below: Posterior | None, rung: int, runs: Runs) -> Posterior:
+    def _add_rung(self, below: Posterior | None, rung: int, runs: Runs, count: int) -> Posterior:
+        """Condition on all of ``runs``, with hyperparameters fitted to the first ``count``."""
         x, y, noise_std = (as_tensor(a, self.scaling.centre.device) for a in vars(runs).values())
-        given, count = self._fixed_mean, fitted_count(len(y)) if self._default else len(y)
+        given = self._fixed_mean
         if self._basis and below is None:
             self._basis.check_determined(self.scaling(x), spare=2)
         residual, bend = y - given(x) if given else y, self._bendable and not noise_std.any()
@@ -151,10 +158,9 @@ class Emulator:
         """
         gp = self.gp
         if self._default:
-            scalings = [self.scaling, *([self._scored] if self._scored else [])]
-            spaces = [as_array(scaling(x)) for scaling in scalings]
+            spaces = [as_array(scaling(x)) for scaling in self._scalings]
             space, fit = fit_default(spaces, as_array(y), as_array(known), bend, gp.fit == "map")
-            self.scaling = scalings[space]
+            self.scaling = self._scalings[space]
             kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances)
             return Prior(kernel), *(fit.warp if bend else (0.0, 0.0))
         mean = gp.mean if isinstance(gp.mean, Mean) and not self._fixed_mean else None
@@ -215,7 +221,13 @@ class Emulator:
     def project(self, x: Tensor, rung: int | None = None) -> Projection:
         return self.posterior.project(self._points(x, rung))
 
-    def value(self, x: Tensor, e: Tensor | float = 0.0, rung: int | None = None) -> Tensor:
+    def median(self, x: Tensor) -> Tensor:
+        """The node at ``... x d`` inputs, without the work of finding its variance."""
+        parts = chunks(self._points(x), len(self.posterior.x))
+        mean = torch.cat([self.posterior.project(part).mean for part in parts])
+        return self.warp().from_latent(mean.reshape(x.shape[:-1]))
+
+    def value(self, x: Tensor, e: Tensor, rung: int | None = None) -> Tensor:
         """The node at ``... x d`` inputs, where the GP lies ``e`` stds above its mean."""
         points = self._points(x, rung)
         mean, variance = self.posterior.marginals(points)

@@ -29,19 +29,25 @@ class TrendedMatern(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         matern, linear, quadratic, additive = self.variances
+        if diag:
+            terms = x1 * x2
+            product, squares = terms.sum(-1), (terms * terms).sum(-1).mul_(additive)
+        else:
+            product, squares = x1 @ x2.mT, x1**2 @ (additive * x2**2).mT
+        trend = squares.add_(CONSTANT_VARIANCE).addcmul_(
+            product, (product * quadratic).add_(linear)
+        )
+        if diag and x1 is x2:
+            return trend + matern
         a, b = x1 @ self.metric, x2 @ self.metric
         if diag:
-            product, squared = (x1 * x2).sum(-1), (a - b).square().sum(-1)
-            squares = additive * (x1 * x2).square().sum(-1)
+            squared = (a - b).square().sum(-1)
         else:
-            product, squares = x1 @ x2.mT, (additive * x1**2) @ (x2**2).mT
-            squared = (a @ (-2 * b.mT)).add_(a.square().sum(-1, True))
-            squared = squared.add_(b.square().sum(-1).unsqueeze(-2))
+            squared = (
+                (a @ (-2 * b.mT)).add_((a * a).sum(-1, True)).add_((b * b).sum(-1).unsqueeze(-2))
+            )
         distance = squared.clamp_min_(1e-30).sqrt()
         shape = torch.add(distance, squared, alpha=1 / 3).add_(1)
-        trend = (
-            (product * quadratic).add_(linear).mul(product).add_(squares).add_(CONSTANT_VARIANCE)
-        )
         return trend.addcmul_(shape, distance.neg().exp_(), value=matern)
 
 
@@ -55,7 +61,8 @@ class Rescaled(Kernel):
         self.inner, self.transform, self.factor = Prior(kernel), transform, factor
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        return self.factor * self.inner.covariance(self.transform(x1), self.transform(x2), diag)
+        a = self.transform(x1)
+        return self.factor * self.inner.covariance(a, a if x2 is x1 else self.transform(x2), diag)
 
 
 class LadderKernel(Kernel):

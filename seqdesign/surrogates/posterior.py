@@ -95,7 +95,7 @@ class Posterior:
 
     def variance(self, p: Projection) -> Tensor:
         prior = self.prior.covariance(p.x, p.x, diag=True)
-        variance = prior - torch.linalg.vector_norm(p.explained, dim=-1) ** 2
+        variance = prior - (p.explained * p.explained).sum(-1)
         if p.trend_error is not None:
             variance = variance + p.trend_error.square().sum(-1)
         return torch.maximum(variance, 1e-15 * prior + 1e-30)
