@@ -5,9 +5,11 @@ from torch import Tensor
 
 from seqdesign.surrogates.posterior import Posterior, chunks
 
+_CHANCE = 1.0  # a mean of two or three squared errors passes one by about this much by chance
+
 
 class LocalCalibration:
-    """The root mean square of the nearby leave-one-out errors, in stds, and at least one.
+    """The root mean square of the nearby leave-one-out errors, in stds, where it is clearly large.
 
     One fitted variance averages over quiet regions and rough ones, so it is too small at a
     kink or a dip, which is where a failure region hides. Only the ``latest`` results count:
@@ -29,4 +31,4 @@ class LocalCalibration:
     def __call__(self, x: Tensor) -> Tensor:
         """The factor on the standard deviation at ``... x d`` points."""
         sums = torch.cat([self._sums(part) for part in chunks(x, len(self._x))])
-        return (sums[:, 0] / sums[:, 1]).clamp_min(1.0).sqrt().reshape(x.shape[:-1])
+        return (sums[:, 0] / sums[:, 1] - _CHANCE).clamp_min(1.0).sqrt().reshape(x.shape[:-1])

@@ -24,7 +24,7 @@ _MAX_DIRECTIONS = 4
 
 @dataclass(frozen=True)
 class Fit:
-    """``vector`` holds log length scales, four log amplitudes, the warp, then directions."""
+    """``vector``: log length scales, 4 log amplitudes, the warp, log roughness, directions."""
 
     dimension: int
     vector: Array
@@ -33,12 +33,16 @@ class Fit:
     @property
     def metric(self) -> Array:
         d = self.dimension
-        directions = self.vector[d + 6 :].reshape(-1, d).T
+        directions = self.vector[d + 7 :].reshape(-1, d).T
         return np.hstack([np.diag(np.exp(-self.vector[:d])), directions])
 
     @property
     def variances(self) -> tuple[float, ...]:
         return tuple(np.exp(2 * self.vector[self.dimension : self.dimension + 4]).tolist())
+
+    @property
+    def roughness(self) -> float:
+        return math.exp(self.vector[self.dimension + 6])
 
     @property
     def warp(self) -> tuple[float, float]:
@@ -64,12 +68,22 @@ class Objective:
         linear = x @ x.T
         self.trends = (linear, linear**2, x**2 @ (x**2).T)
         length = math.log(2.0 * math.sqrt(d))
-        self.centre = np.array([*[length] * d, -0.5, -0.7 - math.log(d) / 2, -3.0, -3.0, 0.0, -1.5])
-        covariance = np.diag([*[_OWN_SPREAD**2] * d, 1.5**2, 1.5**2, 2.0**2, 2.0**2, 1.0, 1.0])
+        # The prior mean, the prior std and the bounds of each entry of the vector.
+        table = [
+            *[(length, _OWN_SPREAD, -3.5, 6.0)] * d,
+            (-0.5, 1.5, -7.0, 4.0),  # Matern
+            (-0.7 - math.log(d) / 2, 1.5, -9.0, 2.0),  # linear
+            (-3.0, 2.0, -12.0, 1.0),  # quadratic
+            (-3.0, 2.0, -12.0, 1.0),  # each input's square
+            (0.0, 1.0, -3.0, 3.0),  # the warp's centre
+            (-1.5, 1.0, -5.0, math.log(_MAX_BEND)),
+            (-4.5, 2.0, -30.0, 0.0),  # roughness
+        ]
+        self.centre, stds = np.transpose(table)[:2]
+        self.bounds = [row[2:] for row in table]
+        covariance = np.diag(stds**2)
         covariance[:d, :d] += _SHARED_SPREAD**2
         self.precision = np.linalg.inv(covariance)
-        self.bounds = [(-3.5, 6.0)] * d + [(-7.0, 4.0), (-9.0, 2.0), (-12.0, 1.0), (-12.0, 1.0)]
-        self.bounds += [(-3.0, 3.0), (-5.0, math.log(_MAX_BEND))]
 
     def _latent(self, centre: float, bend: float) -> tuple[Array, Array, float, Array]:
         """The warped values, their log Jacobian, and the gradients of both."""
@@ -92,8 +106,13 @@ class Objective:
         squared = np.maximum(norms[:, None] + norms - 2 * scaled @ scaled.T, 0)
         distance = np.sqrt(squared)
         decay = matern * np.exp(-distance)
-        slope = decay * (1 + distance)
-        terms = [slope + decay * squared / 3, *map(np.multiply, variances, self.trends)]
+        rough = fit.roughness
+        slope = decay * (1 + 2 * rough + (1 - rough) * distance)
+        smooth = decay * squared / 3
+        terms = [
+            decay * (1 + distance) + (1 - rough) * smooth,
+            *map(np.multiply, variances, self.trends),
+        ]
         matrix = sum(terms, self.known)
         matrix.flat[:: len(matrix) + 1] *= 1 + _FIT_JITTER
         factor, failed = lapack.dpotrf(matrix, lower=True)
@@ -111,11 +130,12 @@ class Objective:
             gradient[d + 4 : d + 6] = z_gradient @ solved - jacobian_gradient
         weight = root.T @ root - solved[:, None] * solved  # twice the gradient in the matrix
         gradient[d : d + 4] = [np.vdot(weight, term) for term in terms]
+        gradient[d + 6] = -0.5 * rough * np.vdot(weight, smooth)
         edges = weight * slope
         curvature = (self.x.T @ edges - self.x.T * edges.sum(0)) @ self.x * (5 / 3)
         in_metric = curvature @ metric
         gradient[:d] = -in_metric.diagonal() * metric.diagonal()
-        gradient[d + 6 :] = in_metric[:, d:].T.ravel()
+        gradient[d + 7 :] = in_metric[:, d:].T.ravel()
         return loss + 0.5 * whitened @ whitened, gradient, curvature
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
@@ -155,11 +175,11 @@ def fitted_count(count: int) -> int:
 def _fit(objectives: Sequence[Objective]) -> tuple[int, Fit]:
     """Start from long and from short length scales; add directions while the data pay for them."""
     count, d = objectives[0].x.shape
-    rough = objectives[0].centre.copy()
-    rough[:d] -= 1.0
+    short = objectives[0].centre.copy()
+    short[:d] -= 1.0
     fits = [objective.descend(objective.centre) for objective in objectives]
     space = int(np.argmin([fit.loss for fit in fits]))
-    other = objectives[space].descend(rough, 6)
+    other = objectives[space].descend(short, 6)
     # It is worth finishing only if it is promising, and not on its way to the same place.
     if (
         other.loss < fits[space].loss + 3

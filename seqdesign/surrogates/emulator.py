@@ -161,7 +161,7 @@ class Emulator:
             spaces = [as_array(scaling(x)) for scaling in self._scalings]
             space, fit = fit_default(spaces, as_array(y), as_array(known), bend, gp.fit == "map")
             self.scaling = self._scalings[space]
-            kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances)
+            kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances, fit.roughness)
             return Prior(kernel), *(fit.warp if bend else (0.0, 0.0))
         mean = gp.mean if isinstance(gp.mean, Mean) and not self._fixed_mean else None
         prior = fit_kernel(

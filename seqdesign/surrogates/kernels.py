@@ -21,11 +21,13 @@ class TrendedMatern(Kernel):
     Args:
         metric: ``d x k``; the inverse length scales, then any learned directions.
         variances: of the Matern, linear and quadratic terms, and of each input's own square.
+        rough: the share of the Matern term that is 3/2 and not 5/2, which serves a kink.
     """
 
-    def __init__(self, metric: Tensor, variances: tuple[float, ...]) -> None:
+    def __init__(self, metric: Tensor, variances: tuple[float, ...], rough: float = 0.0) -> None:
         super().__init__()
         self.metric, self.variances = metric * math.sqrt(5), variances
+        self.rough = rough
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         matern, linear, quadratic, additive = self.variances
@@ -47,7 +49,7 @@ class TrendedMatern(Kernel):
                 (a @ (-2 * b.mT)).add_((a * a).sum(-1, True)).add_((b * b).sum(-1).unsqueeze(-2))
             )
         distance = squared.clamp_min_(1e-30).sqrt()
-        shape = torch.add(distance, squared, alpha=1 / 3).add_(1)
+        shape = torch.add(distance, squared, alpha=(1 - self.rough) / 3).add_(1)
         return trend.addcmul_(shape, distance.neg().exp_(), value=matern)
 
 

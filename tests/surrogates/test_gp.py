@@ -50,6 +50,10 @@ def test_default_kernel_is_gpytorchs_matern_plus_a_polynomial():
     )
     expected = matern(2.0, [0.5, 2.0])(a, b).to_dense() + CONSTANT_VARIANCE + 0.2 * a**2 @ (b**2).T
     assert torch.allclose(ours(a, b).to_dense(), expected + 0.3 * a @ b.T + 0.1 * (a @ b.T) ** 2)
+    rough = TrendedMatern(torch.eye(2).double(), (1, 0, 0, 0), rough=1)(a, b).to_dense()
+    reference = gpytorch.kernels.MaternKernel(1.5).double()
+    reference.lengthscale = torch.tensor(0.6, dtype=torch.float64).sqrt()
+    assert torch.allclose(rough - CONSTANT_VARIANCE, reference(a, b).to_dense())
     assert torch.allclose(ours(a, diag=True), ours(a).to_dense().diagonal())
 
 
