@@ -38,8 +38,8 @@ class Campaign:
         path: the campaign file, which is created or resumed. Without it, memory.
         criterion: ``"H3"``, ``"H2"`` or ``"H1"``; for comparison also ``"U"``, ``"EFF"`` and
             ``"space-filling"``.
-        stop: the rule that :meth:`run` uses unless given another, and that :meth:`ask` works
-            towards. By default: converged to 5%, or 200 experiments.
+        stop: the rule that :meth:`run` uses unless given another. By default: converged to 5%,
+            or 200 experiments. :meth:`ask` and :meth:`result` go by it, or by the latest run's.
     """
 
     def __init__(
@@ -65,7 +65,8 @@ class Campaign:
             raise InputError(
                 "engine must be an Engine, and its horizon needs criterion H1, H2 or H3."
             )
-        self._use(Converged() | Budget(experiments=200) if stop is None else stop)
+        self._default_stop = Converged() | Budget(experiments=200) if stop is None else stop
+        self._use(self._default_stop)
         seed = None if seed is None else check_count("seed", seed, 0)
         self._store = store = Store(path, create=True)
         with store.transaction():
@@ -266,7 +267,7 @@ class Campaign:
             retries: how often a run that fails is tried again before it is recorded as failed.
             progress: show a live status. By default only on a terminal.
         """
-        self._use(self._stop if stop is None else stop)
+        self._use(self._default_stop if stop is None else stop)
         runner = Runner(self._prior, self._store, executor, workers, retries)
         try:
             with showing(progress) as show:
@@ -282,8 +283,9 @@ class Campaign:
                         runner.start(step if step.id else self._store.request([step])[0])
                     else:
                         runner.collect()
-        finally:
-            runner.abandon()
+        except Exception:
+            runner.drain()
+            raise
 
     def __repr__(self) -> str:
         done = sum(e.state == "done" for e in self.experiments)

@@ -116,7 +116,7 @@ class Runner:
                 f"is lost. The last error: {message}"
             ) from error
 
-    def abandon(self) -> None:
-        """Cancel what has not begun. Their requests stay pending, for the next run."""
-        for future in self.running:
-            future.cancel()
+    def drain(self) -> None:
+        """Wait for what is running and store it, so that an error elsewhere does not lose it."""
+        for future in wait(self.running).done:
+            self._keep(self.running[future], future)

@@ -1,13 +1,15 @@
-"""Checking the results that a model is conditioned on."""
+"""Checking the numbers that a model is given: results, and bounds."""
 
-from collections.abc import Mapping
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from seqdesign.censoring import Censored, Result
-from seqdesign.errors import InputError, check_number
+from seqdesign.errors import InputError, check_number, suggest
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import as_array
 from seqdesign.simulators.calls import describe_point
@@ -69,3 +71,16 @@ def check_runs(node: Surrogate, runs: Runs) -> None:
                 f"{describe_point(node.inputs, x[i])}. Correct the wrong one, or give the "
                 "surrogate a noise_std if its results scatter."
             )
+
+
+def input_range(name: str, pair: Any, inputs: Sequence[str]) -> tuple[float, float]:
+    if name not in inputs:
+        raise InputError(f"bounds names {name!r}, which is no input. {suggest(name, inputs)}")
+    with contextlib.suppress(TypeError, ValueError):
+        low, high = (
+            float(open_end if end is None else end)
+            for end, open_end in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+        if low < high:
+            return low, high
+    raise InputError(f"the bounds of {name!r} must be (low, high) with low < high, not {pair!r}.")

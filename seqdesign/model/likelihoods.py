@@ -15,7 +15,7 @@ from torch import Tensor
 from seqdesign.censoring import Censored, Result
 from seqdesign.errors import InputError
 from seqdesign.model.functions import call_flexibly
-from seqdesign.model.nodes import Measurement, Parameter, Random
+from seqdesign.model.nodes import DesignVariable, Measurement, Parameter, Random, Surrogate
 from seqdesign.model.view import View
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.families import Normal, impossible_as_nan
@@ -38,6 +38,23 @@ class Likelihood:
         self.pins = isinstance(self.node, Parameter) and not (
             measurement.noise_std or measurement.likelihood
         )
+
+    def check(self) -> None:
+        """Refuse a measurement whose results could not be learned from."""
+        view, measurement = self.view, self.measurement
+        for node in view.nodes:
+            if isinstance(node, Surrogate | DesignVariable):
+                raise InputError(
+                    f"it depends on {node.name!r}, and measuring through a {node.kind} node is "
+                    "not supported. Measure a node that does not."
+                )
+        if not view.parameters:
+            raise InputError(
+                "it depends on no parameter, so it can teach nothing. See parameter()."
+            )
+        smooth = view.aleatory or measurement.noise_std or measurement.likelihood
+        if not smooth and self.linear is None:
+            raise InputError("an exact result of a nonlinear function needs a small noise_std.")
 
     @cached_property
     def linear(self) -> tuple[float, Array, float] | None:

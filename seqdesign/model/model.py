@@ -145,6 +145,7 @@ class Model:
                 noise_std = noise_std or float(runs.noise_std.mean())
             if not isinstance(gp := gp or GP(), GP):
                 raise InputError("gp must be a GP, or (without cheaper=) a fitted exact GP.")
+            gp._check_inputs(len(parents))
             node = Surrogate(
                 name,
                 parents,
@@ -152,7 +153,7 @@ class Model:
                 check_number("cost", cost, above=0),
                 check_number("noise_std", noise_std, at_least=0),
                 bool(vectorized),
-                {key: _range(key, pair, parents) for key, pair in (bounds or {}).items()},
+                {key: data.input_range(key, pair, parents) for key, pair in (bounds or {}).items()},
                 gp,
                 tuple(cheaper),
             )
@@ -189,7 +190,7 @@ class Model:
             node = Measurement(
                 name, parents, noise_std, check_number("cost", cost, above=0), run, likelihood
             )
-            _check_measurable(Likelihood(self, node))
+            Likelihood(self, node).check()
         self._add(node)
 
     def correlate(self, names: Sequence[str], rho: Any, *, kind: str = "pearson") -> None:
@@ -306,8 +307,6 @@ class Model:
             if not node.low <= check_number(repr(name), value) <= node.high:
                 raise InputError(f"{name!r} must lie from {node.low:g} to {node.high:g}: {value}.")
             model._design[name] = float(value)
-        if self._results:
-            vars(model).pop("_beliefs", None)
         return model
 
     def _copy(self) -> "Model":
@@ -458,30 +457,3 @@ class Model:
                     f"made for {len(node.inputs)} input(s). {error}"
                 ) from error
         return self._emulators[name]
-
-
-def _range(name: str, pair: Any, inputs: Sequence[str]) -> tuple[float, float]:
-    if name not in inputs:
-        raise InputError(f"bounds names {name!r}, which is no input. {suggest(name, inputs)}")
-    with contextlib.suppress(TypeError, ValueError):
-        low, high = (
-            float(open_end if end is None else end)
-            for end, open_end in zip(pair, (-math.inf, math.inf), strict=True)
-        )
-        if low < high:
-            return low, high
-    raise InputError(f"the bounds of {name!r} must be (low, high) with low < high, not {pair!r}.")
-
-
-def _check_measurable(likelihood: Likelihood) -> None:
-    view, measurement = likelihood.view, likelihood.measurement
-    if view.surrogates:
-        raise InputError(
-            f"it depends on the surrogate {view.surrogates[0].name!r}, and measuring through a "
-            "surrogate is not supported. Measure a node upstream of it."
-        )
-    if not view.parameters:
-        raise InputError("it depends on no parameter, so it could teach nothing. See parameter().")
-    smooth = view.aleatory or measurement.noise_std or measurement.likelihood
-    if not smooth and likelihood.linear is None:
-        raise InputError("an exact result of a nonlinear function needs a small noise_std.")

@@ -92,6 +92,8 @@ class WeightedSamples:
                 influence = rare = weights * ~event
                 value = max(1 - float(influence.sum()), 0.0)
         error, freedom = self._error(influence)
+        if isinstance(quantity, Tail) and event.sum() < 2:
+            error = math.inf  # the tail lies beyond the worst sample
         warnings = []
         if (count := effective_size(rare)) < _FEW:
             warnings.append(

@@ -28,7 +28,9 @@ class Prior:
         if self.kernel.active_dims is not None:
             a, b = a[..., self.kernel.active_dims], b[..., self.kernel.active_dims]
         # forward() skips the lazy tensors of __call__, which cost more than the arithmetic.
-        return to_dense(self.kernel.forward(a, b, diag=diag))
+        matrix = to_dense(self.kernel.forward(a, b, diag=diag))
+        ignored = diag and matrix.ndim == a.ndim  # GPyTorch lets a kernel ignore `diag`
+        return matrix.diagonal(dim1=-2, dim2=-1) if ignored else matrix
 
 
 class Projection(NamedTuple):

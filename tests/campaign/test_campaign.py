@@ -82,6 +82,11 @@ def test_a_small_budget_is_reported_with_a_wide_interval():
     assert result.estimate.cov > 0.2
 
 
+def test_a_rule_holds_for_one_run():
+    campaign, _ = run(flat(plane), stop=sd.Budget(experiments=2))
+    assert campaign.run().stopped_by == "converged"
+
+
 def test_a_cost_budget_is_never_passed():
     _, result = run(flat(four_branch, cost=3), stop=sd.Budget(cost=20))
     assert (result.stopped_by, result.estimate.cost) == ("budget", 18)

@@ -230,3 +230,18 @@ def test_a_dask_worker_that_dies_costs_a_retry(tmp_path):
     assert marker.exists() and result.stopped_by == "converged"
     assert_near(result.estimate, stats.norm.sf(3))
     assert_near(check, stats.norm.sf(3))
+
+
+def test_an_error_waits_for_the_runs_that_are_under_way():
+    def run(a, b):
+        time.sleep(0.5)
+        return plane(a, b)
+
+    model = flat(run)
+    model.surrogate("manual", inputs=["a"])
+    model.function("margin", lambda g, manual: g + manual)
+    campaign = sd.Campaign(model, sd.Failure("margin"))
+    with ThreadPoolExecutor(8) as pool:
+        with pytest.raises(sd.InputError, match="waiting: 5 manual"):
+            campaign.run(executor=pool)
+        assert [e.state for e in campaign.experiments] == ["done"] * 4 + ["pending"]

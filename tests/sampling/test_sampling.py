@@ -94,3 +94,8 @@ def test_no_failure_gives_a_bound_and_never_zero_error():
     estimate = sd.Failure("y").from_samples(np.ones(10_000))
     assert estimate.interval() == pytest.approx((0, 2.995e-4), rel=1e-3)
     assert estimate.std > 0 and "No failure" in estimate.warnings[0]
+
+
+def test_a_tail_beyond_every_sample_has_no_bound():
+    estimate = sd.CVaR("y", level=0.999).from_samples(np.arange(100))
+    assert estimate.interval()[1] == np.inf and estimate.to_dict()["std"] is None

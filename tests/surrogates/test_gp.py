@@ -110,3 +110,13 @@ def test_units_do_not_matter(inputs, output):
     model = model.condition("g", output * smooth(X), at=at(inputs * X))
     mean, _ = model.predict("g", at=at(inputs * QUERY))
     assert mean.numpy() / output == pytest.approx(predict(X, smooth(X), QUERY)[0], abs=1e-3)
+
+
+def test_a_kernel_may_ignore_diag_but_must_fit_the_inputs():
+    class Plain(gpytorch.kernels.Kernel):
+        def forward(self, x1, x2, **_):
+            return (-torch.cdist(x1, x2)).exp()
+
+    assert predict(X, smooth(X), X, gp=sd.GP(kernel=Plain(), fit="fixed"))[1].max() < 1e-3
+    with pytest.raises(ValueError, match="'g': its kernel has 2 length scales for 1 input"):
+        flat(None, "a", gp=sd.GP(kernel=matern(1.0, [1.0, 1.0])))
