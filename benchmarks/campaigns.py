@@ -105,14 +105,18 @@ def plot(results: dict[tuple, list[Row]]) -> None:
 
 
 def main() -> None:
-    args = study.options(__doc__, 10, ["suite", "reported", "others", "pystra", "tuning"])
+    args = study.options(__doc__, 10, ["suite", "reported", "others", "pystra"], ["tuning"])
     results = {}
     if "suite" in args.parts:
         results = study.run("suite", campaign, [(name, "H3") for name in NAMES], args)
         by_problem("suite", results)
-    for half, parity in (("reported", 1), ("tuning", 0)):
+    for half, second in (("reported", 1), ("tuning", 0)):
         if half in args.parts:
-            cases = [(name, "H3") for name, index in GENERATED.items() if index % 2 == parity]
+            cases = [
+                (name, "H3")
+                for name, index in GENERATED.items()
+                if 2 * index // generator.COUNT == second
+            ]
             by_problem(half, study.run(half, campaign, cases, args))
     if "others" in args.parts:
         cases = [(name, criterion) for name in NAMES for criterion in OTHERS]

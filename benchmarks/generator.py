@@ -1,4 +1,4 @@
-"""Random problems with known answers. Even numbers are for tuning; odd ones are reported.
+"""Random problems with known answers. The first half is for tuning; the second is reported.
 
 Each is a shape in standard normal space whose probability is a closed form or one quadrature,
 then rotated, given non-normal inputs in arbitrary units, and distorted in its output.
@@ -95,7 +95,7 @@ def island(rng: np.random.Generator) -> Shape:
 
 SHAPES = [plane, parabola, wave, kink, series, two_sided, parallel, saddle, island]
 _DIMENSIONS = [20, 10, 2, 3, 2, 6, 2, 4, 2, 5, 2, 4, 2, 3, 2, 5, 12, 3]
-COUNT = 2 * len(_DIMENSIONS)
+COUNT = 4 * len(_DIMENSIONS)
 
 
 def _marginal(rng: np.random.Generator) -> tuple[tuple[str, float, float], Callable[[Any], Any]]:
@@ -115,11 +115,11 @@ def _marginal(rng: np.random.Generator) -> tuple[tuple[str, float, float], Calla
 
 
 def name(index: int) -> str:
-    return f"{SHAPES[index // 2 % len(SHAPES)].__name__}_{_DIMENSIONS[index // 2]}d_{index}"
+    return f"{SHAPES[index // 2 % len(SHAPES)].__name__}_{_DIMENSIONS[index // 2 % len(_DIMENSIONS)]}d_{index}"
 
 
 def generate(index: int) -> Problem:
-    rng, d = np.random.default_rng([2024, index]), _DIMENSIONS[index // 2]
+    rng, d = np.random.default_rng([2024, index]), _DIMENSIONS[index // 2 % len(_DIMENSIONS)]
     shape, probability = SHAPES[index // 2 % len(SHAPES)](rng)
     truth = 10 ** -(1 + 8 * (index * 0.381966 % 1))
     b = brentq(lambda b: math.log(probability(b) / truth), 0.05, 14)

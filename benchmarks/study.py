@@ -18,12 +18,14 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 Row = dict[str, Any]
 
 
-def options(doc: str | None, seeds: int, parts: Sequence[str] = ()) -> argparse.Namespace:
+def options(
+    doc: str | None, seeds: int, parts: Sequence[str], extra: Sequence[str] = ()
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--workers", type=int, default=2, help="processes, one thread each")
     parser.add_argument("--fresh", action="store_true", help="discard results that are stored")
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--parts", nargs="+", choices=[*parts, *extra], default=list(parts))
     return parser.parse_args()
 
 

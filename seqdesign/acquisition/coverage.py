@@ -27,6 +27,7 @@ class Region:
 
     u: Array
     x: Array
+    radii: Array
 
     def scaled(self, x: Array) -> Array:
         offsets, centre = x - self.x[0], self.x[0]
@@ -43,6 +44,15 @@ class Region:
     def gaps(self, x: Array, data: Array) -> Array:
         """The distance from each of ``x`` to the nearest of ``data``."""
         return self.distances(x, data).min(1, initial=np.inf)
+
+    def reached(self, data: Array) -> Array:
+        """How far out ``data`` go in the direction of each point, as a radius.
+
+        A failure region beyond a plane that is any further out would hold none of them.
+        """
+        points = self.scaled(self.x)
+        squared = (points**2).sum(1).clip(min=1e-12)
+        return self.radii * (points @ self.scaled(data).T).max(1, initial=0) / squared
 
     def emptiest(self, data: Array, allowed: Array) -> int:
         """The allowed point that ``data`` crowd the least; the centre if there are none."""
@@ -62,7 +72,7 @@ def ball(
     """Cover the ball of ``radius`` in the inputs that ``node`` depends on, mostly its surface.
 
     ``Region.u`` has the columns of ``view``, with zeros for the other inputs. With ``stretch``
-    the ball grows by that power of the count of inputs, from three on.
+    the ball grows by that power of the count of inputs, from two on.
     """
     own = View(view.model, node.inputs)
     split, size = len(own.aleatory), len(own.aleatory) + len(own.parameters)
@@ -82,7 +92,7 @@ def ball(
     # Among many inputs, a point on the sphere has gone only a little way in any one direction.
     # Go further out, but no input further than the radius.
     radii *= np.minimum(
-        max(len(node.inputs) / 3, 1) ** stretch, 1 / np.abs(directions).max(1, initial=1e-9)
+        max(len(node.inputs) / 2, 1) ** stretch, 1 / np.abs(directions).max(1, initial=1e-9)
     )
     points = np.vstack([np.zeros(size), radius * radii[:, None] * directions])
     x = inputs(points)
@@ -91,7 +101,7 @@ def ball(
     finite = np.asarray(np.isfinite(x).all(1))
     if not finite[0]:
         own.values(points[:1, :split])  # raises the error that names the node
-    return Region(u[finite], node.clip(x[finite]))
+    return Region(u[finite], node.clip(x[finite]), np.linalg.norm(points[finite], axis=1))
 
 
 def points_of(node: Surrogate, inputs: Sequence[dict[str, float]]) -> Array:

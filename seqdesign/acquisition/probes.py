@@ -11,10 +11,11 @@ from seqdesign.model.nodes import Surrogate
 from seqdesign.sampling.margins import margins
 
 MAX_RADIUS = 8.0
-_STRETCH = 0.4  # see `ball`
+_STRETCH = 0.3  # see `ball`
 # Holes in the data that are probed, in radii of the ball that matters:
 _GAP, _WIDE_GAP, _LADDER_GAP, _DESIGN_POINT_GAP = 0.42, 0.6, 1.0, 0.25
 _EXACT = 1e-3  # of the results' range: a prediction this good is almost exact
+_SHORTFALL = 0.45  # standard deviations by which the runs may fall short of the radius
 _SURE = 8.0  # standard deviations from the limit
 
 
@@ -41,11 +42,11 @@ def _gap(known: Knowledge, node: Surrogate, rung: int) -> float:
     """The widest hole that may stay unprobed.
 
     A smooth dip leaves a trace far around it. So where the GP has predicted its latest results
-    almost exactly, holes may be wider.
+    almost exactly, and fits the rest without effort, holes may be wider.
     """
     latest = [e for e in known.settled if e.label == node.label(rung) and e.surprise is not None]
     exact = latest and max(_miss(known, node, e) for e in latest[-2:]) < _EXACT
-    return _WIDE_GAP if exact else _GAP
+    return _WIDE_GAP if exact and known.model._emulator(node.name).is_simple() else _GAP
 
 
 def _probes_of(
@@ -66,7 +67,8 @@ def _probes_of(
     earlier = [
         e for e in (*known.settled, *pending) if (e.label, e.reason) == (node.label(rung), "probe")
     ]
-    passed = sum(not refutes(known, node, e) for e in earlier)
+    # A probe that refutes the GP does not count, and undoes two that did.
+    passed = len(earlier) - 3 * min(sum(refutes(known, node, e) for e in earlier), enough // 2)
 
     centres, lengths = survey.design_points, np.linalg.norm(survey.design_points, axis=1)
     # A load or an offset can act both ways, so the far side is tried early.
@@ -78,14 +80,23 @@ def _probes_of(
             if gaps.max() > allowed:
                 yield known.request(node, rung, x[gaps.argmax()], "probe")
     if passed < enough:
-        eta = margins(view, known.quantity._sign, survey.threshold, region.u)[1].eta
+        loss, (eta, *_) = margins(view, known.quantity._sign, survey.threshold, region.u)
+        open_ = ((eta > 0) | (eta[0] < 0)) & ~known.crashes(node, rung, region.x)
         # Look closer where a find would weigh most and the GP is only fairly sure.
         heavy = np.linalg.norm(region.u, axis=1) < radius - 0.7
-        widest = np.where(heavy & (eta > 2) & (eta < _SURE), gap / 2, gap)
-        holes = (region.gaps(region.x, data) > widest) & ((eta > 0) | (eta[0] < 0))
-        holes &= ~known.crashes(node, rung, region.x)
+        gaps = region.gaps(region.x, data)
+        holes = open_ & (gaps > np.where(heavy & (eta > 2) & (eta < _SURE), gap / 2, gap))
         if holes.any():
             yield known.request(node, rung, region.x[region.emptiest(data, holes)], "probe")
+        elif gap == _GAP:
+            # A run inside the ball can be near its surface, and still short of a plane there.
+            short = (radius - _SHORTFALL - region.reached(data)) * (
+                open_ & (region.radii > 0.99 * radius) & (gaps > 0.1)
+            )
+            margin = np.nan_to_num(np.abs(survey.threshold - loss))
+            if short.max() > 0:
+                urgency = short / (margin + np.median(margin) + 1e-300)
+                yield known.request(node, rung, region.x[urgency.argmax()], "probe")
 
 
 def owed_probes(
