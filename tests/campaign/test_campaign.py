@@ -49,6 +49,16 @@ def test_probes_find_a_branch_that_the_gp_is_sure_is_not_there():
     assert_near(guarded.estimate, stats.norm.sf(4.5) + stats.norm.sf(4.4))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_converged_campaign_has_runs_beyond_every_plane_that_matters(seed):
+    campaign, _ = run(flat(lambda a, b: 4 - abs(a) + 0.05 * np.sin(b)), seed=seed)
+    x, angles = (
+        np.array([[*e.inputs.values()] for e in campaign.experiments]),
+        np.arange(0, 6.3, 0.1),
+    )
+    assert (x @ [np.cos(angles), np.sin(angles)]).max(0).min() > 3.7
+
+
 @pytest.mark.parametrize(("inputs", "output"), [(1e-9, 1e9), (1e9, 1e-9)])
 def test_units_change_nothing(inputs, output):
     def g(a, b):
