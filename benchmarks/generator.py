@@ -114,12 +114,16 @@ def _marginal(rng: np.random.Generator) -> tuple[tuple[str, float, float], Calla
     )
 
 
+def _dimension(index: int) -> int:
+    return _DIMENSIONS[index // 2 % len(_DIMENSIONS)]
+
+
 def name(index: int) -> str:
-    return f"{SHAPES[index // 2 % len(SHAPES)].__name__}_{_DIMENSIONS[index // 2 % len(_DIMENSIONS)]}d_{index}"
+    return f"{SHAPES[index // 2 % len(SHAPES)].__name__}_{_dimension(index)}d_{index}"
 
 
 def generate(index: int) -> Problem:
-    rng, d = np.random.default_rng([2024, index]), _DIMENSIONS[index // 2 % len(_DIMENSIONS)]
+    rng, d = np.random.default_rng([2024, index]), _dimension(index)
     shape, probability = SHAPES[index // 2 % len(SHAPES)](rng)
     truth = 10 ** -(1 + 8 * (index * 0.381966 % 1))
     b = brentq(lambda b: math.log(probability(b) / truth), 0.05, 14)

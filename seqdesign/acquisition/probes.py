@@ -16,6 +16,7 @@ _STRETCH = 0.3  # see `ball`
 _GAP, _WIDE_GAP, _LADDER_GAP, _DESIGN_POINT_GAP = 0.42, 0.6, 1.0, 0.25
 _EXACT = 1e-3  # of the results' range: a prediction this good is almost exact
 _SHORTFALL = 0.45  # standard deviations by which the runs may fall short of the radius
+_REGIME = 0.08  # of the results' range: a miss this large is more than a poor fit
 _COVERABLE = 5  # inputs
 _SURE = 8.0  # standard deviations from the limit
 
@@ -68,10 +69,11 @@ def _probes_of(
     earlier = [
         e for e in (*known.settled, *pending) if (e.label, e.reason) == (node.label(rung), "probe")
     ]
-    # A probe that refutes the GP does not count. Where a few more could cover the ball, it also
-    # undoes two that did.
-    refuting = sum(refutes(known, node, e) for e in earlier)
-    passed = len(earlier) - refuting - (2 * min(refuting, enough // 2) if d <= _COVERABLE else 0)
+    # A probe that refutes the GP does not count. One that finds another regime also undoes two
+    # that did, where a few more could cover the ball.
+    misses = [_miss(known, node, e) for e in earlier if refutes(known, node, e)]
+    regimes = sum(miss > _REGIME for miss in misses) if d <= _COVERABLE else 0
+    passed = len(earlier) - len(misses) - 2 * min(regimes, enough // 2)
 
     centres, lengths = survey.design_points, np.linalg.norm(survey.design_points, axis=1)
     # A load or an offset can act both ways, so the far side is tried early.

@@ -38,7 +38,9 @@ class Judge:
     def _looks_done(self, estimate: Estimate, goals: Sequence[Goal] = ()) -> bool:
         """Whether a goal would be met if sampling error were made as small as it can be."""
         sampling = MINOR * self._tolerance * estimate.value if self.known.engine.guards else 0.0
-        std = math.hypot(estimate.epistemic_std, sampling)
+        # A step's few draws of the parameters give a noisy spread: let the precise one decide.
+        lenience = 0.85 if self.known.view.parameters and self.known.engine.guards else 1.0
+        std = math.hypot(lenience * estimate.epistemic_std, sampling)
         return any(goal._met(estimate.value, std) for goal in goals or self._goals)
 
     def _verified(self) -> bool:
