@@ -24,7 +24,7 @@ TAILS = [
     ("rastrigin", "SurrogateOnly", "0.20%"),
     ("rastrigin", "MFIS", "0.84%"),
     ("rastrigin_rho_0", "SurrogateOnly", "0.44%"),
-    *(("rastrigin", f"MFIS, cheaper {i}", "-") for i in range(1, 5)),
+    *(("rastrigin", f"MFIS, cheaper {i}", "-") for i in (1, 3, 4)),
     ("cross_in_tray", "SurrogateOnly", "4.95%"),
     ("cross_in_tray", "MFIS", "3.16%"),
 ]

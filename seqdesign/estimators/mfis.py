@@ -8,7 +8,8 @@ from scipy.special import ndtr, ndtri
 from seqdesign.errors import InputError, check_count, check_number
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import TRUSTED_CORRELATION, rank_correlation
-from seqdesign.model.training import trained
+from seqdesign.model.model import Model
+from seqdesign.model.training import ladder_index, trained
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.estimate import Estimate
@@ -49,6 +50,22 @@ class MFIS(Method):
         if self.fidelity is not None and not self.train:
             raise InputError("fidelity says which model to train on, so it needs train=.")
 
+    def _trained(self, task: Task) -> Model:
+        """Fill the space with half of the runs. The rest go, in two rounds, where the GP is unsure."""
+        view, rng = task.view, task.rng("train")
+        trends = [n.gp.trend.terms(len(n.inputs)) + 2 for n in view.surrogates if n.gp.trend]
+        first = min(self.train, max(self.train // 2, 2 * task.dimension + 4, *trends))
+        model = trained(view, task.ledger, first, rng, self.fidelity)
+        response = task.response(ladder_index(view, self.fidelity), record=True)
+        for size in filter(None, map(len, np.array_split(range(self.train - first), 2))):
+            survey = take_survey(view.joined(model), task.quantity, max(8192, 20 * size), rng)
+            chance = survey.doubts / (survey.doubts.sum() or 1.0) + 1e-9
+            response(
+                survey.u[rng.choice(len(chance), size, replace=False, p=chance / chance.sum())]
+            )
+            model = response.teach(model)
+        return model
+
     def _risk_region(self, survey: Survey, guess: Array) -> Array:
         """The points whose confidence interval reaches the event, or the lowest possible tail."""
         quantity, z = survey.quantity, float(ndtri(0.5 + self.confidence / 2))
@@ -64,7 +81,7 @@ class MFIS(Method):
                 "MFIS needs a surrogate with results: use campaign.model, train(), or train=."
             )
         if self.train:
-            model = trained(task.view, task.ledger, self.train, task.rng("train"), self.fidelity)
+            model = self._trained(task)
         survey = take_survey(task.view.joined(model), quantity, 4096, rng).redrawn(
             self.candidates, rng
         )

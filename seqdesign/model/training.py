@@ -14,6 +14,14 @@ from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.progress import showing
 from seqdesign.simulators.executors import as_executor
 
+_SPREAD = 1.4  # a surrogate is asked about the tails, and extrapolates badly
+
+
+def ladder_index(view: View, fidelity: int | None) -> int | None:
+    """Check an index against the longest ladder of cheaper models, and count it from the start."""
+    longest = max(view.surrogates, key=lambda node: node.top)
+    return None if fidelity is None else longest.rung(fidelity)
+
 
 def trained(
     view: View,
@@ -21,13 +29,10 @@ def trained(
     samples: int,
     rng: np.random.Generator,
     fidelity: int | None,
-    spread: float = 1.0,
+    spread: float = _SPREAD,
 ) -> Model:
     """Condition on Sobol' points of the inputs' distribution, widened ``spread`` times."""
     check_count("samples", samples, 1, MAX_RESULTS)
-    if fidelity is not None:
-        richest = max(view.surrogates, key=lambda node: node.top)
-        fidelity = richest.rung(fidelity)
     for node in view.surrogates:  # before anything is spent
         have = sum(map(len, view.model._runs[node.name].values()))
         if node.gp.trend and samples + have < (needed := node.gp.trend.terms(len(node.inputs)) + 2):
@@ -35,7 +40,7 @@ def trained(
                 f"The trend of {node.name!r}, {node.gp.trend}, has {needed - 2} terms, so it needs "
                 f"at least {needed} samples, not {samples}."
             )
-    response = Response(view, ledger, fidelity, record=True)
+    response = Response(view, ledger, ladder_index(view, fidelity), record=True)
     response(spread * sobol_normal(samples, response.dimension, rng))
     return response.teach(view.model)
 
@@ -51,8 +56,8 @@ def train(
 ) -> Model:
     """Run every surrogate at ``samples`` Sobol' points, and return the conditioned model.
 
-    The points follow the inputs' joint distribution. A design variable that is not fixed is
-    spread over its range.
+    The points follow the inputs' joint distribution, widened 1.4 times to reach its tails. A design
+    variable that is not fixed is spread over its range.
 
     Args:
         fidelity: the index of a cheaper model to run in place of the simulator.

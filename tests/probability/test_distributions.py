@@ -40,7 +40,7 @@ def test_known_parameters():
     assert float(cut.pdf(10.1)) == pytest.approx(3.696353, rel=1e-6)
 
 
-@pytest.mark.parametrize("source", MARGINALS, ids=repr)
+@pytest.mark.parametrize("source", MARGINALS, ids=lambda source: type(source).__name__)
 def test_far_tails_are_finite_and_map_back(source):
     marginal = as_distribution(source)
     u = np.array([-20, -9, -2, 0.3, 2, 9, 20])
@@ -51,7 +51,7 @@ def test_far_tails_are_finite_and_map_back(source):
     assert marginal.to_normal(x).numpy()[resolved] == pytest.approx(u[resolved], abs=1e-6)
 
 
-@pytest.mark.parametrize("source", MARGINALS, ids=repr)
+@pytest.mark.parametrize("source", MARGINALS, ids=lambda source: type(source).__name__)
 def test_gradient_agrees_with_density(source):
     marginal, u = as_distribution(source), torch.tensor([-1.5, 0.2, 2.0], dtype=torch.float64)
     x = marginal.from_normal(u.requires_grad_())
