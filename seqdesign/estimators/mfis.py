@@ -51,7 +51,7 @@ class MFIS(Method):
             raise InputError("fidelity says which model to train on, so it needs train=.")
 
     def _trained(self, task: Task) -> Model:
-        """Fill the space with half of the runs. The rest go, in two rounds, where the GP is unsure."""
+        """Half of the runs fill the space. The rest go, in two rounds, where the GP is unsure."""
         view, rng = task.view, task.rng("train")
         trends = [n.gp.trend.terms(len(n.inputs)) + 2 for n in view.surrogates if n.gp.trend]
         first = min(self.train, max(self.train // 2, 2 * task.dimension + 4, *trends))
