@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-BLUE, ORANGE, GREEN, RED, GREY = "#1f66a8", "#e08214", "#2a8c5a", "#c0392b", "#777777"
+BLUE, ORANGE, RED, GREY = "#1f66a8", "#e08214", "#c0392b", "#777777"
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
