@@ -48,7 +48,7 @@ def _gap(known: Knowledge, node: Surrogate, rung: int) -> float:
     """
     latest = [e for e in known.settled if e.label == node.label(rung) and e.surprise is not None]
     exact = latest and max(_miss(known, node, e) for e in latest[-2:]) < _EXACT
-    return _WIDE_GAP if exact and known.model._emulator(node.name).is_simple() else _GAP
+    return _WIDE_GAP if exact and known.model._emulator(node.name).is_simple(rung) else _GAP
 
 
 def _probes_of(

@@ -202,10 +202,11 @@ class Emulator:
         column = x.new_full((*x.shape[:-1], 1), self.rung if rung is None else rung)
         return torch.cat([self.scaling(x), column], -1)
 
-    def is_simple(self) -> bool:
-        """Whether most results can be predicted almost exactly from the others."""
-        errors = self.posterior.leave_one_out()[0].abs()
-        return bool(errors.quantile(0.8) < 0.02 * self.posterior.y.std())
+    def is_simple(self, rung: int) -> bool:
+        """Whether most results of a rung can be predicted almost exactly from the others."""
+        own = self.posterior.x[:, -1] == rung
+        errors = self.posterior.leave_one_out()[0][own].abs()
+        return bool(errors.quantile(0.8) < 0.02 * self.posterior.y[own].std())
 
     def tracks_cheaper(self) -> bool:
         """Whether the rung below, rescaled, accounts for nearly all of the top rung's results."""
