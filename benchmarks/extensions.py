@@ -109,7 +109,8 @@ def planning(case: str, seed: int) -> Row:
     if case.startswith("pipeline"):
         file = study.model_file("pipeline")
         file["nature"].bit_generator.state = np.random.default_rng([1, seed]).bit_generator.state
-        return scored(file["model"], file["quantity"], 1.552e-4, file["stop"], **options)
+        stop = file["stop"] | sd.Budget(experiments=120)
+        return scored(file["model"], file["quantity"], 1.552e-4, stop, **options)
     # A gauge with an unknown offset is of little use until it is calibrated, and calibration is
     # of no use by itself.
     nature, model = np.random.default_rng([3, seed]), sd.Model()

@@ -1,7 +1,6 @@
 """What each kind of experiment would buy, now and over the next few steps."""
 
 import copy
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -108,19 +107,17 @@ def best_plan(
 ) -> Offer | None:
     """The first step of the best rollout. A step that is useless alone may open a good one.
 
-    Plans are compared at equal spending: one that costs less than the dearest is continued at
-    the rate of its last step, if the allowance lets it.
+    A plan is worth the best gain for cost of any of its beginnings, so a useless first step cannot
+    hide behind good ones. Where the allowance ends the greedy plan, the whole gain counts instead.
     """
     plans = [_rollout(known, outlook, first, allowance) for first in firsts]
-    costs = [sum(offer.experiment.cost for offer in plan) for plan in plans]
-
-    def worth(plan: list[Offer], cost: float) -> float:
-        gains = [-math.log1p(-min(max(offer.gain, 0), 0.999)) for offer in plan]
-        last = plan[-1].experiment.cost
-        goes_on = len(plan) == known.engine.horizon and cost + last <= allowance
-        # Repeats bring less and less: the n-th brings about 1 / n of the first.
-        extra = len(plan) * gains[-1] * math.log1p((max(costs) - cost) / last / len(plan))
-        return sum(gains) + goes_on * extra + 1e-3 * gains[0]  # on a tie, learn sooner
-
-    scores = list(map(worth, plans, costs))
-    return firsts[int(np.argmax(scores))] if max(scores) > NEGLIGIBLE else None
+    costs = [np.cumsum([offer.experiment.cost for offer in plan]) for plan in plans]
+    gains = [1 - np.cumprod([1 - offer.gain for offer in plan]) for plan in plans]
+    greedy = int(np.argmax([first.rate for first in firsts]))
+    last_steps = costs[greedy][-1] + min(first.experiment.cost for first in firsts) > allowance
+    worth = [
+        gain[-1] if last_steps else (gain / cost).max()
+        for gain, cost in zip(gains, costs, strict=True)
+    ]
+    best = int(np.argmax(worth))
+    return firsts[best] if gains[best][-1] > NEGLIGIBLE else None

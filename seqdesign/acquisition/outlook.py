@@ -159,8 +159,13 @@ class Outlook:
         news = torch.zeros_like(self.eta)[None] if options is None else self._news(options)[0]
         news = news if index is None else news[list(index)]
         explained = (self.explained() + news**2).clamp(1e-30, 1 - 1e-6)
-        # The sign is exact for one experiment. Several are treated as one of their joint power.
-        rho = explained.sqrt().copysign(self.taken[0].rho if self.taken else news)
+        # Exact for one experiment. Several are treated as one of their joint power, which at each
+        # point has the sign of the strongest.
+        pulls = (
+            r * r.abs() * (r @ self.doubts).sign()[..., None]
+            for r in (news, *(t.rho for t in self.taken))
+        )
+        rho = explained.sqrt().copysign(as_tensor(sum(pulls)) if self.taken else news)
         left = (1 - explained).sqrt()[:, None]
         eta = (self.eta + rho[:, None] * self._outcomes[:, None]) / left  # c x outcomes x n
         if self.criterion == "H1":

@@ -97,3 +97,10 @@ def test_planning_spends_the_last_of_a_budget_on_the_better_test():
         for steps in (1, 2)
     ]
     assert first == ["cheap", "dear"]
+
+
+def test_planning_does_not_put_off_the_dear_experiments():
+    file = model_file("pipeline")
+    campaign = sd.Campaign(file["model"], file["quantity"], engine=sd.Engine(horizon=3))
+    campaign.run(sd.Budget(experiments=30))
+    assert sum(e.name == "capacity" and e.reason == "gain" for e in campaign.experiments) < 8
