@@ -51,8 +51,7 @@ class Knowledge:
         """The rungs whose initial design is incomplete."""
 
         def size(node: Surrogate) -> int:
-            trend = node.gp.trend.terms(len(node.inputs)) + 2 if node.gp.trend else 0
-            return max(self.engine.initial or len(node.inputs) + 2, trend)
+            return max(self.engine.initial or len(node.inputs) + 2, node.runs_for_trend)
 
         rungs = ((node, rung) for node in self.view.surrogates for rung in range(node.top + 1))
         return [

@@ -69,9 +69,10 @@ def offers(known: Knowledge, outlook: Outlook) -> list[Offer]:
             if not len(x := candidates[~known.crashes(node, rung, candidates)]):
                 continue
             options = outlook.runs(node, as_tensor(x, model.device), rung)
-            finalists = outlook.screen(options).argsort(descending=True)[:_FINALISTS].tolist()
+            scores = outlook.screen(options)
+            finalists = scores.argsort(descending=True)[:_FINALISTS].tolist()
             if outlook.criterion in POINTWISE:
-                finalists = [int((outlook.screen(options) > 0).int().argmax())]
+                finalists = [int((scores > 0).int().argmax())]
             after, best = outlook.expected(options, finalists).min(0)
             request = known.request(node, rung, x[finalists[int(best)]], "gain")
             found.append(Offer(request, 1 - float(after) / before))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from seqdesign.acquisition.knowledge import Knowledge
 from seqdesign.acquisition.planner import Planner
@@ -43,6 +44,7 @@ class Judge:
         std = math.hypot(lenience * estimate.epistemic_std, sampling)
         return any(goal._met(estimate.value, std) for goal in goals or self._goals)
 
+    @cached_property
     def _verified(self) -> bool:
         return (
             self.known.started and self.planner.probe() is None and not cautions.blind(self.known)
@@ -50,7 +52,7 @@ class Judge:
 
     def _reached(self, goal: Goal) -> bool:
         known = self.known
-        if not (known.started and self._looks_done(known.rough, [goal]) and self._verified()):
+        if not (known.started and self._looks_done(known.rough, [goal]) and self._verified):
             return False
         estimate = known.precise(self._tolerance)
         return not known.engine.guards or goal._met(estimate.value, estimate.std)
@@ -107,7 +109,7 @@ class Judge:
             )
         estimate = known.precise(self._tolerance)
         warnings = [*estimate.warnings, *cautions.about_surrogates(known)]
-        if not (self._verified() and known.engine.guards):
+        if not (self._verified and known.engine.guards):
             warnings.append(cautions.blind(known) or cautions.UNVERIFIED)
         return replace(estimate, warnings=tuple(warnings))
 
@@ -115,11 +117,11 @@ class Judge:
         estimate = self._estimate()
 
         def met(goal: Goal) -> bool:
-            return self._verified() and goal._met(estimate.value, estimate.std)
+            return self._verified and goal._met(estimate.value, estimate.std)
 
         if stopped_by == "stalled":  # the fresh samples may show what the step's own did not
             stopped_by = self._stop._reason(replace(self._standing(), reached=met)) or stopped_by
-        if stopped_by == "stalled" and estimate.value and self._verified():
+        if stopped_by == "stalled" and estimate.value and self._verified:
             estimate = replace(estimate, warnings=(*estimate.warnings, cautions.stalled(estimate)))
         target = next((goal.target for goal in self._targets if met(goal)), None)
         return CampaignResult(

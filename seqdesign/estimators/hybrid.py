@@ -192,7 +192,7 @@ class Hybrid(CrossEntropy):
         proposal = self._final(task, *self._climb(task, correct, task.proposal, "hybrid", levels))
         v, log_weights = proposal.sample(self.samples, task.rng("final"))
         y = correct(v, np.exp(log_weights), lambda _: limit, final=True)
-        samples = WeightedSamples(v, y, log_weights, max(proposal.floor * self.samples, 1.0))
+        samples = WeightedSamples.drawn_from(proposal, v, y, log_weights)
         estimate = task.conclude(samples, levels=levels)
         if correct.unresolved > 0.05 * estimate.value:
             task.warnings.append(

@@ -75,7 +75,7 @@ class Task:
     ) -> Estimate:
         """The estimate from fresh samples of ``proposal``."""
         v, log_weights = proposal.sample(count, self.rng("final"))
-        samples = WeightedSamples(v, loss(v), log_weights, max(proposal.floor * count, 1.0))
+        samples = WeightedSamples.drawn_from(proposal, v, loss(v), log_weights)
         return self.conclude(samples, **diagnostics)
 
 

@@ -9,6 +9,7 @@ from scipy.stats import spearmanr
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.cross_entropy import CrossEntropy, everywhere
 from seqdesign.estimators.method import Loss, Task
+from seqdesign.model.data import MAX_RESULTS
 from seqdesign.model.training import trained
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.estimate import Estimate
@@ -49,7 +50,7 @@ class MFCE(CrossEntropy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("train", self.train, 0, 2000)
+        check_count("train", self.train, 0, MAX_RESULTS)
 
     def _rungs(self, task: Task) -> dict[str, Loss]:
         rungs, surrogates = {}, task.view.surrogates
@@ -91,8 +92,8 @@ class MFCE(CrossEntropy):
                 task.proposal = proposal
                 rest = _regressed(y, cheap) if task.searching else None
                 y = np.concatenate([y, loss(v[pilot:]) if rest is None else rest])
-                trials = max(source.floor * self.samples, 1.0)
-                return task.conclude(WeightedSamples(v, y, log_weights, trials), **diagnostics)
+                samples = WeightedSamples.drawn_from(source, v, y, log_weights)
+                return task.conclude(samples, **diagnostics)
         final = self._final(
             task, *self._climb(task, everywhere(loss), proposal, "simulator", levels)
         )

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from seqdesign.errors import InputError, check_count, check_number
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import TRUSTED_CORRELATION, rank_correlation
+from seqdesign.model.data import MAX_RESULTS
 from seqdesign.model.model import Model
 from seqdesign.model.training import ladder_index, trained
 from seqdesign.probability.streams import systematic_choice
@@ -44,7 +45,7 @@ class MFIS(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("train", self.train, 0, 2000)
+        check_count("train", self.train, 0, MAX_RESULTS)
         check_count("candidates", self.candidates, 10 * self.samples, 2**22)
         check_number("confidence", self.confidence, above=0, below=1)
         if self.fidelity is not None and not self.train:
@@ -53,7 +54,7 @@ class MFIS(Method):
     def _trained(self, task: Task) -> Model:
         """Half of the runs fill the space. The rest go, in two rounds, where the GP is unsure."""
         view, rng = task.view, task.rng("train")
-        trends = [n.gp.trend.terms(len(n.inputs)) + 2 for n in view.surrogates if n.gp.trend]
+        trends = [node.runs_for_trend for node in view.surrogates]
         first = min(self.train, max(self.train // 2, 2 * task.dimension + 4, *trends))
         model = trained(view, task.ledger, first, rng, self.fidelity)
         response = task.response(ladder_index(view, self.fidelity), record=True)

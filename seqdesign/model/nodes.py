@@ -76,6 +76,11 @@ class Surrogate(Node):
     def top(self) -> int:
         return len(self.cheaper)
 
+    @property
+    def runs_for_trend(self) -> int:
+        """The fewest results to which the GP's trend can be fitted; 0 if it has none."""
+        return self.gp.trend.terms(len(self.inputs)) + 2 if self.gp.trend else 0
+
     def rung(self, fidelity: int | None) -> int:
         """The rung of an index into ``cheaper``; None stands for the simulator itself."""
         if fidelity is not None and fidelity not in range(-self.top, self.top):

@@ -35,7 +35,7 @@ def trained(
     check_count("samples", samples, 1, MAX_RESULTS)
     for node in view.surrogates:  # before anything is spent
         have = sum(map(len, view.model._runs[node.name].values()))
-        if node.gp.trend and samples + have < (needed := node.gp.trend.terms(len(node.inputs)) + 2):
+        if samples + have < (needed := node.runs_for_trend):
             raise InputError(
                 f"The trend of {node.name!r}, {node.gp.trend}, has {needed - 2} terms, so it needs "
                 f"at least {needed} samples, not {samples}."

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from seqdesign.errors import InputError
 from seqdesign.probability.tensors import Array, as_array
 from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.proposals import NormalMixture
 from seqdesign.sampling.quantities import CVaR, Failure, Quantity, Tail
 
 _FEW = 10  # effective samples in the event, below which its error estimate is unreliable
@@ -64,6 +65,12 @@ class WeightedSamples:
             raise InputError("weights must hold one positive, finite number for each sample.")
         points = np.zeros((len(y), 0))
         return cls(points, quantity._sign * y, np.log(ratios / len(y)), len(y) / ratios.max())
+
+    @classmethod
+    def drawn_from(
+        cls, proposal: NormalMixture, points: Array, loss: Array, log_weights: Array
+    ) -> "WeightedSamples":
+        return cls(points, loss, log_weights, max(proposal.floor * len(points), 1.0))
 
     @property
     def weights(self) -> Array:
