@@ -15,7 +15,8 @@ class Experiment:
     state: ``"pending"``, ``"done"``, ``"failed"`` or ``"cancelled"``.
     reason: ``"initial"``, ``"gain"``, ``"probe"`` (a try at refuting the answer), or
         ``"given"`` for a result that nobody asked for.
-    predicted, predicted_std: what the GP expected when the request was made.
+    predicted, predicted_std: what the GP expected when the request was made; None if it was
+        run somewhere else.
     attempts: how many times it has failed.
     message: why it last failed.
     asked_at, told_at: ISO 8601 times, in UTC.

@@ -1,5 +1,6 @@
 """Estimates and campaigns in words, for the terminal, notebooks and the report alike."""
 
+import math
 import textwrap
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +10,11 @@ STOP_REASONS = {
     "decided": "the estimate is clearly on one side of the target",
     "budget": "the budget is spent",
     "stalled": "no available experiment would reduce the remaining uncertainty",
+}
+UNEXPLORED = {
+    "beyond": "beyond the runs",
+    "bounds": "outside the bounds",
+    "crashes": "where it crashes",
 }
 
 
@@ -41,6 +47,19 @@ def _shares(shares: Mapping[str, float]) -> str:
     return ", ".join(f"{name} {share:.0%}" for name, share in largest if share >= 0.005)
 
 
+def _unexplored(estimate: Mapping[str, Any]) -> str:
+    parts = estimate.get("unexplored_parts") or {}  # older campaign files have none
+    if len(parts) < 2:
+        return "".join(f"{number(p, 2)} {UNEXPLORED[cause]}" for cause, p in parts.items())
+    causes = ", ".join(f"{number(p, 2)} {UNEXPLORED[cause]}" for cause, p in parts.items())
+    return f"{number(estimate['unexplored'], 2)}  ({causes})"
+
+
+def confidence(probability: float) -> str:
+    """Rounded down, so that it never reads as more than was reached."""
+    return "over 99.99%" if probability > 0.9999 else f"{math.floor(1000 * probability) / 10:g}%"
+
+
 def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Labelled lines from ``Estimate.to_dict()``."""
     beta, calls = estimate["reliability_index"], estimate["calls"]
@@ -52,6 +71,7 @@ def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("estimate", answer(estimate)),
         ("reliability index", "" if beta is None else f"{beta:.3f}"),
         ("standard error", f"{std}  (epistemic {epistemic}, sampling {sampling})"),
+        ("not looked at", _unexplored(estimate)),
         ("method", estimate["method"]),
         ("calls", spent and f"{spent}  (cost {estimate['cost']:,.6g})"),
         ("still uncertain", _shares(estimate["uncertainty"])),
@@ -75,6 +95,9 @@ def result_rows(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows = [first]
     if result.get("decision"):
         rows.append(("decision", f"{result['decision']} the target of {result['target']:g}"))
+    if result.get("confidence") is not None:
+        side = f"is {result['decision']}" if result["decision"] else "is on the estimate's side of"
+        rows.append(("confidence", f"{confidence(result['confidence'])} that it {side} the target"))
     if reason := result["stopped_by"]:
         rows.append(("stopped", f"{reason}: {STOP_REASONS[reason]}"))
     else:

@@ -44,6 +44,32 @@ def matern(variance, lengths):
     return kernel
 
 
-def assert_near(estimate, truth, sigmas=4):
-    assert np.isfinite(estimate.std)
+def unknown(model, *names):
+    """Add standard normal parameters to a model."""
+    for name in names:
+        model.parameter(name, sd.Normal(mean=0, std=1))
+    return model
+
+
+def cheap(g, inputs="a", parameters="p"):
+    """Standard normal inputs and parameters, and one cheap function, called g."""
+    model = unknown(standard(*inputs), *parameters)
+    model.function("g", g)
+    return model
+
+
+def warned(result, words):
+    return any(words in warning for warning in result.warnings)
+
+
+def assert_near(estimate, truth, sigmas=4, cov=0.1):
+    """The truth is within the stated error, and that is at most ``cov`` times the truth."""
+    assert estimate.std <= cov * abs(truth), estimate
     assert abs(estimate.value - truth) <= sigmas * estimate.std + 1e-4 * abs(truth), estimate
+
+
+def assert_mean_near(estimate, truth, cov=0.1):
+    """Likewise for a posterior mean, whose error does not include the parameters' spread."""
+    error = np.hypot(estimate.sampling_std, estimate.diagnostics.get("surrogate_std", 0))
+    assert error <= cov * abs(truth), estimate
+    assert abs(estimate.value - truth) <= 4 * error + 1e-3 * abs(truth), estimate

@@ -44,5 +44,6 @@ def surface():
 
 
 if __name__ == "__main__":
-    lines = (f"  {json.dumps(name)}: {json.dumps(words)}" for name, words in surface().items())
+    record = json.loads(RECORD.read_text()) | surface()  # nothing is dropped, or moved
+    lines = (f"  {json.dumps(name)}: {json.dumps(words)}" for name, words in record.items())
     RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")

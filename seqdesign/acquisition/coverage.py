@@ -6,6 +6,7 @@ refute an answer therefore go by distance alone.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -14,6 +15,7 @@ from seqdesign.model.nodes import Surrogate
 from seqdesign.model.view import View
 from seqdesign.probability.streams import unit_vectors
 from seqdesign.probability.tensors import Array
+from seqdesign.sampling.unexplored import feeding
 
 _CANDIDATES = 600
 
@@ -71,17 +73,11 @@ def ball(
 ) -> Region:
     """Cover the ball of ``radius`` in the inputs that ``node`` depends on, mostly its surface.
 
-    ``Region.u`` has the columns of ``view``, with zeros for the other inputs. With ``stretch``
-    the ball grows by that power of the count of inputs, from two on.
+    ``Region.u`` has the columns of ``view.joined()``, with zeros for the other inputs. With
+    ``stretch`` the ball grows by that power of the count of inputs, from two on.
     """
-    own = View(view.model, node.inputs)
-    split, size = len(own.aleatory), len(own.aleatory) + len(own.parameters)
-
-    def inputs(points: Array) -> Array:
-        e = np.zeros((len(points), len(own.epistemic)))
-        e[:, : size - split] = points[:, split:] * min(1.0, 2.5 / radius)
-        return own.inputs_of(node, points[:, :split], e)
-
+    own, columns = feeding(view, node), view.joined().aleatory
+    size, inputs = len(own.aleatory), partial(own.inputs_of, node)
     directions = unit_vectors(_CANDIDATES, size, rng) if size else np.zeros((1, 0))
     if size > len(node.inputs):  # many inputs merge into few: go the ways that move those few
         moved = np.nan_to_num(inputs(directions) - inputs(-directions), posinf=0, neginf=0)
@@ -96,11 +92,11 @@ def ball(
     )
     points = np.vstack([np.zeros(size), radius * radii[:, None] * directions])
     x = inputs(points)
-    u = np.zeros((len(points), len(view.aleatory)))
-    u[:, [view.aleatory.index(name) for name in own.aleatory]] = points[:, :split]
+    u = np.zeros((len(points), len(columns)))
+    u[:, [columns.index(name) for name in own.aleatory]] = points
     finite = np.asarray(np.isfinite(x).all(1))
     if not finite[0]:
-        own.values(points[:1, :split])  # raises the error that names the node
+        own.values(points[:1])  # raises the error that names the node
     return Region(u[finite], node.clip(x[finite]), np.linalg.norm(points[finite], axis=1))
 
 

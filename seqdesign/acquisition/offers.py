@@ -9,11 +9,11 @@ import numpy as np
 from seqdesign.acquisition.coverage import points_of
 from seqdesign.acquisition.knowledge import Knowledge
 from seqdesign.acquisition.outlook import Outlook
-from seqdesign.acquisition.probes import MAX_RADIUS
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.sampling.reach import MAX_RADIUS
 
 POINTWISE = ("U", "EFF")
 NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
@@ -78,7 +78,7 @@ def offers(known: Knowledge, outlook: Outlook) -> list[Offer]:
             found.append(Offer(request, 1 - float(after) / before))
     for name in model._names(Measurement):
         test = model._node(name, Measurement)
-        if [e.state for e in known.settled if e.name == name][-3:] != ["failed"] * 3:
+        if known.working(test):
             after = outlook.expected(outlook.measurement(test))
             found.append(Offer(Experiment(name=name, cost=test.cost), 1 - float(after) / before))
     return found

@@ -1,15 +1,16 @@
 """Choosing the next experiment: the initial design, then gain for cost, then probes."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import networkx as nx
 import torch
 
 from seqdesign.acquisition import offers
 from seqdesign.acquisition.knowledge import Knowledge
-from seqdesign.acquisition.probes import owed_probes, radius_that_matters
+from seqdesign.acquisition.probes import Scope, possible_probes
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.model.view import View
@@ -19,20 +20,32 @@ _SLIGHT = 0.05  # a run that gains less gives way to a probe, which is owed anyw
 _SCOUTING = 1.0  # what may be spent on cheaper models first, in runs of the simulator
 
 
+class Aim(Protocol):
+    """What a planner has to know of the goal."""
+
+    def would_meet(self, estimate: Estimate) -> bool:
+        """Whether an estimate meets the goal, so that it is time to probe it."""
+
+    def probe_scope(self, known: Knowledge) -> Scope: ...
+
+
 @dataclass(frozen=True)
 class Planner:
     """Attributes:
-    looks_done: whether an estimate meets the goal, so that it is time to probe it.
-    floor: a probability below which the goal does not care, or 0.
+    tolerance: the relative error to which a posterior mean is learned, if the goal is out of reach.
     """
 
     known: Knowledge
     criterion: str
-    looks_done: Callable[[Estimate], bool]
-    floor: float
+    aim: Aim
+    tolerance: float
+
+    @property
+    def _scope(self) -> Scope:
+        return self.aim.probe_scope(self.known)
 
     def probe(self, pending: Sequence[Experiment] = ()) -> Experiment | None:
-        return next(owed_probes(self.known, pending, self.floor), None)
+        return next(possible_probes(self.known, pending, self._scope), None)
 
     @torch.no_grad()
     def next(
@@ -47,20 +60,26 @@ class Planner:
         known, filling = self.known, self.criterion == "space-filling"
         if not known.started:
             return next(self._initial(pending, insist), None)
-        request = self.probe(pending) if self.looks_done(known.rough) else None
+        request = self.probe(pending) if self.aim.would_meet(known.rough) else None
         if request is None and not filling:
-            request = self._best(pending, allowance) or self.probe(pending)
+            request = (
+                self._best(pending, allowance)
+                or self._for_the_mean(pending, allowance)
+                or self.probe(pending)
+            )
         if request is not None or not (insist or filling):
             return request
         if known.view.surrogates:
             node = min(known.view.surrogates, key=lambda n: len(known.data(n, n.top, pending)))
-            region = known.region(node, radius_that_matters(known, self.floor))
+            region = known.region(node, self._scope.radius)
             return known.fill(node, node.top, pending, "gain", region)
         tests = [known.model._node(name, Measurement) for name in known.model._names(Measurement)]
         cheapest = min(tests, key=lambda test: test.cost, default=None)
         return Experiment(name=cheapest.name, cost=cheapest.cost) if cheapest else None
 
-    def _best(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
+    def _best(
+        self, pending: Sequence[Experiment], allowance: float, probing: bool = True
+    ) -> Experiment | None:
         known, pointwise = self.known, self.criterion in offers.POINTWISE
         if not known.view.epistemic or known.survey.doubts.sum() < 1e-30:
             return None
@@ -81,10 +100,25 @@ class Planner:
             best = offers.best_plan(known, outlook, affordable, allowance) or best
         if best is None:
             return None
-        if best.gain < _SLIGHT and best.experiment.inputs and known.started and not pointwise:
-            owed = owed_probes(known, pending, self.floor)
+        if (
+            best.gain < _SLIGHT
+            and best.experiment.inputs
+            and known.started
+            and probing
+            and not pointwise
+        ):
+            owed = possible_probes(known, pending, self._scope)
             return next((p for p in owed if p.label == best.experiment.label), best.experiment)
         return best.experiment
+
+    def _for_the_mean(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
+        """A run that sharpens the posterior mean, where the parameters' spread hides its gain."""
+        averaged = self.known.averaged
+        if averaged is self.known or not averaged.view.surrogates:
+            return None
+        if averaged.rough.epistemic_std <= self.tolerance * abs(averaged.rough.value):
+            return None
+        return replace(self, known=averaged)._best(pending, allowance, probing=False)
 
     def _initial(self, pending: Sequence[Experiment], extra: bool) -> Iterator[Experiment]:
         """A surrogate's design waits for those that feed it, which tell where its inputs lie."""
@@ -128,7 +162,7 @@ class Planner:
         if (
             untouched
             and len(mine) < 12 * (len(node.inputs) + 1)
-            and not self.looks_done(known.rough)
+            and not self.aim.would_meet(known.rough)
         ):
             request = self._best([e for e in pending if e.fidelity is not None], allowance)
             if request is not None and request.fidelity is not None and request.cost <= allowance:
@@ -137,5 +171,5 @@ class Planner:
             return full.request(
                 node, node.top, node.clip(known.view.inputs_of(node, centres))[0], "initial"
             )
-        region = known.region(node, radius_that_matters(known, self.floor))
+        region = known.region(node, self._scope.radius)
         return full.fill(node, node.top, pending, "initial", region)

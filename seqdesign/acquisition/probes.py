@@ -1,16 +1,18 @@
 """The runs that try to refute an answer before it is trusted."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
+from seqdesign.acquisition.cover import Cover
+from seqdesign.acquisition.coverage import Region, points_of
 from seqdesign.acquisition.knowledge import INITIAL_RADIUS, Knowledge
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import Array
 from seqdesign.sampling.margins import margins
 
-MAX_RADIUS = 8.0
 _STRETCH = 0.3  # see `ball`
 # Holes in the data that are probed, in radii of the ball that matters:
 _GAP, _WIDE_GAP, _LADDER_GAP, _DESIGN_POINT_GAP = 0.42, 0.6, 1.0, 0.25
@@ -19,25 +21,22 @@ _SHORTFALL = 0.45  # standard deviations by which the runs may fall short of the
 _REGIME = 0.08  # of the results' range: a miss this large is more than a poor fit
 _COVERABLE = 5  # inputs
 _SURE = 8.0  # standard deviations from the limit
+_ASTRAY = 1.5  # standard deviations past the radius, at which a probe was for other inputs
+# A simulator whose probes have failed so often in a row, or in all, is probed no further. The
+# first is under the count at which a run of the campaign takes the simulator to be broken.
+_FAILURES_IN_A_ROW, _MOST_FAILURES = 6, 12
 
 
-def radius_that_matters(known: Knowledge, floor: float) -> float:
-    """A plane beyond this radius adds under half of ``floor``, or a tenth of the estimate."""
-    probability = 0.5 * floor or max(0.1 * known.survey.event_weights.sum(), 1e-300)
-    return float(np.clip(-ndtri(min(probability, 0.5)), 2.5, MAX_RADIUS))
+class Scope(NamedTuple):
+    """The question that probes are placed for.
 
+    Attributes:
+        radius: of the ball in which a failure region would matter.
+        cover: whether a run must also pass that radius in nearly every direction.
+    """
 
-def _miss(known: Knowledge, node: Surrogate, experiment: Experiment) -> float:
-    """The error of a prediction, as a share of the range of that simulator's results."""
-    error = (experiment.surprise or 0) * (experiment.predicted_std or 0)
-    return error / (
-        float(np.ptp(known.model._runs[node.name][node.rung(experiment.fidelity)].y)) or 1.0
-    )
-
-
-def refutes(known: Knowledge, node: Surrogate, experiment: Experiment) -> bool:
-    """Whether a result was outside its predicted range, and by enough to matter."""
-    return (experiment.surprise or 0) >= 3 and _miss(known, node, experiment) >= 10 * _EXACT
+    radius: float
+    cover: bool = False
 
 
 def _gap(known: Knowledge, node: Surrogate, rung: int) -> float:
@@ -47,8 +46,25 @@ def _gap(known: Knowledge, node: Surrogate, rung: int) -> float:
     almost exactly, and fits the rest without effort, holes may be wider.
     """
     latest = [e for e in known.settled if e.label == node.label(rung) and e.surprise is not None]
-    exact = latest and max(_miss(known, node, e) for e in latest[-2:]) < _EXACT
+    exact = latest and max(known.miss(e) for e in latest[-2:]) < _EXACT
     return _WIDE_GAP if exact and known.model._emulator(node.name).is_simple(rung) else _GAP
+
+
+def _on_the_surface(
+    known: Knowledge, node: Surrogate, region: Region, radius: float, x: Array
+) -> Array:
+    """Which of ``x`` lie where the probes of this ball, under the present inputs, would."""
+    scores, stretch = known.scores(node), max(len(node.inputs) / 2, 1) ** _STRETCH
+
+    def distance(x: Array) -> Array:
+        u = scores.stands_for(x)
+        along_axes = np.abs(u @ scores.steepest.T).max(1, initial=0)
+        return np.maximum(along_axes, np.linalg.norm(u, axis=1) / stretch)
+
+    # Computed inputs are located only roughly, so measure the ball's own surface in the same way.
+    surface = distance(region.x[region.radii >= 0.99 * min(radius, region.radii.max())])
+    near, far = min(radius, np.median(surface)), max(radius, surface.max())
+    return (distance(x) > near - _SHORTFALL) & (distance(x) < far + _ASTRAY)
 
 
 def _probes_of(
@@ -67,13 +83,21 @@ def _probes_of(
     credit = d + 1 if radius < 1.12 * INITIAL_RADIUS else 0  # the initial runs lie there too
     enough = max(max(11, d + 4) - credit, d + 2)
     earlier = [
-        e for e in (*known.settled, *pending) if (e.label, e.reason) == (node.label(rung), "probe")
+        e
+        for e in (*known.settled, *pending)
+        if (e.label, e.reason) == (node.label(rung), "probe") and e.state != "failed"
     ]
     # A probe that refutes the GP does not count. One that finds another regime also undoes two
     # that did, where a few more could cover the ball.
-    misses = [_miss(known, node, e) for e in earlier if refutes(known, node, e)]
+    misses = [known.miss(e) for e in earlier if known.refuted_by(e)]
     regimes = sum(miss > _REGIME for miss in misses) if d <= _COVERABLE else 0
-    passed = len(earlier) - len(misses) - 2 * min(regimes, enough // 2)
+    borne_out = points_of(node, [e.inputs for e in earlier if not known.refuted_by(e)])
+    # Probes for another goal or other inputs lie off the surface, as do a few of this ball's own.
+    outer = int(_on_the_surface(known, node, region, radius, borne_out).sum())
+    counted = min(len(borne_out), 2 * outer)
+    passed = counted - 2 * min(regimes, enough // 2)
+    # Holes inside a ball of many inputs never end, so they get no more probes than this.
+    inside_too = len(borne_out) - counted < 2 * enough
 
     centres, lengths = survey.design_points, np.linalg.norm(survey.design_points, axis=1)
     # A load or an offset can act both ways, so the far side is tried early.
@@ -91,6 +115,7 @@ def _probes_of(
         heavy = np.linalg.norm(region.u, axis=1) < radius - 0.7
         gaps = region.gaps(region.x, data)
         holes = open_ & (gaps > np.where(heavy & (eta > 2) & (eta < _SURE), gap / 2, gap))
+        holes &= inside_too | (region.radii > 0.99 * radius)
         if holes.any():
             yield known.request(node, rung, region.x[region.emptiest(data, holes)], "probe")
         elif gap == _GAP:
@@ -105,12 +130,31 @@ def _probes_of(
 
 
 def owed_probes(
-    known: Knowledge, pending: Sequence[Experiment], floor: float
+    known: Knowledge, pending: Sequence[Experiment], scope: Scope
 ) -> Iterator[Experiment]:
-    """``floor`` is a probability below which the goal does not care, or 0."""
+    """The parameters are probed like the inputs, as far out as they could make the event."""
+    known = known.averaged
     for node in known.view.surrogates if known.engine.guards else ():
-        radius, gaps = radius_that_matters(known, floor), {node.top: _gap(known, node, node.top)}
+        if scope.cover and (corner := Cover(known, node, scope.radius, pending).next()):
+            yield corner
+        gaps = {node.top: _gap(known, node, node.top)}
         if known.model._emulator(node.name).tracks_cheaper():  # then that does the fine search
             gaps = {node.top - 1: _gap(known, node, node.top - 1), node.top: _LADDER_GAP}
         for rung, gap in gaps.items():
-            yield from _probes_of(known, node, rung, gap, radius, pending)
+            yield from _probes_of(known, node, rung, gap, scope.radius, pending)
+
+
+def possible_probes(
+    known: Knowledge, pending: Sequence[Experiment], scope: Scope
+) -> Iterator[Experiment]:
+    """The owed probes, but for those of a simulator that keeps crashing at them."""
+    for probe in owed_probes(known, pending, scope):
+        earlier = (e for e in known.settled if (e.label, e.reason) == (probe.label, "probe"))
+        failed = [e.state == "failed" for e in earlier]
+        if sum(failed[-_FAILURES_IN_A_ROW:]) < _FAILURES_IN_A_ROW and sum(failed) < _MOST_FAILURES:
+            yield probe
+
+
+def reach_of_runs(known: Knowledge, radius: float) -> float:
+    """How far every simulator's runs go, in the directions in which ``radius`` can be reached."""
+    return min(Cover(known.averaged, node, radius).reach for node in known.view.surrogates)

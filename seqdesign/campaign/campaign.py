@@ -148,6 +148,7 @@ class Campaign:
                 "stopped_by": result.stopped_by,
                 "decision": result.decision,
                 "target": result.target,
+                "confidence": result.confidence,
             }
             self._store.note(
                 self._revision, len(judge.known.settled), result.estimate.to_dict() | verdict
@@ -195,16 +196,12 @@ class Campaign:
     @one_thread()
     def ask(self, n: int = 1) -> list[Experiment]:
         """Request ``n`` more experiments, chosen with those still pending in mind."""
-        judge, chosen = self._judge(), list[Experiment]()
-        for _ in range(check_count("n", n, 1, 500)):
-            pending = judge.pending + chosen
-            request = judge.planner.next(pending, judge.allowance(pending), insist=True)
-            if request is None:
-                raise InputError(
-                    f"{self.quantity.node!r} depends on no surrogate, and the model has no "
-                    "measurement, so there is nothing to ask for. Use estimate()."
-                )
-            chosen.append(request)
+        count = check_count("n", n, 1, 500)
+        if len(chosen := self._judge().requests(count)) < count:
+            raise InputError(
+                f"{self.quantity.node!r} depends on no surrogate, and the model has no "
+                "measurement, so there is nothing to ask for. Use estimate()."
+            )
         return self._store.request(chosen)
 
     def tell(self, id: int, value: Any, *, inputs: Mapping[str, float] | None = None) -> None:

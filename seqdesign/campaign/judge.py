@@ -11,9 +11,9 @@ from seqdesign.campaign import cautions
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.stopping import Budget, Converged, Decided, Goal, Standing, StopRule
 from seqdesign.campaign.store import spending
+from seqdesign.campaign.verdict import Verdict
 from seqdesign.experiment import Experiment
 from seqdesign.model.data import MAX_RESULTS
-from seqdesign.sampling.double_loop import MINOR
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 
@@ -28,34 +28,25 @@ class Judge:
     ) -> None:
         self.known, self._experiments, self._stop = known, experiments, stop
         self.pending = [e for e in experiments if e.state == "pending"]
-        self._goals = stop._goals() or [Converged()]
-        probability = isinstance(known.quantity, Failure)
-        covs = [goal.cov for goal in self._goals if isinstance(goal, Converged)]
-        self._targets = [goal for goal in self._goals if isinstance(goal, Decided)]
-        self._tolerance = min([0.05 if probability else 0.01, *covs])
-        floor = min(goal.target for goal in self._targets) if probability and not covs else 0.0
-        self.planner = Planner(known, criterion, self._looks_done, floor)
-
-    def _looks_done(self, estimate: Estimate, goals: Sequence[Goal] = ()) -> bool:
-        """Whether a goal would be met if sampling error were made as small as it can be."""
-        sampling = MINOR * self._tolerance * estimate.value if self.known.engine.guards else 0.0
-        # A step's few draws of the parameters give a noisy spread: let the precise one decide.
-        lenience = 0.85 if self.known.view.parameters and self.known.engine.guards else 1.0
-        std = math.hypot(lenience * estimate.epistemic_std, sampling)
-        return any(goal._met(estimate.value, std) for goal in goals or self._goals)
+        self._criterion = criterion
+        goals = stop._goals() or [Converged()]
+        covs = [goal.cov for goal in goals if isinstance(goal, Converged)]
+        self._tolerance = min([0.05 if isinstance(known.quantity, Failure) else 0.01, *covs])
+        self._verdicts = {goal: Verdict(known, goal, self._tolerance) for goal in goals}
 
     @cached_property
-    def _verified(self) -> bool:
-        return (
-            self.known.started and self.planner.probe() is None and not cautions.blind(self.known)
-        )
+    def _focus(self) -> Verdict:
+        """The goal that the next experiment is for: one that is nearly reached, if there is one."""
+        verdicts = sorted(self._verdicts.values(), key=lambda v: isinstance(v.goal, Decided))
+        nearly = [v for v in verdicts if v.looks_done and not v.reached]
+        return min(nearly, key=lambda v: v.blocked, default=verdicts[0])
+
+    @property
+    def planner(self) -> Planner:
+        return Planner(self.known, self._criterion, self._focus, self._tolerance)
 
     def _reached(self, goal: Goal) -> bool:
-        known = self.known
-        if not (known.started and self._looks_done(known.rough, [goal]) and self._verified):
-            return False
-        estimate = known.precise(self._tolerance)
-        return not known.engine.guards or goal._met(estimate.value, estimate.std)
+        return self._verdicts[goal].reached
 
     def _standing(self, under_way: Sequence[Experiment] = ()) -> Standing:
         over = sum(e.reason != "given" for e in self.known.settled)
@@ -69,30 +60,38 @@ class Judge:
     def reason(self, under_way: Sequence[Experiment] = ()) -> str | None:
         return (self._stop | Budget(MAX_RESULTS))._reason(self._standing(under_way))
 
+    def _new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
+        focus, allowance = self._focus, self.allowance(under_way)
+        if not focus.looks_done:
+            return self.planner.next(self.pending, allowance)
+        # A precise answer does not end a rule that asks for a set number of experiments.
+        if self._stop._reason(replace(self._standing(under_way), reached=lambda _: True)) is None:
+            return self.planner.next(self.pending, allowance, insist=True)
+        if under_way:  # their results may be all that is needed
+            return self.planner.probe(self.pending)
+        return focus.remedy() if focus.blocked else self.planner.next(self.pending, allowance)
+
     def step(self, running: Sequence[Experiment]) -> Experiment | str:
         """The experiment to start, with no id if it is new, or the reason to start none."""
         busy = {e.id for e in running}
         under_way = [e for e in self.pending if e.id in busy]
         if reason := self.reason(under_way):
             return reason
-        allowance = self.allowance(under_way)
-        request = next((e for e in self.pending if e.id not in busy), None)
-        if request is None:
-            done = self.known.started and self._looks_done(self.known.rough)
-            # A precise answer does not end a rule that asks for a set number of experiments.
-            more = (
-                self._stop._reason(replace(self._standing(under_way), reached=lambda _: True))
-                is None
-            )
-            if (
-                done
-                and not more
-                and (under_way or cautions.blind(self.known))
-                and not self.planner.probe(self.pending)
-            ):
-                return "stalled"  # for good, unless a result that is under way changes things
-            request = self.planner.next(self.pending, allowance, insist=done and more)
-        return "stalled" if request is None else "budget" if request.cost > allowance else request
+        waiting = next((e for e in self.pending if e.id not in busy), None)
+        if (request := waiting or self._new_request(under_way)) is None:
+            return "stalled"
+        return "budget" if request.cost > self.allowance(under_way) else request
+
+    def requests(self, count: int) -> list[Experiment]:
+        """That many more experiments, even if none is needed; fewer only if the model has none."""
+        remedy = self._focus.remedy() if self._focus.blocked and not self.pending else None
+        chosen = [remedy] if remedy else []
+        while len(chosen) < count:
+            pending = self.pending + chosen
+            if (request := self.planner.next(pending, self.allowance(pending), True)) is None:
+                break
+            chosen.append(request)
+        return chosen
 
     def billed(self, estimate: Estimate) -> Estimate:
         spent = spending(self._experiments)
@@ -100,34 +99,32 @@ class Judge:
         cost = sum(total["cost"] for total in spent.values())
         return replace(estimate, method="campaign", calls=calls, cost=cost)
 
-    def _estimate(self) -> Estimate:
-        known = self.known
+    def result(self, stopped_by: str | None) -> CampaignResult:
+        known, spent = self.known, spending(self._experiments)
         if not (known.started or (known.ready and not any(n.gp.trend for n, _ in known.short()))):
             warning = "Not every surrogate has enough results yet, so there is no estimate."
-            return Estimate(
+            nothing = Estimate(
                 quantity=known.quantity, value=math.nan, epistemic_std=math.inf, warnings=(warning,)
             )
-        estimate = known.precise(self._tolerance)
-        warnings = [*estimate.warnings, *cautions.about_surrogates(known)]
-        if not (self._verified and known.engine.guards):
-            warnings.append(cautions.blind(known) or cautions.UNVERIFIED)
-        return replace(estimate, warnings=tuple(warnings))
+            return CampaignResult(estimate=self.billed(nothing), stopped_by=stopped_by, spent=spent)
 
-    def result(self, stopped_by: str | None) -> CampaignResult:
-        estimate = self._estimate()
-
-        def met(goal: Goal) -> bool:
-            return self._verified and goal._met(estimate.value, estimate.std)
-
+        met = {goal: verdict for goal, verdict in self._verdicts.items() if verdict.met}
         if stopped_by == "stalled":  # the fresh samples may show what the step's own did not
-            stopped_by = self._stop._reason(replace(self._standing(), reached=met)) or stopped_by
-        if stopped_by == "stalled" and estimate.value and self._verified:
-            estimate = replace(estimate, warnings=(*estimate.warnings, cautions.stalled(estimate)))
-        target = next((goal.target for goal in self._targets if met(goal)), None)
-        return CampaignResult(
-            estimate=self.billed(estimate),
+            standing = replace(self._standing(), reached=met.__contains__)
+            stopped_by = self._stop._reason(standing) or stopped_by
+        # A decision that is reached leads; then another goal that is met; then the one in hand.
+        verdict = max(met.values(), key=lambda v: isinstance(v.goal, Decided), default=self._focus)
+        estimate = verdict.estimate
+        warnings = cautions.about(verdict, stalled=stopped_by == "stalled")
+        result = CampaignResult(
+            estimate=self.billed(replace(estimate, warnings=(*estimate.warnings, *warnings))),
             stopped_by=stopped_by,
-            decision=None if target is None else "below" if estimate.value < target else "above",
-            target=target,
-            spent=spending(self._experiments),
+            spent=spent,
         )
+        for goal in (verdict.goal, *self._verdicts):
+            if isinstance(goal, Decided):
+                result = replace(result, confidence=goal._confidence(estimate))
+                if goal in met:
+                    result = replace(result, decision=goal._side(estimate), target=goal.target)
+                break
+        return result

@@ -13,13 +13,16 @@ class CampaignResult:
     """Attributes:
     stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``; or None.
     decision: ``"below"`` or ``"above"`` the ``target`` of a ``Decided`` rule that was met.
+    confidence: under a ``Decided`` rule, met or not, the posterior probability that the truth is
+        on the estimate's side of the target.
     spent: the ``calls`` and ``cost`` of each kind of experiment.
     """
 
     estimate: Estimate
     stopped_by: str | None
-    decision: str | None
-    target: float | None
+    decision: str | None = None
+    target: float | None = None
+    confidence: float | None = None
     spent: dict[str, dict[str, float]]
 
     def to_dict(self) -> dict[str, Any]:

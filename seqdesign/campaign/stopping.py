@@ -4,12 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from seqdesign.errors import InputError, check_count, check_number
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.quantities import Failure
+from seqdesign.sampling.unexplored import NEGLIGIBLE, event_probability
 
-if TYPE_CHECKING:
-    pass
+_BEYOND = 0.4  # of the room under a target: what may lie beyond the probes
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,11 @@ class Goal(StopRule):
     """A rule about the estimate. It holds only once the probes have failed to refute it."""
 
     @abstractmethod
-    def _met(self, value: float, std: float) -> bool: ...
+    def _met(self, estimate: Estimate) -> bool: ...
+
+    @abstractmethod
+    def _room(self, estimate: Estimate) -> float:
+        """The probability that may go unseen without changing the verdict."""
 
     def _reason(self, standing: Standing) -> str | None:
         return type(self).__name__.lower() if standing.reached(self) else None
@@ -62,15 +67,23 @@ class Goal(StopRule):
 
 @dataclass(frozen=True)
 class Converged(Goal):
-    """Stop when the standard deviation is at most ``cov`` times the estimate."""
+    """Stop when the standard deviation is at most ``cov`` times the estimate.
+
+    It is not met while a probability of over a tenth of the event's, or ``2 * cov`` of it if that
+    is more, lies outside a simulator's bounds or where it crashes.
+    """
 
     cov: float = 0.05
 
     def __post_init__(self) -> None:
         check_number("cov", self.cov, above=0, below=1)
 
-    def _met(self, value: float, std: float) -> bool:
-        return value != 0 and std <= self.cov * abs(value)
+    def _room(self, estimate: Estimate) -> float:
+        return max(NEGLIGIBLE, 2 * self.cov) * event_probability(estimate)
+
+    def _met(self, estimate: Estimate) -> bool:
+        unrunnable = estimate.unexplored - estimate.unexplored_parts.get("beyond", 0.0)
+        return estimate.cov <= self.cov and unrunnable <= self._room(estimate)
 
     def __str__(self) -> str:
         return f"a standard deviation within {100 * self.cov:g}% of the estimate"
@@ -78,20 +91,60 @@ class Converged(Goal):
 
 @dataclass(frozen=True)
 class Decided(Goal):
-    """Stop when the estimate is ``sigmas`` standard deviations above or below ``target``."""
+    """Stop when the quantity is known to be below ``target``, or above it.
+
+    Either way the estimate must lie on that side, and the truth with a posterior probability of
+    at least ``confidence``. "Below" also needs the estimate to be ``sigmas`` standard deviations
+    from the target, and to stay under it when all that has not been looked at is added. For a
+    lower tail, where "above" is the safe verdict, that has to meet the same.
+    """
 
     target: float
     sigmas: float = 4
+    confidence: float = 0.99
 
     def __post_init__(self) -> None:
         check_number("target", self.target)
         check_number("sigmas", self.sigmas, above=0)
+        check_number("confidence", self.confidence, above=0.5, below=1 - 1e-8)
 
-    def _met(self, value: float, std: float) -> bool:
-        return abs(value - self.target) >= self.sigmas * std and value != self.target
+    def _side(self, estimate: Estimate) -> str:
+        return "below" if estimate.value < self.target else "above"
+
+    def _looks_safe(self, estimate: Estimate) -> bool:
+        high_is_bad = isinstance(estimate.quantity, Failure) or estimate.quantity._sign > 0
+        return (self._side(estimate) == "below") == high_is_bad
+
+    def _confidence(self, estimate: Estimate) -> float:
+        if self._side(estimate) == "below":
+            return estimate._chance_below(self.target)
+        # Only the part of an event that can be confirmed counts against the structure.
+        confirmed = 1 - estimate._unconfirmed if isinstance(estimate.quantity, Failure) else 1.0
+        return 1 - estimate._chance_below(self.target / max(confirmed, 1e-300))
+
+    def _room(self, estimate: Estimate) -> float:
+        if not isinstance(estimate.quantity, Failure):
+            return NEGLIGIBLE / _BEYOND * event_probability(estimate)
+        return self.target - estimate.value if self._looks_safe(estimate) else math.inf
+
+    @property
+    def _share_for_beyond(self) -> float:
+        """Of the room. It is small enough for a bound on it to meet this rule by itself."""
+        return min(_BEYOND, 2 / self.sigmas, -2 / math.log1p(-self.confidence))
+
+    def _met(self, estimate: Estimate) -> bool:
+        strict = self._side(estimate) == "below" or self._looks_safe(estimate)
+        return (
+            abs(estimate.value - self.target) > strict * self.sigmas * estimate.std
+            and estimate.unexplored < self._room(estimate)
+            and self._confidence(estimate) >= self.confidence
+        )
 
     def __str__(self) -> str:
-        return f"an estimate {self.sigmas:g} standard deviations from {self.target:g}"
+        return (
+            f"a decision against {self.target:g}, with {100 * self.confidence:g}% confidence and, "
+            f"if below, by {self.sigmas:g} standard deviations"
+        )
 
 
 @dataclass(frozen=True)

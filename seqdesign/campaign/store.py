@@ -262,7 +262,10 @@ class Store:
             if isinstance(value, float) and not math.isfinite(value):
                 return self.fail(id, f"the result was {value}", inputs=ran_at)
             action = "correct" if correct else "tell"
-            return self._change(action, old, state="done", value=value, inputs=ran_at)
+            changes: dict[str, Any] = {"state": "done", "value": value, "inputs": ran_at}
+            if ran_at != old.inputs:  # the prediction was for another point
+                changes.update(predicted=None, predicted_std=None)
+            return self._change(action, old, **changes)
 
     def add(
         self, name: str, value: Any, inputs: Mapping[str, Any], fidelity: int | None

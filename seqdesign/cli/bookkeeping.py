@@ -16,7 +16,7 @@ from seqdesign.cli.notation import Notation
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment
 
-_VERDICT = ("stopped_by", "decision", "target")
+_VERDICT = ("stopped_by", "decision", "target", "confidence")
 
 
 def assignments(pairs: Sequence[str], notation: Notation) -> dict[str, float]:

@@ -10,13 +10,16 @@ from scipy.linalg import null_space
 from scipy.special import ndtr, ndtri
 
 from seqdesign.errors import SeqdesignError, check_count
-from seqdesign.estimators.method import Loss, Method, Task
+from seqdesign.estimators.method import Method, Task
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import design_points
+from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.weighted import conditional_probabilities, shares
+from seqdesign.sampling.spread import Spread
+from seqdesign.sampling.weighted import MAX_TILT, shares
 
 _CURVATURE_STEP = 0.2
+_NEAR_NORMAL = 0.8  # the efficiency of the copula of a posterior that it stands in for well
 
 
 def find_design_points(
@@ -94,14 +97,15 @@ class FORM(Method):
             far @ normals**2,
             len(view.aleatory),
         )
-        tilt = min(math.sqrt(factor[inputs:].sum() / factor.sum()), 0.9999)
-        draws = conditional_probabilities(-float(ndtri(value)), tilt) if view.parameters else None
-        return Estimate(
+        if (correction := view.e_correction) and correction.efficiency < _NEAR_NORMAL:
+            task.warnings.append(
+                "The parameters' joint posterior is far from normal, and FORM sees only a Gaussian "
+                "copula of it. The answer may be off by any factor: use a sampling method."
+            )
+        estimate = Estimate(
             quantity=task.quantity,
             value=value,
             sampling_std=abs(second - first),
-            epistemic_std=0.0 if draws is None else float(draws.std()),
-            draws=draws,
             sensitivity=shares(view.aleatory, factor[:inputs]),
             uncertainty=shares(view.parameters, factor[inputs:]),
             warnings=(
@@ -115,6 +119,10 @@ class FORM(Method):
                 "design_points": [_physical(task, point) for point in points],
             },
         )
+        if not view.parameters:
+            return estimate
+        tilt = min(math.sqrt(factor[inputs:].sum() / factor.sum()), MAX_TILT)
+        return estimate._spreading(Spread.beyond_a_plane(-float(ndtri(value)), tilt))
 
 
 @torch.no_grad()

@@ -190,10 +190,9 @@ class Hybrid(CrossEntropy):
             list[Any](),
         )
         proposal = self._final(task, *self._climb(task, correct, task.proposal, "hybrid", levels))
-        v, log_weights = proposal.sample(self.samples, task.rng("final"))
-        y = correct(v, np.exp(log_weights), lambda _: limit, final=True)
-        samples = WeightedSamples.drawn_from(proposal, v, y, log_weights)
-        estimate = task.conclude(samples, levels=levels)
+        draws = task.draw(proposal, self.samples, task.rng("final"))
+        y = correct(draws.points, np.exp(draws.log_weights), lambda _: limit, final=True)
+        estimate = task.conclude(WeightedSamples.of(draws, y), levels=levels)
         if correct.unresolved > 0.05 * estimate.value:
             task.warnings.append(
                 "The stand-in's error is larger than the band that the simulator checked, so some "
@@ -203,5 +202,6 @@ class Hybrid(CrossEntropy):
         return replace(
             estimate,
             epistemic_std=math.hypot(estimate.epistemic_std, unresolved),
+            diagnostics={**estimate.diagnostics, "surrogate_std": unresolved},
             _doubt=unresolved,
         )

@@ -8,8 +8,8 @@ from scipy.special import ndtri
 from seqdesign.errors import check_count
 from seqdesign.estimators.form import find_design_points
 from seqdesign.estimators.method import Method, Task
+from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.proposals import NormalMixture
 from seqdesign.sampling.quantities import Tail
 
 
@@ -34,7 +34,7 @@ class ImportanceSampling(Method):
         loss, quantity, nominal = task.loss(), task.quantity, NormalMixture.nominal(task.dimension)
         if isinstance(quantity, Tail):
             pilot = nominal.defended(0.8, -float(ndtri(quantity._probability)))
-            v, log_weights = pilot.sample(max(self.samples // 4, 200), task.rng("pilot"))
+            v, log_weights, *_ = task.draw(pilot, max(self.samples // 4, 200), task.rng("pilot"))
             limit = float(quantity._threshold(loss(v), np.exp(log_weights)))
         else:
             limit = self._require_failure(task)._limit

@@ -1,7 +1,6 @@
 """What a method is given, and what it must do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -10,14 +9,14 @@ from seqdesign.errors import InputError, check_count
 from seqdesign.model.model import Model
 from seqdesign.model.response import Ledger, Response
 from seqdesign.model.view import View
+from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
-from seqdesign.probability.tensors import Array
+from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.proposals import NormalMixture
+from seqdesign.sampling.proposals import Draws, draw
 from seqdesign.sampling.quantities import Failure, Quantity
 from seqdesign.sampling.weighted import WeightedSamples
 
-Loss = Callable[[Array], Array]
 MAX_SAMPLES = 10**7
 
 
@@ -28,6 +27,7 @@ class Task:
     Attributes:
         proposal: the biasing density of a similar task to start from; a method leaves its own.
         searching: the estimate only steers a search, so a slight bias is worth fewer calls.
+        outside: the weight of the final samples that lay outside each surrogate's bounds.
     """
 
     view: View
@@ -38,6 +38,7 @@ class Task:
     searching: bool = False
     warnings: list[str] = field(default_factory=list)
     responses: list[Response] = field(default_factory=list)
+    outside: dict[str, float] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -51,6 +52,12 @@ class Task:
 
     def rng(self, *purpose: str | int) -> np.random.Generator:
         return stream(self.seed, "estimate", *purpose)
+
+    def draw(
+        self, proposal: NormalMixture, count: int, rng: np.random.Generator, sobol: bool = False
+    ) -> Draws:
+        """Samples of ``proposal``, weighted by the inputs' density and the true posterior."""
+        return draw(proposal, count, rng, self.view.joined().u_correction, sobol)
 
     def response(self, fidelity: int | None = None, record: bool = False) -> Response:
         self.responses.append(Response(self.view, self.ledger, fidelity, record))
@@ -67,6 +74,9 @@ class Task:
         return lambda v: np.nan_to_num(self.quantity._sign * view.output(v), nan=1e300)
 
     def conclude(self, samples: WeightedSamples, **diagnostics: object) -> Estimate:
+        for name in (node.name for node in self.view.surrogates if node.bounds and self.responses):
+            clipped = [response.was_outside(name, samples.points) for response in self.responses]
+            self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
         estimate = samples.estimate(self.quantity, self.view.aleatory, self.view.parameters)
         return replace(estimate, diagnostics=diagnostics)
 
@@ -74,9 +84,8 @@ class Task:
         self, loss: Loss, proposal: NormalMixture, count: int, **diagnostics: object
     ) -> Estimate:
         """The estimate from fresh samples of ``proposal``."""
-        v, log_weights = proposal.sample(count, self.rng("final"))
-        samples = WeightedSamples.drawn_from(proposal, v, loss(v), log_weights)
-        return self.conclude(samples, **diagnostics)
+        draws = self.draw(proposal, count, self.rng("final"))
+        return self.conclude(WeightedSamples.of(draws, loss(draws.points)), **diagnostics)
 
 
 @dataclass(frozen=True, kw_only=True)

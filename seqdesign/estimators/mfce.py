@@ -7,11 +7,12 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from seqdesign.errors import InputError, check_count
-from seqdesign.estimators.cross_entropy import CrossEntropy, everywhere
-from seqdesign.estimators.method import Loss, Task
+from seqdesign.estimators.cross_entropy import CrossEntropy
+from seqdesign.estimators.method import Task
 from seqdesign.model.data import MAX_RESULTS
 from seqdesign.model.training import trained
 from seqdesign.probability.tensors import Array
+from seqdesign.sampling.climbing import Loss, everywhere
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.weighted import WeightedSamples, effective_size
 
@@ -77,8 +78,9 @@ class MFCE(CrossEntropy):
                 proposal, best = climbed, rung
         diagnostics: dict[str, Any] = {"levels": levels}
         if proposal is not None and best is not None:
-            source = self._defended(proposal)
-            v, log_weights = source.sample(self.samples, task.rng("first"))
+            source = self._climber(task).defended(proposal)
+            draws = task.draw(source, self.samples, task.rng("first"))
+            v, log_weights = draws.points, draws.log_weights
             pilot = min(self.samples, max(self.samples // 5, 40))
             y, cheap = loss(v[:pilot]), best(v if task.searching else v[:pilot])
             diagnostics["correlation"] = correlation = rank_correlation(y, cheap[:pilot])
@@ -92,8 +94,7 @@ class MFCE(CrossEntropy):
                 task.proposal = proposal
                 rest = _regressed(y, cheap) if task.searching else None
                 y = np.concatenate([y, loss(v[pilot:]) if rest is None else rest])
-                samples = WeightedSamples.drawn_from(source, v, y, log_weights)
-                return task.conclude(samples, **diagnostics)
+                return task.conclude(WeightedSamples.of(draws, y), **diagnostics)
         final = self._final(
             task, *self._climb(task, everywhere(loss), proposal, "simulator", levels)
         )

@@ -1,36 +1,45 @@
 """Multifidelity importance sampling from a GP's confidence-interval risk region."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from seqdesign.errors import InputError, check_count, check_number
+from seqdesign.estimators.hidden_modes import HiddenModeSearch
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import TRUSTED_CORRELATION, rank_correlation
 from seqdesign.model.data import MAX_RESULTS
 from seqdesign.model.model import Model
 from seqdesign.model.training import ladder_index, trained
+from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.margins import margins
 from seqdesign.sampling.quantities import Tail
 from seqdesign.sampling.survey import Survey, take_survey
+from seqdesign.sampling.unexplored import event_probability, with_unexplored
 from seqdesign.sampling.weighted import WeightedSamples
 
 _OUTSIDE = 0.2  # the share of the runs that check the rest of the space
+_SUSPECTED = 0.4  # the share that goes to a region that the surrogate lacks, once one is found
+_FRINGE = 0.3  # standard deviations by which such a region is taken to be larger than its plane
+_MISSED = 0.1  # of the event outside the risk region, at which the surrogate is a poor guide
 
 
 @dataclass(frozen=True, kw_only=True)
 class MFIS(Method):
     """Runs the simulator mostly where the GP's confidence interval reaches the event or the tail.
 
-    A fifth of the runs go outside that region, so a wrong GP costs precision and adds no bias.
-    On ``campaign.model`` this checks a finished campaign against the true simulator.
+    On ``campaign.model`` this checks a finished campaign against the true simulator. Up to a tenth
+    of the runs first search far out for a failure region that the GP lacks, and any that they meet
+    is traced and sampled too. ``unexplored`` is what that search could still have missed. A fifth
+    of the other runs go outside the known region, so a wrong GP costs precision and adds no bias.
 
     Args:
-        samples: runs of the simulator for the estimate.
+        samples: runs of the simulator for the search and the estimate.
         train: first fit the GPs to this many runs, which count as calls.
         fidelity: the index of the cheaper model for those runs; by default the simulator.
         confidence: of the interval that defines the region.
@@ -75,34 +84,38 @@ class MFIS(Method):
         lowest = float(quantity._threshold(guess - z * survey.margins.sigma, survey.weights))
         return margins(survey.view, quantity._sign, lowest, survey.u)[1].eta < z
 
-    def _estimate(self, task: Task) -> Estimate:
-        loss, quantity, rng, model = task.loss(), task.quantity, task.rng("mfis"), task.view.model
+    def _model(self, task: Task) -> Model:
         if not task.view.surrogates or not (task.trained or self.train):
             raise InputError(
                 "MFIS needs a surrogate with results: use campaign.model, train(), or train=."
             )
-        if self.train:
-            model = self._trained(task)
-        survey = take_survey(task.view.joined(model), quantity, 4096, rng).redrawn(
-            self.candidates, rng
-        )
+        return self._trained(task) if self.train else task.view.model
+
+    def _estimate(self, task: Task) -> Estimate:
+        loss, quantity, rng = task.loss(), task.quantity, task.rng("mfis")
+        survey = take_survey(task.view.joined(self._model(task)), quantity, 4096, rng)
+        search = HiddenModeSearch(survey, loss)
+        findings = search.run(self.samples)
+        hidden = [u for u in findings.design_points if np.linalg.norm(u) < search.radius + _FRINGE]
+        if hidden:
+            around = NormalMixture.around(np.array(hidden))
+            survey = survey.blended(around, 0.6, len(survey.u), rng)
+        survey = survey.redrawn(self.candidates, rng)
+
         weights, guess = survey.weights + 1e-300, np.nan_to_num(survey.loss, nan=survey.threshold)
         region, order = self._risk_region(survey, guess), np.argsort(-guess)
         worse = np.empty_like(weights)  # the probability of a worse guess than each point's
         worse[order] = np.cumsum(weights[order]) + weights @ region
-        # Inside, half by probability and half by the chance of being in the event. Outside: just
-        # beyond the region, and where the inputs usually are, and over candidates that reach far.
-        inside = _shares(
-            1 - _OUTSIDE, weights * region, weights * np.sqrt(ndtr(-survey.margins.eta)) * region
-        )
-        chance = inside + _shares(
-            _OUTSIDE, weights / worse**2 * ~region, weights / worse * ~region, ~region
-        )
-        chance /= chance.sum()
-        chosen = order[systematic_choice(chance[order], self.samples, rng)]
-        y, trials = loss(survey.u[chosen]), max(self.samples * (chance / weights).min(), 1.0)
+        chance = _chances(survey, region, worse, hidden)
+        count = self.samples - findings.runs
+        chosen = order[systematic_choice(chance[order], count, rng)]
+        v, y = survey.u[chosen], loss(survey.u[chosen])
         samples = WeightedSamples(
-            survey.u[chosen], y, np.log(weights / chance / self.samples)[chosen], trials
+            v,
+            y,
+            np.log(weights / chance / count)[chosen],
+            trials=max(count * (chance / weights).min(), 1.0),
+            scale_error=survey.scale_error,
         )
 
         threshold, outside = float(quantity._threshold(y, samples.weights)), ~region[chosen]
@@ -112,16 +125,53 @@ class MFIS(Method):
         )
         missed = min(float(max(event @ outside, expected) / (event.sum() or 1.0)), 1.0)
         correlation = rank_correlation(y, guess[chosen])
-        if missed > 0.1 or correlation < TRUSTED_CORRELATION:
-            task.warnings.append(
-                f"The surrogate is a poor guide: its correlation with the simulator is "
-                f"{correlation:.2f}, and about {missed:.0%} of the event lies outside its risk "
-                "region. The interval may be too narrow. Train on more or better runs, or use "
-                "CrossEntropy."
-            )
-        return task.conclude(
+        estimate = task.conclude(
             samples, correlation=correlation, missed=missed, risk_region=float(weights @ region)
         )
+        estimate = with_unexplored(estimate, beyond=search.beyond(v[y < threshold]))
+        task.warnings += _cautions(estimate, findings.crash, bool(hidden))
+        return estimate
+
+
+def _cautions(estimate: Estimate, crash: str, hidden: bool) -> Iterator[str]:
+    missed, correlation = estimate.diagnostics["missed"], estimate.diagnostics["correlation"]
+    if crash:
+        yield f"The simulator crashed in the search far out, which was given up. {crash}"
+    if estimate.unexplored > event_probability(estimate):
+        yield (
+            f"This check could not have noticed a failure region of probability up to "
+            f"{estimate.unexplored:.2g}: its runs do not go far enough in every direction. Use "
+            "more samples."
+        )
+    if hidden and missed > _MISSED:
+        yield (
+            f"The simulator fails in a region that the surrogate does not know, with about "
+            f"{missed:.0%} of the event. This estimate includes it, and a campaign's on the same "
+            "results does not. There may be more: check it with CrossEntropy."
+        )
+    if (missed > _MISSED and not hidden) or correlation < TRUSTED_CORRELATION:
+        yield (
+            f"The surrogate is a poor guide: its correlation with the simulator is "
+            f"{correlation:.2f}, and about {missed:.0%} of the event lies outside its risk "
+            "region. The interval may be too narrow. Train on more or better runs, or use "
+            "CrossEntropy."
+        )
+
+
+def _chances(survey: Survey, region: Array, worse: Array, hidden: Sequence[Array]) -> Array:
+    """Each candidate's chance of being the next run.
+
+    Inside the risk ``region``, half by probability and half by the chance of being in the event.
+    Outside: just beyond it, where the inputs usually are, and over candidates that reach far.
+    """
+    weights, likely = survey.weights + 1e-300, np.sqrt(ndtr(-survey.margins.eta))
+    chance = _shares(1 - _OUTSIDE, weights * region, weights * likely * region)
+    chance += _shares(_OUTSIDE, weights / worse**2 * ~region, weights / worse * ~region, ~region)
+    if hidden:
+        lengths = np.linalg.norm(hidden, axis=1)
+        behind = survey.u @ np.transpose(hidden) > lengths * (lengths - _FRINGE)
+        chance += _shares(_SUSPECTED / (1 - _SUSPECTED), *(weights * behind.T))
+    return chance / chance.sum()
 
 
 def _shares(total: float, *parts: Array) -> Array:

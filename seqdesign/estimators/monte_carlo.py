@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from seqdesign.estimators.method import Method, Task
-from seqdesign.probability.streams import sobol_normal
+from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.proposals import NormalMixture
 from seqdesign.sampling.weighted import WeightedSamples
 
 _REPLICATES = 16
@@ -25,14 +24,18 @@ class MonteCarlo(Method):
     sobol: bool = False
 
     def _estimate(self, task: Task) -> Estimate:
-        count, rng, groups = self.samples, task.rng("final"), None
-        if self.sobol:
-            sizes = np.bincount(np.arange(count) % _REPLICATES)
-            v = np.vstack([sobol_normal(size, task.dimension, rng) for size in sizes])
-            groups, log_weights = (
-                np.arange(_REPLICATES).repeat(sizes),
-                -np.log(_REPLICATES * sizes).repeat(sizes),
-            )
-        else:
-            v, log_weights = NormalMixture.nominal(task.dimension).sample(count, rng)
-        return task.conclude(WeightedSamples(v, task.loss()(v), log_weights, count, groups))
+        nominal, rng = NormalMixture.nominal(task.dimension), task.rng("final")
+        if not self.sobol:
+            return task.importance_sample(task.loss(), nominal, self.samples)
+        sizes = np.bincount(np.arange(self.samples) % _REPLICATES)
+        sets = [task.draw(nominal, size, rng, sobol=True) for size in sizes]
+        points = np.vstack([draws.points for draws in sets])
+        samples = WeightedSamples(
+            points,
+            task.loss()(points),
+            np.concatenate([draws.log_weights for draws in sets]) - np.log(_REPLICATES),
+            trials=sum(draws.trials for draws in sets),
+            groups=np.arange(_REPLICATES).repeat(sizes),
+            scale_error=sets[0].scale_error / np.sqrt(_REPLICATES),
+        )
+        return task.conclude(samples)

@@ -1,20 +1,24 @@
 """``estimate``: one entry point for every method."""
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.cross_entropy import CrossEntropy
+from seqdesign.estimators.form import FORM
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import MFCE
 from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.model.model import Model
 from seqdesign.model.response import Ledger
 from seqdesign.progress import showing
+from seqdesign.sampling.double_loop import parameter_spread
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Quantity
 from seqdesign.sampling.survey import view_of
+from seqdesign.sampling.unexplored import bounded_probabilities, with_bounds
 from seqdesign.simulators.executors import as_executor
 
 
@@ -33,6 +37,19 @@ def choose(task: Task) -> Method:
     return MFCE() if (task.trained or versions) and all(versions) else CrossEntropy()
 
 
+def _cautions(task: Task) -> Iterator[str]:
+    view = task.view
+    for node in view.surrogates:
+        if node.noise_std and task.responses:
+            yield (
+                f"{node.name!r} is noisy, and this method counts its noise as part of the "
+                "response, which makes a rare event more likely. For the noise-free response, "
+                "use a campaign or SurrogateOnly."
+            )
+    if view.parameters:
+        yield from view.model._beliefs.warnings
+
+
 def carry_out(task: Task, method: Method | None) -> Estimate:
     """Run a method, and add to its estimate what it cost and what went wrong."""
     if method is not None and not isinstance(method, Method):
@@ -40,11 +57,11 @@ def carry_out(task: Task, method: Method | None) -> Estimate:
     ledger, method = task.ledger, method or choose(task)
     calls, cost = ledger.calls.copy(), ledger.cost
     result = method._estimate(task)
-    task.warnings += [
-        f"Some samples fell outside the bounds of {name!r}, and were run at the nearest bound."
-        for name in sorted({name for response in task.responses for name in response.clipped})
-    ]
-    task.warnings += task.view.model._beliefs.warnings if task.view.parameters else []
+    view = task.view
+    if view.parameters and not (view.surrogates or isinstance(method, SurrogateOnly | FORM)):
+        result = parameter_spread(result, view, task.rng("spread"))  # it costs no run
+    result = with_bounds(result, task.outside | bounded_probabilities(view))
+    task.warnings += _cautions(task)
     return replace(
         result,
         method=type(method).__name__,

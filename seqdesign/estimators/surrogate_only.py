@@ -1,22 +1,25 @@
 """The estimate from the surrogates alone."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from seqdesign.errors import InputError, check_count
-from seqdesign.estimators.cross_entropy import CrossEntropy, everywhere
+from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.method import Method, Task
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.sampling.climbing import everywhere
 from seqdesign.sampling.double_loop import MAX_SAMPLES, refined
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.survey import take_survey
+from seqdesign.sampling.unexplored import beyond_runs, resting_on_runs, with_unexplored
 from seqdesign.surrogates.chaos import Chaos, ChaosBasis
 from seqdesign.surrogates.scaling import InputScaling
 
@@ -62,37 +65,47 @@ class SurrogateOnly(Method):
     def _estimate(self, task: Task) -> Estimate:
         view, rng = task.view, task.rng("surrogate")
         for node in view.surrogates:
-            if node.top not in view.model._known_runs(node.name):
-                task.warnings.append(
-                    f"{node.name!r} has results from a cheaper model only, so this is the answer "
-                    "for that model. Use MFIS for the simulator's."
-                )
+            view.model._known_runs(node.name)
+        task.warnings += view.model._cheaper_only([node.name for node in view.surrogates])
         if self.chaos is not None:
-            return self._by_chaos(task, self.chaos)
+            return with_unexplored(self._by_chaos(task, self.chaos), beyond=beyond_runs(view))
+        tolerance = 0.05 if isinstance(task.quantity, Failure) else 0.005
         survey = take_survey(view, task.quantity, 4096, rng)
-        return refined(
-            survey, rng, 0.05 if isinstance(task.quantity, Failure) else 0.005, self.samples
-        )
+        estimate, survey = refined(survey, rng, tolerance, self.samples)
+        if not view.surrogates:
+            return estimate
+        beyond = beyond_runs(view)
+        return resting_on_runs(with_unexplored(estimate, beyond=beyond), survey, beyond)
 
     @torch.no_grad()
     def _by_chaos(self, task: Task, chaos: Chaos) -> Estimate:
         view = task.view
         expansions = {node.name: _Expansion(view.model, node, chaos) for node in view.surrogates}
 
-        def loss(v: Array, shift: float = 0.0) -> Array:
+        def loss(v: Array, shifts: Mapping[str, float] | None = None) -> Array:
+            """An error scatters from point to point, unless ``shifts`` fixes it, in stds."""
+            scatter = task.rng("scatter")
+
             def expanded(node: Surrogate, x: Tensor) -> Tensor:
-                return expansions[node.name](x) + shift * expansions[node.name].error
+                scores = as_tensor(scatter.standard_normal(x.shape[:-1]), x.device)
+                expansion = expansions[node.name]
+                return expansion(x) + (shifts or {}).get(node.name, scores) * expansion.error
 
             values = view.joined().values(v, expensive=expanded)
             return task.quantity._sign * as_array(values[view.targets[0]])
 
         climber = CrossEntropy(level_samples=4000)
         proposal = climber._final(task, *climber._climb(task, everywhere(loss), None, "chaos", []))
-        middle, *shifted = (
-            task.importance_sample(partial(loss, shift=shift), proposal, self.samples or 2**16)
-            for shift in (0.0, -1.0, 1.0)
-        )
-        doubt = max(abs(other.value - middle.value) for other in shifted)
-        return replace(
-            middle, epistemic_std=float(np.hypot(middle.epistemic_std, doubt)), _doubt=doubt
-        )
+
+        def shifted(**shifts: float) -> Estimate:
+            count = self.samples or 2**16
+            return task.importance_sample(partial(loss, shifts=shifts), proposal, count)
+
+        middle = shifted()
+        # One at a time: in a difference of two nodes, a common shift would cancel.
+        effects = [
+            max(abs(shifted(**{name: side}).value - middle.value) for side in (-1.0, 1.0))
+            for name in expansions
+        ]
+        doubt = math.hypot(*effects)
+        return replace(middle, epistemic_std=math.hypot(middle.epistemic_std, doubt), _doubt=doubt)

@@ -1,10 +1,12 @@
-"""The joint posterior of a model's parameters, as a map from standard normal ``e``."""
+"""The joint posterior of a model's parameters, as a weighted map from standard normal ``e``."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import networkx as nx
 import numpy as np
 import torch
 from scipy.special import ndtr, softmax
@@ -12,59 +14,90 @@ from torch import Tensor
 
 from seqdesign.censoring import Result
 from seqdesign.errors import InputError
+from seqdesign.model.joint_posterior import JointPosterior
 from seqdesign.model.likelihoods import Likelihood
-from seqdesign.model.particles import sample_posterior
+from seqdesign.model.scalar_posterior import ScalarPosterior
 from seqdesign.probability.dependence import matrix_root
 from seqdesign.probability.distribution import Distribution
-from seqdesign.probability.streams import stream
+from seqdesign.probability.score_table import ScoreTable
+from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 
-_KNOTS = np.linspace(-3.0, 3.0, 31)
+Results = Mapping[Likelihood, Sequence[Result]]
+
+_CONFLICT = 3.5  # prior standard deviations between a posterior's median and its prior's
+_CHUNK = 4096  # points at a time in a likelihood, which may average many draws for each
+_MARGINAL_SPACING = 0.02  # of the knots of a reported marginal: fine enough to show two peaks
+_THINNEST = 1e-3  # the share of standard normal draws below which a ridge is too thin to sample
 
 
-def _interpolate(x: Tensor, knots: Array, values: Array) -> Tensor:
-    """Piecewise linear, continued past the ends by the slope of the last few knots."""
-    reach = [knots[0] - knots[5], knots[-1] - knots[-6]]
-    rise = [values[0] - values[5], values[-1] - values[-6]]
-    xs = as_tensor(np.r_[knots[0] + reach[0], knots, knots[-1] + reach[1]], x.device)
-    ys = as_tensor(np.r_[values[0] + rise[0], values, values[-1] + rise[1]], x.device)
-    i = torch.searchsorted(xs, x.contiguous()).clamp(1, len(xs) - 1)
-    return ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1])
+class _Group(NamedTuple):
+    """Parameters whose posterior is not normal, and is independent of all the others."""
+
+    columns: list[int]
+    posterior: ScalarPosterior | JointPosterior
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The weights that turn standard normal draws of the parameters into their posterior.
+
+    Attributes:
+        groups: the columns of a point that each posterior takes.
+    """
+
+    groups: Sequence[tuple[list[int], JointPosterior]]
+
+    def __call__(self, points: Array) -> Array:
+        """The log weight of each of ``n x d`` points."""
+        logs = [joint.log_weight(points[:, columns]) for columns, joint in self.groups]
+        return np.sum(logs, axis=0).clip(min=-1e4)
+
+    @property
+    def error(self) -> float:
+        """The relative standard error of the weights' common factor."""
+        return math.hypot(*(joint.evidence_error for _, joint in self.groups))
+
+    @property
+    def _typical(self) -> float:
+        return sum(joint.typical_log_weight for _, joint in self.groups)
+
+    @property
+    def efficiency(self) -> float:
+        """About the share of standard normal draws that the posterior would keep."""
+        return math.exp(-max(self._typical, 0.0))
+
+    def worth(self, log_weights: Array) -> Array:
+        """From 0 for a point that the posterior rules out, to 1 for one as good as its own."""
+        return np.exp((log_weights - self._typical).clip(-200, 0))
 
 
 class Beliefs:
     """The posterior of ``z``, the parameters' normal scores under their priors.
 
-    Results that are linear and normal in ``z`` update it exactly. The rest are taken in by
-    particles, which are then summarised by their marginal quantiles and a Gaussian copula.
-    Either way ``z = marginals(e @ root)``.
+    Results that are linear and normal in ``z`` update it exactly, to ``mean + t @ root`` with
+    standard normal ``t``. The others reshape ``t``, one independent group of columns at a time.
     """
 
-    def __init__(
-        self, names: Sequence[str], results: Mapping[Likelihood, Sequence[Result]]
-    ) -> None:
+    def __init__(self, names: Sequence[str], results: Results) -> None:
         self.names = list(names)
-        self.warnings: list[str] = []
         self._mean, covariance = np.zeros(len(names)), np.eye(len(names))
-        self._quantiles: Array | None = None
-        self._particles: Array | None = None
         inexact: dict[Likelihood, list[Result]] = {}
+        ties: nx.Graph = nx.Graph()
         for likelihood, values in results.items():
+            nx.add_path(ties, map(self.names.index, likelihood.parameters))
             for result in values:
                 if exact := likelihood.exact(result):
                     covariance = self._update(covariance, *exact, likelihood.measurement.name)
                 else:
                     inexact.setdefault(likelihood, []).append(result)
         self._root = matrix_root(covariance)
-        if inexact:
-            self._sample(inexact)
-        centres = as_array(self.transport(as_tensor(np.zeros(len(names)))))
-        self.warnings += [
-            f"The measurements put {name!r} {abs(z):.1f} standard deviations from its prior. "
-            "Check the prior, the results and their units."
-            for name, z in zip(names, centres, strict=True)
-            if abs(z) > 3.5
-        ]
+        self._groups: list[_Group] = []
+        for tied in map(sorted, nx.connected_components(ties)):
+            own = {k: v for k, v in inexact.items() if self.names.index(k.parameters[0]) in tied}
+            if own:
+                self._groups.append(_Group(tied, self._reshaped(tied, own)))
+        self.warnings = self._warnings()
 
     def _update(
         self, covariance: Array, slopes: Array, value: float, std: float, name: str
@@ -82,52 +115,94 @@ class Beliefs:
         self._mean = self._mean + gain * error / variance
         return covariance - np.outer(gain, gain) / variance
 
-    def _sample(self, results: Mapping[Likelihood, Sequence[Result]]) -> None:
-        def log_likelihood(points: Array) -> Array:
-            z = self._mean + points @ self._root
+    def _reshaped(self, columns: list[int], results: Results) -> ScalarPosterior | JointPosterior:
+        def of_chunk(t: Array) -> Array:
+            z = self._mean + t @ self._root[columns]
             return np.sum([k.log_probabilities(z, v).sum(0) for k, v in results.items()], axis=0)
 
-        found = sample_posterior(log_likelihood, len(self.names), stream(0, "posterior"))
-        if not found.reliable:
-            self.warnings.append(
+        def log_likelihood(t: Array) -> Array:
+            logs = np.concatenate([of_chunk(t[i : i + _CHUNK]) for i in range(0, len(t), _CHUNK)])
+            return np.where(np.isfinite(logs), logs, -np.inf)
+
+        if len(columns) == 1:
+            return ScalarPosterior(log_likelihood)
+        return JointPosterior(log_likelihood, len(columns), stream(0, "posterior"))
+
+    def _warnings(self) -> list[str]:
+        found = []
+        if not all(joint.reliable for _, joint in self._joints(self.names)):
+            found.append(
                 "The particles that hold the parameters' posterior mixed poorly, so it may be too "
                 "narrow. Look for parameters that the measurements cannot tell apart."
             )
-        z = self._mean + found.points @ self._root
-        # The tiny slope keeps the table increasing for a parameter that is known exactly.
-        self._quantiles = np.quantile(z, ndtr(_KNOTS), axis=0).T + 1e-12 * _KNOTS
-        columns = zip(as_tensor(z).T, self._quantiles, strict=True)
-        scores = np.stack([as_array(_interpolate(x, q, _KNOTS)) for x, q in columns], 1)
-        covariance = np.atleast_2d(np.cov(scores.T)) + 1e-9 * np.eye(len(self.names))
-        spread = np.sqrt(covariance.diagonal())
-        self._root = matrix_root(covariance / np.outer(spread, spread))
-        self._particles = np.linalg.solve(self._root, scores.T).T
+        if (correction := self.correction(self.names)) and correction.efficiency < _THINNEST:
+            found.append(
+                "The measurements confine the parameters' posterior to a ridge too thin to sample "
+                "well, so the stated error may be too small. Declare what was measured as a "
+                "parameter of its own."
+            )
+        medians = as_array(self.transport(as_tensor(np.zeros(len(self.names)))))
+        return found + [
+            f"The measurements put {name!r} {abs(z):.1f} standard deviations from its prior. "
+            "Check the prior, the results and their units."
+            for name, z in zip(self.names, medians, strict=True)
+            if abs(z) > _CONFLICT
+        ]
 
-    def marginal(self, index: int, score: Tensor, inverse: bool = False) -> Tensor:
-        """Map a standard normal score to one parameter's ``z``, or back."""
-        if self._quantiles is not None:
-            table = (_KNOTS, self._quantiles[index])
-            return _interpolate(score, *(table[::-1] if inverse else table))
-        mean, std = self._mean[index], float(np.linalg.norm(self._root[index]))
-        return (score - mean) / std if inverse else mean + std * score
+    def _groups_of(self, names: Collection[str]) -> list[_Group]:
+        return [g for g in self._groups if any(self.names[i] in names for i in g.columns)]
+
+    def _joints(self, names: Collection[str]) -> list[tuple[list[int], JointPosterior]]:
+        return [(c, p) for c, p in self._groups_of(names) if isinstance(p, JointPosterior)]
+
+    def correction(self, names: Collection[str], first_column: int = 0) -> Correction | None:
+        """The weights that these parameters need, in points whose ``e`` starts at a column.
+
+        None if :meth:`transport` is exact for them.
+        """
+        groups = [([first_column + i for i in c], joint) for c, joint in self._joints(names)]
+        return Correction(groups) if groups else None
+
+    def marginal(self, name: str) -> ScoreTable:
+        """The map from a standard normal score to one parameter's ``z``."""
+        index = self.names.index(name)
+        mean, slopes = self._mean[index], self._root[index]
+        for columns, posterior in self._groups_of([name]):
+            if isinstance(posterior, JointPosterior):
+                z = mean + posterior.points @ slopes[columns]
+                return ScoreTable.of_samples(z, posterior.weights, _MARGINAL_SPACING)
+            table = posterior.table
+            return ScoreTable.through(table.scores, mean + slopes[index] * table.values)
+        ends = np.array([-1.0, 1.0])
+        return ScoreTable(ends, mean + np.linalg.norm(slopes) * ends)
 
     def transport(self, e: Tensor) -> Tensor:
         """Map ``... x k`` standard normal points to ``z``."""
-        mixed = e @ as_tensor(self._root, e.device)
-        if self._quantiles is None:
-            return as_tensor(self._mean, e.device) + mixed
-        return torch.stack([self.marginal(i, x) for i, x in enumerate(mixed.unbind(-1))], -1)
+        t = e.clone() if self._groups else e
+        for columns, posterior in self._groups:
+            t[..., columns] = posterior.transport(e[..., columns])
+        return as_tensor(self._mean, e.device) + t @ as_tensor(self._root, e.device)
 
     def draws(self, normals: Array, rng: np.random.Generator) -> Array:
-        """Posterior draws of ``e``: ``normals`` themselves, or as many particles."""
-        if self._particles is None:
-            return normals
-        return self._particles[rng.integers(len(self._particles), size=len(normals))]
+        """Equally weighted posterior draws of ``e``: ``normals``, unless they need weights."""
+        e = normals.copy()
+        for columns, joint in self._joints(self.names):
+            e[:, columns] = joint.draws(len(e), rng)
+        return e
+
+    def matched(self, normals: Tensor) -> Tensor:
+        """Like :meth:`draws`, but a fixed function of the ``... x k`` ``normals``."""
+        e = normals.clone()
+        for columns, joint in self._joints(self.names):
+            rank = ndtr(as_array(normals[..., columns[0]])) * len(joint.particles)
+            chosen = joint.particles[rank.astype(int).clip(max=len(joint.particles) - 1)]
+            e[..., columns] = as_tensor(chosen, e.device)
+        return e
 
     @cached_property
     def _cloud(self) -> tuple[Array, Array]:
         rng = stream(0, "information")
-        e = self.draws(rng.standard_normal((1024, len(self.names))), rng)
+        e = self.draws(sobol_normal(1024, len(self.names), rng), rng)
         return e, as_array(self.transport(as_tensor(e)))
 
     def loading(self, likelihood: Likelihood) -> Array:
@@ -136,7 +211,8 @@ class Beliefs:
         For a result that is not linear and normal, this is the linear result that would move
         the posterior mean as much, along the direction in which it moves the most.
         """
-        if self._quantiles is None and likelihood.linear is not None:
+        normal = not self._groups_of(likelihood.parameters)
+        if normal and likelihood.linear is not None:
             _, slopes, std = likelihood.linear
             covariance = self._root @ slopes
             variance = covariance @ covariance + std**2
@@ -152,21 +228,25 @@ class Beliefs:
 
 
 class ParameterPosterior(Distribution):
-    """The marginal posterior of one parameter."""
+    """The marginal posterior of one parameter, given the ``table`` of its prior score."""
 
-    def __init__(self, prior: Distribution, beliefs: Beliefs, name: str) -> None:
-        self._prior, self._beliefs, self._index = prior, beliefs, beliefs.names.index(name)
+    _STEP = 0.05  # of the score, over which the density is averaged, since a table has corners
+
+    def __init__(self, prior: Distribution, table: ScoreTable) -> None:
+        self._prior, self._table = prior, table
 
     def from_normal(self, u: Any) -> Tensor:
-        return self._prior.from_normal(self._beliefs.marginal(self._index, as_tensor(u)))
+        return self._prior.from_normal(self._table.from_normal(as_tensor(u)))
 
     def to_normal(self, x: Any) -> Tensor:
-        return self._beliefs.marginal(self._index, self._prior.to_normal(x), inverse=True)
+        return self._table.to_normal(self._prior.to_normal(x))
 
     def log_prob(self, x: Any) -> Tensor:
-        u, z = self.to_normal(x), self._prior.to_normal(x)
-        high, low = (self._beliefs.marginal(self._index, u + step) for step in (0.2, -0.2))
-        return self._prior.log_prob(x) + 0.5 * (z**2 - u**2) - ((high - low) / 0.4).log()
+        z = self._prior.to_normal(x)
+        u = self._table.to_normal(z)
+        high, low = (self._table.from_normal(u + step) for step in (self._STEP, -self._STEP))
+        slope = (high - low) / (2 * self._STEP)
+        return self._prior.log_prob(x) + 0.5 * (z**2 - u**2) - torch.log(slope)
 
     def __repr__(self) -> str:
         return f"Posterior(mean={self.mean:.6g}, std={self.std:.6g})"

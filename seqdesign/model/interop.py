@@ -63,6 +63,8 @@ class NodePosterior(Posterior):
             return view.model._emulator(node.name).draw(x, own)
 
         u, e, _ = normals[..., :1, :].split([len(view.aleatory), len(view.epistemic), 1], -1)
+        if view.e_correction:
+            e = view.model._beliefs.matched(e)
         value = view.values(u, e, expensive=draw, given=self._given)[view.targets[0]]
         value = value + self._noise_std * normals[..., -1]
         return value.unsqueeze(-1).expand(self._extended_shape(sample_shape)).to(self._X)
@@ -158,4 +160,5 @@ def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) 
         raise InputError(
             f"inputs must name nodes that {node!r} depends on, not {list(strangers or inputs)}."
         )
+    model._warn_if_cheaper([n.name for n in View(model, [node], given=inputs).surrogates])
     return NodeModel(model._copy(), node, inputs)

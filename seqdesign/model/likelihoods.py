@@ -35,6 +35,7 @@ class Likelihood:
         self.measurement = measurement
         self.view = View(model, measurement.inputs, prior=True)
         self.node = model._nodes[measurement.inputs[0]]
+        self.parameters = self.view.used_parameters
         self.pins = isinstance(self.node, Parameter) and not (
             measurement.noise_std or measurement.likelihood
         )

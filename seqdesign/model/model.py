@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar, overload
@@ -341,21 +342,42 @@ class Model:
     def evaluate(self, u: Any, e: Any = None) -> dict[str, Tensor]:
         """Evaluate every node, differentiably, at standard normal ``u`` and ``e`` (default 0).
 
-        Their batch shapes broadcast. No simulator is called: the GPs stand in.
+        Their batch shapes broadcast. No simulator is called: the GPs stand in. To average over
+        random ``e``, weight it by :meth:`log_weight`.
         """
+        self._warn_if_cheaper(self._names(Surrogate))
+        return self._evaluate(u, e)
+
+    def _evaluate(self, u: Any, e: Any) -> dict[str, Tensor]:
         values = self._whole().values(u, e)
         return dict(zip(values, torch.broadcast_tensors(*values.values()), strict=True))
+
+    def log_weight(self, e: Any) -> Tensor:
+        """The log of the weight that makes standard normal ``e`` a draw from the posterior.
+
+        It is zero unless measurements tie parameters together in a way that is not normal.
+        """
+        view, points = self._whole(), as_array(e)
+        if points.shape[-1:] != (len(view.epistemic),):
+            raise InputError(
+                f"e needs a last column for each of {view.epistemic}; its shape is {points.shape}."
+            )
+        logs = np.zeros(points.shape[:-1])
+        if correction := view.e_correction:
+            logs = correction(points.reshape(-1, points.shape[-1])).reshape(logs.shape)
+        return as_tensor(logs, self.device)
 
     def sample(self, samples: int, *, seed: int = 0) -> dict[str, Array]:
         """Draw every node, with what is unknown drawn afresh for each sample."""
         view, rng, count = self._whole(), stream(seed, "sample"), check_count("samples", samples)
         u, e = (rng.standard_normal((count, len(x))) for x in (view.aleatory, view.epistemic))
         e[:, : len(view.parameters)] = self._beliefs.draws(e[:, : len(view.parameters)], rng)
-        return {name: as_array(value).copy() for name, value in self.evaluate(u, e).items()}
+        self._warn_if_cheaper(self._names(Surrogate))
+        return {name: as_array(value).copy() for name, value in self._evaluate(u, e).items()}
 
     def posterior(self, name: str) -> Distribution:
         """The distribution of a parameter, given the results so far."""
-        return ParameterPosterior(self._node(name, Parameter).prior, self._beliefs, name)
+        return ParameterPosterior(self._node(name, Parameter).prior, self._beliefs.marginal(name))
 
     def predict(self, name: str, *, at: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
         """The median and the standard deviation of a surrogate at the given inputs."""
@@ -363,6 +385,7 @@ class Model:
         if set(at) != set(node.inputs):
             raise InputError(f"at= must give exactly these inputs: {', '.join(node.inputs)}.")
         x = stack_inputs(node, {key: as_tensor(at[key], self.device) for key in node.inputs})
+        self._warn_if_cheaper([name])
         return emulator.predict(x)
 
     def __repr__(self) -> str:
@@ -437,6 +460,19 @@ class Model:
                 "model.condition."
             )
         return self._runs[name]
+
+    def _cheaper_only(self, names: Sequence[str]) -> list[str]:
+        """A warning for each of these surrogates that has results, but none from its simulator."""
+        return [
+            f"{name!r} has results from a cheaper model only, so this is the answer for that "
+            "model. Add results of the simulator, or use MFIS."
+            for name in names
+            if self._runs[name] and self._node(name, Surrogate).top not in self._runs[name]
+        ]
+
+    def _warn_if_cheaper(self, names: Sequence[str]) -> None:
+        for text in self._cheaper_only(names):
+            warnings.warn(text, stacklevel=3)  # at the caller of the public method
 
     def _emulator(self, name: str) -> Emulator:
         if name not in self._emulators:

@@ -12,7 +12,7 @@ from seqdesign.errors import InputError
 from seqdesign.model.functions import call_flexibly
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.foreign import as_distribution
-from seqdesign.probability.tensors import Array, as_array
+from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.simulators.calls import Fidelity, Simulator
 from seqdesign.surrogates.options import GP
 
@@ -105,10 +105,23 @@ class Surrogate(Node):
             )
         return Simulator(self.label(rung), run, self.inputs, self.vectorized)
 
+    @property
+    def limits(self) -> Array:
+        """The ``2 x d`` bounds, infinite where there are none."""
+        return np.transpose([self.bounds.get(name, (-math.inf, math.inf)) for name in self.inputs])
+
     def clip(self, points: Array) -> Array:
         """Move ``... x d`` points inside the bounds."""
-        limits = [self.bounds.get(name, (-math.inf, math.inf)) for name in self.inputs]
-        return np.clip(points, *np.transpose(limits))
+        return np.clip(points, *self.limits)
+
+    def clamp(self, points: Tensor) -> Tensor:
+        """:meth:`clip` for a tensor."""
+        return points.clamp(*as_tensor(self.limits, points.device)) if self.bounds else points
+
+    def outside(self, points: Array) -> Array:
+        """Which of ``... x d`` points lie outside the bounds."""
+        low, high = self.limits
+        return np.asarray(((points < low) | (points > high)).any(-1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from seqdesign.probability.tensors import Array
 
 PARTICLES = 4096
 _MAX_STAGES, _MAX_MOVES = 60, 20
+LogLikelihood = Callable[[Array], Array]  # of n x k points
 
 
 class Particles(NamedTuple):
@@ -33,17 +34,21 @@ def _temperature_step(log_likelihood: Array, remaining: float) -> float:
     return float(np.exp(brentq(excess, -700.0, np.log(remaining), xtol=1e-2)))
 
 
-def sample_posterior(
-    log_likelihood: Callable[[Array], Array], dimension: int, rng: np.random.Generator
-) -> Particles:
-    """Temper the likelihood in; at each stage resample, then move until most have moved."""
-    points = sobol_normal(PARTICLES, dimension, rng)
-    logs, remaining = log_likelihood(points), 1.0
-    if not np.isfinite(logs).any():
+def check_possible(log_likelihoods: Array) -> None:
+    if not np.isfinite(log_likelihoods).any():
         raise InputError(
             "The measurements are impossible under the priors. Check the results and their "
             "units, widen the priors, or give the measurement a noise_std."
         )
+
+
+def sample_posterior(
+    log_likelihood: LogLikelihood, dimension: int, rng: np.random.Generator
+) -> Particles:
+    """Temper the likelihood in; at each stage resample, then move until most have moved."""
+    points = sobol_normal(PARTICLES, dimension, rng)
+    logs, remaining = log_likelihood(points), 1.0
+    check_possible(logs)
     for _ in range(_MAX_STAGES):
         step = _temperature_step(logs, remaining)
         remaining -= step

@@ -12,7 +12,7 @@ from torch import Tensor
 from seqdesign.errors import SeqdesignError
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import Surrogate
-from seqdesign.model.view import View
+from seqdesign.model.view import View, stack_inputs
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.progress import Show
 
@@ -66,7 +66,7 @@ class Response:
     ) -> None:
         self.view, self.ledger, self._fidelity = view.joined(), ledger, fidelity
         self.dimension = len(self.view.aleatory)
-        self.clipped: set[str] = set()
+        self._outside: dict[str, set[bytes]] = {n.name: set() for n in view.surrogates if n.bounds}
         self._runs: list[tuple[Surrogate, Array, Array]] | None = [] if record else None
         for node in view.surrogates:  # fail before the first call, not between two
             node.simulator(self._rung(node))
@@ -77,10 +77,7 @@ class Response:
         return min(self._fidelity, node.top - 1)
 
     def _simulate(self, node: Surrogate, inputs: Tensor) -> Tensor:
-        wanted = as_array(inputs).reshape(-1, len(node.inputs))
-        x = node.clip(wanted)
-        if (x != wanted).any():
-            self.clipped.add(node.name)
+        x = as_array(inputs).reshape(-1, len(node.inputs))
         y = self.ledger.run(node, self._rung(node), x)
         if self._runs is not None:
             self._runs.append((node, x, y))
@@ -91,9 +88,18 @@ class Response:
         parts = [np.zeros(0)]
         for start in range(0, len(v), _CHUNK):
             u = v[start : start + _CHUNK]
-            value = self.view.values(u, expensive=self._simulate)[self.view.targets[0]]
-            parts.append(np.broadcast_to(as_array(value), len(u)))
+            values = self.view.values(u, expensive=self._simulate)
+            parts.append(np.broadcast_to(as_array(values[self.view.targets[0]]), len(u)))
+            for node in (node for node in self.view.surrogates if node.bounds):
+                outside = np.broadcast_to(
+                    node.outside(as_array(stack_inputs(node, values))), len(u)
+                )
+                self._outside[node.name].update(row.tobytes() for row in u[outside])
         return np.concatenate(parts)
+
+    def was_outside(self, name: str, v: Array) -> Array:
+        """Which of the points ``v`` have been run at the bounds of a surrogate, from outside."""
+        return np.array([row.tobytes() in self._outside[name] for row in v], dtype=bool)
 
     def teach(self, model: Model) -> Model:
         """Return ``model`` conditioned on the runs made since the last time."""

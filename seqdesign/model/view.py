@@ -20,6 +20,7 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.simulators.calls import describe_point
 
 if TYPE_CHECKING:
+    from seqdesign.model.beliefs import Correction
     from seqdesign.model.model import Model
 
 Values = dict[str, Tensor]
@@ -36,6 +37,7 @@ class View:
 
     ``u`` has a column for each name in ``aleatory``. ``e`` has one for each in ``epistemic``:
     the parameters, then the surrogates, whose error is taken as fully correlated across inputs.
+    An input outside a surrogate's bounds is held at the bound, for its GP and its simulator alike.
 
     Args:
         free: design variables to treat as uniform random inputs.
@@ -61,8 +63,8 @@ class View:
         self.surrogates = [node for node in self.nodes if isinstance(node, Surrogate)]
         self.aleatory = [n.name for n in self.nodes if isinstance(n, Random) or n.name in free]
         # Data can tie a parameter that matters to one that does not, so it is all or none.
-        uncertain = any(isinstance(node, Parameter) for node in self.nodes)
-        self.parameters = model._names(Parameter) if uncertain else []
+        self.used_parameters = [node.name for node in self.nodes if isinstance(node, Parameter)]
+        self.parameters = model._names(Parameter) if self.used_parameters else []
         correlation = model._copula(self.aleatory)
         independent = np.array_equal(correlation, np.eye(len(correlation)))
         self._mixing = None if independent else as_tensor(matrix_root(correlation), model.device)
@@ -79,6 +81,27 @@ class View:
         )
         view.epistemic = [node.name for node in self.surrogates]
         return view
+
+    def on(self, model: "Model") -> "View":
+        """The same part of a model that has other results."""
+        view = copy.copy(self)
+        view.model = model
+        return view
+
+    def _correction(self, first_column: int) -> "Correction | None":
+        if self._prior or not self.used_parameters:
+            return None
+        return self.model._beliefs.correction(self.used_parameters, first_column)
+
+    @property
+    def u_correction(self) -> "Correction | None":
+        """The weights that standard normal draws of ``u`` need, if it holds parameters."""
+        return None if self.parameters else self._correction(len(self._inputs))
+
+    @property
+    def e_correction(self) -> "Correction | None":
+        """The weights that standard normal draws of ``e`` need, if it holds parameters."""
+        return self._correction(0) if self.parameters else None
 
     def values(
         self,
@@ -140,7 +163,7 @@ class View:
                     f"model.fix({node.name}=...), or search over it with minimize."
                 )
             return as_tensor(self.model._design[node.name])
-        x = stack_inputs(node, values)
+        x = node.clamp(stack_inputs(node, values))
         if call is not None:
             return call(node, x)
         return self.model._emulator(node.name).value(x, scores[node.name])
@@ -157,14 +180,6 @@ class View:
         with torch.no_grad():
             x = as_array(stack_inputs(node, self.values(u, e, strict=False)))
         return np.broadcast_to(x, (len(u), len(node.inputs)))
-
-    def draw_epistemic(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws of ``e`` from the posterior; standard normal unless it is held as particles."""
-        e = sobol_normal(count, len(self.epistemic), rng)
-        if self.parameters and not self._prior:
-            size = len(self.parameters)
-            e[:, :size] = self.model._beliefs.draws(e[:, :size], rng)
-        return e
 
     def sample(self, count: int, rng: np.random.Generator) -> Values:
         """``count`` draws of every node, with each surrogate at its GP's median."""

@@ -4,15 +4,19 @@ import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
+import numpy as np
+
+from seqdesign import wording
 from seqdesign.errors import InputError, check_choice, check_count
 from seqdesign.estimators.method import Method
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import DesignVariable
 from seqdesign.model.response import BudgetSpent, Ledger
 from seqdesign.optimization import searches
-from seqdesign.optimization.problem import Constraint, Optimum, Problem, SearchOver
+from seqdesign.optimization.problem import Constraint, Optimum, Problem, SearchOver, Trial
 from seqdesign.probability.streams import stream
 from seqdesign.progress import showing
+from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Quantity
 from seqdesign.simulators.executors import as_executor
 
@@ -37,7 +41,8 @@ def minimize(
     """Minimise a quantity over the model's design variables.
 
     Every design is estimated with the same random numbers. The best is estimated again with
-    fresh ones, so that the answer does not flatter it.
+    fresh ones, so that the answer does not flatter it. It is feasible only if the interval of each
+    constrained quantity then lies inside its limit.
 
     Args:
         quantity: a ``Failure``, ``VaR`` or ``CVaR``, or the name of a plain cost node.
@@ -72,13 +77,14 @@ def minimize(
         )
         ledger.show = lambda calls: show(lambda: f"{_best_so_far(problem)}\n{calls()}")
         stopped_by = "converged" if optimizer == "cobyqa" else "budget"
+        gave_up = None
         try:
-            getattr(searches, optimizer)(problem, problem.point(start or {}))
+            gave_up = getattr(searches, optimizer)(problem, problem.point(start or {}))
         except (SearchOver, BudgetSpent):
             if not problem.trials:
                 raise
             stopped_by = "budget"
-        return _check(problem, stopped_by)
+        return _conclude(problem, "stalled" if gave_up else stopped_by, gave_up)
 
 
 def _best_so_far(problem: Problem) -> str:
@@ -87,10 +93,11 @@ def _best_so_far(problem: Problem) -> str:
     return f"{len(problem.history)} designs tried; best feasible: {best}"
 
 
-def _check(problem: Problem, stopped_by: str) -> Optimum:
-    """Estimate the best designs afresh, until one meets its constraints."""
-    ranked, checked = problem.ranked(), None
-    for attempt, trial in enumerate([t for t in ranked[:_CHECKS] if t.feasible] or ranked[:1]):
+def _check(problem: Problem) -> tuple[Trial, list[Estimate]]:
+    """Estimate the best design afresh. If it misses a limit, try one with that much to spare."""
+    ranked = problem.ranked()
+    trial, checked = ranked[0], None
+    for attempt in range(_CHECKS):
         seed = int(stream(problem.seed, "check", attempt).integers(2**31))
         try:
             checked = trial, problem.estimates(trial.point, seed, searching=False)
@@ -102,19 +109,49 @@ def _check(problem: Problem, stopped_by: str) -> Optimum:
                 ) from None
             break
         pairs = list(zip(problem.constraints, checked[1][1:], strict=True))
-        if not (broken := [str(c) for c, e in pairs if c._excess(e.value) > 0]):
+        if all(constraint._holds(estimate) for constraint, estimate in pairs):
             break
+        excess = np.array([c._excess(c._worst(e)) for c, e in pairs])
+        needed = np.where(excess > 0, trial.values[1:] - excess, 0.0)
+        safer = [t for t in ranked if t is not trial and (t.values[1:] <= needed).all()]
+        if not safer:
+            break
+        trial = safer[0]
     assert checked is not None
-    trial, estimates = checked
+    return checked
+
+
+def _shortcoming(constraint: Constraint, estimate: Estimate, unresolved: bool) -> str:
+    """Why a design is not known to meet a constraint, and what to do."""
+    shown, outside = wording.answer(estimate.to_dict()), estimate.unexplored_parts.get("bounds", 0)
+    inside = max(map(constraint._excess, estimate.interval())) <= 0
+    if inside or (unresolved and outside > constraint._limit):
+        cause = f"a probability of {outside:.2g} cannot be run. Widen the bounds"
+    elif constraint._excess(estimate.value) > 0 and not unresolved:
+        return (
+            f"No feasible design was found: the nearest miss breaks {constraint}. Widen the design "
+            "ranges, relax the limit, or try optimizer='bayesian'."
+        )
+    elif estimate.epistemic_std > estimate.sampling_std:
+        cause = f"too much is unknown: {shown}. Add experiments, or widen the design ranges"
+    else:
+        cause = (
+            f"{estimate.method} cannot resolve that limit: {shown}. Use more samples, or a method "
+            "for rare events such as CrossEntropy"
+        )
+    return f"The design is not known to meet {constraint}, since {cause}."
+
+
+def _conclude(problem: Problem, stopped_by: str, gave_up: str | None) -> Optimum:
+    trial, estimates = _check(problem)
     warnings = [
-        f"No feasible design was found: the nearest miss breaks {' and '.join(broken)}. Widen the "
-        "design ranges, relax the limit, or try optimizer='bayesian'."
-    ] * bool(broken)
-    warnings += [
-        f"The interval of {constraint.quantity} reaches past its limit. Use more samples."
-        for constraint, estimate in pairs
-        if not broken and max(map(constraint._excess, estimate.interval())) > 0
+        _shortcoming(constraint, estimate, constraint in problem.unresolved)
+        for constraint, estimate in zip(problem.constraints, estimates[1:], strict=True)
+        if not constraint._holds(estimate)
     ]
+    feasible = not warnings
+    if gave_up:
+        warnings.append(f"The optimiser gave up, so there may be a better design. {gave_up}")
     if errors := [row["error"] for row in problem.history if "error" in row]:
         warnings.append(
             f"{len(errors)} design(s) could not be run, and were avoided. The last: {errors[-1]}"
@@ -124,7 +161,7 @@ def _check(problem: Problem, stopped_by: str) -> Optimum:
         design=problem.design(trial.point),
         estimate=estimates[0],
         constraints=tuple(estimates[1:]),
-        feasible=not broken,
+        feasible=feasible,
         history=problem.history,
         stopped_by=stopped_by,
         calls=dict(problem.ledger.calls),

@@ -17,15 +17,16 @@ from seqdesign.model.model import Model
 from seqdesign.model.nodes import DesignVariable
 from seqdesign.model.response import Ledger, Response
 from seqdesign.model.view import View
+from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.proposals import NormalMixture
-from seqdesign.sampling.quantities import Failure, Quantity, VaR
+from seqdesign.sampling.quantities import Failure, Quantity, Tail, VaR
 from seqdesign.sampling.survey import view_of
+from seqdesign.sampling.unexplored import NEGLIGIBLE
 
-_MARGIN = (
-    2.5  # sampling stds by which the search keeps inside a limit, so that a fresh check passes
-)
+# Sampling stds by which the search keeps the interval inside a limit, so that it is still inside
+# when it is checked on fresh samples, 19 times in 20.
+_MARGIN = 2.3
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +60,21 @@ class Constraint:
         excess = scaled(self.quantity, value) - scaled(self.quantity, self._limit)
         return -excess if self.at_most is None else excess
 
+    def _worst(self, estimate: Estimate) -> float:
+        """The end of the interval towards the limit, if all that cannot be run went against it."""
+        low, high = estimate.interval()
+        outside = estimate.unexplored_parts.get("bounds", 0.0)
+        if isinstance(self.quantity, Failure):
+            low, high = max(low - outside, 0.0), min(high + outside, 1.0)
+        return low if self.at_most is None else high
+
+    def _holds(self, estimate: Estimate) -> bool:
+        outside = estimate.unexplored_parts.get("bounds", 0.0)
+        blind = (
+            isinstance(self.quantity, Tail) and outside > NEGLIGIBLE * self.quantity._probability
+        )
+        return self._excess(self._worst(estimate)) <= 0 and not blind
+
     def __str__(self) -> str:
         return f"{self.quantity} {'>=' if self.at_most is None else '<='} {self._limit:g}"
 
@@ -75,10 +91,11 @@ class Optimum:
     """Attributes:
     estimate: of the objective at ``design``, from fresh samples.
     constraints: the estimate of each constrained quantity there, likewise.
-    feasible: whether those meet their limits. If not, ``design`` is the nearest miss.
+    feasible: whether the 95% interval of each lies inside its limit, allowing for inputs outside a
+        simulator's bounds. If not, ``design`` is the nearest miss.
     history: for each design tried: its ``design``, ``value``, ``std``, ``constraints``,
         ``feasible`` and ``calls``.
-    stopped_by: ``"converged"`` or ``"budget"``.
+    stopped_by: ``"converged"``, ``"budget"``, or ``"stalled"`` if the optimiser gave up.
     calls, cost: of the whole search, the final check included.
     """
 
@@ -165,6 +182,7 @@ class Problem:
         self.history: list[dict[str, Any]] = []
         self._proposals: dict[int, NormalMixture | None] = {}
         self._reserve = 0
+        self.unresolved: set[Constraint] = set()  # not known to hold, even with no failure in sight
 
     @staticmethod
     def _view(model: Model, quantity: Quantity | str) -> View:
@@ -243,7 +261,12 @@ class Problem:
                 for q, e in zip(self.quantities, estimates, strict=True)
             ]
         )
-        excess = [c._excess(e.value) for c, e in zip(self.constraints, estimates[1:], strict=True)]
+        # With no failure in sight the interval shows only the method's limit, and gives no slope.
+        pairs = list(zip(self.constraints, estimates[1:], strict=True))
+        excess = [c._excess(c._worst(e) if e.value else e.value) for c, e in pairs]
+        self.unresolved.update(
+            c for c, e in pairs if e._trials and c._excess(e.value) < 0 < c._excess(e.interval()[1])
+        )
         values = np.r_[scaled(self.quantities[0], estimates[0].value), excess + _MARGIN * stds[1:]]
         return Trial(point.copy(), values, stds)
 

@@ -1,4 +1,7 @@
-"""The optimisers. Each tries points of the unit cube until done, or until ``SearchOver``."""
+"""The optimisers. Each tries points of the unit cube until done, or until ``SearchOver``.
+
+One that gives up before it is done returns its reason.
+"""
 
 import warnings
 from operator import itemgetter
@@ -12,8 +15,11 @@ from seqdesign.optimization.problem import Problem
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 
+_RADIUS_REACHED = 0  # COBYQA's status when its trust region has shrunk to the final size
+_VIOLATION = 0.02  # of a constraint's change over a quarter of the ranges
 
-def cobyqa(problem: Problem, start: Array) -> None:
+
+def cobyqa(problem: Problem, start: Array) -> str | None:
     """Quadratic models on a shrinking stencil. It starts wide, so noise does not trap it."""
     first = problem(start)
     # The steps of the first stencil show the size of each function, whatever its units.
@@ -27,7 +33,7 @@ def cobyqa(problem: Problem, start: Array) -> None:
         return problem.table()[problem.trials.index(trial)] / size
 
     limits = [NonlinearConstraint(lambda point: values(point)[1:], -np.inf, 0)]
-    minimize(
+    result = minimize(
         lambda point: values(point)[0],
         start,
         method="COBYQA",
@@ -35,6 +41,10 @@ def cobyqa(problem: Problem, start: Array) -> None:
         constraints=limits if problem.constraints else (),
         options={"initial_tr_radius": 0.25, "final_tr_radius": 2e-3, "maxfev": 10**6},
     )
+    # Its own `success` also asks for constraints met to 1e-8, which noisy estimates never are.
+    if result.status != _RADIUS_REACHED:
+        return str(result.message)
+    return "It ended outside the constraints." if result.maxcv > _VIOLATION else None
 
 
 def bayesian(problem: Problem, start: Array) -> None:

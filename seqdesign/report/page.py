@@ -22,6 +22,10 @@ from seqdesign.report import campaign_plots, distribution_plots, graph_plot
 from seqdesign.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_NOT_LOOKED_AT = (
+    "What was not looked at is a probability, and is not part of the interval. Beyond the runs, it "
+    "is the most that one failure region behind a plane could add without showing in any of them."
+)
 
 
 def _tag(name: str, text: object, style: str = "") -> str:
@@ -54,6 +58,11 @@ def _verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
         yield _tag("p", interval.strip("()") + index, "interval")
     if result.decision:
         yield _tag("p", f"This is {result.decision} the target of {result.target:g}.", "interval")
+    rows = wording.result_rows(result.to_dict())
+    if assurance := [row for row in rows if row[0] in ("confidence", "not looked at")]:
+        yield _table((), assurance)
+    if estimate.unexplored_parts:
+        yield _tag("p", _NOT_LOOKED_AT)
     yield _tag("h2", "Why it stopped")
     if reason := result.stopped_by:
         yield _tag("p", f"{reason.capitalize()}: {wording.STOP_REASONS[reason]}.")

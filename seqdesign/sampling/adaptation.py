@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from seqdesign.probability.mixtures import Component, NormalMixture
 from seqdesign.probability.tensors import Array
-from seqdesign.sampling.proposals import Component, NormalMixture
 from seqdesign.sampling.weighted import effective_size
 
 VARIANCE_FLOOR = 0.6  # at a half or less, the weights' variance is infinite

@@ -1,69 +1,65 @@
-"""The distribution of a quantity over what is unknown, by double-loop Monte Carlo."""
+"""A quantity and its distribution over what is unknown, by weighted double-loop Monte Carlo.
+
+The value is taken with the parameters among the inputs, from a survey's joint samples of both,
+and averaged over the surrogates' errors. A second double loop, with the parameters outside,
+gives the spread.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from seqdesign.model.view import View
+from seqdesign.probability.mixtures import Component, NormalMixture
 from seqdesign.probability.sigma_points import SigmaPoints
+from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import Array
+from seqdesign.sampling import inner_loop
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.pruning import Pruning
-from seqdesign.sampling.quantities import Failure, Tail, exceeded_with
-from seqdesign.sampling.survey import Survey, check_defined
+from seqdesign.sampling.proposals import draw
+from seqdesign.sampling.quantities import Failure, Tail
+from seqdesign.sampling.spread import Spread
+from seqdesign.sampling.survey import Survey, check_defined, given_parameters, take_survey
 from seqdesign.sampling.weighted import importance, one_sided, shares
 
 TAU = 4.0
 MINOR = 0.25  # of a tolerance: the sampling error that is aimed for
 MAX_SAMPLES = 2**22
-_MAX_ADAPTIVE = 2**18
-_CHUNK = 2**21
+_FIRST_SAMPLES, _MAX_ADAPTIVE = 2**14, 2**18
+_SPREAD_SAMPLES = 2**13  # for the parameters' spread, which needs no more than its shape
 _DRIFT_SAMPLES = 2**15
+_WIDE_SHARE = 0.2  # of the outer draws, which reach where plain ones do not: about 6 stds
+_EVENT_SHARE = 0.3  # of the outer draws, at the parameters that make the event
+_VAGUE_MEAN = 0.15  # relative error from the surrogates, at which a mean could be off by a half
 
 
-def _prune(survey: Survey, tau: float, limit: int) -> Pruning:
-    quantity, eta = survey.quantity, survey.margins.eta
-    if not isinstance(quantity, Tail):
-        return Pruning(np.abs(eta) < tau, limit)
-    # A tail needs all of its points, and a fringe in case the threshold moves down.
-    known = np.nan_to_num(survey.loss, nan=survey.threshold)
-    (fringe,) = exceeded_with([2 * quantity._probability], known, survey.weights)
-    return Pruning((eta < tau) | (known >= fringe), 4 * limit)
+@dataclass(frozen=True)
+class Effort:
+    """The sizes of the loops.
 
-
-def _values_at(survey: Survey, pruning: Pruning, e: Array, orient: bool) -> tuple[Array, float]:
-    """Return the quantity at each of ``k x m`` points ``e``, and the sampling error of its mean.
-
-    With ``orient``, a surrogate errs towards failure everywhere at once, or away from it, even
-    where its effect changes sign. Otherwise errors in two regions could cancel.
+    Attributes:
+        draws: of the surrogates' errors. The loop over the parameters takes twice as many.
+        kept: doubtful samples that are evaluated at each draw.
+        thorough: make every check. Without it an estimate is good enough to steer by.
     """
-    view, quantity, kept = survey.view, survey.quantity, pruning.kept
-    signs = np.where(orient & (survey.margins.direction[kept] < 0), -1.0, 1.0)
-    signs[:, : len(view.parameters)] = 1.0
-    signs = signs[:1] if (signs == signs[:1]).all() else signs
-    settled = (survey.weights * (survey.margins.eta < 0))[pruning.settled]
-    if not len(kept):
-        return np.full(len(e), min(settled.sum(), 1.0)), pruning.error(settled, np.zeros(0))
-    weights = pruning.boost * survey.weights[kept]
-    values, influence = [], np.zeros(len(kept))
-    rows = max(1, _CHUNK // (len(kept) * (len(view.nodes) + 4)))
-    for i in range(0, len(e), rows):
-        loss = quantity._sign * view.output(survey.u[kept], e[i : i + rows, None] * signs)
-        if np.isnan(loss).any():
-            loss = np.where(np.isnan(loss), np.nanmax(loss, initial=survey.threshold), loss)
-        values.append(quantity._value(loss, weights))
-        influence += quantity._influence(loss, weights).sum(0) / (len(e) * pruning.boost)
-    result = np.concatenate(values)
-    if isinstance(quantity, Failure):
-        result = np.minimum(result + settled.sum(), 1.0)
-    return result, pruning.error(settled, influence)
+
+    draws: int
+    kept: int
+    tau: float = TAU
+    thorough: bool = False
+
+
+_SPREAD_EFFORT = Effort(256, _SPREAD_SAMPLES // 4)
 
 
 def unscented(survey: Survey, kept: int, tau: float) -> Estimate:
     """The paper's estimate: the mean over the sigma points, with H1 as its variance."""
     sigma = SigmaPoints(len(survey.view.epistemic))
-    values, error = _values_at(survey, _prune(survey, tau, kept), sigma.points, orient=False)
+    pruning = inner_loop.prune(survey, tau, kept)
+    points = inner_loop.as_given(survey, pruning, sigma.points)
+    even = np.full(len(sigma.points), 1 / len(sigma.points))
+    values, error = inner_loop.values_at(survey, pruning, points, even)
     mean, variance = sigma.moments(values)
     # The centre's weight is negative from three dimensions on, which could leave [0, 1].
     value = float(np.clip(mean, values.min(), values.max()))
@@ -72,21 +68,45 @@ def unscented(survey: Survey, kept: int, tau: float) -> Estimate:
     )
 
 
+def _outer_draws(survey: Survey, effort: Effort, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draws of ``e`` and their weights, which sum to one."""
+    view, size = survey.view, len(survey.view.epistemic)
+    far = view.parameters or (effort.thorough and isinstance(survey.quantity, Failure))
+    if not (size and far):
+        count = effort.draws if size else 1
+        return sobol_normal(count, size, rng), np.full(count, 1 / count)
+    wide = Component(1.0, np.zeros(size), math.sqrt(1 + 9 / max(size, 3)))
+    proposal = NormalMixture.nominal(size).blend(NormalMixture([wide]), _WIDE_SHARE)
+    if survey.failing_parameters is not None:
+        event = survey.failing_parameters.padded(len(view.surrogates))
+        proposal = proposal.blend(event, _EVENT_SHARE)
+    e, log_weights, *_ = draw(proposal, effort.draws, rng, view.e_correction, sobol=True)
+    weights = np.exp(log_weights - log_weights.max())
+    return e, weights / weights.sum()
+
+
+def _loop(survey: Survey, effort: Effort, rng: np.random.Generator) -> tuple[Spread, float]:
+    """The quantity over ``e``, and the inner loop's error in its mean."""
+    view = survey.view
+    e, weights = _outer_draws(survey, effort, rng)
+    check = bool(view.parameters or (effort.thorough and view.surrogates))
+    pruning = inner_loop.prune(survey, effort.tau, effort.kept, check)
+    if isinstance(survey.quantity, Tail):
+        draws = inner_loop.along_paths(survey, pruning, e, rng)
+    else:
+        draws = inner_loop.towards_failure(survey, pruning, e)
+    values, error = inner_loop.values_at(survey, pruning, draws, weights)
+    return Spread.of(values, weights), error
+
+
 def _surrogate_doubt(survey: Survey) -> float:
-    """The spread that H3 implies from the surrogates alone.
+    """The spread that H3 implies.
 
     Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
     heavy region that is three or four standard deviations from failing.
     """
-    eta, sigma, direction = survey.margins
-    if not survey.view.surrogates:
-        return 0.0
-    share = np.linalg.norm(direction[:, len(survey.view.parameters) :], axis=1)
-    doubts = survey.doubts
-    if survey.view.parameters:
-        doubts = survey.doubt(eta / share.clip(min=1e-9), sigma * share)
     known = np.nan_to_num(survey.loss, nan=survey.threshold)
-    return float(doubts.sum()) * survey.quantity._doubt_scale(known, survey.weights)
+    return float(survey.doubts.sum()) * survey.quantity._doubt_scale(known, survey.weights)
 
 
 def _drift(survey: Survey) -> float:
@@ -95,68 +115,111 @@ def _drift(survey: Survey) -> float:
     A GP with many hyperparameters and few results can be sure and wrong. This error is observed.
     """
     view, quantity = survey.view, survey.quantity
-    if not view.surrogates:
-        return 0.0
     some = slice(_DRIFT_SAMPLES)
-    before = quantity._sign * View(view.model._before_last(), view.targets).output(survey.u[some])
+    before = quantity._sign * view.on(view.model._before_last()).output(survey.u[some])
     losses = np.nan_to_num([before, survey.loss[some]], nan=survey.threshold)
     return float(
         np.ptp(quantity._value(losses, survey.weights[some] * (len(survey.u) / len(before))))
     )
 
 
-def double_loop(
-    survey: Survey,
-    rng: np.random.Generator,
-    draws: int,
-    kept: int,
-    tau: float = TAU,
-    quick: bool = False,
-) -> Estimate:
-    """With ``quick``, a check that can only widen an estimate is skipped if it is wide already."""
+def _over_surrogates(
+    survey: Survey, effort: Effort, rng: np.random.Generator
+) -> tuple[Estimate, float]:
+    """The estimate from a survey with no parameter in its ``e``, and its inner loop's error."""
     view, quantity = survey.view, survey.quantity
-    e = view.draw_epistemic(draws if view.epistemic else 1, rng)
-    values, error = _values_at(survey, _prune(survey, tau, kept), e, orient=True)
-    doubt = _surrogate_doubt(survey)
-    if not (quick and doubt > 0.1 * abs(values.mean())):
-        doubt = max(doubt, _drift(survey))
-    # Errors that are correlated everywhere would inflate a tail's mean; its median is unharmed.
-    value = float(values.mean())
-    if isinstance(quantity, Tail):
-        value = float(
-            quantity._value(np.nan_to_num(survey.loss, nan=survey.threshold), survey.weights)
-        )
-    estimate = Estimate(quantity=quantity, value=value, sampling_std=error)
-    if isinstance(quantity, Failure) and (not values.any() or (survey.margins.eta < -tau).all()):
-        estimate = one_sided(quantity, float(values.any()), survey.proposal.floor * len(survey.u))
-    return replace(
+    spread, inner_error = _loop(survey, effort, rng)
+    error = math.hypot(inner_error, spread.error_of_mean)
+    estimate = Estimate(
+        quantity=quantity,
+        value=spread.mean,
+        sampling_std=error,
+        warnings=tuple(quantity._cautions()),
+    )
+    certain = (survey.margins.eta < -effort.tau).all()
+    if isinstance(quantity, Failure) and (certain or not spread.values.any()):
+        estimate = one_sided(quantity, float(certain), survey.trials)
+    estimate = replace(
         estimate,
-        epistemic_std=max(float(values.std()), doubt),
-        draws=np.sort(values) if view.epistemic else None,
         uncertainty=shares(view.epistemic, survey.doubts @ survey.margins.direction**2),
         sensitivity=shares(view.aleatory, importance(survey.u, survey.event_weights)),
-        warnings=(*estimate.warnings, *(view.model._beliefs.warnings if view.parameters else ())),
-        _doubt=doubt,
     )
+    if not view.surrogates:
+        return estimate, inner_error
+    doubt = _surrogate_doubt(survey)
+    if effort.thorough or doubt <= 0.1 * abs(spread.mean):  # a wide estimate needs no widening
+        doubt = max(doubt, _drift(survey))
+    return replace(estimate, _doubt=doubt)._spreading(spread), inner_error
 
 
-def refined(
-    survey: Survey, rng: np.random.Generator, tolerance: float, samples: int | None = None
+def _with_parameters(
+    estimate: Estimate, survey: Survey, effort: Effort, rng: np.random.Generator
 ) -> Estimate:
-    """The estimate from fresh samples: ``samples``, or enough to make their error minor.
+    """Give an estimate of the value the spread of a survey that has the parameters in its ``e``."""
+    view = survey.view
+    spread, _ = _loop(survey, replace(effort, draws=2 * effort.draws), rng)
+    if isinstance(survey.quantity, Failure) and spread.std < spread.mean and estimate.value:
+        # Narrow draws share their inner loop's error, which the better mean takes out.
+        values = np.minimum(spread.values * estimate.value / spread.mean, 1.0)
+        spread = Spread(values, spread.weights)
+    inputs = [name for name in view.aleatory if name in estimate.sensitivity]
+    return replace(
+        estimate,
+        uncertainty=shares(view.epistemic, survey.doubts @ survey.margins.direction**2),
+        sensitivity=shares(inputs, np.array([estimate.sensitivity[name] for name in inputs])),
+        warnings=(*estimate.warnings, *view.model._beliefs.warnings),
+        diagnostics={**estimate.diagnostics, "surrogate_std": estimate.epistemic_std},
+    )._spreading(spread)
 
-    Minor is a quarter of the relative ``tolerance``, or a third of a larger epistemic error.
-    """
-    count = samples or 2**14
+
+def double_loop(survey: Survey, effort: Effort, rng: np.random.Generator) -> Estimate:
+    estimate, _ = _over_surrogates(survey.averaged or survey, effort, rng)
+    return _with_parameters(estimate, survey, effort, rng) if survey.averaged else estimate
+
+
+def _until_minor(
+    survey: Survey, rng: np.random.Generator, tolerance: float, samples: int | None
+) -> tuple[Estimate, Survey]:
+    count = samples or _FIRST_SAMPLES
     while True:
         fresh = survey.redrawn(count, rng)
         check_defined(fresh.view, fresh.u, fresh.weights, fresh.loss, fresh.threshold)
-        estimate = double_loop(fresh, rng, 256, count // 4)
+        kept = count // 4 if fresh.view.surrogates else count
+        estimate, inner_error = _over_surrogates(fresh, Effort(256, kept, thorough=True), rng)
         allowed = tolerance * abs(estimate.value)
         wanted = (
             allowed * MINOR if estimate.epistemic_std <= allowed else estimate.epistemic_std / 3
         )
-        if samples or count >= _MAX_ADAPTIVE or estimate.sampling_std <= wanted:
-            return estimate
-        shortfall = min(estimate.sampling_std / max(wanted, 1e-300), 10.0)
+        error = inner_error if estimate.value else math.inf  # look harder for a first failure
+        if samples or count >= _MAX_ADAPTIVE or error <= wanted:
+            return estimate, fresh
+        shortfall = min(error / max(wanted, 1e-300), 10.0)
         count = min(math.ceil(1.15 * count * shortfall**2), _MAX_ADAPTIVE)
+
+
+def refined(
+    survey: Survey, rng: np.random.Generator, tolerance: float, samples: int | None = None
+) -> tuple[Estimate, Survey]:
+    """The estimate from fresh samples: ``samples``, or enough to make their error minor.
+
+    Minor is a quarter of the relative ``tolerance``, or a third of a larger error from the
+    surrogates. Returns the samples too, with any parameters among their inputs.
+    """
+    if survey.averaged is None:
+        return _until_minor(survey, rng, tolerance, samples)
+    estimate, fresh = _until_minor(survey.averaged.climbed(rng), rng, tolerance, samples)
+    if estimate.epistemic_std > _VAGUE_MEAN * abs(estimate.value) > 0:
+        warning = (
+            f"The mean itself is uncertain by {estimate.epistemic_std / abs(estimate.value):.0%}, "
+            "since the surrogates are not yet learned where the parameters lead to the event. "
+            "Add runs, or check it with MFIS."
+        )
+        estimate = replace(estimate, warnings=(*estimate.warnings, warning))
+    given = given_parameters(survey.view, fresh, _SPREAD_SAMPLES, rng)
+    return _with_parameters(estimate, given, _SPREAD_EFFORT, rng), fresh
+
+
+def parameter_spread(estimate: Estimate, view: View, rng: np.random.Generator) -> Estimate:
+    """Give another method's estimate its true spread, for a model that has no surrogate."""
+    survey = take_survey(view, estimate.quantity, _SPREAD_SAMPLES, rng)
+    return _with_parameters(replace(estimate, epistemic_std=0.0), survey, _SPREAD_EFFORT, rng)

@@ -59,7 +59,9 @@ def _unit(slopes: Array) -> tuple[Array, Array]:
     return (slopes / np.where(size > 0, size, 1.0)).T, size
 
 
-def _chunk(view: View, sign: float, threshold: float, u: Array) -> tuple[Array, Margins]:
+def _chunk(
+    view: View, sign: float, threshold: float, u: Array, witnesses: Array
+) -> tuple[Array, Margins]:
     m, n = len(view.epistemic), len(u)
     axes = _RADII[:, None, None, None] * np.array([np.eye(m), -np.eye(m)])
     losses = _loss(view, sign, u, np.vstack([np.zeros(m), axes.reshape(-1, m)])[:, None])
@@ -78,24 +80,42 @@ def _chunk(view: View, sign: float, threshold: float, u: Array) -> tuple[Array, 
     distance = np.where(
         np.isfinite(centre) & (sigma > 0), distance, np.where(np.isnan(centre), 0, FAR)
     )
+    if len(witnesses):
+        lengths = np.linalg.norm(witnesses, axis=1)
+        flipped = side * (threshold - sign * view.output(u, witnesses[:, None])) <= 0
+        across = np.where(flipped, lengths[:, None], np.inf)
+        nearer = across.min(0) < 0.9 * distance
+        towards = side[:, None] * _unit(witnesses.T)[0][across.argmin(0)]
+        direction = np.where(nearer[:, None], towards, direction)
+        distance = np.where(nearer, across.min(0), distance)
     return centre, Margins(side * np.maximum(distance, 1e-12), sigma, direction)
 
 
-def margins(view: View, sign: float, threshold: float, u: Array) -> tuple[Array, Margins]:
+def margins(
+    view: View, sign: float, threshold: float, u: Array, witnesses: Array | None = None
+) -> tuple[Array, Margins]:
     """Return the median loss at ``n x d`` points, and their margins.
 
     The sigma points are carried on outward as rays, along each axis of ``e`` and along the
     slope, and ``eta`` is the nearest crossing. Where the loss is linear in ``e`` that is exactly
     the paper's mean over standard deviation. It stays right through a warp, ``min`` or ``max``.
+
+    Args:
+        witnesses: ``k x m`` further points ``e`` to try, at which failure is known to be likely.
+            They show a band of failure that the rays step over, or stop short of.
     """
     m = len(view.epistemic)
+    witnesses = np.zeros((0, m)) if witnesses is None else witnesses
     if not m:
         loss = sign * view.output(u)
         eta = np.where(loss < threshold, FAR, -FAR)
         return loss, Margins(eta, np.zeros(len(u)), np.zeros((len(u), 0)))
     rows = max(64, _CHUNK // ((6 * m + 1) * (len(view.nodes) + 8)) * 4)
     with np.errstate(all="ignore"):
-        parts = [_chunk(view, sign, threshold, u[i : i + rows]) for i in range(0, len(u), rows)]
+        parts = [
+            _chunk(view, sign, threshold, u[i : i + rows], witnesses)
+            for i in range(0, len(u), rows)
+        ]
     losses, pieces = zip(*parts, strict=True)
     return np.concatenate(losses), Margins(*map(np.concatenate, zip(*pieces, strict=True)))
 

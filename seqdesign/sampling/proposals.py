@@ -1,98 +1,20 @@
-"""Densities in standard normal space to draw importance samples from."""
+"""Drawing importance samples: from a proposal, weighted by the true density of what is drawn."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, softmax
+from scipy.special import ndtr
 
+from seqdesign.model.beliefs import Correction
+from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import sobol_normal, systematic_choice
 from seqdesign.probability.tensors import Array
 
-
-@dataclass(frozen=True, eq=False)
-class Component:
-    """A normal with std ``scale``, but ``stds`` along the orthonormal ``d x r`` ``axes``."""
-
-    weight: float
-    mean: Array
-    scale: float = 1.0
-    axes: Array | None = None
-    stds: Array | None = None
-
-
-class NormalMixture:
-    """The components' weights need not sum to one."""
-
-    def __init__(self, components: Sequence[Component]) -> None:
-        total = sum(component.weight for component in components)
-        self.components = [replace(c, weight=c.weight / total) for c in components]
-        self.weights = np.array([component.weight for component in self.components])
-        self.means = np.array([component.mean for component in components])
-        self.scales = np.array([component.scale for component in components])
-        self.dimension = self.means.shape[1]
-
-    @classmethod
-    def nominal(cls, dimension: int) -> "NormalMixture":
-        return cls([Component(1.0, np.zeros(dimension))])
-
-    @classmethod
-    def around(cls, points: Array) -> "NormalMixture":
-        """Unit normals at design points, weighted mostly by the probability beyond each."""
-        weights = 0.7 * softmax(log_ndtr(-np.linalg.norm(points, axis=1))) + 0.3 / len(points)
-        return cls([Component(w, point) for w, point in zip(weights, points, strict=True)])
-
-    def blend(self, other: "NormalMixture", share: float) -> "NormalMixture":
-        """Give ``share`` of the weight to ``other``."""
-        parts = ((self, 1 - share), (other, share))
-        return NormalMixture(
-            [replace(c, weight=c.weight * k) for m, k in parts for c in m.components]
-        )
-
-    def defended(self, share: float, radius: float | None = None) -> "NormalMixture":
-        """Add the inputs' own density, and a wide one that reaches ``radius`` in any direction."""
-        if radius is None:
-            radius = float(self.weights @ np.linalg.norm(self.means, axis=1))
-        origin = np.zeros(self.dimension)
-        wide = math.sqrt(1 + max(radius, 2.5) ** 2 / max(self.dimension, 2))
-        return self.blend(NormalMixture([Component(1, origin), Component(3, origin, wide)]), share)
-
-    @property
-    def floor(self) -> float:
-        """A lower bound on this density over the standard normal one, anywhere."""
-        covering = [c for c in self.components if not c.mean.any() and c.axes is None]
-        return sum(c.weight * c.scale**-self.dimension for c in covering)
-
-    def log_ratio(self, u: Array) -> Array:
-        """The log of the standard normal density over this one, at ``n x d`` points."""
-        return np.concatenate([self._log_ratio(u[i : i + 4096]) for i in range(0, len(u), 4096)])
-
-    def _log_ratio(self, u: Array) -> Array:
-        norms = np.einsum("ij,ij->i", u, u)
-        logs = self.means @ u.T - 0.5 * norms - 0.5 * (self.means**2).sum(1)[:, None]
-        logs /= self.scales[:, None] ** 2
-        logs += (np.log(self.weights) - self.dimension * np.log(self.scales))[:, None]
-        for row, c in zip(logs, self.components, strict=True):
-            if c.axes is not None and c.stds is not None:
-                along = (u @ c.axes - c.mean @ c.axes) ** 2
-                row -= 0.5 * along @ (c.stds**-2 - c.scale**-2) + np.log(c.stds / c.scale).sum()
-        top = logs.max(0)
-        return -0.5 * norms - top - np.log(np.exp(logs - top).sum(0))
-
-    def sample(
-        self, count: int, rng: np.random.Generator, sobol: bool = False
-    ) -> tuple[Array, Array]:
-        """Return points, in random order, and their log weights, which include ``1 / count``."""
-        shape = (count, self.dimension)
-        normals = sobol_normal(*shape, rng) if sobol else rng.standard_normal(shape)
-        owner = systematic_choice(self.weights, count, rng)
-        u = self.means[owner] + self.scales[owner, None] * normals
-        for k, c in enumerate(self.components):
-            if c.axes is not None and c.stds is not None:
-                u[owner == k] += (normals[owner == k] @ c.axes * (c.stds - c.scale)) @ c.axes.T
-        u = u[rng.permutation(count)]
-        return u, self.log_ratio(u) - math.log(count)
+_SPARE = 2.0  # candidates worth keeping for each that is kept, so that the thinning adds little
+_EVEN = 0.7  # if this share of the candidates is worth keeping, all are kept
+_MAX_CANDIDATES = 2**20  # beyond this the likelihoods would take longer than the estimate
 
 
 @dataclass(frozen=True)
@@ -111,3 +33,62 @@ class Box:
     ) -> tuple[Array, Array]:
         u = self.half_width * (2 * ndtr(sobol_normal(count, self.dimension, rng)) - 1)
         return u, -0.5 * (u**2).sum(1) - math.log(self.floor * count)
+
+
+class Draws(NamedTuple):
+    """Points in random order, and their log weights, which sum to about one.
+
+    Attributes:
+        trials: how many plain Monte Carlo samples they are worth, wherever an event lies.
+        scale_error: the relative standard error of a factor common to all the weights.
+    """
+
+    points: Array
+    log_weights: Array
+    trials: float
+    scale_error: float = 0.0
+
+
+def draw(
+    proposal: NormalMixture | Box,
+    count: int,
+    rng: np.random.Generator,
+    correction: Correction | None = None,
+    sobol: bool = False,
+) -> Draws:
+    """Draw ``count`` points. With a ``correction`` they are weighted by the true posterior.
+
+    Where that is a thin ridge most candidates miss it. They cost only a likelihood, so many are
+    drawn and thinned to ``count``, before anything expensive is evaluated.
+    """
+    points, log_weights = proposal.sample(count, rng, sobol)
+    trials = max(proposal.floor * count, 1.0)
+    if correction is None:
+        return Draws(points, log_weights, trials)
+    log_factors = correction(points)
+    worth = correction.worth(log_factors)
+    if worth.mean() > _EVEN or count >= _MAX_CANDIDATES:
+        return Draws(points, log_weights + log_factors, trials * worth.mean(), correction.error)
+
+    wanted = _SPARE * count**2 / max(worth.sum(), 1e-9)
+    points, log_weights = proposal.sample(math.ceil(min(wanted, _MAX_CANDIDATES)), rng, sobol)
+    log_factors = correction(points)
+    worth = correction.worth(log_factors)
+    chance = _inclusion(worth, count)
+    kept = rng.permutation(systematic_choice(chance, count, rng))
+    thinning_error = worth.std() / worth.mean() / math.sqrt(len(worth))
+    return Draws(
+        points[kept],
+        (log_weights + log_factors)[kept] - np.log(chance[kept]),
+        max(proposal.floor * min(count, worth.sum()), 1.0),
+        math.hypot(correction.error, thinning_error),
+    )
+
+
+def _inclusion(worth: Array, count: int) -> Array:
+    """Chances in proportion to ``worth`` that sum to ``count``, but none above one."""
+    ranked = np.sort(worth)[::-1]
+    # With the k best taken for certain, the others share what is left of the count.
+    factors = (count - np.arange(count)) / np.cumsum(ranked[::-1])[::-1][:count]
+    first_uncertain = np.argmax(factors * ranked[:count] <= 1 + 1e-12)
+    return np.minimum(factors[first_uncertain] * worth, 1.0)

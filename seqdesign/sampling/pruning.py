@@ -10,14 +10,18 @@ from seqdesign.probability.tensors import Array
 class Pruning:
     """The first ``limit`` of the ``doubtful`` samples stand for all of them.
 
+    The first ``checked`` of the others stand for those, in a test of whether they are settled.
     The samples must be in random order.
     """
 
-    def __init__(self, doubtful: Array, limit: int) -> None:
+    def __init__(self, doubtful: Array, limit: int, checked: int = 0) -> None:
         self.settled = ~doubtful
         self.total, self.doubtful = len(doubtful), int(doubtful.sum())
         self.kept = np.flatnonzero(doubtful)[:limit]
         self.boost = self.doubtful / max(len(self.kept), 1)
+        self.checked = np.flatnonzero(self.settled)[:checked]
+        self.check_boost = (self.total - self.doubtful) / max(len(self.checked), 1)
+        self.evaluated = np.r_[self.kept, self.checked]
 
     def error(self, settled: Array, kept: Array) -> float:
         """The standard error of ``settled.sum() + boost * kept.sum()``.

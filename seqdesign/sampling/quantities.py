@@ -55,6 +55,10 @@ class Quantity(ABC):
         """Turns weighted ``_doubt`` into a std of the quantity, allowing for the shape of it."""
         return 1 / 1.6147  # the integral of _sign_doubt over eta
 
+    def _cautions(self) -> list[str]:
+        """What a reader of any estimate of this quantity must be told."""
+        return []
+
     def from_samples(self, values: Any, weights: Any = None) -> "Estimate":
         """Estimate the quantity from your own samples of the node.
 
@@ -129,6 +133,15 @@ class Tail(Quantity):
     @property
     def _probability(self) -> float:
         return 1 - self.level if self.tail == "upper" else self.level
+
+    def _cautions(self) -> list[str]:
+        if self._probability <= 0.5:
+            return []
+        return [
+            f"The {self.tail} tail at level {self.level:.12g} is most of the distribution, since "
+            f"the level is a quantile. For the worst {100 * (1 - self._probability):.3g}%, give "
+            f"level={1 - self.level:.10g}."
+        ]
 
     def _threshold(self, loss: Array, weights: Array) -> Array:
         return exceeded_with([self._probability], loss, weights)[0]

@@ -1,7 +1,7 @@
 """Importance samples over every region that may matter, given what is known now."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,17 +10,24 @@ from scipy.special import logsumexp, ndtr, ndtri
 from seqdesign.errors import InputError
 from seqdesign.model.model import Model
 from seqdesign.model.view import View
+from seqdesign.probability.mixtures import NormalMixture
+from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.sampling import design_points
 from seqdesign.sampling.adaptation import fit_mixture
+from seqdesign.sampling.climbing import Climber, everywhere
 from seqdesign.sampling.margins import Margins, adverse_loss, margins
-from seqdesign.sampling.proposals import Box, NormalMixture
+from seqdesign.sampling.proposals import Box, draw
 from seqdesign.sampling.quantities import Failure, Quantity, Tail
 from seqdesign.sampling.weighted import effective_size
 
 _STARTS = 13
 _FEW_INPUTS = 3  # up to here the wide density reaches every region, so less search will do
 _CAUTION = 2.5  # design points are also sought where the unknowns turn out this many stds badly
+_FITTED, _FEWEST_FITTED = 600, 20  # samples of the event to which a density is fitted
+_LEVEL_SAMPLES = 2000
+_POOR = 1 / 40  # effective samples of the event for each sample, below which a proposal is refitted
+_WITNESSES = 6
 
 
 def view_of(model: Model, quantity: Quantity) -> View:
@@ -40,7 +47,13 @@ def view_of(model: Model, quantity: Quantity) -> View:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """``n`` weighted points ``u``, with their median ``loss`` and their ``margins``."""
+    """``n`` weighted points ``u``, with their median ``loss`` and their ``margins``.
+
+    Attributes:
+        trials, scale_error: as in ``Draws``.
+        averaged: if ``e`` holds parameters, the survey that has them in ``u`` instead.
+        failing_parameters: then also their density within the event, if that could be fitted.
+    """
 
     view: View
     quantity: Quantity
@@ -51,6 +64,10 @@ class Survey:
     weights: Array
     loss: Array
     margins: Margins
+    trials: float
+    scale_error: float
+    averaged: "Survey | None" = None
+    failing_parameters: NormalMixture | None = None
 
     def doubt(self, eta: Array, sigma: Array) -> Array:
         return self.weights * as_array(self.quantity._doubt(as_tensor(eta), as_tensor(sigma)))
@@ -65,17 +82,41 @@ class Survey:
         """Each point's part in the probability of the event, or of the tail."""
         return self.weights * ndtr(-self.margins.eta)
 
+    @property
+    def poor(self) -> bool:
+        """Whether few of the samples speak for the event."""
+        return effective_size(self.event_weights) < _POOR * len(self.u)
+
+    def event_mixture(self, rng: np.random.Generator) -> NormalMixture | None:
+        """A density fitted to the event, if enough of the samples lie in it."""
+        if not self.event_weights.any():
+            return None
+        chance = self.event_weights / self.event_weights.sum()
+        index, repeats = np.unique(rng.choice(len(self.u), _FITTED, p=chance), return_counts=True)
+        if len(index) <= _FEWEST_FITTED:
+            return None
+        return fit_mixture(self.u[index], np.log(repeats), rng, 0.01)
+
+    def blended(
+        self, other: NormalMixture | None, share: float, count: int, rng: np.random.Generator
+    ) -> "Survey":
+        """Fresh samples, a ``share`` of them from another density."""
+        proposal = self.proposal
+        if other is not None and isinstance(proposal, NormalMixture):
+            proposal = proposal.blend(other, share)
+        return _draw(self.view, self.quantity, proposal, self.design_points, count, rng)
+
     def redrawn(self, count: int, rng: np.random.Generator) -> "Survey":
         """Fresh samples, from a proposal that has learned from these."""
-        proposal = self.proposal
-        if isinstance(proposal, NormalMixture) and self.event_weights.any():
-            chosen = rng.choice(len(self.u), 600, p=self.event_weights / self.event_weights.sum())
-            index, repeats = np.unique(chosen, return_counts=True)
-            if len(index) > 20:
-                proposal = proposal.blend(
-                    fit_mixture(self.u[index], np.log(repeats), rng, 0.01), 0.6
-                )
-        return _draw(self.view, self.quantity, proposal, self.design_points, count, rng)
+        learned = self.event_mixture(rng) if isinstance(self.proposal, NormalMixture) else None
+        return self.blended(learned, 0.6, count, rng)
+
+    def climbed(self, rng: np.random.Generator) -> "Survey":
+        """Fresh samples, half of them from cross-entropy, which needs no gradient to follow."""
+        view, quantity = self.view, self.quantity
+        loss = everywhere(lambda u: _median_loss(view, quantity, u))
+        climb = Climber(view, quantity, _LEVEL_SAMPLES).climb(loss, None, lambda _: rng)
+        return self.blended(climb.proposal if climb.reached else None, 0.5, 2 * len(self.u), rng)
 
 
 def _design_point_mixture(
@@ -128,12 +169,13 @@ def _draw(
     centres: Array,
     count: int,
     rng: np.random.Generator,
+    witnesses: Array | None = None,
 ) -> Survey:
-    u, log_weights = proposal.sample(count, rng, sobol=True)
+    u, log_weights, trials, scale_error = draw(proposal, count, rng, view.u_correction, sobol=True)
     weights = np.exp(log_weights)
     known = np.zeros(1) if isinstance(quantity, Failure) else _median_loss(view, quantity, u)
     threshold = float(quantity._threshold(known, weights))
-    loss, found = margins(view, quantity._sign, threshold, u)
+    loss, found = margins(view, quantity._sign, threshold, u, witnesses)
     undefined = np.isnan(loss)
     if undefined.any():
         blameless = view.surrogates and weights @ undefined < 0.5  # a young GP may cause it
@@ -141,7 +183,9 @@ def _draw(
             check_defined(view, u, weights, loss, threshold)
     if weights @ (found.eta < 0) > 0.5:  # here normalising lowers the error, and keeps it below 1
         weights = np.exp(log_weights - logsumexp(log_weights))
-    return Survey(view, quantity, proposal, centres, threshold, u, weights, loss, found)
+    return Survey(
+        view, quantity, proposal, centres, threshold, u, weights, loss, found, trials, scale_error
+    )
 
 
 def check_defined(view: View, u: Array, weights: Array, loss: Array, threshold: float) -> None:
@@ -151,23 +195,54 @@ def check_defined(view: View, u: Array, weights: Array, loss: Array, threshold: 
         view.output(u[[np.argmax(weights * undefined)]], strict=True)
 
 
+def _first_proposal(
+    view: View, quantity: Quantity, rng: np.random.Generator, box: bool
+) -> tuple[NormalMixture | Box, Array]:
+    """Return a proposal, and the design points that it is built on."""
+    d = len(view.aleatory)
+    if box:
+        return Box(d), np.zeros((0, d))
+    if not isinstance(quantity, Tail):
+        assert isinstance(quantity, Failure)
+        return _design_point_mixture(view, quantity._sign, quantity._limit, rng)
+    beta = -float(ndtri(quantity._probability))
+    proposal = NormalMixture.nominal(d).defended(0.7, beta)
+    for _ in range(1 + math.floor(max(beta, 0) / 3)):  # each pilot sharpens the threshold
+        u, log_weights, *_ = draw(proposal, 2048, rng, view.u_correction, sobol=True)
+        threshold = quantity._threshold(_median_loss(view, quantity, u), np.exp(log_weights))
+        proposal, centres = _design_point_mixture(view, quantity._sign, float(threshold), rng)
+    return proposal, centres
+
+
+def given_parameters(
+    view: View, averaged: Survey, count: int, rng: np.random.Generator, box: bool = False
+) -> Survey:
+    """Survey the inputs alone, guided by the joint samples of them and the parameters."""
+    quantity, split = averaged.quantity, len(view.aleatory)
+    proposal, centres = _first_proposal(view, quantity, rng, box)
+    event, witnesses = averaged.event_mixture(rng), None
+    if event is not None and isinstance(proposal, NormalMixture):
+        proposal = proposal.blend(event.marginal(slice(split)), 0.4)
+    if averaged.event_weights.any():
+        failing = averaged.u[systematic_choice(averaged.event_weights, _WITNESSES, rng), split:]
+        witnesses = np.pad(failing, ((0, 0), (0, len(view.surrogates))))
+    return replace(
+        _draw(view, quantity, proposal, centres, count, rng, witnesses),
+        averaged=averaged,
+        failing_parameters=event and event.marginal(slice(split, None)),
+    )
+
+
 def take_survey(
     view: View, quantity: Quantity, count: int | None, rng: np.random.Generator, box: bool = False
 ) -> Survey:
-    d = len(view.aleatory)
-    count = count or (2048 if d <= _FEW_INPUTS else 4096)
-    proposal: NormalMixture | Box = Box(d)
-    centres = np.zeros((0, d))
-    if isinstance(quantity, Failure) and not box:
-        proposal, centres = _design_point_mixture(view, quantity._sign, quantity._limit, rng)
-    elif isinstance(quantity, Tail) and not box:
-        beta = -float(ndtri(quantity._probability))
-        proposal = NormalMixture.nominal(d).defended(0.7, beta)
-        for _ in range(1 + math.floor(max(beta, 0) / 3)):  # each pilot sharpens the threshold
-            u, log_weights = proposal.sample(2048, rng, sobol=True)
-            threshold = quantity._threshold(_median_loss(view, quantity, u), np.exp(log_weights))
-            proposal, centres = _design_point_mixture(view, quantity._sign, float(threshold), rng)
-    survey = _draw(view, quantity, proposal, centres, count, rng)
-    if effective_size(survey.event_weights) < count / 40 and survey.event_weights.any() and not box:
-        return survey.redrawn(count, rng)  # a narrow or curved region, which unit normals miss
+    size = count or (2048 if len(view.aleatory) <= _FEW_INPUTS else 4096)
+    if view.parameters:
+        averaged = take_survey(view.joined(), quantity, count, rng)
+        return given_parameters(view, averaged, size, rng, box)
+    survey = _draw(view, quantity, *_first_proposal(view, quantity, rng, box), size, rng)
+    if survey.poor and view.used_parameters:
+        survey = survey.climbed(rng)
+    if survey.poor and survey.event_weights.any() and not box:
+        return survey.redrawn(size, rng)  # a narrow or curved region, which unit normals miss
     return survey

@@ -6,16 +6,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from seqdesign.errors import InputError
 from seqdesign.probability.tensors import Array, as_array
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.proposals import NormalMixture
+from seqdesign.sampling.proposals import Draws
 from seqdesign.sampling.quantities import CVaR, Failure, Quantity, Tail
+from seqdesign.sampling.spread import SCORES, Spread
 
 _FEW = 10  # effective samples in the event, below which its error estimate is unreliable
-_SCORES = ndtri((np.arange(2000) + 0.5) / 2000)
+_NEAREST_MISSES = 50  # samples from which the probability of coming close to a limit is taken
+MAX_TILT = 0.9999  # of a plane towards the parameters, so that some of it is left to the inputs
+NO_FAILURE = (
+    "No failure was found, so only an upper bound is known. The event is impossible, or too rare "
+    "or too well hidden for this search. Check its limit and its sign."
+)
 
 
 def effective_size(weights: Array) -> float:
@@ -47,6 +53,7 @@ class WeightedSamples:
     Attributes:
         groups: labels of independent replicates, where the samples themselves are dependent.
         trials: how many plain Monte Carlo samples these are worth where nothing is known.
+        scale_error: the relative standard error of a factor common to all the weights.
     """
 
     points: Array
@@ -54,6 +61,7 @@ class WeightedSamples:
     log_weights: Array
     trials: float
     groups: Array | None = None
+    scale_error: float = 0.0
 
     @classmethod
     def of_values(cls, quantity: Quantity, values: Any, ratios: Any) -> "WeightedSamples":
@@ -67,10 +75,8 @@ class WeightedSamples:
         return cls(points, quantity._sign * y, np.log(ratios / len(y)), len(y) / ratios.max())
 
     @classmethod
-    def drawn_from(
-        cls, proposal: NormalMixture, points: Array, loss: Array, log_weights: Array
-    ) -> "WeightedSamples":
-        return cls(points, loss, log_weights, max(proposal.floor * len(points), 1.0))
+    def of(cls, draws: Draws, loss: Array) -> "WeightedSamples":
+        return cls(draws.points, loss, draws.log_weights, draws.trials, None, draws.scale_error)
 
     @property
     def weights(self) -> Array:
@@ -82,7 +88,16 @@ class WeightedSamples:
             influence = np.bincount(self.groups, influence)
         size = np.abs(influence).max() or 1.0  # so that squares cannot underflow
         error = size * math.sqrt(len(influence) * np.var(influence / size, ddof=1))
+        error = math.hypot(error, self.scale_error * influence.sum())
         return error, max(effective_size(influence) - 1, 2.0)
+
+    def _trials_without_failure(self) -> float:
+        """Samples that climbed far bound the event by the probability of their nearest misses."""
+        near = self.weights * (self.loss >= np.sort(self.loss)[-_NEAREST_MISSES:][0])
+        if effective_size(near) < _FEW:
+            return self.trials
+        bound = near.sum() + 3 * self._error(near)[0]
+        return max(self.trials, 3 / max(bound, 1e-300))  # the rule of three, in reverse
 
     def estimate(
         self, quantity: Quantity, inputs: Sequence[str] = (), parameters: Sequence[str] = ()
@@ -94,64 +109,66 @@ class WeightedSamples:
         rare = weights * event
         if isinstance(quantity, Failure):
             if event.all() or not event.any():
-                return one_sided(quantity, float(event[0]), self.trials)
+                trials = self.trials if event[0] else self._trials_without_failure()
+                return one_sided(quantity, float(event[0]), trials)
             if value > 0.5:  # count the rarer side
                 influence = rare = weights * ~event
                 value = max(1 - float(influence.sum()), 0.0)
         error, freedom = self._error(influence)
         if isinstance(quantity, Tail) and event.sum() < 2:
             error = math.inf  # the tail lies beyond the worst sample
-        warnings = []
+        warnings = quantity._cautions()
         if (count := effective_size(rare)) < _FEW:
             warnings.append(
                 f"The answer rests on only about {count:.0f} sample(s) in the tail, so its error "
                 "is uncertain too. Use more samples, or a method for rare events."
             )
         sizes, split = importance(self.points, weights * event), len(inputs)
-        draws = self._parameter_draws(quantity, value, event, split) if parameters else None
-        return Estimate(
+        estimate = Estimate(
             quantity=quantity,
             value=value,
             sampling_std=error,
-            epistemic_std=0.0 if draws is None else float(draws.std()),
             warnings=tuple(warnings),
             sensitivity=shares(inputs, sizes[:split]) if count > 3 * len(sizes) else {},
             uncertainty=shares(parameters, sizes[split:]),
-            draws=draws,
             _freedom=freedom,
         )
+        if not parameters:
+            return estimate
+        return estimate._spreading(self._parameter_spread(quantity, value, event, split))
 
-    def _parameter_draws(self, quantity: Quantity, value: float, event: Array, split: int) -> Array:
-        """The quantity over the parameters' posterior, as if the limit state were a plane.
+    def _tilt(self, rare: Array, split: int) -> float:
+        """The cosine, towards the parameters, of the plane that is most like the event.
 
-        The plane's tilt towards the parameters is read from their mean within the event.
+        It is read from how far the event's samples lie from the origin in each column: to one
+        side, or to both if they are more scattered than chance would make them.
         """
-        weights = self.weights * event
-        probability = min(weights.sum(), 1 - 1e-9)
-        beta = -float(ndtri(probability))
+        weights = rare / rare.sum()
+        mean = weights @ self.points
+        excess = weights @ (self.points - mean) ** 2 - 1
+        sizes = mean**2 + excess * (excess > 4 * math.sqrt(2 / effective_size(weights)))
+        return min(math.sqrt(sizes[split:].sum() / (sizes.sum() or 1.0)), MAX_TILT)
+
+    def _parameter_spread(
+        self, quantity: Quantity, value: float, event: Array, split: int
+    ) -> Spread:
+        """The quantity over the parameters' posterior, as if the limit state were a plane."""
+        in_event = min(float(self.weights @ event), 1 - 1e-9)
+        probability = in_event if isinstance(quantity, Tail) else value
+        rare = event if probability < 0.5 or event.all() else ~event
+        beta, tilt = -float(ndtri(probability)), self._tilt(self.weights * rare, split)
+        if not isinstance(quantity, Tail):
+            return Spread.beyond_a_plane(beta, tilt)
         mean_depth = math.exp(-0.5 * beta**2) / math.sqrt(2 * math.pi) / probability
-        pull = np.linalg.norm(weights @ self.points[:, split:]) / weights.sum()
-        tilt = min(float(pull) / mean_depth, 0.9999)
-        if isinstance(quantity, Tail):
-            excess = CVaR(quantity.node, 1 - probability)._influence(self.loss, self.weights).sum()
-            shift = (math.sqrt(1 - tilt**2) - 1) * beta + tilt * _SCORES
-            return value + quantity._sign * shift * excess / (mean_depth - beta)
-        return conditional_probabilities(beta, tilt)
-
-
-def conditional_probabilities(beta: float, tilt: float) -> Array:
-    """Draws of the probability beyond a plane, given its epistemic part of cosine ``tilt``."""
-    return ndtr((tilt * _SCORES - beta) / math.sqrt(1 - tilt**2))
+        excess = CVaR(quantity.node, 1 - probability)._influence(self.loss, self.weights).sum()
+        shift = (math.sqrt(1 - tilt**2) - 1) * beta + tilt * SCORES
+        return Spread.at_scores(value + quantity._sign * shift * excess / (mean_depth - beta))
 
 
 def one_sided(quantity: Failure, value: float, trials: float) -> Estimate:
     """The estimate when every sample fails, or none does."""
-    warning = (
-        "Every sample failed: the event looks certain. Check its limit and its sign."
-        if value
-        else "No failure was found, so only an upper bound is known. The event is impossible, or "
-        "too rare or too well hidden for this search. Check its limit and its sign."
-    )
+    certain = "Every sample failed: the event looks certain. Check its limit and its sign."
+    warning = certain if value else NO_FAILURE
     return Estimate(
         quantity=quantity, value=value, sampling_std=1 / trials, warnings=(warning,), _trials=trials
     )

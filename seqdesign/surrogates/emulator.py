@@ -10,6 +10,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.chaos import ChaosBasis
@@ -22,6 +23,8 @@ from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 
 _TRACKING = 0.995  # the correlation at which a cheaper model is taken to follow the simulator
+_ANCHORS = 384  # inputs at which joint paths are exact: their cost grows with the cube of this
+_FAINT = 1e-5  # of the largest mode of a path: a fainter one is rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,3 +256,21 @@ class Emulator:
         return self.warp().from_latent(
             p.mean + self._widening(p.x) * (factor @ normals.unsqueeze(-1))[..., 0]
         )
+
+    def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """How many stds above its mean each of ``count`` joint paths lies, at ``n x d`` inputs.
+
+        The paths are exact at the first inputs. Elsewhere, what those leave open is independent.
+        """
+        points, anchors = self.project(x), self.project(x[:_ANCHORS])
+        anchor_stds = self.posterior.variance(anchors).sqrt()
+        scale = torch.outer(self.posterior.variance(points).sqrt(), anchor_stds)
+        correlation = (self.posterior.covariance(points, anchors) / scale).clamp(-1, 1)
+        sizes, shapes = torch.linalg.eigh(correlation[:_ANCHORS])
+        kept = (sizes > _FAINT * sizes[-1]).nonzero()[:, 0].flip(0)
+        loadings = correlation @ (shapes[:, kept] / sizes[kept].sqrt())
+        loadings /= loadings.norm(dim=1, keepdim=True).clamp_min(1.0)  # rounding, next to a run
+        rest = (1 - loadings.square().sum(1)).clamp_min(0).sqrt()
+        shared = as_tensor(sobol_normal(count, len(kept), rng), x.device)
+        own = as_tensor(rng.standard_normal((count, len(x))), x.device)
+        return shared @ loadings.T + rest * own

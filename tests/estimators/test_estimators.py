@@ -57,8 +57,7 @@ def counted_plane():
 def test_every_sampler_serves_every_quantity_and_counts_its_calls(method, quantity, truth):
     model, counts = counted_plane()
     estimate = sd.estimate(model, quantity, method)
-    assert_near(estimate, truth)
-    assert estimate.cov < 0.2
+    assert_near(estimate, truth, cov=0.2)
     assert estimate.calls == {label: count for label, count in counts.items() if count}
     assert estimate.cost == 2 * counts["g"] + 0.5 * counts["g[0]"]
 
@@ -73,7 +72,11 @@ def test_the_rarest_rows(name):
     "method", [sd.CrossEntropy(), sd.ImportanceSampling(), sd.SubsetSimulation()]
 )
 def test_all_four_regions_are_found(method):
-    assert_near(sd.estimate(*SUITE["hyperbola"].model(), method), SUITE["hyperbola"].truth)
+    assert_near(
+        sd.estimate(*SUITE["hyperbola"].model(), method),
+        SUITE["hyperbola"].truth,
+        cov=0.4 if isinstance(method, sd.SubsetSimulation) else 0.1,
+    )
 
 
 def test_cross_entropy_does_not_collapse_in_sixty_dimensions():

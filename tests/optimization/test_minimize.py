@@ -4,7 +4,7 @@ from scipy import stats
 
 import seqdesign as sd
 from benchmarks.design import true_heat_cvar
-from tests.helpers import model_file
+from tests.helpers import model_file, standard, warned
 
 
 def bar(run=lambda area, load: 10 * area - load):
@@ -41,14 +41,61 @@ def test_heat_design_reaches_the_optimum_and_checks_it_afresh():
 @pytest.mark.parametrize("optimizer", ["cobyqa", "bayesian"])
 def test_the_lightest_bar_that_is_safe_enough(optimizer):
     found = sd.minimize(bar(), "weight", constraints=safe(1e-4), optimizer=optimizer)
-    assert found.feasible and found.constraints[0].value <= 1e-4
+    assert found.feasible and found.constraints[0].interval()[1] <= 1e-4
     assert found.design["area"] == pytest.approx(1 + 0.3 * stats.norm.isf(1e-4), rel=0.02)
+
+
+def least_x(limit, model=None, **options):
+    if model is None:
+        model = standard("a")
+        model.design_variable("x", 1, 7)
+        model.function("margin", lambda x, a: x - a)
+    return sd.minimize(model, "x", constraints=safe(limit), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_method_that_cannot_resolve_the_limit_says_so(seed):
+    found = least_x(1e-6, method=sd.MonteCarlo(), seed=seed)
+    assert not found.feasible and warned(found, "MonteCarlo cannot resolve that limit")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_feasible_design_is_truly_inside_a_rare_limit(seed):
+    found = least_x(1e-6, method=sd.CrossEntropy(), seed=seed)
+    assert found.feasible and stats.norm.isf(1e-6) < found.design["x"] < 4.85
+
+
+def test_a_feasible_design_allows_for_an_unknown_parameter():
+    model = standard("a")
+    model.parameter("p", sd.Normal(mean=0, std=0.3))
+    model.design_variable("x", 1, 7)
+    model.function("margin", lambda x, a, p: x - a - p)
+    found = least_x(1e-4, model, designs=15)
+    assert found.feasible
+    assert found.design["x"] == pytest.approx(stats.norm.isf(1e-4) + 1.96 * 0.3, abs=0.08)
+
+
+def test_no_design_is_feasible_while_too_much_lies_outside_the_bounds():
+    model = standard("a")
+    model.design_variable("x", 1, 7)
+    model.surrogate("margin", lambda x, a: x - a, bounds={"a": (-3, 3)}, vectorized=True)
+    found = least_x(1e-6, model)
+    assert not found.feasible and warned(found, "cannot be run")
+
+
+def test_a_limit_that_is_far_from_binding_is_met():
+    model = standard("a")
+    model.design_variable("x", 20, 30)
+    model.function("margin", lambda x, a: x - a)
+    found = least_x(1e-6, model, method=sd.CrossEntropy())
+    assert found.feasible and found.design["x"] == pytest.approx(20)
 
 
 def test_nothing_feasible_is_said_plainly():
     found = sd.minimize(bar(lambda area, load: 3 * area - load), "weight", constraints=safe(1e-6))
     assert not found.feasible and "No feasible design" in found.warnings[0]
     assert found.design["area"] == pytest.approx(5, abs=0.05)
+    assert found.stopped_by == "stalled" and warned(found, "optimiser gave up")
 
 
 def test_the_budget_covers_the_final_check():

@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.sampling import design_points
 from seqdesign.sampling.adaptation import fit_mixture
 from seqdesign.sampling.margins import margins
-from seqdesign.sampling.proposals import Box, NormalMixture
+from seqdesign.sampling.proposals import Box
 from seqdesign.sampling.pruning import Pruning
 from seqdesign.sampling.survey import view_of
 from tests.helpers import standard

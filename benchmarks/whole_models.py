@@ -1,0 +1,292 @@
+"""Random whole models with exact answers: inputs, parameters, tests and surrogates.
+
+Each fails where ``limit - effect(parameters) - load(inputs) <= 0``. The load is a standard normal
+in disguise, so the probability given the parameters is a closed form, and the posterior mean is a
+sum over a grid. The oracle uses SciPy alone.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+from scipy.special import expit, log_expit, log_ndtr, ndtr, ndtri, softmax
+
+TEST_COST = 20  # in runs of a simulator
+
+
+def scores_of(law: Any, x: Any) -> Any:
+    return np.where(x < law.median(), ndtri(law.cdf(x)), -ndtri(law.sf(x)))
+
+
+def values_of(law: Any, z: Any) -> Any:
+    return np.where(z < 0, law.ppf(ndtr(z)), law.isf(ndtr(-z)))
+
+
+# What is unknown, and how it is tested
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Attributes:
+    priors: of the parameters p and, if there are two, q.
+    declare: adds the measurement "test" to a model, given its other options.
+    observe: draws a result, given a generator and the parameters.
+    log_likelihood: of a result, given it and the parameters.
+    results: how many results the model starts with.
+    """
+
+    priors: Sequence[Any]
+    declare: Callable[..., None] | None = None
+    observe: Callable[..., Any] | None = None
+    log_likelihood: Callable[..., Any] | None = None
+    results: int = 0
+
+
+def _prior(rng: np.random.Generator) -> Any:
+    laws = [stats.norm(1, 0.4), stats.lognorm(0.35), stats.gumbel_r(0.8, 0.3), stats.expon(0, 0.5)]
+    return laws[rng.integers(len(laws))]
+
+
+def _reading(priors: Sequence[Any], f: Callable[..., Any], noise: float, results: int) -> Unknowns:
+    def declare(model: Any, **options: Any) -> None:
+        model.function("reading", f)
+        model.measurement("test", of="reading", noise_std=noise, **options)
+
+    return Unknowns(
+        priors,
+        declare,
+        lambda rng, *theta: rng.normal(f(*theta), noise),
+        lambda y, *theta: -0.5 * ((y - f(*theta)) / noise) ** 2,
+        results,
+    )
+
+
+def untested(rng: np.random.Generator) -> Unknowns:
+    return Unknowns([_prior(rng) for _ in range(rng.integers(1, 3))])
+
+
+def gauged(rng: np.random.Generator) -> Unknowns:
+    return _reading([_prior(rng)], lambda p: p, rng.uniform(0.1, 0.5), rng.integers(3))
+
+
+def two_peaked(rng: np.random.Generator) -> Unknowns:
+    return _reading([stats.norm(rng.uniform(0, 0.5), 1)], lambda p: p**2, rng.uniform(0.1, 0.4), 1)
+
+
+def ridge(rng: np.random.Generator) -> Unknowns:
+    priors = [stats.norm(rng.uniform(0, 1.5), 1) for _ in "pq"]
+    return _reading(priors, lambda p, q: p * q, rng.uniform(0.08, 0.3), 1)
+
+
+def censored(rng: np.random.Generator) -> Unknowns:
+    """Specimens of unknown mean and scatter, on a rig that cannot break the strong ones."""
+    import seqdesign as sd
+
+    rig = rng.uniform(0.6, 1.4)
+
+    def declare(model: Any, **options: Any) -> None:
+        model.random("specimen", lambda p, q: sd.Normal(mean=p, std=q))
+        model.measurement("test", of="specimen", **options)
+
+    def observe(rng: np.random.Generator, p: float, q: float) -> Any:
+        strength = rng.normal(p, q)
+        return strength if strength < rig else sd.Censored(above=rig)
+
+    def log_likelihood(y: Any, p: Any, q: Any) -> Any:
+        return log_ndtr((p - rig) / q) if isinstance(y, sd.Censored) else stats.norm.logpdf(y, p, q)
+
+    priors = [_prior(rng), stats.lognorm(0.4, scale=0.3)]
+    return Unknowns(priors, declare, observe, log_likelihood, rng.integers(2, 7))
+
+
+def pass_fail(rng: np.random.Generator) -> Unknowns:
+    import torch
+
+    prior, sharpness = _prior(rng), rng.uniform(2, 10)
+    level = prior.ppf(rng.uniform(0.3, 0.9))
+
+    def declare(model: Any, **options: Any) -> None:
+        def likelihood(p: Any) -> Any:
+            return torch.distributions.Bernoulli(logits=sharpness * (p - level))
+
+        model.measurement("test", likelihood=likelihood, **options)
+
+    return Unknowns(
+        [prior],
+        declare,
+        lambda rng, p: float(rng.random() < expit(sharpness * (p - level))),
+        lambda y, p: log_expit((2 * y - 1) * sharpness * (p - level)),
+        rng.integers(1, 4),
+    )
+
+
+POSTERIORS = [untested, gauged, two_peaked, ridge, censored, pass_fail, untested]
+# Each is a function of the parameters' standardised sum, and of a place from -1 to 1.
+EFFECTS: dict[str, Callable[[Any, float], Any]] = {
+    "rising": lambda t, place: t,
+    "falling": lambda t, place: -t,
+    "two_sided": lambda t, place: ((t - place / 2) ** 2 + 0.3) ** 0.5,
+    "band": lambda t, place: 1 / (1 + (t - 2.5 * place) ** 2),
+    "wave": lambda t, place: t + 1.2 * np.sin(2 * t + 3 * place),
+}
+STRUCTURES = ["cheap", "one_surrogate", "beside_parameters", "chained"]
+TWISTS = ["plain", "correlated", "bounds", "noise", "new_goal", "new_prior"]
+
+
+class WholeModel:
+    """The model of one ``index``. Another ``family`` gives other models of the same kinds."""
+
+    def __init__(self, index: int, family: int = 0) -> None:
+        self._rng = rng = np.random.default_rng([11, family, index])
+        self.posterior = POSTERIORS[index % len(POSTERIORS)].__name__
+        self.unknowns = POSTERIORS[index % len(POSTERIORS)](rng)
+        self.effect = list(EFFECTS)[index % len(EFFECTS)]
+        self.twist = TWISTS[index % len(TWISTS)]
+        needs_simulator = self.twist not in ("plain", "correlated")
+        self.structure = str(rng.choice(STRUCTURES[needs_simulator:]))
+        self.share = 1 - 0.9 * 90 ** -rng.random()  # of the variance: 10% to 99%
+        self._place, self._units = rng.uniform(-1, 1), 10 ** rng.uniform(-3, 3)
+        self._draw_inputs(rng.integers(1, 5) + (self.twist == "correlated"))
+        self.nature = [float(prior.ppf(rng.random())) for prior in self.unknowns.priors]
+        self.results = [self.observe() for _ in range(self.unknowns.results)]
+        self._scale_effect()
+        aim = 10 ** -rng.uniform(1, 8)
+        self.limit = brentq(lambda b: math.log(self.mean(limit=b) / aim + 1e-300), -50, 5000)
+
+    def _draw_inputs(self, count: int) -> None:
+        rng, laws = self._rng, [stats.norm(5, 1), stats.lognorm(0.15), stats.gumbel_r(3, 0.4)]
+        self._inputs = {f"x{i}": laws[rng.integers(len(laws))] for i in range(count)}
+        self._rho = rng.uniform(0.3, 0.8) if self.twist == "correlated" else 0.0
+        slopes = rng.normal(size=count)
+        correlation = self._rho + (1 - self._rho) * np.eye(count)
+        self._slopes = slopes / math.sqrt(slopes @ correlation @ slopes)
+        self._bounded_at = rng.uniform(2, 6.5)
+
+    def _scale_effect(self) -> None:
+        weights, total = self._weights(self.results), sum(self._grid)
+        self._centre = weights @ total
+        self._spread = math.sqrt(weights @ (total - self._centre) ** 2)
+        self._gain = 1.0
+        effect = self._effect(*self._grid)
+        variance = weights @ (effect - weights @ effect) ** 2
+        self._gain = math.sqrt(self.share / (1 - self.share) / variance)
+
+    def _effect(self, *theta: Any) -> Any:
+        standardised = (np.asarray(sum(theta)) - self._centre) / self._spread
+        return self._gain * EFFECTS[self.effect](standardised, self._place)
+
+    def _load(self, *x: Any) -> Any:
+        laws = self._inputs.values()
+        return self._slopes @ [
+            scores_of(law, np.asarray(v)) for law, v in zip(laws, x, strict=True)
+        ]
+
+    def observe(self) -> Any:
+        """A result of the test, at nature's parameters."""
+        return self.unknowns.observe(self._rng, *self.nature)
+
+    # The oracle
+
+    @cached_property
+    def _scores(self) -> list[Any]:
+        count = len(self.unknowns.priors)
+        return [np.linspace(-9, 9, 40_001 if count == 1 else 1501)] * count
+
+    @cached_property
+    def _grid(self) -> list[Any]:
+        axes = map(values_of, self.unknowns.priors, self._scores)
+        return [axis.ravel() for axis in np.meshgrid(*axes)]
+
+    def _weights(self, results: Sequence[Any]) -> Any:
+        logs = -0.5 * sum(z.ravel() ** 2 for z in np.meshgrid(*self._scores))
+        return softmax(logs + sum(self.unknowns.log_likelihood(y, *self._grid) for y in results))
+
+    @cached_property
+    def _start(self) -> tuple[Any, Any]:
+        """The posterior's weights and the effect, where the weights are not negligible."""
+        weights = self._weights(self.results)
+        return weights[weights > 1e-20], self._effect(*self._grid)[weights > 1e-20]
+
+    def mean(self, later: Sequence[Any] = (), limit: float | None = None) -> float:
+        """The posterior mean of the failure probability, given ``later`` results too."""
+        weights, effect = self._start
+        if later:
+            weights, effect = self._weights([*self.results, *later]), self._effect(*self._grid)
+        return float(weights @ ndtr(effect - (self.limit if limit is None else limit)))
+
+    def at_nature(self) -> float:
+        """The failure probability at nature's parameters, which were drawn from the prior."""
+        return float(ndtr(self._effect(*self.nature) - self.limit))
+
+    # The model
+
+    def model(self, shift: float = 0.0) -> Any:
+        """With ``shift``, every prior and input is that many standard deviations from its own."""
+        import seqdesign as sd
+
+        def moved(law: Any) -> Any:
+            if not shift:
+                return law
+            return sd.Normal(mean=law.median() + shift * law.std(), std=0.3 * law.std())
+
+        model, parameters = sd.Model(), ["p", "q"][: len(self.unknowns.priors)]
+        for name, law in self._inputs.items():
+            model.random(name, moved(law))
+        if self._rho:
+            model.correlate(list(self._inputs), self._rho, kind="copula")
+        for name, prior in zip(parameters, self.unknowns.priors, strict=True):
+            model.parameter(name, prior if self.unknowns.declare else moved(prior))
+        self._declare_margin(model, list(self._inputs), parameters)
+        if self.unknowns.declare is None:
+            return model
+        self.unknowns.declare(model, run=self.observe, cost=TEST_COST)
+        return model.condition("test", self.results) if self.results else model
+
+    def _declare_margin(self, model: Any, inputs: list[str], parameters: list[str]) -> None:
+        def margin(load: Any, *theta: Any) -> Any:
+            return self._units * (self.limit - self._effect(*theta) - np.asarray(load))
+
+        def whole(*values: Any) -> Any:
+            return margin(self._load(*values[: len(inputs)]), *values[len(inputs) :])
+
+        def stress(*x: Any) -> Any:
+            return np.exp(0.1 * self._load(*x))
+
+        def from_stress(stress: Any, *theta: Any) -> Any:
+            return margin(10 * np.log(np.asarray(stress).clip(min=1e-9)), *theta)
+
+        if self.structure == "cheap":
+            model.function("g", whole, inputs=inputs + parameters)
+        elif self.structure == "one_surrogate":
+            self._declare_simulator(model, "g", whole, inputs + parameters, self._units)
+        else:
+            self._declare_simulator(model, "stress", stress, inputs, 0.1)
+            if self.structure == "chained":
+                model.surrogate("g", from_stress, inputs=["stress", *parameters], vectorized=True)
+            else:
+                model.function("g", from_stress, inputs=["stress", *parameters])
+
+    def _declare_simulator(
+        self, model: Any, name: str, run: Callable[..., Any], inputs: list[str], load_std: float
+    ) -> None:
+        noise, bounds = 0.03 * load_std * (self.twist == "noise"), {}
+        if self.twist == "bounds":
+            ends = np.array([-self._bounded_at, self._bounded_at])
+            bounds = {"x0": tuple(values_of(self._inputs["x0"], ends))}
+
+        def noisy(*x: Any) -> Any:
+            return run(*x) + noise * self._rng.normal(size=len(x[0]))
+
+        model.surrogate(
+            name,
+            noisy if noise else run,
+            inputs=inputs,
+            noise_std=noise,
+            bounds=bounds,
+            vectorized=True,
+        )

@@ -1,0 +1,133 @@
+"""One goal against one state of knowledge: whether it is met, and what has still to be seen."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from scipy.special import ndtr
+
+from seqdesign.acquisition.knowledge import Knowledge
+from seqdesign.acquisition.probes import Scope, owed_probes, possible_probes, reach_of_runs
+from seqdesign.acquisition.unrunnable import Unrunnable
+from seqdesign.campaign.stopping import Decided, Goal
+from seqdesign.experiment import Experiment
+from seqdesign.sampling.double_loop import MINOR
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.quantities import Failure
+from seqdesign.sampling.reach import radius_for
+from seqdesign.sampling.unexplored import NEGLIGIBLE, resting_on_runs, with_unexplored
+
+_LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the precise one decides
+_CLEARLY = 0.5  # of a target: an estimate under this is likely to end below it
+
+
+class Verdict:
+    """A step's rough estimate says when to probe. Fresh samples then say if the goal is met.
+
+    Args:
+        tolerance: the relative error that those samples have to be minor beside.
+    """
+
+    def __init__(self, known: Knowledge, goal: Goal, tolerance: float) -> None:
+        self.known, self.goal, self._tolerance = known, goal, tolerance
+
+    @cached_property
+    def unrunnable(self) -> Unrunnable:
+        return Unrunnable(self.known)
+
+    def would_meet(self, estimate: Estimate) -> bool:
+        """Whether the goal would be met with minor sampling error, and with all the probes done."""
+        if not self.known.engine.guards:
+            return self.goal._met(replace(estimate, sampling_std=0.0))
+        lenience = _LENIENCE if self.known.view.parameters else 1.0
+        return self.goal._met(
+            replace(
+                estimate,
+                epistemic_std=lenience * estimate.epistemic_std,
+                sampling_std=MINOR * self._tolerance * abs(estimate.value),
+                _trials=0.0,
+            )
+        )
+
+    @cached_property
+    def looks_done(self) -> bool:
+        return self.known.started and self.would_meet(self.known.rough)
+
+    def scope_for(self, known: Knowledge, estimate: Estimate | None = None) -> Scope:
+        """Where the probes have to look, by ``estimate`` or else by the rough one of ``known``."""
+        goal = self.goal
+        usual = radius_for(NEGLIGIBLE * known.averaged.survey.event_weights.sum())
+        if not isinstance(goal, Decided):
+            return Scope(usual)
+        estimate = estimate or known.rough
+        done, safe = self.would_meet(estimate), goal._looks_safe(estimate)
+        if not safe and (done or not isinstance(known.quantity, Failure)):
+            return Scope(usual)
+        room = goal._room(estimate) if safe else goal.target
+        if (
+            known is self.known
+            and (left := room - self.unrunnable.added_to(estimate).unexplored) > 0
+        ):
+            room = left
+        likely = done or (
+            isinstance(known.quantity, Failure) and estimate.value < _CLEARLY * goal.target
+        )
+        return Scope(radius_for(goal._share_for_beyond * room), cover=safe and likely)
+
+    def probe_scope(self, known: Knowledge) -> Scope:
+        return self.scope if known is self.known else self.scope_for(known)
+
+    def _probed(self, scope: Scope) -> bool:
+        return next(owed_probes(self.known, (), scope), None) is None
+
+    @cached_property
+    def scope(self) -> Scope:
+        """Once the rough estimate's scope is probed, the precise one may ask for a little more."""
+        rough = self.scope_for(self.known)
+        if not (isinstance(self.goal, Decided) and self.looks_done and self._probed(rough)):
+            return rough
+        return self.scope_for(self.known, self.known.precise(self._tolerance)[0])
+
+    @cached_property
+    def verified(self) -> bool:
+        return self.known.started and self._probed(self.scope)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The precise estimate, with the account of what has not been looked at."""
+        known = self.known
+        estimate, survey = known.precise(self._tolerance)
+        if not known.view.surrogates:
+            return estimate
+        measured = float(ndtr(-reach_of_runs(known, self.scope.radius)))
+        # A verdict of "safe" goes by how far the runs really went. Any other answer takes the
+        # probes, which sample the sphere of their radius, to have seen all that lies inside it.
+        safe = isinstance(self.goal, Decided) and self.goal._looks_safe(estimate)
+        probed = self.verified and known.engine.guards and not safe
+        beyond = float(ndtr(-self.scope.radius)) if probed else measured
+        estimate = with_unexplored(self.unrunnable.added_to(estimate), beyond=beyond)
+        return resting_on_runs(estimate, survey, measured)
+
+    @cached_property
+    def met(self) -> bool:
+        if not self.known.engine.guards:
+            return self.looks_done
+        return self.verified and self.goal._met(self.estimate)
+
+    @property
+    def reached(self) -> bool:
+        """Like ``met``, but no fresh samples are drawn until there is a prospect of it."""
+        return self.looks_done and self.verified and self.met
+
+    @cached_property
+    def blocked(self) -> bool:
+        """Whether only what cannot be looked at stands in the way."""
+        if not self.looks_done or self.reached:
+            return False
+        if not self.verified:
+            return next(possible_probes(self.known, (), self.scope), None) is None
+        return self.goal._met(replace(self.estimate, unexplored_parts={}, _unconfirmed=0.0))
+
+    def remedy(self) -> Experiment | None:
+        """An experiment that may clear the way of a goal that is blocked."""
+        parts, room = self.estimate.unexplored_parts, self.goal._room(self.estimate)
+        return self.unrunnable.remedy(room) if self.verified and parts.keys() - {"beyond"} else None

@@ -1,0 +1,120 @@
+"""Mixtures of normals in standard normal space, to draw importance samples from."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr, softmax
+
+from seqdesign.probability.streams import sobol_normal, systematic_choice
+from seqdesign.probability.tensors import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A normal with std ``scale``, but ``stds`` along the orthonormal ``d x r`` ``axes``."""
+
+    weight: float
+    mean: Array
+    scale: float = 1.0
+    axes: Array | None = None
+    stds: Array | None = None
+
+    @classmethod
+    def with_covariance(cls, weight: float, mean: Array, covariance: Array) -> "Component":
+        variances, axes = np.linalg.eigh(covariance)
+        return cls(weight, mean, 1.0, axes, np.sqrt(variances))
+
+    def padded(self, extra: int) -> "Component":
+        axes = None if self.axes is None else np.pad(self.axes, ((0, extra), (0, 0)))
+        return replace(self, mean=np.pad(self.mean, (0, extra)), axes=axes)
+
+    def marginal(self, columns: slice) -> "Component":
+        if self.axes is None or self.stds is None:
+            return Component(self.weight, self.mean[columns], self.scale)
+        axes = self.axes[columns]
+        excess = (axes * (self.stds**2 - self.scale**2)) @ axes.T
+        covariance = self.scale**2 * np.eye(len(axes)) + excess
+        return Component.with_covariance(self.weight, self.mean[columns], covariance)
+
+
+class NormalMixture:
+    """The components' weights need not sum to one."""
+
+    def __init__(self, components: Sequence[Component]) -> None:
+        total = sum(component.weight for component in components)
+        self.components = [replace(c, weight=c.weight / total) for c in components]
+        self.weights = np.array([component.weight for component in self.components])
+        self.means = np.array([component.mean for component in components])
+        self.scales = np.array([component.scale for component in components])
+        self.dimension = self.means.shape[1]
+
+    @classmethod
+    def nominal(cls, dimension: int) -> "NormalMixture":
+        return cls([Component(1.0, np.zeros(dimension))])
+
+    @classmethod
+    def around(cls, points: Array) -> "NormalMixture":
+        """Unit normals at design points, weighted mostly by the probability beyond each."""
+        weights = 0.7 * softmax(log_ndtr(-np.linalg.norm(points, axis=1))) + 0.3 / len(points)
+        return cls([Component(w, point) for w, point in zip(weights, points, strict=True)])
+
+    def blend(self, other: "NormalMixture", share: float) -> "NormalMixture":
+        """Give ``share`` of the weight to ``other``."""
+        parts = ((self, 1 - share), (other, share))
+        return NormalMixture(
+            [replace(c, weight=c.weight * k) for m, k in parts for c in m.components]
+        )
+
+    def marginal(self, columns: slice) -> "NormalMixture":
+        """The density of some of the columns."""
+        return NormalMixture([component.marginal(columns) for component in self.components])
+
+    def padded(self, extra: int) -> "NormalMixture":
+        """With further columns, which are centred on zero."""
+        return NormalMixture([component.padded(extra) for component in self.components])
+
+    def defended(self, share: float, radius: float | None = None) -> "NormalMixture":
+        """Add the inputs' own density, and a wide one that reaches ``radius`` in any direction."""
+        if radius is None:
+            radius = float(self.weights @ np.linalg.norm(self.means, axis=1))
+        origin = np.zeros(self.dimension)
+        wide = math.sqrt(1 + max(radius, 2.5) ** 2 / max(self.dimension, 2))
+        return self.blend(NormalMixture([Component(1, origin), Component(3, origin, wide)]), share)
+
+    @property
+    def floor(self) -> float:
+        """A lower bound on this density over the standard normal one, anywhere."""
+        covering = [c for c in self.components if not c.mean.any() and c.axes is None]
+        return sum(c.weight * c.scale**-self.dimension for c in covering)
+
+    def log_ratio(self, u: Array) -> Array:
+        """The log of the standard normal density over this one, at ``n x d`` points."""
+        return np.concatenate([self._log_ratio(u[i : i + 4096]) for i in range(0, len(u), 4096)])
+
+    def _log_ratio(self, u: Array) -> Array:
+        norms = np.einsum("ij,ij->i", u, u)
+        logs = self.means @ u.T - 0.5 * norms - 0.5 * (self.means**2).sum(1)[:, None]
+        logs /= self.scales[:, None] ** 2
+        logs += (np.log(self.weights) - self.dimension * np.log(self.scales))[:, None]
+        for row, c in zip(logs, self.components, strict=True):
+            if c.axes is not None and c.stds is not None:
+                along = (u @ c.axes - c.mean @ c.axes) ** 2
+                row -= 0.5 * along @ (c.stds**-2 - c.scale**-2) + np.log(c.stds / c.scale).sum()
+        top = logs.max(0)
+        return -0.5 * norms - top - np.log(np.exp(logs - top).sum(0))
+
+    def sample(
+        self, count: int, rng: np.random.Generator, sobol: bool = False
+    ) -> tuple[Array, Array]:
+        """Return points, in random order, and their log weights, which include ``1 / count``."""
+        shape = (count, self.dimension)
+        normals = sobol_normal(*shape, rng) if sobol else rng.standard_normal(shape)
+        owner = systematic_choice(self.weights, count, rng)
+        u = self.means[owner] + self.scales[owner, None] * normals
+        for k, c in enumerate(self.components):
+            if c.axes is not None and c.stds is not None:
+                u[owner == k] += (normals[owner == k] @ c.axes * (c.stds - c.scale)) @ c.axes.T
+        u = u[rng.permutation(count)]
+        return u, self.log_ratio(u) - math.log(count)

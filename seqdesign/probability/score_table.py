@@ -1,0 +1,73 @@
+"""A distribution held as a table of values against their standard normal scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from seqdesign.probability.tensors import Array, as_tensor
+
+_END_SPAN = 0.5  # of scores, over which the slope is taken that continues a table past its end
+
+
+def _interpolate(x: Tensor, knots: Array, values: Array) -> Tensor:
+    xs, ys = as_tensor(knots, x.device), as_tensor(values, x.device)
+    i = torch.searchsorted(xs, x.contiguous()).clamp(1, len(xs) - 1)
+    return ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1])
+
+
+def _scores_between(masses: Array) -> Array:
+    """The score after each of the ordered ``masses`` but the last, from the nearer tail."""
+    below = np.cumsum(masses)[:-1] / masses.sum()
+    above = np.cumsum(masses[::-1])[::-1][1:] / masses.sum()
+    return np.where(below < above, 1, -1) * ndtri(np.minimum(below, above))
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreTable:
+    """A piecewise linear map from ``scores`` to ``values``. Both increase strictly."""
+
+    scores: Array
+    values: Array
+
+    @classmethod
+    def through(cls, scores: Array, values: Array) -> "ScoreTable":
+        """Drop the knots that do not rise, and continue each end by its recent slope."""
+        finite = np.isfinite(scores)
+        scores, first = np.unique(scores[finite], return_index=True)
+        # The tiny slope keeps the table increasing for a value that is known exactly.
+        values = np.maximum.accumulate(values[finite][first]) + 1e-12 * scores
+        rising = np.diff(values, prepend=-np.inf) > 0
+        scores, values = scores[rising], values[rising]
+        steps = np.array([-_END_SPAN, _END_SPAN])
+        ends = scores[[0, -1]] + steps
+        beyond = 2 * values[[0, -1]] - np.interp(scores[[0, -1]] - steps, scores, values)
+        return cls(np.r_[ends[0], scores, ends[1]], np.r_[beyond[0], values, beyond[1]])
+
+    @classmethod
+    def of_density(cls, nodes: Array, log_density: Array) -> "ScoreTable":
+        """By the trapezoidal rule, on nodes between which the density changes little."""
+        density = np.exp(log_density - log_density.max())
+        masses = np.diff(nodes) * (density[1:] + density[:-1]) / 2
+        return cls.through(_scores_between(masses), nodes[1:-1])
+
+    @classmethod
+    def of_samples(cls, values: Array, weights: Array, spacing: float) -> "ScoreTable":
+        """From weighted samples, with a knot at every ``spacing`` of the score that they reach."""
+        order = np.argsort(values)
+        ordered = values[order]
+        every = cls.through(_scores_between(weights[order]), (ordered[1:] + ordered[:-1]) / 2)
+        knots = np.arange(max(every.scores[0], -8.0), min(every.scores[-1], 8.0), spacing)
+        return cls.through(knots, np.interp(knots, every.scores, every.values))
+
+    def from_normal(self, score: Tensor) -> Tensor:
+        return _interpolate(score, self.scores, self.values)
+
+    def to_normal(self, value: Tensor) -> Tensor:
+        return _interpolate(value, self.values, self.scores)
+
+    def log_slope(self, score: Array) -> Array:
+        slopes = np.diff(self.values) / np.diff(self.scores)
+        return np.log(slopes)[np.searchsorted(self.scores, score).clip(1, len(slopes)) - 1]

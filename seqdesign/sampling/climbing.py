@@ -1,0 +1,82 @@
+"""The levels of the cross-entropy method, by which a biasing density climbs to an event."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign.model.view import View
+from seqdesign.probability.mixtures import NormalMixture
+from seqdesign.probability.tensors import Array
+from seqdesign.sampling.adaptation import VARIANCE_FLOOR, fit_gaussian, fit_mixture
+from seqdesign.sampling.proposals import draw
+from seqdesign.sampling.quantities import Quantity
+
+Loss = Callable[[Array], Array]
+# Gives the losses of points with these weights. Only their side of `level(losses)` is used.
+LevelLoss = Callable[[Array, Array, Callable[[Array], float]], Array]
+
+_DEFENCE = 0.1  # the share of a mixture's samples that look for other regions
+_LOST = 12.0  # a density this far from the origin is after a probability under 1e-32
+_PATIENCE = 4  # levels without a rise
+
+
+def everywhere(loss: Loss) -> LevelLoss:
+    """Evaluate every point, near the level or not."""
+    return lambda v, *_: loss(v)
+
+
+class Climb(NamedTuple):
+    proposal: NormalMixture
+    reached: bool  # whether it has got to the event
+    levels: list[float]  # as losses
+
+
+@dataclass(frozen=True)
+class Climber:
+    """Climbs in the ``u`` of ``view``, with ``count`` samples a level. See ``CrossEntropy``."""
+
+    view: View
+    quantity: Quantity
+    count: int
+    elite: float = 0.1
+    max_levels: int = 20
+    family: str = "mixture"
+
+    def defended(self, proposal: NormalMixture) -> NormalMixture:
+        return proposal.defended(_DEFENCE) if self.family == "mixture" else proposal
+
+    def climb(
+        self,
+        loss: LevelLoss,
+        start: NormalMixture | None,
+        rng_of: Callable[[int], np.random.Generator],
+    ) -> Climb:
+        """``rng_of`` gives the generator for the level of each index."""
+        quantity, levels = self.quantity, list[float]()
+        proposal = start or NormalMixture.nominal(len(self.view.aleatory))
+        fit = fit_mixture if self.family == "mixture" else fit_gaussian
+        for index in range(self.max_levels):
+            rng, source = rng_of(index), self.defended(proposal)
+            v, log_weights, *_ = draw(source, self.count, rng, self.view.u_correction)
+            weights = np.exp(log_weights)
+
+            def level_of(y: Array, weights: Array = weights) -> float:
+                rank = float(np.quantile(y, 1 - self.elite, method="higher"))
+                return min(rank, float(quantity._threshold(y, weights)))
+
+            y = loss(v, weights, level_of)
+            levels.append(level := level_of(y))
+            reached = bool(level >= quantity._threshold(y, weights))
+            plateau = not reached and (y >= level).mean() >= 0.5
+            elite = y > level if plateau else y >= level
+            if not elite.any():
+                return Climb(source.defended(0.9, 6.0), False, levels)
+            proposal = fit(v[elite], log_weights[elite], rng, VARIANCE_FLOOR if reached else 1.0)
+            if reached:
+                return Climb(proposal, True, levels)
+            lost = np.linalg.norm(proposal.means, axis=1).min() > _LOST
+            if lost or (index >= _PATIENCE and level <= levels[-1 - _PATIENCE]):
+                break
+        return Climb(proposal, False, levels)

@@ -1,0 +1,112 @@
+"""The inner loop: a quantity over a survey's samples, at each draw of what is unknown."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.sampling.pruning import Pruning
+from seqdesign.sampling.quantities import Failure, Tail, exceeded_with
+from seqdesign.sampling.survey import Survey
+
+_CHUNK = 2**21  # values of nodes at a time
+_TAIL_FACTOR = 4  # a tail needs all of its points, and not only those near its threshold
+_MAX_PATH_POINTS = 2**15  # joint paths hold a number for every draw at every point
+_CHECKED = 0.25  # of the kept samples' count: settled ones that are evaluated all the same
+
+
+def prune(survey: Survey, tau: float, limit: int, check: bool = False) -> Pruning:
+    """With ``check``, some settled samples are evaluated too, so that ``eta`` cannot mislead."""
+    quantity, eta = survey.quantity, survey.margins.eta
+    if not isinstance(quantity, Tail):
+        return Pruning(np.abs(eta) < tau, limit, math.ceil(check * _CHECKED * limit))
+    limit *= _TAIL_FACTOR
+    if survey.view.surrogates:
+        limit = min(limit, _MAX_PATH_POINTS)
+    if survey.view.parameters:  # they can move the tail anywhere
+        return Pruning(np.ones(len(eta), bool), limit)
+    # The fringe is in case the threshold moves down.
+    known = np.nan_to_num(survey.loss, nan=survey.threshold)
+    (fringe,) = exceeded_with([2 * quantity._probability], known, survey.weights)
+    return Pruning((eta < tau) | (known >= fringe), limit)
+
+
+def towards_failure(survey: Survey, pruning: Pruning, e: Array) -> Iterator[Array]:
+    """Each of ``k x m`` draws at every point, with the surrogates' errors fully correlated.
+
+    A surrogate errs towards failure everywhere at once, or away from it, even where its effect
+    changes sign. Otherwise errors in two regions could cancel.
+    """
+    signs = np.where(survey.margins.direction[pruning.evaluated] < 0, -1.0, 1.0)
+    signs[:, : len(survey.view.parameters)] = 1.0
+    signs = signs[:1] if (signs == signs[:1]).all() else signs
+    return (e[rows, None] * signs for rows in _chunks(survey, pruning, len(e)))
+
+
+@torch.no_grad()
+def along_paths(
+    survey: Survey, pruning: Pruning, e: Array, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Likewise, with each surrogate's error drawn as a joint path of its GP.
+
+    A tail is made of the points at which a path happens to be worst. Fully correlated errors only
+    shift it, and leave it too mild.
+    """
+    view, u = survey.view, survey.u[pruning.evaluated]
+    paths = []
+    for node in view.surrogates:
+        x = as_tensor(node.clip(np.nan_to_num(view.inputs_of(node, u))), view.model.device)
+        paths.append(as_array(view.model._emulator(node.name).path_scores(x, len(e), rng)))
+    for rows in _chunks(survey, pruning, len(e)):
+        columns = [*e[rows, : len(view.parameters)].T[..., None], *(path[rows] for path in paths)]
+        yield np.stack(np.broadcast_arrays(*columns), -1) if columns else e[rows, None]
+
+
+def as_given(survey: Survey, pruning: Pruning, e: Array) -> Iterator[Array]:
+    """Likewise, with the same ``e`` at every point, as in the paper."""
+    return (e[rows, None] for rows in _chunks(survey, pruning, len(e)))
+
+
+def _chunks(survey: Survey, pruning: Pruning, count: int) -> Iterator[slice]:
+    size = max(1, _CHUNK // (max(len(pruning.evaluated), 1) * (len(survey.view.nodes) + 4)))
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def values_at(
+    survey: Survey, pruning: Pruning, draws: Iterator[Array], draw_weights: Array
+) -> tuple[Array, float]:
+    """Return the quantity at each draw, and the inner loop's error in their weighted mean.
+
+    Args:
+        draws: chunks of ``k x n x m`` values of ``e``, for the samples that are evaluated.
+    """
+    view, quantity, kept = survey.view, survey.quantity, len(pruning.kept)
+    at_median = survey.weights * (survey.margins.eta < 0)
+    settled = at_median[pruning.settled]
+    if not len(pruning.evaluated):
+        return np.full(len(draw_weights), min(settled.sum(), 1.0)), pruning.error(
+            settled, np.zeros(0)
+        )
+
+    weights = survey.weights[pruning.evaluated]
+    weights[:kept] *= pruning.boost
+    weights[kept:] *= pruning.check_boost
+    assumed = pruning.check_boost * at_median[pruning.checked]
+    values, influence, done = [], np.zeros(len(weights)), 0
+    for e in draws:
+        loss = quantity._sign * view.output(survey.u[pruning.evaluated], e)
+        if np.isnan(loss).any():
+            loss = np.where(np.isnan(loss), np.nanmax(loss, initial=survey.threshold), loss)
+        parts = quantity._influence(loss, weights)
+        if isinstance(quantity, Failure):
+            values.append((parts.sum(1) + settled.sum() - assumed.sum()).clip(0, 1))
+        else:
+            values.append(quantity._value(loss, weights))
+        influence += draw_weights[done : done + len(e)] @ parts
+        done += len(e)
+    inner = pruning.error(settled, influence[:kept] / (pruning.boost or 1.0))
+    surprises = np.hypot.reduce(np.abs(influence[kept:] - assumed), initial=0.0)
+    common = survey.scale_error * (influence[:kept].sum() + settled.sum())
+    return np.concatenate(values), math.hypot(inner, surprises, common)

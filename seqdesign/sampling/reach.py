@@ -1,0 +1,139 @@
+"""How far a set of runs goes in every direction of standard normal space.
+
+A failure region behind a plane holds a run as soon as some run goes past that plane, however
+steeply the region sets in. So this, and no GP, says what cannot have been missed.
+"""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from seqdesign.model.nodes import Surrogate
+from seqdesign.model.view import View
+from seqdesign.probability.streams import stream, unit_vectors
+from seqdesign.probability.tensors import Array
+
+MISSED = 0.01  # the share of directions that a stated reach may leave out
+MIN_RADIUS, MAX_RADIUS = 2.5, 8.0  # of a search for failure regions: 6e-3 to 1e-15
+FURTHEST = 9.0  # standard deviations: past the probes' limit, and 1e-19 in probability
+_DIRECTIONS = 2048  # enough to see a share of MISSED
+_CANDIDATES = 256  # of each kind
+_OVERSHOOT = 1.05  # so that a run still counts when the radius moves a little
+_RADII = np.linspace(0, FURTHEST, 73)
+_COLLINEAR = 0.05  # of the largest singular value: below it, inputs move as one
+
+
+def radius_for(probability: float) -> float:
+    """The radius beyond which a region behind a plane holds less than ``probability``."""
+    return float(np.clip(-ndtri(np.clip(probability, 1e-300, 0.5)), MIN_RADIUS, MAX_RADIUS))
+
+
+class Directions:
+    """Fixed random directions in the span of the ``k x d`` orthonormal ``basis``."""
+
+    def __init__(self, basis: Array) -> None:
+        self._basis = basis
+        self._own = unit_vectors(_DIRECTIONS, len(basis), stream(0, "directions"))
+        self.units = self._own @ basis
+
+    def reached(self, points: Array) -> Array:
+        """How far the ``n x d`` points go in each direction."""
+        return (self.units @ points.T).max(1, initial=0.0)
+
+    def radius(self, points: Array, wanted: Array | None = None) -> float:
+        """How far they go in all of the ``wanted`` directions, but for ``MISSED`` of the whole."""
+        reached = self.reached(points) if len(self._basis) else np.full(1, FURTHEST)
+        if wanted is not None:
+            reached = np.where(wanted, reached, FURTHEST)
+        return min(float(np.quantile(reached, MISSED, method="higher")), FURTHEST)
+
+    def candidates(self, radius: float) -> Array:
+        """Points from which to pass ``radius``, none of them much further along any one axis.
+
+        The corners of the cube pass it in a sixth of all directions each, however many axes there
+        are. The others are for when corners cannot be run.
+        """
+        size, own = len(self._basis), self._own[:_CANDIDATES]
+        if 2**size <= 2 * _CANDIDATES:
+            corners = np.array(list(itertools.product((-1.0, 1.0), repeat=size)))
+        else:
+            corners = np.sign(np.vstack([own, -own]))
+        faces = (own * size**0.5).clip(-1, 1)
+        return _OVERSHOOT * radius * np.vstack([corners, faces, own]) @ self._basis
+
+    def best(
+        self, candidates: Array, points: Array, radius: float, wanted: Array | None = None
+    ) -> int | None:
+        """The candidate that passes ``radius`` in most directions where ``points`` do not.
+
+        None if the points pass it in enough directions, or no candidate would help.
+        """
+        short = self.reached(points) < radius
+        short = short if wanted is None else short & wanted
+        if short.mean() < MISSED:
+            return None
+        gains = (self.units[short] @ candidates.T >= radius).sum(0)
+        return int(gains.argmax()) if gains.any() else None
+
+
+class InputScores:
+    """Places the inputs of a surrogate in the ``u`` of ``view``, which must be joined.
+
+    Each input is followed along the direction in which it changes fastest. That is exact for
+    random inputs and parameters, and a first-order guide for those that are computed.
+
+    Attributes:
+        steepest: ``k x d``; that direction for each input, or zeros if the input is constant.
+    """
+
+    def __init__(self, view: View, node: Surrogate) -> None:
+        size = len(view.aleatory)
+        axes = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        x = np.nan_to_num(view.inputs_of(node, axes), posinf=0, neginf=0)
+        up, down = x[1 : size + 1] - x[0], x[size + 1 :] - x[0]
+        folded = np.abs(up - down) < np.abs(up + down)  # such as a square, at its least
+        slopes = np.where(folded, up, (up - down) / 2).T
+        lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+        self.steepest = slopes / np.where(lengths > 0, lengths, 1.0)
+
+        self._node, self._tables = node, []
+        points = np.r_[_RADII, -_RADII][:, None, None] * self.steepest
+        along = view.inputs_of(node, points.reshape(len(points) * len(slopes), size))
+        along = along.reshape(2, len(_RADII), len(slopes), -1).diagonal(axis1=2, axis2=3)
+        for rays in np.where(np.isfinite(along), along, x[0]).transpose(2, 0, 1):
+            lowest = np.minimum.accumulate(rays.min(0))
+            highest = np.maximum.accumulate(rays.max(0))
+            self._tables.append(np.r_[lowest[:0:-1], highest])
+
+        left, sizes, right = np.linalg.svd(self.steepest, full_matrices=False)
+        kept = sizes > _COLLINEAR * sizes.max(initial=0.0)
+        self._inverse = (left[:, kept] / sizes[kept]) @ right[kept]
+        varying = lengths[:, 0] > 0
+        # Where the inputs are distinct, take the axes that are nearest to being the inputs.
+        distinct = kept.sum() == varying.sum()
+        self._axes = left[varying][:, kept] @ right[kept] if distinct else right[kept]
+
+    @cached_property
+    def directions(self) -> Directions:
+        """Those in which the inputs move."""
+        return Directions(self._axes)
+
+    def scores(self, x: Array) -> Array:
+        """The normal score of each of ``n x k`` inputs by itself."""
+        knots = np.r_[-_RADII[:0:-1], _RADII]
+        columns = []
+        for values, table in zip(x.T, self._tables, strict=True):
+            score = np.interp(values, table, knots)
+            columns.append(np.where(values <= table[0], -FURTHEST, score))
+        return np.stack(columns, 1)
+
+    def locate(self, x: Array) -> Array:
+        """The nearest ``u`` that gives each of ``n x k`` inputs."""
+        return self.scores(x) @ self._inverse
+
+    def stands_for(self, x: Array) -> Array:
+        """The furthest ``u`` that runs at ``x`` speak for: a bound, for all that lies past it."""
+        low, high = self._node.limits
+        return self.locate(np.where(x <= low, -np.inf, np.where(x >= high, np.inf, x)))

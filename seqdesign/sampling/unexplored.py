@@ -1,0 +1,147 @@
+"""The probability that nobody has looked at: beyond the runs, and outside a simulator's bounds."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from seqdesign.model.nodes import Surrogate
+from seqdesign.model.view import View
+from seqdesign.probability.mixtures import NormalMixture
+from seqdesign.probability.streams import stream
+from seqdesign.probability.tensors import Array
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.proposals import draw
+from seqdesign.sampling.quantities import Failure, Tail
+from seqdesign.sampling.reach import FURTHEST, InputScores
+from seqdesign.sampling.survey import Survey
+from seqdesign.sampling.weighted import NO_FAILURE
+
+NEGLIGIBLE = 0.1  # of an event's probability: less than this unseen does not change an answer
+_SAMPLES = 8192  # for the probability of a region: good to a few per cent
+_SHORT = 2.5  # standard deviations between the runs and an event that make it an extrapolation
+_NEVER = 1e-15  # a GP's probability below this says only that it sees no failure
+
+
+def feeding(view: View, node: Surrogate) -> View:
+    """The joined part of the model that gives ``node`` its inputs."""
+    return View(view.model, node.inputs).joined()
+
+
+def sample_region(
+    view: View, node: Surrogate, near: Array, inside: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Weighted points ``u`` of the region in which ``inside`` holds of a surrogate's inputs.
+
+    Args:
+        near: points about which the region is thought to lie.
+    """
+    proposal = NormalMixture.around(near).defended(0.4)
+    u, log_weights, *_ = draw(proposal, _SAMPLES, stream(0, "region"), view.u_correction, True)
+    found = inside(np.nan_to_num(view.inputs_of(node, u)))
+    return u[found], np.exp(log_weights[found])
+
+
+def outside_bounds(view: View, node: Surrogate) -> tuple[Array, Array]:
+    """Weighted points ``u`` of ``feeding(view, node)`` at which ``node`` cannot be run."""
+    own = feeding(view, node)
+    if not own.aleatory:
+        centre = np.zeros((1, 0))
+        return centre, 1.0 * node.outside(own.inputs_of(node, centre))
+    scores = InputScores(own, node)
+    crossings = scores.scores(node.limits)[..., None] * scores.steepest
+    near = crossings[np.isfinite(node.limits)].reshape(-1, len(own.aleatory))
+    return sample_region(own, node, near if len(near) else crossings[0], node.outside)
+
+
+def bounded_probabilities(view: View) -> dict[str, float]:
+    """The probability outside each surrogate's bounds, where that is known without a run."""
+    return {
+        node.name: min(float(outside_bounds(view, node)[1].sum()), 1.0)
+        for node in view.surrogates
+        if node.bounds and all(view.model._runs[n.name] for n in feeding(view, node).surrogates)
+    }
+
+
+def event_probability(estimate: Estimate) -> float:
+    """The probability of the event, or of the tail, that an estimate is about."""
+    quantity = estimate.quantity
+    return quantity._probability if isinstance(quantity, Tail) else estimate.value
+
+
+def with_unexplored(estimate: Estimate, **parts: float) -> Estimate:
+    found = {cause: probability for cause, probability in parts.items() if probability > 0}
+    return replace(estimate, unexplored_parts=estimate.unexplored_parts | found)
+
+
+def with_bounds(estimate: Estimate, outside: Mapping[str, float]) -> Estimate:
+    """Add the probability ``outside`` each surrogate's bounds, and a warning where it matters."""
+    warnings = [
+        f"A probability of {probability:.2g} lies outside the bounds of {name!r}, where it cannot "
+        "be run. The estimate holds those inputs at the bound, and any of them may fail in truth. "
+        "Widen the bounds, or truncate the distributions if such values cannot occur."
+        for name, probability in outside.items()
+        if probability > NEGLIGIBLE * event_probability(estimate)
+    ]
+    estimate = with_unexplored(estimate, bounds=min(sum(outside.values()), 1.0))
+    return replace(estimate, warnings=(*estimate.warnings, *warnings))
+
+
+def _best_runs(view: View, node: Surrogate) -> Array:
+    runs = view.model._runs[node.name]
+    return runs[max(runs)].x
+
+
+def beyond_runs(view: View) -> float:
+    """The most that one failure region behind a plane could hold, with no run of a simulator."""
+    radius = FURTHEST
+    for node in view.surrogates:
+        scores = InputScores(view.joined(), node)
+        radius = min(radius, scores.directions.radius(scores.stands_for(_best_runs(view, node))))
+    return float(ndtr(-radius))
+
+
+def _out_of_reach(survey: Survey) -> list[str]:
+    """The surrogates whose runs all stop well short of the main part of the event."""
+    mixture = survey.event_mixture(stream(0, "centre"))
+    if mixture is None:
+        return []
+    view, centre, names = survey.view, mixture.means[[mixture.weights.argmax()]], []
+    for node in view.surrogates:
+        scores = InputScores(view, node)
+        (own,) = scores.locate(node.clip(np.nan_to_num(view.inputs_of(node, centre))))
+        distance = np.linalg.norm(own)
+        if (scores.locate(_best_runs(view, node)) @ own).max() < (distance - _SHORT) * distance:
+            names.append(node.name)
+    return names
+
+
+def resting_on_runs(estimate: Estimate, survey: Survey, beyond: float) -> Estimate:
+    """Where no run has come near the event, bound its probability by ``beyond``, the runs' reach.
+
+    A GP that has seen no failure can be as sure as it likes, and more samples of it prove nothing.
+    """
+    failure = isinstance(estimate.quantity, Failure)
+    survey = survey.averaged or survey
+    at_medians = survey.weights @ (survey.margins.eta < 0)
+    if failure and at_medians < _NEVER:
+        warning = NO_FAILURE
+    elif names := _out_of_reach(survey):
+        warning = (
+            f"No run of {' or '.join(map(repr, names))} comes near the event, so the value is an "
+            "extrapolation. Go on with a campaign, or check it with MFIS."
+        )
+    else:
+        return estimate
+    estimate = replace(estimate, warnings=tuple(dict.fromkeys([warning, *estimate.warnings])))
+    if not failure or estimate.value >= 0.5:
+        return estimate
+    trials = math.log(0.05) / math.log1p(-beyond)  # plain samples that give the same 95% bound
+    return replace(
+        estimate,
+        epistemic_std=max(estimate.epistemic_std, 1 / trials),
+        sampling_std=estimate.sampling_std if estimate.value else 0.0,
+        _trials=trials,
+    )
