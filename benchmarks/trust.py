@@ -15,6 +15,7 @@ from benchmarks.whole_models import TEST_COST, WholeModel
 
 METHODS = ["default", "CrossEntropy", "campaign"]
 MEANS, DECISIONS = 210, 336  # whole cycles of the posteriors and the twists
+MOST_EXPERIMENTS = 60
 FAR_OFF = 1.5  # a factor
 # Warnings that say the value itself may be wrong. That a campaign stalled is not among them.
 ALARMS = (
@@ -53,7 +54,9 @@ def mean(index: int, method: str, family: int, seed: int) -> Row:
     case.mean()
     start = time.process_time()
     if method == "campaign":
-        result, later = _campaign(case, sd.Converged() | sd.Budget(cost=8 * TEST_COST), seed)
+        result, later = _campaign(
+            case, sd.Converged() | sd.Budget(MOST_EXPERIMENTS, 6 * TEST_COST), seed
+        )
         estimate = result.estimate
     else:
         chosen = None if method == "default" else sd.CrossEntropy()
@@ -76,10 +79,10 @@ def mean(index: int, method: str, family: int, seed: int) -> Row:
 
 
 def decidable(index: int, family: int) -> WholeModel:
-    """A model with a test, whose probability at nature's parameters is 1e-8 to 0.1."""
+    """A model with inspections, whose probability at nature's parameters is 1e-8 to 0.1."""
     for attempt in range(1000):
-        case = WholeModel(index + DECISIONS * attempt + attempt, 100 + family)
-        if case.unknowns.declare and 1e-8 < case.at_nature() < 0.1:
+        case = WholeModel(index, 1000 * (1 + family) + attempt, inspected=True)
+        if 1e-8 < case.at_nature() < 0.1:
             return case
     raise RuntimeError(f"no decidable model for {index}")
 
@@ -91,7 +94,9 @@ def decision(index: int, family: int, seed: int) -> Row:
     truth = case.at_nature()
     target = truth * 3 ** np.random.default_rng([12, family, index]).uniform(-1, 1)
     start = time.process_time()
-    result, _ = _campaign(case, sd.Decided(target) | sd.Budget(cost=12 * TEST_COST), seed)
+    result, _ = _campaign(
+        case, sd.Decided(target) | sd.Budget(MOST_EXPERIMENTS, 12 * TEST_COST), seed
+    )
     return {
         "cpu": time.process_time() - start,
         "side": "below" if truth < target else "above",

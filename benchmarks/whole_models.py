@@ -8,7 +8,7 @@ sum over a grid. The oracle uses SciPy alone.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,16 @@ def scores_of(law: Any, x: Any) -> Any:
 
 def values_of(law: Any, z: Any) -> Any:
     return np.where(z < 0, law.ppf(ndtr(z)), law.isf(ndtr(-z)))
+
+
+def _declared(law: Any) -> Any:
+    """The same distribution as a user would declare it."""
+    import seqdesign as sd
+
+    if law.dist.name == "expon":
+        return sd.Exponential(mean=law.mean())
+    family = {"norm": sd.Normal, "lognorm": sd.LogNormal, "gumbel_r": sd.Gumbel}[law.dist.name]
+    return family(mean=law.mean(), std=law.std())
 
 
 # What is unknown, and how it is tested
@@ -139,9 +149,15 @@ TWISTS = ["plain", "correlated", "bounds", "noise", "new_goal", "new_prior"]
 
 
 class WholeModel:
-    """The model of one ``index``. Another ``family`` gives other models of the same kinds."""
+    """The model of one ``index``. Another ``family`` gives other models of the same kinds.
 
-    def __init__(self, index: int, family: int = 0) -> None:
+    Args:
+        inspected: also offer a sharp inspection of each parameter. ``mean`` does not allow for
+            those results, so its grid is left coarse.
+    """
+
+    def __init__(self, index: int, family: int = 0, inspected: bool = False) -> None:
+        self._inspected = inspected
         self._rng = rng = np.random.default_rng([11, family, index])
         self.posterior = POSTERIORS[index % len(POSTERIORS)].__name__
         self.unknowns = POSTERIORS[index % len(POSTERIORS)](rng)
@@ -195,7 +211,8 @@ class WholeModel:
     @cached_property
     def _scores(self) -> list[Any]:
         count = len(self.unknowns.priors)
-        return [np.linspace(-9, 9, 40_001 if count == 1 else 1501)] * count
+        nodes = 301 if self._inspected else 40_001 if count == 1 else 1501
+        return [np.linspace(-9, 9, nodes)] * count
 
     @cached_property
     def _grid(self) -> list[Any]:
@@ -231,7 +248,7 @@ class WholeModel:
 
         def moved(law: Any) -> Any:
             if not shift:
-                return law
+                return _declared(law)
             return sd.Normal(mean=law.median() + shift * law.std(), std=0.3 * law.std())
 
         model, parameters = sd.Model(), ["p", "q"][: len(self.unknowns.priors)]
@@ -240,7 +257,13 @@ class WholeModel:
         if self._rho:
             model.correlate(list(self._inputs), self._rho, kind="copula")
         for name, prior in zip(parameters, self.unknowns.priors, strict=True):
-            model.parameter(name, prior if self.unknowns.declare else moved(prior))
+            model.parameter(name, _declared(prior) if self.unknowns.declare else moved(prior))
+            if self._inspected:
+                noise, truth = 0.05 * prior.std(), self.nature[parameters.index(name)]
+                read = partial(self._rng.normal, truth, noise)
+                model.measurement(
+                    f"inspect {name}", of=name, noise_std=noise, run=read, cost=TEST_COST
+                )
         self._declare_margin(model, list(self._inputs), parameters)
         if self.unknowns.declare is None:
             return model

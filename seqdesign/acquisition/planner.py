@@ -100,13 +100,10 @@ class Planner:
             best = offers.best_plan(known, outlook, affordable, allowance) or best
         if best is None:
             return None
-        if (
-            best.gain < _SLIGHT
-            and best.experiment.inputs
-            and known.started
-            and probing
-            and not pointwise
-        ):
+        # While tests can still move the parameters, it is not known where the probes will be owed.
+        testing = any(offer.gain > _SLIGHT and not offer.experiment.inputs for offer in found)
+        slight = best.gain < _SLIGHT and bool(best.experiment.inputs)
+        if slight and probing and known.started and not (testing or pointwise):
             owed = possible_probes(known, pending, self._scope)
             return next((p for p in owed if p.label == best.experiment.label), best.experiment)
         return best.experiment

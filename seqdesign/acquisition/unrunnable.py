@@ -97,7 +97,7 @@ class Unrunnable:
         if node.outside(own.inputs_of(node, np.zeros((1, len(own.aleatory))))).any():
             return None
         u, weights = unexplored.outside_bounds(view, node)
-        e = u[:, -len(view.parameters) :]
+        e = model._beliefs.from_sampling(u[:, -len(view.parameters) :])
         # How much more the parameters scatter outside the bounds than they do in all.
         excess = (e.T * weights / weights.sum()) @ e - np.eye(e.shape[1])
         best, best_rate = None, 0.0

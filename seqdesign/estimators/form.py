@@ -19,7 +19,7 @@ from seqdesign.sampling.spread import Spread
 from seqdesign.sampling.weighted import MAX_TILT, shares
 
 _CURVATURE_STEP = 0.2
-_NEAR_NORMAL = 0.8  # the efficiency of the copula of a posterior that it stands in for well
+_NEAR_NORMAL = 0.8  # the efficiency of the weights of a posterior, above which they hardly matter
 
 
 def find_design_points(
@@ -97,10 +97,10 @@ class FORM(Method):
             far @ normals**2,
             len(view.aleatory),
         )
-        if (correction := view.e_correction) and correction.efficiency < _NEAR_NORMAL:
+        if (correction := view.correction(0)) and correction.efficiency < _NEAR_NORMAL:
             task.warnings.append(
-                "The parameters' joint posterior is far from normal, and FORM sees only a Gaussian "
-                "copula of it. The answer may be off by any factor: use a sampling method."
+                "The parameters' joint posterior is far from normal, and FORM sees only a normal "
+                "one around it. The answer may be off by any factor: use a sampling method."
             )
         estimate = Estimate(
             quantity=task.quantity,

@@ -8,7 +8,7 @@ import numpy as np
 
 from seqdesign.errors import check_number
 from seqdesign.estimators.method import Method, Task
-from seqdesign.model.beliefs import Correction
+from seqdesign.model.correction import Correction
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array
@@ -125,7 +125,7 @@ class SubsetSimulation(Method):
         )
         if correction:
             split = len(task.view.aleatory)
-            v[:, split:] = task.view.model._beliefs.draws(v[:, split:], rng)
+            v[:, split:] = task.view.model._beliefs.draws(v[:, split:], rng, sampling=True)
         y, ancestor, mass, step = loss(v), np.arange(count), 1.0, 0.6
         layers, levels = [], []
         while mass > _SMALLEST:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,9 +13,10 @@ from torch import Tensor
 
 from seqdesign.censoring import Result
 from seqdesign.errors import InputError
-from seqdesign.model.joint_posterior import JointPosterior
+from seqdesign.model.correction import Correction
+from seqdesign.model.joint_posterior import Chart, JointPosterior
 from seqdesign.model.likelihoods import Likelihood
-from seqdesign.model.scalar_posterior import ScalarPosterior
+from seqdesign.model.scalar_posterior import scalar_posterior
 from seqdesign.probability.dependence import matrix_root
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.score_table import ScoreTable
@@ -35,41 +35,12 @@ class _Group(NamedTuple):
     """Parameters whose posterior is not normal, and is independent of all the others."""
 
     columns: list[int]
-    posterior: ScalarPosterior | JointPosterior
+    posterior: ScoreTable | JointPosterior
 
-
-@dataclass(frozen=True)
-class Correction:
-    """The weights that turn standard normal draws of the parameters into their posterior.
-
-    Attributes:
-        groups: the columns of a point that each posterior takes.
-    """
-
-    groups: Sequence[tuple[list[int], JointPosterior]]
-
-    def __call__(self, points: Array) -> Array:
-        """The log weight of each of ``n x d`` points."""
-        logs = [joint.log_weight(points[:, columns]) for columns, joint in self.groups]
-        return np.sum(logs, axis=0).clip(min=-1e4)
-
-    @property
-    def error(self) -> float:
-        """The relative standard error of the weights' common factor."""
-        return math.hypot(*(joint.evidence_error for _, joint in self.groups))
-
-    @property
-    def _typical(self) -> float:
-        return sum(joint.typical_log_weight for _, joint in self.groups)
-
-    @property
-    def efficiency(self) -> float:
-        """About the share of standard normal draws that the posterior would keep."""
-        return math.exp(-max(self._typical, 0.0))
-
-    def worth(self, log_weights: Array) -> Array:
-        """From 0 for a point that the posterior rules out, to 1 for one as good as its own."""
-        return np.exp((log_weights - self._typical).clip(-200, 0))
+    def chart(self, sampling: bool) -> ScoreTable | Chart:
+        if isinstance(self.posterior, ScoreTable):
+            return self.posterior
+        return self.posterior.covering if sampling else self.posterior.close
 
 
 class Beliefs:
@@ -77,6 +48,8 @@ class Beliefs:
 
     Results that are linear and normal in ``z`` update it exactly, to ``mean + t @ root`` with
     standard normal ``t``. The others reshape ``t``, one independent group of columns at a time.
+
+    Where a group has two charts, ``sampling=True`` means the coordinates of the covering one.
     """
 
     def __init__(self, names: Sequence[str], results: Results) -> None:
@@ -115,7 +88,7 @@ class Beliefs:
         self._mean = self._mean + gain * error / variance
         return covariance - np.outer(gain, gain) / variance
 
-    def _reshaped(self, columns: list[int], results: Results) -> ScalarPosterior | JointPosterior:
+    def _reshaped(self, columns: list[int], results: Results) -> ScoreTable | JointPosterior:
         def of_chunk(t: Array) -> Array:
             z = self._mean + t @ self._root[columns]
             return np.sum([k.log_probabilities(z, v).sum(0) for k, v in results.items()], axis=0)
@@ -125,17 +98,19 @@ class Beliefs:
             return np.where(np.isfinite(logs), logs, -np.inf)
 
         if len(columns) == 1:
-            return ScalarPosterior(log_likelihood)
+            return scalar_posterior(log_likelihood)
         return JointPosterior(log_likelihood, len(columns), stream(0, "posterior"))
 
     def _warnings(self) -> list[str]:
         found = []
-        if not all(joint.reliable for _, joint in self._joints(self.names)):
+        if not all(joint.reliable for _, joint in self._joints):
             found.append(
                 "The particles that hold the parameters' posterior mixed poorly, so it may be too "
                 "narrow. Look for parameters that the measurements cannot tell apart."
             )
-        if (correction := self.correction(self.names)) and correction.efficiency < _THINNEST:
+        if (
+            correction := self.correction(self.names, sampling=True)
+        ) and correction.efficiency < _THINNEST:
             found.append(
                 "The measurements confine the parameters' posterior to a ridge too thin to sample "
                 "well, so the stated error may be too small. Declare what was measured as a "
@@ -152,15 +127,22 @@ class Beliefs:
     def _groups_of(self, names: Collection[str]) -> list[_Group]:
         return [g for g in self._groups if any(self.names[i] in names for i in g.columns)]
 
-    def _joints(self, names: Collection[str]) -> list[tuple[list[int], JointPosterior]]:
-        return [(c, p) for c, p in self._groups_of(names) if isinstance(p, JointPosterior)]
+    @property
+    def _joints(self) -> list[tuple[list[int], JointPosterior]]:
+        return [(c, p) for c, p in self._groups if isinstance(p, JointPosterior)]
 
-    def correction(self, names: Collection[str], first_column: int = 0) -> Correction | None:
+    def _charts(self, names: Collection[str], sampling: bool) -> list[tuple[list[int], Chart]]:
+        charts = ((group.columns, group.chart(sampling)) for group in self._groups_of(names))
+        return [(columns, chart) for columns, chart in charts if isinstance(chart, Chart)]
+
+    def correction(
+        self, names: Collection[str], first_column: int = 0, *, sampling: bool
+    ) -> Correction | None:
         """The weights that these parameters need, in points whose ``e`` starts at a column.
 
         None if :meth:`transport` is exact for them.
         """
-        groups = [([first_column + i for i in c], joint) for c, joint in self._joints(names)]
+        groups = [([first_column + i for i in c], k) for c, k in self._charts(names, sampling)]
         return Correction(groups) if groups else None
 
     def marginal(self, name: str) -> ScoreTable:
@@ -171,31 +153,37 @@ class Beliefs:
             if isinstance(posterior, JointPosterior):
                 z = mean + posterior.points @ slopes[columns]
                 return ScoreTable.of_samples(z, posterior.weights, _MARGINAL_SPACING)
-            table = posterior.table
-            return ScoreTable.through(table.scores, mean + slopes[index] * table.values)
-        ends = np.array([-1.0, 1.0])
-        return ScoreTable(ends, mean + np.linalg.norm(slopes) * ends)
+            return ScoreTable.through(posterior.scores, mean + slopes[index] * posterior.values)
+        return ScoreTable.normal(mean, float(np.linalg.norm(slopes)))
 
-    def transport(self, e: Tensor) -> Tensor:
+    def transport(self, e: Tensor, sampling: bool = False) -> Tensor:
         """Map ``... x k`` standard normal points to ``z``."""
         t = e.clone() if self._groups else e
-        for columns, posterior in self._groups:
-            t[..., columns] = posterior.transport(e[..., columns])
+        for group in self._groups:
+            t[..., group.columns] = group.chart(sampling).from_normal(e[..., group.columns])
         return as_tensor(self._mean, e.device) + t @ as_tensor(self._root, e.device)
 
-    def draws(self, normals: Array, rng: np.random.Generator) -> Array:
+    def from_sampling(self, e: Array) -> Array:
+        """Turn the parameters of ``n`` points from the sampling coordinates to the usual."""
+        e = e.copy()
+        for columns, joint in self._joints:
+            points = as_array(joint.covering.from_normal(as_tensor(e[:, columns])))
+            e[:, columns] = joint.close.map.to_normal(points)
+        return e
+
+    def draws(self, normals: Array, rng: np.random.Generator, sampling: bool = False) -> Array:
         """Equally weighted posterior draws of ``e``: ``normals``, unless they need weights."""
         e = normals.copy()
-        for columns, joint in self._joints(self.names):
-            e[:, columns] = joint.draws(len(e), rng)
+        for columns, chart in self._charts(self.names, sampling):
+            e[:, columns] = chart.map.to_normal(chart.posterior.draws(len(e), rng))
         return e
 
     def matched(self, normals: Tensor) -> Tensor:
         """Like :meth:`draws`, but a fixed function of the ``... x k`` ``normals``."""
         e = normals.clone()
-        for columns, joint in self._joints(self.names):
-            rank = ndtr(as_array(normals[..., columns[0]])) * len(joint.particles)
-            chosen = joint.particles[rank.astype(int).clip(max=len(joint.particles) - 1)]
+        for columns, chart in self._charts(self.names, sampling=False):
+            rank = ndtr(as_array(normals[..., columns[0]])) * len(chart.particles)
+            chosen = chart.particles[rank.astype(int).clip(max=len(chart.particles) - 1)]
             e[..., columns] = as_tensor(chosen, e.device)
         return e
 

@@ -63,7 +63,7 @@ class NodePosterior(Posterior):
             return view.model._emulator(node.name).draw(x, own)
 
         u, e, _ = normals[..., :1, :].split([len(view.aleatory), len(view.epistemic), 1], -1)
-        if view.e_correction:
+        if view.correction(0):
             e = view.model._beliefs.matched(e)
         value = view.values(u, e, expensive=draw, given=self._given)[view.targets[0]]
         value = value + self._noise_std * normals[..., -1]

@@ -363,7 +363,7 @@ class Model:
                 f"e needs a last column for each of {view.epistemic}; its shape is {points.shape}."
             )
         logs = np.zeros(points.shape[:-1])
-        if correction := view.e_correction:
+        if correction := view.correction(0, sampling=False):
             logs = correction(points.reshape(-1, points.shape[-1])).reshape(logs.shape)
         return as_tensor(logs, self.device)
 

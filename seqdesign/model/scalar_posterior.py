@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.special import ndtri
-from torch import Tensor
 
 from seqdesign.model.particles import LogLikelihood, check_possible
 from seqdesign.probability.score_table import ScoreTable
@@ -28,22 +27,18 @@ def _coarse_intervals(log_density: Array) -> Array:
         return np.flatnonzero(wanted & (np.abs(right - left) > _STEEP))
 
 
-class ScalarPosterior:
+def scalar_posterior(log_likelihood: LogLikelihood) -> ScoreTable:
     """A standard normal prior times a likelihood, as an exact map from a standard normal."""
 
-    def __init__(self, log_likelihood: LogLikelihood) -> None:
-        def log_density(nodes: Array) -> Array:
-            return log_likelihood(nodes[:, None]) - 0.5 * nodes**2
+    def log_density(nodes: Array) -> Array:
+        return log_likelihood(nodes[:, None]) - 0.5 * nodes**2
 
-        nodes, logs = _FIRST_NODES, log_density(_FIRST_NODES)
-        check_possible(logs)
-        for _ in range(_ROUNDS):
-            if not len(coarse := _coarse_intervals(logs)):
-                break
-            new = (nodes[coarse, None] + np.diff(nodes)[coarse, None] * _SPLITS).ravel()
-            nodes, order = np.unique(np.r_[nodes, new], return_index=True)
-            logs = np.r_[logs, log_density(new)][order]
-        self.table = ScoreTable.of_density(nodes, logs)
-
-    def transport(self, e: Tensor) -> Tensor:
-        return self.table.from_normal(e)
+    nodes, logs = _FIRST_NODES, log_density(_FIRST_NODES)
+    check_possible(logs)
+    for _ in range(_ROUNDS):
+        if not len(coarse := _coarse_intervals(logs)):
+            break
+        new = (nodes[coarse, None] + np.diff(nodes)[coarse, None] * _SPLITS).ravel()
+        nodes, order = np.unique(np.r_[nodes, new], return_index=True)
+        logs = np.r_[logs, log_density(new)][order]
+    return ScoreTable.of_density(nodes, logs)

@@ -20,7 +20,7 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.simulators.calls import describe_point
 
 if TYPE_CHECKING:
-    from seqdesign.model.beliefs import Correction
+    from seqdesign.model.correction import Correction
     from seqdesign.model.model import Model
 
 Values = dict[str, Tensor]
@@ -72,7 +72,10 @@ class View:
         self.epistemic = [*self.parameters, *(node.name for node in self.surrogates)]
 
     def joined(self, model: "Model | None" = None) -> "View":
-        """The same with the parameters moved to the end of ``u``, on a model that knows more."""
+        """The same with the parameters moved to the end of ``u``, on a model that knows more.
+
+        There they have the coordinates that suit sampling: see ``Beliefs``.
+        """
         view = copy.copy(self)
         view.model, view.aleatory, view.parameters = (
             model or self.model,
@@ -88,20 +91,16 @@ class View:
         view.model = model
         return view
 
-    def _correction(self, first_column: int) -> "Correction | None":
+    def correction(self, first_column: int, sampling: bool = True) -> "Correction | None":
+        """The weights that the parameters need, in points that hold them from a column on."""
         if self._prior or not self.used_parameters:
             return None
-        return self.model._beliefs.correction(self.used_parameters, first_column)
+        return self.model._beliefs.correction(self.used_parameters, first_column, sampling=sampling)
 
     @property
     def u_correction(self) -> "Correction | None":
         """The weights that standard normal draws of ``u`` need, if it holds parameters."""
-        return None if self.parameters else self._correction(len(self._inputs))
-
-    @property
-    def e_correction(self) -> "Correction | None":
-        """The weights that standard normal draws of ``e`` need, if it holds parameters."""
-        return self._correction(0) if self.parameters else None
+        return None if self.parameters else self.correction(len(self._inputs))
 
     def values(
         self,
@@ -134,7 +133,8 @@ class View:
             mixed = u[..., : len(self._inputs)] @ self._mixing
             scores.update(zip(self._inputs, mixed.unbind(-1), strict=True))
         if self._parameters and not self._prior:
-            moved = model._beliefs.transport(torch.stack([scores[k] for k in self._parameters], -1))
+            own = torch.stack([scores[name] for name in self._parameters], -1)
+            moved = model._beliefs.transport(own, sampling=not self.parameters)
             scores.update(zip(self._parameters, moved.unbind(-1), strict=True))
         with contextlib.nullcontext() if strict else impossible_as_nan():
             for node in self.nodes:

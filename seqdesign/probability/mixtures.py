@@ -26,9 +26,10 @@ class Component:
         variances, axes = np.linalg.eigh(covariance)
         return cls(weight, mean, 1.0, axes, np.sqrt(variances))
 
-    def padded(self, extra: int) -> "Component":
-        axes = None if self.axes is None else np.pad(self.axes, ((0, extra), (0, 0)))
-        return replace(self, mean=np.pad(self.mean, (0, extra)), axes=axes)
+    def placed(self, columns: Sequence[int], dimension: int) -> "Component":
+        placing = np.eye(dimension)[:, columns]
+        axes = None if self.axes is None else placing @ self.axes
+        return replace(self, mean=placing @ self.mean, axes=axes)
 
     def marginal(self, columns: slice) -> "Component":
         if self.axes is None or self.stds is None:
@@ -71,9 +72,9 @@ class NormalMixture:
         """The density of some of the columns."""
         return NormalMixture([component.marginal(columns) for component in self.components])
 
-    def padded(self, extra: int) -> "NormalMixture":
-        """With further columns, which are centred on zero."""
-        return NormalMixture([component.padded(extra) for component in self.components])
+    def placed(self, columns: Sequence[int], dimension: int) -> "NormalMixture":
+        """On these columns of a larger space, whose others are centred on zero."""
+        return NormalMixture([c.placed(columns, dimension) for c in self.components])
 
     def defended(self, share: float, radius: float | None = None) -> "NormalMixture":
         """Add the inputs' own density, and a wide one that reaches ``radius`` in any direction."""
@@ -105,10 +106,8 @@ class NormalMixture:
         top = logs.max(0)
         return -0.5 * norms - top - np.log(np.exp(logs - top).sum(0))
 
-    def sample(
-        self, count: int, rng: np.random.Generator, sobol: bool = False
-    ) -> tuple[Array, Array]:
-        """Return points, in random order, and their log weights, which include ``1 / count``."""
+    def points(self, count: int, rng: np.random.Generator, sobol: bool = False) -> Array:
+        """Samples, in random order."""
         shape = (count, self.dimension)
         normals = sobol_normal(*shape, rng) if sobol else rng.standard_normal(shape)
         owner = systematic_choice(self.weights, count, rng)
@@ -116,5 +115,11 @@ class NormalMixture:
         for k, c in enumerate(self.components):
             if c.axes is not None and c.stds is not None:
                 u[owner == k] += (normals[owner == k] @ c.axes * (c.stds - c.scale)) @ c.axes.T
-        u = u[rng.permutation(count)]
+        return u[rng.permutation(count)]
+
+    def sample(
+        self, count: int, rng: np.random.Generator, sobol: bool = False
+    ) -> tuple[Array, Array]:
+        """Return points, in random order, and their log weights, which include ``1 / count``."""
+        u = self.points(count, rng, sobol)
         return u, self.log_ratio(u) - math.log(count)

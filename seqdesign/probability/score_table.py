@@ -33,6 +33,11 @@ class ScoreTable:
     values: Array
 
     @classmethod
+    def normal(cls, mean: float, std: float) -> "ScoreTable":
+        ends = np.array([-1.0, 1.0])
+        return cls(ends, mean + std * ends)
+
+    @classmethod
     def through(cls, scores: Array, values: Array) -> "ScoreTable":
         """Drop the knots that do not rise, and continue each end by its recent slope."""
         finite = np.isfinite(scores)

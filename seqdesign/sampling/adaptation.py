@@ -29,15 +29,20 @@ def _cluster(points: Array, count: int, rng: np.random.Generator) -> tuple[Array
     return labels, float(np.logaddexp.reduce(logs, axis=1).sum())
 
 
+def _trimmed(log_weights: Array) -> Array:
+    """Weights that sum to one, with the largest tenth cut down so that a few cannot rule."""
+    weights = np.exp(np.minimum(log_weights - np.quantile(log_weights, 0.9), 0))
+    return weights / weights.sum()
+
+
 def _component(share: float, points: Array, log_weights: Array, floor: float) -> Component:
     """A unit normal, but for ``floor`` towards its mean and any clearly wider directions.
 
     Estimating no more than that is what keeps the weights from collapsing in high dimension. A
     floor under a half also admits narrow directions, and is safe only blended with a wider density.
     """
-    weights = np.exp(np.minimum(log_weights - np.quantile(log_weights, 0.9), 0))
+    weights = _trimmed(log_weights)
     size, dimension = effective_size(weights), points.shape[1]
-    weights /= weights.sum()
     mean = weights @ points
     if np.linalg.norm(mean) < 1e-9:
         return Component(share, mean)
@@ -54,10 +59,26 @@ def _component(share: float, points: Array, log_weights: Array, floor: float) ->
     )
 
 
+def _sharp_component(share: float, points: Array, log_weights: Array) -> Component:
+    """A unit normal, but twice the points' variance in any direction in which that is far less."""
+    weights = _trimmed(log_weights)
+    mean, noise = weights @ points, np.sqrt(points.shape[1] / effective_size(weights))
+    variances, axes = np.linalg.eigh(((points - mean).T * weights) @ (points - mean))
+    narrow = variances < 0.3 * max(1 - noise, 0) ** 2
+    return Component(share, mean, 1.0, axes[:, narrow], np.sqrt(2 * variances[narrow] + 1e-8))
+
+
 def fit_mixture(
-    points: Array, log_weights: Array, rng: np.random.Generator, floor: float = VARIANCE_FLOOR
+    points: Array,
+    log_weights: Array,
+    rng: np.random.Generator,
+    floor: float = VARIANCE_FLOOR,
+    sharp: bool = False,
 ) -> NormalMixture:
-    """One component for each cluster of points. Light clusters keep some weight, to live on."""
+    """One component for each cluster of points. Light clusters keep some weight, to live on.
+
+    With ``sharp``, each has a twin that is as narrow as the points are, for a band of failure.
+    """
     best, labels, worse = -np.inf, np.zeros(len(points), int), 0
     price = (points.shape[1] + 1) * max(1.5, len(points) / 300)
     for count in range(1, min(_MAX_CLUSTERS, max(len(points) // 5, 1)) + 1):
@@ -69,12 +90,9 @@ def fit_mixture(
             break
     mass = np.bincount(labels, np.exp(log_weights - log_weights.max()))
     shares = 0.7 * mass / mass.sum() + 0.3 / len(mass)
-    return NormalMixture(
-        [
-            _component(s, points[labels == k], log_weights[labels == k], floor)
-            for k, s in enumerate(shares)
-        ]
-    )
+    clusters = [(s, points[labels == k], log_weights[labels == k]) for k, s in enumerate(shares)]
+    components = [_component(*cluster, floor) for cluster in clusters]
+    return NormalMixture(components + [_sharp_component(*cluster) for cluster in clusters if sharp])
 
 
 def fit_gaussian(

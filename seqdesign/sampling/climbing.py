@@ -11,7 +11,7 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.adaptation import VARIANCE_FLOOR, fit_gaussian, fit_mixture
 from seqdesign.sampling.proposals import draw
-from seqdesign.sampling.quantities import Quantity
+from seqdesign.sampling.quantities import Quantity, exceeded_with
 
 Loss = Callable[[Array], Array]
 # Gives the losses of points with these weights. Only their side of `level(losses)` is used.
@@ -19,6 +19,10 @@ LevelLoss = Callable[[Array, Array, Callable[[Array], float]], Array]
 
 _DEFENCE = 0.1  # the share of a mixture's samples that look for other regions
 _LOST = 12.0  # a density this far from the origin is after a probability under 1e-32
+_SLOW = 0.25  # a level that leaves more of the last one's probability is held up by a band
+# Samples of a weighted posterior crowd its outskirts, and could fill the elite by themselves. So
+# that the other regions are not dropped, a level then keeps this share of the last's probability.
+_STEEPEST = 0.03
 _PATIENCE = 4  # levels without a rise
 
 
@@ -56,14 +60,19 @@ class Climber:
         """``rng_of`` gives the generator for the level of each index."""
         quantity, levels = self.quantity, list[float]()
         proposal = start or NormalMixture.nominal(len(self.view.aleatory))
-        fit = fit_mixture if self.family == "mixture" else fit_gaussian
+        correction, probability = self.view.u_correction, 1.0
+        sharp = correction is not None
         for index in range(self.max_levels):
             rng, source = rng_of(index), self.defended(proposal)
-            v, log_weights, *_ = draw(source, self.count, rng, self.view.u_correction)
+            v, log_weights, *_ = draw(source, self.count, rng, correction)
             weights = np.exp(log_weights)
 
-            def level_of(y: Array, weights: Array = weights) -> float:
+            least = _STEEPEST * probability if correction else 0.0
+
+            def level_of(y: Array, weights: Array = weights, least: float = least) -> float:
                 rank = float(np.quantile(y, 1 - self.elite, method="higher"))
+                if least:
+                    rank = min(rank, float(exceeded_with([least], y, weights)[0]))
                 return min(rank, float(quantity._threshold(y, weights)))
 
             y = loss(v, weights, level_of)
@@ -73,7 +82,13 @@ class Climber:
             elite = y > level if plateau else y >= level
             if not elite.any():
                 return Climb(source.defended(0.9, 6.0), False, levels)
-            proposal = fit(v[elite], log_weights[elite], rng, VARIANCE_FLOOR if reached else 1.0)
+            before, probability = probability, float(weights @ elite)
+            sharp = sharp or (not reached and probability > _SLOW * before)
+            floor = VARIANCE_FLOOR if reached else 1.0
+            if self.family == "mixture":
+                proposal = fit_mixture(v[elite], log_weights[elite], rng, floor, sharp)
+            else:
+                proposal = fit_gaussian(v[elite], log_weights[elite], rng, floor)
             if reached:
                 return Climb(proposal, True, levels)
             lost = np.linalg.norm(proposal.means, axis=1).min() > _LOST

@@ -27,7 +27,10 @@ TAU = 4.0
 MINOR = 0.25  # of a tolerance: the sampling error that is aimed for
 MAX_SAMPLES = 2**22
 _FIRST_SAMPLES, _MAX_ADAPTIVE = 2**14, 2**18
+_DRAWS, _PATHS = 256, 128  # of the surrogates' errors: for a probability, and for a tail
+_MAX_ALONG_PATHS = 2**16  # samples: each path has to sort them
 _SPREAD_SAMPLES = 2**13  # for the parameters' spread, which needs no more than its shape
+_DOUBT_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
 _DRIFT_SAMPLES = 2**15
 _WIDE_SHARE = 0.2  # of the outer draws, which reach where plain ones do not: about 6 stds
 _EVENT_SHARE = 0.3  # of the outer draws, at the parameters that make the event
@@ -50,7 +53,7 @@ class Effort:
     thorough: bool = False
 
 
-_SPREAD_EFFORT = Effort(256, _SPREAD_SAMPLES // 4)
+_SPREAD_EFFORT = Effort(_DRAWS, _SPREAD_SAMPLES // 4)
 
 
 def unscented(survey: Survey, kept: int, tau: float) -> Estimate:
@@ -78,9 +81,12 @@ def _outer_draws(survey: Survey, effort: Effort, rng: np.random.Generator) -> tu
     wide = Component(1.0, np.zeros(size), math.sqrt(1 + 9 / max(size, 3)))
     proposal = NormalMixture.nominal(size).blend(NormalMixture([wide]), _WIDE_SHARE)
     if survey.failing_parameters is not None:
-        event = survey.failing_parameters.padded(len(view.surrogates))
+        event = survey.failing_parameters.placed(range(len(view.parameters)), size)
         proposal = proposal.blend(event, _EVENT_SHARE)
-    e, log_weights, *_ = draw(proposal, effort.draws, rng, view.e_correction, sobol=True)
+    correction = view.correction(0) if view.parameters else None
+    e, log_weights, *_ = draw(proposal, effort.draws, rng, correction, sobol=True)
+    if correction:
+        e = view.model._beliefs.from_sampling(e)
     weights = np.exp(log_weights - log_weights.max())
     return e, weights / weights.sum()
 
@@ -99,14 +105,23 @@ def _loop(survey: Survey, effort: Effort, rng: np.random.Generator) -> tuple[Spr
     return Spread.of(values, weights), error
 
 
-def _surrogate_doubt(survey: Survey) -> float:
-    """The spread that H3 implies.
+def _h3_doubt(survey: Survey) -> float:
+    """The spread of a probability that H3 implies.
 
     Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
     heavy region that is three or four standard deviations from failing.
     """
+    return float(survey.doubts.sum()) / _DOUBT_INTEGRAL
+
+
+def _path_doubt(survey: Survey, value: float, spread: Spread) -> float:
+    """The spread of a tail over the paths, and half of what they add to the median's tail.
+
+    That addition is only as good as the GP's variance, which is fitted to few results.
+    """
     known = np.nan_to_num(survey.loss, nan=survey.threshold)
-    return float(survey.doubts.sum()) * survey.quantity._doubt_scale(known, survey.weights)
+    added = value - float(survey.quantity._value(known, survey.weights))
+    return math.hypot(spread.std, added / 2)
 
 
 def _drift(survey: Survey) -> float:
@@ -130,9 +145,11 @@ def _over_surrogates(
     view, quantity = survey.view, survey.quantity
     spread, inner_error = _loop(survey, effort, rng)
     error = math.hypot(inner_error, spread.error_of_mean)
+    # A tail has no bound, and under a warp a few paths would rule its mean.
+    value = float(spread.quantiles([0.5])[0]) if isinstance(quantity, Tail) else spread.mean
     estimate = Estimate(
         quantity=quantity,
-        value=spread.mean,
+        value=value,
         sampling_std=error,
         warnings=tuple(quantity._cautions()),
     )
@@ -146,8 +163,8 @@ def _over_surrogates(
     )
     if not view.surrogates:
         return estimate, inner_error
-    doubt = _surrogate_doubt(survey)
-    if effort.thorough or doubt <= 0.1 * abs(spread.mean):  # a wide estimate needs no widening
+    doubt = _path_doubt(survey, value, spread) if isinstance(quantity, Tail) else _h3_doubt(survey)
+    if effort.thorough or doubt <= 0.1 * abs(value):  # a wide estimate needs no widening
         doubt = max(doubt, _drift(survey))
     return replace(estimate, _doubt=doubt)._spreading(spread), inner_error
 
@@ -181,20 +198,22 @@ def _until_minor(
     survey: Survey, rng: np.random.Generator, tolerance: float, samples: int | None
 ) -> tuple[Estimate, Survey]:
     count = samples or _FIRST_SAMPLES
+    paths = isinstance(survey.quantity, Tail) and survey.view.surrogates
+    draws, most = (_PATHS, _MAX_ALONG_PATHS) if paths else (_DRAWS, _MAX_ADAPTIVE)
     while True:
         fresh = survey.redrawn(count, rng)
         check_defined(fresh.view, fresh.u, fresh.weights, fresh.loss, fresh.threshold)
         kept = count // 4 if fresh.view.surrogates else count
-        estimate, inner_error = _over_surrogates(fresh, Effort(256, kept, thorough=True), rng)
+        estimate, inner_error = _over_surrogates(fresh, Effort(draws, kept, thorough=True), rng)
         allowed = tolerance * abs(estimate.value)
         wanted = (
             allowed * MINOR if estimate.epistemic_std <= allowed else estimate.epistemic_std / 3
         )
         error = inner_error if estimate.value else math.inf  # look harder for a first failure
-        if samples or count >= _MAX_ADAPTIVE or error <= wanted:
+        if samples or count >= most or error <= wanted:
             return estimate, fresh
         shortfall = min(error / max(wanted, 1e-300), 10.0)
-        count = min(math.ceil(1.15 * count * shortfall**2), _MAX_ADAPTIVE)
+        count = min(math.ceil(1.15 * count * shortfall**2), most)
 
 
 def refined(

@@ -1,19 +1,22 @@
 """Drawing importance samples: from a proposal, weighted by the true density of what is drawn."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from seqdesign.model.beliefs import Correction
+from seqdesign.model.correction import Correction
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import sobol_normal, systematic_choice
 from seqdesign.probability.tensors import Array
 
 _SPARE = 2.0  # candidates worth keeping for each that is kept, so that the thinning adds little
 _EVEN = 0.7  # if this share of the candidates is worth keeping, all are kept
+_OUTSKIRTS = 0.1  # the share of the samples that go to far parts of a posterior
+_PILOT = 64  # samples of each component, to see how many of them the thinning would keep
+_HOPELESS = 0.3  # of the usual share kept: a component that keeps less is not made up for
 _MAX_CANDIDATES = 2**20  # beyond this the likelihoods would take longer than the estimate
 
 
@@ -61,28 +64,33 @@ def draw(
     Where that is a thin ridge most candidates miss it. They cost only a likelihood, so many are
     drawn and thinned to ``count``, before anything expensive is evaluated.
     """
-    points, log_weights = proposal.sample(count, rng, sobol)
-    trials = max(proposal.floor * count, 1.0)
     if correction is None:
-        return Draws(points, log_weights, trials)
-    log_factors = correction(points)
-    worth = correction.worth(log_factors)
-    if worth.mean() > _EVEN or count >= _MAX_CANDIDATES:
-        return Draws(points, log_weights + log_factors, trials * worth.mean(), correction.error)
-
-    wanted = _SPARE * count**2 / max(worth.sum(), 1e-9)
-    points, log_weights = proposal.sample(math.ceil(min(wanted, _MAX_CANDIDATES)), rng, sobol)
-    log_factors = correction(points)
-    worth = correction.worth(log_factors)
-    chance = _inclusion(worth, count)
-    kept = rng.permutation(systematic_choice(chance, count, rng))
-    thinning_error = worth.std() / worth.mean() / math.sqrt(len(worth))
-    return Draws(
-        points[kept],
-        (log_weights + log_factors)[kept] - np.log(chance[kept]),
-        max(proposal.floor * min(count, worth.sum()), 1.0),
-        math.hypot(correction.error, thinning_error),
-    )
+        return Draws(*proposal.sample(count, rng, sobol), max(proposal.floor * count, 1.0))
+    assert isinstance(proposal, NormalMixture)
+    proposal = proposal.blend(correction.outskirts(proposal.dimension), _OUTSKIRTS)
+    pilots = [NormalMixture([c]).points(_PILOT, rng) for c in proposal.components]
+    keeps = correction.worth(correction(np.vstack(pilots))).reshape(-1, _PILOT).mean(1)
+    error = correction.error
+    if proposal.weights @ keeps > _EVEN or count >= _MAX_CANDIDATES:
+        points = proposal.points(count, rng, sobol)
+        log_factors = correction(points)
+        worth = correction.worth(log_factors)
+        log_factors -= math.log(count)
+    else:
+        # A component that loses more of its candidates gets more, so that each keeps its share.
+        boosts = 1 / keeps.clip(min=_HOPELESS * correction.efficiency)
+        pairs = zip(proposal.components, boosts, strict=True)
+        proposal = NormalMixture([replace(c, weight=c.weight * boost) for c, boost in pairs])
+        wanted = math.ceil(min(_SPARE * count / (proposal.weights @ keeps), _MAX_CANDIDATES))
+        points = proposal.points(wanted, rng, sobol)
+        log_factors = correction(points)
+        worth = correction.worth(log_factors)
+        chance = _inclusion(worth, count)
+        kept = rng.permutation(systematic_choice(chance, count, rng))
+        points, log_factors = points[kept], log_factors[kept] - np.log(wanted * chance[kept])
+        error = math.hypot(error, worth.std() / worth.mean() / math.sqrt(wanted))
+    trials = max(proposal.floor * min(count, worth.sum()), 1.0)
+    return Draws(points, proposal.log_ratio(points) + log_factors, trials, error)
 
 
 def _inclusion(worth: Array, count: int) -> Array:

@@ -51,10 +51,6 @@ class Quantity(ABC):
         """The std of a point's part, when its loss is ``eta`` stds of ``sigma`` from threshold."""
         return _sign_doubt(eta)
 
-    def _doubt_scale(self, loss: Array, weights: Array) -> float:
-        """Turns weighted ``_doubt`` into a std of the quantity, allowing for the shape of it."""
-        return 1 / 1.6147  # the integral of _sign_doubt over eta
-
     def _cautions(self) -> list[str]:
         """What a reader of any estimate of this quantity must be told."""
         return []
@@ -164,9 +160,6 @@ class VaR(Tail):
         beyond = loss >= self._threshold(loss, weights)[..., None]
         return beyond * weights * self._sparsity(loss, weights)[..., None]
 
-    def _doubt_scale(self, loss: Array, weights: Array) -> float:
-        return super()._doubt_scale(loss, weights) * float(self._sparsity(loss, weights))
-
 
 @dataclass(frozen=True)
 class CVaR(Tail):
@@ -186,6 +179,3 @@ class CVaR(Tail):
         tail, density = normal_cdf(-eta), (-0.5 * eta**2).exp() / math.sqrt(2 * math.pi)
         variance = (1 + eta**2) * tail - eta * density - (density - eta * tail) ** 2
         return sigma * torch.sqrt(variance.clamp_min(1e-300))
-
-    def _doubt_scale(self, loss: Array, weights: Array) -> float:
-        return 1 / (1.6147 * self._probability)

@@ -27,7 +27,8 @@ _CAUTION = 2.5  # design points are also sought where the unknowns turn out this
 _FITTED, _FEWEST_FITTED = 600, 20  # samples of the event to which a density is fitted
 _LEVEL_SAMPLES = 2000
 _POOR = 1 / 40  # effective samples of the event for each sample, below which a proposal is refitted
-_WITNESSES = 6
+_WITNESSES = 6  # parameters from the event, at which every sample of the inputs is tried
+_GIVEN_SAMPLES = 2048  # of the inputs alone, where joint samples give the value
 
 
 def view_of(model: Model, quantity: Quantity) -> View:
@@ -52,7 +53,7 @@ class Survey:
     Attributes:
         trials, scale_error: as in ``Draws``.
         averaged: if ``e`` holds parameters, the survey that has them in ``u`` instead.
-        failing_parameters: then also their density within the event, if that could be fitted.
+        failing_parameters: then also their density within the event, in that survey's coordinates.
     """
 
     view: View
@@ -95,7 +96,9 @@ class Survey:
         index, repeats = np.unique(rng.choice(len(self.u), _FITTED, p=chance), return_counts=True)
         if len(index) <= _FEWEST_FITTED:
             return None
-        return fit_mixture(self.u[index], np.log(repeats), rng, 0.01)
+        return fit_mixture(
+            self.u[index], np.log(repeats), rng, 0.01, bool(self.view.used_parameters)
+        )
 
     def blended(
         self, other: NormalMixture | None, share: float, count: int, rng: np.random.Generator
@@ -116,7 +119,7 @@ class Survey:
         view, quantity = self.view, self.quantity
         loss = everywhere(lambda u: _median_loss(view, quantity, u))
         climb = Climber(view, quantity, _LEVEL_SAMPLES).climb(loss, None, lambda _: rng)
-        return self.blended(climb.proposal if climb.reached else None, 0.5, 2 * len(self.u), rng)
+        return self.blended(climb.proposal if climb.reached else None, 0.5, len(self.u), rng)
 
 
 def _design_point_mixture(
@@ -225,7 +228,9 @@ def given_parameters(
         proposal = proposal.blend(event.marginal(slice(split)), 0.4)
     if averaged.event_weights.any():
         failing = averaged.u[systematic_choice(averaged.event_weights, _WITNESSES, rng), split:]
-        witnesses = np.pad(failing, ((0, 0), (0, len(view.surrogates))))
+        witnesses = np.pad(
+            view.model._beliefs.from_sampling(failing), ((0, 0), (0, len(view.surrogates)))
+        )
     return replace(
         _draw(view, quantity, proposal, centres, count, rng, witnesses),
         averaged=averaged,
@@ -236,10 +241,10 @@ def given_parameters(
 def take_survey(
     view: View, quantity: Quantity, count: int | None, rng: np.random.Generator, box: bool = False
 ) -> Survey:
-    size = count or (2048 if len(view.aleatory) <= _FEW_INPUTS else 4096)
     if view.parameters:
         averaged = take_survey(view.joined(), quantity, count, rng)
-        return given_parameters(view, averaged, size, rng, box)
+        return given_parameters(view, averaged, count or _GIVEN_SAMPLES, rng, box)
+    size = count or (2048 if len(view.aleatory) <= _FEW_INPUTS else 4096)
     survey = _draw(view, quantity, *_first_proposal(view, quantity, rng, box), size, rng)
     if survey.poor and view.used_parameters:
         survey = survey.climbed(rng)

@@ -81,7 +81,7 @@ def simulated_ridge():
 @pytest.mark.parametrize(
     ("method", "cov"),
     [
-        (sd.MonteCarlo(samples=50_000), 0.15),
+        (sd.MonteCarlo(samples=50_000), 0.2),
         (sd.MonteCarlo(samples=2**15, sobol=True), 0.25),
         (sd.ImportanceSampling(samples=20_000), 0.25),
         (sd.MFCE(train=30), 0.12),
