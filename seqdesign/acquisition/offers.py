@@ -60,6 +60,19 @@ def _candidates(known: Knowledge, outlook: Outlook, node: Surrogate) -> Array:
     return np.unique(systematic_choice(chance + 1e-300, _CANDIDATES, known.rng("candidates")))
 
 
+def _test_gain(outlook: Outlook, test: Measurement) -> float:
+    """The share of the criterion that a test should remove, or of its root if that is more.
+
+    Where the event needs a parameter far in its tail, the criterion is about the mean itself, and
+    no test changes that on average. Yet nearly every result would lower it, as the root shows.
+    """
+    option = outlook.measurement(test)
+    return max(
+        1 - float(outlook.expected(option, power=k)) / max(float(outlook.expected(power=k)), 1e-300)
+        for k in (1.0, 0.5)
+    )
+
+
 def offers(known: Knowledge, outlook: Outlook) -> list[Offer]:
     """The best experiment of every kind, given those that ``outlook`` has taken."""
     model, before, found = known.model, max(float(outlook.expected()), 1e-300), []
@@ -79,8 +92,7 @@ def offers(known: Knowledge, outlook: Outlook) -> list[Offer]:
     for name in model._names(Measurement):
         test = model._node(name, Measurement)
         if known.working(test):
-            after = outlook.expected(outlook.measurement(test))
-            found.append(Offer(Experiment(name=name, cost=test.cost), 1 - float(after) / before))
+            found.append(Offer(Experiment(name=name, cost=test.cost), _test_gain(outlook, test)))
     return found
 
 

@@ -153,9 +153,12 @@ class Outlook:
         return sum((taken.rho**2 for taken in self.taken), torch.zeros_like(self.eta))
 
     def expected(
-        self, options: Options | None = None, index: Sequence[int] | None = None
+        self, options: Options | None = None, index: Sequence[int] | None = None, power: float = 1.0
     ) -> Tensor:
-        """The criterion after the experiments taken and each of ``c`` options; ``1`` if none."""
+        """The criterion after the experiments taken and each of ``c`` options; ``1`` if none.
+
+        It is raised to ``power`` before it is averaged over their outcomes.
+        """
         news = torch.zeros_like(self.eta)[None] if options is None else self._news(options)[0]
         news = news if index is None else news[list(index)]
         explained = (self.explained() + news**2).clamp(1e-30, 1 - 1e-6)
@@ -171,10 +174,10 @@ class Outlook:
         if self.criterion == "H1":
             parts = [(t.rho, t.options.axes) for t in self.taken]
             parts += [(news, options.axes)] if options else []
-            return self._h1(eta, parts) @ self._outcome_weights
+            return self._h1(eta, parts).clamp_min(0) ** power @ self._outcome_weights
         doubt = self.quantity._doubt(eta, self.sigma * left)
         h = doubt**2 @ self.weights if self.criterion == "H2" else (doubt @ self.weights) ** 2
-        return h @ self._outcome_weights
+        return h**power @ self._outcome_weights
 
     def _h1(self, eta: Tensor, parts: list[tuple[Tensor, Tensor]]) -> Tensor:
         """The variance of the failure probability over the sigma points."""

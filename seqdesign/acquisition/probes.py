@@ -67,6 +67,16 @@ def _on_the_surface(
     return (distance(x) > near - _SHORTFALL) & (distance(x) < far + _ASTRAY)
 
 
+def _for_this_ball(on_surface: Array) -> int:
+    """How many of the probes, oldest first, count for the present question.
+
+    Those for another goal or other inputs lie off the surface, but so do a few of this ball's own.
+    Such a probe counts only among the ones on it, and no more of them count than of those.
+    """
+    first = max(int(np.argmax(on_surface)) - 1, 0)  # the design point's probe comes just before
+    return min(len(on_surface) - first, 2 * int(on_surface.sum()))
+
+
 def _probes_of(
     known: Knowledge,
     node: Surrogate,
@@ -92,9 +102,7 @@ def _probes_of(
     misses = [known.miss(e) for e in earlier if known.refuted_by(e)]
     regimes = sum(miss > _REGIME for miss in misses) if d <= _COVERABLE else 0
     borne_out = points_of(node, [e.inputs for e in earlier if not known.refuted_by(e)])
-    # Probes for another goal or other inputs lie off the surface, as do a few of this ball's own.
-    outer = int(_on_the_surface(known, node, region, radius, borne_out).sum())
-    counted = min(len(borne_out), 2 * outer)
+    counted = _for_this_ball(_on_the_surface(known, node, region, radius, borne_out))
     passed = counted - 2 * min(regimes, enough // 2)
     # Holes inside a ball of many inputs never end, so they get no more probes than this.
     inside_too = len(borne_out) - counted < 2 * enough

@@ -46,8 +46,9 @@ def _stalled(verdict: Verdict) -> Iterator[str]:
     estimate, goal = verdict.estimate, verdict.goal
     if isinstance(goal, Decided) and (reached := goal._confidence(estimate)) < goal.confidence:
         yield (
-            f"It is {goal._side(estimate)} the target of {goal.target:g} with a probability of "
-            f"{wording.confidence(reached)}, short of the {100 * goal.confidence:g}% asked for."
+            f"The estimate is {goal._side(estimate)} the target of {goal.target:g}, but the truth "
+            f"is so with a probability of {wording.confidence(reached)}, short of the "
+            f"{100 * goal.confidence:g}% asked for."
         )
     worst = max(estimate.uncertainty, key=estimate.uncertainty.__getitem__, default=None)
     if worst is None or estimate.sampling_std > estimate.epistemic_std:

@@ -6,10 +6,11 @@ Parameters appear as ``z``, their normal scores under the prior.
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import log_softmax, ndtri
 from torch import Tensor
 
 from seqdesign.censoring import Censored, Result
@@ -27,7 +28,23 @@ if TYPE_CHECKING:
     from seqdesign.model.model import Model
 
 _DRAWS = 128  # of whatever is random in a measurement and has to be averaged out
-_BANDWIDTH = 0.3  # of the kernel density of a node that has no density, in its own stds
+_SPREAD = 2.4  # of those draws along their main direction, so that they reach six stds
+_BANDWIDTH = 0.3  # in stds along it: the part that a kernel stands for, if a node has no density
+_NARROWEST = 0.02  # of such a node's own std: a kernel's least width, where the node is flat
+
+
+class _Predictive(NamedTuple):
+    """A mixture over draws, for each particle.
+
+    Attributes:
+        laws: a ``draws x particles`` batch of distributions.
+        noise: what to add to a sample of each.
+        log_weights: ``draws x 1``.
+    """
+
+    laws: Any
+    noise: Tensor
+    log_weights: Tensor
 
 
 class Likelihood:
@@ -85,37 +102,92 @@ class Likelihood:
             result = float(self.node.prior.to_normal(result))
         return slopes, result - offset, std
 
-    def _predictive(self, z: Array) -> tuple[Any, Tensor]:
-        """A ``draws x particles`` batch of distributions, and what to add to each one's draw."""
-        measurement, node, view = self.measurement, self.node, self.view
-        own = isinstance(node, Random) and not measurement.likelihood
-        single = len(view.aleatory) == own and not (own and measurement.noise_std)
-        normals = sobol_normal(_DRAWS, len(view.aleatory) + 1, stream(0))
-        normals = (normals - normals.mean(0)) / normals.std(0)
-        u = np.zeros((1, len(view.aleatory))) if single else normals[:, 1:]
-        values = view.values(u[:, None], z, strict=False)
-        nothing = as_tensor(0.0)
+    def _main_direction(self, skip_own: bool) -> Array:
+        """The unit vector of ``u`` along which the measured node changes fastest, or zeros.
+
+        With ``skip_own``, the measured node's own column is left out.
+        """
+        names = self.view.aleatory
+        axes = np.eye(len(names))[[not (skip_own and name == self.node.name) for name in names]]
+        if not len(axes):
+            return np.zeros(len(names))
+        values = self.view.output(np.array([axes, -axes]), np.zeros(len(self.view.epistemic)))
+        slopes = np.nan_to_num(values[0] - values[1], posinf=0, neginf=0) @ axes
+        return slopes / np.linalg.norm(slopes) if slopes.any() else axes[0]
+
+    def _draws(self, direction: Array, variance: float = 1.0) -> tuple[Array, Array, Tensor]:
+        """Draws of ``u``, of a noise, and their log weights. Along ``direction`` they reach far.
+
+        A result far out in its scatter is what makes the tail of a posterior.
+        """
+        normals = sobol_normal(_DRAWS, len(direction) + 2, stream(0))
+        rank = normals[:, 0].argsort().argsort()
+        along = _SPREAD * ndtri((rank + 0.5) / _DRAWS)
+        log_weights = log_softmax(-0.5 * along**2 * (1 - _SPREAD**-2) * direction.any())
+        weights, others = np.exp(log_weights), normals[:, 1:]
+        others = others - weights @ others
+        others /= np.sqrt(weights @ others**2)
+        u = others[:, 1:] + np.outer(variance**0.5 * along - others[:, 1:] @ direction, direction)
+        return u, others[:, :1], as_tensor(log_weights[:, None], self.view.model.device)
+
+    @cached_property
+    def _kernel_draws(self) -> tuple[Array, Tensor]:
+        """``2 x draws`` points, a bandwidth to either side of each draw, and the log weights."""
+        direction = self._main_direction(skip_own=False)
+        u, _, log_weights = self._draws(direction, 1 - _BANDWIDTH**2)
+        return np.array([u - _BANDWIDTH * direction, u + _BANDWIDTH * direction]), log_weights
+
+    def _by_kernels(self, z: Array) -> _Predictive:
+        """For a node with no density of its own: it is taken as linear across each bandwidth."""
+        u, log_weights = self._kernel_draws
+        values = self.view.values(u[:, :, None], z, strict=False)[self.node.name]
+        low, high = values.expand(2, _DRAWS, len(z))
+        middle, weights = (low + high) / 2, log_weights.exp()
+        spread = (weights * (middle - (weights * middle).nansum(0)) ** 2).nansum(0).sqrt()
+        variance = ((high - low) / 2) ** 2 + (_NARROWEST * spread) ** 2
+        std = (variance + self.measurement.noise_std**2).sqrt().clamp_min(1e-300)
+        return _Predictive(Normal(mean=middle, std=std), as_tensor(0.0), log_weights)
+
+    @cached_property
+    def _own_density(self) -> bool:
+        """Whether the node's own distribution is smoother than the noise that is added to it."""
+        if not isinstance(self.node, Random) or self.measurement.likelihood:
+            return False
+        steps = np.outer([-1.0, 1.0], np.equal(self.view.aleatory, self.node.name))
+        low, high = self.view.output(steps, np.zeros(len(self.view.epistemic)))
+        return not self.measurement.noise_std > abs(high - low) / 2
+
+    @cached_property
+    def _plain_draws(self) -> tuple[Array, Array, Tensor]:
+        """As from :meth:`_draws`; one will do if nothing is left to average."""
+        direction = self._main_direction(skip_own=self._own_density)
+        if direction.any() or (self._own_density and self.measurement.noise_std):
+            return self._draws(direction)
+        return direction[None], np.zeros((1, 1)), as_tensor([[0.0]], self.view.model.device)
+
+    def _predictive(self, z: Array) -> _Predictive:
+        measurement, node = self.measurement, self.node
+        if self.view.aleatory and not (self._own_density or measurement.likelihood):
+            return self._by_kernels(z)
+        u, noise, log_weights = self._plain_draws
+        values = self.view.values(u[:, None], z, strict=False)
         if make := measurement.likelihood:
             parents = torch.broadcast_tensors(*(values[name] for name in measurement.inputs))
             made = call_flexibly(
                 measurement.name, lambda: make(*parents), lambda: make(*map(as_array, parents))
             )
-            return _continuous_if_possible(made), nothing
-        value = values[node.name].expand(len(u), len(z))
-        spread = value.std(0, correction=0)
-        if isinstance(node, Random) and (single or measurement.noise_std < spread.median()):
-            noise = nothing if single else as_tensor(measurement.noise_std * normals[:, :1])
-            return node.given([values[name] for name in node.inputs]), noise
-        width = (_BANDWIDTH * spread).clamp_min(measurement.noise_std or 1e-300)
-        # Pull the draws together by as much as the kernel spreads them.
-        shrink = (1 - (width**2 - measurement.noise_std**2) / spread**2).nan_to_num(1.0).sqrt()
-        return Normal(mean=value.mean(0) + shrink * (value - value.mean(0)), std=width), nothing
+            return _Predictive(_continuous_if_possible(made), as_tensor(0.0), log_weights)
+        if isinstance(node, Random):
+            laws = node.given([values[name] for name in node.inputs])
+            return _Predictive(laws, as_tensor(measurement.noise_std * noise), log_weights)
+        laws = Normal(mean=values[node.name].expand(1, len(z)), std=measurement.noise_std or 1e-300)
+        return _Predictive(laws, as_tensor(0.0), log_weights)
 
     @torch.no_grad()
     @impossible_as_nan()
     def log_probabilities(self, z: Array, results: Sequence[Result]) -> Array:
         """The ``results x particles`` log likelihoods."""
-        predictive, noise = self._predictive(z)
+        predictive, noise, log_weights = self._predictive(z)
         rows = {}
         for result in set(results):
             try:
@@ -126,22 +198,23 @@ class Likelihood:
                     f"{str(error).splitlines()[0] if str(error) else 'its likelihood has no CDF'}"
                 ) from error
             terms = torch.atleast_2d(terms).nan_to_num(-math.inf, math.inf, -math.inf)
-            rows[result] = as_array(terms.logsumexp(0).expand(len(z))) - math.log(len(terms))
+            rows[result] = as_array((terms + log_weights).logsumexp(0).expand(len(z)))
         return np.array([rows[result] for result in results])
 
     @torch.no_grad()
     @impossible_as_nan()
     def simulate(self, z: Array, rng: np.random.Generator) -> Array:
         """One possible result for each particle."""
-        predictive, noise = self._predictive(z)
+        predictive, noise, log_weights = self._predictive(z)
         if isinstance(predictive, Distribution):
             drawn = predictive.from_normal(sobol_normal(len(z), 1, rng)[:, 0])
         else:
             with torch.random.fork_rng(devices=[]):  # torch's distributions take no generator
                 torch.default_generator.manual_seed(int(rng.integers(2**62)))
                 drawn = predictive.sample()
-        options = np.atleast_2d(as_array(drawn) + as_array(noise))
-        return options[rng.integers(len(options), size=len(z)), np.arange(len(z))]
+        options = np.broadcast_to(as_array(drawn) + as_array(noise), (len(log_weights), len(z)))
+        chosen = rng.choice(len(options), len(z), p=as_array(log_weights.exp())[:, 0])
+        return options[chosen, np.arange(len(z))]
 
 
 def _continuous_if_possible(distribution: Any) -> Any:

@@ -19,12 +19,15 @@ _ROUNDS = 12  # of splitting, which find a jump to 1e-9 prior standard deviation
 def _coarse_intervals(log_density: Array) -> Array:
     """The indices of the intervals that have to be split."""
     left, right = log_density[:-1], log_density[1:]
-    wanted = np.maximum(left, right) > log_density.max() - _DEPTH
+    with np.errstate(invalid="ignore"):
+        steep = np.abs(right - left) > _STEEP
+    coarse = steep & (np.maximum(left, right) > log_density.max() - _DEPTH)
+    # A peak may lie between two nodes of about the same height, so both sides of it are split.
     peaks = np.flatnonzero((left[1:] > left[:-1]) & (left[1:] >= right[1:]))
     peaks = peaks[np.argsort(-right[peaks])[:_PEAKS]]
-    wanted[peaks] = wanted[peaks + 1] = True
-    with np.errstate(invalid="ignore"):
-        return np.flatnonzero(wanted & (np.abs(right - left) > _STEEP))
+    peaks = peaks[steep[peaks] | steep[peaks + 1]]
+    coarse[peaks] = coarse[peaks + 1] = True
+    return np.flatnonzero(coarse)
 
 
 def scalar_posterior(log_likelihood: LogLikelihood) -> ScoreTable:

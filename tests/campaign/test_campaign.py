@@ -5,7 +5,7 @@ from scipy import stats
 
 import seqdesign as sd
 from benchmarks.problems import SUITE, Problem, four_branch, normals
-from tests.helpers import assert_near, flat, model_file, plane, standard
+from tests.helpers import assert_near, flat, model_file, plane, standard, warned
 
 G = sd.Failure("g")
 
@@ -92,6 +92,14 @@ def test_a_small_budget_is_reported_with_a_wide_interval():
     assert result.estimate.cov > 0.2
 
 
+def test_an_estimate_that_has_not_been_probed_says_so():
+    model = flat(lambda *x: 4 - sum(x) / 6**0.5, "abcdef")
+    campaign, early = run(model, stop=sd.Budget(experiments=10))
+    assert warned(early.estimate, "has not passed the checks")
+    late = campaign.run().estimate
+    assert not late.warnings and late.unexplored < 0.15 * late.value < early.estimate.unexplored
+
+
 def test_a_rule_holds_for_one_run():
     campaign, _ = run(flat(plane), stop=sd.Budget(experiments=2))
     assert campaign.run().stopped_by == "converged"
@@ -149,7 +157,7 @@ def test_an_unmodelled_noisy_simulator_is_not_called_converged_quietly():
     rng = np.random.default_rng(0)
     stop = sd.Converged() | sd.Budget(experiments=40)
     _, result = run(flat(lambda a, b: plane(a, b) + 0.3 * rng.normal()), stop=stop)
-    assert result.stopped_by == "budget" or result.estimate.warnings
+    assert result.stopped_by == "budget" and result.estimate.cov > 0.05
 
 
 def test_results_far_from_their_predictions_are_reported():

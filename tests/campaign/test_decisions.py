@@ -22,6 +22,13 @@ def test_a_mean_above_the_target_is_never_below_it():
     assert decide(resonance(), 1e-3).decision is None
 
 
+def test_a_parameter_is_tested_even_if_only_its_far_tail_can_fail():
+    model, nature = cheap(lambda a, p: 5.2 - p - 0.1 * a), np.random.default_rng(0)
+    model.measurement("test", of="p", noise_std=2, run=lambda: nature.normal(0, 2))
+    result = decide(model, 1e-10)
+    assert result.decision == "below" and 0 < result.estimate.calls["test"] < 60
+
+
 def test_the_confidence_is_the_posterior_probability_of_the_side():
     model = cheap(lambda a, p: 3.75 - a + 3 * torch.sigmoid(30 * (1.8 - p)))
     result = decide(model, 8e-5)

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from scipy import stats
+import torch
+from scipy import special, stats
 
 import seqdesign as sd
 from benchmarks import extensions
-from tests.helpers import assert_near, flat, model_file, plane, standard
+from tests.helpers import assert_mean_near, assert_near, flat, model_file, plane, standard
 
 G = sd.Failure("g")
 
@@ -62,8 +63,23 @@ def test_a_parallel_system():
     )
 
 
-def test_censored_and_pass_fail_results_drive_a_campaign():
-    assert extensions.coverage("Weibull strength", 0)["covered"]
+@pytest.mark.parametrize("kind", ["censored", "pass or fail"])
+def test_censored_and_pass_fail_results_drive_a_campaign(kind):
+    model = standard("a")
+    model.parameter("p", sd.Normal(mean=0, std=1))
+    model.function("g", lambda a, p: 3 + p - a)
+    if kind == "censored":
+        model.measurement("test", of="p", noise_std=1, run=lambda: sd.Censored(above=0.5))
+    else:
+        law = torch.distributions.Bernoulli
+        model.measurement("test", likelihood=lambda p: law(logits=2 * p), run=lambda: True)
+    result = sd.Campaign(model, G).run(sd.Budget(experiments=6))
+    p = np.linspace(-8, 8, 1601)
+    likelihood = stats.norm.sf(0.5 - p) if kind == "censored" else special.expit(2 * p)
+    weights = stats.norm.pdf(p) * likelihood**6
+    truth = weights @ stats.norm.sf(3 + p) / weights.sum()
+    assert result.estimate.calls == {"test": 6} and truth < stats.norm.sf(3 / 2**0.5) / 50
+    assert_mean_near(result.estimate, truth, cov=0.03)
 
 
 def test_value_of_information_ranks_the_tests():

@@ -171,6 +171,15 @@ def test_a_bad_tell_changes_nothing(arguments):
     assert campaign.experiments == before
 
 
+def test_a_run_made_somewhere_else_is_no_surprise():
+    campaign = sd.Campaign(flat(plane), G)
+    campaign.run()
+    asked, moved = campaign.ask(2)
+    campaign.tell(asked.id, plane(**asked.inputs))
+    campaign.tell(moved.id, plane(-1, 0.5), inputs={"a": -1, "b": 0.5})
+    assert [e.surprise is None for e in campaign.experiments[-2:]] == [False, True]
+
+
 @pytest.mark.parametrize("crash", [lambda: 1 / 0, lambda: np.nan])
 def test_a_region_that_crashes_is_recorded_avoided_and_reported(crash):
     campaign = sd.Campaign(flat(lambda a, b: crash() if a < -2 else plane(a, b)), G)

@@ -8,7 +8,7 @@ from scipy import stats
 import seqdesign as sd
 from benchmarks.estimators import RARE, rare_problem
 from benchmarks.problems import SUITE, four_branch
-from tests.helpers import assert_near, flat, model_file, plane, standard
+from tests.helpers import assert_mean_near, assert_near, flat, model_file, plane, standard
 
 G = sd.Failure("g")
 SAMPLERS = [
@@ -178,9 +178,7 @@ def test_unknown_parameters_widen_the_interval_on_a_hierarchy(method):
     model.surrogate("y", lambda a: 2 * a, vectorized=True)
     model.surrogate("g", lambda y, p: 3 - y / 2 + p, vectorized=True)
     estimate = sd.estimate(sd.train(model, 12), G, method)
-    assert estimate.value == pytest.approx(
-        stats.norm.sf(3 / 1.09**0.5), abs=4 * estimate.sampling_std + 1e-4
-    )
+    assert_mean_near(estimate, stats.norm.sf(3 / 1.09**0.5), cov=0.07)
     assert estimate.interval() == pytest.approx(
         stats.norm.sf(3 + np.array([0.588, -0.588])), rel=0.25
     )

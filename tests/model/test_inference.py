@@ -6,7 +6,8 @@ import torch
 from scipy import stats
 
 import seqdesign as sd
-from tests.helpers import standard
+from tests.helpers import assert_mean_near, cheap, standard, warned
+from tests.sampling.test_posterior_mean import ridge, undetected_flaw
 
 td = torch.distributions
 DATA = np.array([9.1, 11.8, 10.4, 8.2, 10.9, 12.5])
@@ -140,3 +141,91 @@ def test_measuring_through_a_surrogate_is_refused():
     model.surrogate("y", inputs=["p"])
     with pytest.raises(ValueError, match="through a surrogate"):
         model.measurement("test", of="y")
+
+
+def test_the_far_tail_of_one_parameter_is_exact():
+    posterior = undetected_flaw().posterior("d")  # exponential, with rate 2
+    levels = np.array([1e-8, 0.5, 1 - 1e-5, 1 - 1e-9])
+    assert posterior.quantile(levels) == pytest.approx(-np.log1p(-levels) / 2, rel=2e-3)
+    assert posterior.pdf([0.1, 3.0]) == pytest.approx(2 * np.exp([-0.2, -6.0]), rel=0.01)
+
+
+def test_two_narrow_peaks_keep_their_weights_and_the_gap_between_them():
+    model = standard("a")
+    model.parameter("p", sd.Normal(mean=0.5, std=1))
+    model.function("square", lambda p: p**2)
+    model.measurement("test", of="square", noise_std=1e-4)
+    cdf = model.condition("test", 4.0).posterior("p").cdf([-1.99, 1.99])
+    assert cdf == pytest.approx([1 / (1 + np.exp(2))] * 2, rel=2e-3)
+
+
+def one_factor(model):
+    model.function("x", lambda p, a: p * torch.exp(0.1 * a))
+
+
+def two_factors(model):
+    model.random("b", sd.Normal(mean=0, std=1))
+    model.function("x", lambda p, a, b: p * torch.exp(0.08 * a + 0.06 * b))
+
+
+def batch_and_specimen(model):
+    model.random("x", lambda p, a: sd.LogNormal(log_mean=p.log() + 0.096 * a, log_std=0.028))
+
+
+@pytest.mark.parametrize("case", [one_factor, two_factors, batch_and_specimen])
+def test_a_scatter_that_is_averaged_out_keeps_its_tails(case):
+    model = standard("a")
+    model.parameter("p", sd.LogNormal(log_mean=0, log_std=1))
+    case(model)
+    model.measurement("test", of="x")
+    scores = np.array([-4.5, -2, 0, 2, 4.5])
+    found = model.condition("test", 1.0).posterior("p").from_normal(scores).log()
+    assert found == pytest.approx(scores * 0.1 / 1.01**0.5, abs=0.005)
+
+
+def test_a_ridge_is_kept_wherever_the_posterior_is_used():
+    model = ridge()
+    drawn = model.sample(50_000)["product"]
+    assert (drawn.mean(), drawn.std()) == pytest.approx((0.997, 0.05), abs=0.002)
+
+    e = np.random.default_rng(0).normal(size=(200_000, 2))
+    weights, products = model.log_weight(e).exp(), model.evaluate([0.0], e)["product"]
+    assert float(weights.mean()) == pytest.approx(1, abs=0.03)
+    assert float(weights @ (products - 1) ** 2 / weights.sum()) == pytest.approx(0.05**2, rel=0.1)
+
+    margin = sd.as_botorch(model, "g").posterior(torch.zeros(1, 1, dtype=torch.float64))
+    assert float(margin.mean) == pytest.approx(1.5, abs=0.02)
+    assert float(margin.variance) == pytest.approx(0.05**2, rel=0.4)
+
+
+def test_a_small_far_branch_of_a_ridge_is_found():
+    model = standard("a")
+    for name in "pq":
+        model.parameter(name, sd.Normal(mean=1.5, std=1))
+    model.function("product", lambda p, q: p * q)
+    model.function("g", lambda a, p: p + 0.5 + 0.1 * a)
+    model.measurement("test", of="product", noise_std=0.1)
+    model = model.condition("test", 4.0)
+    p = np.linspace(-8, 10, 36_000)
+    density = stats.norm.pdf(p, 1.5) * stats.norm.pdf(4, 1.5 * p, np.hypot(p, 0.1))
+    truth = density @ stats.norm.cdf(-(p + 0.5) / 0.1) / density.sum()
+    assert truth < 1e-5
+    assert float(model.posterior("p").cdf(0)) == pytest.approx(truth, rel=0.2)
+    assert_mean_near(sd.estimate(model, sd.Failure("g")), truth, cov=0.05)
+    assert_mean_near(sd.estimate(model, sd.Failure("g"), sd.CrossEntropy()), truth, cov=0.15)
+
+
+def test_a_ridge_too_thin_to_sample_is_reported():
+    model = cheap(lambda a, p, q: 2.5 - p * q - 0.5 * a, parameters="pq")
+    model.function("product", lambda p, q: p * q)
+    model.measurement("test", of="product", noise_std=3e-4)
+    estimate = sd.estimate(model.condition("test", 1.0), sd.Failure("g"), sd.FORM())
+    assert warned(estimate, "too thin")
+
+
+def test_particles_that_cannot_mix_are_reported():
+    model = cheap(lambda a, p, q: 3 - a + p, parameters="pq")
+    model.function("rough", lambda p, q: torch.sin(40 * p) + torch.sin(40 * q))
+    model.measurement("test", of="rough", noise_std=1e-4)
+    estimate = sd.estimate(model.condition("test", 0.5), sd.Failure("g"), sd.FORM())
+    assert warned(estimate, "mixed poorly")
