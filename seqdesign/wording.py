@@ -13,6 +13,7 @@ STOP_REASONS = {
 }
 UNEXPLORED = {
     "beyond": "beyond the runs",
+    "between": "between the probes",
     "bounds": "outside the bounds",
     "crashes": "where it crashes",
 }

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from seqdesign.acquisition.coverage import points_of
+from seqdesign.acquisition.coverage import among, points_of
 from seqdesign.acquisition.knowledge import Knowledge
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
@@ -35,7 +35,7 @@ class Cover:
         surprises = [
             e.inputs for e in known.settled if e.label == node.name and known.refuted_by(e)
         ]
-        surprising = (runs[:, None] == points_of(node, surprises)).all(2).any(1)
+        surprising = among(runs, points_of(node, surprises))
         loss = known.quantity._sign * known.view.output(scores.locate(runs))
         self._passed = self._tried[~(surprising & (loss >= known.survey.threshold))]
 

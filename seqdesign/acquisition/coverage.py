@@ -100,6 +100,11 @@ def ball(
     return Region(u[finite], node.clip(x[finite]), np.linalg.norm(points[finite], axis=1))
 
 
+def among(points: Array, others: Array) -> Array:
+    """Which of ``points`` are rows of ``others`` too."""
+    return np.asarray((points[:, None] == others).all(2).any(1))
+
+
 def points_of(node: Surrogate, inputs: Sequence[dict[str, float]]) -> Array:
     rows = [[point[name] for name in node.inputs] for point in inputs]
     return np.array(rows, dtype=float).reshape(-1, len(node.inputs))

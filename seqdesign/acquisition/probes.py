@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign.acquisition.cover import Cover
-from seqdesign.acquisition.coverage import Region, points_of
+from seqdesign.acquisition.coverage import Region, among, points_of
 from seqdesign.acquisition.knowledge import INITIAL_RADIUS, Knowledge
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
@@ -56,25 +56,17 @@ def _on_the_surface(
     """Which of ``x`` lie where the probes of this ball, under the present inputs, would."""
     scores, stretch = known.scores(node), max(len(node.inputs) / 2, 1) ** _STRETCH
 
-    def distance(x: Array) -> Array:
+    def distances(x: Array) -> tuple[Array, Array]:
+        """Along the furthest input, and in the measure in which the ball is round."""
         u = scores.stands_for(x)
         along_axes = np.abs(u @ scores.steepest.T).max(1, initial=0)
-        return np.maximum(along_axes, np.linalg.norm(u, axis=1) / stretch)
+        return along_axes, np.maximum(along_axes, np.linalg.norm(u, axis=1) / stretch)
 
     # Computed inputs are located only roughly, so measure the ball's own surface in the same way.
-    surface = distance(region.x[region.radii >= 0.99 * min(radius, region.radii.max())])
+    _, surface = distances(region.x[region.radii >= 0.99 * min(radius, region.radii.max())])
+    along_axes, distance = distances(x)
     near, far = min(radius, np.median(surface)), max(radius, surface.max())
-    return (distance(x) > near - _SHORTFALL) & (distance(x) < far + _ASTRAY)
-
-
-def _for_this_ball(on_surface: Array) -> int:
-    """How many of the probes, oldest first, count for the present question.
-
-    Those for another goal or other inputs lie off the surface, but so do a few of this ball's own.
-    Such a probe counts only among the ones on it, and no more of them count than of those.
-    """
-    first = max(int(np.argmax(on_surface)) - 1, 0)  # the design point's probe comes just before
-    return min(len(on_surface) - first, 2 * int(on_surface.sum()))
+    return (distance > near - _SHORTFALL) & (along_axes < far + _ASTRAY)
 
 
 def _probes_of(
@@ -102,7 +94,11 @@ def _probes_of(
     misses = [known.miss(e) for e in earlier if known.refuted_by(e)]
     regimes = sum(miss > _REGIME for miss in misses) if d <= _COVERABLE else 0
     borne_out = points_of(node, [e.inputs for e in earlier if not known.refuted_by(e)])
-    counted = _for_this_ball(_on_the_surface(known, node, region, radius, borne_out))
+    # Those for another goal or other inputs lie off the surface, but so do a few of this ball's
+    # own. They count from just before the first on it, and no more of them than lie on it.
+    outer = _on_the_surface(known, node, region, radius, borne_out)
+    stale = borne_out[: max(int(np.argmax(np.r_[outer, True])) - 1, 0)]
+    counted = min(len(borne_out) - len(stale), 2 * int(outer.sum()))
     passed = counted - 2 * min(regimes, enough // 2)
     # Holes inside a ball of many inputs never end, so they get no more probes than this.
     inside_too = len(borne_out) - counted < 2 * enough
@@ -121,16 +117,15 @@ def _probes_of(
         open_ = ((eta > 0) | (eta[0] < 0)) & ~known.crashes(node, rung, region.x)
         # Look closer where a find would weigh most and the GP is only fairly sure.
         heavy = np.linalg.norm(region.u, axis=1) < radius - 0.7
-        gaps = region.gaps(region.x, data)
+        surface, own = region.radii > 0.99 * radius, data[~among(data, stale)]
+        gaps = np.where(surface, region.gaps(region.x, own), region.gaps(region.x, data))
         holes = open_ & (gaps > np.where(heavy & (eta > 2) & (eta < _SURE), gap / 2, gap))
-        holes &= inside_too | (region.radii > 0.99 * radius)
+        holes &= inside_too | surface
         if holes.any():
-            yield known.request(node, rung, region.x[region.emptiest(data, holes)], "probe")
+            yield known.request(node, rung, region.x[region.emptiest(own, holes)], "probe")
         elif gap == _GAP:
             # A run inside the ball can be near its surface, and still short of a plane there.
-            short = (radius - _SHORTFALL - region.reached(data)) * (
-                open_ & (region.radii > 0.99 * radius) & (gaps > 0.1)
-            )
+            short = (radius - _SHORTFALL - region.reached(data)) * (open_ & surface & (gaps > 0.1))
             margin = np.nan_to_num(np.abs(survey.threshold - loss))
             if short.max() > 0:
                 urgency = short / (margin + np.median(margin) + 1e-300)

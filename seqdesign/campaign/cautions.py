@@ -35,10 +35,12 @@ def _about_surrogates(verdict: Verdict) -> Iterator[str]:
 
 
 def _blocked(estimate: Estimate) -> str:
-    cause = max(estimate.unexplored_parts, key=estimate.unexplored_parts.__getitem__)
+    parts = estimate.unexplored_parts
+    # The probes' own blind spots hold up a goal only where nothing else does.
+    cause = max(parts.keys() & {"bounds", "crashes"} or parts, key=parts.__getitem__)
     return (
-        f"The goal is met but for a probability of {estimate.unexplored:.2g} that could not be "
-        f"looked at, mostly {wording.UNEXPLORED[cause]}. That could change the verdict."
+        f"The goal is met but for what could not be looked at, such as a probability of "
+        f"{parts[cause]:.2g} {wording.UNEXPLORED[cause]}. That could change the verdict."
     )
 
 

@@ -82,8 +82,7 @@ class Converged(Goal):
         return max(NEGLIGIBLE, 2 * self.cov) * event_probability(estimate)
 
     def _met(self, estimate: Estimate) -> bool:
-        unrunnable = estimate.unexplored - estimate.unexplored_parts.get("beyond", 0.0)
-        return estimate.cov <= self.cov and unrunnable <= self._room(estimate)
+        return estimate.cov <= self.cov and estimate._unrunnable <= self._room(estimate)
 
     def __str__(self) -> str:
         return f"a standard deviation within {100 * self.cov:g}% of the estimate"

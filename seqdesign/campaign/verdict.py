@@ -99,12 +99,12 @@ class Verdict:
         if not known.view.surrogates:
             return estimate
         measured = float(ndtr(-reach_of_runs(known, self.scope.radius)))
-        # A verdict of "safe" goes by how far the runs really went. Any other answer takes the
-        # probes, which sample the sphere of their radius, to have seen all that lies inside it.
-        safe = isinstance(self.goal, Decided) and self.goal._looks_safe(estimate)
-        probed = self.verified and known.engine.guards and not safe
-        beyond = float(ndtr(-self.scope.radius)) if probed else measured
-        estimate = with_unexplored(self.unrunnable.added_to(estimate), beyond=beyond)
+        parts = {"beyond": measured}
+        if self.verified and known.engine.guards and not self.scope.cover:
+            # These probes only sample their sphere: a region that sets in steeply can hide in it.
+            beyond = min(float(ndtr(-self.scope.radius)), measured)
+            parts = {"beyond": beyond, "between": measured - beyond}
+        estimate = with_unexplored(self.unrunnable.added_to(estimate), **parts)
         return resting_on_runs(estimate, survey, measured)
 
     @cached_property
@@ -129,5 +129,6 @@ class Verdict:
 
     def remedy(self) -> Experiment | None:
         """An experiment that may clear the way of a goal that is blocked."""
-        parts, room = self.estimate.unexplored_parts, self.goal._room(self.estimate)
-        return self.unrunnable.remedy(room) if self.verified and parts.keys() - {"beyond"} else None
+        if not (self.verified and self.estimate._unrunnable):
+            return None
+        return self.unrunnable.remedy(self.goal._room(self.estimate))

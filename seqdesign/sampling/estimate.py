@@ -27,8 +27,8 @@ class Estimate:
             everything unknown together.
         epistemic_std: the part of ``std`` that only experiments can reduce.
         sampling_std: the part that more samples would reduce.
-        unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs, outside ``"bounds"``,
-            or where the simulator ``"crashes"``.
+        unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs, ``"between"`` a
+            campaign's probes, outside ``"bounds"``, or where the simulator ``"crashes"``.
         calls: simulator runs and tests by name; ``name[i]`` is a node's i-th cheaper model.
         uncertainty: each unknown node's share of the epistemic uncertainty.
         sensitivity: each random input's share in reaching the event or the tail.
@@ -73,6 +73,10 @@ class Estimate:
     def unexplored(self) -> float:
         """The probability that has not been looked at. Any of it may fail in truth."""
         return min(math.fsum(self.unexplored_parts.values()), 1.0)
+
+    @property
+    def _unrunnable(self) -> float:
+        return sum(self.unexplored_parts.get(cause, 0.0) for cause in ("bounds", "crashes"))
 
     def _spreading(self, spread: Spread) -> "Estimate":
         """The same value, with this distribution over what is unknown."""

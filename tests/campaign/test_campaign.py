@@ -97,7 +97,10 @@ def test_an_estimate_that_has_not_been_probed_says_so():
     campaign, early = run(model, stop=sd.Budget(experiments=10))
     assert warned(early.estimate, "has not passed the checks")
     late = campaign.run().estimate
-    assert not late.warnings and late.unexplored < 0.15 * late.value < early.estimate.unexplored
+    assert (
+        not late.warnings
+        and late.unexplored_parts["beyond"] < 0.15 * late.value < early.estimate.unexplored
+    )
 
 
 def test_a_rule_holds_for_one_run():

@@ -71,7 +71,7 @@ def test_a_region_that_crashes_holds_up_a_verdict_only_if_it_could_change_it():
 
     near = sd.Campaign(crashing(2), G).run(sd.Decided(1e-3))
     assert near.decision is None and near.estimate.unexplored_parts["crashes"] > 1e-3
-    assert warned(near.estimate, "mostly where it crashes")
+    assert warned(near.estimate, "where it crashes. That could change")
     far = sd.Campaign(crashing(4), G)
     assert far.run(sd.Decided(1e-3)).decision == "below"
     assert any(e.state == "failed" for e in far.experiments)
@@ -94,6 +94,14 @@ def test_a_solver_that_crashes_at_every_corner_leaves_the_verdict_open():
     result = sd.Campaign(flat(fragile, "abcdefhijk"), G).run(sd.Decided(1e-3) | sd.Budget(90))
     assert (result.stopped_by, result.decision) == ("stalled", None)
     assert result.estimate.unexplored > 1e-3 and warned(result.estimate, "kept crashing")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_mode_that_the_probes_miss_is_within_what_was_not_looked_at(seed):
+    model = flat(lambda a, b: min(5 - a, 100 * (4.6 + b)))
+    estimate = sd.Campaign(model, G, seed=seed).run(sd.Converged() | sd.Budget(20)).estimate
+    assert estimate.interval()[1] + estimate.unexplored > 2.399e-6
+    assert estimate.unexplored < 1e-3
 
 
 def test_a_bound_with_no_failure_rests_on_runs_and_not_on_samples():
