@@ -47,7 +47,8 @@ sd.plot.acquisition(campaign)
 
 # %% [markdown]
 # The campaign takes the best value for money at each step. We need a decision and not a precise
-# number, so `Decided` stops as soon as the target is four standard deviations away.
+# number, so `Decided` stops as soon as it is 99% sure of the side. For "below", the target must
+# also be four standard deviations away, and leave room for what has not been looked at.
 
 # %%
 result = campaign.run(sd.Decided(target=1e-3) | sd.Budget(cost=300))

@@ -14,10 +14,11 @@ from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.model.view import View
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_tensor
-from seqdesign.sampling.double_loop import Effort, double_loop, refined, unscented
+from seqdesign.sampling.double_loop import Effort, double_loop, unscented
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Quantity
 from seqdesign.sampling.reach import InputScores
+from seqdesign.sampling.refinement import refined
 from seqdesign.sampling.survey import Survey, take_survey
 
 INITIAL_RADIUS = 3.0

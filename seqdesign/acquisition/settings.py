@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from seqdesign.errors import InputError, check_choice, check_count, check_number
-from seqdesign.sampling.double_loop import MAX_SAMPLES, TAU
+from seqdesign.sampling.double_loop import TAU
+from seqdesign.sampling.refinement import MAX_SAMPLES
 
 CRITERIA = ("H1", "H2", "H3", "U", "EFF", "space-filling")
 

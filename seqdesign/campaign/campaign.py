@@ -136,9 +136,9 @@ class Campaign:
         if self._known.started and self._store.noted(self._revision).get("quantity") != str(
             self.quantity
         ):
-            self._store.note(
-                self._revision, len(settled), judge.billed(self._known.rough).to_dict()
-            )
+            # A step's own estimate takes no account of what has not been looked at.
+            rough = judge.billed(self._known.rough).to_dict() | {"unexplored": None}
+            self._store.note(self._revision, len(settled), rough)
         return judge
 
     def _conclude(self, judge: Judge, stopped_by: str | None) -> CampaignResult:

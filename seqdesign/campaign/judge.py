@@ -39,7 +39,8 @@ class Judge:
         """The goal that the next experiment is for: one that is nearly reached, if there is one."""
         verdicts = sorted(self._verdicts.values(), key=lambda v: isinstance(v.goal, Decided))
         nearly = [v for v in verdicts if v.looks_done and not v.reached]
-        return min(nearly, key=lambda v: v.blocked, default=verdicts[0])
+        # Of those a decision comes first, so that a run does not converge just short of one.
+        return min(reversed(nearly), key=lambda v: v.blocked, default=verdicts[0])
 
     @property
     def planner(self) -> Planner:

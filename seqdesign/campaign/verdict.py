@@ -10,10 +10,10 @@ from seqdesign.acquisition.probes import Scope, owed_probes, possible_probes, re
 from seqdesign.acquisition.unrunnable import Unrunnable
 from seqdesign.campaign.stopping import Decided, Goal
 from seqdesign.experiment import Experiment
-from seqdesign.sampling.double_loop import MINOR
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.reach import radius_for
+from seqdesign.sampling.refinement import MINOR
 from seqdesign.sampling.unexplored import NEGLIGIBLE, resting_on_runs, with_unexplored
 
 _LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the precise one decides
@@ -63,15 +63,10 @@ class Verdict:
         if not safe and (done or not isinstance(known.quantity, Failure)):
             return Scope(usual)
         room = goal._room(estimate) if safe else goal.target
-        if (
-            known is self.known
-            and (left := room - self.unrunnable.added_to(estimate).unexplored) > 0
-        ):
-            room = left
-        likely = done or (
-            isinstance(known.quantity, Failure) and estimate.value < _CLEARLY * goal.target
-        )
-        return Scope(radius_for(goal._share_for_beyond * room), cover=safe and likely)
+        left = room - self.unrunnable.added_to(estimate).unexplored if known is self.known else 0.0
+        room = left if left > 0 else room  # with none left, the goal is blocked however far they go
+        clearly = isinstance(known.quantity, Failure) and estimate.value < _CLEARLY * goal.target
+        return Scope(radius_for(goal._share_for_beyond * room), cover=safe and (done or clearly))
 
     def probe_scope(self, known: Knowledge) -> Scope:
         return self.scope if known is self.known else self.scope_for(known)

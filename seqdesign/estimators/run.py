@@ -14,9 +14,9 @@ from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.model.model import Model
 from seqdesign.model.response import Ledger
 from seqdesign.progress import showing
-from seqdesign.sampling.double_loop import parameter_spread
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Quantity
+from seqdesign.sampling.refinement import parameter_spread
 from seqdesign.sampling.survey import view_of
 from seqdesign.sampling.unexplored import bounded_probabilities, with_bounds
 from seqdesign.simulators.executors import as_executor

@@ -15,9 +15,9 @@ from seqdesign.model.model import Model
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.sampling.climbing import everywhere
-from seqdesign.sampling.double_loop import MAX_SAMPLES, refined
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
+from seqdesign.sampling.refinement import MAX_SAMPLES, refined
 from seqdesign.sampling.survey import take_survey
 from seqdesign.sampling.unexplored import beyond_runs, resting_on_runs, with_unexplored
 from seqdesign.surrogates.chaos import Chaos, ChaosBasis

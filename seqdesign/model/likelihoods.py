@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import log_softmax, ndtri
 from torch import Tensor
 
 from seqdesign.censoring import Censored, Result
 from seqdesign.errors import InputError
+from seqdesign.model.averaging import Averaging, main_direction, reaching_far
 from seqdesign.model.functions import call_flexibly
 from seqdesign.model.nodes import DesignVariable, Measurement, Parameter, Random, Surrogate
 from seqdesign.model.view import View
@@ -27,9 +27,7 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 if TYPE_CHECKING:
     from seqdesign.model.model import Model
 
-_DRAWS = 128  # of whatever is random in a measurement and has to be averaged out
-_SPREAD = 2.4  # of those draws along their main direction, so that they reach six stds
-_BANDWIDTH = 0.3  # in stds along it: the part that a kernel stands for, if a node has no density
+_BANDWIDTH = 0.3  # of the kernels of a node with no density, in stds along its main direction
 _NARROWEST = 0.02  # of such a node's own std: a kernel's least width, where the node is flat
 
 
@@ -102,46 +100,19 @@ class Likelihood:
             result = float(self.node.prior.to_normal(result))
         return slopes, result - offset, std
 
-    def _main_direction(self, skip_own: bool) -> Array:
-        """The unit vector of ``u`` along which the measured node changes fastest, or zeros.
-
-        With ``skip_own``, the measured node's own column is left out.
-        """
-        names = self.view.aleatory
-        axes = np.eye(len(names))[[not (skip_own and name == self.node.name) for name in names]]
-        if not len(axes):
-            return np.zeros(len(names))
-        values = self.view.output(np.array([axes, -axes]), np.zeros(len(self.view.epistemic)))
-        slopes = np.nan_to_num(values[0] - values[1], posinf=0, neginf=0) @ axes
-        return slopes / np.linalg.norm(slopes) if slopes.any() else axes[0]
-
-    def _draws(self, direction: Array, variance: float = 1.0) -> tuple[Array, Array, Tensor]:
-        """Draws of ``u``, of a noise, and their log weights. Along ``direction`` they reach far.
-
-        A result far out in its scatter is what makes the tail of a posterior.
-        """
-        normals = sobol_normal(_DRAWS, len(direction) + 2, stream(0))
-        rank = normals[:, 0].argsort().argsort()
-        along = _SPREAD * ndtri((rank + 0.5) / _DRAWS)
-        log_weights = log_softmax(-0.5 * along**2 * (1 - _SPREAD**-2) * direction.any())
-        weights, others = np.exp(log_weights), normals[:, 1:]
-        others = others - weights @ others
-        others /= np.sqrt(weights @ others**2)
-        u = others[:, 1:] + np.outer(variance**0.5 * along - others[:, 1:] @ direction, direction)
-        return u, others[:, :1], as_tensor(log_weights[:, None], self.view.model.device)
-
     @cached_property
     def _kernel_draws(self) -> tuple[Array, Tensor]:
         """``2 x draws`` points, a bandwidth to either side of each draw, and the log weights."""
-        direction = self._main_direction(skip_own=False)
-        u, _, log_weights = self._draws(direction, 1 - _BANDWIDTH**2)
-        return np.array([u - _BANDWIDTH * direction, u + _BANDWIDTH * direction]), log_weights
+        direction = main_direction(self.view)
+        u, _, log_weights = reaching_far(direction, 1 - _BANDWIDTH**2)
+        sides = np.array([u - _BANDWIDTH * direction, u + _BANDWIDTH * direction])
+        return sides, as_tensor(log_weights, self.view.model.device)
 
     def _by_kernels(self, z: Array) -> _Predictive:
         """For a node with no density of its own: it is taken as linear across each bandwidth."""
         u, log_weights = self._kernel_draws
         values = self.view.values(u[:, :, None], z, strict=False)[self.node.name]
-        low, high = values.expand(2, _DRAWS, len(z))
+        low, high = values.expand(2, len(log_weights), len(z))
         middle, weights = (low + high) / 2, log_weights.exp()
         spread = (weights * (middle - (weights * middle).nansum(0)) ** 2).nansum(0).sqrt()
         variance = ((high - low) / 2) ** 2 + (_NARROWEST * spread) ** 2
@@ -158,18 +129,19 @@ class Likelihood:
         return not self.measurement.noise_std > abs(high - low) / 2
 
     @cached_property
-    def _plain_draws(self) -> tuple[Array, Array, Tensor]:
-        """As from :meth:`_draws`; one will do if nothing is left to average."""
-        direction = self._main_direction(skip_own=self._own_density)
+    def _plain_draws(self) -> Averaging:
+        """One will do if nothing is left to average."""
+        direction = main_direction(self.view, self.node.name if self._own_density else None)
         if direction.any() or (self._own_density and self.measurement.noise_std):
-            return self._draws(direction)
-        return direction[None], np.zeros((1, 1)), as_tensor([[0.0]], self.view.model.device)
+            return reaching_far(direction)
+        return Averaging(direction[None], np.zeros((1, 1)), np.zeros((1, 1)))
 
     def _predictive(self, z: Array) -> _Predictive:
         measurement, node = self.measurement, self.node
         if self.view.aleatory and not (self._own_density or measurement.likelihood):
             return self._by_kernels(z)
-        u, noise, log_weights = self._plain_draws
+        u, noise, _ = self._plain_draws
+        log_weights = as_tensor(self._plain_draws.log_weights, self.view.model.device)
         values = self.view.values(u[:, None], z, strict=False)
         if make := measurement.likelihood:
             parents = torch.broadcast_tensors(*(values[name] for name in measurement.inputs))

@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
-from seqdesign.model.view import View
 from seqdesign.probability.mixtures import Component, NormalMixture
 from seqdesign.probability.sigma_points import SigmaPoints
 from seqdesign.probability.streams import sobol_normal
@@ -20,21 +20,16 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.proposals import draw
 from seqdesign.sampling.quantities import Failure, Tail
 from seqdesign.sampling.spread import Spread
-from seqdesign.sampling.survey import Survey, check_defined, given_parameters, take_survey
+from seqdesign.sampling.survey import Survey
 from seqdesign.sampling.weighted import importance, one_sided, shares
 
 TAU = 4.0
-MINOR = 0.25  # of a tolerance: the sampling error that is aimed for
-MAX_SAMPLES = 2**22
-_FIRST_SAMPLES, _MAX_ADAPTIVE = 2**14, 2**18
-_DRAWS, _PATHS = 256, 128  # of the surrogates' errors: for a probability, and for a tail
-_MAX_ALONG_PATHS = 2**16  # samples: each path has to sort them
-_SPREAD_SAMPLES = 2**13  # for the parameters' spread, which needs no more than its shape
 _DOUBT_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
-_DRIFT_SAMPLES = 2**15
+_DRIFT_SAMPLES = 2**15  # enough to see a drift of a fraction of a per cent
+_WIDE_ALREADY = 0.1  # a relative error at which a step does not look for drift too
 _WIDE_SHARE = 0.2  # of the outer draws, which reach where plain ones do not: about 6 stds
 _EVENT_SHARE = 0.3  # of the outer draws, at the parameters that make the event
-_VAGUE_MEAN = 0.15  # relative error from the surrogates, at which a mean could be off by a half
+_ERROR_SHARE = 0.15  # of the outer draws, at the surrogates' errors that make most of the mean
 
 
 @dataclass(frozen=True)
@@ -53,9 +48,6 @@ class Effort:
     thorough: bool = False
 
 
-_SPREAD_EFFORT = Effort(_DRAWS, _SPREAD_SAMPLES // 4)
-
-
 def unscented(survey: Survey, kept: int, tau: float) -> Estimate:
     """The paper's estimate: the mean over the sigma points, with H1 as its variance."""
     sigma = SigmaPoints(len(survey.view.epistemic))
@@ -71,6 +63,19 @@ def unscented(survey: Survey, kept: int, tau: float) -> Estimate:
     )
 
 
+def _failing_errors(survey: Survey) -> NormalMixture:
+    """Errors of the surrogates that turn the typical doubtful sample into a failure.
+
+    They are near zero once the limit state is learned, and far out if a heavy region is in doubt.
+    """
+    eta = np.maximum(survey.margins.eta, 0.0)
+    chances = survey.weights * ndtr(-survey.margins.eta)
+    doubtful = chances > 0
+    errors = eta[doubtful, None] * np.abs(survey.margins.direction[doubtful])
+    centre = chances[doubtful] @ errors / (chances.sum() or 1.0)
+    return NormalMixture([Component(1.0, centre, 1.0)])
+
+
 def _outer_draws(survey: Survey, effort: Effort, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draws of ``e`` and their weights, which sum to one."""
     view, size = survey.view, len(survey.view.epistemic)
@@ -83,6 +88,8 @@ def _outer_draws(survey: Survey, effort: Effort, rng: np.random.Generator) -> tu
     if survey.failing_parameters is not None:
         event = survey.failing_parameters.placed(range(len(view.parameters)), size)
         proposal = proposal.blend(event, _EVENT_SHARE)
+    if not view.parameters:
+        proposal = proposal.blend(_failing_errors(survey), _ERROR_SHARE)
     correction = view.correction(0) if view.parameters else None
     e, log_weights, *_ = draw(proposal, effort.draws, rng, correction, sobol=True)
     if correction:
@@ -138,7 +145,7 @@ def _drift(survey: Survey) -> float:
     )
 
 
-def _over_surrogates(
+def over_surrogates(
     survey: Survey, effort: Effort, rng: np.random.Generator
 ) -> tuple[Estimate, float]:
     """The estimate from a survey with no parameter in its ``e``, and its inner loop's error."""
@@ -164,12 +171,12 @@ def _over_surrogates(
     if not view.surrogates:
         return estimate, inner_error
     doubt = _path_doubt(survey, value, spread) if isinstance(quantity, Tail) else _h3_doubt(survey)
-    if effort.thorough or doubt <= 0.1 * abs(value):  # a wide estimate needs no widening
+    if effort.thorough or doubt <= _WIDE_ALREADY * abs(value):
         doubt = max(doubt, _drift(survey))
     return replace(estimate, _doubt=doubt)._spreading(spread), inner_error
 
 
-def _with_parameters(
+def with_parameters(
     estimate: Estimate, survey: Survey, effort: Effort, rng: np.random.Generator
 ) -> Estimate:
     """Give an estimate of the value the spread of a survey that has the parameters in its ``e``."""
@@ -190,55 +197,5 @@ def _with_parameters(
 
 
 def double_loop(survey: Survey, effort: Effort, rng: np.random.Generator) -> Estimate:
-    estimate, _ = _over_surrogates(survey.averaged or survey, effort, rng)
-    return _with_parameters(estimate, survey, effort, rng) if survey.averaged else estimate
-
-
-def _until_minor(
-    survey: Survey, rng: np.random.Generator, tolerance: float, samples: int | None
-) -> tuple[Estimate, Survey]:
-    count = samples or _FIRST_SAMPLES
-    paths = isinstance(survey.quantity, Tail) and survey.view.surrogates
-    draws, most = (_PATHS, _MAX_ALONG_PATHS) if paths else (_DRAWS, _MAX_ADAPTIVE)
-    while True:
-        fresh = survey.redrawn(count, rng)
-        check_defined(fresh.view, fresh.u, fresh.weights, fresh.loss, fresh.threshold)
-        kept = count // 4 if fresh.view.surrogates else count
-        estimate, inner_error = _over_surrogates(fresh, Effort(draws, kept, thorough=True), rng)
-        allowed = tolerance * abs(estimate.value)
-        wanted = (
-            allowed * MINOR if estimate.epistemic_std <= allowed else estimate.epistemic_std / 3
-        )
-        error = inner_error if estimate.value else math.inf  # look harder for a first failure
-        if samples or count >= most or error <= wanted:
-            return estimate, fresh
-        shortfall = min(error / max(wanted, 1e-300), 10.0)
-        count = min(math.ceil(1.15 * count * shortfall**2), most)
-
-
-def refined(
-    survey: Survey, rng: np.random.Generator, tolerance: float, samples: int | None = None
-) -> tuple[Estimate, Survey]:
-    """The estimate from fresh samples: ``samples``, or enough to make their error minor.
-
-    Minor is a quarter of the relative ``tolerance``, or a third of a larger error from the
-    surrogates. Returns the samples too, with any parameters among their inputs.
-    """
-    if survey.averaged is None:
-        return _until_minor(survey, rng, tolerance, samples)
-    estimate, fresh = _until_minor(survey.averaged.climbed(rng), rng, tolerance, samples)
-    if estimate.epistemic_std > _VAGUE_MEAN * abs(estimate.value) > 0:
-        warning = (
-            f"The mean itself is uncertain by {estimate.epistemic_std / abs(estimate.value):.0%}, "
-            "since the surrogates are not yet learned where the parameters lead to the event. "
-            "Add runs, or check it with MFIS."
-        )
-        estimate = replace(estimate, warnings=(*estimate.warnings, warning))
-    given = given_parameters(survey.view, fresh, _SPREAD_SAMPLES, rng)
-    return _with_parameters(estimate, given, _SPREAD_EFFORT, rng), fresh
-
-
-def parameter_spread(estimate: Estimate, view: View, rng: np.random.Generator) -> Estimate:
-    """Give another method's estimate its true spread, for a model that has no surrogate."""
-    survey = take_survey(view, estimate.quantity, _SPREAD_SAMPLES, rng)
-    return _with_parameters(replace(estimate, epistemic_std=0.0), survey, _SPREAD_EFFORT, rng)
+    estimate, _ = over_surrogates(survey.averaged or survey, effort, rng)
+    return with_parameters(estimate, survey, effort, rng) if survey.averaged else estimate

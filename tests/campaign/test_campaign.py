@@ -116,6 +116,14 @@ def test_a_cost_budget_is_never_passed():
 def test_a_budget_of_nothing_gives_no_number():
     _, result = run(flat(plane), stop=sd.Budget(experiments=0))
     assert np.isnan(result.estimate.value) and result.estimate.interval() == (0, 1)
+    assert warned(result.estimate, "there is no estimate")
+
+
+def test_a_goal_finer_than_the_samples_can_reach_says_so():
+    model = standard("a", "b")
+    model.function("g", plane)
+    _, result = run(model, stop=sd.Converged(1e-5))
+    assert result.stopped_by == "stalled" and warned(result.estimate, "comes from sampling")
 
 
 def test_rules_joined_by_and_wait_for_both():

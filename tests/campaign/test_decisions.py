@@ -77,6 +77,10 @@ def test_a_steep_mode_among_eight_inputs_is_never_decided_below(seed):
     assert sd.Campaign(model, G, seed=seed).run(stop).decision != "below"
 
 
+def test_a_run_that_may_also_converge_does_not_stop_short_of_its_decision():
+    assert sd.Campaign(flat(plane), G).run(sd.Converged() | sd.Decided(1e-2)).decision == "below"
+
+
 def test_below_leaves_room_for_what_lies_beyond_the_runs():
     result = decide(flat(plane), 2e-3)
     assert result.decision == "below"

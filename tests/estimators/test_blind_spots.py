@@ -50,7 +50,31 @@ def test_subset_simulation_notices_a_jump_that_its_levels_lead_away_from(seed):
     model.random("r", sd.Normal(mean=12, std=1))
     model.random("s", sd.Normal(mean=5.5, std=1))
     model.function("g", lambda a, r, s: np.where(a > 3.7, 0.3 * r, r) - s)
-    assert_near(sd.estimate(model, G, sd.SubsetSimulation(), seed=seed), 1.062e-4, cov=0.6)
+    estimate = sd.estimate(model, G, sd.SubsetSimulation(), seed=seed)
+    assert_near(estimate, 1.062e-4, cov=0.2)
+    assert warned(estimate, "levels led away")
+
+
+@pytest.mark.parametrize(
+    ("method", "g", "words"),
+    [
+        (sd.CrossEntropy(max_levels=1), lambda a, b: 6 - a, "did not reach"),
+        (sd.ImportanceSampling(), lambda a, b: np.where(a > 2.2, -1.0, 1.0), "No design point"),
+        (sd.FORM(), plane, "no bound on the error"),
+        (sd.MonteCarlo(samples=1500), plane, "rests on only about"),
+    ],
+)
+def test_a_method_out_of_its_depth_says_so(method, g, words):
+    assert warned(sd.estimate(flat(g, vectorized=True), G, method), words)
+
+
+def test_cross_entropy_climbs_a_narrow_band():
+    model = flat(lambda a, b: 4 - a + 300 * (b - 1) ** 2, vectorized=True)
+    b = np.linspace(0, 2, 20_001)
+    truth = stats.norm.sf(4 + 300 * (b - 1) ** 2) @ stats.norm.pdf(b) * 1e-4
+    estimate = sd.estimate(model, G, sd.CrossEntropy())
+    assert_near(estimate, truth)
+    assert not estimate.warnings
 
 
 def test_the_errors_of_two_expansions_do_not_cancel():

@@ -75,6 +75,16 @@ def test_a_feasible_design_allows_for_an_unknown_parameter():
     assert found.design["x"] == pytest.approx(stats.norm.isf(1e-4) + 1.96 * 0.3, abs=0.08)
 
 
+def test_a_design_is_not_feasible_while_too_much_is_unknown():
+    model = standard("a")
+    model.parameter("p", sd.Normal(mean=0, std=0.3))
+    model.design_variable("x", 1, 4)
+    model.function("margin", lambda x, a, p: x - a - p)
+    found = least_x(1e-4, model, designs=6)
+    assert found.constraints[0].value < 1e-4 and not found.feasible
+    assert warned(found, "too much is unknown")
+
+
 def test_no_design_is_feasible_while_too_much_lies_outside_the_bounds():
     model = standard("a")
     model.design_variable("x", 1, 7)
