@@ -13,6 +13,7 @@ import seqdesign as sd
 
 DIAMETER = 800.0  # mm
 TRUE_DEPTH, TRUE_BIAS = 0.3, 1.0
+# seqdesign reseeds each worker's copy of this generator, and reseeds it when a campaign resumes.
 nature = np.random.default_rng(0)
 
 

@@ -3,6 +3,8 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -25,6 +27,15 @@ class EvaluationError(SimulationError, ValueError):
 
 class CampaignFileError(SeqdesignError):
     """A campaign file cannot be used. It has been left as it was."""
+
+
+def warn(text: str) -> None:
+    """Issue a ``UserWarning`` from the line that called into seqdesign."""
+    frame, level = sys._getframe(), 1
+    inner = ("seqdesign.", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inner):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

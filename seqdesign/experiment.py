@@ -5,6 +5,12 @@ from typing import Any
 
 from seqdesign.censoring import Censored, Result
 
+MAX_RESULTS = 2000  # of one surrogate: the GP's time grows with the cube of this
+
+
+def label_of(name: str, fidelity: int | None) -> str:
+    return name if fidelity is None else f"{name}[{fidelity}]"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
@@ -40,7 +46,7 @@ class Experiment:
     @property
     def label(self) -> str:
         """The key of this kind of experiment in ``Estimate.calls``."""
-        return self.name if self.fidelity is None else f"{self.name}[{self.fidelity}]"
+        return label_of(self.name, self.fidelity)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. A censored result is text, such as ``">400.0"``."""

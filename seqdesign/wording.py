@@ -17,6 +17,11 @@ UNEXPLORED = {
     "bounds": "outside the bounds",
     "crashes": "where it crashes",
 }
+WHAT_IF = (
+    "This is a what-if: the model, the quantity or the design is not the campaign's own, so the "
+    "stored estimate is left alone. To go on with this one, use run or ask."
+)
+_TRACE = 1e-3  # of what is not looked at: a smaller part does not show in two digits
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -50,6 +55,7 @@ def _shares(shares: Mapping[str, float]) -> str:
 
 def _unexplored(estimate: Mapping[str, Any]) -> str:
     parts = estimate.get("unexplored_parts") or {}  # older campaign files have none
+    parts = {cause: p for cause, p in parts.items() if p > _TRACE * sum(parts.values())}
     if len(parts) < 2:
         return "".join(f"{number(p, 2)} {UNEXPLORED[cause]}" for cause, p in parts.items())
     causes = ", ".join(f"{number(p, 2)} {UNEXPLORED[cause]}" for cause, p in parts.items())
@@ -107,9 +113,25 @@ def result_rows(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [*rows, *warnings, *details, *spending_rows(result["spent"])]
 
 
+def maker(made_by: Mapping[str, Any] | None) -> str:
+    """The model and the design of a stored estimate."""
+    if made_by is None:
+        return "a model that was not recorded"
+    design = ", ".join(f"{name}={x:.8g}" for name, x in made_by["design"].items())
+    model = f"{made_by.get('file', 'the model')} with checksum {made_by['model']}"
+    return f"{model}, at {design}" if design else model
+
+
 def as_text(rows: list[tuple[str, str]]) -> str:
     indent = " " * 19
     return "\n".join(
-        textwrap.fill(text, 100, initial_indent=f"{key:<18} ", subsequent_indent=indent)
+        textwrap.fill(
+            text,
+            100,
+            initial_indent=f"{key:<18} ",
+            subsequent_indent=indent,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
         for key, text in rows
     )

@@ -1,9 +1,9 @@
 """The loop: update, choose, evaluate, record."""
 
-import itertools
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,16 @@ from seqdesign import wording
 from seqdesign.acquisition import offers
 from seqdesign.acquisition.knowledge import Knowledge
 from seqdesign.acquisition.settings import CRITERIA, Engine
+from seqdesign.campaign import provenance
+from seqdesign.campaign.claims import live_claims
+from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.judge import Judge
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
 from seqdesign.campaign.stopping import Budget, Converged, Decided, StopRule
 from seqdesign.campaign.store import Store
-from seqdesign.campaign.structure import differences, structure_of
-from seqdesign.errors import CampaignFileError, InputError, check_choice, check_count
+from seqdesign.campaign.structure import check_fit, model_checksum, structure_of, with_results
+from seqdesign.errors import InputError, check_choice, check_count, warn
 from seqdesign.experiment import Experiment
 from seqdesign.model.model import Model
 from seqdesign.model.view import View
@@ -35,7 +38,9 @@ class Campaign:
 
     Args:
         seed: by default the file's, or 0.
-        path: the campaign file, which is created or resumed. Without it, memory.
+        path: the campaign file, which is created or resumed. Without it, memory. A model,
+            quantity or design other than the file's own is a what-if, whose estimates are not
+            stored, until it is given to :meth:`run` or :meth:`ask`.
         criterion: ``"H3"``, ``"H2"`` or ``"H1"``; for comparison also ``"U"``, ``"EFF"`` and
             ``"space-filling"``.
         stop: the rule that :meth:`run` uses unless given another. By default: converged to 5%,
@@ -69,19 +74,34 @@ class Campaign:
         self._use(self._default_stop)
         seed = None if seed is None else check_count("seed", seed, 0)
         self._store = store = Store(path, create=True)
-        with store.transaction():
-            structure = structure_of(model)
-            if changes := differences(store.setting("structure"), structure, store.experiments()):
-                raise CampaignFileError(
-                    f"The model no longer fits {path}: {'; '.join(changes)}. Undo that change, or "
-                    "start another campaign file."
-                )
-            self.seed: int = store.setting("seed", 0) if seed is None else seed
-            created_by = store.setting("created_by", __version__)
-            store.set(structure=structure, seed=self.seed, created_by=created_by)
+        check_fit(store, model)
+        self.seed: int = store.setting("seed", 0) if seed is None else seed
+        self._made_by: dict[str, Any] = {
+            "model": model_checksum(model),
+            "quantity": str(quantity),
+            "design": dict(model._design),
+        }
+        self._structure = structure_of(model)
         self._learned: tuple[list[Experiment], Model] = ([], self._prior)
         self._known: Knowledge | None = None
-        self._revision = 0
+        self._revision = store.revision()
+        if store.writable and store.setting("structure") is None:
+            self._take_charge()
+
+    def _take_charge(self) -> None:
+        """Make this model, quantity and design the file's own."""
+        with self._store.transaction():
+            check_fit(self._store, self._prior)
+            self._store.set(
+                structure=self._structure,
+                seed=self.seed,
+                made_by=self._made_by,
+                created_by=self._store.setting("created_by", __version__),
+            )
+
+    @property
+    def _what_if(self) -> bool:
+        return provenance.is_what_if(self._store, self._made_by)
 
     def _use(self, stop: StopRule) -> None:
         if not isinstance(stop, StopRule):
@@ -103,7 +123,8 @@ class Campaign:
     @property
     def history(self) -> list[dict[str, Any]]:
         """Each step's ``Estimate.to_dict()``, with its time and its count of ``experiments``."""
-        return [row for row in self._store.history() if row["quantity"] == str(self.quantity)]
+        rows = (row for row in self._store.history() if row["quantity"] == str(self.quantity))
+        return list({(row["revision"], row["experiments"]): row for row in rows}.values())
 
     @property
     def model(self) -> Model:
@@ -115,52 +136,55 @@ class Campaign:
         before, model = self._learned
         if done[: len(before)] != before:
             before, model = [], self._prior
-        new = sorted(done[len(before) :], key=lambda e: e.label)
-        for _, group in itertools.groupby(new, key=lambda e: e.label):
-            same = list(group)
-            at = {name: [e.inputs[name] for e in same] for name in same[0].inputs}
-            values = [e.value for e in same]
-            model = model.condition(same[0].name, values, at=at, fidelity=same[0].fidelity)
+        model = with_results(model, done[len(before) :])
         self._learned = (done, model)
         return model
 
     def _judge(self) -> Judge:
-        """Take in the results so far, and record the estimate that follows from them."""
-        with self._store.transaction():
+        """Take in the results so far."""
+        with self._store.reading():
             self._revision, experiments = self._store.revision(), self.experiments
         settled = [e for e in experiments if e.state in ("done", "failed")]
         if self._known is None or self._known.settled != settled:
             view = view_of(self._conditioned(settled), self.quantity)
             self._known = Knowledge(view, self.quantity, settled, self._engine, self.seed)
-        judge = Judge(self._known, experiments, self._stop, self._criterion)
-        if self._known.started and self._store.noted(self._revision).get("quantity") != str(
-            self.quantity
+        return Judge(self._known, experiments, self._stop, self._criterion)
+
+    # The record of estimates
+
+    def _note_step(self, judge: Judge) -> None:
+        noted = self._store.history(self._revision)
+        if judge.known.started and not any(
+            provenance.same_maker(row["made_by"], self._made_by) for row in noted
         ):
             # A step's own estimate takes no account of what has not been looked at.
-            rough = judge.billed(self._known.rough).to_dict() | {"unexplored": None}
-            self._store.note(self._revision, len(settled), rough)
-        return judge
+            rough = judge.billed(judge.known.rough).to_dict() | {"unexplored": None}
+            self._store.note(self._revision, rough, self._made_by)
 
-    def _conclude(self, judge: Judge, stopped_by: str | None) -> CampaignResult:
+    def _may_note(self) -> bool:
+        """Whether a mere look at the results may be recorded. It never replaces a verdict."""
+        noted, current = provenance.latest(self._store)
+        concluded = noted is not None and current and provenance.has_verdict(noted)
+        return self._store.writable and not (concluded or self._what_if)
+
+    def _conclude(self, judge: Judge, stopped_by: str | None, note: bool) -> CampaignResult:
         result = judge.result(stopped_by)
-        if judge.known.ready:
-            verdict = {
-                "stopped_by": result.stopped_by,
-                "decision": result.decision,
-                "target": result.target,
-                "confidence": result.confidence,
-            }
-            self._store.note(
-                self._revision, len(judge.known.settled), result.estimate.to_dict() | verdict
-            )
-        return result
+        if note and judge.known.ready:
+            verdict = {key: getattr(result, key) for key in provenance.VERDICT}
+            self._store.note(self._revision, result.estimate.to_dict() | verdict, self._made_by)
+        # Flags are not stored with the estimate, since confirming a result lifts one.
+        warnings = (*flag_warnings(self._store), *result.estimate.warnings)
+        return replace(result, estimate=replace(result.estimate, warnings=warnings))
 
     @one_thread()
+    def _result(self, note: bool) -> CampaignResult:
+        judge = self._judge()
+        step = judge.reason() or judge.step()
+        return self._conclude(judge, step if isinstance(step, str) else None, note)
+
     def result(self) -> CampaignResult:
         """The campaign as it stands. ``stopped_by`` is None while the stop rule says to go on."""
-        judge = self._judge()
-        step = judge.reason() or judge.step([])
-        return self._conclude(judge, step if isinstance(step, str) else None)
+        return self._result(note=self._may_note())
 
     def estimate(self) -> Estimate:
         """The answer as it stands, from enough fresh samples to make sampling error minor."""
@@ -197,20 +221,34 @@ class Campaign:
     def ask(self, n: int = 1) -> list[Experiment]:
         """Request ``n`` more experiments, chosen with those still pending in mind."""
         count = check_count("n", n, 1, 500)
-        if len(chosen := self._judge().requests(count)) < count:
-            raise InputError(
-                f"{self.quantity.node!r} depends on no surrogate, and the model has no "
-                "measurement, so there is nothing to ask for. Use estimate()."
-            )
-        return self._store.request(chosen)
+        self._take_charge()
+        self._warn_of_flags()
+        while True:
+            judge = self._judge()
+            self._note_step(judge)
+            if len(chosen := judge.requests(count)) < count:
+                raise InputError(
+                    f"{self.quantity.node!r} depends on no surrogate, and the model has no "
+                    "measurement, so there is nothing to ask for. Use estimate()."
+                )
+            with self._store.transaction():
+                if self._store.last_id() == judge.last_id:  # or another process has just asked
+                    return self._store.request(chosen)
+
+    def _warn_of_flags(self, id: int | None = None) -> None:
+        for text in flag_warnings(self._store, id):
+            warn(text)
 
     def tell(self, id: int, value: Any, *, inputs: Mapping[str, float] | None = None) -> None:
         """Store a result, durably. NaN marks the run as failed.
+
+        A result that looks wrong is stored too, with a warning that names it.
 
         Args:
             inputs: those that differed from the request.
         """
         self._store.tell(id, value, inputs)
+        self._warn_of_flags(id)
 
     def add(
         self,
@@ -221,11 +259,16 @@ class Campaign:
         fidelity: int | None = None,
     ) -> Experiment:
         """Store a result that nobody asked for, such as an existing run. It is free of cost."""
-        return self._store.add(name, value, inputs or {}, fidelity)
+        with self._store.transaction():  # the file may not know that node yet
+            self._store.set(structure=self._structure | self._store.setting("structure", {}))
+        added = self._store.add(name, value, inputs or {}, fidelity)
+        self._warn_of_flags(added.id)
+        return added
 
     def correct(self, id: int, value: Any, *, inputs: Mapping[str, float] | None = None) -> None:
-        """Replace a result. The old one stays on record."""
-        self._store.tell(id, value, inputs, correct=True)
+        """Replace a result. The old one stays on record. The same one again lifts its flag."""
+        self._store.correct(id, value, inputs)
+        self._warn_of_flags(id)
 
     def fail(self, id: int, message: str = "") -> None:
         """Record that a run gave no result. The campaign keeps away from its inputs."""
@@ -258,6 +301,8 @@ class Campaign:
     ) -> CampaignResult:
         """Choose and run experiments until ``stop`` holds, starting with any that are pending.
 
+        Several processes may run one file at once, and each request is run by one of them.
+
         Args:
             executor: runs experiments side by side; each is chosen as a worker comes free.
             workers: how many to keep running. By default, as many as the executor has.
@@ -265,24 +310,30 @@ class Campaign:
             progress: show a live status. By default only on a terminal.
         """
         self._use(self._default_stop if stop is None else stop)
+        self._store.check_writable()
         runner = Runner(self._prior, self._store, executor, workers, retries)
-        try:
-            with showing(progress) as show:
-                while True:
-                    runner.collect(block=not runner.idle)
-                    with one_thread():
-                        judge = self._judge()
-                        step = judge.step(list(runner.running.values()))
-                        show(partial(_status, judge, step))
-                        if isinstance(step, str) and not runner.running:
-                            return self._conclude(judge, step)
-                    if isinstance(step, Experiment):
-                        runner.start(step if step.id else self._store.request([step])[0])
-                    else:
-                        runner.collect()
-        except Exception:
-            runner.drain()
-            raise
+        self._take_charge()
+        with runner.running(), showing(progress) as show:
+            while True:
+                runner.collect()
+                if not runner.has_room:
+                    runner.collect(block=True)
+                    continue
+                situation = runner.situation()
+                # Claims come first: a run that ends in between then has its result counted.
+                running, begun = live_claims(self._store), self._store.claims()
+                with one_thread():
+                    judge = self._judge()
+                    self._note_step(judge)
+                    step = judge.step(running, {row["experiment"] for row in begun})
+                    show(partial(_status, judge, step))
+                    over = not (running or runner.busy) and runner.situation() == situation
+                    if isinstance(step, str) and over:
+                        return self._conclude(judge, step, note=True)
+                if isinstance(step, Experiment):
+                    runner.start(step, judge.last_id)
+                else:
+                    runner.wait(situation)
 
     def __repr__(self) -> str:
         done = sum(e.state == "done" for e in self.experiments)

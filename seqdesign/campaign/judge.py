@@ -1,7 +1,7 @@
 """Holding one state of knowledge against a stop rule: go on with what, or stop and why."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,8 +12,7 @@ from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.stopping import Budget, Converged, Decided, Goal, Standing, StopRule
 from seqdesign.campaign.store import spending
 from seqdesign.campaign.verdict import Verdict
-from seqdesign.experiment import Experiment
-from seqdesign.model.data import MAX_RESULTS
+from seqdesign.experiment import MAX_RESULTS, Experiment
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 
@@ -28,6 +27,7 @@ class Judge:
     ) -> None:
         self.known, self._experiments, self._stop = known, experiments, stop
         self.pending = [e for e in experiments if e.state == "pending"]
+        self.last_id = max((e.id for e in experiments), default=0)
         self._criterion = criterion
         goals = stop._goals() or [Converged()]
         covs = [goal.cov for goal in goals if isinstance(goal, Converged)]
@@ -61,6 +61,12 @@ class Judge:
     def reason(self, under_way: Sequence[Experiment] = ()) -> str | None:
         return (self._stop | Budget(MAX_RESULTS))._reason(self._standing(under_way))
 
+    def _affordable(self, under_way: Sequence[Experiment]) -> bool:
+        """Whether the budget allows another experiment, whatever the goals say."""
+        return (
+            self._stop._reason(replace(self._standing(under_way), reached=lambda _: False)) is None
+        )
+
     def _new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
         focus, allowance = self._focus, self.allowance(under_way)
         if not focus.looks_done:
@@ -72,13 +78,20 @@ class Judge:
             return self.planner.probe(self.pending)
         return focus.remedy() if focus.blocked else self.planner.next(self.pending, allowance)
 
-    def step(self, running: Sequence[Experiment]) -> Experiment | str:
-        """The experiment to start, with no id if it is new, or the reason to start none."""
-        busy = {e.id for e in running}
-        under_way = [e for e in self.pending if e.id in busy]
-        if reason := self.reason(under_way):
+    def step(self, running: Collection[int] = (), begun: Collection[int] = ()) -> Experiment | str:
+        """The experiment to start, with no id if it is new, or the reason to start none.
+
+        Args:
+            running: the ids of the requests that some process is running.
+            begun: of those that were started. Any that is not running may have finished on disk,
+                so it is taken up even if the goal is met.
+        """
+        under_way = [e for e in self.pending if e.id in running]
+        idle = [e for e in self.pending if e.id not in running]
+        left = [e for e in idle if e.id in begun]
+        if (reason := self.reason(under_way)) and not (left and self._affordable(under_way)):
             return reason
-        waiting = next((e for e in self.pending if e.id not in busy), None)
+        waiting = next(iter(left or idle), None)
         if (request := waiting or self._new_request(under_way)) is None:
             return "stalled"
         return "budget" if request.cost > self.allowance(under_way) else request

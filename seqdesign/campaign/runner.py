@@ -1,21 +1,29 @@
-"""Carrying out a campaign's requests, here or through an executor."""
+"""Carrying out a campaign's requests: claiming them, running them, and storing what they give."""
 
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any
+import contextlib
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import Executor
 
+import numpy as np
+
+from seqdesign.campaign.claims import Claimant, live_claims
 from seqdesign.campaign.store import Store
 from seqdesign.errors import CampaignFileError, InputError, SimulationError, check_count
 from seqdesign.experiment import Experiment
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.simulators import generators
 from seqdesign.simulators.calls import Simulator
-from seqdesign.simulators.executors import as_executor, capacity
+from seqdesign.simulators.dispatch import Dispatcher
+from seqdesign.simulators.jobs import Job, Outcome
+from seqdesign.simulators.tickets import Ticket
 
 _HOPELESS = 8  # failed requests in a row, or half as many with no success yet, end the run
 
 
 class Runner:
-    """Keeps up to ``workers`` experiments running, and stores each result as it arrives."""
+    """Keeps up to ``workers`` experiments running, beside those of any other process."""
 
     def __init__(
         self,
@@ -25,98 +33,136 @@ class Runner:
         workers: int | None,
         retries: int,
     ) -> None:
-        executor = as_executor(executor)
-        if workers not in (None, 1) and executor is None:
-            raise InputError("workers needs an executor, such as ThreadPoolExecutor(workers).")
-        self._model, self._store, self._executor = model, store, executor
-        self._workers = None if workers is None else check_count("workers", workers)
-        self._retries = check_count("retries", retries, 0)
-        self._failures: dict[str, int] = {}
-        self.running: dict[Future[Any], Experiment] = {}
+        self._model, self._retries = model, check_count("retries", retries, 0)
+        self._dispatcher = Dispatcher(self._keep, executor, workers)
+        # A connection of its own still takes results after the campaign has been closed.
+        self._store = store if store.location is None else Store(store.location)
+        self._failures: Counter[str] = Counter()
+        self._tests_begun: set[str] = set()
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        self._claimant = Claimant(self._store)
+        try:
+            with self._dispatcher.guarding():
+                yield
+        finally:
+            self._dispatcher.close(self._claimant.leave)
 
     @property
-    def idle(self) -> bool:
-        return len(self.running) < (self._workers or capacity(self._executor))
+    def busy(self) -> bool:
+        return self._dispatcher.busy
+
+    @property
+    def has_room(self) -> bool:
+        return self._dispatcher.has_room()
+
+    # Starting
 
     def _simulator(self, experiment: Experiment) -> Simulator:
         node = self._model._node(experiment.name)
-        if isinstance(node, Measurement):
-            return node.simulator()
-        assert isinstance(node, Surrogate)
-        return node.simulator(node.rung(experiment.fidelity))
-
-    def start(self, experiment: Experiment) -> None:
         try:
-            simulator = self._simulator(experiment)
+            if isinstance(node, Measurement):
+                return node.simulator()
+            assert isinstance(node, Surrogate)
+            return node.simulator(node.rung(experiment.fidelity))
         except InputError as error:
             raise InputError(f"{error} This request is waiting: {experiment}.") from None
-        point = [experiment.inputs[name] for name in simulator.inputs]
-        if self._executor is None:
-            future: Future[Any] = Future()
-            try:
-                future.set_result(simulator.once(point))
-            except SimulationError as error:
-                future.set_exception(error)
-        else:
-            try:
-                future = self._executor.submit(simulator.once, point)
-            except RuntimeError as error:  # broken, or shut down
-                raise SimulationError(
-                    f"The executor takes no more work: {error}. No result is lost."
-                ) from error
-        self.running[future] = experiment
-        if self._executor is None:
-            self.collect()
-        else:  # store it the moment it arrives, even while the next one is being chosen
-            future.add_done_callback(lambda done: self._keep(experiment, done))
 
-    def _keep(self, experiment: Experiment, future: Future[Any]) -> None:
-        if not future.cancelled() and future.exception() is None:
-            try:
-                self._store.tell(experiment.id, future.result())
-            except (CampaignFileError, InputError):
-                return  # `collect` tries again, and reports it
+    def _avoid_replay(self, test: Simulator, id: int) -> None:
+        """A simulated lab with a fixed seed would repeat itself when a campaign resumes."""
+        self._tests_begun.add(test.label)
+        for generator in generators.generators_in(test.run):
+            used = self._store.setting("generators", [])
+            if (state := generators.state_of(generator)) in used:
+                generators.reseed(generator, int(state, 16) + id)
+            else:
+                self._store.set(generators=[*used, state])
 
-    def collect(self, block: bool = True) -> None:
-        """Record what has finished; with ``block``, wait for at least one."""
-        finished = wait(self.running, None if block else 0, FIRST_COMPLETED).done
-        # Results first: a failure may end the run.
-        for future in sorted(finished, key=lambda f: f.cancelled() or f.exception() is not None):
-            experiment = self.running.pop(future)
-            error = (
-                SimulationError("it was cancelled") if future.cancelled() else future.exception()
-            )
-            if error is not None:
-                self._failed(experiment, error)
-                continue
-            self._failures[experiment.label] = 0
+    def _claim(self, request: Experiment, last_id: int) -> Experiment | None:
+        with self._store.transaction():
+            if not request.id:
+                if self._store.last_id() != last_id:  # it was chosen without another's request
+                    return None
+                (request,) = self._store.request([request])
+            elif self._store.get(request.id) != request or request.id in live_claims(self._store):
+                return None
+            self._claimant.claim(request.id)
+            return request
+
+    def start(self, request: Experiment, last_id: int) -> None:
+        """Start a request, unless another process has got there first.
+
+        Args:
+            last_id: of the requests that were known when this one was chosen.
+        """
+        if (experiment := self._claim(request, last_id)) is None:
+            return
+        try:
+            simulator = self._simulator(experiment)
+        except InputError:
+            self._store.release(experiment.id)
+            raise
+        if not (simulator.inputs or simulator.label in self._tests_begun):
+            self._avoid_replay(simulator, experiment.id)
+        point = np.array([[experiment.inputs[name] for name in simulator.inputs]])
+        durable = self._store.path is not None
+        ticket = Ticket(self._store.setting("uid"), durable, experiment.attempts)
+        self._dispatcher.start(Job(simulator, point, np.array([experiment.id]), ticket))
+
+    # Ending
+
+    def _keep(self, job: Job, outcome: Outcome) -> None:
+        """A run that was cut short stays claimed, so that the next runner knows it was begun."""
+        id = int(job.numbers[0])
+        if outcome.error is not None:
+            with self._store.transaction():
+                if (request := self._store.get(id)).state == "pending":
+                    self._store.fail(id, str(outcome.error), request.attempts < self._retries)
+                self._store.release(id)
+        elif outcome.done.all():
             try:
-                self._store.tell(experiment.id, future.result())
+                with self._store.transaction():
+                    self._store.tell(id, outcome.result(0), source="run")
+                    self._store.release(id)
             except (CampaignFileError, InputError) as problem:
                 raise type(problem)(
-                    f"The result {future.result()!r} of experiment {experiment.id} was not stored: "
-                    f"keep it, and tell it later. {problem}"
+                    f"The result {outcome.result(0)!r} of experiment {id} was not stored: keep it, "
+                    f"and tell it later. {problem}"
                 ) from problem
 
-    def _failed(self, experiment: Experiment, error: BaseException) -> None:
-        message = str(error) if isinstance(error, SimulationError) else repr(error)
-        stored = self._store.fail(experiment.id, message, experiment.attempts < self._retries)
-        if stored.state == "pending":
-            return
-        label = experiment.label
-        self._failures[label] = count = self._failures.get(label, 0) + 1
+    def collect(self, block: bool = False) -> None:
+        """Take note of the runs that have ended; with ``block``, wait a moment for one."""
+        while ended := self._dispatcher.collect(block):
+            job, outcome = ended
+            id, block = int(job.numbers[0]), False
+            if outcome.done.all():
+                self._failures[job.simulator.label] = 0
+            elif outcome.error is None:  # an earlier process had halted it
+                self._store.release(id)
+            elif self._store.get(id).state == "failed":
+                self._count_failure(job.simulator.label, outcome.error)
+
+    def _count_failure(self, label: str, error: SimulationError) -> None:
+        self._failures[label] += 1
         same = [e for e in self._store.experiments() if e.label == label]
         worked = any(e.state == "done" for e in same)
-        if count >= (_HOPELESS if worked else _HOPELESS // 2):
+        if self._failures[label] >= (_HOPELESS if worked else _HOPELESS // 2):
             if not worked:  # the fault is the simulator's, so those inputs should not be shunned
                 for failed in (e for e in same if e.state == "failed"):
                     self._store.cancel(failed.id)
             raise SimulationError(
-                f"{count} requests in a row have failed. Mend the cause and run again; no result "
-                f"is lost. The last error: {message}"
+                f"{self._failures[label]} requests in a row have failed. Mend the cause and run "
+                f"again; no result is lost. The last error: {error}"
             ) from error
 
-    def drain(self) -> None:
-        """Wait for what is running and store it, so that an error elsewhere does not lose it."""
-        for future in wait(self.running).done:
-            self._keep(self.running[future], future)
+    def situation(self) -> object:
+        """Something that changes whenever the next step may be another."""
+        store = self._store
+        with store.reading():
+            return store.revision(), store.last_id(), store.claims(), live_claims(store), self.busy
+
+    def wait(self, situation: object) -> None:
+        """Until there is room for another run, and things are no longer as they were."""
+        while not (self.has_room and self.situation() != situation):
+            self.collect(block=True)

@@ -1,4 +1,4 @@
-"""The campaign file: one SQLite database, described in docs/campaign-file.md.
+"""A campaign's requests, results and estimates, in the file that docs/campaign-file.md describes.
 
 This module imports no numerical library, so that telling a result is instant.
 """
@@ -6,190 +6,61 @@ This module imports no numerical library, so that telling a result is instant.
 import contextlib
 import json
 import math
-import os
-import sqlite3
-import threading
-import weakref
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
-from datetime import UTC, datetime
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from seqdesign.censoring import Censored, Result
-from seqdesign.errors import CampaignFileError, InputError, check_count, check_number, suggest
-from seqdesign.experiment import Experiment
+from seqdesign.errors import InputError, check_count, check_number, suggest
+from seqdesign.experiment import Experiment, label_of
+from seqdesign.storage.database import Database, FilePath, now
+from seqdesign.storage.rows import from_row, to_row
 
-FORMAT = 1
-_APPLICATION = 0x53514453  # "SQDS"
-_SCHEMA = (
-    "CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    """CREATE TABLE experiments (
-        id INTEGER PRIMARY KEY, name TEXT NOT NULL, inputs TEXT NOT NULL, fidelity INTEGER,
-        cost REAL NOT NULL, state TEXT NOT NULL, value REAL, censored TEXT, reason TEXT NOT NULL,
-        predicted REAL, predicted_std REAL, attempts INTEGER NOT NULL, message TEXT NOT NULL,
-        asked_at TEXT NOT NULL, told_at TEXT NOT NULL)""",
-    """CREATE TABLE changes (
-        id INTEGER PRIMARY KEY, experiment INTEGER NOT NULL REFERENCES experiments,
-        at TEXT NOT NULL, action TEXT NOT NULL, before TEXT NOT NULL)""",
-    """CREATE TABLE history (
-        revision INTEGER PRIMARY KEY, at TEXT NOT NULL, experiments INTEGER NOT NULL,
-        estimate TEXT NOT NULL)""",
-    f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
-)
+EVERY_ID = range(2**62)
+_MOST_LISTED = 20  # pending ids in a message
 
 
-def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")
+class Revision(NamedTuple):
+    """Which results an estimate includes.
 
-
-def _to_row(experiment: Experiment) -> dict[str, Any]:
-    row = {**vars(experiment), "inputs": json.dumps(experiment.inputs), "censored": None}
-    if isinstance(value := experiment.value, Censored):
-        row.update(value=float(value.limit), censored="below" if value.above is None else "above")
-    return row
-
-
-def _from_row(row: Mapping[str, Any]) -> Experiment:
-    known = {field.name: row[field.name] for field in fields(Experiment)}
-    known["inputs"] = {name: float(x) for name, x in json.loads(row["inputs"]).items()}
-    if row["censored"]:
-        known["value"] = Censored(**{row["censored"]: row["value"]})
-    if (known["state"] == "done") != isinstance(known["value"], float | Censored):
-        raise ValueError(f"experiment {known['id']} is {known['state']} with value {row['value']}")
-    return Experiment(**known)
-
-
-class Store:
-    """Requests, results and estimates. Every change is one transaction, synced before it returns.
-
-    Args:
-        path: None keeps the database in memory.
-        create: whether a missing file is made.
+    Attributes:
+        revision: a count of the results that were told, corrected or withdrawn.
+        experiments: how many had ended, with a result or without.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, create: bool = False) -> None:
-        self.path = None if path is None else Path(path)
-        self._lock = threading.RLock()
-        if self.path is not None:
-            self._check_header(self.path, create)
-        with self._translating():
-            self._connection = sqlite3.connect(
-                self.path.absolute() if self.path else ":memory:",
-                timeout=120,
-                isolation_level=None,
-                check_same_thread=False,
-            )
-            self.close = weakref.finalize(self, self._connection.close)
-            self._connection.row_factory = sqlite3.Row
-            # EXTRA also syncs the journal's removal, which is the moment of commit.
-            self._connection.execute("PRAGMA synchronous = EXTRA")
-            self._connection.execute("PRAGMA trusted_schema = OFF")
-        if not self._query("PRAGMA user_version")[0][0]:
-            if not create and self.path is not None:
-                raise CampaignFileError(f"{self.path} is empty. Start it with run or ask.")
-            with self.transaction():
-                if not self._query("PRAGMA user_version")[0][0]:  # or another process has won
-                    for statement in _SCHEMA:
-                        self._query(statement)
-        if (verdict := self._query("PRAGMA quick_check(1)")[0][0]) != "ok":
-            raise self._damaged(" ".join(verdict.split()))
-        self.experiments()
+    revision: int
+    experiments: int
 
-    @staticmethod
-    def _check_header(path: Path, create: bool) -> None:
-        """Refuse what is not ours before SQLite, which may write to it, has seen it."""
-        if not path.exists():
-            if create and path.parent.is_dir():
-                return
-            raise CampaignFileError(
-                f"The folder {path.parent} does not exist. Create it first."
-                if create
-                else f"There is no campaign file {path}. Start one with run or ask."
-            )
-        if path.is_file() and not path.stat().st_size:
-            return
-        # Closing a plain handle would drop the POSIX locks of this process's other connections.
-        address = f"{path.absolute().as_uri()}?immutable=1"
-        try:
-            with contextlib.closing(sqlite3.connect(address, uri=True)) as peek:
-                peek.execute("PRAGMA writable_schema = ON")  # read the header of a torn file too
-                application, version = (
-                    peek.execute(f"PRAGMA {key}").fetchone()[0]
-                    for key in ("application_id", "user_version")
-                )
-        except sqlite3.Error as error:
-            raise CampaignFileError(
-                f"{path} is damaged, or is not a campaign file ({error}). Check the path, or "
-                "restore a backup."
-            ) from None
-        if application != _APPLICATION or version < 1:
-            raise CampaignFileError(f"{path} is not a campaign file. Choose another path.")
-        if version > FORMAT:
-            raise CampaignFileError(
-                f"{path} has format {version}, and this release reads formats up to {FORMAT}. "
-                "Upgrade seqdesign."
-            )
 
-    def _damaged(self, cause: object) -> CampaignFileError:
-        return CampaignFileError(f"{self.path} is damaged ({cause}). Restore it from a backup.")
-
-    @contextlib.contextmanager
-    def _translating(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.OperationalError, sqlite3.ProgrammingError) as error:
-            raise CampaignFileError(
-                f"{self.path or 'The campaign'} cannot be used: {error}."
-            ) from error
-        except (sqlite3.Error, ValueError, TypeError, LookupError, AttributeError) as error:
-            raise self._damaged(error) from error
-
-    def _query(self, statement: str, values: Any = ()) -> list[sqlite3.Row]:
-        with self._lock, self._translating():
-            return self._connection.execute(statement, values).fetchall()
-
-    @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Everything in the block happens, or nothing does. Blocks may nest."""
-        with self._lock:
-            with self._translating():
-                nested = self._connection.in_transaction
-            if nested:
-                yield
-                return
-            try:
-                self._query("BEGIN IMMEDIATE")
-                yield
-                self._query("COMMIT")
-            except BaseException:
-                self._connection.rollback()
-                raise
+class Store(Database):
+    def __init__(self, path: FilePath | None, create: bool = False) -> None:
+        super().__init__(path, create)
+        self.experiments()  # a damaged row is found now
 
     # Reading
 
-    def setting(self, key: str, default: Any = None) -> Any:
-        rows = self._query("SELECT value FROM settings WHERE key = ?", [key])
+    def experiments(self, ids: range = EVERY_ID) -> list[Experiment]:
+        statement = "SELECT * FROM experiments WHERE id >= ? AND id < ? ORDER BY id"
+        rows = self._query(statement, [ids.start, ids.stop])
         with self._translating():
-            return json.loads(rows[0][0]) if rows else default
+            return [from_row(dict(row)) for row in rows]
 
-    def experiments(self) -> list[Experiment]:
-        rows = self._query("SELECT * FROM experiments ORDER BY id")
-        with self._translating():
-            return [_from_row(dict(row)) for row in rows]
+    def last_id(self) -> int:
+        return int(self._query("SELECT coalesce(max(id), 0) FROM experiments")[0][0])
 
     def get(self, id: int) -> Experiment:
-        id = check_count("An experiment's id", id, 0, 2**62)
+        id = check_count("An experiment's id", id, 0, EVERY_ID.stop)
         if rows := self._query("SELECT * FROM experiments WHERE id = ?", [id]):
-            return _from_row(dict(rows[0]))
-        pending = [str(e.id) for e in self.experiments() if e.state == "pending"]
-        raise InputError(f"There is no experiment {id}. Pending: {', '.join(pending) or 'none'}.")
+            return from_row(dict(rows[0]))
+        statement = "SELECT id FROM experiments WHERE state = 'pending' ORDER BY id LIMIT ?"
+        pending = ", ".join(str(row[0]) for row in self._query(statement, [_MOST_LISTED]))
+        raise InputError(f"There is no experiment {id}. Pending: {pending or 'none'}.")
 
-    def revision(self) -> int:
-        """A number that grows whenever the set of results changes."""
-        statement = "SELECT count(*) FROM changes WHERE action IN ('tell', 'correct', 'withdraw')"
-        return int(self._query(statement)[0][0])
+    def revision(self) -> Revision:
+        statement = """SELECT
+            (SELECT count(*) FROM changes WHERE action IN ('tell', 'correct', 'withdraw')),
+            (SELECT count(*) FROM experiments WHERE state IN ('done', 'failed'))"""
+        return Revision(*self._query(statement)[0])
 
     def corrections(self) -> list[tuple[str, Experiment]]:
         """The time of each correction or withdrawal, and the experiment as it was before."""
@@ -197,33 +68,70 @@ class Store:
             "SELECT * FROM changes WHERE action IN ('correct', 'withdraw') ORDER BY id"
         )
         with self._translating():
-            return [(row["at"], _from_row(json.loads(row["before"]))) for row in rows]
+            return [(row["at"], from_row(json.loads(row["before"]))) for row in rows]
 
-    def history(self, revision: int | None = None) -> list[dict[str, Any]]:
-        statement = "SELECT * FROM history WHERE ? IS NULL OR revision = ? ORDER BY revision"
-        rows, keys = self._query(statement, [revision, revision]), ("at", "revision", "experiments")
+    def sources(self, ids: range = EVERY_ID) -> dict[int, str | None]:
+        """How each result came: by ``"run"``, by ``"hand"``, or by hand and ``"confirmed"``."""
+        statement = "SELECT id, source FROM experiments WHERE id >= ? AND id < ?"
+        rows = self._query_since(2, statement, [ids.start, ids.stop])
+        return {row["id"]: row["source"] for row in rows}
+
+    def history(self, revision: Revision | None = None) -> list[dict[str, Any]]:
+        """The stored estimates, oldest first: all, or those of one revision."""
+        where = "" if revision is None else "WHERE revision = ? AND experiments = ?"
+        rows = self._query(f"SELECT * FROM history {where} ORDER BY rowid", revision or ())
         with self._translating():
-            return [{**json.loads(row["estimate"]), **{k: row[k] for k in keys}} for row in rows]
+            return [_estimate(dict(row)) for row in rows]
 
-    def noted(self, revision: int) -> dict[str, Any]:
-        return next(iter(self.history(revision)), {})
+    def recorded_runs(self) -> dict[str, int]:
+        """How many runs of each simulator ``train``, ``estimate`` and ``minimize`` have stored."""
+        statement = "SELECT name, fidelity, sum(runs) FROM batches GROUP BY name, fidelity"
+        return {label_of(name, rung): runs for name, rung, runs in self._query_since(2, statement)}
+
+    def claims(self) -> list[dict[str, Any]]:
+        """Those on pending requests, whether or not their runner is still alive."""
+        statement = """SELECT claims.* FROM claims JOIN experiments ON id = experiment
+            WHERE state = 'pending'"""
+        return [dict(row) for row in self._query_since(2, statement)]
+
+    def imports(self) -> list[tuple[str, list[Any]]]:
+        """The name of each sheet that had rows with no id, and those rows as they were read."""
+        rows = self._query_since(2, "SELECT * FROM imports ORDER BY id")
+        with self._translating():
+            return [(row["file"], json.loads(row["rows"])) for row in rows]
 
     # Writing
 
-    def set(self, **settings: Any) -> None:
-        for key, value in settings.items():
-            if self.setting(key) != value:
-                self._query(
-                    "INSERT OR REPLACE INTO settings VALUES (?, ?)", [key, json.dumps(value)]
-                )
+    def note(
+        self, revision: Revision, estimate: Mapping[str, Any], made_by: Mapping[str, Any]
+    ) -> None:
+        """Record an estimate, in place of one of the same results, model, quantity and design."""
+        maker = json.dumps(made_by, sort_keys=True)
+        with self.transaction():
+            self._query(
+                "DELETE FROM history WHERE revision = ? AND experiments = ? AND made_by = ?",
+                [*revision, maker],
+            )
+            row = [revision.revision, now(), revision.experiments, json.dumps(estimate), maker]
+            self._query("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?)", row)
 
-    def note(self, revision: int, experiments: int, estimate: Mapping[str, Any]) -> None:
-        """Record the estimate for this revision of the results, in place of an earlier one."""
-        row = [revision, _now(), experiments, json.dumps(estimate)]
-        self._query("INSERT OR REPLACE INTO history VALUES (?, ?, ?, ?)", row)
+    def note_import(self, file: str, rows: Sequence[Any]) -> None:
+        with self.transaction():
+            self._query(
+                "INSERT INTO imports VALUES (NULL, ?, ?, ?)", [now(), file, json.dumps(rows)]
+            )
 
-    def _write(self, experiment: Experiment) -> Experiment:
-        row = {**_to_row(experiment), "id": experiment.id or None}
+    def claim(self, id: int, runner: str, host: str, pid: int) -> None:
+        with self.transaction():
+            row = [id, runner, host, pid, now()]
+            self._query("INSERT OR REPLACE INTO claims VALUES (?, ?, ?, ?, ?)", row)
+
+    def release(self, id: int) -> None:
+        with self.transaction():
+            self._query("DELETE FROM claims WHERE experiment = ?", [id])
+
+    def _write(self, experiment: Experiment, source: str | None = None) -> Experiment:
+        row = {**to_row(experiment), "id": experiment.id or None, "source": source}
         columns, marks = ", ".join(row), ", ".join("?" * len(row))
         with self.transaction():
             self._query(
@@ -233,15 +141,22 @@ class Store:
 
     def request(self, experiments: Sequence[Experiment]) -> list[Experiment]:
         with self.transaction():
-            return [self._write(replace(e, id=0, asked_at=_now())) for e in experiments]
+            return [self._write(replace(e, id=0, asked_at=now())) for e in experiments]
 
-    def _change(self, action: str, old: Experiment, **changes: Any) -> Experiment:
-        row = [old.id, _now(), action, json.dumps(_to_row(old))]
+    def _change(
+        self, action: str, old: Experiment, source: str | None = None, **changes: Any
+    ) -> Experiment:
+        row = [old.id, now(), action, json.dumps(to_row(old))]
         self._query("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?)", row)
-        return self._write(replace(old, told_at=_now(), **changes))
+        return self._write(replace(old, told_at=now(), **changes), source)
 
     def tell(
-        self, id: int, value: Any, inputs: Mapping[str, Any] | None = None, correct: bool = False
+        self,
+        id: int,
+        value: Any,
+        inputs: Mapping[str, Any] | None = None,
+        correct: bool = False,
+        source: str = "hand",
     ) -> Experiment:
         """Store a result. Telling the same again changes nothing; NaN marks the run as failed."""
         with self.transaction():
@@ -265,7 +180,15 @@ class Store:
             changes: dict[str, Any] = {"state": "done", "value": value, "inputs": ran_at}
             if ran_at != old.inputs:  # the prediction was for another point
                 changes.update(predicted=None, predicted_std=None)
-            return self._change(action, old, **changes)
+            return self._change(action, old, source, **changes)
+
+    def correct(self, id: int, value: Any, inputs: Mapping[str, Any] | None = None) -> Experiment:
+        """Replace a result. The same one again confirms it, so that it is flagged no more."""
+        with self.transaction():
+            old, new = self.get(id), self.tell(id, value, inputs, correct=True)
+            if new == old and self.sources()[old.id] != "confirmed":
+                return self._change("confirm", old, "confirmed")
+            return new
 
     def add(
         self, name: str, value: Any, inputs: Mapping[str, Any], fidelity: int | None
@@ -307,6 +230,12 @@ class Store:
                 return old
             action = "withdraw" if old.state == "done" else "cancel"
             return self._change(action, old, state="cancelled", value=None)
+
+
+def _estimate(row: Mapping[str, Any]) -> dict[str, Any]:
+    when = {key: row[key] for key in ("at", "revision", "experiments")}
+    made_by = json.loads(row.get("made_by") or "null")  # format 1 did not say
+    return {**json.loads(row["estimate"]), **when, "made_by": made_by}
 
 
 def _checked_result(experiment: Experiment, value: Any) -> Result:

@@ -1,41 +1,117 @@
-"""Whether a model fits the results in a campaign file."""
+"""How a model relates to the results in a campaign file."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from seqdesign.campaign.store import Store
+from seqdesign.errors import CampaignFileError, SeqdesignError
 from seqdesign.experiment import Experiment
 from seqdesign.model.model import Model
-from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.model.nodes import DesignVariable, Measurement, Node, Surrogate
+from seqdesign.model.view import View
+from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.streams import stream
+from seqdesign.probability.tensors import as_array
+from seqdesign.simulators.references import checksum
+
+_USUAL_SAMPLES = 256  # their range is about three standard deviations to each side
+_SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
+_NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper")  # no estimate depends on these
+
+
+def _usual_range(model: Model, name: str, noise_std: float = 0.0) -> list[float] | None:
+    """Where a node usually lies under the priors, if that is known without a run."""
+    view = View(model, [name], free=model._names(DesignVariable), prior=True)
+    if view.surrogates:
+        return None
+    try:
+        values = as_array(view.sample(_USUAL_SAMPLES, stream(0, "usual"))[name])
+    except SeqdesignError:  # it is reported if the quantity needs that node
+        return None
+    ends = [float(values.min() - 3 * noise_std), float(values.max() + 3 * noise_std)]
+    return [float(f"{end:.8g}") for end in ends] if np.isfinite(ends).all() else None
+
+
+def _entry(model: Model, node: Surrogate | Measurement) -> dict[str, Any]:
+    entry = {"kind": node.kind, "inputs": list(node.inputs), "noise_std": node.noise_std}
+    if isinstance(node, Measurement):
+        usual = None if node.likelihood else _usual_range(model, node.inputs[0], node.noise_std)
+        return entry | {"cheaper": 0, "likelihood": bool(node.likelihood), "usual_result": usual}
+    bounds = {
+        name: [end if math.isfinite(end) else None for end in ends]
+        for name, ends in node.bounds.items()
+    }
+    ranges = {name: _usual_range(model, name) for name in node.inputs}
+    return entry | {
+        "cheaper": node.top,
+        "likelihood": False,
+        "bounds": bounds,
+        "usual_inputs": ranges,
+    }
 
 
 def structure_of(model: Model) -> dict[str, dict[str, Any]]:
-    """What a result means: the kind and the inputs of each node that takes experiments."""
+    """What a result of each node that takes experiments means, and what it may look like."""
     return {
-        name: {
-            "kind": node.kind,
-            "inputs": list(node.inputs),
-            "cheaper": node.top if isinstance(node, Surrogate) else 0,
-            "likelihood": isinstance(node, Measurement) and node.likelihood is not None,
-        }
+        name: _entry(model, node)
         for name, node in model._nodes.items()
         if isinstance(node, Surrogate | Measurement)
     }
 
 
-def differences(
-    stored: Mapping[str, Any], current: Mapping[str, Any], experiments: Sequence[Experiment]
+def _differences(
+    stored: Mapping[str, Any], model: Model, experiments: Sequence[Experiment]
 ) -> list[str]:
     """The changes that would alter the meaning of a stored request or result."""
     found = []
     live = [e for e in experiments if e.state != "cancelled"]
     for name in dict.fromkeys(e.name for e in live):
-        old, new = stored[name], current.get(name)
-        if new is None or new["kind"] != old["kind"]:
+        old, new = stored[name], model._nodes.get(name)
+        cheaper = new.top if isinstance(new, Surrogate) else 0
+        if new is None or new.kind != old["kind"]:
             found.append(f"the file has the {old['kind']} {name!r}, and the model does not")
-        elif new["inputs"] != old["inputs"]:
-            found.append(f"{name!r} had the inputs {old['inputs']} and now has {new['inputs']}")
-        elif new["cheaper"] != old["cheaper"] and any(e.label != e.name == name for e in live):
-            found.append(
-                f"{name!r} had {old['cheaper']} cheaper model(s) and now has {new['cheaper']}"
-            )
+        elif list(new.inputs) != old["inputs"]:
+            found.append(f"{name!r} had the inputs {old['inputs']} and now has {list(new.inputs)}")
+        elif cheaper != old["cheaper"] and any(e.label != e.name == name for e in live):
+            found.append(f"{name!r} had {old['cheaper']} cheaper model(s) and now has {cheaper}")
     return found
+
+
+def check_fit(store: Store, model: Model) -> None:
+    with store.reading():
+        changes = _differences(store.setting("structure", {}), model, store.experiments())
+    if changes:
+        raise CampaignFileError(
+            f"The model no longer fits {store.path}: {'; '.join(changes)}. Undo that change, or "
+            "start another campaign file."
+        )
+
+
+def with_results(model: Model, done: Sequence[Experiment]) -> Model:
+    """The model, conditioned on these experiments."""
+    for _, group in itertools.groupby(sorted(done, key=lambda e: e.label), lambda e: e.label):
+        same = list(group)
+        at = {name: [e.inputs[name] for e in same] for name in same[0].inputs}
+        values = [e.value for e in same]
+        model = model.condition(same[0].name, values, at=at, fidelity=same[0].fidelity)
+    return model
+
+
+def _belief(node: Node) -> str:
+    def comparable(value: Any) -> Any:
+        if isinstance(value, Distribution):  # by its quantiles, whatever its class keeps
+            return [f"{x:.9g}" for x in value.from_normal(_SCORES).tolist()]
+        return value
+
+    fields = {k: comparable(v) for k, v in vars(node).items() if k not in _NOT_BELIEFS}
+    return checksum([node.kind, fields])
+
+
+def model_checksum(model: Model) -> str:
+    """Digits that change with anything in a model, but its design, that an estimate depends on."""
+    given = checksum([model._correlations, model._runs, model._results])
+    return checksum([given, *map(_belief, model._nodes.values())])

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import sys
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
@@ -10,13 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from seqdesign import wording
+from seqdesign.campaign import provenance
+from seqdesign.campaign.claims import live_claims
+from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.store import Store, spending
 from seqdesign.cli import sheets, tables
+from seqdesign.cli.columns import kinds_of
 from seqdesign.cli.notation import Notation
-from seqdesign.errors import InputError
+from seqdesign.errors import CampaignFileError, InputError, suggest
 from seqdesign.experiment import Experiment
 
-_VERDICT = ("stopped_by", "decision", "target", "confidence")
+_MOST_LINES = 30  # of each kind, about one import
 
 
 def assignments(pairs: Sequence[str], notation: Notation) -> dict[str, float]:
@@ -32,7 +37,7 @@ def check_output(out: Path, *sources: Path) -> None:
         raise InputError(f"--out would overwrite {out}. Choose another name.")
 
 
-def _announce(old: Experiment | None, new: Experiment) -> None:
+def _change_in_words(old: Experiment | None, new: Experiment) -> str:
     line = f"{new.id} {new.label}: {new.value if new.state == 'done' else new.state}"
     moved = [
         f"{k}={x:.10g} (not {old.inputs[k]:.10g})"
@@ -40,43 +45,141 @@ def _announce(old: Experiment | None, new: Experiment) -> None:
         if old and x != old.inputs[k]
     ]
     line += f" (was {old.value})" if old and old.state == "done" and old.value != new.value else ""
-    print(line + (f", run at {', '.join(moved)}" if moved else ""))
+    return line + (f", run at {', '.join(moved)}" if moved else "")
+
+
+def _print_some(lines: Sequence[str]) -> None:
+    for line in lines[:_MOST_LINES]:
+        print(line)
+    if len(lines) > _MOST_LINES:
+        print(f"and {len(lines) - _MOST_LINES:,} more")
+
+
+def print_flags(store: Store) -> None:
+    for text in flag_warnings(store):
+        print(f"seqdesign: warning: {text}", file=sys.stderr)
+
+
+def _store_to_change(args: Namespace) -> Store:
+    """The campaign file; or for a dry run, a copy of it in memory."""
+    exists = args.campaign.exists()
+    if not exists and args.model is None:
+        raise CampaignFileError(
+            f"There is no campaign file {args.campaign}. Start one with run or ask, or from these "
+            "results by adding --model MODEL.py."
+        )
+    store = Store(None) if args.dry_run else Store(args.campaign, create=args.model is not None)
+    if args.dry_run and exists:
+        store.copy_from(Store(args.campaign))
+        store.path = args.campaign  # for messages
+    if args.model is not None:
+        from seqdesign.cli.computing import learn_structure
+
+        learn_structure(store, args.model)
+    return store
+
+
+def _import(args: Namespace, store: Store) -> None:
+    account = sheets.tell_from(
+        args.source, store, args.correct, args.decimal, args.ignore, args.repeats
+    )
+    _print_some([_change_in_words(*change) for change in account.changes])
+    _print_some(account.remarks)
+    counts = ", ".join(f"{account.counts[outcome]:,} {outcome}" for outcome in sheets.OUTCOMES)
+    rows = account.counts.total()
+    print(f"{rows:,} row{'s' * (rows != 1)}: {counts}.")
+
+
+def _id(text: str, campaign: Path) -> int:
+    if Path(text).suffix.lower() in (".csv", ".xlsx", ".xls", ".tsv", ".txt"):
+        command = ["seqdesign", "tell", str(campaign), "--from", text]
+        raise InputError(f"To import a spreadsheet, use: {shlex.join(command)}")
+    try:
+        return int(text)
+    except ValueError:
+        command = ["seqdesign", "add", str(campaign), text, "VALUE"]
+        raise InputError(
+            f"{text!r} is not the id of a request. For a result that nobody asked for, use: "
+            f"{shlex.join(command)}"
+        ) from None
+
+
+def _notation(args: Namespace) -> Notation:
+    return Notation(args.decimal or ".", bool(args.decimal))
+
+
+def _tell_one(args: Namespace, store: Store, id: int) -> None:
+    old = store.get(id)
+    if args.value is None:
+        new = store.cancel(id) if args.cancel else store.fail(id, "told as failed")
+    else:
+        value = _notation(args).result(args.value, store.setting("structure")[old.name])
+        change = store.correct if args.correct else store.tell
+        new = change(id, value, assignments(args.input, _notation(args)))
+    print(_change_in_words(old, new) + ", confirmed" * (args.correct and new == old))
+
+
+def _conclude(args: Namespace, store: Store) -> None:
+    if args.dry_run:
+        print("This was a dry run: nothing was stored.")
+    print_flags(store)
 
 
 def tell(args: Namespace) -> None:
-    store, actions = Store(args.campaign), [args.value is not None, args.failed, args.cancel]
-    if args.source is not None and args.id is None and not any(actions) and not args.input:
-        changes, blank = sheets.tell_from(args.source, store, args.correct, args.decimal)
-        for change in changes:
-            _announce(*change)
-        print(f"{len(changes)} stored; {blank} left blank.")
-        return
-    if args.source is not None or args.id is None or sum(actions) != 1:
+    id = None if args.id is None else _id(args.id, args.campaign)
+    actions = sum([args.value is not None, args.failed, args.cancel])
+    importing = args.source is not None
+    if (id is not None or actions or args.input) if importing else (id is None or actions != 1):
         raise InputError("Give ID VALUE, or ID --failed, or ID --cancel, or --from FILE.")
-    old, notation = store.get(args.id), Notation(args.decimal or ".", bool(args.decimal))
-    if args.value is None:
-        if args.input or args.correct:
-            raise InputError("--input and --correct go with a VALUE.")
-        _announce(
-            old, store.cancel(old.id) if args.cancel else store.fail(old.id, "told as failed")
-        )
-        return
-    value = notation.result(args.value, store.setting("structure")[old.name])
-    _announce(old, store.tell(old.id, value, assignments(args.input, notation), args.correct))
+    if not importing and args.value is None and (args.input or args.correct):
+        raise InputError("--input and --correct go with a VALUE.")
+    if not importing and (args.ignore or args.repeats):
+        raise InputError("--ignore and --repeats go with --from FILE.")
+    store = _store_to_change(args)
+    if id is None:
+        _import(args, store)
+    else:
+        _tell_one(args, store, id)
+    _conclude(args, store)
+
+
+def add(args: Namespace) -> None:
+    store = _store_to_change(args)
+    structure = store.setting("structure", {})
+    if args.name not in (kinds := kinds_of(structure)):
+        raise InputError(f"There is no experiment {args.name!r}. {suggest(args.name, kinds)}")
+    name, fidelity = kinds[args.name]
+    value = _notation(args).result(args.value, structure[name])
+    added = store.add(name, value, assignments(args.input, _notation(args)), fidelity)
+    print(_change_in_words(None, added))
+    _conclude(args, store)
 
 
 def summary(store: Store) -> dict[str, Any]:
-    experiments, latest = store.experiments(), next(reversed(store.history()), None)
-    current = latest is not None and latest["revision"] == store.revision()
-    return {
-        "estimate": latest,
-        "estimate_is_current": current,
-        **{key: latest.get(key) if latest and current else None for key in _VERDICT},
-        "states": dict(Counter(e.state for e in experiments)),
-        "pending": [e.to_dict() for e in experiments if e.state == "pending"],
-        "spent": spending(experiments),
-        "seed": store.setting("seed"),
-    }
+    with store.reading():
+        experiments, (latest, current) = store.experiments(), provenance.latest(store)
+        return {
+            "estimate": latest,
+            "estimate_is_current": current,
+            **{key: latest.get(key) if latest and current else None for key in provenance.VERDICT},
+            "states": dict(Counter(e.state for e in experiments)),
+            "pending": [e.to_dict() for e in experiments if e.state == "pending"],
+            "running": {id: str(claim) for id, claim in live_claims(store).items()},
+            "flags": flag_warnings(store),
+            "spent": spending(experiments),
+            "recorded_runs": store.recorded_runs(),
+            "seed": store.setting("seed"),
+        }
+
+
+def _estimate_rows(state: dict[str, Any]) -> list[tuple[str, str]]:
+    if not state["estimate"]:
+        return [("estimate", "none yet"), *wording.spending_rows(state["spent"])]
+    rows = wording.result_rows(state)
+    if not state["estimate_is_current"]:
+        text = "the results or the model have changed since: update it with estimate or ask"
+        rows.insert(1, ("out of date", text))
+    return [*rows, ("made by", wording.maker(state["estimate"]["made_by"]))]
 
 
 def status(args: Namespace) -> None:
@@ -85,20 +188,16 @@ def status(args: Namespace) -> None:
     if args.json:
         print(json.dumps(state, indent=2))
         return
-    rows = [("estimate", "none yet"), *wording.spending_rows(state["spent"])]
-    if state["estimate"]:
-        rows = wording.result_rows(state)
-        if not state["estimate_is_current"]:
-            rows.insert(
-                1, ("out of date", "results have come in since: update it with estimate or ask")
-            )
     counts = ", ".join(f"{count} {name}" for name, count in state["states"].items())
-    pending = [str(e) for e in store.experiments() if e.state == "pending"]
-    rows += [
-        ("experiments", counts or "none"),
-        *(("" if i else "pending", text) for i, text in enumerate(pending)),
-    ]
+    rows = [*_estimate_rows(state), ("experiments", counts or "none")]
+    if runs := ", ".join(f"{label} {n:,}" for label, n in state["recorded_runs"].items()):
+        rows.append(("other runs", f"{runs}, kept for train, estimate and minimize"))
+    for i, e in enumerate(e for e in store.experiments() if e.state == "pending"):
+        runner = f", running in {state['running'][e.id]}" if e.id in state["running"] else ""
+        rows.append(("" if i else "pending", f"{e}{runner}"))
     print(wording.as_text(rows))
+    for text in state["flags"]:  # on one line, so that its command can be copied
+        print(f"{'warning':<18} {text}")
 
 
 def export(args: Namespace) -> None:

@@ -7,15 +7,20 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import seqdesign as sd
+from seqdesign import wording
+from seqdesign.campaign.store import Store
+from seqdesign.campaign.structure import check_fit, structure_of, with_results
 from seqdesign.cli import sheets, tables
-from seqdesign.cli.bookkeeping import assignments, check_output
+from seqdesign.cli.bookkeeping import assignments, check_output, print_flags
 from seqdesign.cli.model_file import load
 from seqdesign.cli.notation import Notation
-from seqdesign.errors import CampaignFileError, InputError, check_choice
-from seqdesign.simulators.executors import executor_for
+from seqdesign.errors import InputError, check_choice
+from seqdesign.simulators.local_workers import LocalWorkers
+from seqdesign.storage.database import check_header
 
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "monte-carlo": ("MonteCarlo", {}),
@@ -30,33 +35,87 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "mfis": ("MFIS", {}),
     "surrogate-only": ("SurrogateOnly", {}),
 }
+_NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".png", ".svg", ".csv", ".xlsx", ".db")
+_CONNECTING = 10  # seconds to wait for a Dask scheduler
 
 
 @contextlib.contextmanager
-def _user_code(args: Namespace) -> Iterator[dict[str, Any]]:
+def _user_code(path: Path) -> Iterator[dict[str, Any]]:
     """Load the model file. What it or its solvers print goes to standard error, clear of ours."""
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
     try:
         with contextlib.redirect_stdout(sys.stderr):
-            yield load(args.model)
+            yield load(path)
     finally:
         os.dup2(saved, 1)
         os.close(saved)
 
 
-def _campaign(
-    args: Namespace, names: dict[str, Any], create: bool = False, keep_seed: bool = False
-) -> "sd.Campaign":
-    if not create and not args.campaign.exists():
-        raise CampaignFileError(
-            f"There is no campaign file {args.campaign}. Start one with run or ask."
-        )
-    seed = None if keep_seed else args.seed
-    return sd.Campaign(
+@contextlib.contextmanager
+def _executor(args: Namespace) -> Iterator[Any]:
+    """The one that ``--workers`` and ``--scheduler`` ask for."""
+    if args.scheduler is not None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError("--scheduler needs Dask: install seqdesign's 'dask' extra.") from None
+        try:
+            client = Client(args.scheduler, timeout=_CONNECTING, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {args.scheduler}: {error}") from error
+        with client:
+            yield client
+    elif args.workers is None or args.workers == 1:
+        yield None
+    else:
+        with contextlib.closing(LocalWorkers(args.workers)) as workers:
+            yield workers
+
+
+def _say(text: str) -> None:
+    print(f"seqdesign: {text}", file=sys.stderr)
+
+
+def _campaign(args: Namespace, names: dict[str, Any], seed: int | None = None) -> "sd.Campaign":
+    campaign = sd.Campaign(
         names["model"], names["quantity"], seed=seed, path=args.campaign, stop=names.get("stop")
     )
+    campaign._made_by["file"] = args.model.name
+    return campaign
+
+
+def _existing(args: Namespace, names: dict[str, Any]) -> "sd.Campaign":
+    """The campaign, for a command that only looks at it."""
+    check_header(args.campaign, create=False)
+    campaign = _campaign(args, names)
+    if campaign._what_if:
+        _say(wording.WHAT_IF)
+    return campaign
+
+
+def learn_structure(store: Store, path: Path) -> None:
+    """Let a file take results of every node of a model. Whose estimate it holds stays."""
+    with _user_code(path) as names, store.transaction():
+        check_fit(store, names["model"])
+        store.set(structure=structure_of(names["model"]))
+
+
+def _with_record(args: Namespace, model: "sd.Model") -> tuple["sd.Model", Path | None]:
+    """The model with the campaign's results, and the file in which to keep new runs."""
+    if args.campaign is None:
+        return model, None
+    if not args.campaign.exists():
+        _say(f"{args.campaign} does not exist yet, so there are no earlier results.")
+        return model, args.campaign
+    store = Store(args.campaign)
+    check_fit(store, model)
+    print_flags(store)
+    if not store.writable:
+        _say(f"{args.campaign} is read-only, so any new runs are not kept.")
+    done = [e for e in store.experiments() if e.state == "done"]
+    return with_results(model, done), args.campaign if store.writable else None
 
 
 def _method(args: Namespace, names: dict[str, Any]) -> Any:
@@ -79,14 +138,13 @@ def _print(args: Namespace, result: Any) -> None:
 
 
 def run(args: Namespace) -> None:
-    with _user_code(args) as names, executor_for(args.workers, args.scheduler) as executor:
+    with _user_code(args.model) as names, _executor(args) as executor:
         budget = None if args.budget is None else sd.Budget(experiments=args.budget)
-        campaign, workers = (
-            _campaign(args, names, create=True),
-            args.workers if args.scheduler else None,
-        )
+        campaign = _campaign(args, names, args.seed)
+        print_flags(campaign._store)  # before more is spent on their word
         stop = None if budget is None else campaign._stop._recounted(args.budget) | budget
-        result = campaign.run(stop, executor=executor, workers=workers)
+        workers = args.workers if args.scheduler else None
+        result = campaign.run(stop, executor=executor, workers=workers, retries=args.retries)
     _print(args, result)
 
 
@@ -95,9 +153,10 @@ def ask(args: Namespace) -> None:
         tables.check_writable(args.out)
         if args.out.exists():
             raise InputError(f"{args.out} exists, and may hold results. Choose another name.")
-    with _user_code(args) as names:
-        campaign = _campaign(args, names, create=True)
-        result = campaign.result()
+    with _user_code(args.model) as names:
+        campaign = _campaign(args, names, args.seed)
+        campaign._take_charge()
+        result = campaign._result(note=True)
         requests = campaign.ask(args.n) if args.force or not result.stopped_by else []
     if not requests:
         message = f"{result}\nNothing was requested. To ask anyway, add --force."
@@ -115,18 +174,17 @@ def ask(args: Namespace) -> None:
 
 
 def estimate(args: Namespace) -> None:
-    with _user_code(args) as names, executor_for(args.workers, args.scheduler) as executor:
+    with _user_code(args.model) as names, _executor(args) as executor:
         design = assignments(args.fix, Notation("."))
         names["model"], method = names["model"].fix(**design), _method(args, names)
-        campaign = _campaign(args, names, keep_seed=True) if args.campaign else None
-        if campaign is not None and method is None:
+        if args.campaign is not None and method is None:
             if args.seed is not None:
                 raise InputError(
                     "A campaign's own estimate uses its own seed. Drop --seed, or give --method."
                 )
-            result = campaign.estimate()
+            result = _existing(args, names).estimate()
         else:
-            model = names["model"] if campaign is None else campaign.model
+            model, path = _with_record(args, names["model"])
             result = sd.estimate(
                 model,
                 names["quantity"],
@@ -134,13 +192,17 @@ def estimate(args: Namespace) -> None:
                 seed=args.seed or 0,
                 executor=executor,
                 budget=args.budget,
+                path=path,
+                retries=args.retries,
             )
     _print(args, result)
 
 
 def value(args: Namespace) -> None:
-    with _user_code(args) as names:
-        rows = _campaign(args, names, keep_seed=True).value_of_information()
+    with _user_code(args.model) as names:
+        campaign = _existing(args, names)
+        print_flags(campaign._store)
+        rows = campaign.value_of_information()
     if args.json:
         print(json.dumps(rows, indent=2))
         return
@@ -153,9 +215,10 @@ def value(args: Namespace) -> None:
 
 
 def minimize(args: Namespace) -> None:
-    with _user_code(args) as names, executor_for(args.workers, args.scheduler) as executor:
+    with _user_code(args.model) as names, _executor(args) as executor:
+        model, path = _with_record(args, names["model"])
         result = sd.minimize(
-            names["model"],
+            model,
             names["quantity"],
             method=_method(args, names),
             constraints=names.get("constraints", ()),
@@ -165,6 +228,8 @@ def minimize(args: Namespace) -> None:
             seed=args.seed or 0,
             executor=executor,
             budget=args.budget,
+            path=path,
+            retries=args.retries,
         )
     _print(args, result)
 
@@ -173,7 +238,12 @@ def report(args: Namespace) -> None:
     from seqdesign.report.page import render
 
     check_output(args.out, args.model, args.campaign)
-    with _user_code(args) as names:
-        page = render(_campaign(args, names, keep_seed=True), args.model.stem)
+    if args.out.suffix.lower() in _NOT_HTML:
+        raise InputError(
+            f"The report is HTML, so use --out {args.out.with_suffix('.html')}. For a PDF, print "
+            "that page from a browser."
+        )
+    with _user_code(args.model) as names:
+        page = render(_existing(args, names), args.model.stem)
     args.out.write_text(page, encoding="utf-8")
     print(f"Wrote {args.out}.")

@@ -1,17 +1,21 @@
 """The command line. Nothing heavy is imported until a command needs it."""
 
 import argparse
+import contextlib
 import importlib
 import io
 import os
 import re
 import shlex
+import signal
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from seqdesign.errors import SeqdesignError
+from seqdesign.interrupts import INTERRUPTS, Terminated, ending_cleanly
 from seqdesign.version import __version__
 
 _SHARED: dict[str, dict[str, Any]] = {
@@ -36,8 +40,30 @@ _SHARED: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "at most N experiments or simulator calls in all",
     },
+    "--retries": {
+        "type": int,
+        "default": 1,
+        "metavar": "N",
+        "help": "try a run that fails N more times (default 1)",
+    },
+    "--input": {
+        "action": "append",
+        "default": [],
+        "metavar": "NAME=VALUE",
+        "help": "an input of the run; for a request, only one that differed",
+    },
+    "--decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
+    "--model": {
+        "type": Path,
+        "metavar": "MODEL.py",
+        "help": "start the campaign file for this model, or teach it new nodes",
+    },
+    "--dry-run": {"action": "store_true", "help": "show what would be stored, and store nothing"},
 }
-_RUNNING = "--seed --budget --workers --scheduler --json"
+_RUNNING = "--seed --budget --workers --scheduler --retries --json"
+_STORING = "campaign --input --decimal --model --dry-run"
+_VALUE = "a number; for a measurement also '>400', pass or fail"
+_LIGHT = ("new", "tell", "add", "status", "export")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,28 +97,23 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="FILE", help="also write them to a .csv or .xlsx file")
     add("--force", action="store_true", help="ask even though the stop rule is met")
 
-    add = command("tell", "store one result, or a spreadsheet of them", "campaign")
-    add("id", type=int, nargs="?", metavar="ID")
-    add(
-        "value",
-        nargs="?",
-        metavar="VALUE",
-        help="a number; for a measurement also '>400', pass or fail",
-    )
+    add = command("tell", "store one result, or a spreadsheet of them", _STORING)
+    add("id", nargs="?", metavar="ID")
+    add("value", nargs="?", metavar="VALUE", help=_VALUE)
     add("--from", type=Path, dest="source", metavar="FILE", help="a filled-in .csv or .xlsx file")
-    add(
-        "--input",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="an input that differed from the request",
-    )
     add("--correct", action="store_true", help="replace a result; the old one stays on record")
     add("--failed", action="store_true", help="the run gave no result")
     add("--cancel", action="store_true", help="close the request, or withdraw its result")
+    add("--ignore", action="append", default=[], metavar="COLUMN", help="leave this column out")
     add(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: a point or a comma"
+        "--repeats",
+        choices=["new", "old"],
+        help="what a row with no id is, if it equals a stored result",
     )
+
+    add = command("add", "store one result that nobody asked for", _STORING)
+    add("name", metavar="EXPERIMENT", help="a surrogate or a measurement")
+    add("value", metavar="VALUE", help=_VALUE)
 
     command("status", "show the latest estimate and what is pending", "campaign --json")
     command("value", "show what each kind of experiment would buy", "model campaign --json")
@@ -109,7 +130,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--fix", action="append", default=[], metavar="NAME=VALUE", help="set a design variable")
 
     add = command(
-        "minimize", "find the design with the least risk", f"model --method --samples {_RUNNING}"
+        "minimize",
+        "find the design with the least risk",
+        f"model campaign? --method --samples {_RUNNING}",
     )
     add("--optimizer", default="cobyqa", choices=["cobyqa", "bayesian"])
     add("--designs", type=int, metavar="N", help="try at most N designs")
@@ -122,7 +145,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _resuming(args: argparse.Namespace, argv: Sequence[str]) -> str:
-    if args.command != "run":
+    if args.command not in ("run", "estimate", "minimize"):
         return ""
     if args.campaign is None:
         return " To be able to resume, name a campaign file after the model."
@@ -131,20 +154,37 @@ def _resuming(args: argparse.Namespace, argv: Sequence[str]) -> str:
     )
 
 
+def _complain(text: str, error: BaseException | None = None) -> None:
+    """In the command line's own words."""
+    text = re.sub(r"\b(budget|samples)=(?=[,. ])", r"--\1", text)
+    with contextlib.suppress(OSError):  # after SIGHUP there is no terminal
+        print(f"seqdesign: {text}", *getattr(error, "__notes__", ()), file=sys.stderr)
+
+
+def _carry_out(args: argparse.Namespace) -> None:
+    module = "bookkeeping" if args.command in _LIGHT else "computing"
+    with ending_cleanly():
+        command = getattr(importlib.import_module(f"seqdesign.cli.{module}"), args.command)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+            command(args)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     args = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    module = "bookkeeping" if args.command in ("new", "tell", "status", "export") else "computing"
     try:
-        getattr(importlib.import_module(f"seqdesign.cli.{module}"), args.command)(args)
-    except KeyboardInterrupt:
-        print(f"\nseqdesign: interrupted.{_resuming(args, argv)}", file=sys.stderr)
-        return 130
+        _carry_out(args)
+    except INTERRUPTS as interrupt:
+        _complain(f"interrupted.{_resuming(args, argv)}", interrupt)
+        return (
+            int(interrupt.code or 1) if isinstance(interrupt, Terminated) else 128 + signal.SIGINT
+        )
     except (SeqdesignError, OSError) as error:
         if os.environ.get("SEQDESIGN_TRACEBACK"):
             raise
-        print(f"seqdesign: {error}", file=sys.stderr)
+        _complain(str(error), error)
         return 1
     return 0

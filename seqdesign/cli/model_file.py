@@ -8,6 +8,7 @@ from typing import Any
 
 import seqdesign as sd
 from seqdesign.errors import InputError
+from seqdesign.interrupts import Terminated
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -19,7 +20,9 @@ def load(path: Path) -> dict[str, Any]:
     sys.path.insert(0, str(path.resolve().parent))  # as Python does for a script
     try:
         names = runpy.run_path(str(path))
-    except Exception as error:  # the user's code may raise anything
+    except Terminated:
+        raise
+    except (Exception, SystemExit) as error:  # the user's code may raise anything
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
         raise InputError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error

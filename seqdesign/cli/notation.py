@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from seqdesign.censoring import Censored, Result
-from seqdesign.cli.tables import Cell, key
+from seqdesign.cli.tables import Cell, Uncomputed, key
 from seqdesign.errors import InputError
 
 _WORDS = {"pass": 1.0, "true": 1.0, "yes": 1.0, "fail": 0.0, "false": 0.0, "no": 0.0}
@@ -50,10 +50,20 @@ class Notation:
     mark: str | None
     stated: bool = False
 
+    @staticmethod
+    def is_word(cell: Cell) -> bool:
+        """Whether a cell holds one of the words that stand for a result."""
+        return key(cell).casefold() in (*_WORDS, *_NO_RESULT)
+
     def number(self, cell: Cell) -> Decimal:
         """Read a cell, keeping its count of digits."""
         if isinstance(cell, float):
             return Decimal(repr(cell)).normalize()
+        if isinstance(cell, Uncomputed):
+            raise InputError(
+                f"{cell[:40]!r} is not a number, but a formula that was never computed. Open the "
+                "file in a spreadsheet, recalculate it, and save it."
+            )
         text = _tidy(key(cell))
         readings = {mark: value for mark in ".," if (value := _reading(text, mark)) is not None}
         # A comma where the rest of the file has points is as likely a slip as a thousands mark.

@@ -1,33 +1,33 @@
-"""Experiments as spreadsheet rows, and filled-in rows as results."""
+"""Experiments as spreadsheet rows, and a filled-in file as results: all of it, or none."""
 
-import re
-from collections.abc import Mapping, Sequence
-from decimal import Decimal
+import contextlib
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from seqdesign.campaign.store import Store
-from seqdesign.censoring import Result
 from seqdesign.cli import tables
-from seqdesign.cli.notation import Notation, decimal_mark
-from seqdesign.cli.tables import Cell, Rows, key
-from seqdesign.errors import InputError, suggest
-from seqdesign.experiment import Experiment
+from seqdesign.cli.columns import RECORD, Columns, find_header, heads_requests, title_of
+from seqdesign.cli.entries import Entry, Reader
+from seqdesign.cli.repeats import Repeats, key_of
+from seqdesign.cli.tables import Rows, Table, key
+from seqdesign.errors import InputError
+from seqdesign.experiment import MAX_RESULTS, Experiment
 
-_RECORD = ("state", "cost", "reason", "attempts", "message", "asked_at", "told_at")
-_OWN = ("id", "experiment", "result", *_RECORD)
+OUTCOMES = ("stored", "already there", "blank", "skipped")
+_MOST_PROBLEMS = 10  # in one message
+_DIGITS_KEPT = 1e-14  # relative: a spreadsheet keeps 15 digits
 
-
-def _title(name: str) -> str:
-    """An input's column. It must not be mistaken for one of our own."""
-    return f"input {name}" if key(name).casefold() in _OWN else name
+Change = tuple[Experiment | None, Experiment]  # before and after
 
 
 def to_rows(experiments: Sequence[Experiment], record: bool = False) -> Rows:
     """A header and a row each; with ``record``, also the state, the cost and the times."""
     inputs = list(dict.fromkeys(name for e in experiments for name in e.inputs))
-    extra = _RECORD if record else ()
-    rows: Rows = [["id", "experiment", *map(_title, inputs), "result", *extra]]
+    extra = RECORD if record else ()
+    rows: Rows = [["id", "experiment", *map(title_of, inputs), "result", *extra]]
     for e in experiments:
         value = e.to_dict()["value"]
         rows.append(
@@ -36,201 +36,198 @@ def to_rows(experiments: Sequence[Experiment], record: bool = False) -> Rows:
     return rows
 
 
-def _loose(text: Cell) -> str:
-    return re.sub(r"[ _-]+", " ", key(text).casefold())
+class Account(NamedTuple):
+    """What became of a file.
+
+    Attributes:
+        counts: of the rows that are not empty or a header, by their ``OUTCOMES``.
+        remarks: on each sheet, row and column that was left out.
+    """
+
+    changes: list[Change]
+    counts: Counter[str]
+    remarks: list[str]
 
 
-def _matches(cells: Sequence[Cell], title: str, rivals: Sequence[str] = ()) -> list[int]:
-    """The cells that hold ``title``: in any case, or failing that with a unit after it."""
-    exact = [i for i, cell in enumerate(cells) if tables.same_text(cell, title)]
-    free = [i for i, cell in enumerate(cells) if not any(tables.same_text(cell, r) for r in rivals)]
-    alike = [i for i in free if _loose(cells[i]) == _loose(title) and i not in exact]
-    if alike and any(rival != title and _loose(rival) == _loose(title) for rival in rivals):
-        raise InputError(f"{title!r} differs from another name only in case, so keep its spelling.")
-    bare = {i: re.sub(r" ?[(\[].*[)\]]$", "", _loose(cells[i])) for i in free}
-    return exact + alike or [i for i in free if bare[i] == _loose(title)]
+class _Import:
+    def __init__(self, path: Path, store: Store, correct: bool) -> None:
+        self._path, self._store, self._correct = path, store, correct
+        self._structure = store.setting("structure", {})
+        self._before = {e.id: e for e in store.experiments()}
+        self._withdrawn = {old.id: old.value for _, old in store.corrections()}
+        self._entries: list[tuple[str, Entry]] = []
+        self._outcomes: dict[str, str] = {}  # by the row's place
+        self._remarks: list[str] = []
+        self._problems: list[str] = []
 
+    @contextlib.contextmanager
+    def _at(self, place: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self._problems.append(f"{place}: {error}")
 
-def _header(rows: Rows) -> int | None:
-    for index, row in enumerate(rows[:200]):
-        if _matches(row, "result") and (_matches(row, "id") or _matches(row, "experiment")):
-            return index
-    return None
+    def _skip(self, place: str, why: str) -> None:
+        self._outcomes[place] = "skipped"
+        self._remarks.append(f"Skipped {place}: {why}.")
 
+    # Reading
 
-class _Sheet:
-    """One table of a file, and how its numbers are written."""
+    def _tables(self, decimal: str | None) -> list[tuple[Table, int]]:
+        """Those to read, each with the index of its header."""
+        names = [text for name, node in self._structure.items() for text in (name, *node["inputs"])]
+        found = []
+        for table in tables.read(self._path, names):
+            header = None if table.hidden else find_header(table.rows, self._structure)
+            if header is not None:
+                found.append((table, header))
+            elif table.name and any(any(map(key, row)) for row in table.rows):
+                why = "it is hidden" if table.hidden else "it has no header row"
+                self._remarks.append(f"Skipped the sheet {table.name!r}: {why}.")
+        if not found:
+            raise InputError(
+                f"{self._path} has no header row. It needs the columns id and result, as ask --out "
+                "writes. For existing runs, it needs a column for each input, and one of: "
+                f"{', '.join(self._structure)}. {' '.join(self._remarks)}".strip()
+            )
+        if found[0][0].separator:  # these are readings of one text
+            found = [max(found, key=lambda pair: (pair[1][0], pair[0].separator != decimal))]
+        return [(table, index) for table, (_, index) in found]
 
-    def __init__(
-        self, rows: Rows, separator: str, structure: Mapping[str, Any], decimal: str | None
-    ) -> None:
-        start = _header(rows) or 0
-        self.header, self._structure, self._separator = rows[start], structure, separator
-        self.rows = [
-            (number, row)
-            for number, row in enumerate(rows[start + 1 :], start + 2)
-            if any(map(key, row)) and _header([row]) is None and not key(row[0]).startswith("#")
+    def read(self, decimal: str | None, ignore: Sequence[str]) -> None:
+        found = self._tables(decimal)
+        for table, first in found:
+            prefix = f"sheet {table.name!r}, row" if len(found) > 1 else "row"
+            for index, row in enumerate(table.rows[:first]):
+                if any(map(key, row)):
+                    self._skip(f"{prefix} {index + 1}", "above the header")
+            # Sheets that were pasted together may have their columns in different orders.
+            later = range(first + 1, len(table.rows))
+            starts = [first, *(i for i in later if heads_requests(table.rows[i]))]
+            for start, end in itertools.pairwise([*starts, len(table.rows)]):
+                with self._at(f"{prefix} {start + 1}"):
+                    columns = Columns(table.rows[start:end], self._structure, ignore)
+                    start += columns.first_row
+                    rows = table.rows[start:end]
+                    reader = Reader(
+                        columns, rows, table.separator, decimal, self._structure, self._before
+                    )
+                    self._read_rows(reader, rows, prefix, start + 1)
+                    self._remark_on(columns, rows)
+
+    def _read_rows(self, reader: Reader, rows: Rows, prefix: str, number: int) -> None:
+        filled = [
+            (f"{prefix} {n}", row) for n, row in enumerate(rows, number) if any(map(key, row))
         ]
-        surrogates = [node for node in structure.values() if node["kind"] == "surrogate"]
-        titles = [
-            "id",
-            "experiment",
-            "result",
-            *(_title(n) for s in surrogates for n in s["inputs"]),
-        ]
-        self._columns = {}
-        for title in titles:
-            if len(found := _matches(self.header, title, titles)) > 1:
-                raise InputError(f"row {start + 1}: two columns are called {title!r}. Rename one.")
-            if found:
-                self._columns[title] = found[0]
-        numeric = [title for title in self._columns if title not in ("id", "experiment")]
-        shown = decimal_mark(self.cell(row, title) for _, row in self.rows for title in numeric)
-        self._notation = Notation(
-            decimal or shown or ("." if separator == "," else None), bool(decimal)
-        )
-        self._labels = {
-            name if rung is None else f"{name}[{rung}]": (name, rung)
-            for name, node in structure.items()
-            for rung in (None, *range(node["cheaper"]))
-        }
+        for place, row in filled:
+            with self._at(place):
+                if why := reader.why_skipped(row, first=row is filled[0][1]):
+                    self._skip(place, why)
+                    continue
+                reader.check_shape(row)
+                self._outcomes[place] = "blank"
+                self._entries += [(place, entry) for entry in reader.entries(row)]
 
-    def cell(self, row: Sequence[Cell], title: str) -> Cell:
-        column = self._columns.get(title, len(row))
-        return row[column] if column < len(row) and key(row[column]) else None
+    def _remark_on(self, columns: Columns, rows: Rows) -> None:
+        for title, column in columns.as_run.items():
+            self._remarks.append(f"Read {title!r} from the column {columns.name(column)!r}.")
+        for i in columns.ignored:
+            if any(i < len(row) and key(row[i]) for row in rows):
+                self._remarks.append(f"Ignored the column {columns.name(i)!r}.")
 
-    def is_units(self, row: Sequence[Cell]) -> bool:
-        """Whether this is a second header row, such as one of units."""
-        anonymous = self.cell(row, "id") is None and self.cell(row, "experiment") is None
-        numeric = re.match(r"[-+<>=.,\u2212 ]*\d", key(self.cell(row, "result")))
-        return row is self.rows[0][1] and anonymous and not numeric
+    # Storing
 
-    def check_shape(self, row: Sequence[Cell]) -> None:
-        """An unquoted decimal comma or a stray quote shifts cells: refuse that."""
-        if any(
-            re.search(rf"\n\d+{re.escape(self._separator)}", str(c)) for c in row if self._separator
-        ):
-            raise InputError("a quotation mark is not closed, so it swallows the rows below.")
-        if self._separator != ",":
+    def _count(self, place: str, stored: bool) -> None:
+        if self._outcomes[place] != "stored":
+            self._outcomes[place] = "stored" if stored else "already there"
+
+    def _tell(self, place: str, id: int, entry: Entry, seen: set[int]) -> None:
+        old, value = self._store.get(id), entry.value
+        earlier = self._withdrawn.get(id) if old.state == "cancelled" else old.value
+        if isinstance(value, float) and isinstance(earlier, float):
+            value = earlier if abs(value - earlier) <= _DIGITS_KEPT * abs(value) else value
+        if old.state == "cancelled" and value == earlier:
+            self._skip(place, f"that result of experiment {id} was withdrawn")
             return
-        after = self._columns["result"] + 1
-        split = after < len(row) and re.fullmatch(
-            r"[-+<>]?\d+,\d+([eE][-+]?\d+)?", f"{key(row[after - 1])},{key(row[after])}"
+        stored = key_of(Entry(id, entry.kind, old.inputs | entry.inputs, value))
+        if id in seen and stored != key_of(old):
+            raise InputError(f"experiment {id} has a different result in an earlier row.")
+        seen.add(id)
+        new = self._store.tell(id, value, entry.inputs, self._correct and old.state == "done")
+        self._count(place, new != old)
+
+    def _check_room(self, new: Sequence[Entry]) -> None:
+        have = Counter((e.name, e.fidelity) for e in self._before.values() if e.state == "done")
+        for kind, count in Counter(entry.kind for entry in new).items():
+            if (
+                self._structure[kind.name]["kind"] == "surrogate"
+                and have[kind] + count > MAX_RESULTS
+            ):
+                raise InputError(
+                    f"Nothing was imported from {self._path}: {kind.name!r} would have "
+                    f"{have[kind] + count:,} results, and the limit is {MAX_RESULTS:,}. Keep those "
+                    "nearest the limit state."
+                )
+
+    def _add(self, entry: Entry, there: bool | None) -> None:
+        if self._correct:
+            raise InputError(
+                "a correction needs an id, which export shows. To add this row as a new result, "
+                "leave out --correct."
+            )
+        if there is None:
+            raise InputError(
+                f"{entry.kind.name} = {entry.value} is stored already, and this row has no id. If "
+                "such rows are further specimens, add --repeats new. If they are those results "
+                "again, add --repeats old."
+            )
+        self._store.add(entry.kind.name, entry.value, entry.inputs, entry.kind.fidelity)
+
+    def store(self, repeats: str | None) -> Account:
+        given = [(place, entry) for place, entry in self._entries if entry.id is None]
+        entries = [entry for _, entry in given]
+        verdicts = Repeats(self._store, self._path.name, repeats).already_there(entries)
+        new = [entry for entry, there in zip(entries, verdicts, strict=True) if not there]
+        self._check_room(new)
+        seen: set[int] = set()
+        for place, entry in self._entries:
+            if entry.id is not None:
+                with self._at(place):
+                    self._tell(place, entry.id, entry, seen)
+        for (place, entry), there in zip(given, verdicts, strict=True):
+            with self._at(place):
+                if not there:
+                    self._add(entry, there)
+                self._count(place, not there)
+        if self._problems:
+            shown = "".join(f"\n  {problem}" for problem in self._problems[:_MOST_PROBLEMS])
+            more = len(self._problems) - _MOST_PROBLEMS
+            rest = f"\n  and {more:,} more" if more > 0 else ""
+            raise InputError(f"Nothing was imported from {self._path}.{shown}{rest}")
+        if new:
+            self._store.note_import(self._path.name, list(map(key_of, entries)))
+        pairs = ((self._before.get(e.id), e) for e in self._store.experiments())
+        changes = [(old, new) for old, new in pairs if old != new]
+        return Account(
+            changes, Counter(self._outcomes.values()), list(dict.fromkeys(self._remarks))
         )
-        unnamed = after >= len(self.header) or not key(self.header[after])
-        if any(map(key, row[len(self.header) :])) or (
-            split and (unnamed or len(row) > len(self.header))
-        ):
-            raise InputError(
-                "it has more cells than the header. If a number has a comma, as in 1,234 or 17,3, "
-                "write it with a decimal point and no thousands mark."
-            )
-
-    def kind(self, row: Sequence[Cell]) -> tuple[str, int | None] | None:
-        if (cell := self.cell(row, "experiment")) is None:
-            return None
-        for labels in (
-            [k for k in self._labels if tables.same_text(cell, k)],
-            [k for k in self._labels if _matches([cell], k)],
-        ):
-            if len(labels) == 1:
-                return self._labels[labels[0]]
-        raise InputError(f"there is no experiment {cell!r}. {suggest(cell, self._labels)}")
-
-    def id(self, row: Sequence[Cell]) -> int | None:
-        if (cell := self.cell(row, "id")) is None:
-            return None
-        if (number := self._notation.number(cell)) % 1:
-            raise InputError(f"the id {cell!r} is not a whole number.")
-        return int(number)
-
-    def result(self, row: Sequence[Cell], name: str) -> Result:
-        return self._notation.result(self.cell(row, "result"), self._structure[name])
-
-    def inputs(self, row: Sequence[Cell], names: Sequence[str]) -> dict[str, Decimal]:
-        cells = {name: self.cell(row, _title(name)) for name in names}
-        return {
-            name: self._notation.number(cell) for name, cell in cells.items() if cell is not None
-        }
-
-
-def _is_rounding(written: Decimal, exact: float, digits: int) -> bool:
-    """Whether ``written`` is ``exact`` rounded, to at least this many significant digits."""
-    _, figures, exponent = written.as_tuple()
-    step = 10.0 ** int(exponent)
-    near = abs(float(written) - exact) <= 0.5 * step + 1e-14 * abs(exact)
-    return near and len(figures) >= digits
-
-
-def _tell_row(
-    sheet: _Sheet, row: Sequence[Cell], store: Store, correct: bool, seen: list[int]
-) -> None:
-    id, kind = sheet.id(row), sheet.kind(row)
-    if id is None:
-        if kind is None:
-            raise InputError(
-                "it has a result but no id. For a run nobody asked for, name its experiment."
-            )
-        name, fidelity = kind
-        node = store.setting("structure")[name]
-        written = sheet.inputs(row, node["inputs"] if node["kind"] == "surrogate" else [])
-        value, inputs = sheet.result(row, name), {k: float(v) for k, v in written.items()}
-        # Each row claims one stored copy: a file's own repeats count, a second import does not.
-        twins = (e for e in store.experiments() if e.reason == "given" and e.id not in seen)
-        same = (name, fidelity, inputs, value if value == value else None)
-        twin = next((e for e in twins if (e.name, e.fidelity, e.inputs, e.value) == same), None)
-        seen.append((twin or store.add(name, value, inputs, fidelity)).id)
-        return
-    old = store.get(id)
-    if kind is not None and kind != (old.name, old.fidelity):
-        raise InputError(f"experiment {id} is {old.label!r}. Is this sheet from another campaign?")
-    written = sheet.inputs(row, list(old.inputs))
-    # Six digits or more is a spreadsheet's own rounding. Fewer is what the lab could set.
-    inputs = {k: float(v) for k, v in written.items() if not _is_rounding(v, old.inputs[k], 6)}
-    value = sheet.result(row, old.name)
-    if (
-        isinstance(value, float)
-        and isinstance(old.value, float)
-        and abs(value - old.value) <= 1e-14 * abs(value)
-    ):
-        value = old.value  # spreadsheets keep 15 digits
-    if id in seen and (value, {**old.inputs, **inputs}) != (old.value, old.inputs):
-        raise InputError(f"experiment {id} has a different result in an earlier row.")
-    seen.append(id)
-    store.tell(id, value, inputs, correct and old.state == "done")
 
 
 def tell_from(
-    path: Path, store: Store, correct: bool, decimal: str | None
-) -> tuple[list[tuple[Experiment | None, Experiment]], int]:
-    """Store every filled-in row, or none. Returns the (old, new) changes and the blanks."""
-    structure = store.setting("structure", {})
-    names = [text for name, node in structure.items() for text in (name, *node["inputs"])]
-    found = [(mark, rows) for mark, rows in tables.read(path, names) if _header(rows) is not None]
-    if not found:
-        raise InputError(
-            f"{path} has no header row with the columns id and result, as ask --out writes."
-        )
-    problems, seen, blank = [], list[int](), 0
+    path: Path,
+    store: Store,
+    correct: bool,
+    decimal: str | None,
+    ignore: Sequence[str] = (),
+    repeats: str | None = None,
+) -> Account:
+    """Store every filled-in row, or none.
+
+    Args:
+        ignore: the names of columns to leave out.
+        repeats: whether a row with no id that equals a stored result is ``"new"`` or ``"old"``.
+    """
     with store.transaction():
-        before = {e.id: e for e in store.experiments()}
-        for separator, rows in found[:1] if found[0][0] else found:
-            try:
-                sheet = _Sheet(rows, separator, structure, decimal)
-            except InputError as error:
-                raise InputError(f"{path}, {error}") from None
-            for number, row in sheet.rows:
-                try:
-                    sheet.check_shape(row)
-                    if sheet.is_units(row):
-                        continue
-                    if sheet.cell(row, "result") is not None:
-                        _tell_row(sheet, row, store, correct, seen)
-                    else:
-                        blank += key(sheet.cell(row, "id"))[:1].isdigit()
-                except InputError as error:
-                    problems.append(f"\n  row {number}: {error}")
-        if problems:
-            more = f"\n  and {len(problems) - 10} more" * (len(problems) > 10)
-            raise InputError(f"Nothing was imported from {path}.{''.join(problems[:10])}{more}")
-        return [(before.get(e.id), e) for e in store.experiments() if e != before.get(e.id)], blank
+        job = _Import(path, store, correct)
+        job.read(decimal, ignore)
+        return job.store(repeats)

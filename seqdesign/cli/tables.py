@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import io
 import re
 import unicodedata
@@ -9,6 +10,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from seqdesign.errors import InputError
 
@@ -37,10 +39,29 @@ _CODE_PAGES = (
 )
 
 
+class Uncomputed(str):
+    """The text of a formula whose value is not in the file."""
+
+
+class Table(NamedTuple):
+    """A sheet of a workbook, which has a ``name``, or a text as split by a ``separator``."""
+
+    rows: Rows
+    separator: str = ""
+    name: str = ""
+    hidden: bool = False
+
+
+@functools.lru_cache(maxsize=4096, typed=True)
 def key(cell: Cell) -> str:
     """A cell's text, less the differences that typing and saving bring."""
     text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
     return " ".join(text.replace("\ufeff", "").replace("\u200b", "").split()).lstrip("'")
+
+
+def looks_numeric(cell: Cell) -> bool:
+    """Whether a cell starts as a number or a bound does."""
+    return bool(re.match(r"[-+<>=.,\u2212\u2264\u2265 ]*\d", key(cell)))
 
 
 def check_writable(path: Path) -> None:
@@ -87,8 +108,8 @@ def same_text(cell: Cell, name: str) -> bool:
     return key(cell) in (key(name), key(_defused(name)))
 
 
-def read(path: Path, names: Sequence[str]) -> Iterator[tuple[str, Rows]]:
-    """Yield each way of reading the file, with its separator: a workbook's sheets, or a text's.
+def read(path: Path, names: Sequence[str]) -> Iterator[Table]:
+    """Yield a workbook's sheets, or each way of splitting a text.
 
     ``names`` are what the file may mention. They decide between legacy code pages.
     """
@@ -100,7 +121,7 @@ def read(path: Path, names: Sequence[str]) -> Iterator[tuple[str, Rows]]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        yield from (("", rows) for rows in _sheets(path, data))
+        yield from _sheets(path, data)
         return
     text = _decode(data, names).rstrip("\x1a\x00")
     for separator in ",;\t|":
@@ -115,7 +136,7 @@ def read(path: Path, names: Sequence[str]) -> Iterator[tuple[str, Rows]]:
             ) from None
         if len(rows) > MAX_ROWS:
             raise _too_large(path)
-        yield separator, rows
+        yield Table(rows, separator)
 
 
 def _too_large(path: Path) -> InputError:
@@ -141,29 +162,43 @@ def _decode(data: bytes, names: Sequence[str]) -> str:
         )
 
 
-def _sheets(path: Path, data: bytes) -> list[Rows]:
+def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
+    """Whether the program that wrote a workbook left its formulas to the next one to open it.
+
+    Their stored values are then placeholders. openpyxl reports this flag as set when it is absent.
+    """
+    books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+    return any(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(name)) for name in books)
+
+
+def _cells(path: Path, sheet: Any) -> Iterator[Sequence[Any]]:
+    sheet.reset_dimensions()  # some programs record a wrong size
+    for number, row in enumerate(sheet.iter_rows()):
+        if any(c.value is not None for c in (row[MAX_COLUMNS:] if number < MAX_ROWS else row)):
+            raise _too_large(path)
+        if number < MAX_ROWS:
+            yield row[:MAX_COLUMNS]
+
+
+def _sheets(path: Path, data: bytes) -> list[Table]:
     from openpyxl import load_workbook
 
-    def cells(computed: bool) -> Iterator[list[tuple[object, ...]]]:
-        for sheet in load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets:
-            sheet.reset_dimensions()  # some programs record a wrong size
-            rows = []
-            for number, row in enumerate(sheet.iter_rows(values_only=True)):
-                if number < MAX_ROWS:
-                    rows.append(row[:MAX_COLUMNS])
-                if any(c is not None for c in (row[MAX_COLUMNS:] if number < MAX_ROWS else row)):
-                    raise _too_large(path)
-            yield rows
+    def table(values: Any, formulas: Any, stale: bool) -> Table:
+        pairs = zip(_cells(path, values), _cells(path, formulas), strict=True)
+        rows = [list(map(functools.partial(_cell, stale=stale), *pair)) for pair in pairs]
+        return Table(rows, name=values.title, hidden=values.sheet_state != "visible")
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles that openpyxl drops
             if sum(entry.file_size for entry in archive.infolist()) > 5 * MAX_BYTES:
                 raise _too_large(path)
-            return [
-                [list(map(_cell, *pair)) for pair in zip(values, formulas, strict=True)]
-                for values, formulas in zip(cells(True), cells(False), strict=True)
-            ]
+            books = (
+                load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets
+                for computed in (True, False)
+            )
+            stale = _awaits_calculation(archive)
+            return [table(a, b, stale) for a, b in zip(*books, strict=True)]
     except InputError:
         raise
     except Exception as error:  # openpyxl lets its parsers' many errors through
@@ -172,9 +207,13 @@ def _sheets(path: Path, data: bytes) -> list[Rows]:
         ) from None
 
 
-def _cell(value: object, formula: object) -> Cell:
+def _cell(computed: Any, source: Any, stale: bool) -> Cell:
     """A formula that was never computed stays as its text, to be refused and not taken as blank."""
-    value = formula if value is None else value
+    value = computed.value
+    if source.data_type == "f":
+        empty_text = computed.data_type == "str"
+        if stale or (value is None and not empty_text):
+            return Uncomputed(getattr(source.value, "text", source.value))
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return None if value is None else str(value)

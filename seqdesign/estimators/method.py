@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 from seqdesign.errors import InputError, check_count
-from seqdesign.model.model import Model
-from seqdesign.model.response import Ledger, Response
+from seqdesign.model.ledger import Ledger
+from seqdesign.model.model import MAX_SAMPLES, Model
+from seqdesign.model.response import Response
 from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
@@ -16,8 +17,6 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.proposals import Draws, draw
 from seqdesign.sampling.quantities import Failure, Quantity
 from seqdesign.sampling.weighted import WeightedSamples
-
-MAX_SAMPLES = 10**7
 
 
 @dataclass

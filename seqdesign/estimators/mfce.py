@@ -9,7 +9,7 @@ from scipy.stats import spearmanr
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.method import Task
-from seqdesign.model.data import MAX_RESULTS
+from seqdesign.experiment import MAX_RESULTS
 from seqdesign.model.training import trained
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.climbing import Loss, everywhere

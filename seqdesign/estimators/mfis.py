@@ -10,7 +10,7 @@ from seqdesign.errors import InputError, check_count, check_number
 from seqdesign.estimators.hidden_modes import HiddenModeSearch
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import TRUSTED_CORRELATION, rank_correlation
-from seqdesign.model.data import MAX_RESULTS
+from seqdesign.experiment import MAX_RESULTS
 from seqdesign.model.model import Model
 from seqdesign.model.training import ladder_index, trained
 from seqdesign.probability.mixtures import NormalMixture

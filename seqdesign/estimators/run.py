@@ -11,15 +11,15 @@ from seqdesign.estimators.form import FORM
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import MFCE
 from seqdesign.estimators.surrogate_only import SurrogateOnly
+from seqdesign.model.ledger import Ledger
 from seqdesign.model.model import Model
-from seqdesign.model.response import Ledger
 from seqdesign.progress import showing
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Quantity
 from seqdesign.sampling.refinement import parameter_spread
 from seqdesign.sampling.survey import view_of
 from seqdesign.sampling.unexplored import bounded_probabilities, with_bounds
-from seqdesign.simulators.executors import as_executor
+from seqdesign.storage.database import FilePath
 
 
 def choose(task: Task) -> Method:
@@ -80,6 +80,8 @@ def estimate(
     executor: Executor | None = None,
     budget: int | None = None,
     progress: bool | None = None,
+    path: FilePath | None = None,
+    retries: int = 1,
 ) -> Estimate:
     """Estimate a failure probability, a VaR or a CVaR.
 
@@ -89,11 +91,12 @@ def estimate(
         budget: the most calls that any one true simulator may get. A method that would need
             more raises an error before it makes them.
         progress: show a live count of calls. By default only on a terminal.
+        path: a file that keeps every simulator result, so that the same call resumes.
+        retries: how often a run that fails is tried again before that is an error.
     """
     view, limit = (
         view_of(model, quantity),
         math.inf if budget is None else check_count("budget", budget, 0),
     )
-    with showing(progress) as show:
-        ledger = Ledger(as_executor(executor), show, limit)
+    with showing(progress) as show, Ledger(executor, show, limit, path, retries) as ledger:
         return carry_out(Task(view, quantity, check_count("seed", seed, 0), ledger), method)

@@ -10,12 +10,11 @@ from scipy.spatial import KDTree
 
 from seqdesign.censoring import Censored, Result
 from seqdesign.errors import InputError, check_number, suggest
+from seqdesign.experiment import MAX_RESULTS
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import as_array
 from seqdesign.simulators.calls import describe_point
 from seqdesign.surrogates.emulator import Runs
-
-MAX_RESULTS = 2000  # of one surrogate: the GP's time grows with the cube of this
 
 
 def measurement_results(name: str, values: Any) -> tuple[Result, ...]:

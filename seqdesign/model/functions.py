@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from seqdesign.errors import EvaluationError, InputError, SeqdesignError
+from seqdesign.model.modules import call_module, forward_signature, is_compiled
 from seqdesign.probability.tensors import as_tensor, through_numpy
 
 
 def argument_names(name: str, function: Any, nodes: Collection[str]) -> tuple[str, ...]:
     """The positional arguments, up to the first that has a default and names no node."""
-    target = function.forward if isinstance(function, torch.nn.Module) else function
+    signature_of = forward_signature if isinstance(function, torch.nn.Module) else inspect.signature
     try:
-        parameters = list(inspect.signature(target).parameters.values())
+        parameters = list(signature_of(function).parameters.values())
     except (TypeError, ValueError):
         parameters = None
     if parameters is None or any(p.kind is p.VAR_POSITIONAL for p in parameters):
@@ -30,6 +31,8 @@ def argument_names(name: str, function: Any, nodes: Collection[str]) -> tuple[st
 
 def accepts(function: Any, count: int) -> bool:
     """Whether ``function`` can be called with this many positional arguments, for all we know."""
+    if is_compiled(function):  # it may take its inputs as one matrix
+        return True
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
@@ -39,22 +42,6 @@ def accepts(function: Any, count: int) -> bool:
     except TypeError:
         return False
     return True
-
-
-def _call_module(module: torch.nn.Module, columns: Sequence[Tensor]) -> Any:
-    """Call in float64. A module of one argument gets an ``n x d`` matrix."""
-    state = {
-        name: value.to(columns[0]) if value.is_floating_point() else value
-        for name, value in itertools.chain(module.named_parameters(), module.named_buffers())
-    }
-    stacked = accepts(module.forward, 1) and not accepts(module.forward, 2)
-    arguments = (torch.stack(tuple(columns), -1),) if stacked else tuple(columns)
-    modes = {part: part.training for part in module.modules()}
-    try:
-        return torch.func.functional_call(module.eval(), state, arguments)
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
 
 
 def call_flexibly(name: str, *ways: Callable[[], Any]) -> Any:
@@ -86,7 +73,7 @@ def call_function(name: str, function: Callable[..., Any], values: Sequence[Tens
 
     def with_tensors() -> Tensor:
         if isinstance(function, torch.nn.Module):
-            return as_tensor(_call_module(function, columns()))
+            return as_tensor(call_module(function, columns()))
         return as_tensor(function(*columns()), values[0].device)
 
     def one_point(*floats: float) -> float:
@@ -95,12 +82,11 @@ def call_function(name: str, function: Callable[..., Any], values: Sequence[Tens
         except (ArithmeticError, ValueError):  # how `math` says NaN
             return np.nan
 
-    result = call_flexibly(
-        name,
-        with_tensors,
+    without_torch = (
         lambda: through_numpy(function, *columns()),
         lambda: through_numpy(np.vectorize(one_point, otypes=[float]), *columns()),
     )
+    result = call_flexibly(name, with_tensors, *(() if is_compiled(function) else without_torch))
     if result.shape not in ((size,), (size, 1)) and not (size == 1 == result.numel()):
         raise EvaluationError(
             f"Node {name!r} returned shape {tuple(result.shape)} for inputs of shape ({size},). "

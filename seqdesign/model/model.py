@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar, overload
@@ -15,11 +14,12 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from seqdesign.censoring import Result
-from seqdesign.errors import InputError, SeqdesignError, check_count, check_number, suggest
+from seqdesign.errors import InputError, SeqdesignError, check_count, check_number, suggest, warn
 from seqdesign.model import data, graphs
 from seqdesign.model.beliefs import Beliefs, ParameterPosterior
 from seqdesign.model.functions import accepts, argument_names
 from seqdesign.model.likelihoods import Likelihood
+from seqdesign.model.modules import as_module
 from seqdesign.model.nodes import (
     DesignVariable,
     Function,
@@ -42,6 +42,7 @@ from seqdesign.surrogates.emulator import Emulator, Runs
 from seqdesign.surrogates.options import GP
 
 N = TypeVar("N", bound=Node)
+MAX_SAMPLES = 10**7  # at a time: each takes 8 bytes for every node
 _LIMITS = {Random: 200, Parameter: 50, Surrogate: 25}
 
 
@@ -110,6 +111,7 @@ class Model:
         """Add a cheap, elementwise function: torch, NumPy, or a ``torch.nn.Module``."""
         if f is None:
             raise InputError(f"{name!r} needs a function.")
+        f = as_module(f)
         self._add(Function(name, self._parents(name, f, inputs), f))
 
     def surrogate(
@@ -369,7 +371,8 @@ class Model:
 
     def sample(self, samples: int, *, seed: int = 0) -> dict[str, Array]:
         """Draw every node, with what is unknown drawn afresh for each sample."""
-        view, rng, count = self._whole(), stream(seed, "sample"), check_count("samples", samples)
+        view, rng = self._whole(), stream(seed, "sample")
+        count = check_count("samples", samples, 1, MAX_SAMPLES)
         u, e = (rng.standard_normal((count, len(x))) for x in (view.aleatory, view.epistemic))
         e[:, : len(view.parameters)] = self._beliefs.draws(e[:, : len(view.parameters)], rng)
         self._warn_if_cheaper(self._names(Surrogate))
@@ -472,7 +475,7 @@ class Model:
 
     def _warn_if_cheaper(self, names: Sequence[str]) -> None:
         for text in self._cheaper_only(names):
-            warnings.warn(text, stacklevel=3)  # at the caller of the public method
+            warn(text)
 
     def _emulator(self, name: str) -> Emulator:
         if name not in self._emulators:

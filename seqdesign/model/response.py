@@ -1,56 +1,16 @@
 """A model's output by its true simulators, or by cheaper ones, with every call counted."""
 
-import math
-from collections import Counter
-from concurrent.futures import Executor
-from dataclasses import dataclass, field
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.errors import SeqdesignError
+from seqdesign.model.ledger import Ledger
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.view import View, stack_inputs
 from seqdesign.probability.tensors import Array, as_array, as_tensor
-from seqdesign.progress import Show
 
 _CHUNK = 2**14
-
-
-class BudgetSpent(SeqdesignError):
-    """A method needs more simulator calls than it may make."""
-
-
-@dataclass
-class Ledger:
-    """Runs simulators and keeps the count. ``budget`` limits the calls of each true simulator."""
-
-    executor: Executor | None = None
-    show: Show = lambda status: None
-    budget: float = math.inf
-    calls: Counter[str] = field(default_factory=Counter)
-    cost: float = 0.0
-
-    def _status(self) -> str:
-        return ", ".join(f"{name}: {count:,} calls" for name, count in self.calls.items())
-
-    def run(self, node: Surrogate, rung: int, x: Array) -> Array:
-        simulator, label = node.simulator(rung), node.label(rung)
-        if rung == node.top and self.calls[label] + len(x) > self.budget:
-            raise BudgetSpent(
-                f"{label!r} has been called {self.calls[label]:,} times, and {len(x):,} more would "
-                f"pass the budget of {self.budget:,}. Raise budget=, or lower samples=."
-            )
-        parts = []
-        size = len(x) if node.vectorized or self.executor else max(1, len(x) // 50)
-        for start in range(0, len(x), size):
-            parts.append(simulator.many(x[start : start + size], self.executor))
-            self.calls[label] += len(parts[-1])
-            self.cost += len(parts[-1]) * node.version(rung).cost
-            self.show(self._status)
-        return np.concatenate(parts)
 
 
 class Response:
@@ -78,7 +38,8 @@ class Response:
 
     def _simulate(self, node: Surrogate, inputs: Tensor) -> Tensor:
         x = as_array(inputs).reshape(-1, len(node.inputs))
-        y = self.ledger.run(node, self._rung(node), x)
+        with torch.enable_grad():  # the simulator may use autograd itself
+            y = self.ledger.run(node, self._rung(node), x)
         if self._runs is not None:
             self._runs.append((node, x, y))
         return as_tensor(y, inputs.device).reshape(inputs.shape[:-1])

@@ -5,14 +5,15 @@ from concurrent.futures import Executor
 import numpy as np
 
 from seqdesign.errors import InputError, check_count
-from seqdesign.model.data import MAX_RESULTS
+from seqdesign.experiment import MAX_RESULTS
+from seqdesign.model.ledger import Ledger
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import DesignVariable, Surrogate
-from seqdesign.model.response import Ledger, Response
+from seqdesign.model.response import Response
 from seqdesign.model.view import View
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.progress import showing
-from seqdesign.simulators.executors import as_executor
+from seqdesign.storage.database import FilePath
 
 _SPREAD = 1.4  # a surrogate is asked about the tails, and extrapolates badly
 
@@ -53,6 +54,8 @@ def train(
     fidelity: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    path: FilePath | None = None,
+    retries: int = 1,
 ) -> Model:
     """Run every surrogate at ``samples`` Sobol' points, and return the conditioned model.
 
@@ -61,12 +64,13 @@ def train(
 
     Args:
         fidelity: the index of a cheaper model to run in place of the simulator.
+        path: a file that keeps every simulator result, so that the same call resumes.
+        retries: how often a run that fails is tried again before that is an error.
     """
     if not (names := model._names(Surrogate)):
         raise InputError("The model has no surrogate to train: see model.surrogate().")
     free = set(model._names(DesignVariable)) - set(model._design)
-    with showing(progress) as show:
-        ledger = Ledger(as_executor(executor), show)
+    with showing(progress) as show, Ledger(executor, show, path=path, retries=retries) as ledger:
         return trained(
             View(model, names, free=free), ledger, samples, stream(seed, "train"), fidelity
         )

@@ -9,16 +9,16 @@ import numpy as np
 from seqdesign import wording
 from seqdesign.errors import InputError, check_choice, check_count
 from seqdesign.estimators.method import Method
+from seqdesign.model.ledger import BudgetSpent, Ledger
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import DesignVariable
-from seqdesign.model.response import BudgetSpent, Ledger
 from seqdesign.optimization import searches
 from seqdesign.optimization.problem import Constraint, Optimum, Problem, SearchOver, Trial
 from seqdesign.probability.streams import stream
 from seqdesign.progress import showing
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Quantity
-from seqdesign.simulators.executors import as_executor
+from seqdesign.storage.database import FilePath
 
 _CHECKS = 3  # designs that may be checked afresh before none is called feasible
 
@@ -37,6 +37,8 @@ def minimize(
     executor: Executor | None = None,
     budget: int | None = None,
     progress: bool | None = None,
+    path: FilePath | None = None,
+    retries: int = 1,
 ) -> Optimum:
     """Minimise a quantity over the model's design variables.
 
@@ -52,6 +54,8 @@ def minimize(
         designs: the most to try. By default 25 a variable, or 12 for ``"bayesian"``.
         warm_start: begin each design's cross-entropy from the density of the one before.
         budget: the most calls of any one true simulator, the final check included.
+        path: a file that keeps every simulator result, so that the same call resumes.
+        retries: how often a run that fails is tried again before its design is given up.
     """
     check_choice("optimizer", optimizer, ("cobyqa", "bayesian"))
     if not isinstance(constraints, Sequence) or any(type(c) is not Constraint for c in constraints):
@@ -60,11 +64,8 @@ def minimize(
         )
     usual = (25 if optimizer == "cobyqa" else 12) * len(model._names(DesignVariable))
     designs = usual if designs is None else check_count("designs", designs)
-    with showing(progress) as show:
-        ledger = Ledger(
-            as_executor(executor),
-            budget=math.inf if budget is None else check_count("budget", budget),
-        )
+    limit = math.inf if budget is None else check_count("budget", budget)
+    with showing(progress) as show, Ledger(executor, show, limit, path, retries) as ledger:
         problem = Problem(
             model,
             quantity,

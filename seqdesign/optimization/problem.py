@@ -13,9 +13,10 @@ from seqdesign.errors import InputError, SimulationError, check_number
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.run import carry_out
 from seqdesign.model.graphs import html_table
+from seqdesign.model.ledger import Ledger
 from seqdesign.model.model import Model
 from seqdesign.model.nodes import DesignVariable
-from seqdesign.model.response import Ledger, Response
+from seqdesign.model.response import Response
 from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import Array

@@ -6,9 +6,10 @@ One that gives up before it is done returns its reason.
 import warnings
 from operator import itemgetter
 
+import cobyqa as cobyqa_package
 import numpy as np
 import torch
-from scipy.optimize import NonlinearConstraint, minimize
+from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.stats import qmc
 
 from seqdesign.optimization.problem import Problem
@@ -33,13 +34,13 @@ def cobyqa(problem: Problem, start: Array) -> str | None:
         return problem.table()[problem.trials.index(trial)] / size
 
     limits = [NonlinearConstraint(lambda point: values(point)[1:], -np.inf, 0)]
-    result = minimize(
+    # SciPy's copy of it holds a lock, at which a simulator that calls it too would hang.
+    result = cobyqa_package.minimize(
         lambda point: values(point)[0],
         start,
-        method="COBYQA",
-        bounds=[(0, 1)] * len(start),
+        bounds=Bounds(np.zeros(len(start)), np.ones(len(start))),
         constraints=limits if problem.constraints else (),
-        options={"initial_tr_radius": 0.25, "final_tr_radius": 2e-3, "maxfev": 10**6},
+        options={"radius_init": 0.25, "radius_final": 2e-3, "maxfev": 10**6},
     )
     # Its own `success` also asks for constraints met to 1e-8, which noisy estimates never are.
     if result.status != _RADIUS_REACHED:

@@ -4,15 +4,17 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import stats
+from scipy.special import ndtr
 from torch import Tensor
 from torch import distributions as td
 
 from seqdesign.errors import InputError
 from seqdesign.probability import families
 from seqdesign.probability.distribution import Distribution, ScipyDistribution
-from seqdesign.probability.tensors import as_tensor, normal_cdf
+from seqdesign.probability.tensors import Array, as_tensor, normal_cdf, through_numpy
 
 # Torch's own CDFs lose the tails, and several have no inverse: use ours or SciPy's.
 _EQUIVALENTS: dict[type, Callable[[Any], Distribution]] = {
@@ -52,6 +54,34 @@ class _TorchDistribution(Distribution):
 
     def __repr__(self) -> str:
         return repr(self._source)
+
+
+class _ScipyBatch(ScipyDistribution):
+    """One of SciPy's newer objects that holds arrays of parameters, so it takes no part of them."""
+
+    def __init__(self, family: Any, shape: tuple[int, ...]) -> None:
+        super().__init__(family)
+        self._shape = shape
+
+    def _whole(self, values: Any) -> Tensor:
+        values = as_tensor(values)
+        return values.expand(torch.broadcast_shapes(values.shape, self._shape))
+
+    def from_normal(self, u: Any) -> Tensor:
+        def invert(u: Array) -> Array:
+            tail = ndtr(-np.abs(u))
+            return np.where(u <= 0, self._family.ppf(tail), self._family.isf(tail))
+
+        return through_numpy(invert, self._whole(u))
+
+    def to_normal(self, x: Any) -> Tensor:
+        return super().to_normal(self._whole(x))
+
+    def log_prob(self, x: Any) -> Tensor:
+        return super().log_prob(self._whole(x))
+
+    def __repr__(self) -> str:
+        return f"{self._family.name}(...)"
 
 
 def _from_torch(source: td.Distribution) -> Distribution:
@@ -99,7 +129,8 @@ def as_distribution(source: Any) -> Distribution:
             mean=source.mean,
             std=source.standard_deviation,
         )
-        return ScipyDistribution(family)
+        shape = np.shape(source.support()[0])
+        return _ScipyBatch(family, shape) if shape else ScipyDistribution(family)
     raise InputError(
         f"{source!r} is not a continuous distribution. Give one such as Normal(mean=0, std=1), "
         "a frozen scipy.stats distribution or a torch.distributions object."

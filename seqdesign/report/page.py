@@ -71,7 +71,8 @@ def _verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
         yield _tag("p", "It has not stopped: this is an interim result.", "warning")
     yield _tag("p", f"Stop rule: {campaign._stop}.")
     yield _tag("h2", "Warnings")
-    yield "".join(_tag("p", text, "warning") for text in estimate.warnings) or _tag("p", "None.")
+    cautions = [wording.WHAT_IF] * campaign._what_if + list(estimate.warnings)
+    yield "".join(_tag("p", text, "warning") for text in cautions) or _tag("p", "None.")
 
 
 def _uncertainty(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
@@ -146,6 +147,7 @@ def _sections(campaign: Campaign) -> Iterator[str]:
     yield _tag("h2", "Seed and versions")
     versions = [(name, metadata.version(name)) for name in ("torch", "gpytorch", "numpy", "scipy")]
     made = [
+        ("made by", wording.maker(campaign._made_by)),
         ("seed", campaign.seed),
         ("written", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC"),
         (

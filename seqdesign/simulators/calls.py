@@ -1,18 +1,16 @@
-"""Calling a simulator, in this process or through an executor."""
+"""Calling a simulator, and checking what it returns. A worker imports this without torch."""
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from seqdesign.censoring import Censored, Result
 from seqdesign.errors import EvaluationError, InputError, SimulationError, check_number
-from seqdesign.probability.tensors import Array, as_array
-
-_TASKS = 64  # a batch is split into at most this many tasks for an executor
+from seqdesign.interrupts import Terminated, interruptible
 
 
 @dataclass(frozen=True)
@@ -44,57 +42,46 @@ class Simulator:
     def _where(self, point: Any) -> str:
         return f" at {describe_point(self.inputs, point)}" if self.inputs else ""
 
-    def _invoke(self, arguments: Sequence[Any], where: str) -> Any:
+    def _invoke(self, arguments: Sequence[Any], point: Sequence[float] | None) -> Any:
         try:
-            return self.run(*arguments)
-        except Exception as error:
+            with interruptible():
+                return self.run(*arguments)
+        except Terminated:
+            raise
+        except (Exception, SystemExit) as error:  # a solver written as a script may call exit
+            where = "" if point is None else self._where(point)
             raise SimulationError(
                 f"{self.label!r} failed{where}: {type(error).__name__}: {error}"
             ) from error
 
-    def _numbers(self, returned: Any, points: Array) -> Array:
+    def _numbers(self, returned: Any, count: int) -> NDArray[np.float64]:
         try:
-            values = as_array(returned).reshape(len(points))
-        except (TypeError, ValueError):
+            plain = returned.detach().cpu().double() if hasattr(returned, "detach") else returned
+            return np.asarray(plain, dtype=float).reshape(count)
+        except (TypeError, ValueError, RuntimeError):
             raise EvaluationError(
-                f"{self.label!r} must return one number for each of {len(points)} point(s), "
+                f"{self.label!r} must return one number for each of {count} point(s), "
                 f"but returned {returned!r:.200}."
             ) from None
-        for i in np.flatnonzero(~np.isfinite(values))[:1]:
-            shown = returned if returned is None else "NaN" if np.isnan(values[i]) else values[i]
-            raise EvaluationError(
-                f"{self.label!r} returned {shown}{self._where(points[i])}. It must return a "
-                "finite number there, or bounds= must keep it away."
-            )
-        return values
+
+    def not_finite(self, value: float | None, point: Any) -> EvaluationError:
+        shown = "NaN" if value is not None and math.isnan(value) else value
+        return EvaluationError(
+            f"{self.label!r} returned {shown}{self._where(point)}. It must return a finite number "
+            "there, or bounds= must keep it away."
+        )
 
     def once(self, point: Sequence[float]) -> Result:
-        """Run at one point."""
-        arguments = [np.array([x]) if self.vectorized else float(x) for x in point]
-        returned = self._invoke(arguments, self._where(point))
+        """Run a simulator that takes floats."""
+        returned = self._invoke(point, point)
         if isinstance(returned, Censored) and not self.inputs:
             return returned
-        return float(self._numbers(returned, np.array([point]))[0])
+        value = float(self._numbers(returned, 1)[0])
+        if not math.isfinite(value):
+            raise self.not_finite(None if returned is None else value, point)
+        return value
 
-    def many(self, points: Array, executor: Executor | None = None) -> Array:
-        """Run at ``n x d`` points."""
-        if executor is not None and len(points) > 1:
-            size = math.ceil(len(points) / _TASKS)
-            futures = [
-                executor.submit(self.many, points[i : i + size])
-                for i in range(0, len(points), size)
-            ]
-            try:
-                return np.concatenate([future.result() for future in futures])
-            except SimulationError:
-                raise
-            except Exception as error:  # a lost worker, or a function that cannot be sent to one
-                raise SimulationError(
-                    f"The executor could not run {self.label!r}: {error!r}"
-                ) from error
-            finally:
-                for future in futures:
-                    future.cancel()
-        if self.vectorized and len(points):
-            return self._numbers(self._invoke(list(points.T.copy()), ""), points)
-        return np.array([self.once(point) for point in points.tolist()], dtype=float)
+    def many(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Run a vectorised simulator at ``n x d`` points. Some results may not be finite."""
+        returned = self._invoke(list(points.T.copy()), points[0] if len(points) == 1 else None)
+        return self._numbers(returned, len(points))

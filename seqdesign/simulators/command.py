@@ -1,30 +1,38 @@
 """A simulator made from an external program."""
 
-import contextlib
+import hashlib
+import itertools
+import json
+import math
 import os
 import re
 import shlex
 import shutil
-import signal
-import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter, Signature
 from pathlib import Path
+from typing import Any
 
 from seqdesign.errors import InputError, SimulationError, check_number, suggest
+from seqdesign.simulators import tickets
+from seqdesign.simulators.run_folder import RunFolder
+from seqdesign.simulators.supervisor import LOG
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]*?))?\s*\}\}")
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?")
-_LOG = "run.log"
+_LONGEST_LABEL = 40  # characters of a node's name in that of a folder
 
 
 class Command:
     """Runs a program for each point, in a new folder, and reads one number back.
 
     ``{{name}}`` or ``{{name:.6e}}`` in an argument or a template becomes the input's value. No
-    shell is involved. The folder keeps the inputs, and the program's output in ``run.log``.
+    shell is involved. The folder is named after the experiment. It keeps the inputs, the program's
+    output in ``run.log``, and how it ended in ``seqdesign.json``. So a call that resumes from a
+    file takes up a run that has finished, or waits for one that is still going.
 
     Args:
         command: the program and its arguments, as a list.
@@ -43,7 +51,7 @@ class Command:
         *,
         inputs: Sequence[str],
         templates: Mapping[str, str | os.PathLike[str]] | None = None,
-        output: str = _LOG,
+        output: str = LOG,
         read: str | Callable[[str], float] | None = None,
         folder: str | os.PathLike[str] = "runs",
         timeout: float | None = None,
@@ -52,18 +60,21 @@ class Command:
             raise InputError(
                 f"command must be a list, since no shell is used: {shlex.split(str(command))}."
             )
-        self._arguments = [os.fspath(argument) for argument in command]
+        program, *arguments = (os.fspath(argument) for argument in command)
         # The program runs in its own folder, so a relative path must be resolved here.
-        found = shutil.which(self._arguments[0])
-        self._arguments[0] = os.path.abspath(found) if found else self._arguments[0]
-        self._inputs, self._output, self._folder = tuple(inputs), output, Path(folder).absolute()
+        found = shutil.which(program)
+        self._arguments = (os.path.abspath(found) if found else program, *arguments)
+        self._inputs, self._folder = tuple(inputs), Path(folder).absolute()
+        self._output = str(Path(output))
         self._timeout = None if timeout is None else check_number("timeout", timeout, above=0)
         self._read = read if read is None or callable(read) else _pattern(read)
-        self._templates = {name: _template(source) for name, source in (templates or {}).items()}
-        for name in (*self._templates, output):
+        self._templates = tuple(
+            (str(Path(name)), _template(source)) for name, source in (templates or {}).items()
+        )
+        for name in (*dict(self._templates), self._output):
             if Path(name).is_absolute() or ".." in Path(name).parts:
                 raise InputError(f"{name!r} must be a path inside the run's folder.")
-        texts = [*self._arguments, *self._templates.values()]
+        texts = [*self._arguments, *dict(self._templates).values()]
         for text in texts:
             _fill(text, dict.fromkeys(self._inputs, 1.0))
         used = {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
@@ -80,47 +91,78 @@ class Command:
 
     def __call__(self, *point: float) -> float:
         values = dict(zip(self._inputs, map(float, point), strict=True))
-        self._folder.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=self._folder))
-        folder.chmod(self._folder.stat().st_mode)
-        for name, text in self._templates.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(_fill(text, values).encode(errors="surrogateescape"))
         arguments = [_fill(argument, values) for argument in self._arguments]
-        (folder / "command.txt").write_text(
-            f"{shlex.join(arguments)}\n{values}\n", encoding="utf-8"
-        )
-        self._execute(arguments, folder)
-        return self._result(folder / self._output)
+        files = {name: _fill(text, values) for name, text in self._templates}
+        files["command.txt"] = f"{shlex.join(arguments)}\n{values}\n"
+        order = {"arguments": arguments, "files": files, "output": self._output}
+        self._folder.mkdir(parents=True, exist_ok=True)
+        if (shift := tickets.current.get()) is None:
+            return self._run_afresh(order)
+        shift.attending = True
+        try:
+            return self._run_for(shift, order)
+        finally:
+            shift.attending = False
 
-    def _execute(self, arguments: list[str], folder: Path) -> None:
-        log = folder / _LOG
-        with log.open("wb") as sink:
-            try:
-                process = subprocess.Popen(
-                    arguments,
-                    cwd=folder,
-                    stdin=subprocess.DEVNULL,
-                    stdout=sink,
-                    stderr=sink,
-                    start_new_session=True,
-                )
-            except OSError as error:
-                raise SimulationError(f"{arguments[0]} could not be started: {error}") from error
-            try:
-                code = process.wait(self._timeout)
-            except subprocess.TimeoutExpired:
-                raise SimulationError(
-                    f"it was ended after {self._timeout:g} s. See {log}"
-                ) from None
-            finally:
-                _end_group(process)
-        if code:
-            raise SimulationError(f"{Path(arguments[0]).name} exited with status {code}. See {log}")
+    def _run_afresh(self, order: dict[str, Any]) -> float:
+        """A direct call belongs to no experiment, so its folder is named by the time."""
+        path = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=self._folder))
+        path.chmod(self._folder.stat().st_mode)
+        order |= {"timeout": self._timeout, "durable": False}
+        return self._result(path, RunFolder(path).finish(order, threading.Event()))
 
-    def _result(self, path: Path) -> float:
+    def _run_for(self, shift: tickets.Shift, order: dict[str, Any]) -> float:
+        """Go through the folders of this run's attempts, to the first that tells something new."""
+        stem, known_failures = _folder_name(shift, order), shift.ticket.failures
+        order |= {"timeout": self._timeout, "durable": shift.ticket.durable}
+        failures = 0
+        for attempt in itertools.count(1):
+            folder = RunFolder(self._folder / (stem if attempt == 1 else f"{stem}-{attempt}"))
+            self._make(folder.path)
+            status = folder.finish(order, shift.halted)
+            if status["state"] == "interrupted" and not folder.started:
+                continue
+            # An earlier failure is news only if it is missing from the record of failures.
+            news = folder.started or folder.watched
+            news |= known_failures is not None and failures >= known_failures
+            try:
+                result = self._result(folder.path, status)
+            except Exception:  # the user's `read` may raise anything
+                if news:
+                    raise
+            else:
+                if news or _is_finite(result):
+                    return result
+            failures += 1
+        raise AssertionError("the attempts have no end")
+
+    def _make(self, path: Path) -> None:
+        if not path.exists():
+            path.mkdir(exist_ok=True)
+            path.chmod(self._folder.stat().st_mode)
+
+    def _check(self, folder: Path, status: Mapping[str, Any]) -> None:
+        program, log = Path(self._arguments[0]).name, folder / LOG
+        if status["state"] == "not started":
+            raise SimulationError(f"{self._arguments[0]} could not be started: {status['error']}")
+        if status["state"] == "timed out":
+            seconds = self._timeout or status["ended"] - status["started"]
+            raise SimulationError(f"it was ended after {seconds:g} s. See {log}")
+        if status["state"] == "interrupted":
+            raise SimulationError(f"{program} was ended by a signal from outside. See {log}")
+        if status["code"]:
+            raise SimulationError(f"{program} exited with status {status['code']}. See {log}")
+        path = folder / self._output
         if not path.is_file():
-            raise SimulationError(f"the program wrote no {path}. See {_LOG} in its folder.")
+            raise SimulationError(f"the program wrote no {path}. See {LOG} in its folder.")
+        if not status["wrote_output"]:
+            raise SimulationError(
+                f"the program did not write to {path}, which still holds its input. See {log}"
+            )
+
+    def _result(self, folder: Path, status: Mapping[str, Any]) -> float:
+        self._check(folder, status)
+        path = folder / self._output
         data = path.read_bytes()
         wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
         text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
@@ -132,6 +174,19 @@ class Command:
             seen = f"{found[-1][:60]!r} is not a number" if found else "there is no match"
             raise SimulationError(f"no result could be read from {path}: {seen}.")
         return float(f"{number[1]}e{number[2] or number[3] or 0}")  # Fortran: 1.5D+03, 1.5-100
+
+
+def _is_finite(result: Any) -> bool:
+    return result is not None and not (isinstance(result, float) and not math.isfinite(result))
+
+
+def _folder_name(shift: tickets.Shift, order: Mapping[str, Any]) -> str:
+    """The run's number and node, then a digest of its file and of all that the program is given."""
+    given = json.dumps([shift.ticket.record, shift.label, order], sort_keys=True)
+    shift.calls[given] += 1
+    digest = hashlib.sha256(f"{given}{shift.calls[given]}".encode()).hexdigest()[:10]
+    label = re.sub(r"\W+", "_", shift.label, flags=re.ASCII).strip("_")[:_LONGEST_LABEL]
+    return f"{shift.number:04d}-{label}-{digest}"
 
 
 def _pattern(text: str) -> re.Pattern[str]:
@@ -164,13 +219,3 @@ def _fill(text: str, values: Mapping[str, float]) -> str:
             raise InputError(f"{match[0]} has a bad format: {error}") from None
 
     return _PLACEHOLDER.sub(value, text)
-
-
-def _end_group(process: subprocess.Popen[bytes]) -> None:
-    """End the program and whatever it started."""
-    if hasattr(os, "killpg"):
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-    elif process.poll() is None:
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
-    process.wait()

@@ -16,6 +16,9 @@ from seqdesign.surrogates.kernels import Rescaled
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
 
+_PROBES = 8  # points at which the adopted GP is compared with its source
+_SAME = 1e-6  # relative: more than rounding, and less than any real rescaling
+
 
 class _FunctionMean(Mean):
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
@@ -24,6 +27,24 @@ class _FunctionMean(Mean):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
+
+
+def _near_and_far(x: Tensor) -> Tensor:
+    """Some training points, and the same three times as far from their centre."""
+    return torch.cat([x[:_PROBES], 3 * x[:_PROBES] - 2 * x.mean(0)])
+
+
+def _prior_is_its_modules(gp: ExactGP, points: Tensor) -> bool:
+    """Between dense data any prior gives the same posterior, so compare the priors themselves."""
+    prior = gp.forward(points)
+    pairs = (
+        (prior.mean, gp.mean_module(points)),
+        (prior.covariance_matrix, gp.covar_module(points).to_dense()),
+    )
+    return all(
+        torch.allclose(*pair, rtol=_SAME, atol=_SAME * float(pair[1].abs().max()), equal_nan=True)
+        for pair in pairs
+    )
 
 
 def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]:
@@ -49,10 +70,11 @@ def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]
     kernel = Rescaled(gp.covar_module, transform, scale**2)
     mean = _FunctionMean(lambda points: shift + scale * gp.mean_module(transform(points)))
     y, noise = shift + scale * y, scale**2 * gp.likelihood.noise.expand(len(y))
-    between = (x + x.roll(1, 0))[:8] / 2
+    between = (x + x.roll(1, 0))[:_PROBES] / 2
     ours = Posterior(Prior(kernel, mean), x, y, noise).marginals(between)[0]
     theirs = shift + scale * gp(transform(between)).mean
-    if not (ours - theirs).abs().max() <= 0.02 * (y - y.mean()).abs().max() + 1e-9 * abs(shift):
+    agree = (ours - theirs).abs().max() <= 0.02 * (y - y.mean()).abs().max() + 1e-9 * abs(shift)
+    if not (agree and _prior_is_its_modules(gp, transform(_near_and_far(x)))):
         raise InputError(
             "The fitted GP's forward() does more than apply mean_module and covar_module to its "
             "inputs. Move that step into the kernel, or into a function node."

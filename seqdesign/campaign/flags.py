@@ -1,0 +1,165 @@
+"""Results that are stored but look wrong. This imports no numerical library."""
+
+import math
+import shlex
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from seqdesign.campaign.store import EVERY_ID, Store
+from seqdesign.experiment import Experiment
+
+# A value is wild if its gap to the other results is so many times their range. A few results can
+# lie close together by chance, so the factor is then larger, to keep that to one time in _ODDS.
+_GAP_BY_HAND, _GAP_BY_RUN, _ODDS = 5.0, 1000.0, 1000.0
+_SURPRISE = 10.0  # standard deviations from its prediction, for a result that was typed
+_MISS = 0.5  # of the other results' range, by which it must also be off
+_ATYPICAL = 3.0  # widths of a node's usual range, beyond that range
+_UNREPEATABLE = 10  # digits: no two results that scatter agree to so many by chance
+_STUCK = 5  # equal results of a test that scatters, with no other among them
+_NEIGHBOURS = 100  # ids to each side that judge one result, so that telling stays instant
+_MOST_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Flag:
+    """Attributes:
+    inputs: the names of those that may be at fault.
+    """
+
+    experiment: Experiment
+    cause: str
+    inputs: tuple[str, ...] = ()
+
+
+def _number(experiment: Experiment) -> float:
+    assert isinstance(experiment.value, float)
+    return experiment.value
+
+
+def _ordinary_range(values: Sequence[float], gap: float) -> tuple[float, float]:
+    """The range of the tightest majority of ``values``, and of all that chain on to it."""
+    ordered, size = sorted(values), len(values) // 2 + 1
+    best = (ordered[0], ordered[-1])
+    for count in dict.fromkeys([size, max(size, len(values) - 1)]):
+        low = min(range(len(values) - count + 1), key=lambda i: ordered[i + count - 1] - ordered[i])
+        high = low + count - 1
+        while width := ordered[high] - ordered[low]:
+            reach = width * max(gap, _ODDS ** (1 / (high - low)))
+            if low > 0 and ordered[low] - ordered[low - 1] <= reach:
+                low -= 1
+            elif high + 1 < len(ordered) and ordered[high + 1] - ordered[high] <= reach:
+                high += 1
+            else:
+                return ordered[low], ordered[high]
+    return best  # most of them are equal, which gives no scale
+
+
+def _atypical(value: float, usual: Sequence[float] | None) -> bool:
+    if not usual or usual[0] == usual[1]:
+        return False
+    margin = _ATYPICAL * (usual[1] - usual[0])
+    return not usual[0] - margin <= value <= usual[1] + margin
+
+
+def _about_inputs(experiment: Experiment, node: Mapping[str, Any], typed: bool) -> Iterator[Flag]:
+    for name, x in experiment.inputs.items():
+        low, high = node.get("bounds", {}).get(name, (None, None))
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        usual = node.get("usual_inputs", {}).get(name)
+        if not low <= x <= high:
+            cause = f"was run at {name}={x:g}, outside the bounds {low:g} to {high:g}"
+            yield Flag(experiment, cause, (name,))
+        # A request may lie anywhere. One that was run elsewhere has lost its prediction.
+        elif typed and experiment.predicted is None and _atypical(x, usual):
+            cause = f"was run at {name}={x:g}, which is usually {usual[0]:.3g} to {usual[1]:.3g}"
+            yield Flag(experiment, cause, (name,))
+
+
+def _about_values(
+    results: Sequence[Experiment], node: Mapping[str, Any], typed: set[int]
+) -> Iterator[Flag]:
+    values, usual = [_number(e) for e in results], node.get("usual_result")
+    ranges = {
+        True: _ordinary_range(values, _GAP_BY_HAND),
+        False: _ordinary_range(values, _GAP_BY_RUN),
+    }
+    for e, value in zip(results, values, strict=True):
+        low, high = ranges[e.id in typed]
+        foreseen = e.surprise is not None and e.surprise < _SURPRISE
+        if not (low <= value <= high or foreseen):
+            yield Flag(e, f"is far from the other results, of {low:.4g} to {high:.4g}")
+        elif e.id not in typed:
+            continue
+        elif usual and _atypical(value, usual):
+            yield Flag(e, f"is far from what the model expects, {usual[0]:.3g} to {usual[1]:.3g}")
+        elif e.predicted is not None and e.surprise is not None and not foreseen:
+            others = [other for other in values if other != value] or [value]
+            if abs(value - e.predicted) > _MISS * (max(others) - min(others)):
+                yield Flag(e, f"was predicted as {e.predicted:.4g} +- {e.predicted_std:.2g}")
+
+
+def _repeats(results: Sequence[Experiment], typed: set[int]) -> Iterator[Flag]:
+    """Results of a test that are copies of one draw."""
+    first: dict[float, int] = {}
+    stuck = len(results) >= _STUCK and len(set(map(_number, results))) == 1
+    for e in results:
+        value = _number(e)
+        earlier = first.setdefault(value, e.id)
+        detailed = float(f"{value:.{_UNREPEATABLE}g}") != value
+        if earlier != e.id and (detailed or (stuck and e.id not in typed)):
+            yield Flag(
+                e,
+                f"repeats experiment {earlier} exactly, although the test scatters. If a function "
+                "makes these results, its state is being copied or restarted",
+            )
+
+
+def flags(store: Store, ids: range = EVERY_ID) -> list[Flag]:
+    """At most one for each result that has not been confirmed, in the order of their ids."""
+    with store.reading():
+        experiments, sources = store.experiments(ids), store.sources(ids)
+        structure = store.setting("structure", {})
+    typed = {e.id for e in experiments if e.reason == "given" or sources.get(e.id) == "hand"}
+    by_label = defaultdict(list)
+    for e in experiments:
+        if isinstance(e.value, float):
+            by_label[e.label].append(e)
+    found: list[Flag] = []
+    for results in by_label.values():
+        node = structure.get(results[0].name, {})
+        for e in results:
+            found += _about_inputs(e, node, e.id in typed)
+        if not node.get("likelihood"):
+            found += _about_values(results, node, typed)
+        if node.get("kind") == "measurement" and not node.get("likelihood"):
+            found += _repeats(results, typed)
+    by_id = {flag.experiment.id: flag for flag in reversed(found)}
+    return [by_id[id] for id in sorted(by_id) if sources.get(id) != "confirmed"]
+
+
+def _in_words(flag: Flag, store: Store) -> str:
+    e = flag.experiment
+    value = repr(e.value) if flag.inputs else "VALUE"
+    if store.path is None:
+        inputs = "".join(f", inputs={{{name!r}: VALUE}}" for name in flag.inputs)
+        cure = f"campaign.correct({e.id}, {value}{inputs})"
+    else:
+        inputs = "".join(f" --input {shlex.quote(f'{name}=VALUE')}" for name in flag.inputs)
+        cure = f"seqdesign tell {shlex.quote(str(store.path))} {e.id} {value}{inputs} --correct"
+    return (
+        f"Check experiment {e.id}: {e.label} = {e.value:.8g} {flag.cause}. It is stored and in "
+        f"use. Correct it, or confirm it by giving the same value again, with: {cure}"
+    )
+
+
+def flag_warnings(store: Store, id: int | None = None) -> list[str]:
+    """A sentence for each flag, or for that of one result, with the command that corrects it."""
+    ids = EVERY_ID if id is None else range(int(id) - _NEIGHBOURS, int(id) + _NEIGHBOURS)
+    found = [flag for flag in flags(store, ids) if id in (None, flag.experiment.id)]
+    lines = [_in_words(flag, store) for flag in found[:_MOST_SHOWN]]
+    if rest := found[_MOST_SHOWN:]:
+        listed = ", ".join(str(flag.experiment.id) for flag in rest[: 10 * _MOST_SHOWN])
+        lines.append(f"Check {len(rest):,} more experiments likewise: {listed}.")
+    return lines

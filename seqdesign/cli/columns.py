@@ -1,0 +1,214 @@
+"""Finding a sheet's header, and what each of its columns holds."""
+
+import functools
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from seqdesign.cli import tables
+from seqdesign.cli.tables import Cell, Rows, key
+from seqdesign.errors import InputError
+from seqdesign.experiment import label_of
+
+RECORD = ("state", "cost", "reason", "attempts", "message", "asked_at", "told_at")
+OWN = ("id", "experiment", "result")
+
+_HEADER_WITHIN = 200  # rows from the top
+_BRACKETS = re.compile(r" ?[(\[].*[)\]]$")
+_AS_RUN = re.compile(r"\b(measured|actual|as run|as built|as tested|achieved|used)\b")
+_BOOKKEEPING = re.compile(
+    r"((specimen|sample|test|run|batch|lot|serial|job|row|order)( (id|no|nr|number))?"
+    r"|id|no|nr|#|index|unnamed: 0|date|day|time|week|year|operator|lab"
+    r"|notes?|comments?|remarks?)\.?"
+)
+
+Structure = Mapping[str, Mapping[str, Any]]
+
+
+class Kind(NamedTuple):
+    """A kind of experiment."""
+
+    name: str
+    fidelity: int | None
+
+
+def kinds_of(structure: Structure) -> dict[str, Kind]:
+    """By their labels."""
+    return {
+        label_of(name, rung): Kind(name, rung)
+        for name, node in structure.items()
+        for rung in (None, *range(node["cheaper"]))
+    }
+
+
+def inputs_of(node: Mapping[str, Any]) -> list[str]:
+    """Those that a run is given. A measurement's parents are not among them."""
+    return node["inputs"] if node["kind"] == "surrogate" else []
+
+
+def title_of(name: str) -> str:
+    """An input's column. It must not be mistaken for one of our own."""
+    return f"input {name}" if key(name).casefold() in (*OWN, *RECORD) else name
+
+
+@functools.lru_cache(maxsize=4096)
+def _loose(text: Cell) -> str:
+    return re.sub(r"[ _-]+", " ", key(text).casefold())
+
+
+def _bare(text: Cell) -> str:
+    """Without a unit, or another remark in brackets."""
+    return _BRACKETS.sub("", _loose(text))
+
+
+def _own_name(text: Cell) -> str | None:
+    """The bare name, if a word such as "measured" is part of it and not of a remark."""
+    return _bare(text) if _AS_RUN.search(_bare(text)) else None
+
+
+def matches(cells: Sequence[Cell], title: str, rivals: Sequence[str] = ()) -> list[int]:
+    """The cells that hold ``title``: in any case, or failing that with a unit after it."""
+    wanted = _loose(title)
+    exact = [i for i, cell in enumerate(cells) if tables.same_text(cell, title)]
+    near = [i for i, cell in enumerate(cells) if wanted in (_loose(cell), _bare(cell))]
+    free = [
+        i for i in near if i not in exact and not any(tables.same_text(cells[i], r) for r in rivals)
+    ]
+    alike = [i for i in free if _loose(cells[i]) == wanted]
+    if alike and any(rival != title and _loose(rival) == wanted for rival in rivals):
+        raise InputError(f"{title!r} differs from another name only in case, so keep its spelling.")
+    return exact + alike or free
+
+
+def heads_requests(row: Sequence[Cell]) -> bool:
+    """Whether this is a header such as ``ask --out`` writes."""
+    names = set(map(_bare, row))
+    return "result" in names and bool(names & {"id", "experiment"})
+
+
+def find_header(rows: Rows, structure: Structure) -> tuple[int, int] | None:
+    """How well the best header fits, and its index: that of requests, or of a plain table."""
+    top = rows[:_HEADER_WITHIN]
+    if (index := next((i for i, row in enumerate(top) if heads_requests(row)), None)) is not None:
+        return tables.MAX_COLUMNS, index
+    results = {_loose(label) for label in ("result", *kinds_of(structure))}
+    inputs = {_loose(title_of(name)) for node in structure.values() for name in inputs_of(node)}
+    best = None
+    for index, row in enumerate(top):
+        names = {*map(_loose, row), *map(_bare, row)}
+        fit = len(names & (results | inputs | {"id"}))
+        if names & results and not any(map(tables.looks_numeric, row)) and fit > (best or [0])[0]:
+            best = fit, index
+    return best
+
+
+class Columns:
+    """The meaning of each column under the header ``rows[0]``.
+
+    Attributes:
+        first_row: the index of the row after the header, which may take two.
+        found: the column of ``id``, ``experiment``, ``result`` and each input's title.
+        as_run: a second column of an input, for the value that was really used.
+        lookalikes: ignored columns that have one of those titles, with a remark after it.
+        results: in a plain table, the column of each kind of experiment; otherwise empty.
+        ignored: every other column.
+        strays: those of them that are neither bookkeeping, nor named in ``ignore``.
+    """
+
+    def __init__(self, rows: Rows, structure: Structure, ignore: Sequence[str]) -> None:
+        self._structure, self._kinds = structure, kinds_of(structure)
+        names = dict.fromkeys(name for node in structure.values() for name in inputs_of(node))
+        self._inputs = list(map(title_of, names))
+        self._titles = [*OWN, *self._inputs]
+        self.header, self.first_row = list(rows[0]), 1
+        self._take_names_below(rows[1] if len(rows) > 1 else [])
+        self.dismissed = {i for name in ignore for i in self._named(name)}
+        self._cells = [None if i in self.dismissed else c for i, c in enumerate(self.header)]
+
+        self.as_run = self._as_run_columns()
+        self.found = self._find(self._titles)
+        self.results = {} if heads_requests(self._cells) else self._plain_results()
+        used = {*self.found.values(), *self.as_run.values(), *self.results.values()}
+        width = max(map(len, rows))
+        self.ignored = [i for i in range(width) if i not in used and self.name(i) not in RECORD]
+        open_ = [i for i in self.ignored if i not in self.dismissed]
+        self.strays = [i for i in open_ if not _BOOKKEEPING.fullmatch(_bare(self.name(i)))]
+        self.lookalikes = {
+            title: [i for i in open_ if _bare(self.name(i)) == _loose(title)]
+            for title in self.found
+        }
+
+    def name(self, column: int) -> str:
+        titled = column < len(self.header) and key(self.header[column])
+        return titled or f"column {column + 1}"
+
+    def _named(self, name: str) -> list[int]:
+        numbered = re.fullmatch(r"column (\d+)", _loose(name))
+        return [int(numbered[1]) - 1] if numbered else matches(self.header, name)
+
+    def _take_names_below(self, below: Sequence[Cell]) -> None:
+        """A merged cell such as "Inputs" has the names of its columns in the next row."""
+        if any(map(tables.looks_numeric, below)):
+            return
+        upper = [*map(_bare, self.header), *[""] * (len(below) + 1)]
+        known = {_loose(title) for title in (*self._titles, *self._kinds)}
+        for title in (title for title in self._inputs if _loose(title) not in upper):
+            for i in matches(below, title, self._titles):
+                merged = not upper[i] or not upper[i + 1] or upper[i].startswith("input")
+                if merged and upper[i] not in known:
+                    self.header += [None] * (i + 1 - len(self.header))
+                    self.header[i], self.first_row = below[i], 2
+
+    def _as_run_columns(self) -> dict[str, int]:
+        """Those such as "t (measured)". They are taken out of the cells that are left to match."""
+        found: dict[str, int] = {}
+        known = {_loose(title) for title in (*self._titles, *self._kinds)}
+        for i, cell in enumerate(self._cells):
+            if _AS_RUN.search(_loose(cell)) and not known & {_loose(cell), _own_name(cell)}:
+                rest = _bare(_AS_RUN.sub("", _loose(cell)).strip(" ,")).strip(" ,")
+                titles = [title for title in self._inputs if _loose(title) == rest]
+                if len(titles) == 1 and titles[0] not in found:
+                    found[titles[0]], self._cells[i] = i, None
+        return found
+
+    def _find(self, titles: Sequence[str]) -> dict[str, int]:
+        found = {}
+        for title in titles:
+            if len(columns := matches(self._cells, title, [*self._titles, *titles])) > 1:
+                raise InputError(f"two columns are called {title!r}. Rename one.")
+            if columns:
+                found[title] = columns[0]
+        return found
+
+    def lacking(self, name: str) -> list[str]:
+        """The inputs of a node that have no column."""
+        present = self.found | self.as_run
+        return [n for n in inputs_of(self._structure[name]) if title_of(n) not in present]
+
+    def _plain_results(self) -> dict[Kind, int]:
+        named = {self._kinds[k]: i for k, i in self._find(list(self._kinds)).items()}
+        complete = {kind: i for kind, i in named.items() if not self.lacking(kind.name)}
+        self.found.pop("experiment", None)
+        if "result" in self.found:
+            fitting = [
+                n for n, node in self._structure.items() if inputs_of(node) and not self.lacking(n)
+            ]
+            fitting = [name for name in fitting if Kind(name, None) not in complete]
+            if len(fitting) != 1:
+                raise InputError(
+                    "it does not say whose results these are. Add a column id or experiment, or "
+                    f"call the result's column one of: {', '.join(self._kinds)}."
+                )
+            return complete | {Kind(fitting[0], None): self.found.pop("result")}
+        # The column of a surrogate may be there only as an input of another.
+        partial = {
+            k: i for k, i in named.items() if k not in complete and i not in self.found.values()
+        }
+        for kind in partial if "id" not in self.found else ():
+            raise InputError(
+                f"results of {kind.name!r} need a column for each input, and there is none for "
+                f"{', '.join(map(repr, self.lacking(kind.name)))}. Add it, or rename it."
+            )
+        if not (complete or partial):
+            raise InputError(f"no column holds results. Call it one of: {', '.join(self._kinds)}.")
+        return complete | partial

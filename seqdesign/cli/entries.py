@@ -1,0 +1,284 @@
+"""The rows of a table as results, with whatever is unclear about one refused."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+from seqdesign.censoring import Result
+from seqdesign.cli import tables
+from seqdesign.cli.columns import Columns, Kind, Structure, inputs_of, kinds_of, matches, title_of
+from seqdesign.cli.notation import Notation, decimal_mark
+from seqdesign.cli.tables import Cell, Rows, key, looks_numeric
+from seqdesign.errors import InputError, suggest
+from seqdesign.experiment import Experiment
+
+Row = Sequence[Cell]
+_SHEET_DIGITS = 6  # so many digits or more is a spreadsheet's own rounding, and fewer is the lab's
+_SAME_RUN = 1e-3  # relative: in a plain table, inputs this near to a request's are that request
+_SUMMARY = re.compile(r"(mean|average|avg|median|sum|total|std\w*|sd|cov|min\w*|max\w*|count)[.:]?")
+_SPLIT_NUMBER = re.compile(r"[-+<>]?\d+,\d+([eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One result.
+
+    Attributes:
+        id: of its request; None if nobody asked for it.
+        inputs: all of them, or with an id those that differ from the request.
+    """
+
+    id: int | None
+    kind: Kind
+    inputs: dict[str, float]
+    value: Result
+
+
+def _is_rounding(written: Decimal, exact: float) -> bool:
+    _, figures, exponent = written.as_tuple()
+    step = 10.0 ** int(exponent)
+    near = abs(float(written) - exact) <= 0.5 * step + 1e-14 * abs(exact)
+    return float(written) == exact or (near and len(figures) >= _SHEET_DIGITS)
+
+
+def _at(row: Row, column: int | None) -> Cell:
+    return row[column] if column is not None and column < len(row) and key(row[column]) else None
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names))
+
+
+class Reader:
+    """Reads the rows under one header.
+
+    Args:
+        separator: of a text file; empty for a workbook.
+        requests: the campaign's experiments, by their ids.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        rows: Rows,
+        separator: str,
+        decimal: str | None,
+        structure: Structure,
+        requests: Mapping[int, Experiment],
+    ) -> None:
+        self._columns, self._separator, self._decimal = columns, separator, decimal
+        self._structure, self._kinds, self._requests = structure, kinds_of(structure), requests
+        found = columns.found
+        self._results = list(columns.results.values()) or [found["result"]]
+        inputs = [i for title, i in found.items() if title not in ("id", "experiment")]
+        self._numeric = sorted({*inputs, *columns.as_run.values(), *self._results})
+        shown = decimal_mark(_at(row, i) for row in rows for i in self._numeric)
+        self._notation = Notation(
+            decimal or shown or ("." if separator == "," else None), bool(decimal)
+        )
+        self._pointed = {i for i in self._numeric if any("." in key(_at(row, i)) for row in rows)}
+
+    def _cell(self, row: Row, title: str) -> Cell:
+        return _at(row, self._columns.found.get(title))
+
+    # Rows that hold no result
+
+    def why_skipped(self, row: Row, first: bool) -> str | None:
+        """What a row is, if it is not one of data. ``first`` is for that under the header."""
+        if list(map(key, row)) == list(map(key, self._columns.header)):
+            return "a repeated header"
+        results = [_at(row, i) for i in self._results]
+        labelled = self._cell(row, "id") is not None or self._cell(row, "experiment") is not None
+        numbers = any(looks_numeric(_at(row, i)) for i in self._numeric)
+        # In a column that is not read, a # numbers a specimen.
+        if re.match("#(?![A-Z/0]+[!?]|N/A)", key(row[0])) and not (
+            0 in self._columns.ignored and numbers
+        ):
+            return "a comment"
+        if first and not (labelled or numbers or any(map(Notation.is_word, results))):
+            return "units"
+        remarks = [key(_at(row, i)).casefold() for i in self._columns.ignored]
+        run = labelled or any(self._cell(row, title) is not None for title in self._input_titles)
+        if not run and any(map(_SUMMARY.fullmatch, remarks)):
+            return "a summary"
+        requested = (
+            looks_numeric(self._cell(row, "id")) or self._cell(row, "experiment") in self._kinds
+        )
+        if not (requested or numbers) and all(result is None for result in results):
+            return "a note"
+        return None
+
+    @property
+    def _input_titles(self) -> list[str]:
+        return [
+            title for title in self._columns.found if title not in ("id", "experiment", "result")
+        ]
+
+    # Checks
+
+    def check_shape(self, row: Row) -> None:
+        """An unquoted decimal comma or a stray quote shifts cells: refuse that."""
+        swallowed = rf"\n[-+.\d]+{re.escape(self._separator)}"
+        if self._separator and any(re.search(swallowed, str(cell)) for cell in row):
+            raise InputError("a quotation mark is not closed, so it swallows the rows below.")
+        if self._separator != ",":
+            return
+        header = self._columns.header
+        split = [i for i in self._numeric if self._may_be_split(row, i)]
+        if any(map(key, row[len(header) :])) or (split and len(row) > len(header)):
+            raise InputError(
+                "it has more cells than the header. If a number has a comma, as in 1,234 or 17,3, "
+                "write it with a decimal point and no thousands mark."
+            )
+        for i in (i for i in split if i + 1 in self._columns.ignored and self._decimal != "."):
+            name = self._columns.name(i + 1)
+            if i + 1 not in self._columns.dismissed and not self._is_numbered(i, name):
+                whole, fraction = key(row[i]), key(row[i + 1])
+                raise InputError(
+                    f"{whole},{fraction} may be one number with a decimal comma, split over two "
+                    f"cells. If so, write {whole}.{fraction}. If {fraction} belongs to {name!r}, "
+                    "add --decimal ."
+                )
+
+    def _is_numbered(self, column: int, next_name: str) -> bool:
+        """Whether whole numbers are to be expected after a column whose own have points."""
+        return column in self._pointed and not re.match("(?i)note|comment|remark|column", next_name)
+
+    @staticmethod
+    def _may_be_split(row: Row, i: int) -> bool:
+        return i + 1 < len(row) and bool(
+            _SPLIT_NUMBER.fullmatch(f"{key(row[i])},{key(row[i + 1])}")
+        )
+
+    def _check_lookalikes(self, row: Row, title: str, used: Cell) -> None:
+        for i in self._columns.lookalikes.get(title, ()):
+            if looks_numeric(_at(row, i)) and key(row[i]) != key(used):
+                raise InputError(
+                    f"the columns {title!r} and {self._columns.name(i)!r} differ, and either could "
+                    "be meant. Delete the wrong one, or name it with --ignore."
+                )
+
+    def _check_strays(self, row: Row, request: Experiment, written: Mapping[str, Decimal]) -> None:
+        """A number under an unknown name may be what was really run, or another model's input."""
+        missing = {name: x for name, x in request.inputs.items() if name not in written}
+        strays = [i for i in self._columns.strays if self._is_other_number(_at(row, i), missing)]
+        ends = (self._columns.found["id"], self._results[0])
+        among_inputs = any(min(ends) < i < max(ends) for i in strays)
+        if missing:
+            unclear = among_inputs or len(strays) > (0 if written else 1)
+        else:
+            unclear = among_inputs and not request.inputs and self._cell(row, "experiment") is None
+        if not unclear:
+            return
+        names = _listed([self._columns.name(i) for i in strays])
+        cure = "If it is no input, name it with --ignore."
+        if written:
+            raise InputError(
+                f"{names} would be ignored, while {_listed(list(missing))} is missing. If that is "
+                f"what was run, rename the column. {cure}"
+            )
+        raise InputError(
+            f"experiment {request.id} is {request.label!r}, with the inputs "
+            f"{_listed(list(missing)) or 'none'}, but the sheet has {names}. Is it another model's "
+            f"sheet? {cure}"
+        )
+
+    def _is_other_number(self, cell: Cell, known: Mapping[str, float]) -> bool:
+        """Whether a cell holds a number, with or without a unit, that is none of ``known``."""
+        if not looks_numeric(cell):
+            return False
+        try:
+            number = self._notation.number(cell)
+        except InputError:
+            return not re.search(r"\d[-/:.]\d+[-/:. ]|\d:\d", key(cell))  # unless a date or a time
+        return not any(_is_rounding(number, x) for x in known.values())
+
+    # Reading
+
+    def _kind(self, row: Row) -> Kind | None:
+        if (cell := self._cell(row, "experiment")) is None:
+            return None
+        exact = [label for label in self._kinds if tables.same_text(cell, label)]
+        if len(labels := exact or [k for k in self._kinds if matches([cell], k)]) == 1:
+            return self._kinds[labels[0]]
+        raise InputError(f"there is no experiment {cell!r}. {suggest(cell, self._kinds)}")
+
+    def _request(self, row: Row) -> Experiment | None:
+        if (cell := self._cell(row, "id")) is None:
+            return None
+        if (id := self._notation.number(cell)) % 1:
+            raise InputError(f"the id {cell!r} is not a whole number.")
+        if int(id) not in self._requests:
+            raise InputError(
+                f"There is no experiment {int(id)}. If these are runs that nobody asked for, add "
+                "--ignore id."
+            )
+        return self._requests[int(id)]
+
+    def _written(self, row: Row, kind: Kind) -> dict[str, Decimal]:
+        written = {}
+        for name in inputs_of(self._structure[kind.name]):
+            title = title_of(name)
+            cell = _at(row, self._columns.as_run.get(title))
+            if cell is None:
+                cell = self._cell(row, title)
+                self._check_lookalikes(row, title, cell)
+            if cell is not None:
+                written[name] = self._notation.number(cell)
+        return written
+
+    def _answer(self, row: Row, request: Experiment, kind: Kind | None, cell: Cell) -> Entry:
+        if kind not in (None, own := Kind(request.name, request.fidelity)):
+            raise InputError(
+                f"experiment {request.id} is {request.label!r}. Is this another campaign's sheet?"
+            )
+        written = self._written(row, own)
+        self._check_strays(row, request, written)
+        moved = {k: float(x) for k, x in written.items() if not _is_rounding(x, request.inputs[k])}
+        return Entry(request.id, own, moved, self._notation.result(cell, self._structure[own.name]))
+
+    def _unrequested(self, row: Row, kind: Kind, cell: Cell) -> Entry:
+        node, written = self._structure[kind.name], self._written(row, kind)
+        if missing := [name for name in inputs_of(node) if name not in written]:
+            raise InputError(f"a run of {kind.name!r} with no id needs {_listed(missing)} too.")
+        inputs = {name: float(x) for name, x in written.items()}
+        return Entry(None, kind, inputs, self._notation.result(cell, node))
+
+    def _plain_request(self, row: Row, kind: Kind) -> Experiment | None:
+        """A plain table may number its own rows, so an id counts only if all else agrees."""
+        if self._columns.lacking(kind.name):
+            return self._request(row)
+        id = re.fullmatch(r"(\d+)(\.0)?", key(self._cell(row, "id")))
+        request = self._requests.get(int(id[1])) if id else None
+        if request is None or request.reason == "given" or (request.name, request.fidelity) != kind:
+            return None
+        written = self._written(row, kind)
+        agree = (
+            name in written and abs(float(written[name]) - x) <= _SAME_RUN * abs(x)
+            for name, x in request.inputs.items()
+        )
+        return request if all(agree) else None
+
+    def entries(self, row: Row) -> Iterator[Entry]:
+        """None if its result is blank. A row of a plain table may hold several."""
+        for kind, column in self._columns.results.items():
+            if (cell := _at(row, column)) is not None:
+                request = self._plain_request(row, kind)
+                yield (
+                    self._answer(row, request, kind, cell)
+                    if request
+                    else self._unrequested(row, kind, cell)
+                )
+        if self._columns.results or (cell := self._cell(row, "result")) is None:
+            return
+        self._check_lookalikes(row, "result", cell)
+        request, named = self._request(row), self._kind(row)
+        if request is not None:
+            yield self._answer(row, request, named, cell)
+        elif named is not None:
+            yield self._unrequested(row, named, cell)
+        else:
+            raise InputError(
+                "it has a result but no id. For a run nobody asked for, name its experiment."
+            )

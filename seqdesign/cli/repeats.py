@@ -1,0 +1,95 @@
+"""Telling a result with no id that is already stored from a new one that happens to equal it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from seqdesign.campaign.store import Store
+from seqdesign.censoring import Censored
+from seqdesign.cli.columns import Kind
+from seqdesign.cli.entries import Entry
+from seqdesign.experiment import Experiment
+
+Key = tuple[Any, ...]  # the name, the fidelity, the inputs, and the result as text
+
+
+def _text(value: Any) -> str:
+    """A spreadsheet keeps 15 digits. A run that gave no result is NaN."""
+    return (
+        str(value)
+        if isinstance(value, Censored)
+        else f"{float('nan') if value is None else value:.14g}"
+    )
+
+
+def key_of(result: Entry | Experiment) -> Key:
+    kind = result.kind if isinstance(result, Entry) else (result.name, result.fidelity)
+    return (*kind, *map(_text, result.inputs.values()), _text(result.value))
+
+
+def _is_distinctive(keys: Sequence[Key]) -> bool:
+    """Whether new specimens would hardly give these results again, in this order."""
+    return len({key[-1] for key in keys if key[-1][0] not in "<>n"} - {"0", "1"}) >= 2
+
+
+class Repeats:
+    """Args:
+    file: the sheet's name.
+    choice: ``"new"`` or ``"old"`` for a result that could be either; None leaves it open.
+    """
+
+    def __init__(self, store: Store, file: str, choice: str | None) -> None:
+        self._file, self._choice, self._structure = file, choice, store.setting("structure")
+        ended = [e for e in store.experiments() if e.state in ("done", "failed")]
+        replaced = [old for _, old in store.corrections()]
+        self._stored = Counter(map(key_of, [*ended, *replaced]))
+        self._imports = [(name, list(map(tuple, rows))) for name, rows in store.imports()]
+        sources = store.sources()  # format 1 kept no imports, so take its results as one
+        unknown = [e for e in ended if e.reason == "given" and sources.get(e.id) is None]
+        self._imports.append(("", list(map(key_of, unknown))))
+        self._given = Counter(key_of(e) for e in (*ended, *replaced) if e.reason == "given")
+
+    def _scatters(self, kind: Kind) -> bool:
+        node = self._structure[kind.name]
+        return node["kind"] == "measurement" or bool(node.get("noise_std"))
+
+    def _imported_before(self, keys: Sequence[Key]) -> int:
+        """How many of the first ``keys`` were imported with this sheet, which may have grown."""
+        counts = [0]
+        for name, rows in self._imports:
+            earlier = [row for row in rows if row[:2] == keys[0][:2]]
+            same_file = name == self._file and len(earlier) == len(keys) and self._choice != "new"
+            if earlier == keys[: len(earlier)] and (same_file or _is_distinctive(earlier)):
+                counts.append(len(earlier))
+        return max(counts)
+
+    def _of_one_test(self, keys: Sequence[Key]) -> list[bool | None]:
+        count = self._imported_before(keys)
+        others = self._given - Counter(keys[:count])
+        verdicts: list[bool | None] = [True] * count
+        for key in keys[count:]:
+            unclear = others[key] > 0
+            others[key] -= 1
+            verdicts.append(
+                {"new": False, "old": True}.get(self._choice or "") if unclear else False
+            )
+        return verdicts
+
+    def _of_one_simulator(self, keys: Sequence[Key]) -> list[bool | None]:
+        """A run with no noise says nothing new the second time."""
+        seen, verdicts = set(self._stored), list[bool | None]()
+        for key in keys:
+            verdicts.append(key in seen)
+            seen.add(key)
+        return verdicts
+
+    def already_there(self, entries: Sequence[Entry]) -> list[bool | None]:
+        """For each entry, or None where it cannot be told."""
+        places = defaultdict(list)
+        for i, entry in enumerate(entries):
+            places[entry.kind].append(i)
+        verdicts: dict[int, bool | None] = {}
+        for kind, own in places.items():
+            judge = self._of_one_test if self._scatters(kind) else self._of_one_simulator
+            verdicts.update(zip(own, judge([key_of(entries[i]) for i in own]), strict=True))
+        return [verdicts[i] for i in range(len(entries))]

@@ -1,0 +1,212 @@
+"""The runs of one call of ``train``, ``estimate`` or ``minimize``: made, counted and kept."""
+
+import contextlib
+import math
+import os
+import tempfile
+import threading
+from collections import Counter, deque
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from seqdesign.errors import SeqdesignError, check_count, warn
+from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import Array
+from seqdesign.progress import Show
+from seqdesign.simulators.calls import Simulator
+from seqdesign.simulators.dispatch import Dispatcher
+from seqdesign.simulators.jobs import SLICE, Job, Outcome
+from seqdesign.simulators.references import checksum
+from seqdesign.simulators.tickets import Ticket
+from seqdesign.storage.batches import Batches, EarlierRuns, Series
+from seqdesign.storage.database import FilePath, check_header
+
+_VECTOR_JOBS = 64  # into which an executor splits the points of a vectorised simulator
+_SLOW_RUN = 1e-3  # seconds: with no path, quicker runs are not worth their memory
+_WORTH_RESCUING = 5.0  # seconds of slow runs, from which a call that fails leaves them in a file
+_FINISHING: dict[
+    Path, threading.Event
+] = {}  # files that still await the runs of an interrupted call
+
+
+class BudgetSpent(SeqdesignError):
+    """A method needs more simulator calls than it may make."""
+
+
+@dataclass
+class _Account:
+    """One simulator, at one fidelity.
+
+    Attributes:
+        limit: on its calls.
+        asked: how many points it has been asked about, which numbers its runs.
+        pace: seconds a run, in its latest job.
+    """
+
+    simulator: Simulator
+    series: Series
+    cost: float
+    limit: float
+    earlier: EarlierRuns | None
+    asked: int = 0
+    pace: float = math.inf
+
+
+class Ledger:
+    """Use it in a ``with`` block. A run that is taken from the file counts like a new one.
+
+    Args:
+        budget: the most calls of each true simulator.
+        path: the file that keeps every run.
+        retries: how often a run that fails is tried again before that is an error.
+    """
+
+    def __init__(
+        self,
+        executor: Executor | None,
+        show: Show,
+        budget: float = math.inf,
+        path: FilePath | None = None,
+        retries: int = 1,
+    ) -> None:
+        self.show, self.budget = show, budget
+        self.calls: Counter[str] = Counter()
+        self._path = None if path is None else Path(path).absolute()
+        self._retries = check_count("retries", retries, 0)
+        self._dispatcher = Dispatcher(self._keep, executor)
+        self._accounts: dict[str, _Account] = {}
+        self._slow_runs, self._slow_seconds = 0, 0.0
+        if path is not None:
+            check_header(Path(path), create=True)
+
+    @property
+    def cost(self) -> float:
+        return sum((self.calls[label] * a.cost for label, a in self._accounts.items()), 0.0)
+
+    def _status(self) -> str:
+        return ", ".join(f"{name}: {count:,} calls" for name, count in self.calls.items())
+
+    # The record
+
+    @cached_property
+    def _file(self) -> Batches:
+        return Batches(self._path, create=True)
+
+    @cached_property
+    def _ticket(self) -> Ticket:
+        self._file.migrate()  # no run is paid for that could not be stored
+        return Ticket(self._file.setting("uid"), durable=self._path is not None)
+
+    def _account(self, node: Surrogate, rung: int) -> _Account:
+        if (label := node.label(rung)) not in self._accounts:
+            simulator, cheaper = node.simulator(rung), rung < node.top
+            code = checksum(simulator.run, data=False)
+            series = Series(node.name, rung if cheaper else None, node.inputs, code)
+            stored = self._path is not None and self._path.exists()
+            self._accounts[label] = _Account(
+                simulator,
+                series,
+                node.version(rung).cost,
+                math.inf if cheaper else self.budget,
+                self._file.earlier(series) if stored else None,
+            )
+        return self._accounts[label]
+
+    def _keep(self, job: Job, outcome: Outcome) -> None:
+        done = outcome.done
+        slow = outcome.seconds > _SLOW_RUN * done.sum()
+        if done.any() and (self._path is not None or slow):
+            series = self._accounts[job.simulator.label].series
+            self._file.add(series, job.points[done], outcome.values[done])
+            self._slow_runs += slow * int(done.sum())
+            self._slow_seconds += slow * outcome.seconds
+
+    def _rescue(self, error: BaseException) -> None:
+        handle, name = tempfile.mkstemp(prefix="seqdesign-runs-", suffix=".db")
+        os.close(handle)
+        with contextlib.closing(Batches(name, create=True)) as file:
+            file.copy_from(self._file)
+        error.add_note(
+            f"{self._slow_runs:,} finished runs were saved in {name}. To resume, make the same "
+            "call with that file."
+        )
+
+    def __enter__(self) -> "Ledger":
+        if self._path in _FINISHING:
+            _FINISHING[self._path].wait()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        finished = threading.Event()
+        if self._path is not None:
+            _FINISHING[self._path] = finished
+        elif error is not None and self._slow_seconds > _WORTH_RESCUING:
+            with contextlib.suppress(OSError, SeqdesignError):  # the first error matters more
+                self._rescue(error)
+        self._dispatcher.close(finished.set)
+        for label, account in self._accounts.items():
+            if account.earlier and (count := account.earlier.from_other_code):
+                warn(
+                    f"{count:,} runs of {label!r} were taken from {self._path}, and its code has "
+                    "changed since. If it now computes something else, use a new file."
+                )
+
+    # Running
+
+    def _job_size(self, account: _Account, points: int) -> int:
+        if account.simulator.vectorized:
+            return math.ceil(points / _VECTOR_JOBS) if self._dispatcher.parallel else points
+        if not self._dispatcher.parallel:
+            return points  # the job hands in what it has after a slice of time
+        fair_share = math.ceil(points / self._dispatcher.capacity())
+        return max(1, min(int(SLICE / account.pace), fair_share))
+
+    def _charge(self, label: str, calls: int) -> None:
+        if calls:
+            self.calls[label] += int(calls)
+            self.show(self._status)
+
+    def _complete(self, account: _Account, x: Array, values: Array, first: int) -> None:
+        """Fill in the ``values`` that are NaN. ``first`` is the number of the run at ``x[0]``."""
+        label, dispatcher = account.simulator.label, self._dispatcher
+        waiting = deque([np.flatnonzero(np.isnan(values))])
+        count, failures = len(waiting[0]), np.zeros(len(x), int)
+        spare = account.limit - self.calls[label] - count
+        while waiting or dispatcher.busy:
+            while waiting and dispatcher.has_room(ahead=True):
+                rows, size = waiting.popleft(), self._job_size(account, count)
+                waiting.extendleft([rows[size:]] if len(rows) > size else [])
+                rows = rows[:size]
+                dispatcher.start(Job(account.simulator, x[rows], first + rows, self._ticket))
+            if (ended := dispatcher.collect()) is None:
+                continue
+            job, outcome = ended
+            rows, tried = job.numbers - first, outcome.done.sum() + outcome.failed.sum()
+            values[rows] = outcome.values
+            failures[rows] += outcome.failed
+            spare -= outcome.failed.sum()
+            account.pace = max(outcome.seconds, 1e-9) / tried if outcome.done.any() else math.inf
+            self._charge(label, tried)
+            if outcome.error is not None and (failures[rows].max() > self._retries or spare < 0):
+                raise outcome.error
+            waiting.extendleft([] if outcome.done.all() else [rows[~outcome.done]])
+
+    def run(self, node: Surrogate, rung: int, x: Array) -> Array:
+        """The results at ``n x d`` points."""
+        account, label = self._account(node, rung), node.label(rung)
+        if self.calls[label] + len(x) > account.limit:
+            raise BudgetSpent(
+                f"{label!r} has been called {self.calls[label]:,} times, and {len(x):,} more would "
+                f"pass the budget of {self.budget:,}. Raise budget=, or lower samples=."
+            )
+        values = account.earlier.take(x) if account.earlier else np.full(len(x), np.nan)
+        first, account.asked = account.asked + 1, account.asked + len(x)
+        self._charge(label, (~np.isnan(values)).sum())
+        if np.isnan(values).any():
+            with self._dispatcher.guarding():
+                self._complete(account, x, values, first)
+        return values

@@ -1,0 +1,126 @@
+"""A Dask cluster, which may start empty, grow, and outlive the process that uses it."""
+
+import contextlib
+import math
+import time
+import uuid
+from concurrent.futures import Future
+from typing import Any
+
+from seqdesign.simulators import tickets
+from seqdesign.simulators.executors import Running, Workers
+from seqdesign.simulators.jobs import Job, Outcome
+
+_BACKLOG = 64  # jobs: an adaptive cluster grows with the work that it can see
+_RECOUNT = 0.5  # seconds for which a count of the cluster's threads is kept
+_IN_TRANSIT = 0.4  # seconds in which a job that has just finished reports its outcome
+
+
+def client_of(executor: Any) -> Any:
+    """The Dask client that this is, or that it is the executor of; or None."""
+    client = executor if hasattr(executor, "get_executor") else getattr(executor, "_client", None)
+    return client if hasattr(client, "publish_dataset") else None
+
+
+class DaskWorkers(Workers):
+    """A run that a file waits for is published on the cluster under its job's name.
+
+    So the cluster finishes it and keeps its outcome if this process dies, for the next to take up.
+    """
+
+    def __init__(self, executor: Any) -> None:
+        self._client = client_of(executor)
+        self._options = getattr(executor, "_kwargs", {})
+        self._tasks: dict[Job, Any] = {}
+        self._counted: tuple[float, list[int]] = (-math.inf, [])
+        self._last_seen: dict[Job, float] = {}
+
+    def _threads(self) -> list[int]:
+        if time.monotonic() - self._counted[0] > _RECOUNT:
+            with contextlib.suppress(OSError, RuntimeError):  # `submit` reports a lost scheduler
+                self._counted = time.monotonic(), list(self._client.nthreads().values())
+        return self._counted[1]
+
+    def capacity(self) -> int:
+        """Its threads. A cluster that may be adaptive gets more, or it would never grow."""
+        threads, cluster = self._threads(), self._client.cluster
+        adaptive = getattr(cluster, "_adaptive", None)
+        if cluster is not None and not getattr(adaptive, "periodic_callback", None):
+            return max(sum(threads), 1)
+        most = getattr(adaptive, "maximum", math.inf)
+        if math.isfinite(most):
+            return max(int(most) * max(threads, default=1), sum(threads), 1)
+        return sum(threads) + 1
+
+    def backlog(self) -> int:
+        return max(super().backlog(), _BACKLOG)
+
+    @staticmethod
+    def _is_published(job: Job) -> bool:
+        return job.ticket.durable and (len(job) == 1 or job.simulator.vectorized)
+
+    def _task(self, job: Job) -> Any:
+        if self._is_published(job):
+            earlier = self._client.get_dataset(job.name, default=None)
+            if earlier is not None:
+                return earlier
+        # A key of its own keeps Dask from merging two runs of one lab test.
+        task = self._client.submit(job, key=f"seqdesign-{uuid.uuid4().hex}", **self._options)
+        if self._is_published(job):
+            self._client.publish_dataset(task, name=job.name, override=True)
+        return task
+
+    def submit(self, job: Job) -> Future[Outcome]:
+        future: Future[Outcome] = Future()
+
+        def hand_over(task: Any) -> None:
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(task.result())
+                except BaseException as error:  # Dask's cancellation is no Exception
+                    future.set_exception(error)
+
+        try:
+            self._tasks[job] = self._task(job)
+        except TypeError as error:  # it cannot be pickled
+            future.set_exception(error)
+        else:
+            self._tasks[job].add_done_callback(hand_over)
+        return future
+
+    def release(self, job: Job) -> None:
+        task = self._tasks.pop(job, None)
+        if task is not None and self._client.status == "running":
+            with contextlib.suppress(OSError, RuntimeError):
+                if self._is_published(job):
+                    self._client.unpublish_dataset(job.name)
+                task.release()
+
+    def may_be_bystander(self, error: BaseException) -> bool:
+        return type(error).__name__ == "KilledWorker" and max(self._threads(), default=2) > 1
+
+    def _at_work(self, running: Running, halt: bool) -> dict[str, bool]:
+        names = [job.name for job in running.values()]
+        replies = self._client.run(
+            tickets.halt if halt else tickets.at_work, names, on_error="ignore"
+        )
+        return {name: ending for reply in replies.values() for name, ending in reply.items()}
+
+    def _cancel_waiting(self, running: Running, at_work: dict[str, bool]) -> bool:
+        """Cancel the jobs that no worker has had for a while. Returns whether any may be left."""
+        now, unsure = time.monotonic(), False
+        for future, job in running.items():
+            if job.name in at_work:
+                self._last_seen[job] = now
+            elif now - self._last_seen.setdefault(job, now) < _IN_TRANSIT:
+                unsure = True
+            elif (task := self._tasks.get(job)) is not None and not task.done():
+                future.cancel()
+        return unsure
+
+    def cancel_waiting(self, running: Running) -> bool:
+        return self._cancel_waiting(running, self._at_work(running, halt=False))
+
+    def halt(self, running: Running) -> bool:
+        at_work = self._at_work(running, halt=True)
+        return self._cancel_waiting(running, at_work) or any(at_work.values())

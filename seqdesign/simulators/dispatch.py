@@ -1,0 +1,229 @@
+"""The one way in which simulators are run: here or by an executor, keeping each outcome."""
+
+import contextlib
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import loky
+
+from seqdesign.errors import InputError, SimulationError, check_count
+from seqdesign.interrupts import ending_cleanly, uninterrupted
+from seqdesign.simulators.dask_workers import DaskWorkers, client_of
+from seqdesign.simulators.executors import Running, Workers
+from seqdesign.simulators.jobs import Job, Outcome
+from seqdesign.simulators.local_workers import LocalWorkers
+from seqdesign.simulators.run_folder import TIME_TO_STOP
+from seqdesign.simulators.tickets import Halted
+
+POLL = 0.25  # seconds for which `collect` waits, after which there may be room for more
+_PAUSE = 0.1  # seconds between requests to stop
+_POOLS = (ProcessPoolExecutor, loky.ProcessPoolExecutor)
+
+
+def _as_workers(executor: Any) -> Workers | None:
+    if executor is None or isinstance(executor, Workers):
+        return executor
+    if client_of(executor) is not None:
+        return DaskWorkers(executor)
+    if not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    return Workers(executor)
+
+
+class Dispatcher:
+    """Runs jobs, and passes each outcome to ``keep`` the moment it arrives, on whatever thread.
+
+    Args:
+        executor: an executor or a Dask client. None runs each job in ``start``.
+        workers: how many jobs to keep going, in place of the executor's own count.
+    """
+
+    def __init__(
+        self, keep: Callable[[Job, Outcome], None], executor: Any, workers: int | None = None
+    ) -> None:
+        self._keep, self._given = keep, _as_workers(executor)
+        if workers not in (None, 1) and executor is None:
+            raise InputError("workers needs an executor, such as ThreadPoolExecutor(workers).")
+        self._count = None if workers is None else check_count("workers", workers)
+        self._workers = self._given
+        self._running: dict[Future[Outcome], Job] = {}  # until its outcome is kept
+        self._ended: queue.SimpleQueue[tuple[Job, Outcome | Exception | None]] = queue.SimpleQueue()
+        self._uncollected = 0
+        self._suspects: deque[Job] = deque()  # of killing a worker: each is run again by itself
+        self._alone: Job | None = None  # the job that has had the workers to itself
+        self._on_trial = self._stopping = False
+        self._lock = threading.Lock()
+        self._when_idle: Callable[[], None] | None = None
+
+    @property
+    def parallel(self) -> bool:
+        return self._workers is not None
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._uncollected or self._suspects)
+
+    def capacity(self) -> int:
+        return self._count or (self._workers.capacity() if self._workers else 1)
+
+    def has_room(self, ahead: bool = False) -> bool:
+        """Whether to start another job; with ``ahead``, even if it has to queue."""
+        limit = self._workers.backlog() if ahead and self._workers else self.capacity()
+        return self._uncollected < limit and not (self._suspects or self._on_trial)
+
+    def start(self, job: Job) -> None:
+        with uninterrupted():
+            if self._workers is None:
+                outcome = job()
+                self._uncollected += 1
+                self._hand_in(job, outcome)
+                return
+            future = self._submit(job)
+            self._alone = None if self._uncollected else job
+            self._uncollected += 1
+            self._running[future] = job
+            future.add_done_callback(partial(self._on_done, self._workers, job))
+
+    def _submit(self, job: Job) -> Future[Outcome]:
+        assert self._workers is not None
+        try:
+            return self._workers.submit(job)
+        except (RuntimeError, OSError) as error:  # broken, or shut down
+            if isinstance(error, BrokenExecutor) and self._replace_pool():
+                return self._submit(job)
+            raise SimulationError(
+                f"The executor takes no more work: {error}. No result is lost."
+            ) from error
+
+    def _replace_pool(self) -> bool:
+        """A process pool is broken for good by one death, so carry on with processes of our own."""
+        pool: Any = getattr(self._workers, "executor", None)
+        if not issubclass(type(pool), _POOLS):
+            return False
+        self._workers = LocalWorkers(pool._max_workers, pool._initializer, pool._initargs)
+        return True
+
+    def _outcome(self, workers: Workers, job: Job, future: Future[Outcome]) -> Outcome | None:
+        """None if the job may have been lost through another's fault."""
+        error = SimulationError("it was cancelled") if future.cancelled() else future.exception()
+        if error is None:
+            return future.result()
+        if self._stopping:
+            return Outcome.untried(len(job))
+        if job is not self._alone and workers.may_be_bystander(error):
+            return None
+        failure = SimulationError(f"The executor could not run {job.simulator.label!r}: {error!r}")
+        failure.__cause__ = error
+        return Outcome.failure(len(job), failure)
+
+    def _hand_in(self, job: Job, outcome: Outcome | None, workers: Workers | None = None) -> None:
+        try:
+            if outcome is not None:
+                self._keep(job, outcome)
+        except Exception as error:  # `collect` raises it on the caller's thread
+            self._ended.put((job, error))
+            return
+        if workers is not None:
+            workers.release(job)
+        self._ended.put((job, outcome))
+
+    def _on_done(self, workers: Workers, job: Job, future: Future[Outcome]) -> None:
+        self._hand_in(job, self._outcome(workers, job, future), workers)
+        with self._lock:
+            del self._running[future]
+            last = None if self._running else self._when_idle
+        if last is not None:
+            last()
+
+    def _try_suspects(self) -> None:
+        self._replace_pool()
+        if isinstance(self._workers, LocalWorkers):  # there a death has no bystanders
+            while self._suspects:
+                self.start(self._suspects.popleft())
+        elif not self._uncollected:
+            self._on_trial = True
+            self.start(self._suspects.popleft())
+
+    def collect(self, block: bool = True) -> tuple[Job, Outcome] | None:
+        """A job whose outcome has been kept, if there is one within a moment."""
+        if self._suspects:
+            self._try_suspects()
+        try:
+            job, outcome = self._ended.get(block, POLL)
+        except queue.Empty:
+            return None
+        self._uncollected -= 1
+        self._on_trial = False
+        if isinstance(outcome, Exception):
+            raise outcome
+        if outcome is None:
+            self._suspects.append(job)
+            return None
+        # A halt that was not ours is that of an earlier process, whose job we took up.
+        if outcome.interrupt is not None and not isinstance(outcome.interrupt, Halted):
+            raise outcome.interrupt
+        return job, outcome
+
+    def _repeat(self, request: Callable[[Running], bool]) -> None:
+        """Make a request of the workers until it is met, but never wait long for an answer."""
+        deadline = time.monotonic() + TIME_TO_STOP
+
+        def insist() -> None:
+            with contextlib.suppress(OSError, RuntimeError):  # the cluster has gone
+                while (
+                    self._running and request(self._running.copy()) and time.monotonic() < deadline
+                ):
+                    time.sleep(_PAUSE)
+
+        thread = threading.Thread(target=insist, daemon=True)
+        thread.start()
+        thread.join(TIME_TO_STOP)
+
+    def _drain(self) -> None:
+        """Start nothing more, and wait for what is running."""
+        self._stopping = True
+        if self._workers is not None:
+            self._repeat(self._workers.cancel_waiting)
+        while self._running:
+            time.sleep(_PAUSE / 10)
+        self._ended, self._uncollected = queue.SimpleQueue(), 0
+        self._suspects.clear()
+        self._on_trial = self._stopping = False
+
+    def _halt(self) -> None:
+        """End the runs that can be ended. Any other is still kept when it finishes."""
+        self._stopping = True
+        if self._workers is not None and self._running:
+            with uninterrupted():
+                self._repeat(self._workers.halt)
+                time.sleep(_PAUSE)  # for the last outcomes to be kept
+
+    @contextlib.contextmanager
+    def guarding(self) -> Iterator[None]:
+        """An error in the block waits for the runs under way. An interrupt stops them."""
+        with ending_cleanly():
+            try:
+                try:
+                    yield
+                except Exception:
+                    self._drain()
+                    raise
+            except BaseException:
+                if self._running:
+                    self._halt()
+                raise
+
+    def close(self, then: Callable[[], None]) -> None:
+        """Call ``then`` once the last outcome has been kept: now, or on a worker's thread."""
+        if self._workers is not None and self._workers is not self._given:
+            self._workers.close()
+        with self._lock:
+            self._when_idle = then if self._running else None
+        if self._when_idle is None:
+            then()

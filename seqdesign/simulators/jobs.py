@@ -1,0 +1,127 @@
+"""Some runs of one simulator, as they are sent to a worker, and what comes back."""
+
+import hashlib
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqdesign.censoring import Censored, Result
+from seqdesign.errors import SimulationError
+from seqdesign.interrupts import INTERRUPTS
+from seqdesign.simulators import generators
+from seqdesign.simulators.calls import Simulator
+from seqdesign.simulators.tickets import Halted, Shift, Ticket, working
+
+# Seconds of work after which a job hands in what it has. That is about the cost of storing it, and
+# the most that a kill can lose.
+SLICE = 0.01
+
+
+@dataclass(eq=False)
+class Outcome:
+    """What became of each point of a job. One with no result that has not failed was not tried.
+
+    Attributes:
+        values: the results, or NaN. A censored one has its limit here.
+        failed: which points failed.
+        error: why the first of them did.
+        interrupt: what cut the job short, if a signal or a halt did.
+    """
+
+    values: NDArray[np.float64]
+    failed: NDArray[np.bool_]
+    censored: dict[int, Censored] = field(default_factory=dict)
+    error: SimulationError | None = None
+    interrupt: BaseException | None = None
+    seconds: float = 0.0
+
+    @classmethod
+    def untried(cls, count: int) -> "Outcome":
+        return cls(np.full(count, np.nan), np.zeros(count, bool))
+
+    @classmethod
+    def failure(cls, count: int, error: SimulationError) -> "Outcome":
+        return cls(np.full(count, np.nan), np.ones(count, bool), error=error)
+
+    @property
+    def done(self) -> NDArray[np.bool_]:
+        return ~np.isnan(self.values)
+
+    def result(self, index: int) -> Result:
+        return self.censored.get(index, float(self.values[index]))
+
+
+class Job:
+    """Calling it makes the runs, and raises nothing: every ending is in the ``Outcome``.
+
+    Args:
+        points: ``n x d`` inputs.
+        numbers: of the runs, which name their folders.
+    """
+
+    def __init__(
+        self, simulator: Simulator, points: NDArray[Any], numbers: NDArray[Any], ticket: Ticket
+    ) -> None:
+        self.simulator, self.points, self.numbers, self.ticket = simulator, points, numbers, ticket
+        self._is_copy = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _is_copy=True)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def name(self) -> str:
+        """The same for the same attempt at the same runs, in any process."""
+        what = (self.simulator.label, int(self.numbers[0]), len(self), self.ticket.failures)
+        digest = hashlib.sha256(repr(what).encode() + self.points[0].tobytes())
+        return f"seqdesign-{self.ticket.record}-{digest.hexdigest()[:16]}"
+
+    def __call__(self) -> Outcome:
+        if self._is_copy:
+            generators.refresh(self.simulator.run)
+        outcome, start = Outcome.untried(len(self)), time.perf_counter()
+        shift = Shift(self.name, self.simulator.label, self.ticket, int(self.numbers[0]))
+        try:
+            with working(shift):
+                if self.simulator.vectorized:
+                    self._all_at_once(outcome)
+                else:
+                    self._one_by_one(outcome, shift, start + SLICE)
+        except INTERRUPTS as interrupt:
+            outcome.interrupt = interrupt
+        outcome.seconds = time.perf_counter() - start
+        return outcome
+
+    def _all_at_once(self, outcome: Outcome) -> None:
+        try:
+            values = self.simulator.many(self.points)
+        except SimulationError as error:
+            outcome.failed[:], outcome.error = True, error
+            return
+        outcome.failed = ~np.isfinite(values)
+        outcome.values = np.where(outcome.failed, np.nan, values)
+        for i in np.flatnonzero(outcome.failed)[:1]:
+            outcome.error = self.simulator.not_finite(values[i], self.points[i])
+
+    def _one_by_one(self, outcome: Outcome, shift: Shift, deadline: float) -> None:
+        for i, point in enumerate(self.points):
+            if shift.halted.is_set():
+                raise Halted
+            shift.number = self.numbers[i]
+            shift.calls.clear()
+            try:
+                result = self.simulator.once(point.tolist())
+            except SimulationError as error:
+                outcome.failed[i], outcome.error = True, error
+                return
+            if isinstance(result, Censored):
+                outcome.censored[i], result = result, float(result.limit)
+            outcome.values[i] = result
+            if time.perf_counter() > deadline:
+                return

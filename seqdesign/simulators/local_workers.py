@@ -1,0 +1,106 @@
+"""Processes on this machine that can run a model file's lambdas, and that die one at a time."""
+
+import contextlib
+import os
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from typing import Any
+
+import loky
+
+from seqdesign.errors import check_count
+from seqdesign.interrupts import interrupt_only_simulators
+from seqdesign.simulators.executors import Running, Workers
+from seqdesign.simulators.jobs import Job, Outcome
+from seqdesign.simulators.supervisor import end_group
+
+_WATCH = 0.2  # seconds between a worker's looks at whether its parent lives
+
+
+def _watch(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_WATCH)
+    end_group(os.getpid())
+
+
+def _prepare(parent: int, initializer: Callable[..., Any] | None, arguments: Any) -> None:
+    """Lead a process group, so that what a simulator starts can be ended along with the worker."""
+    if hasattr(os, "setsid"):
+        os.setsid()
+        threading.Thread(target=_watch, args=[parent], daemon=True).start()
+    interrupt_only_simulators()
+    if initializer is not None:
+        initializer(*arguments)
+
+
+class _Process:
+    """A pool of one, since a pool fails all of its work when any of its workers dies."""
+
+    def __init__(self, *preparation: Any) -> None:
+        self.pool = loky.ProcessPoolExecutor(
+            1, initializer=_prepare, initargs=(os.getpid(), *preparation)
+        )
+        self.pid = self.pool.submit(os.getpid).result()
+
+    def end(self) -> None:
+        end_group(self.pid)
+        self.pool.shutdown(kill_workers=True)
+
+
+class LocalWorkers(Workers):
+    """Each worker starts when it is first needed, and is replaced if it dies."""
+
+    def __init__(
+        self, count: int, initializer: Callable[..., Any] | None = None, arguments: Any = ()
+    ) -> None:
+        super().__init__(ThreadPoolExecutor(check_count("workers", count)))
+        self._preparation = initializer, arguments
+        self._idle: queue.SimpleQueue[_Process] = queue.SimpleQueue()
+        self._processes: set[_Process] = set()
+        self._halted = False
+
+    def _take(self) -> _Process:
+        with contextlib.suppress(queue.Empty):
+            return self._idle.get_nowait()
+        process = _Process(*self._preparation)
+        self._processes.add(process)
+        return process
+
+    def _run(self, job: Job) -> Outcome:
+        process = self._take()
+        try:
+            return Outcome.untried(len(job)) if self._halted else process.pool.submit(job).result()
+        except BrokenExecutor:
+            self._processes.discard(process)
+            process.end()
+            raise
+        finally:
+            if process in self._processes:
+                self._idle.put(process)
+
+    def submit(self, job: Job) -> Future[Outcome]:
+        return self.executor.submit(self._run, job)
+
+    def may_be_bystander(self, error: BaseException) -> bool:
+        return False
+
+    def halt(self, running: Running) -> bool:
+        self.cancel_waiting(running)
+        if not self._halted:
+            self._halted = True
+            for process in self._processes.copy():
+                with contextlib.suppress(OSError):
+                    os.kill(process.pid, signal.SIGINT)
+        return not all(future.done() for future in running)
+
+    def close(self) -> None:
+        self._halted = True
+        for process in self._processes.copy():
+            end_group(process.pid)
+        self.executor.shutdown(cancel_futures=True)
+        while self._processes:
+            self._processes.pop().end()

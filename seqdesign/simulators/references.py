@@ -1,0 +1,125 @@
+"""What a user's function depends on: its closure, the globals that it names, and theirs in turn."""
+
+import functools
+import hashlib
+import inspect
+import itertools
+import site
+import sysconfig
+from collections import deque
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+_MOST_OBJECTS = 5000  # enough for any script, and a few milliseconds' work
+_MOST_ITEMS = 1000  # of one container
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic)
+_MUTABLE = (list, dict, set, deque, np.ndarray)
+_LIBRARIES = (
+    sysconfig.get_path("stdlib"),
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+    str(Path(__file__).parents[1] / "_")[:-1],  # this package, with a closing separator
+    "<frozen",
+)
+
+
+def _is_users(function: object) -> bool:
+    code = function.__code__ if isinstance(function, FunctionType) else None
+    return code is not None and not code.co_filename.startswith(_LIBRARIES)
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return [*code.co_names, *itertools.chain.from_iterable(map(_names_in, inner))]
+
+
+def _named(names: list[str], values: Iterable[Any]) -> Iterator[Any]:
+    """The values, with each module replaced by those of its attributes that have these names."""
+    queue, seen = deque(values), set()
+    while queue:
+        if not isinstance(value := queue.popleft(), ModuleType):
+            yield value
+        elif value not in seen:
+            seen.add(value)
+            queue.extend(vars(value)[name] for name in names if name in vars(value))
+
+
+def _of_function(function: FunctionType) -> Iterator[Any]:
+    yield from (function.__defaults__, *(function.__kwdefaults__ or {}).values())
+    values = []
+    for cell in function.__closure__ or ():
+        try:
+            values.append(cell.cell_contents)
+        except ValueError:  # not assigned yet
+            continue
+    names = _names_in(function.__code__) if _is_users(function) else []
+    values += [function.__globals__[name] for name in names if name in function.__globals__]
+    yield from _named(names, values)
+    yield function.__code__ if _is_users(function) else function.__qualname__
+
+
+def _children(item: Any) -> Iterable[Any]:
+    if isinstance(item, FunctionType):
+        return _of_function(item)
+    if isinstance(item, CodeType):
+        return item.co_code, item.co_names, item.co_consts
+    if isinstance(item, functools.partial):
+        return item.func, item.args, tuple(item.keywords.items())
+    if inspect.ismethod(item) or inspect.isbuiltin(item):
+        return item.__self__, getattr(item, "__func__", item.__name__)
+    if isinstance(item, type):
+        return [f for kind in item.__mro__ for f in vars(kind).values() if _is_users(f)]
+    if isinstance(item, dict):
+        return itertools.chain.from_iterable(item.items())
+    if isinstance(item, list | tuple | deque):
+        return item
+    if isinstance(item, ModuleType):
+        return ()
+    return type(item), *getattr(item, "__dict__", {}).values()
+
+
+def reachable(root: Any, skip: tuple[type, ...] = ()) -> Iterator[Any]:
+    """``root`` and what it refers to, nearest first. The globals of libraries are left out."""
+    queue, seen = deque([root]), dict[int, Any]()  # holding each object keeps its id its own
+    while queue and len(seen) < _MOST_OBJECTS:
+        item = queue.popleft()
+        if isinstance(item, _PLAIN):
+            yield item
+        elif id(item) not in seen and not isinstance(item, skip):
+            seen[id(item)] = item
+            yield item
+            try:
+                queue.extend(itertools.islice(_children(item), _MOST_ITEMS))
+            except RuntimeError:  # another thread changed the container
+                continue
+
+
+def _content(item: Any) -> bytes:
+    if isinstance(item, _PLAIN):
+        return repr(item).encode(errors="backslashreplace")
+    if type(item).__module__.startswith("torch") and hasattr(item, "to_dense"):
+        item = item.detach().to_dense().cpu().double().numpy()
+    if isinstance(item, np.ndarray) and not item.dtype.hasobject:
+        return item.tobytes()
+    if isinstance(item, set | frozenset):
+        return b",".join(sorted(map(_content, item)))
+    named = isinstance(item, type | np.ufunc)
+    return (item.__name__ if named else type(item).__name__).encode()
+
+
+def checksum(root: Any, data: bool = True) -> str:
+    """Twelve digits that change with the code, and with the values that it refers to.
+
+    Comments and line numbers do not count. Another version of Python gives other digits.
+
+    Args:
+        data: include lists, dictionaries and arrays. A simulator may keep a log or a cache there.
+    """
+    digest = hashlib.sha256()
+    for item in reachable(root, () if data else _MUTABLE):
+        digest.update(_content(item) + b"\0")
+    return digest.hexdigest()[:12]

@@ -1,0 +1,1 @@
+"""The campaign file, below the meaning of what it holds."""

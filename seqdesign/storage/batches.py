@@ -1,0 +1,97 @@
+"""The runs of ``train``, ``estimate`` and ``minimize``, stored in batches."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from seqdesign.storage.database import Database, now
+
+Floats = NDArray[np.float64]
+_STORED = np.dtype("<f8")
+
+
+@dataclass(frozen=True)
+class Series:
+    """Whose runs a batch holds.
+
+    Attributes:
+        simulator: a checksum of the function's code.
+    """
+
+    name: str
+    fidelity: int | None
+    inputs: tuple[str, ...]
+    simulator: str
+
+    @property
+    def columns(self) -> tuple[str, int | None, str, str]:
+        """As the table has them. Each input has its count of numbers."""
+        widths = dict.fromkeys(self.inputs, 1)
+        return self.name, self.fidelity, json.dumps(widths), json.dumps([self.name])
+
+
+def _keys(x: Floats) -> NDArray[np.void]:
+    """Each row as one value, which sorts and compares by its bytes."""
+    return np.ascontiguousarray(x, _STORED).view(f"V{_STORED.itemsize * x.shape[1]}").ravel()
+
+
+class EarlierRuns:
+    """The runs that a file held when a call began. Each stands in for one run of that call.
+
+    So a noisy simulator that is asked twice about one point still gives two results.
+
+    Attributes:
+        from_other_code: how many of those taken were made by another version of the function.
+    """
+
+    def __init__(self, x: Floats, y: Floats, other_code: NDArray[np.bool_]) -> None:
+        order = np.argsort(_keys(x), kind="stable")
+        self._keys, self._y, self._other_code = _keys(x)[order], y[order], other_code[order]
+        self._taken = np.zeros(len(y), int)  # at the first run of each point
+        self.from_other_code = 0
+
+    def take(self, x: Floats) -> Floats:
+        """The stored result at each point, or NaN."""
+        values = np.full(len(x), np.nan)
+        if not len(self._y):
+            return values
+        keys = _keys(x)
+        first, end = self._keys.searchsorted(keys), self._keys.searchsorted(keys, "right")
+        known = np.flatnonzero(first < end)
+        known = known[np.argsort(first[known], kind="stable")]
+        first, end = first[known], end[known]
+        repeat = np.arange(len(known)) - first.searchsorted(first)
+        position = first + self._taken[first] + repeat
+        left = position < end
+        np.add.at(self._taken, first[left], 1)
+        values[known[left]] = self._y[position[left]]
+        self.from_other_code += int(self._other_code[position[left]].sum())
+        return values
+
+
+class Batches(Database):
+    def add(self, series: Series, x: Floats, y: Floats) -> None:
+        blobs = [np.asarray(array, _STORED).tobytes() for array in (x, y)]
+        row = [now(), *series.columns, series.simulator, len(y), *blobs]
+        with self.transaction():
+            self._query("INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)", row)
+
+    def earlier(self, series: Series) -> EarlierRuns:
+        rows = self._query_since(
+            2,
+            "SELECT * FROM batches WHERE name = ? AND fidelity IS ? AND inputs = ? AND outputs = ? "
+            "ORDER BY id",
+            series.columns,
+        )
+        with self._translating():
+            counts = np.array([row["runs"] for row in rows], int)
+            x = np.frombuffer(b"".join(row["x"] for row in rows), _STORED)
+            y = np.frombuffer(b"".join(row["y"] for row in rows), _STORED)
+            other_code = np.array([row["simulator"] != series.simulator for row in rows], bool)
+            return EarlierRuns(
+                x.reshape(counts.sum(), len(series.inputs)),
+                y.reshape(counts.sum()),
+                other_code.repeat(counts),
+            )

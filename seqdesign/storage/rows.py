@@ -1,0 +1,55 @@
+"""An experiment as a row of the file, and back."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from seqdesign.censoring import Censored, Result
+from seqdesign.experiment import Experiment
+
+_FIELDS = [field.name for field in fields(Experiment)]
+
+
+def _side(result: Censored) -> str:
+    return "below" if result.above is None else "above"
+
+
+def result_to_json(result: Result) -> Any:
+    """JSON has no infinity and no NaN, so those are text."""
+    if isinstance(result, Censored):
+        return {_side(result): float(result.limit)}
+    return result if math.isfinite(result) else str(result)
+
+
+def result_from_json(data: Any) -> Result:
+    return Censored(**data) if isinstance(data, Mapping) else float(data)
+
+
+def to_row(experiment: Experiment) -> dict[str, Any]:
+    value = experiment.value
+    row = {**vars(experiment), "inputs": json.dumps(experiment.inputs)}
+    row.update(censored=None, outputs=None)
+    if isinstance(value, Censored):
+        row.update(value=float(value.limit), censored=_side(value))
+    elif isinstance(value, Mapping):
+        outputs = {name: result_to_json(result) for name, result in value.items()}
+        row.update(value=None, outputs=json.dumps(outputs))
+    return row
+
+
+def from_row(row: Mapping[str, Any]) -> Experiment:
+    known = {name: row[name] for name in _FIELDS}
+    known["inputs"] = {
+        name: tuple(map(float, x)) if isinstance(x, list) else float(x)
+        for name, x in json.loads(row["inputs"]).items()
+    }
+    if row["censored"]:
+        known["value"] = Censored(**{row["censored"]: row["value"]})
+    elif row.get("outputs"):
+        outputs = json.loads(row["outputs"])
+        known["value"] = {name: result_from_json(data) for name, data in outputs.items()}
+    if (known["state"] == "done") != isinstance(known["value"], float | Censored | dict):
+        raise ValueError(f"experiment {known['id']} is {known['state']} with value {row['value']}")
+    return Experiment(**known)
