@@ -1,15 +1,21 @@
-"""Kill a process that is storing results, at random moments, and count what is lost."""
+"""Interrupt and crowd the commands that store results, and count what is lost or run twice."""
 
+import itertools
 import random
+import resource
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
-from benchmarks import study
+from benchmarks import interruptions, study
 from seqdesign.campaign.store import Store
 
+INTERRUPTIONS = 34  # for each of three signals and three ways of running
+FAULTS = ["lost", "unstored", "repeated", "strays"]
 WRITER = """
 import sys
 from seqdesign.campaign.store import Store
@@ -55,13 +61,76 @@ def crowded(path: Path, each: int) -> tuple[int, int]:
     return len(ids), 8 * each - len(ids) + lost(path, list(ids))
 
 
-def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        table = [
-            ["the writer killed at 100 random moments", *killed(Path(folder, "killed.db"), 100)],
-            ["8 processes telling at once", *crowded(Path(folder, "crowded.db"), 100)],
-        ]
+def writers(folder: Path) -> None:
+    table = [
+        ["the writer killed at 100 random moments", *killed(folder / "killed.db", 100)],
+        ["8 processes telling at once", *crowded(folder / "crowded.db", 100)],
+    ]
     study.publish("durability", ["case", "results acknowledged", "lost"], table)
+
+
+def signals(folder: Path) -> None:
+    """Two commands in three are campaigns, and the third is an estimate."""
+    table, rng, total = [], random.Random(0), Counter[str]()
+    commands = [interruptions.CAMPAIGN, interruptions.ESTIMATE, interruptions.CAMPAIGN]
+    keys = ["interruptions", "finished", *FAULTS]
+    for way in ("serial", "workers", "Dask"):
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
+            counts = Counter[str]()
+            with interruptions.options_for(way) as options:
+                for seed, command in enumerate(itertools.cycle(commands)):
+                    if (left := INTERRUPTIONS - counts["interruptions"]) <= 0:
+                        break
+                    argv = [*command, *options, "--seed", str(seed)]
+                    own = folder / f"{way}-{number.name}-{seed}"
+                    counts.update(interruptions.interrupted(own, argv, number, left, rng))
+            table.append([way, number.name, *(counts[key] for key in keys)])
+            total.update(counts)
+    table.append(["**all**", "", *(total[key] for key in keys)])
+    header = ["run", "signal", "interruptions", "runs finished", "lost", "not stored", "repeated"]
+    study.publish("interruptions", [*header, "stray processes"], table)
+
+
+def sharing(folder: Path) -> None:
+    counts = Counter[str]()
+    for repeat in range(10):
+        counts.update(interruptions.side_by_side(folder / f"shared-{repeat}", 4))
+    row = ["four `run` commands on one file, 10 times", counts["started"], counts["stored"]]
+    study.publish("sharing", ["case", "runs started", "results"], [row])
+
+
+def _cpu_of(*argv: object) -> tuple[float, bool]:
+    """The CPU seconds of a whole command, and whether it did its work."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    done = subprocess.run([sys.executable, "-m", "seqdesign", *map(str, argv)], capture_output=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, not done.returncode
+
+
+def imports(folder: Path) -> None:
+    rng, table = random.Random(0), []
+    blank, sheet = folder / "blank.db", folder / "sheet.csv"
+    _cpu_of("ask", study.ROOT / "models" / "pipeline.py", blank)
+    kinds = {
+        "runs": ("t,s,length,depth,capacity", [20, 545, 200, 0.5, 25]),
+        "tests": ("burst_test", [1.0]),
+    }
+    for (kind, (header, means)), rows in itertools.product(kinds.items(), (2000, 19_999)):
+        lines = (",".join(f"{rng.gauss(x, 0.05 * x):.6g}" for x in means) for _ in range(rows))
+        sheet.write_text("\n".join([header, *lines]))
+        (path := folder / f"{kind}-{rows}.db").write_bytes(blank.read_bytes())
+        first, stored = _cpu_of("tell", path, "--from", sheet)
+        again, _ = _cpu_of("tell", path, "--from", sheet)
+        outcome = "stored" if stored else "refused: over the limit"
+        table.append([f"{rows:,} {kind}", outcome, f"{first:.2f}", f"{again:.2f}"])
+    study.publish("imports", ["rows with no id", "outcome", "CPU s", "a second time"], table)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (writers, signals, sharing, imports)}
+    for name in study.options(__doc__, 1, list(parts)).parts:
+        with tempfile.TemporaryDirectory() as folder:
+            parts[name](Path(folder).resolve())
 
 
 if __name__ == "__main__":
