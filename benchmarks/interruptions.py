@@ -36,8 +36,8 @@ LATEST = 2.0  # seconds after a command's start, by which it is interrupted
 PATIENCE = 120  # seconds for a command to end
 
 # A forked command starts at once, so that the moments fall on its work and not on its imports.
-_FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["seqdesign.cli.computing", "seqdesign.campaign.campaign"])
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload(["seqdesign.cli.computing", "seqdesign.campaign.campaign"])
 
 
 def _command(folder: Path, argv: Sequence[str]) -> None:
@@ -59,7 +59,7 @@ class Bench:
         (folder / "model.py").write_text(MODEL.format(solver=str(SOLVER), log=str(self._log)))
 
     def start(self, argv: Sequence[str]) -> Any:
-        process = _FORKS.Process(target=_command, args=(self.folder, argv))
+        process = FORKS.Process(target=_command, args=(self.folder, argv))
         process.start()
         return process
 

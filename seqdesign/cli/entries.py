@@ -17,6 +17,8 @@ Row = Sequence[Cell]
 _SHEET_DIGITS = 6  # so many digits or more is a spreadsheet's own rounding, and fewer is the lab's
 _SAME_RUN = 1e-3  # relative: in a plain table, inputs this near to a request's are that request
 _SUMMARY = re.compile(r"(mean|average|avg|median|sum|total|std\w*|sd|cov|min\w*|max\w*|count)[.:]?")
+_NO_UNIT = re.compile(r"(?<![a-z^*-])\d(?!/)|^#|^inf")  # a digit may be a power, as in N/mm2
+_COMMENT = re.compile("#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error value
 _SPLIT_NUMBER = re.compile(r"[-+<>]?\d+,\d+([eE][-+]?\d+)?")
 
 
@@ -92,12 +94,13 @@ class Reader:
         labelled = self._cell(row, "id") is not None or self._cell(row, "experiment") is not None
         numbers = any(looks_numeric(_at(row, i)) for i in self._numeric)
         # In a column that is not read, a # numbers a specimen.
-        if re.match("#(?![A-Z/0]+[!?]|N/A)", key(row[0])) and not (
-            0 in self._columns.ignored and numbers
-        ):
+        if _COMMENT.match(key(row[0])) and not (0 in self._columns.ignored and numbers):
             return "a comment"
         if first and not (labelled or numbers or any(map(Notation.is_word, results))):
-            return "units"
+            # With no id to go by, only the lack of any figure tells units from a bad result.
+            doubtful = self._columns.results and any(_NO_UNIT.search(key(cell)) for cell in row)
+            if not doubtful:
+                return "units"
         remarks = [key(_at(row, i)).casefold() for i in self._columns.ignored]
         run = labelled or any(self._cell(row, title) is not None for title in self._input_titles)
         if not run and any(map(_SUMMARY.fullmatch, remarks)):
@@ -225,7 +228,10 @@ class Reader:
                 cell = self._cell(row, title)
                 self._check_lookalikes(row, title, cell)
             if cell is not None:
-                written[name] = self._notation.number(cell)
+                try:
+                    written[name] = self._notation.number(cell)
+                except InputError as error:
+                    raise InputError(f"for {title!r}, {error}") from None
         return written
 
     def _answer(self, row: Row, request: Experiment, kind: Kind | None, cell: Cell) -> Entry:

@@ -1,10 +1,12 @@
 """What a user's function depends on: its closure, the globals that it names, and theirs in turn."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
 import itertools
 import site
+import sys
 import sysconfig
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -16,6 +18,7 @@ import numpy as np
 
 _MOST_OBJECTS = 5000  # enough for any script, and a few milliseconds' work
 _MOST_ITEMS = 1000  # of one container
+_MOST_NUMBERS = 10**6  # of one array
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic)
 _MUTABLE = (list, dict, set, deque, np.ndarray)
 _LIBRARIES = (
@@ -79,7 +82,9 @@ def _children(item: Any) -> Iterable[Any]:
         return item
     if isinstance(item, ModuleType):
         return ()
-    return type(item), *getattr(item, "__dict__", {}).values()
+    attributes = getattr(item, "__dict__", {})
+    # Torch numbers a module's hooks by a count of all that the process has made.
+    return type(item), *(value for name, value in attributes.items() if "_hooks" not in name)
 
 
 def reachable(root: Any, skip: tuple[type, ...] = ()) -> Iterator[Any]:
@@ -87,24 +92,22 @@ def reachable(root: Any, skip: tuple[type, ...] = ()) -> Iterator[Any]:
     queue, seen = deque([root]), dict[int, Any]()  # holding each object keeps its id its own
     while queue and len(seen) < _MOST_OBJECTS:
         item = queue.popleft()
-        if isinstance(item, _PLAIN):
+        if issubclass(type(item), _PLAIN):
             yield item
-        elif id(item) not in seen and not isinstance(item, skip):
+        elif id(item) not in seen and not issubclass(type(item), skip):
             seen[id(item)] = item
             yield item
-            try:
+            with contextlib.suppress(Exception):  # the user's objects may raise anything
                 queue.extend(itertools.islice(_children(item), _MOST_ITEMS))
-            except RuntimeError:  # another thread changed the container
-                continue
 
 
 def _content(item: Any) -> bytes:
     if isinstance(item, _PLAIN):
         return repr(item).encode(errors="backslashreplace")
-    if type(item).__module__.startswith("torch") and hasattr(item, "to_dense"):
-        item = item.detach().to_dense().cpu().double().numpy()
+    if (torch := sys.modules.get("torch")) and isinstance(item, torch.Tensor):
+        item = item.detach().flatten()[:_MOST_NUMBERS].cpu().double().numpy()
     if isinstance(item, np.ndarray) and not item.dtype.hasobject:
-        return item.tobytes()
+        return item.flat[:_MOST_NUMBERS].tobytes()
     if isinstance(item, set | frozenset):
         return b",".join(sorted(map(_content, item)))
     named = isinstance(item, type | np.ufunc)
@@ -121,5 +124,6 @@ def checksum(root: Any, data: bool = True) -> str:
     """
     digest = hashlib.sha256()
     for item in reachable(root, () if data else _MUTABLE):
-        digest.update(_content(item) + b"\0")
+        with contextlib.suppress(Exception):  # such as a tensor that holds no numbers
+            digest.update(_content(item) + b"\0")
     return digest.hexdigest()[:12]

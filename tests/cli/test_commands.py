@@ -158,3 +158,35 @@ def test_a_dask_scheduler(cli):
     with LocalCluster(n_workers=1, **options) as cluster:
         output = start(f"run m.py --json --scheduler {cluster.scheduler_address}").communicate()[0]
     assert json.loads(output)["stopped_by"] == "converged"
+
+
+def test_a_what_if_is_called_one_and_leaves_the_file_as_it_was(cli, capfd):
+    cli("run m.py c.db")
+    before = Path("c.db").read_bytes()
+    Path("other.py").write_text(MODEL.format(body="").replace("std=1", "std=2"))
+    for line in ("estimate other.py c.db", "report other.py c.db"):
+        assert main(line.split()) == 0 and "what-if" in capfd.readouterr().err
+    assert Path("c.db").read_bytes() == before and "what-if" in Path("report.html").read_text()
+    assert "m.py with checksum" in cli("status c.db")
+
+
+def test_a_read_only_file_serves_every_command_that_reads(cli):
+    cli("run m.py c.db")
+    Path("c.db").chmod(0o444)
+    for line in ("report m.py c.db", "value m.py c.db", "status c.db", "export c.db --out a.csv"):
+        cli(line)
+    for method in ("", "--method mfis --samples 50"):
+        value = cli(f"estimate m.py c.db --json {method}")["value"]
+        assert value == pytest.approx(stats.norm.sf(3), rel=0.3)
+    assert "read-only" in cli("run m.py c.db", 1)
+
+
+def test_estimate_and_minimize_keep_their_runs_in_a_file(cli):
+    body = "print(a, file=open('log', 'a'))"
+    design = 'model.design_variable("x", 0, 1)\nmodel.function("m", lambda g, x: g + x)\n'
+    Path("m.py").write_text(MODEL.format(body=body) + design + 'quantity = sd.Failure("m")')
+    for line in ("estimate m.py c.db --fix x=0", "minimize m.py c.db --designs 3"):
+        first = cli(f"{line} --method form --json")
+        log = Path("log").read_text()
+        assert cli(f"{line} --method form --json") == first and Path("log").read_text() == log
+    assert cli("status c.db --json")["recorded_runs"] == {"g": log.count("\n")}

@@ -1,3 +1,4 @@
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -16,7 +17,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
 import seqdesign as sd
-from tests.helpers import assert_near, flat, plane
+from tests.helpers import assert_near, flat, plane, standard
 
 
 @pytest.fixture(scope="module")
@@ -83,3 +84,78 @@ def test_the_device_is_honoured_and_a_missing_one_is_refused():
     assert model._whole().values(np.zeros((3, 1)), strict=False)["g"].device.type == "meta"
     with pytest.raises(ValueError, match="device 'nowhere'"):
         sd.Model(device="nowhere")
+
+
+class TwoArguments(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.slopes = torch.nn.Parameter(torch.tensor([0.5, 0.25]))
+
+    def forward(self, a, b):
+        return 3 - self.slopes[0] * a - self.slopes[1] * b
+
+
+def one_argument():
+    layer = torch.nn.Linear(2, 1)
+    layer.load_state_dict({"weight": torch.tensor([[-0.5, -0.25]]), "bias": torch.tensor([3.0])})
+    return layer
+
+
+def exported(module, example):
+    rows = torch.export.Dim("rows")
+    return torch.export.export(module, example, dynamic_shapes=[{0: rows}] * len(example))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("matrix", [True, False])
+@pytest.mark.parametrize(
+    "compile",
+    [
+        lambda module, _: torch.jit.script(module),
+        torch.jit.trace,
+        exported,
+        lambda *both: torch.export.export(*both).module(),
+    ],
+    ids=["script", "trace", "export", "export for three rows"],
+)
+def test_a_compiled_module_is_a_function_in_double_precision(compile, matrix):
+    example = (torch.zeros(3, 2),) if matrix else (torch.zeros(3), torch.ones(3))
+    model = standard("a", "b")
+    model.function(
+        "g", compile(one_argument() if matrix else TwoArguments(), example), inputs=["a", "b"]
+    )
+    x = model.sample(10)
+    assert x["g"] == pytest.approx(3 - 0.5 * x["a"] - 0.25 * x["b"], abs=1e-12)
+
+
+def test_scipys_newer_distributions_may_depend_on_a_parent():
+    model = sd.Model()
+    model.parameter("p", sd.Normal(mean=0, std=0.6))
+    model.random("x", lambda p: stats.Normal(mu=p, sigma=0.8))
+    model.measurement("test", of="x")
+    posterior = model.condition("test", 1.0).posterior("p")
+    assert (posterior.mean, posterior.std) == pytest.approx((0.36, 0.48), rel=0.01)
+    estimate = sd.estimate(model, sd.Failure("x", above=3))
+    assert estimate.value == pytest.approx(stats.norm.sf(3), rel=0.05)
+
+
+def test_a_gp_whose_forward_rescales_its_inputs_is_refused():
+    class Rescaling(gpytorch.models.ExactGP):
+        def __init__(self, x, y):
+            super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+            self.likelihood.noise = 1e-3
+            self.mean_module = gpytorch.means.ConstantMean()
+            self.covar_module = gpytorch.kernels.RBFKernel()
+
+        def forward(self, x):
+            prior = self.mean_module(x / 2), self.covar_module(x / 2)
+            return gpytorch.distributions.MultivariateNormal(*prior)
+
+    x = torch.linspace(-2, 2, 40, dtype=torch.float64)
+    with pytest.raises(sd.InputError, match="does more than apply"):
+        flat(None, "a", gp=Rescaling(x[:, None], 3 - x))
+
+
+def test_too_many_samples_are_refused():
+    with pytest.raises(sd.InputError, match="at most 10,000,000"):
+        standard("a").sample(10**9)

@@ -1,3 +1,4 @@
+import json
 import shutil
 import sys
 import time
@@ -78,3 +79,46 @@ def test_a_campaign_on_calculix_matches_the_closed_form(tmp_path, monkeypatch):
     truth = float(sd.LogNormal(log_mean=0, log_std=spread).cdf(median / 0.065))
     estimate = sd.Campaign(file["model"], file["quantity"]).run().estimate
     assert abs(estimate.value - truth) < 4 * estimate.std
+
+
+def test_a_template_that_the_program_never_wrote_to_is_no_result(tmp_path):
+    options = {"templates": {"io.txt": "{{a}}"}, "output": "./io.txt"}
+    with pytest.raises(sd.SimulationError, match="still holds its input"):
+        python("pass", tmp_path, **options)(1.5)
+    assert python("open('io.txt', 'w').write('1.5')", tmp_path, **options)(1.5) == 1.5
+
+
+def test_each_attempt_has_a_folder_that_names_its_experiment_and_its_end(tmp_path):
+    code = "import os; assert os.getcwd().endswith('-2'); print(1)"
+    model = standard("a")
+    model.surrogate("von Mises/peak", python(code, tmp_path))
+    campaign = sd.Campaign(model, sd.Failure("von Mises/peak"))
+    campaign.run(sd.Budget(experiments=1))
+    records = sorted(tmp_path.glob("0001-von_Mises_peak-*/seqdesign.json"), key=lambda p: p.parent)
+    assert [json.loads(path.read_text())["code"] for path in records] == [1, 0]
+    assert [(e.value, e.attempts) for e in campaign.experiments] == [(1, 1)]
+
+
+def test_a_new_file_takes_up_no_run_of_an_earlier_one(tmp_path):
+    model = standard("a")
+    model.surrogate("g", python("print(1)", tmp_path / "runs"))
+    for _ in range(2):
+        sd.train(model, 1, path=tmp_path / "c.db")
+        (tmp_path / "c.db").unlink()
+    assert len(list(tmp_path.glob("runs/*"))) == 2
+
+
+def test_a_failure_on_disk_does_not_stop_a_mended_call(tmp_path):
+    licence = tmp_path / "licence"
+    model = standard("a")
+    model.surrogate("g", python(f"print(open({str(licence)!r}).read())", tmp_path / "runs"))
+    with pytest.raises(sd.SimulationError, match="status 1"):
+        sd.train(model, 1, path=tmp_path / "c.db")
+    licence.write_text("7")
+    trained = sd.train(model, 1, path=tmp_path / "c.db")
+    assert float(trained.predict("g", at={"a": 0})[0]) == pytest.approx(7)
+
+
+def test_a_missing_program_is_named(tmp_path):
+    with pytest.raises(sd.SimulationError, match="no-such-solver could not be started"):
+        sd.Command(["no-such-solver", "{{a}}"], inputs=["a"], folder=tmp_path)(0)

@@ -1,0 +1,92 @@
+"""A result that looks wrong is stored, and named wherever the user looks next."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import seqdesign as sd
+from seqdesign.campaign.flags import flags
+from tests.helpers import cheap, flat, plane, warned
+
+G = sd.Failure("g")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def flagged(campaign):
+    return [flag.experiment.id for flag in flags(campaign._store)]
+
+
+def lab(run=None):
+    model = cheap(lambda a, p: 3 - a - p)
+    model.measurement("test", of="p", noise_std=0.5, run=run)
+    return sd.Campaign(model, G)
+
+
+@pytest.fixture
+def campaign():
+    campaign = sd.Campaign(flat(plane, bounds={"b": (-7, 7)}), G)
+    campaign.run(sd.Budget(experiments=8))
+    return campaign
+
+
+@pytest.mark.parametrize(
+    ("error", "inputs", "words"),
+    [
+        (3000, None, "far from the other results"),
+        (-6, None, "was predicted as"),
+        (0, {"b": 78}, "b=78, outside the bounds -7 to 7"),
+        (0, {"a": 215}, "a=215, which is usually"),
+    ],
+)
+def test_a_slip_is_stored_and_flagged_until_it_is_corrected(campaign, error, inputs, words):
+    (request,) = campaign.ask()
+    right = plane(**request.inputs)
+    with pytest.warns(UserWarning, match=rf"experiment 9: .*{words}.*campaign.correct\(9, "):
+        campaign.tell(9, right + error, inputs=inputs)
+    assert campaign.experiments[8].state == "done" and flagged(campaign) == [9]
+    assert warned(campaign.estimate(), "Check experiment 9")
+    with pytest.warns(UserWarning, match="experiment 9"):
+        campaign.ask()
+    campaign.correct(9, right, inputs=request.inputs)
+    assert not warned(campaign.estimate(), "Check experiment")
+
+
+def test_a_true_surprise_can_be_confirmed(campaign):
+    with pytest.warns(UserWarning):
+        added = campaign.add("g", 500, inputs={"a": -2, "b": 1})
+    campaign.correct(added.id, 500)
+    assert flagged(campaign) == [] and campaign._store.corrections() == []
+
+
+def test_two_slips_do_not_hide_each_other(campaign):
+    with pytest.warns(UserWarning):
+        ids = [campaign.add("g", y, inputs={"a": y / 1e4, "b": 0}).id for y in (2700, 2900)]
+    assert flagged(campaign) == ids
+
+
+def test_a_solvers_error_code_is_flagged_and_a_steep_failure_mode_is_not():
+    for far_out, expected in ((1e10, True), (-100, False)):
+        campaign = sd.Campaign(flat(lambda a, b, y=far_out: y if a < -2 else plane(a, b)), G)
+        result = campaign.run(sd.Budget(experiments=8))
+        assert far_out in [e.value for e in campaign.experiments]
+        assert warned(result.estimate, "Check experiment") == expected
+
+
+def test_the_first_test_is_judged_by_the_model():
+    with pytest.warns(UserWarning, match="far from what the model expects"):
+        lab().add("test", 102)
+
+
+@pytest.mark.parametrize("result", [np.pi / 10, 0.25])
+def test_copies_of_one_draw_are_flagged(result):
+    estimate = lab(lambda: result).run(sd.Budget(experiments=6)).estimate
+    assert warned(estimate, "repeats experiment 1 exactly")
+
+
+@given(st.integers(0, 10**6), st.integers(1, 30), st.integers(0, 2))
+def test_ordinary_readings_are_left_alone(seed, count, decimals):
+    campaign = lab()
+    for reading in np.random.default_rng(seed).normal(0.4, 0.5, count).round(decimals):
+        campaign.add("test", reading)
+    assert flagged(campaign) == []
