@@ -18,8 +18,8 @@ def seqdesign(line):
     """The same as typing `seqdesign ...` in a terminal."""
     command = [sys.executable, "-m", "seqdesign", *line.split()]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
-    print(done.stdout)
-    return done.stdout
+    print(done.stdout + done.stderr)
+    return done.stdout + done.stderr
 
 
 (folder / "joint.py").write_text("""
@@ -48,15 +48,17 @@ for id, name, asked, _ in requests:
     lines.append(f"{id};{name};{temperature};{strength}")
 (folder / "done.csv").write_text("\n".join(lines))
 
+seqdesign("tell joint.db --from done.csv --dry-run")  # shows what it would do
 seqdesign("tell joint.db --from done.csv")
 assert "3 done, 1 pending" in seqdesign("status joint.db")
 
 # %% [markdown]
-# The last result comes by phone, and is mistyped. Correct it: the old value stays on record.
+# The last result comes by phone, and is mistyped. It is stored, and flagged with the command that
+# corrects it. The old value stays on record.
 
 # %%
 late = 20 - float(requests[3][2]) ** 2 / 500
-seqdesign(f"tell joint.db 4 {10 * late:.2f}")
+assert "Check experiment 4" in seqdesign(f"tell joint.db 4 {100 * late:.0f}")
 seqdesign(f"tell joint.db 4 {late:.2f} --correct")
 
 # %% [markdown]

@@ -49,7 +49,8 @@ print(result)
 assert result.stopped_by == "converged"
 
 # %% [markdown]
-# Each run has left a folder with its input and its log.
+# Each run has left a folder, named after its experiment, with its input, its log and a record of
+# how it ended. If this process had been killed, the same call would take those runs up.
 #
 # Under SLURM, only the client changes. The runs' folder must be on a disk that the nodes share.
 #
@@ -62,4 +63,5 @@ assert result.stopped_by == "converged"
 # ```
 
 # %%
-print(sorted(path.name for path in next((folder / "runs").iterdir()).iterdir()))
+first = next((folder / "runs").glob("0001-stress-*"))
+print(first.name, sorted(path.name for path in first.glob("[!.]*")))

@@ -13,6 +13,8 @@ from seqdesign.experiment import Experiment
 # A value is wild if its gap to the other results is so many times their range. A few results can
 # lie close together by chance, so the factor is then larger, to keep that to one time in _ODDS.
 _GAP_BY_HAND, _GAP_BY_RUN, _ODDS = 5.0, 1000.0, 1000.0
+_ONE_IN = 10  # results may be wild. A campaign's own gather at the limit, and the rest are not.
+_ROUNDING = 1e-6  # relative: results that differ by less are equal
 _SURPRISE = 10.0  # standard deviations from its prediction, for a result that was typed
 _MISS = 0.5  # of the other results' range, by which it must also be off
 _ATYPICAL = 3.0  # widths of a node's usual range, beyond that range
@@ -39,21 +41,20 @@ def _number(experiment: Experiment) -> float:
 
 
 def _ordinary_range(values: Sequence[float], gap: float) -> tuple[float, float]:
-    """The range of the tightest majority of ``values``, and of all that chain on to it."""
-    ordered, size = sorted(values), len(values) // 2 + 1
-    best = (ordered[0], ordered[-1])
-    for count in dict.fromkeys([size, max(size, len(values) - 1)]):
-        low = min(range(len(values) - count + 1), key=lambda i: ordered[i + count - 1] - ordered[i])
-        high = low + count - 1
-        while width := ordered[high] - ordered[low]:
-            reach = width * max(gap, _ODDS ** (1 / (high - low)))
-            if low > 0 and ordered[low] - ordered[low - 1] <= reach:
-                low -= 1
-            elif high + 1 < len(ordered) and ordered[high + 1] - ordered[high] <= reach:
-                high += 1
-            else:
-                return ordered[low], ordered[high]
-    return best  # most of them are equal, which gives no scale
+    """The range of all but a few of ``values``, and of those few that chain on to the rest."""
+    ordered, count = sorted(values), len(values)
+    few = min(max(2, count // _ONE_IN), count // 3)  # so that two slips do not hide each other
+    low = min(range(few + 1), key=lambda i: ordered[i + count - few - 1] - ordered[i])
+    high = low + count - few - 1
+    while (width := ordered[high] - ordered[low]) > _ROUNDING * abs(ordered[high]):
+        reach = width * max(gap, _ODDS ** (1 / (high - low)))
+        if low > 0 and ordered[low] - ordered[low - 1] <= reach:
+            low -= 1
+        elif high + 1 < count and ordered[high + 1] - ordered[high] <= reach:
+            high += 1
+        else:
+            return ordered[low], ordered[high]
+    return ordered[0], ordered[-1]  # most of them are equal, which gives no scale
 
 
 def _atypical(value: float, usual: Sequence[float] | None) -> bool:

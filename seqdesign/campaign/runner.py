@@ -47,7 +47,12 @@ class Runner:
             with self._dispatcher.guarding():
                 yield
         finally:
-            self._dispatcher.close(self._claimant.leave)
+            self._dispatcher.close(self._leave)
+
+    def _leave(self) -> None:
+        self._claimant.leave()
+        if self._store.location is not None:
+            self._store.close()
 
     @property
     def busy(self) -> bool:

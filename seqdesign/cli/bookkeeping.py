@@ -201,12 +201,14 @@ def status(args: Namespace) -> None:
 
 
 def export(args: Namespace) -> None:
-    experiments = Store(args.campaign).experiments()
+    store = Store(args.campaign)
+    experiments = store.experiments()
     check_output(args.out, args.campaign)
     if args.out.exists() and not args.force:
         raise InputError(f"{args.out} exists. Choose another name, or replace it with --force.")
     tables.write(args.out, sheets.to_rows(experiments, record=True))
     print(f"Wrote {len(experiments)} experiments to {args.out}.")
+    print_flags(store)
 
 
 def new(args: Namespace) -> None:

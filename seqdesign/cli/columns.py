@@ -127,7 +127,8 @@ class Columns:
 
         self.as_run = self._as_run_columns()
         self.found = self._find(self._titles)
-        self.results = {} if heads_requests(self._cells) else self._plain_results()
+        requests = "result" in self.found and self.found.keys() & {"id", "experiment"}
+        self.results = {} if requests else self._plain_results()
         used = {*self.found.values(), *self.as_run.values(), *self.results.values()}
         width = max(map(len, rows))
         self.ignored = [i for i in range(width) if i not in used and self.name(i) not in RECORD]

@@ -101,9 +101,8 @@ class Reader:
             doubtful = self._columns.results and any(_NO_UNIT.search(key(cell)) for cell in row)
             if not doubtful:
                 return "units"
-        remarks = [key(_at(row, i)).casefold() for i in self._columns.ignored]
         run = labelled or any(self._cell(row, title) is not None for title in self._input_titles)
-        if not run and any(map(_SUMMARY.fullmatch, remarks)):
+        if not run and 0 in self._columns.ignored and _SUMMARY.fullmatch(key(row[0]).casefold()):
             return "a summary"
         requested = (
             looks_numeric(self._cell(row, "id")) or self._cell(row, "experiment") in self._kinds

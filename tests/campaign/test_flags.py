@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import seqdesign as sd
+from benchmarks.problems import four_branch
 from seqdesign.campaign.flags import flags
 from tests.helpers import cheap, flat, plane, warned
 
@@ -71,6 +72,14 @@ def test_a_solvers_error_code_is_flagged_and_a_steep_failure_mode_is_not():
         result = campaign.run(sd.Budget(experiments=8))
         assert far_out in [e.value for e in campaign.experiments]
         assert warned(result.estimate, "Check experiment") == expected
+
+
+def test_results_that_gather_at_the_limit_do_not_make_the_others_wild():
+    campaign = sd.Campaign(flat(None), G)
+    for _ in range(45):
+        (request,) = campaign.ask()
+        campaign.tell(request.id, four_branch(**request.inputs))
+    assert sum(abs(e.value) < 0.1 for e in campaign.experiments) > 10 and flagged(campaign) == []
 
 
 def test_the_first_test_is_judged_by_the_model():

@@ -99,9 +99,13 @@ def test_a_solver_that_crashes_at_every_corner_leaves_the_verdict_open():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_steep_mode_that_the_probes_miss_is_within_what_was_not_looked_at(seed):
     model = flat(lambda a, b: min(5 - a, 100 * (4.6 + b)))
-    estimate = sd.Campaign(model, G, seed=seed).run(sd.Converged() | sd.Budget(20)).estimate
+    result = sd.Campaign(model, G, seed=seed).run(sd.Converged() | sd.Budget(20))
+    estimate = result.estimate
     assert estimate.interval()[1] + estimate.unexplored > 2.399e-6
-    assert estimate.unexplored < 1e-3
+    if result.stopped_by == "converged":
+        assert estimate.unexplored < 1e-3
+    else:  # a run met the mode, and the budget ended while it was being followed up
+        assert estimate.value > 2.399e-6 and warned(estimate, "has not passed the checks")
 
 
 def test_a_bound_with_no_failure_rests_on_runs_and_not_on_samples():
