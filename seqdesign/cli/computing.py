@@ -18,7 +18,7 @@ from seqdesign.cli import sheets, tables
 from seqdesign.cli.bookkeeping import assignments, check_output, print_flags
 from seqdesign.cli.model_file import load
 from seqdesign.cli.notation import Notation
-from seqdesign.errors import InputError, check_choice
+from seqdesign.errors import CampaignFileError, InputError, check_choice
 from seqdesign.simulators.local_workers import LocalWorkers
 from seqdesign.storage.database import check_header
 
@@ -181,6 +181,11 @@ def estimate(args: Namespace) -> None:
             if args.seed is not None:
                 raise InputError(
                     "A campaign's own estimate uses its own seed. Drop --seed, or give --method."
+                )
+            if not args.campaign.exists():
+                raise CampaignFileError(
+                    f"There is no campaign file {args.campaign}. Start one with run or ask, or "
+                    "give --method to keep that method's runs in it."
                 )
             result = _existing(args, names).estimate()
         else:

@@ -157,6 +157,7 @@ def _resuming(args: argparse.Namespace, argv: Sequence[str]) -> str:
 def _complain(text: str, error: BaseException | None = None) -> None:
     """In the command line's own words."""
     text = re.sub(r"\b(budget|samples)=(?=[,. ])", r"--\1", text)
+    text = text.replace("correct() or tell --correct", "--correct")
     with contextlib.suppress(OSError):  # after SIGHUP there is no terminal
         print(f"seqdesign: {text}", *getattr(error, "__notes__", ()), file=sys.stderr)
 
