@@ -24,7 +24,7 @@ from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array, as_tensor, normal_cdf
 from seqdesign.sampling.margins import direction_at
 from seqdesign.sampling.survey import Survey
-from seqdesign.surrogates.posterior import Projection
+from seqdesign.surrogates.predictor import Projection
 
 _SMOOTHING = 0.1  # of H1's indicator, in standard deviations, so that it has a gradient
 
@@ -91,20 +91,20 @@ class Outlook:
             emulator = self.view.model._emulator(node.name)
             x = self.view.inputs_of(node, self.u, self.e)
             usable = np.asarray(np.isfinite(x).all(1))
-            x = np.where(usable[:, None], x, emulator.scaling.centre.cpu().numpy())
+            x = np.where(usable[:, None], x, emulator.typical_input.cpu().numpy())
             where = emulator.project(as_tensor(x, self.eta.device))
             share = self.direction[:, self.view.epistemic.index(node.name)]
             share = share * as_tensor(usable, share.device)
-            self._inputs[node.name] = x, where, share / emulator.posterior.variance(where).sqrt()
+            self._inputs[node.name] = x, where, share / emulator.variance(where).sqrt()
         return self._inputs[node.name]
 
     def runs(self, node: Surrogate, x: Tensor, rung: int) -> Options:
         """Runs of a surrogate at ``c x d`` inputs."""
         emulator = self.view.model._emulator(node.name)
         _, points, slope = self.inputs(node)
-        where, posterior = emulator.project(x, rung), emulator.posterior
-        noise = (node.noise_std / emulator.warp(rung).scale) ** 2
-        floor = 1e-11 * posterior.prior.covariance(where.x, where.x, diag=True)
+        where, posterior = emulator.project(x, rung), emulator
+        noise = (node.noise_std / emulator.output_map(rung).scale) ** 2
+        floor = 1e-11 * posterior.prior_variance(where)
         scale = (posterior.variance(where) + noise + floor).sqrt()
         rho = posterior.covariance(where, points) * slope / scale[:, None]
         axes = as_tensor(np.equal(self.view.epistemic, node.name), x.device)
@@ -124,10 +124,8 @@ class Outlook:
             return (options.scale @ other.scale)[None]
         if options.where is None or other.where is None or options.name != other.name:
             return options.rho.new_zeros(len(options.rho))
-        one = Projection._make(part if part is None else part[index, None] for part in other.where)
-        covariance = self.view.model._emulator(options.name).posterior.covariance(
-            options.where, one
-        )
+        one = other.where.only(index)
+        covariance = self.view.model._emulator(options.name).covariance(options.where, one)
         return covariance[:, 0] / (options.scale * other.scale[index])
 
     def _news(self, options: Options) -> tuple[Tensor, Tensor]:

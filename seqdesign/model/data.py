@@ -14,7 +14,7 @@ from seqdesign.experiment import MAX_RESULTS
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import as_array
 from seqdesign.simulators.calls import describe_point
-from seqdesign.surrogates.emulator import Runs
+from seqdesign.surrogates.predictor import Runs
 
 
 def measurement_results(name: str, values: Any) -> tuple[Result, ...]:

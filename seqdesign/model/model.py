@@ -38,8 +38,9 @@ from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.simulators.calls import Fidelity
 from seqdesign.surrogates.adoption import adopt
-from seqdesign.surrogates.emulator import Emulator, Runs
+from seqdesign.surrogates.learners import learner_for
 from seqdesign.surrogates.options import GP
+from seqdesign.surrogates.predictor import Memo, Predictor, Runs, TrainingSet
 
 N = TypeVar("N", bound=Node)
 MAX_SAMPLES = 10**7  # at a time: each takes 8 bytes for every node
@@ -78,7 +79,8 @@ class Model:
         self._design: dict[str, float] = {}
         self._runs: dict[str, dict[int, Runs]] = {}
         self._results: dict[str, tuple[Result, ...]] = {}
-        self._emulators: dict[str, Emulator] = {}
+        self._emulators: dict[str, Predictor] = {}
+        self._memos: dict[str, Memo] = {}
         self._typical: dict[tuple[str, int], Tensor] = {}
 
     # Declaring
@@ -148,7 +150,7 @@ class Model:
                 noise_std = noise_std or float(runs.noise_std.mean())
             if not isinstance(gp := gp or GP(), GP):
                 raise InputError("gp must be a GP, or (without cheaper=) a fitted exact GP.")
-            gp._check_inputs(len(parents))
+            learner_for(gp).check(len(parents))
             node = Surrogate(
                 name,
                 parents,
@@ -162,6 +164,7 @@ class Model:
             )
         self._add(node)
         self._runs[name] = {node.top: runs} if runs else {}
+        self._memos[name] = Memo()
 
     def measurement(
         self,
@@ -477,7 +480,7 @@ class Model:
         for text in self._cheaper_only(names):
             warn(text)
 
-    def _emulator(self, name: str) -> Emulator:
+    def _emulator(self, name: str) -> Predictor:
         if name not in self._emulators:
             node, runs = self._node(name, Surrogate), self._known_runs(name)
             samples = self._typical_inputs(node, 2**14 if node.gp.trend else 1024)
@@ -489,7 +492,9 @@ class Model:
             }
             try:
                 with _naming(name), torch.no_grad():
-                    self._emulators[name] = Emulator(node.gp, runs, samples, marginals)
+                    self._emulators[name] = learner_for(node.gp).fit(
+                        TrainingSet(runs, samples, marginals, self._memos[name])
+                    )
             except (RuntimeError, IndexError) as error:
                 raise SeqdesignError(
                     f"The GP of {name!r} could not be fitted. Check that its kernel and mean are "

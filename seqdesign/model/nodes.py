@@ -14,6 +14,7 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.simulators.calls import Fidelity, Simulator
+from seqdesign.surrogates.learners import learner_for
 from seqdesign.surrogates.options import GP
 
 
@@ -79,7 +80,7 @@ class Surrogate(Node):
     @property
     def runs_for_trend(self) -> int:
         """The fewest results to which the GP's trend can be fitted; 0 if it has none."""
-        return self.gp.trend.terms(len(self.inputs)) + 2 if self.gp.trend else 0
+        return learner_for(self.gp).fewest_runs(len(self.inputs))
 
     def rung(self, fidelity: int | None) -> int:
         """The rung of an index into ``cheaper``; None stands for the simulator itself."""

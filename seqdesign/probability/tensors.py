@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+TINY = 1e-300  # in place of a zero that is divided by, or whose logarithm is taken
 
 
 def as_tensor(values: Any, device: torch.device | None = None) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 from seqdesign.surrogates.posterior import Posterior, chunks
 
 _CHANCE = 1.0  # a mean of two or three squared errors passes one by about this much by chance
+_AT_A_RUN = 1e-6  # added to a squared distance, so that a run's own weight stays finite
 
 
 class LocalCalibration:
@@ -13,7 +14,7 @@ class LocalCalibration:
 
     One fitted variance averages over quiet regions and rough ones, so it is too small at a
     kink or a dip, which is where a failure region hides. Only the ``latest`` results count:
-    in a ladder, those of the top rung.
+    in a ladder, those of the best fidelity.
     """
 
     def __init__(self, posterior: Posterior, latest: int) -> None:
@@ -23,9 +24,9 @@ class LocalCalibration:
         self._terms = torch.stack([errors**2 / variances, torch.ones_like(errors)], -1)
 
     def _sums(self, x: Tensor) -> Tensor:
-        squared = torch.addmm(self._norms + 1e-6, x, self._x.T, alpha=-2).add_(
-            x.square().sum(-1, True)
-        )
+        """The sums of the squared errors and of their weights, which fall as distance to the -4."""
+        squared = torch.addmm(self._norms + _AT_A_RUN, x, self._x.T, alpha=-2)
+        squared.add_(x.square().sum(-1, True))
         return (squared * squared).reciprocal() @ self._terms
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -1,4 +1,8 @@
-"""Dimensionally decomposed generalised polynomial chaos (DD-GPCE)."""
+"""Dimensionally decomposed generalised polynomial chaos (DD-GPCE).
+
+After Lee and Kramer, *Multifidelity conditional value-at-risk estimation by dimensionally
+decomposed generalized polynomial chaos-Kriging*, section 2.5.
+"""
 
 import itertools
 import math
@@ -9,7 +13,10 @@ from torch import Tensor
 
 from seqdesign.errors import InputError, check_count
 
-MAX_TERMS = 2000
+MAX_TERMS = 2000  # whitening them takes their square times the samples
+MOMENT_SAMPLES = 2**14  # of the inputs, from which the moments of the monomials are taken
+_MAX_ORDER = 20  # beyond which the monomials cannot be told apart in float64
+_CONSTANT = 1e-12  # a standardised input that varies less is left out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +27,7 @@ class Chaos:
     interactions: int = 1
 
     def __post_init__(self) -> None:
-        check_count("order", self.order, 1, 20)
+        check_count("order", self.order, 1, _MAX_ORDER)
         check_count("interactions", self.interactions, 1, self.order)
 
     def terms(self, inputs: int) -> int:
@@ -38,7 +45,7 @@ class ChaosBasis:
     """
 
     def __init__(self, chaos: Chaos, samples: Tensor) -> None:
-        varying = samples.std(0).gt(1e-12).nonzero().flatten().tolist()
+        varying = samples.std(0).gt(_CONSTANT).nonzero().flatten().tolist()
         self.size = chaos.terms(len(varying))
         if self.size > MAX_TERMS:
             raise InputError(

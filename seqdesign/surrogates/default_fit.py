@@ -4,10 +4,10 @@ The fit depends on the data alone, never on an earlier fit, so a resumed campaig
 uninterrupted one. That is affordable because an evaluation costs a tenth of one by autograd.
 """
 
-import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,39 +15,112 @@ from scipy.optimize import minimize
 
 from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
+from seqdesign.surrogates.predictor import Memo
 
-_FIT_JITTER = 1e-10
-_SHARED_SPREAD, _OWN_SPREAD = 1.0, 1.0  # prior std of log length scales: jointly, and each
-_MAX_BEND = 4.0
-_MAX_DIRECTIONS = 4
+_JITTER = 1e-10  # relative: more than at prediction, so that the search never meets a cliff
+NOT_POSITIVE_DEFINITE = 1e10  # the loss of a step at which the matrix cannot be factorised
+
+# The search. It stops early, since hyperparameters that the data cannot tell apart predict alike.
+_EVALUATIONS = 80
+_TOLERANCES = {"ftol": 1e-4, "gtol": 2e-2}
+_SHORTER = 1.0  # the log length scales of the second start, below those of the first
+_GLANCE = 6  # evaluations of the second start, to see if it is worth finishing
+_PROMISING = 3.0  # how far its loss may then be above the best
+_ELSEWHERE = 0.5  # and how far some log length scale must differ, or it is going to the same place
+# Learned directions, along which a ridge varies:
+_MOST_DIRECTIONS = 4
+_FEWEST_INPUTS = 3  # in fewer, the length scales alone serve
+_SPARE_RESULTS = 4  # beyond one for each length scale and each entry of a direction
+_LONGER = 0.7  # the log length scales relax by this when a direction takes over their work
+_DIRECTION_BOUNDS = (-10.0, 10.0)
+_PRICE, _GIVE_UP = 0.5, 0.75  # times d log n: a direction's price by BIC; the debt that ends it
+# Refitting:
+_ALWAYS_REFIT = 20  # results, up to which each new one can change the fit much
+_REFIT_GROWTH = 1.1
+
+
+class _Prior(NamedTuple):
+    """A normal prior on one hyperparameter, and its bounds. Data and inputs are standardised."""
+
+    mean: float
+    std: float
+    low: float
+    high: float
+
+
+_SHARED_LENGTH_STD = 1.0  # of a factor common to all the length scales
+
+
+def usual_length(dimension: int) -> float:
+    """About the distance between two standardised points, so that the data are related."""
+    return 2.0 * math.sqrt(dimension)
+
+
+def _priors(dimension: int) -> list[_Prior]:
+    """In the order of ``Slots``. All but the warp's centre are logarithms."""
+    length = _Prior(math.log(usual_length(dimension)), 1.0, -3.5, 6.0)
+    matern = _Prior(-0.5, 1.5, -7.0, 4.0)
+    linear = _Prior(-0.7 - math.log(dimension) / 2, 1.5, -9.0, 2.0)  # half of the std, in all
+    quadratic = square = _Prior(-3.0, 2.0, -12.0, 1.0)  # slight, unless the data ask for it
+    warp_centre = _Prior(0.0, 1.0, -3.0, 3.0)
+    warp_bend = _Prior(-1.5, 1.0, -5.0, math.log(4.0))  # nearly straight over the data
+    roughness = _Prior(-4.5, 2.0, -30.0, 0.0)  # about 1%, unless there is a kink
+    return [
+        *[length] * dimension,
+        matern,
+        linear,
+        quadratic,
+        square,
+        warp_centre,
+        warp_bend,
+        roughness,
+    ]
+
+
+class Slots(NamedTuple):
+    """Where each hyperparameter lies in the vector that is optimised."""
+
+    lengths: slice
+    amplitudes: slice  # of the Matern, linear and quadratic terms, and of each input's square
+    warp: slice  # its centre and its bend
+    roughness: int
+    directions: slice
+
+    @classmethod
+    def of(cls, dimension: int) -> "Slots":
+        amplitudes = slice(dimension, dimension + 4)
+        warp = slice(amplitudes.stop, amplitudes.stop + 2)
+        return cls(slice(dimension), amplitudes, warp, warp.stop, slice(warp.stop + 1, None))
 
 
 @dataclass(frozen=True)
 class Fit:
-    """``vector``: log length scales, 4 log amplitudes, the warp, log roughness, directions."""
-
-    dimension: int
+    slots: Slots
     vector: Array
     loss: float = math.inf
 
     @property
+    def log_lengths(self) -> Array:
+        return self.vector[self.slots.lengths]
+
+    @property
     def metric(self) -> Array:
-        d = self.dimension
-        directions = self.vector[d + 7 :].reshape(-1, d).T
-        return np.hstack([np.diag(np.exp(-self.vector[:d])), directions])
+        """``d x k``: the inverse length scales, then any learned directions."""
+        directions = self.vector[self.slots.directions].reshape(-1, len(self.log_lengths)).T
+        return np.hstack([np.diag(np.exp(-self.log_lengths)), directions])
 
     @property
     def variances(self) -> tuple[float, ...]:
-        return tuple(np.exp(2 * self.vector[self.dimension : self.dimension + 4]).tolist())
+        return tuple(np.exp(2 * self.vector[self.slots.amplitudes]).tolist())
 
     @property
     def roughness(self) -> float:
-        return math.exp(self.vector[self.dimension + 6])
+        return math.exp(self.vector[self.slots.roughness])
 
     @property
     def warp(self) -> tuple[float, float]:
         """The centre and the bend."""
-        centre, log_bend = self.vector[self.dimension + 4 : self.dimension + 6]
+        centre, log_bend = self.vector[self.slots.warp]
         return float(centre), math.exp(log_bend)
 
 
@@ -62,154 +135,143 @@ class Objective:
     """
 
     def __init__(self, x: Array, y: Array, known: Array, warp: bool, prior: bool) -> None:
-        self.x, self.y, self.warp, self.prior = x, y, warp, prior
-        d = self.dimension = x.shape[1]
-        self.known = known + CONSTANT_VARIANCE
+        self.x, self.y = x, y
+        self._warp, self._prior = warp, prior
+        self._dimension = x.shape[1]
+        self.slots = Slots.of(self._dimension)
+        self._known = known + CONSTANT_VARIANCE
         linear = x @ x.T
-        self.trends = (linear, linear**2, x**2 @ (x**2).T)
-        length = math.log(2.0 * math.sqrt(d))
-        # The prior mean, the prior std and the bounds of each entry of the vector.
-        table = [
-            *[(length, _OWN_SPREAD, -3.5, 6.0)] * d,
-            (-0.5, 1.5, -7.0, 4.0),  # Matern
-            (-0.7 - math.log(d) / 2, 1.5, -9.0, 2.0),  # linear
-            (-3.0, 2.0, -12.0, 1.0),  # quadratic
-            (-3.0, 2.0, -12.0, 1.0),  # each input's square
-            (0.0, 1.0, -3.0, 3.0),  # the warp's centre
-            (-1.5, 1.0, -5.0, math.log(_MAX_BEND)),
-            (-4.5, 2.0, -30.0, 0.0),  # roughness
-        ]
-        self.centre, stds = np.transpose(table)[:2]
-        self.bounds = [row[2:] for row in table]
-        covariance = np.diag(stds**2)
-        covariance[:d, :d] += _SHARED_SPREAD**2
-        self.precision = np.linalg.inv(covariance)
+        self._trends = (linear, linear**2, x**2 @ (x**2).T)
+
+        priors = _priors(self._dimension)
+        self.centre = np.array([prior.mean for prior in priors])
+        self._bounds = [(prior.low, prior.high) for prior in priors]
+        covariance = np.diag([prior.std**2 for prior in priors])
+        covariance[self.slots.lengths, self.slots.lengths] += _SHARED_LENGTH_STD**2
+        self._precision = np.linalg.inv(covariance)
 
     def _latent(self, centre: float, bend: float) -> tuple[Array, Array, float, Array]:
         """The warped values, their log Jacobian, and the gradients of both."""
         t = bend * (self.y - centre)
-        slope, angle = 1 / np.sqrt(1 + t * t), np.arcsinh(t)
+        slope = 1 / np.sqrt(1 + t * t)
+        angle = np.arcsinh(t)
+        z = centre + angle / bend
+        z_gradient = np.array([1 - slope, (t * slope - angle) / bend])
         pull = t * slope**2
-        return (
-            centre + angle / bend,
-            np.array([1 - slope, (t * slope - angle) / bend]),
-            np.log(slope).sum(),
-            np.array([bend * pull.sum(), -pull @ t]),
-        )
+        return z, z_gradient, np.log(slope).sum(), np.array([bend * pull.sum(), -pull @ t])
 
-    def sensitivity(self, fit: Fit) -> tuple[float, Array, Array]:
+    def likelihood(self, fit: Fit) -> tuple[float, Array, Array]:
         """Return the data's loss, its gradient, and its ``d x d`` gradient in the metric."""
-        d, metric = self.dimension, fit.metric
+        d, slots = self._dimension, self.slots
+        metric, rough = fit.metric, fit.roughness
         matern, *variances = fit.variances
+        gradient = np.zeros_like(fit.vector)
+
         scaled = self.x @ (math.sqrt(5) * metric)
         norms = (scaled * scaled).sum(1)
         squared = np.maximum(norms[:, None] + norms - 2 * scaled @ scaled.T, 0)
         distance = np.sqrt(squared)
         decay = matern * np.exp(-distance)
-        rough = fit.roughness
-        slope = decay * (1 + 2 * rough + (1 - rough) * distance)
-        smooth = decay * squared / 3
-        terms = [
-            decay * (1 + distance) + (1 - rough) * smooth,
-            *map(np.multiply, variances, self.trends),
-        ]
-        matrix = sum(terms, self.known)
-        matrix.flat[:: len(matrix) + 1] *= 1 + _FIT_JITTER
+        smooth = decay * squared / 3  # what Matern 5/2 has beyond 3/2
+        stationary = decay * (1 + distance) + (1 - rough) * smooth
+        terms = [stationary, *map(np.multiply, variances, self._trends)]
+        matrix = sum(terms, self._known)
+        matrix.flat[:: len(matrix) + 1] *= 1 + _JITTER
+
         factor, failed = lapack.dpotrf(matrix, lower=True)
-        gradient = np.zeros_like(fit.vector)
         if failed:
-            return 1e10, gradient, np.zeros((d, d))
+            return NOT_POSITIVE_DEFINITE, gradient, np.zeros((d, d))
         root, _ = lapack.dtrtri(factor, lower=True)
-        z, loss = self.y, np.log(factor.diagonal()).sum()
-        if self.warp:
+        loss = np.log(factor.diagonal()).sum()
+        z = self.y
+        if self._warp:
             z, z_gradient, jacobian, jacobian_gradient = self._latent(*fit.warp)
             loss -= jacobian
         whitened = root @ z
         solved = whitened @ root
-        if self.warp:
-            gradient[d + 4 : d + 6] = z_gradient @ solved - jacobian_gradient
+
+        if self._warp:
+            gradient[slots.warp] = z_gradient @ solved - jacobian_gradient
         weight = root.T @ root - solved[:, None] * solved  # twice the gradient in the matrix
-        gradient[d : d + 4] = [np.vdot(weight, term) for term in terms]
-        gradient[d + 6] = -0.5 * rough * np.vdot(weight, smooth)
-        edges = weight * slope
+        gradient[slots.amplitudes] = [np.vdot(weight, term) for term in terms]
+        gradient[slots.roughness] = -0.5 * rough * np.vdot(weight, smooth)
+        edges = weight * (decay * (1 + 2 * rough + (1 - rough) * distance))
         curvature = (self.x.T @ edges - self.x.T * edges.sum(0)) @ self.x * (5 / 3)
         in_metric = curvature @ metric
-        gradient[:d] = -in_metric.diagonal() * metric.diagonal()
-        gradient[d + 7 :] = in_metric[:, d:].T.ravel()
+        gradient[slots.lengths] = -in_metric.diagonal() * metric.diagonal()
+        gradient[slots.directions] = in_metric[:, d:].T.ravel()
         return loss + 0.5 * whitened @ whitened, gradient, curvature
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
-        loss, gradient, _ = self.sensitivity(Fit(self.dimension, vector))
-        if self.prior:
-            head, directions = vector[: len(self.centre)], vector[len(self.centre) :]
-            pull = np.concatenate(
-                [self.precision @ (head - self.centre), self.dimension * directions]
-            )
-            loss += 0.5 * pull @ np.concatenate([head - self.centre, directions])
+        loss, gradient, _ = self.likelihood(Fit(self.slots, vector))
+        if self._prior:
+            offsets = vector[: len(self.centre)] - self.centre
+            directions = vector[self.slots.directions]  # each has a prior length of one
+            pull = np.concatenate([self._precision @ offsets, self._dimension * directions])
+            loss += 0.5 * pull @ np.concatenate([offsets, directions])
             gradient += pull
         return loss, gradient
 
-    def descend(self, start: Array, evaluations: int = 80) -> Fit:
-        bounds = self.bounds + [(-10.0, 10.0)] * (len(start) - len(self.bounds))
-        options = {"maxfun": evaluations, "ftol": 1e-4, "gtol": 2e-2}
+    def descend(self, start: Array, evaluations: int = _EVALUATIONS) -> Fit:
+        bounds = self._bounds + [_DIRECTION_BOUNDS] * len(start[self.slots.directions])
+        options = {"maxfun": evaluations, **_TOLERANCES}
         found = minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return Fit(self.dimension, found.x, float(found.fun))
+        return Fit(self.slots, found.x, float(found.fun))
 
     def add_direction(self, fit: Fit) -> Fit:
         """Refit with the direction along which a shorter length scale helps the most."""
-        d = self.dimension
-        direction = np.linalg.eigh(self.sensitivity(fit)[2])[1][:, 0]
-        start = np.concatenate([fit.vector, direction * np.exp(-fit.vector[:d].mean())])
-        start[:d] += 0.7
+        *_, curvature = self.likelihood(fit)
+        direction = np.linalg.eigh(curvature).eigenvectors[:, 0]
+        start = np.concatenate([fit.vector, direction * np.exp(-fit.log_lengths.mean())])
+        start[self.slots.lengths] += _LONGER
         return self.descend(start)
 
 
 def fitted_count(count: int) -> int:
-    """How many of the results to fit to: all up to 20, then a number that grows in steps of 10%."""
-    fitted = min(count, 20)
-    while (larger := math.floor(fitted * 1.1)) <= count and larger > fitted:
+    """How many of the results to fit to: all the first few, then a number that grows in steps."""
+    fitted = min(count, _ALWAYS_REFIT)
+    while fitted < (larger := math.floor(fitted * _REFIT_GROWTH)) <= count:
         fitted = larger
     return fitted
 
 
-def _fit(objectives: Sequence[Objective]) -> tuple[int, Fit]:
-    """Start from long and from short length scales; add directions while the data pay for them."""
-    count, d = objectives[0].x.shape
-    short = objectives[0].centre.copy()
-    short[:d] -= 1.0
-    fits = [objective.descend(objective.centre) for objective in objectives]
-    space = int(np.argmin([fit.loss for fit in fits]))
-    other = objectives[space].descend(short, 6)
-    # It is worth finishing only if it is promising, and not on its way to the same place.
-    if (
-        other.loss < fits[space].loss + 3
-        and np.abs(other.vector - fits[space].vector)[:d].max() > 0.5
-    ):
-        other = objectives[space].descend(other.vector)
-    best = min(fits[space], other, key=lambda fit: fit.loss)
-    richer, price = best, 0.0
-    for rank in range(1, min(d, _MAX_DIRECTIONS + 1)):
-        if d < 3 or count < (rank + 1) * d + 4:
-            break
-        richer, price = objectives[space].add_direction(richer), price + 0.5 * d * math.log(count)
-        if richer.loss + price < best.loss:
-            best, price = richer, 0.0
-        elif price > 0.75 * d * math.log(count):
-            break
-    return space, best
+def _with_second_start(objective: Objective, first: Fit) -> Fit:
+    """The better of ``first``, from long length scales, and a fit from short ones."""
+    start = objective.centre.copy()
+    start[objective.slots.lengths] -= _SHORTER
+    second = objective.descend(start, _GLANCE)
+    promising = second.loss < first.loss + _PROMISING
+    if promising and np.abs(second.log_lengths - first.log_lengths).max() > _ELSEWHERE:
+        second = objective.descend(second.vector)
+    return min(first, second, key=lambda fit: fit.loss)
 
 
-_FITS: dict[bytes, tuple[int, Fit]] = {}
+def _with_directions(objective: Objective, best: Fit) -> Fit:
+    """Add directions while the data pay for them. One may be carried on credit."""
+    count, d = objective.x.shape
+    richer, debt = best, 0.0
+    for rank in range(1, min(d, _MOST_DIRECTIONS + 1)):
+        if d < _FEWEST_INPUTS or count < (rank + 1) * d + _SPARE_RESULTS:
+            break
+        richer = objective.add_direction(richer)
+        debt += _PRICE * d * math.log(count)
+        if richer.loss + debt < best.loss:
+            best, debt = richer, 0.0
+        elif debt > _GIVE_UP * d * math.log(count):
+            break
+    return best
 
 
 def fit_default(
-    spaces: Sequence[Array], y: Array, known: Array, warp: bool, prior: bool
+    spaces: Sequence[Array], y: Array, known: Array, warp: bool, prior: bool, memo: Memo
 ) -> tuple[int, Fit]:
     """Return which of several sets of coordinates suits the data best, and the fit in it."""
-    parts = (*spaces, y, known, np.array([warp, prior, *spaces[0].shape]))
-    key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
-    if (found := _FITS.get(key)) is None:
-        if len(_FITS) > 64:
-            _FITS.clear()
-        found = _FITS[key] = _fit([Objective(x, y, known, warp, prior) for x in spaces])
-    return found
+
+    def fit() -> tuple[int, Fit]:
+        objectives = [Objective(x, y, known, warp, prior) for x in spaces]
+        fits = [objective.descend(objective.centre) for objective in objectives]
+        space = int(np.argmin([each.loss for each in fits]))
+        objective = objectives[space]
+        return space, _with_directions(objective, _with_second_start(objective, fits[space]))
+
+    return memo.recall([*spaces, y, known, np.array([warp, prior, *spaces[0].shape])], fit)

@@ -9,8 +9,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from seqdesign.surrogates.posterior import Prior
+from seqdesign.surrogates.predictor import TINY_VARIANCE
 
-CONSTANT_VARIANCE = 4.0
+CONSTANT_VARIANCE = 4.0  # of standardised data: their mean may be two stds from the function's
 
 
 class TrendedMatern(Kernel):
@@ -29,26 +30,32 @@ class TrendedMatern(Kernel):
         self.metric, self.variances = metric * math.sqrt(5), variances
         self.rough = rough
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        matern, linear, quadratic, additive = self.variances
+    def _trend(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        _, linear, quadratic, additive = self.variances
         if diag:
             terms = x1 * x2
-            product, squares = terms.sum(-1), (terms * terms).sum(-1).mul_(additive)
+            product = terms.sum(-1)
+            squares = (terms * terms).sum(-1).mul_(additive)
         else:
-            product, squares = x1 @ x2.mT, x1**2 @ (additive * x2**2).mT
-        trend = squares.add_(CONSTANT_VARIANCE).addcmul_(
-            product, (product * quadratic).add_(linear)
-        )
-        if diag and x1 is x2:
-            return trend + matern
+            product = x1 @ x2.mT
+            squares = x1**2 @ (additive * x2**2).mT
+        slope = (product * quadratic).add_(linear)
+        return squares.add_(CONSTANT_VARIANCE).addcmul_(product, slope)
+
+    def _squared_distance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         a, b = x1 @ self.metric, x2 @ self.metric
         if diag:
-            squared = (a - b).square().sum(-1)
-        else:
-            squared = (
-                (a @ (-2 * b.mT)).add_((a * a).sum(-1, True)).add_((b * b).sum(-1).unsqueeze(-2))
-            )
-        distance = squared.clamp_min_(1e-30).sqrt()
+            return (a - b).square().sum(-1)
+        cross = a @ (-2 * b.mT)
+        return cross.add_((a * a).sum(-1, True)).add_((b * b).sum(-1).unsqueeze(-2))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        matern = self.variances[0]
+        trend = self._trend(x1, x2, diag)
+        if diag and x1 is x2:
+            return trend + matern
+        squared = self._squared_distance(x1, x2, diag)
+        distance = squared.clamp_min_(TINY_VARIANCE).sqrt()
         shape = torch.add(distance, squared, alpha=(1 - self.rough) / 3).add_(1)
         return trend.addcmul_(shape, distance.neg().exp_(), value=matern)
 
@@ -68,9 +75,9 @@ class Rescaled(Kernel):
 
 
 class LadderKernel(Kernel):
-    """One more rung of fidelity: ``f(x) = slope * below(x) + discrepancy(x)``.
+    """One more fidelity: ``f(x) = slope * below(x) + discrepancy(x)``.
 
-    The last input column is the rung. ``feature`` is the posterior mean of the rung below; a
+    The last input column is the fidelity. ``feature`` is the posterior mean of the one below; a
     random multiple of it in the discrepancy stands for the uncertainty of ``slope``.
     """
 
@@ -78,19 +85,19 @@ class LadderKernel(Kernel):
         self,
         below: Prior,
         discrepancy: Prior,
-        rung: int,
+        fidelity: int,
         slope: float,
         feature: Callable[[Tensor], Tensor],
     ) -> None:
         super().__init__()
         self.below, self.discrepancy = below, discrepancy
-        self.rung, self.slope, self.feature = rung, slope, feature
+        self.fidelity, self.slope, self.feature = fidelity, slope, feature
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         def pair(a: Tensor, b: Tensor) -> Tensor:
             return a * b if diag else a.unsqueeze(-1) * b.unsqueeze(-2)
 
-        top1, top2 = ((x[..., -1] >= self.rung).to(x) for x in (x1, x2))
+        top1, top2 = ((x[..., -1] >= self.fidelity).to(x) for x in (x1, x2))
         own = self.discrepancy.covariance(x1, x2, diag)
         if self.slope:
             feature = self.feature(x1)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
 from seqdesign.errors import InputError, check_choice, check_number
@@ -43,14 +43,3 @@ class GP:
             check_number("mean, unless it is a GPyTorch mean,", self.mean)
         if self.trend is not None and not isinstance(self.trend, Chaos):
             raise InputError(f"trend must be a Chaos, such as Chaos(order=2), not {self.trend!r}.")
-
-    def _check_inputs(self, count: int, kernel: Any = None) -> None:
-        """GPyTorch makes this check in ``__call__``, which the posterior bypasses."""
-        if isinstance(kernel := kernel or self.kernel, Kernel):
-            count = count if kernel.active_dims is None else len(kernel.active_dims)
-            if kernel.ard_num_dims not in (None, count):
-                raise InputError(
-                    f"its kernel has {kernel.ard_num_dims} length scales for {count} input(s)."
-                )
-            if isinstance(kernel, ScaleKernel):
-                self._check_inputs(count, kernel.base_kernel)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
@@ -10,9 +9,13 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from seqdesign.errors import InputError
+from seqdesign.probability.tensors import TINY
+from seqdesign.surrogates.predictor import TINY_VARIANCE, Projection
 
-JITTER = 1e-12  # relative to each point's prior variance
+_JITTERS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # of each point's prior variance, tried in turn
+_ROUNDING = 1e-15  # of the prior variance: the least that a difference of two can resolve
 _CHUNK = 2**17  # kernel entries at a time: small enough to stay in cache
+_FEWEST_ROWS = 256  # of a chunk: with fewer, the calls cost more than the arithmetic
 
 
 @dataclass(frozen=True)
@@ -33,23 +36,14 @@ class Prior:
         return matrix.diagonal(dim1=-2, dim2=-1) if ignored else matrix
 
 
-class Projection(NamedTuple):
-    """Points, with what the data say about them. Shapes are ``... x n`` and ``... x n x k``."""
-
-    x: Tensor
-    mean: Tensor
-    explained: Tensor
-    trend_error: Tensor | None
-
-
 def chunks(x: Tensor, data: int) -> tuple[Tensor, ...]:
     """Split ``... x d`` points into matrices small enough to pair with ``data`` others."""
-    return x.reshape(-1, x.shape[-1]).split(max(256, _CHUNK // max(data, 1)))
+    return x.reshape(-1, x.shape[-1]).split(max(_FEWEST_ROWS, _CHUNK // max(data, 1)))
 
 
 def cholesky(matrix: Tensor, noise: Tensor) -> Tensor:
     """Factorise with the least jitter that works."""
-    for jitter in (JITTER, 1e-10, 1e-8, 1e-6, 1e-4):
+    for jitter in _JITTERS:
         factor, failed = torch.linalg.cholesky_ex(
             matrix + torch.diag(torch.maximum(noise, jitter * matrix.diagonal()))
         )
@@ -79,7 +73,7 @@ class Posterior:
         rows = self._whiten(torch.eye(len(self.x)).to(self.x))
         if self.prior.basis is not None:
             rows = rows - rows @ self.trend @ self.trend.T
-        variances = 1 / rows.square().sum(-1).clamp_min(1e-300)
+        variances = 1 / rows.square().sum(-1).clamp_min(TINY)
         return rows @ self.innovations * variances, variances
 
     def project(self, x: Tensor) -> Projection:
@@ -88,7 +82,7 @@ class Posterior:
         explained = self._whiten(cross).reshape(*x.shape[:-1], len(self.x))
         mean = self.prior.mean(x) + explained @ self.innovations
         if self.prior.basis is None:
-            return Projection(x, mean, explained, None)
+            return Projection(x, mean, explained)
         basis = torch.linalg.solve_triangular(
             self.trend_factor, self.prior.basis(x), upper=True, left=False
         )
@@ -96,14 +90,16 @@ class Posterior:
         return Projection(x, mean, explained, basis - explained @ self.trend)
 
     def variance(self, p: Projection) -> Tensor:
+        assert p.explained is not None
         prior = self.prior.covariance(p.x, p.x, diag=True)
         variance = prior - (p.explained * p.explained).sum(-1)
         if p.trend_error is not None:
             variance = variance + p.trend_error.square().sum(-1)
-        return torch.maximum(variance, 1e-15 * prior + 1e-30)
+        return torch.maximum(variance, _ROUNDING * prior + TINY_VARIANCE)
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         """The ``... x n x m`` posterior covariance between two sets of points."""
+        assert a.explained is not None and b.explained is not None
         covariance = self.prior.covariance(a.x, b.x) - a.explained @ b.explained.mT
         if a.trend_error is not None and b.trend_error is not None:
             covariance = covariance + a.trend_error @ b.trend_error.mT

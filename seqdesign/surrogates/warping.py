@@ -6,6 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+_LARGEST_ANGLE = 30.0  # of the sinh: 1e13 times the data's spread is far enough, and stays finite
+_CONSTANT = 1e-13  # relative: results that vary less do so by rounding
+# A few huge values: if this share of the results lies within that share of their std, the scale is
+# this many times their own spread, and the rest are left to the bend.
+_MOST, _HUDDLED, _ROBUST_SCALE = 0.8, 50, 3
+
 
 @dataclass(frozen=True)
 class Warp:
@@ -28,15 +34,31 @@ class Warp:
 
     def from_latent(self, z: Tensor) -> Tensor:
         if self.bend:
-            z = self.centre + torch.sinh((self.bend * (z - self.centre)).clamp(-30, 30)) / self.bend
+            angle = (self.bend * (z - self.centre)).clamp(-_LARGEST_ANGLE, _LARGEST_ANGLE)
+            z = self.centre + torch.sinh(angle) / self.bend
         return self.shift + self.scale * z
 
     def matched(self, z: Tensor, y: Tensor) -> "Warp":
         """This warp for values ``y`` that are about a linear function of ``from_latent(z)``."""
         standard = (self.from_latent(z) - self.shift) / self.scale
-        weights = (self.bend * (z - self.centre)).cosh()[
-            :, None
-        ] ** -1  # errors as the GP sees them
+        slopes = (self.bend * (z - self.centre)).cosh()
+        weights = slopes[:, None] ** -1  # errors as the GP sees them
         basis = torch.stack([torch.ones_like(z), standard], 1)
         shift, scale = (torch.linalg.pinv(weights * basis) @ (weights[:, 0] * y)).tolist()
         return Warp(shift, abs(scale) or 1.0, math.copysign(1, scale) * self.centre, self.bend)
+
+
+def standardiser(y: Tensor, centred: bool = True, robust: bool = False) -> Warp:
+    """The straight warp that gives ``y`` a mean square of one.
+
+    Args:
+        centred: also take out their mean.
+        robust: let a few huge values stay huge, for a warp that is going to be bent.
+    """
+    shift = float(y.mean()) if centred else 0.0
+    scale = float((y - shift).square().mean().sqrt())
+    if robust:
+        usual = float((y - y.median()).abs().quantile(_MOST, interpolation="lower"))
+        if 0 < usual < scale / _HUDDLED:
+            return Warp(float(y.median()), _ROBUST_SCALE * usual)
+    return Warp(shift, scale if scale > _CONSTANT * abs(shift) else abs(shift) or 1.0)

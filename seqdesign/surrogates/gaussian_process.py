@@ -1,0 +1,93 @@
+"""An exact Gaussian process over one or more fidelities, as a predictor."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from seqdesign.surrogates.calibration import LocalCalibration
+from seqdesign.surrogates.posterior import Posterior, chunks
+from seqdesign.surrogates.predictor import Predictor, Projection
+from seqdesign.surrogates.scaling import InputScaling
+from seqdesign.surrogates.warping import Warp
+
+_TRACKING = 0.995  # the correlation at which a cheaper model is taken to follow the simulator
+
+
+def with_fidelity(scaled: Tensor, fidelity: int) -> Tensor:
+    """The GP's points: ``... x d`` scaled inputs, and the fidelity in a last column."""
+    return torch.cat([scaled, scaled.new_full((*scaled.shape[:-1], 1), fidelity)], -1)
+
+
+def without_fidelity(points: Tensor) -> Tensor:
+    return points[..., :-1]
+
+
+class GaussianProcess(Predictor):
+    """Args:
+    warps: of each fidelity that has results.
+    linked: whether the best fidelity has a slope on the one below.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        scaling: InputScaling,
+        warps: Mapping[int, Warp],
+        linked: bool,
+        calibration: LocalCalibration | None,
+    ) -> None:
+        self._posterior, self._scaling, self._warps = posterior, scaling, warps
+        self._linked, self._calibration = linked, calibration
+        self._best = max(warps)
+        self.typical_input = scaling.centre
+
+    def _points(self, x: Tensor, fidelity: int | None) -> Tensor:
+        return with_fidelity(self._scaling(x), self._best if fidelity is None else fidelity)
+
+    def _factor(self, points: Tensor) -> Tensor | float:
+        return self._calibration(points) if self._calibration else 1.0
+
+    def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
+        return self._posterior.project(self._points(x, fidelity))
+
+    def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        points = self._points(x, fidelity)
+        mean, variance = self._posterior.marginals(points)
+        return mean, variance.sqrt() * self._factor(points)
+
+    def median(self, x: Tensor) -> Tensor:
+        """Without the work of finding the variance."""
+        parts = chunks(self._points(x, None), len(self._posterior.x))
+        mean = torch.cat([self._posterior.project(part).mean for part in parts])
+        return self.output_map().from_latent(mean.reshape(x.shape[:-1]))
+
+    def variance(self, points: Projection) -> Tensor:
+        return self._posterior.variance(points)
+
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self._posterior.covariance(a, b)
+
+    def prior_variance(self, points: Projection) -> Tensor:
+        return self._posterior.prior.covariance(points.x, points.x, diag=True)
+
+    def calibration(self, points: Projection) -> Tensor | float:
+        return self._factor(points.x)
+
+    def output_map(self, fidelity: int | None = None) -> Warp:
+        return self._warps[self._best if fidelity is None else fidelity]
+
+    def leave_one_out(self, fidelity: int) -> tuple[Tensor, Tensor]:
+        own = self._posterior.x[:, -1] == fidelity
+        errors, _ = self._posterior.leave_one_out()
+        return self._posterior.y[own], errors[own]
+
+    def tracks_cheaper(self) -> bool:
+        if not self._linked:
+            return False
+        posterior = self._posterior
+        best = posterior.x[:, -1] == self._best
+        below = max(fidelity for fidelity in self._warps if fidelity < self._best)
+        cheap = posterior.project(with_fidelity(without_fidelity(posterior.x[best]), below)).mean
+        correlation = torch.corrcoef(torch.stack([cheap, posterior.y[best]]))[0, 1]
+        return bool(correlation.abs() > _TRACKING)

@@ -1,0 +1,244 @@
+"""Fitting the Gaussian process that a ``GP`` describes, one fidelity after another.
+
+Each fidelity is a slope times the one below, plus a discrepancy. A ``Chaos`` trend makes it the
+DD-GPCE-Kriging of Lee and Kramer, sections 3.1 and 3.2.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from seqdesign.errors import InputError
+from seqdesign.probability.tensors import as_array, as_tensor
+from seqdesign.surrogates.calibration import LocalCalibration
+from seqdesign.surrogates.chaos import MOMENT_SAMPLES, ChaosBasis
+from seqdesign.surrogates.default_fit import fit_default, fitted_count
+from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
+from seqdesign.surrogates.kernel_fit import fit_kernel
+from seqdesign.surrogates.kernels import LadderKernel, Rescaled, TrendedMatern
+from seqdesign.surrogates.options import GP
+from seqdesign.surrogates.posterior import Posterior, Prior
+from seqdesign.surrogates.predictor import Learner, Runs, TrainingSet
+from seqdesign.surrogates.scaling import InputScaling
+from seqdesign.surrogates.warping import Warp, standardiser
+
+_SPARE_RUNS = 2  # beyond a trend's terms, so that something is left to fit the kernel to
+_SURPRISE = 3.0  # standard deviations: a result that misses by more calls the last fit in question
+_STUDENT = 4  # over the count of results: added to the variance, as a Student-t would have it
+# The link between two fidelities:
+_FEWEST_LINKED = 3  # results, for a line and its scatter
+_FLAT = 1e-9  # a standardised cheaper model that varies less explains nothing
+_SIGNIFICANT = 3.0  # standard deviations by which the slope must differ from zero
+_GENEROUS, _SMALLEST_DISCREPANCY = 3.0, 0.1  # its prior size: times its scatter, and at least
+_LINK_JITTER = 1e-9
+
+
+class _Data(NamedTuple):
+    x: Tensor
+    y: Tensor
+    noise_std: Tensor
+
+
+class _Fit(NamedTuple):
+    """One fidelity's own GP, the warp of its results, and its slope on the one below."""
+
+    prior: Prior
+    warp: Warp
+    slope: float = 0.0
+
+
+class GPLearner(Learner):
+    def __init__(self, gp: GP) -> None:
+        self._gp = gp
+        self.refits = gp.fit == "map" and not gp.trend
+        self.takes_cheaper = gp.fit != "fixed"
+        if gp.trend:
+            self.typical_count = MOMENT_SAMPLES
+
+    def check(self, inputs: int) -> None:
+        _check_length_scales(self._gp.kernel, inputs)
+
+    def fewest_runs(self, inputs: int) -> int:
+        return self._gp.trend.terms(inputs) + _SPARE_RUNS if self._gp.trend else 0
+
+    def fit(self, data: TrainingSet) -> GaussianProcess:
+        return _Ladder(self._gp, data).climb()
+
+
+def _check_length_scales(kernel: object, inputs: int) -> None:
+    """GPyTorch makes this check in ``__call__``, which the posterior bypasses."""
+    if not isinstance(kernel, Kernel):
+        return
+    count = inputs if kernel.active_dims is None else len(kernel.active_dims)
+    if kernel.ard_num_dims not in (None, count):
+        raise InputError(
+            f"its kernel has {kernel.ard_num_dims} length scales for {count} input(s)."
+        )
+    if isinstance(kernel, ScaleKernel):
+        _check_length_scales(kernel.base_kernel, count)
+
+
+def _given_mean(gp: GP, like: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """The prior mean in the node's units, if it is given and not to be fitted."""
+    mean = gp.mean
+    if not isinstance(mean, Mean):
+        return None if mean is None else lambda x: x.new_full(x.shape[:-1], float(mean))
+    if gp.fit == "fixed" or not any(p.requires_grad for p in mean.parameters()):
+        return copy.deepcopy(mean).to(like).requires_grad_(False)
+    return None
+
+
+class _Ladder:
+    """The work of one fit."""
+
+    def __init__(self, gp: GP, data: TrainingSet) -> None:
+        self._gp, self._data = gp, data
+        self._scaling = InputScaling(data.typical)
+        self._basis = ChaosBasis(gp.trend, self._scaling(data.typical)) if gp.trend else None
+        self._given_mean = _given_mean(gp, data.typical)
+        self._fitted_mean = gp.mean if isinstance(gp.mean, Mean) and not self._given_mean else None
+        custom = gp.kernel or gp.trend or self._fitted_mean is not None
+        self._default = gp.fit in ("map", "mle") and not custom
+        self._bendable = self._default and gp.mean is None
+        self._scalings = [self._scaling]  # from which the default fit chooses
+        if self._bendable and len(data.runs) == 1:
+            self._scalings += filter(None, [self._scaling.by_normal_score(data.marginals)])
+        self._warps: dict[int, Warp] = {}
+
+    def climb(self) -> GaussianProcess:
+        below: Posterior | None = None
+        for fidelity, runs in sorted(self._data.runs.items()):
+            count = fitted_count(len(runs)) if self._default else len(runs)
+            posterior, fit = self._add(below, fidelity, runs, count)
+            unfitted = posterior.innovations[len(posterior.x) - len(runs) + count :]
+            if (unfitted.abs() > _SURPRISE).any():
+                posterior, fit = self._add(below, fidelity, runs, len(runs))
+            below, self._warps[fidelity] = posterior, fit.warp
+        calibrated = self._gp.fit == "map" and not posterior.noise.any()
+        calibration = LocalCalibration(posterior, len(runs)) if calibrated else None
+        return GaussianProcess(posterior, self._scaling, self._warps, bool(fit.slope), calibration)
+
+    def _standardiser(self, y: Tensor, robust: bool = False) -> Warp:
+        centred = self._given_mean is None and self._gp.fit != "fixed"
+        return standardiser(y, centred, robust)
+
+    def _add(
+        self, below: Posterior | None, fidelity: int, runs: Runs, count: int
+    ) -> tuple[Posterior, _Fit]:
+        """Condition on all of ``runs``, with hyperparameters fitted to the first ``count``."""
+        device = self._data.typical.device
+        x, y, noise_std = (as_tensor(a, device) for a in (runs.x, runs.y, runs.noise_std))
+        if self._basis and below is None:
+            self._basis.check_determined(self._scaling(x), _SPARE_RUNS)
+        residual = y - self._given_mean(x) if self._given_mean else y
+        first = _Data(x[:count], residual[:count], noise_std[:count])
+        fit = None if below is None else self._fit_above(below, first, fidelity)
+        fit = fit or self._fit_alone(first, bend=self._bendable and not noise_std.any())
+
+        points = with_fidelity(self._scaling(x), fidelity)
+        latent = fit.warp.to_latent(y)
+        noise = (noise_std / fit.warp.scale) ** 2
+        if below is not None:
+            points = torch.cat([below.x, points])
+            latent = torch.cat([below.y, latent])
+            noise = torch.cat([below.noise, noise])
+        return Posterior(
+            self._joint_prior(below, fit, fidelity, len(y)), points, latent, noise
+        ), fit
+
+    def _joint_prior(self, below: Posterior | None, fit: _Fit, fidelity: int, count: int) -> Prior:
+        """Of this fidelity and all below it."""
+        given, scaling, basis = self._given_mean, self._scaling, self._basis
+
+        def own_mean(points: Tensor) -> Tensor:
+            if given is None:
+                return fit.prior.mean(points)
+            inputs = scaling.undo(without_fidelity(points))
+            return fit.prior.mean(points) + given(inputs) / fit.warp.scale
+
+        widening = 1 + _STUDENT / count if self._gp.fit == "map" else 1.0
+        kernel = Rescaled(fit.prior.kernel, without_fidelity, widening)
+        if below is None:
+            return Prior(kernel, own_mean, basis and (lambda p: basis(without_fidelity(p))))
+
+        def mean(points: Tensor) -> Tensor:
+            lower = below.prior.mean(points)
+            return (own_mean(points) + fit.slope * lower).where(points[..., -1] >= fidelity, lower)
+
+        def cheap(points: Tensor) -> Tensor:
+            return below.project(points).mean
+
+        return Prior(LadderKernel(below.prior, Prior(kernel), fidelity, fit.slope, cheap), mean)
+
+    def _fit_alone(self, data: _Data, bend: bool) -> _Fit:
+        warp = self._standardiser(data.y, robust=bend)
+        if self._gp.fit == "fixed":
+            kernel = copy.deepcopy(self._gp.kernel).to(data.x).requires_grad_(False).eval()
+            return _Fit(Prior(Rescaled(kernel, self._scaling.undo, warp.scale**-2)), warp)
+        noise = ((data.noise_std / warp.scale) ** 2).diag()
+        prior, centre, amount = self._fit_kernel(data.x, warp.to_latent(data.y), noise, bend)
+        return _Fit(prior, replace(warp, centre=centre, bend=amount))
+
+    def _fit_kernel(
+        self, x: Tensor, y: Tensor, known: Tensor, bend: bool = False
+    ) -> tuple[Prior, float, float]:
+        """Fit one GP, given ``known``, a covariance that the data also carry.
+
+        Returns it with the centre and the bend of the output's warp.
+        """
+        gp = self._gp
+        if not self._default:
+            data = self._scaling(x), y, known.diagonal()
+            prior = fit_kernel(gp.kernel, self._fitted_mean, self._basis, gp.fit, data)
+            return (
+                Prior(prior.kernel, lambda points: prior.mean(without_fidelity(points))),
+                0.0,
+                0.0,
+            )
+        spaces = [as_array(scaling(x)) for scaling in self._scalings]
+        space, fit = fit_default(
+            spaces, as_array(y), as_array(known), bend, gp.fit == "map", self._data.memo
+        )
+        self._scaling = self._scalings[space]
+        kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances, fit.roughness)
+        return Prior(kernel), *(fit.warp if bend else (0.0, 0.0))
+
+    def _fit_above(self, below: Posterior, data: _Data, fidelity: int) -> _Fit | None:
+        """Fit ``slope * below + discrepancy``. None if the slope could be zero."""
+        x, y, noise_std = data
+        points = with_fidelity(self._scaling(x), fidelity)
+        projection = below.project(points)
+        cheap = projection.mean
+        if len(y) < _FEWEST_LINKED or cheap.std() < _FLAT:
+            return None
+        lower = self._warps[max(self._warps)]
+        bent = lower.bend and not noise_std.any()
+        warp = lower.matched(cheap, y) if bent else self._standardiser(y)
+        z = warp.to_latent(y)
+
+        # A first slope by least squares. What it leaves is the discrepancy, with three known parts.
+        slope = float((cheap - cheap.mean()) @ z / (cheap.var(correction=0) * len(z)))
+        residual = z - slope * cheap
+        noise = ((noise_std / warp.scale) ** 2).diag()
+        error_of_slope = torch.outer(cheap, cheap)
+        error_of_cheap = slope**2 * below.covariance(projection, projection)
+        known = noise + error_of_slope + error_of_cheap
+
+        size = (
+            max(_GENEROUS * float(residual.std()), _SMALLEST_DISCREPANCY) if self._default else 1.0
+        )
+        own, *_ = self._fit_kernel(x, residual / size, known / size**2)
+        own = replace(own, kernel=Rescaled(own.kernel, lambda p: p, size**2))
+
+        # Then the slope's posterior, under that covariance.
+        matrix = own.covariance(self._scaling(x), self._scaling(x)) + known
+        solved = torch.linalg.solve(matrix + _LINK_JITTER * torch.eye(len(y)).to(y), cheap)
+        slope += float(solved @ (residual - own.mean(points)))
+        variance = float(1 - solved @ cheap)
+        return _Fit(own, warp, slope) if slope**2 > _SIGNIFICANT**2 * variance else None

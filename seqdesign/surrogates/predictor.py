@@ -1,0 +1,224 @@
+"""What the rest of the package knows of a surrogate: a predictor, and the learner that makes it."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.streams import sobol_normal
+from seqdesign.probability.tensors import Array, as_tensor
+
+T = TypeVar("T")
+
+_REMEMBERED = 16  # fits: those of a few fidelities, with and without their latest results
+_DRAW_JITTER = 1e-12  # of the prior variance, so that equal points can be drawn together
+_ANCHORS = 384  # inputs at which joint paths are exact: their cost grows with the cube of this
+_FAINT = 1e-5  # of the largest mode of a path: a fainter one is rounding error
+# A function is simple if this share of its results can be predicted from the rest to within
+# this share of their standard deviation.
+_SIMPLE_SHARE, _SIMPLE_ERROR = 0.8, 0.02
+TINY_VARIANCE = 1e-30  # keeps a square root and its gradient finite
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Results of one simulator: ``n x d`` inputs, ``n`` values and their ``n`` noise stds."""
+
+    x: Array
+    y: Array
+    noise_std: Array
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __add__(self, other: "Runs") -> "Runs":
+        return Runs(
+            np.concatenate([self.x, other.x]),
+            np.concatenate([self.y, other.y]),
+            np.concatenate([self.noise_std, other.noise_std]),
+        )
+
+    def __getitem__(self, rows: slice) -> "Runs":
+        return Runs(self.x[rows], self.y[rows], self.noise_std[rows])
+
+
+class Memo:
+    """The latest fits of one surrogate, by their data. It saves time, and changes no result."""
+
+    def __init__(self) -> None:
+        self._fits: dict[bytes, Any] = {}
+
+    def recall(self, data: Sequence[Array], fit: Callable[[], T]) -> T:
+        key = hashlib.sha256(b"".join(part.tobytes() for part in data)).digest()
+        found = self._fits.pop(key, None) or fit()
+        self._fits = dict([*self._fits.items(), (key, found)][-_REMEMBERED:])
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """Attributes:
+    runs: by fidelity, cheapest first. Predictions are for the last.
+    typical: ``n x d`` draws of the inputs, which set the scale of each.
+    marginals: by column, the distributions of the inputs that are skewed.
+    """
+
+    runs: Mapping[int, Runs]
+    typical: Tensor
+    marginals: Mapping[int, Distribution] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
+
+    @property
+    def best(self) -> Runs:
+        return self.runs[max(self.runs)]
+
+
+class Projection(NamedTuple):
+    """``... x n`` points in a predictor's own coordinates, with the latent mean there.
+
+    A GP adds the ``... x n x k`` parts from which any covariance follows by one product.
+    """
+
+    x: Tensor
+    mean: Tensor
+    explained: Tensor | None = None
+    trend_error: Tensor | None = None
+
+    def only(self, index: int) -> "Projection":
+        return Projection._make(None if part is None else part[index, None] for part in self)
+
+
+class OutputMap(Protocol):
+    """An increasing map from latent values to the node's own. ``scale`` is its typical slope."""
+
+    @property
+    def scale(self) -> float: ...
+
+    def from_latent(self, z: Tensor) -> Tensor: ...
+
+
+class Predictor(ABC):
+    """A normal distribution over a latent function, and the map from that to the node's values.
+
+    ``x`` is always ``... x d`` inputs in their own units. A ``fidelity`` of None is the best one
+    that has results.
+
+    Attributes:
+        typical_input: ``d``; a point at which it is safe to predict.
+        noise_std: of a result, in the node's units, if it was inferred and not declared.
+    """
+
+    typical_input: Tensor
+    noise_std = 0.0
+
+    @abstractmethod
+    def project(self, x: Tensor, fidelity: int | None = None) -> Projection: ...
+
+    @abstractmethod
+    def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        """The latent mean and standard deviation, in bounded memory."""
+
+    @abstractmethod
+    def variance(self, points: Projection) -> Tensor: ...
+
+    @abstractmethod
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        """``... x n x m``, between two sets of points."""
+
+    @abstractmethod
+    def output_map(self, fidelity: int | None = None) -> OutputMap: ...
+
+    def prior_variance(self, points: Projection) -> Tensor:
+        """The size against which a variance is rounding error. Latent values are about one."""
+        return torch.ones_like(points.mean)
+
+    def calibration(self, points: Projection) -> Tensor | float:
+        """The factor on the std that ``marginals`` includes, and ``variance`` does not."""
+        return 1.0
+
+    def leave_one_out(self, fidelity: int) -> tuple[Tensor, Tensor] | None:
+        """The latent results, and the error in each when predicted from the rest; if known."""
+        return None
+
+    def tracks_cheaper(self) -> bool:
+        """Whether the fidelity below, rescaled, nearly accounts for the best one's results."""
+        return False
+
+    # What follows from those
+
+    def is_simple(self, fidelity: int) -> bool:
+        """Whether most results can be predicted almost exactly from the others."""
+        if (left_out := self.leave_one_out(fidelity)) is None:
+            return False
+        values, errors = left_out
+        return bool(errors.abs().quantile(_SIMPLE_SHARE) < _SIMPLE_ERROR * values.std())
+
+    def median(self, x: Tensor) -> Tensor:
+        return self.output_map().from_latent(self.marginals(x)[0])
+
+    def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
+        """The node's value where the latent function lies ``e`` stds above its mean."""
+        mean, std = self.marginals(x, fidelity)
+        return self.output_map(fidelity).from_latent(mean + std * e)
+
+    def predict(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        """The median, and half the range from one standard deviation below it to one above."""
+        offsets = x.new_tensor([-1.0, 0.0, 1.0]).reshape(3, *[1] * (x.ndim - 1))
+        low, median, high = self.value(x, offsets, fidelity)
+        return median, (high - low) / 2
+
+    def draw(self, x: Tensor, normals: Tensor) -> Tensor:
+        """Joint draws at ``... x q x d`` inputs, from ``s x ... x q`` standard normals."""
+        points = self.project(x)
+        jitter = _DRAW_JITTER * self.prior_variance(points) + TINY_VARIANCE
+        factor = torch.linalg.cholesky(self.covariance(points, points) + torch.diag_embed(jitter))
+        errors = (factor @ normals.unsqueeze(-1))[..., 0]
+        return self.output_map().from_latent(points.mean + self.calibration(points) * errors)
+
+    def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """How many stds above its mean each of ``count`` joint paths lies, at ``n x d`` inputs.
+
+        The paths are exact at the first inputs. Elsewhere, what those leave open is independent.
+        """
+        points = self.project(x)
+        anchors = self.project(x[:_ANCHORS])
+        scale = torch.outer(self.variance(points).sqrt(), self.variance(anchors).sqrt())
+        correlation = (self.covariance(points, anchors) / scale).clamp(-1, 1)
+        sizes, shapes = torch.linalg.eigh(correlation[:_ANCHORS])
+        kept = (sizes > _FAINT * sizes[-1]).nonzero()[:, 0].flip(0)
+        loadings = correlation @ (shapes[:, kept] / sizes[kept].sqrt())
+        loadings /= loadings.norm(dim=1, keepdim=True).clamp_min(1.0)  # rounding, next to a run
+        rest = (1 - loadings.square().sum(1)).clamp_min(0).sqrt()
+        shared = as_tensor(sobol_normal(count, len(kept), rng), x.device)
+        own = as_tensor(rng.standard_normal((count, len(x))), x.device)
+        return shared @ loadings.T + rest * own
+
+
+class Learner(ABC):
+    """Makes a predictor from runs. A new kind of surrogate is one of each, in one file.
+
+    Attributes:
+        typical_count: how many draws of the inputs it needs, to know their distribution.
+        refits: whether one more result can change its fit, so that the change shows an error.
+        takes_cheaper: whether it can learn from several fidelities.
+    """
+
+    typical_count = 1024  # the mean and the spread of each input, to a few per cent
+    refits = True
+    takes_cheaper = False
+
+    @abstractmethod
+    def fit(self, data: TrainingSet) -> Predictor: ...
+
+    def check(self, inputs: int) -> None:  # noqa: B027
+        """Refuse a surrogate with this many inputs, if it cannot be learned."""
+
+    def fewest_runs(self, inputs: int) -> int:
+        """Below this there is no predictor. It is 0 if any one result will do."""
+        return 0
