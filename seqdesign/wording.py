@@ -1,8 +1,9 @@
 """Estimates and campaigns in words, for the terminal, notebooks and the report alike."""
 
+import html
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 STOP_REASONS = {
@@ -120,6 +121,17 @@ def maker(made_by: Mapping[str, Any] | None) -> str:
     design = ", ".join(f"{name}={x:.8g}" for name, x in made_by["design"].items())
     model = f"{made_by.get('file', 'the model')} with checksum {made_by['model']}"
     return f"{model}, at {design}" if design else model
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table in which every cell is text, whatever it holds."""
+
+    def line(cells: Sequence[object], tag: str) -> str:
+        start = f'<{tag} style="text-align:left">'
+        return f"<tr>{''.join(f'{start}{html.escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
+
+    head = f"<thead>{line(header, 'th')}</thead>" if header else ""
+    return f"<table>{head}<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
 
 
 def as_text(rows: list[tuple[str, str]]) -> str:

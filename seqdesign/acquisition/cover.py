@@ -24,12 +24,12 @@ class Cover:
         self._directions = scores.directions
         x = known.view.inputs_of(node, self._directions.candidates(radius))
         x = node.clip(x[np.isfinite(x).all(1)])
-        self._x = x[~known.crashes(node, node.top, x)]
+        self._x = x[~known.crashes(node, node.simulator.fidelity, x)]
         self._candidates = scores.stands_for(self._x)
         # Where no run can get past the radius, the inputs end, or the crashes are counted apart.
         self._wanted = self._directions.reached(self._candidates) >= radius
 
-        runs = known.data(node, node.top, pending)
+        runs = known.data(node, node.simulator.fidelity, pending)
         self._tried = scores.stands_for(runs)
         # A run that failed against the GP's word may have met the very region that is sought.
         surprises = [
@@ -51,4 +51,6 @@ class Cover:
         )
         if best is None:
             return None
-        return self._known.request(self._node, self._node.top, self._x[fresh][best], "probe")
+        return self._known.request(
+            self._node, self._node.simulator.fidelity, self._x[fresh][best], "probe"
+        )

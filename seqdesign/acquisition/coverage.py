@@ -15,7 +15,6 @@ from seqdesign.model.nodes import Surrogate
 from seqdesign.model.view import View
 from seqdesign.probability.streams import unit_vectors
 from seqdesign.probability.tensors import Array
-from seqdesign.sampling.unexplored import feeding
 
 _CANDIDATES = 600
 
@@ -76,8 +75,8 @@ def ball(
     ``Region.u`` has the columns of ``view.joined()``, with zeros for the other inputs. With
     ``stretch`` the ball grows by that power of the count of inputs, from two on.
     """
-    own, columns = feeding(view, node), view.joined().aleatory
-    size, inputs = len(own.aleatory), partial(own.inputs_of, node)
+    own, columns = view.feeding(node), view.joined().layout.aleatory
+    size, inputs = own.layout.u_size, partial(own.inputs_of, node)
     directions = unit_vectors(_CANDIDATES, size, rng) if size else np.zeros((1, 0))
     if size > len(node.inputs):  # many inputs merge into few: go the ways that move those few
         moved = np.nan_to_num(inputs(directions) - inputs(-directions), posinf=0, neginf=0)
@@ -93,7 +92,7 @@ def ball(
     points = np.vstack([np.zeros(size), radius * radii[:, None] * directions])
     x = inputs(points)
     u = np.zeros((len(points), len(columns)))
-    u[:, [columns.index(name) for name in own.aleatory]] = points
+    u[:, [columns.index(name) for name in own.layout.aleatory]] = points
     finite = np.asarray(np.isfinite(x).all(1))
     if not finite[0]:
         own.values(points[:1])  # raises the error that names the node

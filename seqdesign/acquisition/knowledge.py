@@ -37,7 +37,7 @@ class Knowledge:
         engine: Engine,
         seed: int,
     ) -> None:
-        self.view, self.model, self.quantity = view, view.model, quantity
+        self.view, self.model, self.quantity = view, view.state, quantity
         self.settled, self.engine, self.seed = list(settled), engine, seed
         self._step = sum(e.state == "done" for e in settled)
         self._refined: dict[float, tuple[Estimate, Survey]] = {}
@@ -50,15 +50,22 @@ class Knowledge:
     @property
     def ready(self) -> bool:
         """Whether every simulator has given a result, so that there is an estimate."""
-        return all(node.top in self.model._runs[node.name] for node in self.view.surrogates)
+        return all(
+            node.simulator.fidelity in self.model.evidence.runs_of(node.name)
+            for node in self.view.surrogates
+        )
 
     def short(self, pending: Sequence[Experiment] = ()) -> list[tuple[Surrogate, int]]:
         """The rungs whose initial design is incomplete."""
 
         def size(node: Surrogate) -> int:
-            return max(self.engine.initial or len(node.inputs) + 2, node.runs_for_trend)
+            return max(self.engine.initial or len(node.inputs) + 2, node.fewest_runs)
 
-        rungs = ((node, rung) for node in self.view.surrogates for rung in range(node.top + 1))
+        rungs = (
+            (node, rung)
+            for node in self.view.surrogates
+            for rung in range(node.simulator.fidelity + 1)
+        )
         return [
             (node, rung) for node, rung in rungs if len(self.data(node, rung, pending)) < size(node)
         ]
@@ -89,7 +96,7 @@ class Knowledge:
         """The estimate from this step's own samples."""
         if not self.engine.guards:
             return unscented(self.survey, self.engine.kept, self.engine.tau)
-        draws = 32 if len(self.view.epistemic) == 1 else 64
+        draws = 32 if self.view.layout.e_size == 1 else 64
         effort = Effort(draws, self.engine.kept, self.engine.tau)
         return double_loop(self.survey, effort, self.rng("rough"))
 
@@ -101,12 +108,14 @@ class Knowledge:
 
     def data(self, node: Surrogate, rung: int, pending: Sequence[Experiment] = ()) -> Array:
         """Where one rung of a surrogate has been run, or is being run."""
-        waiting = [e.inputs for e in pending if e.label == node.label(rung)]
-        runs = self.model._runs[node.name].get(rung)
+        waiting = [e.inputs for e in pending if e.label == node.sources[rung].label]
+        runs = self.model.evidence.runs_of(node.name).get(rung)
         return np.vstack([points_of(node, waiting), *([runs.x] if runs else [])])
 
     def failed(self, node: Surrogate, rung: int) -> Array:
-        failed = (e for e in self.settled if e.state == "failed" and e.label == node.label(rung))
+        failed = (
+            e for e in self.settled if e.state == "failed" and e.label == node.sources[rung].label
+        )
         return points_of(node, [e.inputs for e in failed])
 
     def working(self, test: Measurement) -> bool:
@@ -116,8 +125,10 @@ class Knowledge:
     def miss(self, experiment: Experiment) -> float:
         """The error of a run's prediction, as a share of the range of that simulator's results."""
         error = (experiment.surprise or 0) * (experiment.predicted_std or 0)
-        rung = self.model._node(experiment.name, Surrogate).rung(experiment.fidelity)
-        return error / (float(np.ptp(self.model._runs[experiment.name][rung].y)) or 1.0)
+        rung = (
+            self.model.graph.node(experiment.name, Surrogate).source(experiment.fidelity).fidelity
+        )
+        return error / (float(np.ptp(self.model.evidence.runs_of(experiment.name)[rung].y)) or 1.0)
 
     def refuted_by(self, experiment: Experiment) -> bool:
         """Whether a run's result was outside its predicted range, and by enough to matter."""
@@ -148,14 +159,14 @@ class Knowledge:
         request = Experiment(
             name=node.name,
             inputs=dict(zip(node.inputs, x.tolist(), strict=True)),
-            fidelity=None if rung == node.top else rung,
-            cost=node.version(rung).cost,
+            fidelity=None if rung == node.simulator.fidelity else rung,
+            cost=node.sources[rung].cost,
             reason=reason,
         )
         if reason == "initial":
             return request
-        mean, std = self.model._emulator(node.name).predict(
-            as_tensor(x[None], self.model.device), rung
+        mean, std = self.model.predictor(node.name).predict(
+            as_tensor(x[None], self.model.graph.device), rung
         )
         return replace(
             request, predicted=float(mean), predicted_std=math.hypot(std, node.noise_std)

@@ -48,7 +48,7 @@ class LookAhead(AcquisitionFunction):
         check_choice(
             "criterion", criterion, ("H1", "H2", "H3")[not isinstance(quantity, Failure) :]
         )
-        node = model._node(name)
+        node = view.graph.node(name)
         if not (node in view.surrogates or (isinstance(node, Measurement) and view.parameters)):
             raise InputError(f"{name!r} is no surrogate or measurement that {quantity} depends on.")
         rng = stream(seed, "look-ahead")
@@ -59,11 +59,13 @@ class LookAhead(AcquisitionFunction):
         self.bounds = torch.zeros(2, 0, dtype=torch.float64, device=model.device)
         self._node = node
         if isinstance(node, Surrogate):
-            self._rung = node.rung(fidelity)
-            if self._rung not in model._runs[name]:
-                raise InputError(f"{node.label(self._rung)!r} has no results yet: see train().")
+            self._rung = node.source(fidelity).fidelity
+            if self._rung not in view.state.evidence.runs_of(name):
+                raise InputError(
+                    f"{node.sources[self._rung].label!r} has no results yet: see train()."
+                )
             x = as_tensor(node.clip(self._outlook.inputs(node)[0]), model.device)
-            self.bounds, self._cost = torch.stack(x.aminmax(dim=0)), node.version(self._rung).cost
+            self.bounds, self._cost = torch.stack(x.aminmax(dim=0)), node.sources[self._rung].cost
         elif isinstance(node, Measurement):
             self._cost = node.cost
 

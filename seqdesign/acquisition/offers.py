@@ -34,13 +34,13 @@ class Offer:
 
 def _reckon_with(outlook: Outlook, experiment: Experiment) -> Outlook:
     """The outlook once this experiment is under way too."""
-    outlook, model = copy.copy(outlook), outlook.view.model
-    outlook.taken, node = list(outlook.taken), model._nodes[experiment.name]
+    outlook, model = copy.copy(outlook), outlook.view.state
+    outlook.taken, node = list(outlook.taken), model.graph.nodes[experiment.name]
     if isinstance(node, Measurement):
         outlook.take(outlook.measurement(node))
     elif isinstance(node, Surrogate) and node in outlook.view.surrogates:
-        x = as_tensor(points_of(node, [experiment.inputs]), model.device)
-        outlook.take(outlook.runs(node, x, node.rung(experiment.fidelity)))
+        x = as_tensor(points_of(node, [experiment.inputs]), model.graph.device)
+        outlook.take(outlook.runs(node, x, node.source(experiment.fidelity).fidelity))
     return outlook
 
 
@@ -55,7 +55,7 @@ def _candidates(known: Knowledge, outlook: Outlook, node: Surrogate) -> Array:
     """Indices of the outlook's points at which a run of ``node`` is worth scoring."""
     if outlook.criterion in POINTWISE:
         return np.argsort(-as_array(outlook.pointwise()), kind="stable")[:_CANDIDATES]
-    share = outlook.direction[:, known.view.epistemic.index(node.name)] ** 2
+    share = outlook.direction[:, known.view.layout.e_column(node.name)] ** 2
     chance = as_array(outlook.doubts * share) * (np.abs(outlook.u).max(1) < MAX_RADIUS + 1)
     return np.unique(systematic_choice(chance + 1e-300, _CANDIDATES, known.rng("candidates")))
 
@@ -78,10 +78,10 @@ def offers(known: Knowledge, outlook: Outlook) -> list[Offer]:
     model, before, found = known.model, max(float(outlook.expected()), 1e-300), []
     for node in known.view.surrogates:
         candidates = node.clip(outlook.inputs(node)[0][_candidates(known, outlook, node)])
-        for rung in sorted(model._runs[node.name]):
+        for rung in sorted(model.evidence.runs_of(node.name)):
             if not len(x := candidates[~known.crashes(node, rung, candidates)]):
                 continue
-            options = outlook.runs(node, as_tensor(x, model.device), rung)
+            options = outlook.runs(node, as_tensor(x, model.graph.device), rung)
             scores = outlook.screen(options)
             finalists = scores.argsort(descending=True)[:_FINALISTS].tolist()
             if outlook.criterion in POINTWISE:
@@ -89,8 +89,8 @@ def offers(known: Knowledge, outlook: Outlook) -> list[Offer]:
             after, best = outlook.expected(options, finalists).min(0)
             request = known.request(node, rung, x[finalists[int(best)]], "gain")
             found.append(Offer(request, 1 - float(after) / before))
-    for name in model._names(Measurement):
-        test = model._node(name, Measurement)
+    for name in model.graph.names(Measurement):
+        test = model.graph.node(name, Measurement)
         if known.working(test):
             found.append(Offer(Experiment(name=name, cost=test.cost), _test_gain(outlook, test)))
     return found

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 import torch
 from numpy.polynomial.hermite_e import hermegauss
@@ -67,15 +66,17 @@ class Outlook:
         self, survey: Survey, criterion: str, kept: int, rng: np.random.Generator, nodes: int = 9
     ) -> None:
         self.view, self.quantity, self.criterion = survey.view, survey.quantity, criterion
-        view, device = self.view, survey.view.model.device
+        view, device = self.view, survey.view.graph.device
         chance = survey.doubts + 1e-300
         index, repeats = np.unique(systematic_choice(chance, kept, rng), return_counts=True)
         weights = survey.weights[index] * repeats * (chance.sum() / kept / chance[index])
         eta, sigma, direction = (values[index] for values in survey.margins)
-        self.u, graph = survey.u[index], view.model._graph
+        self.u = survey.u[index]
         # A surrogate with uncertain inputs matters where they would put the point on the limit.
         self.e = eta.clip(-2.5, 2.5)[:, None] * direction
-        if any(nx.ancestors(graph, node.name) & {*view.epistemic} for node in view.surrogates):
+        if any(
+            view.graph.ancestors(node.name) & {*view.layout.epistemic} for node in view.surrogates
+        ):
             moved = direction_at(view, self.quantity._sign, self.u, self.e)
             direction = np.where(moved.any(1, keepdims=True), moved, direction)
         self.eta, self.sigma, self.direction, self.weights = (
@@ -88,33 +89,35 @@ class Outlook:
     def inputs(self, node: Surrogate) -> tuple[Array, Projection, Tensor]:
         """Where the points evaluate ``node``, and the loss's correlation per unit of its GP."""
         if node.name not in self._inputs:
-            emulator = self.view.model._emulator(node.name)
+            emulator = self.view.state.predictor(node.name)
             x = self.view.inputs_of(node, self.u, self.e)
             usable = np.asarray(np.isfinite(x).all(1))
             x = np.where(usable[:, None], x, emulator.typical_input.cpu().numpy())
             where = emulator.project(as_tensor(x, self.eta.device))
-            share = self.direction[:, self.view.epistemic.index(node.name)]
+            share = self.direction[:, self.view.layout.e_column(node.name)]
             share = share * as_tensor(usable, share.device)
             self._inputs[node.name] = x, where, share / emulator.variance(where).sqrt()
         return self._inputs[node.name]
 
     def runs(self, node: Surrogate, x: Tensor, rung: int) -> Options:
         """Runs of a surrogate at ``c x d`` inputs."""
-        emulator = self.view.model._emulator(node.name)
+        emulator = self.view.state.predictor(node.name)
         _, points, slope = self.inputs(node)
         where, posterior = emulator.project(x, rung), emulator
         noise = (node.noise_std / emulator.output_map(rung).scale) ** 2
         floor = 1e-11 * posterior.prior_variance(where)
         scale = (posterior.variance(where) + noise + floor).sqrt()
         rho = posterior.covariance(where, points) * slope / scale[:, None]
-        axes = as_tensor(np.equal(self.view.epistemic, node.name), x.device)
+        axes = as_tensor(np.equal(self.view.layout.epistemic, node.name), x.device)
         return Options(node.name, rho, axes, where, scale)
 
     def measurement(self, node: Measurement) -> Options:
-        model, loading = self.view.model, np.zeros(len(self.view.epistemic))
+        model, loading = self.view.state, np.zeros(self.view.layout.e_size)
         if self.view.parameters:
-            loading[: len(self.view.parameters)] = model._beliefs.loading(Likelihood(model, node))
-        scale = as_tensor(loading, model.device)
+            loading[: len(self.view.parameters)] = model.posterior.loading(
+                Likelihood(model.graph, node)
+            )
+        scale = as_tensor(loading, model.graph.device)
         axes = scale**2 / (scale @ scale).clamp_min(1e-300)
         return Options(node.name, (self.direction @ scale)[None], axes, None, scale)
 
@@ -125,7 +128,7 @@ class Outlook:
         if options.where is None or other.where is None or options.name != other.name:
             return options.rho.new_zeros(len(options.rho))
         one = other.where.only(index)
-        covariance = self.view.model._emulator(options.name).covariance(options.where, one)
+        covariance = self.view.state.predictor(options.name).covariance(options.where, one)
         return covariance[:, 0] / (options.scale * other.scale[index])
 
     def _news(self, options: Options) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-import networkx as nx
 import torch
 
 from seqdesign.acquisition import offers
@@ -70,10 +69,16 @@ class Planner:
         if request is not None or not (insist or filling):
             return request
         if known.view.surrogates:
-            node = min(known.view.surrogates, key=lambda n: len(known.data(n, n.top, pending)))
+            node = min(
+                known.view.surrogates,
+                key=lambda n: len(known.data(n, n.simulator.fidelity, pending)),
+            )
             region = known.region(node, self._scope.radius)
-            return known.fill(node, node.top, pending, "gain", region)
-        tests = [known.model._node(name, Measurement) for name in known.model._names(Measurement)]
+            return known.fill(node, node.simulator.fidelity, pending, "gain", region)
+        tests = [
+            known.model.graph.node(name, Measurement)
+            for name in known.model.graph.names(Measurement)
+        ]
         cheapest = min(tests, key=lambda test: test.cost, default=None)
         return Experiment(name=cheapest.name, cost=cheapest.cost) if cheapest else None
 
@@ -81,7 +86,7 @@ class Planner:
         self, pending: Sequence[Experiment], allowance: float, probing: bool = True
     ) -> Experiment | None:
         known, pointwise = self.known, self.criterion in offers.POINTWISE
-        if not known.view.epistemic or known.survey.doubts.sum() < 1e-30:
+        if not known.view.layout.epistemic or known.survey.doubts.sum() < 1e-30:
             return None
         outlook = offers.outlook_for(known, self.criterion, pending)
         found = offers.offers(known, outlook)
@@ -122,37 +127,36 @@ class Planner:
         known = self.known
         unfinished = {node.name for node, _ in known.short()}
         wanted = sorted(
-            known.short(pending), key=lambda pair: pair[1] > 0 and pair[1] == pair[0].top
+            known.short(pending),
+            key=lambda pair: pair[1] > 0 and pair[1] == pair[0].simulator.fidelity,
         )
         if extra:
             wanted += sorted(
                 known.short(), key=lambda pair: len(known.data(pair[0], pair[1], pending))
             )
         for node, rung in wanted:
-            if nx.ancestors(known.model._graph, node.name) & unfinished:
+            if known.model.graph.ancestors(node.name) & unfinished:
                 continue
-            if rung and rung == node.top and (scout := self._scout()):
+            if rung and rung == node.simulator.fidelity and (scout := self._scout()):
                 yield scout._place(node, known, pending)
-            elif not (rung and rung == node.top and pending) or extra:
+            elif not (rung and rung == node.simulator.fidelity and pending) or extra:
                 yield known.fill(node, rung, pending, "initial", known.region(node))
 
     def _scout(self) -> "Planner | None":
         """A planner that trusts the cheaper models, once only the simulators lack runs."""
-        known, model = self.known, self.known.model._copy()
+        known, evidence = self.known, self.known.model.evidence
         for node, rung in known.short():
-            if not rung or rung < node.top:
+            if not rung or rung < node.simulator.fidelity:
                 return None
-            model._runs[node.name] = {k: v for k, v in model._runs[node.name].items() if k < rung}
-        model._emulators = {}
-        scouted = Knowledge(
-            View(model, known.view.targets), known.quantity, known.settled, known.engine, known.seed
-        )
+            evidence = evidence.below(node.name, rung)
+        view = View(known.model.with_evidence(evidence), known.view.outputs)
+        scouted = Knowledge(view, known.quantity, known.settled, known.engine, known.seed)
         return replace(self, known=scouted, criterion="H3")
 
     def _place(self, node: Surrogate, full: Knowledge, pending: Sequence[Experiment]) -> Experiment:
         """As a scout: learn the cheap models, then run the simulator where probes would go."""
         known, mine = self.known, [e for e in (*full.settled, *pending) if e.name == node.name]
-        untouched = not len(full.data(node, node.top, pending)) and all(
+        untouched = not len(full.data(node, node.simulator.fidelity, pending)) and all(
             e.label != e.name for e in mine
         )
         allowance = _SCOUTING * node.cost - sum(e.cost for e in mine if e.reason == "gain")
@@ -166,7 +170,10 @@ class Planner:
                 return request
         if untouched and len(centres := known.survey.design_points[:1]):
             return full.request(
-                node, node.top, node.clip(known.view.inputs_of(node, centres))[0], "initial"
+                node,
+                node.simulator.fidelity,
+                node.clip(known.view.inputs_of(node, centres))[0],
+                "initial",
             )
         region = known.region(node, self._scope.radius)
-        return full.fill(node, node.top, pending, "initial", region)
+        return full.fill(node, node.simulator.fidelity, pending, "initial", region)

@@ -45,9 +45,11 @@ def _gap(known: Knowledge, node: Surrogate, rung: int) -> float:
     A smooth dip leaves a trace far around it. So where the GP has predicted its latest results
     almost exactly, and fits the rest without effort, holes may be wider.
     """
-    latest = [e for e in known.settled if e.label == node.label(rung) and e.surprise is not None]
+    latest = [
+        e for e in known.settled if e.label == node.sources[rung].label and e.surprise is not None
+    ]
     exact = latest and max(known.miss(e) for e in latest[-2:]) < _EXACT
-    return _WIDE_GAP if exact and known.model._emulator(node.name).is_simple(rung) else _GAP
+    return _WIDE_GAP if exact and known.model.predictor(node.name).is_simple(rung) else _GAP
 
 
 def _on_the_surface(
@@ -87,7 +89,7 @@ def _probes_of(
     earlier = [
         e
         for e in (*known.settled, *pending)
-        if (e.label, e.reason) == (node.label(rung), "probe") and e.state != "failed"
+        if (e.label, e.reason) == (node.sources[rung].label, "probe") and e.state != "failed"
     ]
     # A probe that refutes the GP does not count. One that finds another regime also undoes two
     # that did, where a few more could cover the ball.
@@ -140,9 +142,12 @@ def owed_probes(
     for node in known.view.surrogates if known.engine.guards else ():
         if scope.cover and (corner := Cover(known, node, scope.radius, pending).next()):
             yield corner
-        gaps = {node.top: _gap(known, node, node.top)}
-        if known.model._emulator(node.name).tracks_cheaper():  # then that does the fine search
-            gaps = {node.top - 1: _gap(known, node, node.top - 1), node.top: _LADDER_GAP}
+        gaps = {node.simulator.fidelity: _gap(known, node, node.simulator.fidelity)}
+        if known.model.predictor(node.name).tracks_cheaper():  # then that does the fine search
+            gaps = {
+                node.simulator.fidelity - 1: _gap(known, node, node.simulator.fidelity - 1),
+                node.simulator.fidelity: _LADDER_GAP,
+            }
         for rung, gap in gaps.items():
             yield from _probes_of(known, node, rung, gap, scope.radius, pending)
 

@@ -29,7 +29,7 @@ class Unrunnable:
     def _crash_samples(self) -> dict[Surrogate, tuple[Array, Array]]:
         known, found = self._averaged, {}
         for node in known.view.surrogates:
-            if len(failed := known.failed(node, node.top)):
+            if len(failed := known.failed(node, node.simulator.fidelity)):
                 centres = known.scores(node).locate(failed)
                 # The likeliest part of the region around a failed run is on its near side.
                 near = np.vstack([centres, 0.7 * centres])
@@ -38,7 +38,7 @@ class Unrunnable:
         return found
 
     def _crashes(self, node: Surrogate, x: Array) -> Array:
-        return self._averaged.crashes(node, node.top, node.clip(x))
+        return self._averaged.crashes(node, node.simulator.fidelity, node.clip(x))
 
     @cached_property
     def crashing(self) -> dict[str, float]:
@@ -74,35 +74,37 @@ class Unrunnable:
     def _run_at_the_edge(self, node: Surrogate, room: float) -> Experiment | None:
         """A run between the failed ones and the rest, unless those show too large a region."""
         known, (u, _) = self._averaged, self._crash_samples[node]
-        scores, failed = known.scores(node), known.failed(node, node.top)
+        scores, failed = known.scores(node), known.failed(node, node.simulator.fidelity)
         nearest = np.linalg.norm(scores.locate(failed), axis=1).min()
         if ndtr(-nearest) > room or len(failed) >= _MOST_FAILURES or not len(u):
             return None
         x = node.clip(np.nan_to_num(known.view.inputs_of(node, u)))
         points, tried = (
             scores.locate(x),
-            scores.locate(np.vstack([failed, known.data(node, node.top)])),
+            scores.locate(np.vstack([failed, known.data(node, node.simulator.fidelity)])),
         )
         promise = np.exp(-0.5 * (points**2).sum(1)) * cdist(points, tried).min(1) ** 2
-        return known.request(node, node.top, x[promise.argmax()], "probe")
+        return known.request(node, node.simulator.fidelity, x[promise.argmax()], "probe")
 
     def _measurement(self) -> Experiment | None:
         """The best test of the parameters, if it is their spread that crosses the bounds."""
         if not self.outside:
             return None
         view, model = self._known.view, self._known.model
-        node = model._node(max(self.outside, key=self.outside.__getitem__), Surrogate)
-        if not (own := unexplored.feeding(view, node)).used_parameters:
+        node = model.graph.node(max(self.outside, key=self.outside.__getitem__), Surrogate)
+        if not (own := view.feeding(node)).used_parameters:
             return None
-        if node.outside(own.inputs_of(node, np.zeros((1, len(own.aleatory))))).any():
+        if node.outside(own.inputs_of(node, np.zeros((1, own.layout.u_size)))).any():
             return None
         u, weights = unexplored.outside_bounds(view, node)
-        e = model._beliefs.from_sampling(u[:, -len(view.parameters) :])
+        e = model.posterior.from_sampling(u[:, -len(view.parameters) :])
         # How much more the parameters scatter outside the bounds than they do in all.
         excess = (e.T * weights / weights.sum()) @ e - np.eye(e.shape[1])
         best, best_rate = None, 0.0
-        for test in (model._node(name, Measurement) for name in model._names(Measurement)):
-            loading = model._beliefs.loading(Likelihood(model, test))
+        for test in (
+            model.graph.node(name, Measurement) for name in model.graph.names(Measurement)
+        ):
+            loading = model.posterior.loading(Likelihood(model.graph, test))
             gain = loading @ excess @ loading / (weights @ (u**2).sum(1) / weights.sum())
             if gain > _INFORMATIVE and gain / test.cost > best_rate and self._known.working(test):
                 best, best_rate = Experiment(name=test.name, cost=test.cost), gain / test.cost

@@ -1,5 +1,6 @@
 """The loop: update, choose, evaluate, record."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -22,7 +23,8 @@ from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit, model_checksum, structure_of, with_results
 from seqdesign.errors import InputError, check_choice, check_count, warn
 from seqdesign.experiment import Experiment
-from seqdesign.model.model import Model
+from seqdesign.model.model import Model, state_of, with_state
+from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.streams import stream
 from seqdesign.probability.threads import one_thread
@@ -62,7 +64,8 @@ class Campaign:
         check_choice("criterion", criterion, CRITERIA)
         if criterion in ("H1", "U", "EFF") and not isinstance(quantity, Failure):
             raise InputError(f"The criterion {criterion} is for a failure probability. Use H3.")
-        self.quantity, self._prior, self._criterion = quantity, model._copy(), criterion
+        self.quantity, self._prior, self._criterion = quantity, state_of(model), criterion
+        self._like = copy.copy(model)
         self._engine = Engine() if engine is None else engine
         if not isinstance(self._engine, Engine) or (
             self._engine.horizon > 1 and criterion[0] != "H"
@@ -74,15 +77,15 @@ class Campaign:
         self._use(self._default_stop)
         seed = None if seed is None else check_count("seed", seed, 0)
         self._store = store = Store(path, create=True)
-        check_fit(store, model)
+        check_fit(store, self._prior)
         self.seed: int = store.setting("seed", 0) if seed is None else seed
         self._made_by: dict[str, Any] = {
-            "model": model_checksum(model),
+            "model": model_checksum(self._prior),
             "quantity": str(quantity),
-            "design": dict(model._design),
+            "design": dict(self._prior.design),
         }
-        self._structure = structure_of(model)
-        self._learned: tuple[list[Experiment], Model] = ([], self._prior)
+        self._structure = structure_of(self._prior)
+        self._learned: tuple[list[Experiment], State] = ([], self._prior)
         self._known: Knowledge | None = None
         self._revision = store.revision()
         if store.writable and store.setting("structure") is None:
@@ -129,9 +132,9 @@ class Campaign:
     @property
     def model(self) -> Model:
         """The model, conditioned on every result so far."""
-        return self._conditioned(self.experiments)._copy()
+        return with_state(self._like, self._conditioned(self.experiments))
 
-    def _conditioned(self, experiments: Sequence[Experiment]) -> Model:
+    def _conditioned(self, experiments: Sequence[Experiment]) -> State:
         done = [e for e in experiments if e.state == "done"]
         before, model = self._learned
         if done[: len(before)] != before:
@@ -204,7 +207,7 @@ class Campaign:
                 "Nothing can be valued until each surrogate has its initial runs, which are needed "
                 "whatever they cost. Ask for them first."
             )
-        if not judge.known.view.epistemic:
+        if not judge.known.view.layout.epistemic:
             return []
         found = offers.offers(
             judge.known, offers.outlook_for(judge.known, criterion, judge.pending)
@@ -311,7 +314,7 @@ class Campaign:
         """
         self._use(self._default_stop if stop is None else stop)
         self._store.check_writable()
-        runner = Runner(self._prior, self._store, executor, workers, retries)
+        runner = Runner(self._prior.graph, self._store, executor, workers, retries)
         self._take_charge()
         with runner.running(), showing(progress) as show:
             while True:
@@ -349,6 +352,6 @@ def _status(judge: Judge, step: Experiment | str) -> str:
 
 def _check_cheap_nodes(view: View) -> None:
     """Find a broken function or distribution before any experiment is paid for."""
-    model = view.model
+    model = view.state
     cheap = [node.name for node in view.nodes if not View(model, [node.name]).surrogates]
     View(model, cheap).sample(256, stream(0, "check"))

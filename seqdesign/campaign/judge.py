@@ -115,7 +115,9 @@ class Judge:
 
     def result(self, stopped_by: str | None) -> CampaignResult:
         known, spent = self.known, spending(self._experiments)
-        if not (known.started or (known.ready and not any(n.gp.trend for n, _ in known.short()))):
+        if not (
+            known.started or (known.ready and not any(n.fewest_runs for n, _ in known.short()))
+        ):
             warning = "Not every surrogate has enough results yet, so there is no estimate."
             nothing = Estimate(
                 quantity=known.quantity, value=math.nan, epistemic_std=math.inf, warnings=(warning,)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from seqdesign import wording
-from seqdesign.model.graphs import html_table
 from seqdesign.sampling.estimate import Estimate
+from seqdesign.wording import html_table
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -11,8 +11,7 @@ from seqdesign.campaign.claims import Claimant, live_claims
 from seqdesign.campaign.store import Store
 from seqdesign.errors import CampaignFileError, InputError, SimulationError, check_count
 from seqdesign.experiment import Experiment
-from seqdesign.model.model import Model
-from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.model.graph import Graph
 from seqdesign.simulators import generators
 from seqdesign.simulators.calls import Simulator
 from seqdesign.simulators.dispatch import Dispatcher
@@ -27,13 +26,13 @@ class Runner:
 
     def __init__(
         self,
-        model: Model,
+        graph: Graph,
         store: Store,
         executor: Executor | None,
         workers: int | None,
         retries: int,
     ) -> None:
-        self._model, self._retries = model, check_count("retries", retries, 0)
+        self._graph, self._retries = graph, check_count("retries", retries, 0)
         self._dispatcher = Dispatcher(self._keep, executor, workers)
         # A connection of its own still takes results after the campaign has been closed.
         self._store = store if store.location is None else Store(store.location)
@@ -65,12 +64,8 @@ class Runner:
     # Starting
 
     def _simulator(self, experiment: Experiment) -> Simulator:
-        node = self._model._node(experiment.name)
         try:
-            if isinstance(node, Measurement):
-                return node.simulator()
-            assert isinstance(node, Surrogate)
-            return node.simulator(node.rung(experiment.fidelity))
+            return self._graph.source_of(experiment).simulator()
         except InputError as error:
             raise InputError(f"{error} This request is waiting: {experiment}.") from None
 

@@ -10,9 +10,10 @@ import numpy as np
 from seqdesign.campaign.store import Store
 from seqdesign.errors import CampaignFileError, SeqdesignError
 from seqdesign.experiment import Experiment
-from seqdesign.model.model import Model
-from seqdesign.model.nodes import DesignVariable, Measurement, Node, Surrogate
-from seqdesign.model.view import View
+from seqdesign.model.node import Node
+from seqdesign.model.nodes import DesignVariable, Measurement, Surrogate
+from seqdesign.model.state import State
+from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
@@ -23,9 +24,9 @@ _SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
 _NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper")  # no estimate depends on these
 
 
-def _usual_range(model: Model, name: str, noise_std: float = 0.0) -> list[float] | None:
+def _usual_range(model: State, name: str, noise_std: float = 0.0) -> list[float] | None:
     """Where a node usually lies under the priors, if that is known without a run."""
-    view = View(model, [name], free=model._names(DesignVariable), prior=True)
+    view = Subgraph(model.graph, [name], free=model.graph.names(DesignVariable))
     if view.surrogates:
         return None
     try:
@@ -36,7 +37,7 @@ def _usual_range(model: Model, name: str, noise_std: float = 0.0) -> list[float]
     return [float(f"{end:.8g}") for end in ends] if np.isfinite(ends).all() else None
 
 
-def _entry(model: Model, node: Surrogate | Measurement) -> dict[str, Any]:
+def _entry(model: State, node: Surrogate | Measurement) -> dict[str, Any]:
     entry = {"kind": node.kind, "inputs": list(node.inputs), "noise_std": node.noise_std}
     if isinstance(node, Measurement):
         usual = None if node.likelihood else _usual_range(model, node.inputs[0], node.noise_std)
@@ -47,31 +48,31 @@ def _entry(model: Model, node: Surrogate | Measurement) -> dict[str, Any]:
     }
     ranges = {name: _usual_range(model, name) for name in node.inputs}
     return entry | {
-        "cheaper": node.top,
+        "cheaper": node.simulator.fidelity,
         "likelihood": False,
         "bounds": bounds,
         "usual_inputs": ranges,
     }
 
 
-def structure_of(model: Model) -> dict[str, dict[str, Any]]:
+def structure_of(model: State) -> dict[str, dict[str, Any]]:
     """What a result of each node that takes experiments means, and what it may look like."""
     return {
         name: _entry(model, node)
-        for name, node in model._nodes.items()
+        for name, node in model.graph.nodes.items()
         if isinstance(node, Surrogate | Measurement)
     }
 
 
 def _differences(
-    stored: Mapping[str, Any], model: Model, experiments: Sequence[Experiment]
+    stored: Mapping[str, Any], model: State, experiments: Sequence[Experiment]
 ) -> list[str]:
     """The changes that would alter the meaning of a stored request or result."""
     found = []
     live = [e for e in experiments if e.state != "cancelled"]
     for name in dict.fromkeys(e.name for e in live):
-        old, new = stored[name], model._nodes.get(name)
-        cheaper = new.top if isinstance(new, Surrogate) else 0
+        old, new = stored[name], model.graph.nodes.get(name)
+        cheaper = new.simulator.fidelity if isinstance(new, Surrogate) else 0
         if new is None or new.kind != old["kind"]:
             found.append(f"the file has the {old['kind']} {name!r}, and the model does not")
         elif list(new.inputs) != old["inputs"]:
@@ -81,7 +82,7 @@ def _differences(
     return found
 
 
-def check_fit(store: Store, model: Model) -> None:
+def check_fit(store: Store, model: State) -> None:
     with store.reading():
         changes = _differences(store.setting("structure", {}), model, store.experiments())
     if changes:
@@ -91,14 +92,13 @@ def check_fit(store: Store, model: Model) -> None:
         )
 
 
-def with_results(model: Model, done: Sequence[Experiment]) -> Model:
-    """The model, conditioned on these experiments."""
+def with_results(state: State, done: Sequence[Experiment]) -> State:
+    """The state, conditioned on these experiments."""
     for _, group in itertools.groupby(sorted(done, key=lambda e: e.label), lambda e: e.label):
         same = list(group)
         at = {name: [e.inputs[name] for e in same] for name in same[0].inputs}
-        values = [e.value for e in same]
-        model = model.condition(same[0].name, values, at=at, fidelity=same[0].fidelity)
-    return model
+        state = state.conditioned(same[0].name, [e.value for e in same], at, same[0].fidelity)
+    return state
 
 
 def _belief(node: Node) -> str:
@@ -107,11 +107,11 @@ def _belief(node: Node) -> str:
             return [f"{x:.9g}" for x in value.from_normal(_SCORES).tolist()]
         return value
 
-    fields = {k: comparable(v) for k, v in vars(node).items() if k not in _NOT_BELIEFS}
-    return checksum([node.kind, fields])
+    fields = {k: comparable(v) for k, v in node.arguments.items() if k not in _NOT_BELIEFS}
+    return checksum([node.kind, node.name, node.inputs, fields])
 
 
-def model_checksum(model: Model) -> str:
+def model_checksum(model: State) -> str:
     """Digits that change with anything in a model, but its design, that an estimate depends on."""
-    given = checksum([model._correlations, model._runs, model._results])
-    return checksum([given, *map(_belief, model._nodes.values())])
+    given = checksum([model.graph.correlations, model.evidence.runs, model.evidence.results])
+    return checksum([given, *map(_belief, model.graph.nodes.values())])

@@ -19,6 +19,7 @@ from seqdesign.cli.bookkeeping import assignments, check_output, print_flags
 from seqdesign.cli.model_file import load
 from seqdesign.cli.notation import Notation
 from seqdesign.errors import CampaignFileError, InputError, check_choice
+from seqdesign.model.model import state_of, with_state
 from seqdesign.simulators.local_workers import LocalWorkers
 from seqdesign.storage.database import check_header
 
@@ -98,8 +99,9 @@ def _existing(args: Namespace, names: dict[str, Any]) -> "sd.Campaign":
 def learn_structure(store: Store, path: Path) -> None:
     """Let a file take results of every node of a model. Whose estimate it holds stays."""
     with _user_code(path) as names, store.transaction():
-        check_fit(store, names["model"])
-        store.set(structure=structure_of(names["model"]))
+        state = state_of(names["model"])
+        check_fit(store, state)
+        store.set(structure=structure_of(state))
 
 
 def _with_record(args: Namespace, model: "sd.Model") -> tuple["sd.Model", Path | None]:
@@ -110,12 +112,13 @@ def _with_record(args: Namespace, model: "sd.Model") -> tuple["sd.Model", Path |
         _say(f"{args.campaign} does not exist yet, so there are no earlier results.")
         return model, args.campaign
     store = Store(args.campaign)
-    check_fit(store, model)
+    state = state_of(model)
+    check_fit(store, state)
     print_flags(store)
     if not store.writable:
         _say(f"{args.campaign} is read-only, so any new runs are not kept.")
     done = [e for e in store.experiments() if e.state == "done"]
-    return with_results(model, done), args.campaign if store.writable else None
+    return with_state(model, with_results(state, done)), args.campaign if store.writable else None
 
 
 def _method(args: Namespace, names: dict[str, Any]) -> Any:

@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.linalg import null_space
 from scipy.special import ndtr, ndtri
 
@@ -95,9 +94,9 @@ class FORM(Method):
         value, factor, inputs = (
             (second if self.second_order else first),
             far @ normals**2,
-            len(view.aleatory),
+            view.layout.u_size,
         )
-        if (correction := view.correction(0)) and correction.efficiency < _NEAR_NORMAL:
+        if (correction := view.e_correction()) and correction.efficiency < _NEAR_NORMAL:
             task.warnings.append(
                 "The parameters' joint posterior is far from normal, and FORM sees only a normal "
                 "one around it. The answer may be off by any factor: use a sampling method."
@@ -106,7 +105,7 @@ class FORM(Method):
             quantity=task.quantity,
             value=value,
             sampling_std=abs(second - first),
-            sensitivity=shares(view.aleatory, factor[:inputs]),
+            sensitivity=shares(view.layout.aleatory, factor[:inputs]),
             uncertainty=shares(view.parameters, factor[inputs:]),
             warnings=(
                 f"FORM approximates the limit state at {len(points)} design point(s), and its "
@@ -125,9 +124,8 @@ class FORM(Method):
         return estimate._spreading(Spread.beyond_a_plane(-float(ndtri(value)), tilt))
 
 
-@torch.no_grad()
 def _physical(task: Task, point: Array) -> dict[str, float]:
     """The inputs and parameters at a point; NaN for one that only a simulator run would give."""
     view = task.view.joined()
-    values = view.values(point, expensive=lambda _, x: x[..., 0] * math.nan, strict=False)
-    return {name: float(values[name]) for name in view.aleatory if name in values}
+    values = view.cheap_values(point)
+    return {name: values[name] for name in view.layout.aleatory if name in values}

@@ -67,7 +67,7 @@ class _LearningCorrector(_Corrector):
     """For the GP posterior, which learns from each correction and knows its own error."""
 
     def __init__(self, task: Task, batch: int) -> None:
-        self._task, self._batch, self._model = task, batch, task.view.model
+        self._task, self._batch, self._model = task, batch, task.view.state
         self._response, self._runs = task.response(record=True), 0
         if not task.trained:
             self._model = trained(
@@ -75,8 +75,8 @@ class _LearningCorrector(_Corrector):
             )
 
     def _predict(self, v: Array) -> tuple[Array, Array]:
-        view = self._task.view.joined(self._model)
-        axes = np.eye(len(view.epistemic))
+        view = self._task.view.on(self._model).joined()
+        axes = np.eye(view.layout.e_size)
         steps = 2 * np.vstack([0 * axes[:1], axes, -axes])
         y = self._task.quantity._sign * view.output(v, steps[:, None])
         spread = np.linalg.norm(np.abs(y[1:] - y[0]).reshape(2, -1, len(v)).max(0), axis=0) / 2
@@ -165,7 +165,7 @@ class Hybrid(CrossEntropy):
                 )
 
     def _corrector(self, task: Task) -> _Corrector:
-        rungs = max((node.top for node in task.view.surrogates), default=0)
+        rungs = max((node.simulator.fidelity for node in task.view.surrogates), default=0)
         choice = self.surrogate or ("cheaper" if rungs and not task.trained else "gp")
         if not task.view.surrogates or (choice == "cheaper" and not rungs):
             raise InputError(
@@ -179,7 +179,7 @@ class Hybrid(CrossEntropy):
             cheap = (
                 task.loss(rungs - 1)
                 if choice == "cheaper"
-                else task.surrogate_loss(task.view.model)
+                else task.surrogate_loss(task.view.state)
             )
         return _FixedCorrector(task, cheap, self.band, self.batch or 20)
 

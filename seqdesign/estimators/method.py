@@ -7,8 +7,9 @@ import numpy as np
 
 from seqdesign.errors import InputError, check_count
 from seqdesign.model.ledger import Ledger
-from seqdesign.model.model import MAX_SAMPLES, Model
+from seqdesign.model.model import MAX_SAMPLES
 from seqdesign.model.response import Response
+from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
@@ -41,12 +42,12 @@ class Task:
 
     @property
     def dimension(self) -> int:
-        return len(self.view.aleatory) + len(self.view.parameters)
+        return self.view.layout.u_size + len(self.view.parameters)
 
     @property
     def trained(self) -> bool:
         """Whether every surrogate has results, and there is one."""
-        runs = [self.view.model._runs[node.name] for node in self.view.surrogates]
+        runs = [self.view.state.evidence.runs_of(node.name) for node in self.view.surrogates]
         return bool(runs) and all(runs)
 
     def rng(self, *purpose: str | int) -> np.random.Generator:
@@ -67,16 +68,16 @@ class Task:
         response = self.response(fidelity)
         return lambda v: self.quantity._sign * response(v)
 
-    def surrogate_loss(self, model: Model) -> Loss:
+    def surrogate_loss(self, model: State) -> Loss:
         """The loss with each surrogate at its GP's median. NaN counts as the worst."""
-        view = self.view.joined(model)
+        view = self.view.on(model).joined()
         return lambda v: np.nan_to_num(self.quantity._sign * view.output(v), nan=1e300)
 
     def conclude(self, samples: WeightedSamples, **diagnostics: object) -> Estimate:
         for name in (node.name for node in self.view.surrogates if node.bounds and self.responses):
             clipped = [response.was_outside(name, samples.points) for response in self.responses]
             self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
-        estimate = samples.estimate(self.quantity, self.view.aleatory, self.view.parameters)
+        estimate = samples.estimate(self.quantity, self.view.layout.aleatory, self.view.parameters)
         return replace(estimate, diagnostics=diagnostics)
 
     def importance_sample(

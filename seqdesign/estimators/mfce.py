@@ -59,8 +59,8 @@ class MFCE(CrossEntropy):
             model = trained(task.view, task.ledger, self.train, task.rng("train"), None, spread=2.0)
             rungs["GP"] = task.surrogate_loss(model)
         elif task.trained:
-            rungs["GP"] = task.surrogate_loss(task.view.model)
-        for fidelity in range(max((node.top for node in surrogates), default=0)):
+            rungs["GP"] = task.surrogate_loss(task.view.state)
+        for fidelity in range(max((node.simulator.fidelity for node in surrogates), default=0)):
             rungs[f"cheaper[{fidelity}]"] = task.loss(fidelity)
         if not rungs:
             raise InputError(

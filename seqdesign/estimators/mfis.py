@@ -11,7 +11,7 @@ from seqdesign.estimators.hidden_modes import HiddenModeSearch
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import TRUSTED_CORRELATION, rank_correlation
 from seqdesign.experiment import MAX_RESULTS
-from seqdesign.model.model import Model
+from seqdesign.model.state import State
 from seqdesign.model.training import ladder_index, trained
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
@@ -60,15 +60,15 @@ class MFIS(Method):
         if self.fidelity is not None and not self.train:
             raise InputError("fidelity says which model to train on, so it needs train=.")
 
-    def _trained(self, task: Task) -> Model:
+    def _trained(self, task: Task) -> State:
         """Half of the runs fill the space. The rest go, in two rounds, where the GP is unsure."""
         view, rng = task.view, task.rng("train")
-        trends = [node.runs_for_trend for node in view.surrogates]
+        trends = [node.fewest_runs for node in view.surrogates]
         first = min(self.train, max(self.train // 2, 2 * task.dimension + 4, *trends))
         model = trained(view, task.ledger, first, rng, self.fidelity)
         response = task.response(ladder_index(view, self.fidelity), record=True)
         for size in filter(None, map(len, np.array_split(range(self.train - first), 2))):
-            survey = take_survey(view.joined(model), task.quantity, max(8192, 20 * size), rng)
+            survey = take_survey(view.on(model).joined(), task.quantity, max(8192, 20 * size), rng)
             chance = survey.doubts / (survey.doubts.sum() or 1.0) + 1e-9
             response(
                 survey.u[rng.choice(len(chance), size, replace=False, p=chance / chance.sum())]
@@ -84,16 +84,16 @@ class MFIS(Method):
         lowest = float(quantity._threshold(guess - z * survey.margins.sigma, survey.weights))
         return margins(survey.view, quantity._sign, lowest, survey.u)[1].eta < z
 
-    def _model(self, task: Task) -> Model:
+    def _model(self, task: Task) -> State:
         if not task.view.surrogates or not (task.trained or self.train):
             raise InputError(
                 "MFIS needs a surrogate with results: use campaign.model, train(), or train=."
             )
-        return self._trained(task) if self.train else task.view.model
+        return self._trained(task) if self.train else task.view.state
 
     def _estimate(self, task: Task) -> Estimate:
         loss, quantity, rng = task.loss(), task.quantity, task.rng("mfis")
-        survey = take_survey(task.view.joined(self._model(task)), quantity, 4096, rng)
+        survey = take_survey(task.view.on(self._model(task)).joined(), quantity, 4096, rng)
         search = HiddenModeSearch(survey, loss)
         findings = search.run(self.samples)
         hidden = [u for u in findings.design_points if np.linalg.norm(u) < search.radius + _FRINGE]

@@ -47,7 +47,7 @@ def _cautions(task: Task) -> Iterator[str]:
                 "use a campaign or SurrogateOnly."
             )
     if view.parameters:
-        yield from view.model._beliefs.warnings
+        yield from view.state.posterior.warnings
 
 
 def carry_out(task: Task, method: Method | None) -> Estimate:

@@ -124,8 +124,8 @@ class SubsetSimulation(Method):
             task.view.joined().u_correction,
         )
         if correction:
-            split = len(task.view.aleatory)
-            v[:, split:] = task.view.model._beliefs.draws(v[:, split:], rng, sampling=True)
+            split = task.view.layout.u_size
+            v[:, split:] = task.view.state.posterior.draws(v[:, split:], rng, sampling=True)
         y, ancestor, mass, step = loss(v), np.arange(count), 1.0, 0.6
         layers, levels = [], []
         while mass > _SMALLEST:

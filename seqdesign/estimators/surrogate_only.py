@@ -11,8 +11,8 @@ from torch import Tensor
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.method import Method, Task
-from seqdesign.model.model import Model
 from seqdesign.model.nodes import Surrogate
+from seqdesign.model.state import State
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.sampling.climbing import everywhere
 from seqdesign.sampling.estimate import Estimate
@@ -27,12 +27,15 @@ from seqdesign.surrogates.scaling import InputScaling
 class _Expansion:
     """A chaos expansion of one node, fitted to its best rung's results by least squares."""
 
-    def __init__(self, model: Model, node: Surrogate, chaos: Chaos) -> None:
+    def __init__(self, model: State, node: Surrogate, chaos: Chaos) -> None:
         samples = model._typical_inputs(node, 2**14)
         self._scaling = InputScaling(samples)
         self._basis = ChaosBasis(chaos, self._scaling(samples))
-        runs = model._runs[node.name][max(model._runs[node.name])]
-        x, y = self._scaling(as_tensor(runs.x, model.device)), as_tensor(runs.y, model.device)
+        runs = model.evidence.best_runs(node.name)
+        x, y = (
+            self._scaling(as_tensor(runs.x, model.graph.device)),
+            as_tensor(runs.y, model.graph.device),
+        )
         self._basis.check_determined(x, spare=1)
         q, r = torch.linalg.qr(self._basis(x))
         self._coefficients = torch.linalg.solve(r, q.T @ y)
@@ -65,8 +68,8 @@ class SurrogateOnly(Method):
     def _estimate(self, task: Task) -> Estimate:
         view, rng = task.view, task.rng("surrogate")
         for node in view.surrogates:
-            view.model._known_runs(node.name)
-        task.warnings += view.model._cheaper_only([node.name for node in view.surrogates])
+            view.state.check_has_runs(node.name)
+        task.warnings += view.state.cheaper_only(view.surrogates)
         if self.chaos is not None:
             return with_unexplored(self._by_chaos(task, self.chaos), beyond=beyond_runs(view))
         tolerance = 0.05 if isinstance(task.quantity, Failure) else 0.005
@@ -80,7 +83,7 @@ class SurrogateOnly(Method):
     @torch.no_grad()
     def _by_chaos(self, task: Task, chaos: Chaos) -> Estimate:
         view = task.view
-        expansions = {node.name: _Expansion(view.model, node, chaos) for node in view.surrogates}
+        expansions = {node.name: _Expansion(view.state, node, chaos) for node in view.surrogates}
 
         def loss(v: Array, shifts: Mapping[str, float] | None = None) -> Array:
             """An error scatters from point to point, unless ``shifts`` fixes it, in stds."""
@@ -92,7 +95,7 @@ class SurrogateOnly(Method):
                 return expansion(x) + (shifts or {}).get(node.name, scores) * expansion.error
 
             values = view.joined().values(v, expensive=expanded)
-            return task.quantity._sign * as_array(values[view.targets[0]])
+            return task.quantity._sign * as_array(values[view.outputs[0]])
 
         climber = CrossEntropy(level_samples=4000)
         proposal = climber._final(task, *climber._climb(task, everywhere(loss), None, "chaos", []))

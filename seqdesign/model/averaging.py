@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax, ndtri
 
-from seqdesign.model.view import View
+from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import Array
 
@@ -21,15 +21,15 @@ class Averaging(NamedTuple):
     log_weights: Array
 
 
-def main_direction(view: View, skipped: str | None = None) -> Array:
+def main_direction(view: Subgraph, skipped: str | None = None) -> Array:
     """The unit vector of ``u``, without one column, along which the target changes fastest.
 
     It is zero if there is no column left.
     """
-    axes = np.eye(len(view.aleatory))[[name != skipped for name in view.aleatory]]
+    axes = np.eye(view.layout.u_size)[[name != skipped for name in view.layout.aleatory]]
     if not len(axes):
-        return np.zeros(len(view.aleatory))
-    values = view.output(np.array([axes, -axes]), np.zeros(len(view.epistemic)))
+        return np.zeros(view.layout.u_size)
+    values = view.output(np.array([axes, -axes]), np.zeros(view.layout.e_size))
     slopes = np.nan_to_num(values[0] - values[1], posinf=0, neginf=0) @ axes
     return slopes / np.linalg.norm(slopes) if slopes.any() else axes[0]
 

@@ -13,8 +13,9 @@ from botorch.sampling.get_sampler import GetSampler
 from torch import Tensor
 
 from seqdesign.errors import InputError
-from seqdesign.model.model import Model
+from seqdesign.model.model import Model, state_of, warn_if_cheaper
 from seqdesign.model.nodes import DesignVariable, Measurement, Random, Surrogate
+from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import as_tensor
@@ -31,8 +32,8 @@ class NodePosterior(Posterior):
 
     def __init__(self, view: View, inputs: Sequence[str], X: Tensor, noise_std: float) -> None:
         self._view, self._X, self._noise_std = view, X, noise_std
-        self._given = dict(zip(inputs, as_tensor(X, view.model.device).unbind(-1), strict=True))
-        self._columns = [*view.aleatory, *view.epistemic, "noise"]
+        self._given = dict(zip(inputs, as_tensor(X, view.graph.device).unbind(-1), strict=True))
+        self._columns = [*view.layout.aleatory, *view.layout.epistemic, "noise"]
 
     @property
     def device(self) -> torch.device:
@@ -55,17 +56,17 @@ class NodePosterior(Posterior):
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         """Return ``sample_shape x b x q x 1`` draws."""
-        view, normals = self._view, as_tensor(base_samples, self._view.model.device)
+        view, normals = self._view, as_tensor(base_samples, self._view.graph.device)
 
         def draw(node: Surrogate, x: Tensor) -> Tensor:
             x = torch.atleast_2d(x)
             own = normals[..., : x.shape[-2], self._columns.index(node.name)]
-            return view.model._emulator(node.name).draw(x, own)
+            return view.state.predictor(node.name).draw(x, own)
 
-        u, e, _ = normals[..., :1, :].split([len(view.aleatory), len(view.epistemic), 1], -1)
-        if view.correction(0):
-            e = view.model._beliefs.matched(e)
-        value = view.values(u, e, expensive=draw, given=self._given)[view.targets[0]]
+        u, e, _ = normals[..., :1, :].split([view.layout.u_size, view.layout.e_size, 1], -1)
+        if view.e_correction():
+            e = view.state.posterior.matched(e)
+        value = view.values(u, e, expensive=draw, given=self._given)[view.outputs[0]]
         value = value + self._noise_std * normals[..., -1]
         return value.unsqueeze(-1).expand(self._extended_shape(sample_shape)).to(self._X)
 
@@ -105,14 +106,14 @@ class NodeModel(BoTorchModel):
     bounds: ``2 x d``; design ranges, and for other inputs the range that is likely.
     """
 
-    def __init__(self, model: Model, node: str, inputs: Sequence[str]) -> None:
+    def __init__(self, state: State, node: str, inputs: Sequence[str]) -> None:
         super().__init__()
-        self.inputs, self._view = list(inputs), View(model, [node], given=inputs)
-        self._node = model._node(node)
-        spread = View(model, inputs, free=model._names(DesignVariable)).sample(1024, stream(0))
+        self.inputs, self._view = list(inputs), View(state, [node], given=inputs)
+        self._node = state.graph.node(node)
+        spread = View(state, inputs, free=state.graph.names(DesignVariable)).sample(1024, stream(0))
         self.bounds = torch.stack([torch.stack(spread[name].aminmax()) for name in inputs], 1)
         for column, name in zip(self.bounds.T, inputs, strict=True):
-            if isinstance(variable := model._nodes[name], DesignVariable):
+            if isinstance(variable := state.graph.nodes[name], DesignVariable):
                 column.copy_(as_tensor([variable.low, variable.high]))
             for surrogate in self._view.surrogates:
                 column.clamp_(*surrogate.bounds.get(name, (-torch.inf, torch.inf)))
@@ -150,15 +151,16 @@ def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) 
             any other node, the random inputs and free design variables that it depends on.
             Whatever else the node depends on adds to the posterior's spread.
     """
-    target, ancestors = model._node(node), View(model, [node]).nodes[:-1]
+    state = state_of(model)
+    target, ancestors = state.graph.node(node), View(state, [node]).nodes[:-1]
     if inputs is None:
         free = [n for n in ancestors if isinstance(n, Random | DesignVariable)]
-        names = [n.name for n in free if n.name not in model._design]
+        names = [n.name for n in free if n.name not in state.design]
         inputs = target.inputs if isinstance(target, Surrogate) else names
-    strangers = [name for name in inputs if model._node(name) not in ancestors]
+    strangers = [name for name in inputs if state.graph.node(name) not in ancestors]
     if strangers or not inputs or isinstance(target, Measurement):
         raise InputError(
             f"inputs must name nodes that {node!r} depends on, not {list(strangers or inputs)}."
         )
-    model._warn_if_cheaper([n.name for n in View(model, [node], given=inputs).surrogates])
-    return NodeModel(model._copy(), node, inputs)
+    warn_if_cheaper(state, View(state, [node], given=inputs).surrogates)
+    return NodeModel(state, node, inputs)

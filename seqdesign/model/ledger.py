@@ -10,11 +10,12 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from seqdesign.errors import SeqdesignError, check_count, warn
-from seqdesign.model.nodes import Surrogate
+from seqdesign.model.node import Source
 from seqdesign.probability.tensors import Array
 from seqdesign.progress import Show
 from seqdesign.simulators.calls import Simulator
@@ -101,17 +102,17 @@ class Ledger:
         self._file.migrate()  # no run is paid for that could not be stored
         return Ticket(self._file.setting("uid"), durable=self._path is not None)
 
-    def _account(self, node: Surrogate, rung: int) -> _Account:
-        if (label := node.label(rung)) not in self._accounts:
-            simulator, cheaper = node.simulator(rung), rung < node.top
+    def _account(self, source: Source[Any]) -> _Account:
+        if (label := source.label) not in self._accounts:
+            simulator = source.simulator()
             code = checksum(simulator.run, data=False)
-            series = Series(node.name, rung if cheaper else None, node.inputs, code)
+            series = Series(source.node.name, source.cheaper, source.inputs, code)
             stored = self._path is not None and self._path.exists()
             self._accounts[label] = _Account(
                 simulator,
                 series,
-                node.version(rung).cost,
-                math.inf if cheaper else self.budget,
+                source.cost,
+                self.budget if source.cheaper is None else math.inf,
                 self._file.earlier(series) if stored else None,
             )
         return self._accounts[label]
@@ -195,9 +196,9 @@ class Ledger:
                 raise outcome.error
             waiting.extendleft([] if outcome.done.all() else [rows[~outcome.done]])
 
-    def run(self, node: Surrogate, rung: int, x: Array) -> Array:
+    def run(self, source: Source[Any], x: Array) -> Array:
         """The results at ``n x d`` points."""
-        account, label = self._account(node, rung), node.label(rung)
+        account, label = self._account(source), source.label
         if self.calls[label] + len(x) > account.limit:
             raise BudgetSpent(
                 f"{label!r} has been called {self.calls[label]:,} times, and {len(x):,} more would "

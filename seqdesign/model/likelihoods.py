@@ -6,7 +6,7 @@ Parameters appear as ``z``, their normal scores under the prior.
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,16 +16,14 @@ from seqdesign.censoring import Censored, Result
 from seqdesign.errors import InputError
 from seqdesign.model.averaging import Averaging, main_direction, reaching_far
 from seqdesign.model.functions import call_flexibly
+from seqdesign.model.graph import Graph
 from seqdesign.model.nodes import DesignVariable, Measurement, Parameter, Random, Surrogate
-from seqdesign.model.view import View
+from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.families import Normal, impossible_as_nan
 from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
-
-if TYPE_CHECKING:
-    from seqdesign.model.model import Model
 
 _BANDWIDTH = 0.3  # of the kernels of a node with no density, in stds along its main direction
 _NARROWEST = 0.02  # of such a node's own std: a kernel's least width, where the node is flat
@@ -46,10 +44,10 @@ class _Predictive(NamedTuple):
 
 
 class Likelihood:
-    def __init__(self, model: "Model", measurement: Measurement) -> None:
+    def __init__(self, graph: Graph, measurement: Measurement) -> None:
         self.measurement = measurement
-        self.view = View(model, measurement.inputs, prior=True)
-        self.node = model._nodes[measurement.inputs[0]]
+        self.view = Subgraph(graph, measurement.inputs)
+        self.node = graph.nodes[measurement.inputs[0]]
         self.parameters = self.view.used_parameters
         self.pins = isinstance(self.node, Parameter) and not (
             measurement.noise_std or measurement.likelihood
@@ -64,11 +62,11 @@ class Likelihood:
                     f"it depends on {node.name!r}, and measuring through a {node.kind} node is "
                     "not supported. Measure a node that does not."
                 )
-        if not view.parameters:
+        if not view.used_parameters:
             raise InputError(
                 "it depends on no parameter, so it can teach nothing. See parameter()."
             )
-        smooth = view.aleatory or measurement.noise_std or measurement.likelihood
+        smooth = view.layout.aleatory or measurement.noise_std or measurement.likelihood
         if not smooth and self.linear is None:
             raise InputError("an exact result of a nonlinear function needs a small noise_std.")
 
@@ -76,10 +74,10 @@ class Likelihood:
     def linear(self) -> tuple[float, Array, float] | None:
         """``(offset, slopes, std)`` if a result is ``offset + slopes @ z`` plus normal noise."""
         if self.pins:
-            return 0.0, np.equal(self.view.parameters, self.node.name).astype(float), 0.0
+            return 0.0, np.equal(self.view.layout.parameters, self.node.name).astype(float), 0.0
         if self.measurement.likelihood:
             return None
-        split, size = len(self.view.aleatory), len(self.view.aleatory) + len(self.view.epistemic)
+        split, size = self.view.layout.u_size, self.view.layout.u_size + self.view.layout.e_size
         checks = np.linspace(0.3, 3.0, 64)[:, None] * sobol_normal(64, size, stream(0))
         points = np.vstack([np.zeros(size), np.eye(size), checks])
         values = self.view.output(points[:, :split], points[:, split:])
@@ -106,7 +104,7 @@ class Likelihood:
         direction = main_direction(self.view)
         u, _, log_weights = reaching_far(direction, 1 - _BANDWIDTH**2)
         sides = np.array([u - _BANDWIDTH * direction, u + _BANDWIDTH * direction])
-        return sides, as_tensor(log_weights, self.view.model.device)
+        return sides, as_tensor(log_weights, self.view.graph.device)
 
     def _by_kernels(self, z: Array) -> _Predictive:
         """For a node with no density of its own: it is taken as linear across each bandwidth."""
@@ -124,8 +122,8 @@ class Likelihood:
         """Whether the node's own distribution is smoother than the noise that is added to it."""
         if not isinstance(self.node, Random) or self.measurement.likelihood:
             return False
-        steps = np.outer([-1.0, 1.0], np.equal(self.view.aleatory, self.node.name))
-        low, high = self.view.output(steps, np.zeros(len(self.view.epistemic)))
+        steps = np.outer([-1.0, 1.0], np.equal(self.view.layout.aleatory, self.node.name))
+        low, high = self.view.output(steps, np.zeros(self.view.layout.e_size))
         return not self.measurement.noise_std > abs(high - low) / 2
 
     @cached_property
@@ -138,10 +136,10 @@ class Likelihood:
 
     def _predictive(self, z: Array) -> _Predictive:
         measurement, node = self.measurement, self.node
-        if self.view.aleatory and not (self._own_density or measurement.likelihood):
+        if self.view.layout.aleatory and not (self._own_density or measurement.likelihood):
             return self._by_kernels(z)
         u, noise, _ = self._plain_draws
-        log_weights = as_tensor(self._plain_draws.log_weights, self.view.model.device)
+        log_weights = as_tensor(self._plain_draws.log_weights, self.view.graph.device)
         values = self.view.values(u[:, None], z, strict=False)
         if make := measurement.likelihood:
             parents = torch.broadcast_tensors(*(values[name] for name in measurement.inputs))
@@ -163,7 +161,7 @@ class Likelihood:
         rows = {}
         for result in set(results):
             try:
-                terms = _log_probability(predictive, result, noise.to(self.view.model.device))
+                terms = _log_probability(predictive, result, noise.to(self.view.graph.device))
             except (ValueError, NotImplementedError) as error:
                 raise InputError(
                     f"{self.measurement.name!r} cannot have the result {result}: "

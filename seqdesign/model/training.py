@@ -7,9 +7,10 @@ import numpy as np
 from seqdesign.errors import InputError, check_count
 from seqdesign.experiment import MAX_RESULTS
 from seqdesign.model.ledger import Ledger
-from seqdesign.model.model import Model
-from seqdesign.model.nodes import DesignVariable, Surrogate
+from seqdesign.model.model import Model, state_of, with_state
+from seqdesign.model.nodes import Surrogate
 from seqdesign.model.response import Response
+from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.progress import showing
@@ -20,8 +21,8 @@ _SPREAD = 1.4  # a surrogate is asked about the tails, and extrapolates badly
 
 def ladder_index(view: View, fidelity: int | None) -> int | None:
     """Check an index against the longest ladder of cheaper models, and count it from the start."""
-    longest = max(view.surrogates, key=lambda node: node.top)
-    return None if fidelity is None else longest.rung(fidelity)
+    longest = max(view.surrogates, key=lambda node: len(node.cheaper))
+    return longest.source(fidelity).cheaper
 
 
 def trained(
@@ -31,19 +32,19 @@ def trained(
     rng: np.random.Generator,
     fidelity: int | None,
     spread: float = _SPREAD,
-) -> Model:
+) -> State:
     """Condition on Sobol' points of the inputs' distribution, widened ``spread`` times."""
     check_count("samples", samples, 1, MAX_RESULTS)
     for node in view.surrogates:  # before anything is spent
-        have = sum(map(len, view.model._runs[node.name].values()))
-        if samples + have < (needed := node.runs_for_trend):
+        have = view.state.evidence.count(node.name)
+        if samples + have < (needed := node.fewest_runs):
             raise InputError(
-                f"The trend of {node.name!r}, {node.gp.trend}, has {needed - 2} terms, so it needs "
-                f"at least {needed} samples, not {samples}."
+                f"The GP of {node.name!r} needs at least {needed} samples, not {samples}. A trend "
+                "needs two more than it has terms."
             )
     response = Response(view, ledger, ladder_index(view, fidelity), record=True)
     response(spread * sobol_normal(samples, response.dimension, rng))
-    return response.teach(view.model)
+    return response.teach(view.state)
 
 
 def train(
@@ -67,10 +68,9 @@ def train(
         path: a file that keeps every simulator result, so that the same call resumes.
         retries: how often a run that fails is tried again before that is an error.
     """
-    if not (names := model._names(Surrogate)):
+    state = state_of(model)
+    if not (names := state.graph.names(Surrogate)):
         raise InputError("The model has no surrogate to train: see model.surrogate().")
-    free = set(model._names(DesignVariable)) - set(model._design)
+    view = View(state, names, free=state.free_design)
     with showing(progress) as show, Ledger(executor, show, path=path, retries=retries) as ledger:
-        return trained(
-            View(model, names, free=free), ledger, samples, stream(seed, "train"), fidelity
-        )
+        return with_state(model, trained(view, ledger, samples, stream(seed, "train"), fidelity))

@@ -10,7 +10,7 @@ from seqdesign import wording
 from seqdesign.errors import InputError, check_choice, check_count
 from seqdesign.estimators.method import Method
 from seqdesign.model.ledger import BudgetSpent, Ledger
-from seqdesign.model.model import Model
+from seqdesign.model.model import Model, state_of
 from seqdesign.model.nodes import DesignVariable
 from seqdesign.optimization import searches
 from seqdesign.optimization.problem import Constraint, Optimum, Problem, SearchOver, Trial
@@ -62,12 +62,12 @@ def minimize(
         raise InputError(
             "constraints must be a list such as [Constraint(Failure('g'), at_most=1e-4)]."
         )
-    usual = (25 if optimizer == "cobyqa" else 12) * len(model._names(DesignVariable))
+    usual = (25 if optimizer == "cobyqa" else 12) * len(state_of(model).graph.names(DesignVariable))
     designs = usual if designs is None else check_count("designs", designs)
     limit = math.inf if budget is None else check_count("budget", budget)
     with showing(progress) as show, Ledger(executor, show, limit, path, retries) as ledger:
         problem = Problem(
-            model,
+            state_of(model),
             quantity,
             constraints,
             method,

@@ -12,11 +12,10 @@ from seqdesign import wording
 from seqdesign.errors import InputError, SimulationError, check_number
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.run import carry_out
-from seqdesign.model.graphs import html_table
 from seqdesign.model.ledger import Ledger
-from seqdesign.model.model import Model
 from seqdesign.model.nodes import DesignVariable
 from seqdesign.model.response import Response
+from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import Array
@@ -24,6 +23,7 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure, Quantity, Tail, VaR
 from seqdesign.sampling.survey import view_of
 from seqdesign.sampling.unexplored import NEGLIGIBLE
+from seqdesign.wording import html_table
 
 # Sampling stds by which the search keeps the interval inside a limit, so that it is still inside
 # when it is checked on fresh samples, 19 times in 20.
@@ -158,7 +158,7 @@ class Problem:
 
     def __init__(
         self,
-        model: Model,
+        model: State,
         objective: Quantity | str,
         constraints: Sequence[Constraint],
         method: Method | None,
@@ -173,8 +173,10 @@ class Problem:
         used = {
             node.name for quantity in self.quantities for node in self._view(model, quantity).nodes
         }
-        names = [k for k in model._names(DesignVariable) if k in used and k not in model._design]
-        self.variables = [model._node(name, DesignVariable) for name in names]
+        names = [
+            k for k in model.graph.names(DesignVariable) if k in used and k not in model.design
+        ]
+        self.variables = [model.graph.node(name, DesignVariable) for name in names]
         if not names:
             raise InputError(
                 f"{objective} depends on no free design variable: see model.design_variable()."
@@ -186,11 +188,11 @@ class Problem:
         self.unresolved: set[Constraint] = set()  # not known to hold, even with no failure in sight
 
     @staticmethod
-    def _view(model: Model, quantity: Quantity | str) -> View:
+    def _view(model: State, quantity: Quantity | str) -> View:
         if not isinstance(quantity, str):
             return view_of(model, quantity)
-        view = View(model, [model._node(quantity).name])
-        if view.aleatory or view.parameters:
+        view = View(model, [model.graph.node(quantity).name])
+        if view.layout.aleatory or view.parameters:
             raise InputError(
                 f"{quantity!r} is uncertain. Ask for a quantity of it, such as CVaR({quantity!r})."
             )
@@ -203,7 +205,7 @@ class Problem:
 
     def point(self, design: Mapping[str, float]) -> Array:
         """Where a design lies in the unit cube; a variable that it leaves out is centred."""
-        self.model.fix(**design)
+        self.model.with_design(design)
         return np.array(
             [
                 (design.get(v.name, (v.low + v.high) / 2) - v.low) / (v.high - v.low)
@@ -212,7 +214,7 @@ class Problem:
         )
 
     def estimates(self, point: Array, seed: int, searching: bool) -> list[Estimate]:
-        model, found = self.model.fix(**self.design(point)), []
+        model, found = self.model.with_design(self.design(point)), []
         for i, quantity in enumerate(self.quantities):
             view = self._view(model, quantity)
             if isinstance(quantity, str):
@@ -225,7 +227,7 @@ class Problem:
         return found
 
     def _busiest(self) -> int:
-        return max((self.ledger.calls[name] for name in self.model._nodes), default=0)
+        return max((self.ledger.calls[name] for name in self.model.graph.nodes), default=0)
 
     def __call__(self, point: Array) -> Trial:
         for trial in self.trials:

@@ -57,7 +57,7 @@ def bayesian(problem: Problem, start: Array) -> None:
     from botorch.optim import optimize_acqf
     from gpytorch.mlls import SumMarginalLogLikelihood
 
-    d, rng, device = len(start), stream(problem.seed, "bayesian"), problem.model.device
+    d, rng, device = len(start), stream(problem.seed, "bayesian"), problem.model.graph.device
     for point in (start, *qmc.LatinHypercube(d, rng=rng).random(2 * d + 2)):
         problem(point)
     for _ in range(problem.designs):

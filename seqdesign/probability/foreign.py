@@ -108,6 +108,13 @@ def _from_frozen(source: Any) -> Distribution:
     return wrapped
 
 
+def as_scalar_distribution(source: Any) -> Distribution:
+    distribution = as_distribution(source)
+    if distribution.from_normal(0.0).ndim:
+        raise InputError("its distribution must be scalar. Add a node for each component.")
+    return distribution
+
+
 def as_distribution(source: Any) -> Distribution:
     """Return ``source`` as one of our distributions."""
     if isinstance(source, Distribution):

@@ -64,7 +64,7 @@ def surrogate(
     surrogate is the quantity's own node; elsewhere the doubtful samples trace it.
     """
     known = campaign._judge().known
-    node = known.model._node(name, Surrogate)
+    node = known.model.graph.node(name, Surrogate)
     inputs = list(node.inputs[:2]) if inputs is None else inputs
     if (
         node not in known.view.surrogates
@@ -75,7 +75,10 @@ def surrogate(
             f"Choose a surrogate that the quantity uses, and one or two of {node.inputs}."
         )
     survey, columns, ax = known.survey, [node.inputs.index(k) for k in inputs], axes(ax, (6.4, 4.8))
-    x, runs = np.nan_to_num(known.view.inputs_of(node, survey.u)), known.data(node, node.top)
+    x, runs = (
+        np.nan_to_num(known.view.inputs_of(node, survey.u)),
+        known.data(node, node.simulator.fidelity),
+    )
     centre = np.average(x, axis=0, weights=survey.event_weights + 1e-300)
     doubtful = x[np.argsort(-survey.doubts)[:400]][
         np.sort(survey.doubts)[::-1][:400] > 1e-3 * survey.doubts.max()
@@ -88,7 +91,7 @@ def surrogate(
     )
     grid = np.meshgrid(*(np.linspace(low, high, 120) for low, high in ends))
     at = dict(zip(node.inputs, centre, strict=True)) | dict(zip(inputs, grid, strict=True))
-    median, std = map(as_array, known.model.predict(name, at=at))
+    median, std = map(as_array, campaign.model.predict(name, at=at))
     limit = campaign.quantity._sign * survey.threshold if name == campaign.quantity.node else None
     if len(inputs) == 1:
         _curve(ax, grid[0], median, std, limit)
@@ -100,7 +103,7 @@ def surrogate(
             transform=ax.get_xaxis_transform(),
             label="samples in doubt",
         )
-        results = known.model._runs[name].get(node.top)
+        results = known.model.evidence.runs_of(name).get(node.simulator.fidelity)
         ax.plot(
             runs[:, columns[0]],
             results.y if results else [],
@@ -110,7 +113,7 @@ def surrogate(
             label="runs",
         )
     else:
-        values = np.concatenate([runs.y for runs in known.model._runs[name].values()])
+        values = np.concatenate([runs.y for runs in known.model.evidence.runs_of(name).values()])
         steps = MaxNLocator(12).tick_values(
             values.min(), values.max()
         )  # far corners would swamp them

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from seqdesign.errors import InputError
 from seqdesign.estimators.run import estimate as estimate_by
 from seqdesign.estimators.surrogate_only import SurrogateOnly
-from seqdesign.model.model import Model
+from seqdesign.model.model import Model, state_of
 from seqdesign.model.nodes import Parameter
 from seqdesign.optimization.problem import Optimum
 from seqdesign.probability.streams import stream
@@ -22,7 +22,10 @@ from seqdesign.wording import number
 def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
     """A parameter's density before the results and after them."""
     laws, ax = (
-        {"prior": model._node(name, Parameter).prior, "posterior": model.posterior(name)},
+        {
+            "prior": state_of(model).graph.node(name, Parameter).prior,
+            "posterior": model.posterior(name),
+        },
         axes(ax),
     )
     for (label, law), colour in zip(laws.items(), (GREY, BLUE), strict=True):

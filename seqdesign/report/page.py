@@ -16,10 +16,12 @@ from seqdesign import wording
 from seqdesign.campaign.campaign import Campaign
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.experiment import Experiment
-from seqdesign.model.graphs import describe, html_table
+from seqdesign.model import description
+from seqdesign.model.model import state_of
 from seqdesign.model.nodes import Parameter
 from seqdesign.report import campaign_plots, distribution_plots, graph_plot
 from seqdesign.version import __version__
+from seqdesign.wording import html_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _NOT_LOOKED_AT = (
@@ -91,7 +93,7 @@ def _uncertainty(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
             "The distribution of the answer",
             lambda ax: distribution_plots.distribution(estimate, ax=ax),
         )
-    for name in model._names(Parameter):
+    for name in state_of(model).graph.names(Parameter):
         yield _picture(
             f"Prior and posterior of {name}",
             partial(distribution_plots.posterior, model, name),
@@ -124,7 +126,7 @@ def _sections(campaign: Campaign) -> Iterator[str]:
         lambda ax: graph_plot.graph(model, ax=ax),
         (9, max(2.5, 0.42 * tallest + 1)),
     )
-    yield _table(("node", "kind", "definition"), describe(model))
+    yield _table(description.HEADER, description.rows(state_of(model)))
     yield _tag("h2", "What was spent")
     spent = [
         (label, total["calls"], f"{total['cost']:,.6g}") for label, total in result.spent.items()

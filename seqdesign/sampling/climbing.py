@@ -59,7 +59,7 @@ class Climber:
     ) -> Climb:
         """``rng_of`` gives the generator for the level of each index."""
         quantity, levels = self.quantity, list[float]()
-        proposal = start or NormalMixture.nominal(len(self.view.aleatory))
+        proposal = start or NormalMixture.nominal(self.view.layout.u_size)
         correction, probability = self.view.u_correction, 1.0
         sharp = correction is not None
         for index in range(self.max_levels):

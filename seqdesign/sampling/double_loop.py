@@ -50,7 +50,7 @@ class Effort:
 
 def unscented(survey: Survey, kept: int, tau: float) -> Estimate:
     """The paper's estimate: the mean over the sigma points, with H1 as its variance."""
-    sigma = SigmaPoints(len(survey.view.epistemic))
+    sigma = SigmaPoints(survey.view.layout.e_size)
     pruning = inner_loop.prune(survey, tau, kept)
     points = inner_loop.as_given(survey, pruning, sigma.points)
     even = np.full(len(sigma.points), 1 / len(sigma.points))
@@ -78,7 +78,7 @@ def _failing_errors(survey: Survey) -> NormalMixture:
 
 def _outer_draws(survey: Survey, effort: Effort, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draws of ``e`` and their weights, which sum to one."""
-    view, size = survey.view, len(survey.view.epistemic)
+    view, size = survey.view, survey.view.layout.e_size
     far = view.parameters or (effort.thorough and isinstance(survey.quantity, Failure))
     if not (size and far):
         count = effort.draws if size else 1
@@ -90,10 +90,10 @@ def _outer_draws(survey: Survey, effort: Effort, rng: np.random.Generator) -> tu
         proposal = proposal.blend(event, _EVENT_SHARE)
     if not view.parameters:
         proposal = proposal.blend(_failing_errors(survey), _ERROR_SHARE)
-    correction = view.correction(0) if view.parameters else None
+    correction = view.e_correction() if view.parameters else None
     e, log_weights, *_ = draw(proposal, effort.draws, rng, correction, sobol=True)
     if correction:
-        e = view.model._beliefs.from_sampling(e)
+        e = view.state.posterior.from_sampling(e)
     weights = np.exp(log_weights - log_weights.max())
     return e, weights / weights.sum()
 
@@ -138,7 +138,7 @@ def _drift(survey: Survey) -> float:
     """
     view, quantity = survey.view, survey.quantity
     some = slice(_DRIFT_SAMPLES)
-    before = quantity._sign * view.on(view.model._before_last()).output(survey.u[some])
+    before = quantity._sign * view.on(view.state.before_last()).output(survey.u[some])
     losses = np.nan_to_num([before, survey.loss[some]], nan=survey.threshold)
     return float(
         np.ptp(quantity._value(losses, survey.weights[some] * (len(survey.u) / len(before))))
@@ -165,8 +165,8 @@ def over_surrogates(
         estimate = one_sided(quantity, float(certain), survey.trials)
     estimate = replace(
         estimate,
-        uncertainty=shares(view.epistemic, survey.doubts @ survey.margins.direction**2),
-        sensitivity=shares(view.aleatory, importance(survey.u, survey.event_weights)),
+        uncertainty=shares(view.layout.epistemic, survey.doubts @ survey.margins.direction**2),
+        sensitivity=shares(view.layout.aleatory, importance(survey.u, survey.event_weights)),
     )
     if not view.surrogates:
         return estimate, inner_error
@@ -186,12 +186,12 @@ def with_parameters(
         # Narrow draws share their inner loop's error, which the better mean takes out.
         values = np.minimum(spread.values * estimate.value / spread.mean, 1.0)
         spread = Spread(values, spread.weights)
-    inputs = [name for name in view.aleatory if name in estimate.sensitivity]
+    inputs = [name for name in view.layout.aleatory if name in estimate.sensitivity]
     return replace(
         estimate,
-        uncertainty=shares(view.epistemic, survey.doubts @ survey.margins.direction**2),
+        uncertainty=shares(view.layout.epistemic, survey.doubts @ survey.margins.direction**2),
         sensitivity=shares(inputs, np.array([estimate.sensitivity[name] for name in inputs])),
-        warnings=(*estimate.warnings, *view.model._beliefs.warnings),
+        warnings=(*estimate.warnings, *view.state.posterior.warnings),
         diagnostics={**estimate.diagnostics, "surrogate_std": estimate.epistemic_std},
     )._spreading(spread)
 

@@ -8,11 +8,10 @@ from scipy.optimize import bisect
 from scipy.special import ndtr, ndtri, stdtrit
 
 from seqdesign.errors import check_number
-from seqdesign.model.graphs import html_table
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.quantities import Failure, Quantity
 from seqdesign.sampling.spread import Spread
-from seqdesign.wording import as_text, estimate_rows
+from seqdesign.wording import as_text, estimate_rows, html_table
 
 _DRAWS = 1000
 _SUREST = 6.0  # standard deviations: no confidence is claimed beyond 1 - 1e-9

@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.probability.tensors import Array
 from seqdesign.sampling.pruning import Pruning
 from seqdesign.sampling.quantities import Failure, Tail, exceeded_with
 from seqdesign.sampling.survey import Survey
@@ -45,7 +44,6 @@ def towards_failure(survey: Survey, pruning: Pruning, e: Array) -> Iterator[Arra
     return (e[rows, None] * signs for rows in _chunks(survey, pruning, len(e)))
 
 
-@torch.no_grad()
 def along_paths(
     survey: Survey, pruning: Pruning, e: Array, rng: np.random.Generator
 ) -> Iterator[Array]:
@@ -55,10 +53,7 @@ def along_paths(
     shift it, and leave it too mild.
     """
     view, u = survey.view, survey.u[pruning.evaluated]
-    paths = []
-    for node in view.surrogates:
-        x = as_tensor(node.clip(np.nan_to_num(view.inputs_of(node, u))), view.model.device)
-        paths.append(as_array(view.model._emulator(node.name).path_scores(x, len(e), rng)))
+    paths = [view.path_scores(node, u, len(e), rng) for node in view.surrogates]
     for rows in _chunks(survey, pruning, len(e)):
         columns = [*e[rows, : len(view.parameters)].T[..., None], *(path[rows] for path in paths)]
         yield np.stack(np.broadcast_arrays(*columns), -1) if columns else e[rows, None]

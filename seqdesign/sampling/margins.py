@@ -62,7 +62,7 @@ def _unit(slopes: Array) -> tuple[Array, Array]:
 def _chunk(
     view: View, sign: float, threshold: float, u: Array, witnesses: Array
 ) -> tuple[Array, Margins]:
-    m, n = len(view.epistemic), len(u)
+    m, n = view.layout.e_size, len(u)
     axes = _RADII[:, None, None, None] * np.array([np.eye(m), -np.eye(m)])
     losses = _loss(view, sign, u, np.vstack([np.zeros(m), axes.reshape(-1, m)])[:, None])
     centre, rays = losses[0], losses[1:].reshape(len(_RADII), 2, m, n)
@@ -104,7 +104,7 @@ def margins(
         witnesses: ``k x m`` further points ``e`` to try, at which failure is known to be likely.
             They show a band of failure that the rays step over, or stop short of.
     """
-    m = len(view.epistemic)
+    m = view.layout.e_size
     witnesses = np.zeros((0, m)) if witnesses is None else witnesses
     if not m:
         loss = sign * view.output(u)
@@ -122,7 +122,7 @@ def margins(
 
 def direction_at(view: View, sign: float, u: Array, e: Array) -> Array:
     """The ``n x m`` direction in which the loss grows, at an ``e`` of each point's own."""
-    m = len(view.epistemic)
+    m = view.layout.e_size
     steps = RADIUS * np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
     with np.errstate(all="ignore"):
         losses = _loss(view, sign, u, e + steps[:, None])
@@ -131,7 +131,7 @@ def direction_at(view: View, sign: float, u: Array, e: Array) -> Array:
 
 def adverse_loss(view: View, sign: float, u: Array, caution: Array) -> Array:
     """The loss at ``n x d`` points when what is unknown turns out ``caution`` stds badly."""
-    m = len(view.epistemic)
+    m = view.layout.e_size
     steps = np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
     losses = sign * view.output(u, steps[:, None] * caution[:, None])
     with np.errstate(invalid="ignore"):

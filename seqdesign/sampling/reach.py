@@ -89,7 +89,7 @@ class InputScores:
     """
 
     def __init__(self, view: View, node: Surrogate) -> None:
-        size = len(view.aleatory)
+        size = view.layout.u_size
         axes = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
         x = np.nan_to_num(view.inputs_of(node, axes), posinf=0, neginf=0)
         up, down = x[1 : size + 1] - x[0], x[size + 1 :] - x[0]

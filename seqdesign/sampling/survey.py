@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
 from seqdesign.errors import InputError
-from seqdesign.model.model import Model
+from seqdesign.model.model import Model, state_of
+from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
@@ -31,17 +32,18 @@ _WITNESSES = 6  # parameters from the event, at which every sample of the inputs
 _GIVEN_SAMPLES = 2048  # of the inputs alone, where joint samples give the value
 
 
-def view_of(model: Model, quantity: Quantity) -> View:
+def view_of(model: Model | State, quantity: Quantity) -> View:
     """The part of the model that the quantity depends on."""
-    if not isinstance(model, Model) or not isinstance(quantity, Quantity):
+    if not isinstance(model, Model | State) or not isinstance(quantity, Quantity):
         raise InputError(
             "Give a Model, then a quantity such as Failure('margin'); got "
             f"{type(model).__name__} and {type(quantity).__name__}."
         )
-    if model._node(quantity.node).kind == "measurement":
+    state = state_of(model) if isinstance(model, Model) else model
+    if state.graph.node(quantity.node).kind == "measurement":
         raise InputError(f"{quantity.node!r} is a measurement. Ask about the node it measures.")
-    view = View(model, [quantity.node])
-    if not view.aleatory:
+    view = View(state, [quantity.node])
+    if not view.layout.aleatory:
         raise InputError(f"{quantity.node!r} depends on no random input: see model.random().")
     return view
 
@@ -126,7 +128,7 @@ def _design_point_mixture(
     view: View, sign: float, threshold: float, rng: np.random.Generator
 ) -> tuple[NormalMixture, Array]:
     """Return the proposal, and the design points of the median limit state."""
-    d = len(view.aleatory)
+    d = view.layout.u_size
     starts = np.vstack([design_points.spread_starts(_STARTS, d, rng) for _ in range(2)])
     caution = np.repeat([0.0, _CAUTION], _STARTS)
 
@@ -202,7 +204,7 @@ def _first_proposal(
     view: View, quantity: Quantity, rng: np.random.Generator, box: bool
 ) -> tuple[NormalMixture | Box, Array]:
     """Return a proposal, and the design points that it is built on."""
-    d = len(view.aleatory)
+    d = view.layout.u_size
     if box:
         return Box(d), np.zeros((0, d))
     if not isinstance(quantity, Tail):
@@ -221,7 +223,7 @@ def given_parameters(
     view: View, averaged: Survey, count: int, rng: np.random.Generator, box: bool = False
 ) -> Survey:
     """Survey the inputs alone, guided by the joint samples of them and the parameters."""
-    quantity, split = averaged.quantity, len(view.aleatory)
+    quantity, split = averaged.quantity, view.layout.u_size
     proposal, centres = _first_proposal(view, quantity, rng, box)
     event, witnesses = averaged.event_mixture(rng), None
     if event is not None and isinstance(proposal, NormalMixture):
@@ -229,7 +231,7 @@ def given_parameters(
     if averaged.event_weights.any():
         failing = averaged.u[systematic_choice(averaged.event_weights, _WITNESSES, rng), split:]
         witnesses = np.pad(
-            view.model._beliefs.from_sampling(failing), ((0, 0), (0, len(view.surrogates)))
+            view.state.posterior.from_sampling(failing), ((0, 0), (0, len(view.surrogates)))
         )
     return replace(
         _draw(view, quantity, proposal, centres, count, rng, witnesses),
@@ -244,7 +246,7 @@ def take_survey(
     if view.parameters:
         averaged = take_survey(view.joined(), quantity, count, rng)
         return given_parameters(view, averaged, count or _GIVEN_SAMPLES, rng, box)
-    size = count or (2048 if len(view.aleatory) <= _FEW_INPUTS else 4096)
+    size = count or (2048 if view.layout.u_size <= _FEW_INPUTS else 4096)
     survey = _draw(view, quantity, *_first_proposal(view, quantity, rng, box), size, rng)
     if survey.poor and view.used_parameters:
         survey = survey.climbed(rng)

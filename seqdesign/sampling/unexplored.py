@@ -25,11 +25,6 @@ _SHORT = 2.5  # standard deviations between the runs and an event that make it a
 _NEVER = 1e-15  # a GP's probability below this says only that it sees no failure
 
 
-def feeding(view: View, node: Surrogate) -> View:
-    """The joined part of the model that gives ``node`` its inputs."""
-    return View(view.model, node.inputs).joined()
-
-
 def sample_region(
     view: View, node: Surrogate, near: Array, inside: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
@@ -45,14 +40,14 @@ def sample_region(
 
 
 def outside_bounds(view: View, node: Surrogate) -> tuple[Array, Array]:
-    """Weighted points ``u`` of ``feeding(view, node)`` at which ``node`` cannot be run."""
-    own = feeding(view, node)
-    if not own.aleatory:
+    """Weighted points ``u`` of ``view.feeding(node)`` at which ``node`` cannot be run."""
+    own = view.feeding(node)
+    if not own.layout.aleatory:
         centre = np.zeros((1, 0))
         return centre, 1.0 * node.outside(own.inputs_of(node, centre))
     scores = InputScores(own, node)
     crossings = scores.scores(node.limits)[..., None] * scores.steepest
-    near = crossings[np.isfinite(node.limits)].reshape(-1, len(own.aleatory))
+    near = crossings[np.isfinite(node.limits)].reshape(-1, own.layout.u_size)
     return sample_region(own, node, near if len(near) else crossings[0], node.outside)
 
 
@@ -61,7 +56,8 @@ def bounded_probabilities(view: View) -> dict[str, float]:
     return {
         node.name: min(float(outside_bounds(view, node)[1].sum()), 1.0)
         for node in view.surrogates
-        if node.bounds and all(view.model._runs[n.name] for n in feeding(view, node).surrogates)
+        if node.bounds
+        and all(view.state.evidence.runs_of(n.name) for n in view.feeding(node).surrogates)
     }
 
 
@@ -89,17 +85,15 @@ def with_bounds(estimate: Estimate, outside: Mapping[str, float]) -> Estimate:
     return replace(estimate, warnings=(*estimate.warnings, *warnings))
 
 
-def _best_runs(view: View, node: Surrogate) -> Array:
-    runs = view.model._runs[node.name]
-    return runs[max(runs)].x
-
-
 def beyond_runs(view: View) -> float:
     """The most that one failure region behind a plane could hold, with no run of a simulator."""
     radius = FURTHEST
     for node in view.surrogates:
         scores = InputScores(view.joined(), node)
-        radius = min(radius, scores.directions.radius(scores.stands_for(_best_runs(view, node))))
+        radius = min(
+            radius,
+            scores.directions.radius(scores.stands_for(view.state.evidence.best_runs(node.name).x)),
+        )
     return float(ndtr(-radius))
 
 
@@ -113,7 +107,9 @@ def _out_of_reach(survey: Survey) -> list[str]:
         scores = InputScores(view, node)
         (own,) = scores.locate(node.clip(np.nan_to_num(view.inputs_of(node, centre))))
         distance = np.linalg.norm(own)
-        if (scores.locate(_best_runs(view, node)) @ own).max() < (distance - _SHORT) * distance:
+        if (scores.locate(view.state.evidence.best_runs(node.name).x) @ own).max() < (
+            distance - _SHORT
+        ) * distance:
             names.append(node.name)
     return names
 

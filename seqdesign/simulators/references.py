@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import itertools
+import re
 import site
 import sys
 import sysconfig
@@ -19,6 +20,7 @@ import numpy as np
 _MOST_OBJECTS = 5000  # enough for any script, and a few milliseconds' work
 _MOST_ITEMS = 1000  # of one container
 _MOST_NUMBERS = 10**6  # of one array
+_VOLATILE = re.compile("_hooks|^training$")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic)
 _MUTABLE = (list, dict, set, deque, np.ndarray)
 _LIBRARIES = (
@@ -83,8 +85,8 @@ def _children(item: Any) -> Iterable[Any]:
     if isinstance(item, ModuleType):
         return ()
     attributes = getattr(item, "__dict__", {})
-    # Torch numbers a module's hooks by a count of all that the process has made.
-    return type(item), *(value for name, value in attributes.items() if "_hooks" not in name)
+    # Torch numbers hooks by a count of the whole process, and any call may switch a shared mode.
+    return type(item), *(value for name, value in attributes.items() if not _VOLATILE.search(name))
 
 
 def reachable(root: Any, skip: tuple[type, ...] = ()) -> Iterator[Any]:

@@ -13,9 +13,10 @@ import pytest
 import torch
 
 import seqdesign as sd
+from seqdesign.campaign import structure
 from seqdesign.campaign.store import Store
-from seqdesign.campaign.structure import model_checksum
 from seqdesign.cli.bookkeeping import summary
+from seqdesign.model.model import state_of
 from seqdesign.storage import database, locks, schema
 from tests.campaign.test_file import FIXTURE, fixture_model
 from tests.helpers import ROOT, cheap, flat, matern, model_file, plane, standard
@@ -155,6 +156,10 @@ def test_a_verdict_is_out_of_date_after_a_crash(path):
     campaign.run()
     campaign.fail(campaign.ask()[0].id)
     assert not summary(Store(path))["estimate_is_current"]
+
+
+def model_checksum(model):
+    return structure.model_checksum(state_of(model))
 
 
 def checksums():

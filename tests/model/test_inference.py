@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.model.model import state_of
 from tests.helpers import assert_mean_near, cheap, standard, warned
 from tests.sampling.test_posterior_mean import ridge, undetected_flaw
 
@@ -93,7 +94,7 @@ def test_posterior_matches_quadrature(case):
     assert np.abs((drawn.mean(1) - mean) / std).max() < error
     assert np.abs((np.cov(drawn) - covariance) / np.outer(std, std)).max() < error * 2**0.5
     assert model.posterior("p").mean == pytest.approx(mean[0], abs=error * std[0])
-    assert not model._beliefs.warnings
+    assert not state_of(model).posterior.warnings
 
 
 def test_dependence_reaches_the_sigma_points():

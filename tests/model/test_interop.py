@@ -17,6 +17,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.model.model import state_of
+from seqdesign.model.view import View
 from tests.helpers import assert_near, flat, plane, standard
 
 
@@ -81,7 +83,10 @@ def test_the_device_is_honoured_and_a_missing_one_is_refused():
     model = sd.Model(device="meta")  # holds no data, so any stray CPU tensor would be an error
     model.random("a", sd.Gumbel(mean=1, std=1))
     model.function("g", lambda a: 2 * a)
-    assert model._whole().values(np.zeros((3, 1)), strict=False)["g"].device.type == "meta"
+    assert (
+        View.whole(state_of(model)).values(np.zeros((3, 1)), strict=False)["g"].device.type
+        == "meta"
+    )
     with pytest.raises(ValueError, match="device 'nowhere'"):
         sd.Model(device="nowhere")
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import seqdesign as sd
+from seqdesign.model.model import state_of
 from seqdesign.probability.dependence import copula_correlation
 from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.sigma_points import SigmaPoints
@@ -125,7 +126,7 @@ def test_correlations_that_cannot_hold_together_change_nothing():
     model.correlate(["a", "b"], 0.9)
     with pytest.raises(ValueError, match="positive definite"):
         model.correlate(["b", "c"], 0.9)
-    assert model._copula(["b", "c"])[0, 1] == 0
+    assert state_of(model).graph.copula(["b", "c"])[0, 1] == 0
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 6])

@@ -43,7 +43,7 @@ class _Group(NamedTuple):
         return self.posterior.covering if sampling else self.posterior.close
 
 
-class Beliefs:
+class ParameterPosterior:
     """The posterior of ``z``, the parameters' normal scores under their priors.
 
     Results that are linear and normal in ``z`` update it exactly, to ``mean + t @ root`` with
@@ -215,7 +215,7 @@ class Beliefs:
         return directions[:, -1] * math.sqrt(min(max(sizes[-1], 0.0), 1.0))
 
 
-class ParameterPosterior(Distribution):
+class MarginalPosterior(Distribution):
     """The marginal posterior of one parameter, given the ``table`` of its prior score."""
 
     _STEP = 0.05  # of the score, over which the density is averaged, since a table has corners

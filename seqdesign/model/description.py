@@ -1,0 +1,34 @@
+"""A model as a table."""
+
+from seqdesign.model.node import Node
+from seqdesign.model.state import State
+
+HEADER = ("node", "kind", "definition")
+_KIND_WIDTH = len("design variable")
+
+
+def _definition(state: State, node: Node) -> str:
+    parts = [f"of {', '.join(node.inputs)}"] if node.inputs else []
+    parts += node.details()
+    pairs = state.graph.correlations.items()
+    if partners := [b for (a, b), rho in pairs if a == node.name != b and rho]:
+        parts.append(f"correlated with {', '.join(partners)}")
+    if node.name in state.design:
+        parts.append(f"set to {state.design[node.name]:g}")
+    if node.sources:
+        count = state.evidence.count(node.name)
+        parts.append(f"{count} result{'s' * (count != 1)}")
+    return "; ".join(parts)
+
+
+def rows(state: State) -> list[tuple[str, str, str]]:
+    return [
+        (name, node.kind.replace("_", " "), _definition(state, node))
+        for name, node in state.graph.nodes.items()
+    ]
+
+
+def as_text(state: State) -> str:
+    width = max(map(len, state.graph.nodes), default=0)
+    lines = (f"  {name:{width}}  {kind:{_KIND_WIDTH}}  {text}" for name, kind, text in rows(state))
+    return "\n".join(["Model", *lines])

@@ -1,0 +1,131 @@
+"""The frozen structure of a model: its nodes, and the dependence between its random inputs."""
+
+import contextlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar, overload
+
+import networkx as nx
+import numpy as np
+import torch
+
+from seqdesign.errors import InputError, suggest
+from seqdesign.experiment import Experiment
+from seqdesign.model.functions import accepts, argument_names
+from seqdesign.model.node import Node, Source
+from seqdesign.probability.tensors import Array
+
+K = TypeVar("K", bound=Node)
+
+
+@contextlib.contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Say which node an error in the block is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Node {name!r}: {error}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Attributes:
+    nodes: by name, each after its parents.
+    correlations: of the normal scores of pairs of inputs, in both orders.
+    """
+
+    device: torch.device
+    nodes: Mapping[str, Node] = field(default_factory=dict)
+    correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
+
+    @cached_property
+    def _dag(self) -> nx.DiGraph:
+        return self.dag()
+
+    def dag(self, cut: Collection[str] = ()) -> nx.DiGraph:
+        """The nodes' names and edges, without the edges into the nodes that are ``cut``."""
+        dag: nx.DiGraph = nx.DiGraph()
+        dag.add_nodes_from(self.nodes)
+        fed = (node for node in self.nodes.values() if node.name not in cut)
+        dag.add_edges_from((parent, node.name) for node in fed for parent in node.inputs)
+        return dag
+
+    def ancestors(self, name: str, cut: Collection[str] = ()) -> set[str]:
+        return set(nx.ancestors(self.dag(cut) if cut else self._dag, name))
+
+    def descendants(self, name: str) -> set[str]:
+        return set(nx.descendants(self._dag, name))
+
+    def of_kind(self, kind: type[K]) -> list[K]:
+        return [node for node in self.nodes.values() if isinstance(node, kind)]
+
+    def names(self, kind: type[Node]) -> list[str]:
+        return [node.name for node in self.of_kind(kind)]
+
+    @overload
+    def node(self, name: str) -> Node: ...
+    @overload
+    def node(self, name: str, kind: type[K]) -> K: ...
+    def node(self, name: str, kind: Any = Node) -> Node:
+        if name not in self.nodes:
+            raise InputError(f"There is no node {name!r}. {suggest(name, self.names(kind))}")
+        node = self.nodes[name]
+        if not isinstance(node, kind):
+            raise InputError(f"{name!r} is a {node.kind} node, and a {kind.kind} node is needed.")
+        return node
+
+    def source_of(self, experiment: Experiment) -> Source[Any]:
+        sources = self.nodes[experiment.name].sources
+        return sources[-1 if experiment.fidelity is None else experiment.fidelity]
+
+    def copula(self, names: Sequence[str]) -> Array:
+        """The correlation matrix of the normal scores of these nodes."""
+        matrix = np.eye(len(names))
+        index = {name: i for i, name in enumerate(names)}
+        for (a, b), rho in self.correlations.items():
+            if a in index and b in index:
+                matrix[index[a], index[b]] = rho
+        return matrix
+
+    # Growing
+
+    def parents_for(
+        self, name: str, function: Any, inputs: str | Sequence[str] | None
+    ) -> tuple[str, ...]:
+        """The parents of a new node: ``inputs``, or else the arguments of its ``function``."""
+        if function is not None and not callable(function):
+            raise InputError(f"{name!r} needs a function, not {function!r}.")
+        if inputs is None:
+            inputs = () if function is None else argument_names(name, function, self.nodes)
+        parents = (inputs,) if isinstance(inputs, str) else tuple(inputs)
+        for parent in parents:
+            if parent == name:
+                raise InputError(f"{name!r} cannot be its own parent: that is a cycle.")
+            if parent not in self.nodes:
+                raise InputError(
+                    f"{name!r} depends on {parent!r}, which has not been declared. "
+                    f"{suggest(parent, self.nodes)}"
+                )
+            if not self.nodes[parent].has_value or parents.count(parent) > 1:
+                raise InputError(f"{name!r} cannot take {parent!r}: a measurement, or repeated.")
+        if function is not None and not accepts(function, len(parents)):
+            raise InputError(f"The function of {name!r} cannot take the inputs {list(parents)}.")
+        return parents
+
+    def with_node(self, node: Node) -> "Graph":
+        if not isinstance(node.name, str) or not node.name.strip():
+            raise InputError(f"A node's name must be some text, not {node.name!r}.")
+        if node.name in self.nodes:
+            raise InputError(f"There is already a node called {node.name!r}. Choose another name.")
+        if len(self.of_kind(type(node))) >= node.most:
+            raise InputError(
+                f"{node.name!r} is one too many: the limit is {node.most} {node.kind} nodes."
+            )
+        return replace(self, nodes={**self.nodes, node.name: node})
+
+    def with_correlations(self, names: Sequence[str], matrix: Array) -> "Graph":
+        pairs = {
+            (a, b): float(matrix[i, j]) for i, a in enumerate(names) for j, b in enumerate(names)
+        }
+        return replace(self, correlations={**self.correlations, **pairs})

@@ -1,0 +1,57 @@
+"""A model's graph as a networkx one, and back."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import networkx as nx
+
+from seqdesign.errors import InputError, check_choice
+from seqdesign.model.functions import argument_names
+from seqdesign.model.graph import Graph
+from seqdesign.model.node import Node
+
+_FUNCTIONS = ("f", "distribution", "likelihood", "run")  # arguments that may name a node's parents
+
+
+def to_networkx(graph: Graph) -> nx.DiGraph:
+    dag = graph.dag()
+    for name, node in graph.nodes.items():
+        parents = {node.parents_keyword: list(node.inputs)} if node.inputs else {}
+        dag.nodes[name].update(kind=node.kind, **node.arguments, **parents)
+    if names := list(dict.fromkeys(name for name, _ in graph.correlations)):
+        dag.graph["correlations"] = [{"names": names, "rho": graph.copula(names), "kind": "copula"}]
+    return dag
+
+
+def _ordered_parents(name: str, arguments: dict[str, Any], parents: list[str]) -> list[str]:
+    """The edges' order, unless the node's function names exactly those parents."""
+    for function in filter(callable, map(arguments.get, _FUNCTIONS)):
+        try:
+            named = argument_names(name, function, parents)
+        except InputError:
+            continue
+        if set(named) == set(parents):
+            return list(named)
+    return parents
+
+
+def declarations(
+    dag: nx.DiGraph, kinds: Mapping[str, type[Node]]
+) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """The name, the kind and the arguments of each node, after those of its parents."""
+    if not isinstance(dag, nx.DiGraph):
+        raise InputError(f"from_networkx takes a networkx.DiGraph, not {type(dag).__name__}.")
+    if not nx.is_directed_acyclic_graph(dag):
+        cycle = [repr(edge[0]) for edge in nx.find_cycle(dag)]
+        raise InputError(f"The graph has a cycle, {' -> '.join([*cycle, cycle[0]])}. Cut an edge.")
+    position = {name: i for i, name in enumerate(dag)}
+    for name in nx.lexicographical_topological_sort(dag, key=position.get):
+        arguments = dict(dag.nodes[name])
+        kind = arguments.pop("kind", None)
+        check_choice(f"The kind of node {name!r}", kind, kinds)
+        if parents := list(dag.predecessors(name)):
+            ordered = _ordered_parents(name, arguments, parents)
+            listed = arguments.setdefault(kinds[kind].parents_keyword, ordered)
+            if {*([listed] if isinstance(listed, str) else listed)} != {*parents}:
+                raise InputError(f"{name!r} lists {listed}, but its edges come from {parents}.")
+        yield name, kind, arguments

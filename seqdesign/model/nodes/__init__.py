@@ -1,0 +1,10 @@
+"""The kinds of node, one to a file. Each file's ``declare`` becomes a method of ``Model``."""
+
+from seqdesign.model.nodes.design_variable import DesignVariable
+from seqdesign.model.nodes.function import Function
+from seqdesign.model.nodes.measurement import Measurement
+from seqdesign.model.nodes.parameter import Parameter
+from seqdesign.model.nodes.random import Random
+from seqdesign.model.nodes.surrogate import Surrogate
+
+__all__ = ["DesignVariable", "Function", "Measurement", "Parameter", "Random", "Surrogate"]

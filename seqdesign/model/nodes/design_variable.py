@@ -1,0 +1,51 @@
+"""A quantity that the designer chooses."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from seqdesign.errors import InputError, check_number
+from seqdesign.model.graph import Graph, naming
+from seqdesign.model.node import Node, Scope
+from seqdesign.probability.families import Uniform
+from seqdesign.probability.tensors import as_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class DesignVariable(Node):
+    """It is set by the design, unless it is given a score, which spreads it over its range."""
+
+    kind = "design_variable"
+
+    low: float
+    high: float
+
+    def value(self, scope: Scope) -> Tensor:
+        if self.name in scope.scores:
+            return Uniform(low=self.low, high=self.high).from_normal(scope.scores[self.name])
+        if self.name not in scope.design:
+            raise InputError(
+                f"The design variable {self.name!r} has no value. Set it with "
+                f"model.fix({self.name}=...), or search over it with minimize."
+            )
+        return as_tensor(scope.design[self.name])
+
+    def checked(self, value: float) -> float:
+        if not self.low <= check_number(repr(self.name), value) <= self.high:
+            raise InputError(f"{self.name!r} must lie from {self.low:g} to {self.high:g}: {value}.")
+        return float(value)
+
+    def details(self) -> list[str]:
+        return [f"from {self.low:g} to {self.high:g}"]
+
+
+def declare(graph: Graph, name: str, low: float, high: float) -> DesignVariable:
+    """Add a quantity that the designer chooses: see :meth:`fix` and ``minimize``.
+
+    Args:
+        name: of the new node.
+        low, high: the range of its values.
+    """
+    with naming(name):
+        low = check_number("low", low)
+        return DesignVariable(name, (), low, check_number("high", high, above=low))

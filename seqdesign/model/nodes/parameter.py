@@ -1,0 +1,39 @@
+"""A quantity that is fixed but unknown."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from seqdesign.model.graph import Graph, naming
+from seqdesign.model.node import Node, Scope, Uncertainty
+from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.foreign import as_scalar_distribution
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter(Node):
+    """Its score is that under its prior. A posterior moves the score, and not the node."""
+
+    kind = "parameter"
+    most = 50
+    uncertainty = Uncertainty.PARAMETER
+
+    prior: Distribution
+
+    def value(self, scope: Scope) -> Tensor:
+        return self.prior.from_normal(scope.scores[self.name])
+
+    def details(self) -> list[str]:
+        return [f"prior {self.prior!r}"]
+
+
+def declare(graph: Graph, name: str, prior: Any) -> Parameter:
+    """Add a quantity that is fixed but unknown, and that measurements can teach us.
+
+    Args:
+        name: of the new node.
+        prior: its distribution before any result.
+    """
+    with naming(name):
+        return Parameter(name, (), as_scalar_distribution(prior))
