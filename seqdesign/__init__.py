@@ -37,8 +37,9 @@ if TYPE_CHECKING:
     from seqdesign.model.interop import as_botorch
     from seqdesign.model.model import Model
     from seqdesign.model.training import train
+    from seqdesign.optimization.constraint import Constraint
     from seqdesign.optimization.minimize import minimize
-    from seqdesign.optimization.problem import Constraint, Optimum
+    from seqdesign.optimization.optimum import Optimum
     from seqdesign.probability.composite import Mixture, Truncated
     from seqdesign.probability.families import (
         Beta,
@@ -79,8 +80,9 @@ _HOMES = {
     "model.interop": "as_botorch",
     "model.model": "Model",
     "model.training": "train",
+    "optimization.constraint": "Constraint",
     "optimization.minimize": "minimize",
-    "optimization.problem": "Constraint Optimum",
+    "optimization.optimum": "Optimum",
     "probability.composite": "Mixture Truncated",
     "probability.families": "Beta Exponential Gamma Gumbel LogNormal Normal Uniform Weibull",
     "sampling.estimate": "Estimate",

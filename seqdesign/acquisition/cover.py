@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.coverage import among, points_of
-from seqdesign.acquisition.knowledge import Knowledge
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 
@@ -14,30 +14,32 @@ _SAME_POINT = 0.3  # standard deviations within which a candidate has been run a
 
 
 class Cover:
-    """The runs of one simulator, against the planes at ``radius``. ``known`` must be averaged."""
+    """The runs of one simulator, against the planes at ``radius``. ``belief`` must be joint."""
 
     def __init__(
-        self, known: Knowledge, node: Surrogate, radius: float, pending: Sequence[Experiment] = ()
+        self,
+        belief: BeliefState,
+        node: Surrogate,
+        radius: float,
+        pending: Sequence[Experiment] = (),
     ) -> None:
-        self._known, self._node, self._radius = known, node, radius
-        scores = known.scores(node)
+        self._belief, self._simulator, self._radius = belief, node.simulator, radius
+        scores = belief.scores(node)
         self._directions = scores.directions
-        x = known.view.inputs_of(node, self._directions.candidates(radius))
+        x = belief.view.inputs_of(node, self._directions.candidates(radius))
         x = node.clip(x[np.isfinite(x).all(1)])
-        self._x = x[~known.crashes(node, node.simulator.fidelity, x)]
+        self._x = x[~belief.crashes(node.simulator, x)]
         self._candidates = scores.stands_for(self._x)
         # Where no run can get past the radius, the inputs end, or the crashes are counted apart.
         self._wanted = self._directions.reached(self._candidates) >= radius
 
-        runs = known.data(node, node.simulator.fidelity, pending)
+        runs = belief.points(node.simulator, pending)
         self._tried = scores.stands_for(runs)
         # A run that failed against the GP's word may have met the very region that is sought.
-        surprises = [
-            e.inputs for e in known.settled if e.label == node.name and known.refuted_by(e)
-        ]
+        surprises = filter(belief.refuted_by, belief.settled_of(node.simulator))
         surprising = among(runs, points_of(node, surprises))
-        loss = known.quantity._sign * known.view.output(scores.locate(runs))
-        self._passed = self._tried[~(surprising & (loss >= known.survey.threshold))]
+        failing = belief.target.loss(scores.locate(runs)) >= belief.population.threshold
+        self._passed = self._tried[~(surprising & failing)]
 
     @property
     def reach(self) -> float:
@@ -51,6 +53,4 @@ class Cover:
         )
         if best is None:
             return None
-        return self._known.request(
-            self._node, self._node.simulator.fidelity, self._x[fresh][best], "probe"
-        )
+        return self._belief.request(self._simulator, self._x[fresh][best], "probe")

@@ -4,19 +4,29 @@ A GP can be sure of a region it has never seen. The initial design and the probe
 refute an answer therefore go by distance alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.view import View
 from seqdesign.probability.streams import unit_vectors
-from seqdesign.probability.tensors import Array
+from seqdesign.probability.tensors import TINY, Array
 
-_CANDIDATES = 600
+_CANDIDATES = 600  # points of a ball: more would only move a run by less than its gap
+_ON_THE_SURFACE, _INNERMOST = 0.7, 0.2  # their share there; the least radius of the others
+# Distances:
+_LEAST_REACH = 0.02  # of an input's range: its scale on a side to which it hardly moves
+_CONSTANT = 1e-6  # relative: the scale of an input that does not move at all
+_TYPICAL = 0.6  # the quantile of the points' radii that is the unit, and lies on the surface
+_CROWDING = 6.0  # the power by which a run's influence falls: nearly the nearest alone counts
+_CRASH_RADIUS = 0.8  # beyond this, a failed run says nothing
+_TOUCHING = 1e-9  # in place of a distance of zero
+_AT_THE_CENTRE = 1e-12  # likewise for a squared radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +41,15 @@ class Region:
     radii: Array
 
     def scaled(self, x: Array) -> Array:
-        offsets, centre = x - self.x[0], self.x[0]
+        centre = self.x[0]
+        offsets = x - centre
         reach = np.where(offsets > 0, self.x.max(0) - centre, centre - self.x.min(0))
         full = np.ptp(self.x, axis=0)
-        return offsets / np.where(
-            full > 0, np.maximum(reach, 0.02 * full), 1e-6 * np.abs(centre) + 1e-300
-        )
+        reach = np.maximum(reach, _LEAST_REACH * full)
+        return offsets / np.where(full > 0, reach, _CONSTANT * np.abs(centre) + TINY)
 
     def distances(self, a: Array, b: Array) -> Array:
-        typical = np.quantile(np.linalg.norm(self.scaled(self.x), axis=1), 0.6) or 1.0
+        typical = np.quantile(np.linalg.norm(self.scaled(self.x), axis=1), _TYPICAL) or 1.0
         return cdist(self.scaled(a), self.scaled(b)) / typical
 
     def gaps(self, x: Array, data: Array) -> Array:
@@ -52,19 +62,24 @@ class Region:
         A failure region beyond a plane that is any further out would hold none of them.
         """
         points = self.scaled(self.x)
-        squared = (points**2).sum(1).clip(min=1e-12)
+        squared = (points**2).sum(1).clip(min=_AT_THE_CENTRE)
         return self.radii * (points @ self.scaled(data).T).max(1, initial=0) / squared
 
     def emptiest(self, data: Array, allowed: Array) -> int:
         """The allowed point that ``data`` crowd the least; the centre if there are none."""
-        crowding = (self.distances(self.x, data).clip(min=1e-9) ** -6.0).sum(1)
+        crowding = (self.distances(self.x, data).clip(min=_TOUCHING) ** -_CROWDING).sum(1)
         return int(np.argmin(np.where(allowed, crowding, np.inf)))
 
     def crashes(self, x: Array, succeeded: Array, failed: Array) -> Array:
         """Which of ``x`` are nearer to a failed run than to a successful one."""
         if not len(failed):
             return np.zeros(len(x), bool)
-        return self.gaps(x, failed) <= np.minimum(self.gaps(x, succeeded), 0.8)
+        return self.gaps(x, failed) <= np.minimum(self.gaps(x, succeeded), _CRASH_RADIUS)
+
+
+def stretched(node: Surrogate, stretch: float) -> float:
+    """The factor on a ball's radius: that power of the count of inputs, from two on."""
+    return float(max(len(node.inputs) / 2, 1) ** stretch)
 
 
 def ball(
@@ -72,27 +87,28 @@ def ball(
 ) -> Region:
     """Cover the ball of ``radius`` in the inputs that ``node`` depends on, mostly its surface.
 
-    ``Region.u`` has the columns of ``view.joined()``, with zeros for the other inputs. With
-    ``stretch`` the ball grows by that power of the count of inputs, from two on.
+    ``Region.u`` has the columns of ``view.joined()``, with zeros for the other inputs.
     """
-    own, columns = view.feeding(node), view.joined().layout.aleatory
-    size, inputs = own.layout.u_size, partial(own.inputs_of, node)
+    own = view.feeding(node)
+    size = own.layout.u_size
+    inputs = partial(own.inputs_of, node)
     directions = unit_vectors(_CANDIDATES, size, rng) if size else np.zeros((1, 0))
     if size > len(node.inputs):  # many inputs merge into few: go the ways that move those few
         moved = np.nan_to_num(inputs(directions) - inputs(-directions), posinf=0, neginf=0)
-        slopes = np.linalg.lstsq(directions, moved / (moved.std(0) + 1e-300))[0]
+        slopes = np.linalg.lstsq(directions, moved / (moved.std(0) + TINY))[0]
         span = np.linalg.svd(slopes, full_matrices=False)[0]
         directions[::2] = unit_vectors(len(directions[::2]), span.shape[1], rng) @ span.T
-    radii = np.where(rng.random(len(directions)) < 0.7, 1.0, rng.uniform(0.2, 1, len(directions)))
+    outer = rng.random(len(directions)) < _ON_THE_SURFACE
+    radii = np.where(outer, 1.0, rng.uniform(_INNERMOST, 1, len(directions)))
     # Among many inputs, a point on the sphere has gone only a little way in any one direction.
     # Go further out, but no input further than the radius.
-    radii *= np.minimum(
-        max(len(node.inputs) / 2, 1) ** stretch, 1 / np.abs(directions).max(1, initial=1e-9)
-    )
+    along_an_axis = np.abs(directions).max(1, initial=_TOUCHING)
+    radii *= np.minimum(stretched(node, stretch), 1 / along_an_axis)
     points = np.vstack([np.zeros(size), radius * radii[:, None] * directions])
     x = inputs(points)
-    u = np.zeros((len(points), len(columns)))
-    u[:, [columns.index(name) for name in own.layout.aleatory]] = points
+    layout = view.layout.joined()
+    u = np.zeros((len(points), layout.u_size))
+    u[:, [layout.u_column(name) for name in own.layout.aleatory]] = points
     finite = np.asarray(np.isfinite(x).all(1))
     if not finite[0]:
         own.values(points[:1])  # raises the error that names the node
@@ -104,6 +120,6 @@ def among(points: Array, others: Array) -> Array:
     return np.asarray((points[:, None] == others).all(2).any(1))
 
 
-def points_of(node: Surrogate, inputs: Sequence[dict[str, float]]) -> Array:
-    rows = [[point[name] for name in node.inputs] for point in inputs]
+def points_of(node: Surrogate, runs: Iterable[Experiment]) -> Array:
+    rows = [[run.inputs[name] for name in node.inputs] for run in runs]
     return np.array(rows, dtype=float).reshape(-1, len(node.inputs))

@@ -1,4 +1,7 @@
-"""Choosing the next experiment: the initial design, then gain for cost, then probes."""
+"""Choosing the next experiment: the initial design, then gain for cost, then probes.
+
+The myopic rule is that of Agrell and Dahl (2021), section 5.4, algorithm 1.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,16 +10,26 @@ from typing import Protocol
 
 import torch
 
-from seqdesign.acquisition import offers
-from seqdesign.acquisition.knowledge import Knowledge
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.candidates import (
+    NEGLIGIBLE,
+    POINTWISE,
+    Candidate,
+    best_plan,
+    candidates,
+    look_ahead,
+)
 from seqdesign.acquisition.probes import Scope, possible_probes
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Measurement, Surrogate
-from seqdesign.model.view import View
+from seqdesign.model.nodes import Measurement
+from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.sampling.estimate import Estimate
 
 _SLIGHT = 0.05  # a run that gains less gives way to a probe, which is owed anyway
-_SCOUTING = 1.0  # what may be spent on cheaper models first, in runs of the simulator
+_KNOWN = 1e-30  # a root of H3 below this is underflow: no experiment can be ranked by it
+# What cheaper models may get before the simulator's first run:
+_WARM_START_COST = 1.0  # in runs of the simulator
+_WARM_START_RUNS = 12  # for each input and one more, since a GP's time grows with its results
 
 
 class Aim(Protocol):
@@ -25,7 +38,12 @@ class Aim(Protocol):
     def would_meet(self, estimate: Estimate) -> bool:
         """Whether an estimate meets the goal, so that it is time to probe it."""
 
-    def probe_scope(self, known: Knowledge) -> Scope: ...
+    def probe_scope(self, belief: BeliefState) -> Scope: ...
+
+
+def _tops_a_ladder(solver: Solver) -> bool:
+    """Whether it is a simulator that has cheaper models."""
+    return solver.cheaper is None and solver.fidelity > 0
 
 
 @dataclass(frozen=True)
@@ -34,17 +52,17 @@ class Planner:
     tolerance: the relative error to which a posterior mean is learned, if the goal is out of reach.
     """
 
-    known: Knowledge
+    belief: BeliefState
     criterion: str
     aim: Aim
     tolerance: float
 
     @property
     def _scope(self) -> Scope:
-        return self.aim.probe_scope(self.known)
+        return self.aim.probe_scope(self.belief)
 
     def probe(self, pending: Sequence[Experiment] = ()) -> Experiment | None:
-        return next(possible_probes(self.known, pending, self._scope), None)
+        return next(possible_probes(self.belief, pending, self._scope), None)
 
     @torch.no_grad()
     def next(
@@ -56,124 +74,114 @@ class Planner:
             allowance: prefer an experiment that costs no more.
             insist: return something even so, if the model has any experiment at all.
         """
-        known, filling = self.known, self.criterion == "space-filling"
-        if not known.started:
+        if not self.belief.started:
             return next(self._initial(pending, insist), None)
-        request = self.probe(pending) if self.aim.would_meet(known.rough) else None
+        filling = self.criterion == "space-filling"
+        request = self.probe(pending) if self.aim.would_meet(self.belief.rough) else None
         if request is None and not filling:
             request = (
-                self._best(pending, allowance)
+                self.best(pending, allowance)
                 or self._for_the_mean(pending, allowance)
                 or self.probe(pending)
             )
-        if request is not None or not (insist or filling):
-            return request
-        if known.view.surrogates:
-            node = min(
-                known.view.surrogates,
-                key=lambda n: len(known.data(n, n.simulator.fidelity, pending)),
-            )
-            region = known.region(node, self._scope.radius)
-            return known.fill(node, node.simulator.fidelity, pending, "gain", region)
-        tests = [
-            known.model.graph.node(name, Measurement)
-            for name in known.model.graph.names(Measurement)
-        ]
-        cheapest = min(tests, key=lambda test: test.cost, default=None)
-        return Experiment(name=cheapest.name, cost=cheapest.cost) if cheapest else None
+        if request is None and (insist or filling):
+            return self._any(pending)
+        return request
 
-    def _best(
+    def _any(self, pending: Sequence[Experiment]) -> Experiment | None:
+        """A space-filling run of the simulator that has the fewest, or else the cheapest test."""
+        belief = self.belief
+        if simulators := [node.simulator for node in belief.view.surrogates]:
+            simulator = min(simulators, key=lambda s: len(belief.points(s, pending)))
+            region = belief.region(simulator.node, self._scope.radius)
+            return belief.fill(simulator, pending, "gain", region)
+        tests = [test.sources[0].request() for test in belief.state.graph.of_kind(Measurement)]
+        return min(tests, key=lambda test: test.cost, default=None)
+
+    def best(
         self, pending: Sequence[Experiment], allowance: float, probing: bool = True
     ) -> Experiment | None:
-        known, pointwise = self.known, self.criterion in offers.POINTWISE
-        if not known.view.layout.epistemic or known.survey.doubts.sum() < 1e-30:
+        """The experiment that buys the most for its cost, if any buys something."""
+        belief = self.belief
+        if not belief.view.layout.epistemic or belief.population.point_stds.sum() < _KNOWN:
             return None
-        outlook = offers.outlook_for(known, self.criterion, pending)
-        found = offers.offers(known, outlook)
+        pointwise = self.criterion in POINTWISE
+        ahead = look_ahead(belief, self.criterion, pending)
+        found = candidates(belief, ahead)
 
-        def worth(offer: offers.Offer) -> tuple[bool, float]:
-            cost, by_gain = offer.experiment.cost, known.engine.cost_rule == "gain"
-            return cost <= allowance, offer.rate if by_gain else (offer.gain - 1) * cost
+        def worth(candidate: Candidate) -> tuple[bool, float]:
+            product = (candidate.gain - 1) * candidate.cost
+            by_gain = belief.engine.cost_rule == "gain"
+            return candidate.cost <= allowance, candidate.rate if by_gain else product
 
-        best = max(
-            (o for o in found if o.gain > offers.NEGLIGIBLE * (not pointwise)),
-            key=worth,
-            default=None,
-        )
-        affordable = [offer for offer in found if offer.experiment.cost <= allowance]
-        if known.engine.horizon > 1 and len(affordable) > 1:
-            best = offers.best_plan(known, outlook, affordable, allowance) or best
+        least_gain = 0.0 if pointwise else NEGLIGIBLE
+        best = max((c for c in found if c.gain > least_gain), key=worth, default=None)
+        affordable = [candidate for candidate in found if candidate.cost <= allowance]
+        if belief.engine.horizon > 1 and len(affordable) > 1:
+            best = best_plan(belief, ahead, affordable, allowance) or best
         if best is None:
             return None
         # While tests can still move the parameters, it is not known where the probes will be owed.
-        testing = any(offer.gain > _SLIGHT and not offer.experiment.inputs for offer in found)
-        slight = best.gain < _SLIGHT and bool(best.experiment.inputs)
-        if slight and probing and known.started and not (testing or pointwise):
-            owed = possible_probes(known, pending, self._scope)
+        testing = any(c.gain > _SLIGHT and not c.is_run for c in found)
+        slight = best.gain < _SLIGHT and best.is_run
+        if slight and probing and belief.started and not (testing or pointwise):
+            owed = possible_probes(belief, pending, self._scope)
             return next((p for p in owed if p.label == best.experiment.label), best.experiment)
         return best.experiment
 
     def _for_the_mean(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """A run that sharpens the posterior mean, where the parameters' spread hides its gain."""
-        averaged = self.known.averaged
-        if averaged is self.known or not averaged.view.surrogates:
+        joint = self.belief.joint
+        if joint is self.belief or not joint.view.surrogates:
             return None
-        if averaged.rough.epistemic_std <= self.tolerance * abs(averaged.rough.value):
+        if joint.rough.epistemic_std <= self.tolerance * abs(joint.rough.value):
             return None
-        return replace(self, known=averaged)._best(pending, allowance, probing=False)
+        return replace(self, belief=joint).best(pending, allowance, probing=False)
+
+    # The initial design
 
     def _initial(self, pending: Sequence[Experiment], extra: bool) -> Iterator[Experiment]:
         """A surrogate's design waits for those that feed it, which tell where its inputs lie."""
-        known = self.known
-        unfinished = {node.name for node, _ in known.short()}
-        wanted = sorted(
-            known.short(pending),
-            key=lambda pair: pair[1] > 0 and pair[1] == pair[0].simulator.fidelity,
-        )
+        belief = self.belief
+        unfinished = {solver.node.name for solver in belief.incomplete()}
+        wanted = sorted(belief.incomplete(pending), key=_tops_a_ladder)
         if extra:
-            wanted += sorted(
-                known.short(), key=lambda pair: len(known.data(pair[0], pair[1], pending))
-            )
-        for node, rung in wanted:
-            if known.model.graph.ancestors(node.name) & unfinished:
+            wanted += sorted(belief.incomplete(), key=lambda s: len(belief.points(s, pending)))
+        for solver in wanted:
+            if belief.state.graph.ancestors(solver.node.name) & unfinished:
                 continue
-            if rung and rung == node.simulator.fidelity and (scout := self._scout()):
-                yield scout._place(node, known, pending)
-            elif not (rung and rung == node.simulator.fidelity and pending) or extra:
-                yield known.fill(node, rung, pending, "initial", known.region(node))
+            if _tops_a_ladder(solver) and (cheaply := self._trusting_cheaper()):
+                yield self._warm_start(solver, cheaply, pending)
+            elif extra or not (_tops_a_ladder(solver) and pending):
+                yield belief.fill(solver, pending, "initial", belief.region(solver.node))
 
-    def _scout(self) -> "Planner | None":
-        """A planner that trusts the cheaper models, once only the simulators lack runs."""
-        known, evidence = self.known, self.known.model.evidence
-        for node, rung in known.short():
-            if not rung or rung < node.simulator.fidelity:
+    def _trusting_cheaper(self) -> "Planner | None":
+        """A planner that goes by the cheaper models, once only the simulators lack runs."""
+        belief = self.belief
+        evidence = belief.state.evidence
+        for solver in belief.incomplete():
+            if not _tops_a_ladder(solver):
                 return None
-            evidence = evidence.below(node.name, rung)
-        view = View(known.model.with_evidence(evidence), known.view.outputs)
-        scouted = Knowledge(view, known.quantity, known.settled, known.engine, known.seed)
-        return replace(self, known=scouted, criterion="H3")
+            evidence = evidence.below(solver.node.name, solver.fidelity)
+        target = belief.target.on(belief.state.with_evidence(evidence))
+        return replace(self, belief=belief.about(target), criterion="H3")
 
-    def _place(self, node: Surrogate, full: Knowledge, pending: Sequence[Experiment]) -> Experiment:
-        """As a scout: learn the cheap models, then run the simulator where probes would go."""
-        known, mine = self.known, [e for e in (*full.settled, *pending) if e.name == node.name]
-        untouched = not len(full.data(node, node.simulator.fidelity, pending)) and all(
-            e.label != e.name for e in mine
-        )
-        allowance = _SCOUTING * node.cost - sum(e.cost for e in mine if e.reason == "gain")
-        if (
-            untouched
-            and len(mine) < 12 * (len(node.inputs) + 1)
-            and not self.aim.would_meet(known.rough)
-        ):
-            request = self._best([e for e in pending if e.fidelity is not None], allowance)
+    def _warm_start(
+        self, simulator: Solver, cheaply: "Planner", pending: Sequence[Experiment]
+    ) -> Experiment:
+        """Learn the cheaper models, then run the simulator where they would put the probes."""
+        belief, cheap, node = self.belief, cheaply.belief, simulator.node
+        own = [e for e in (*belief.settled, *pending) if e.name == node.name]
+        asked = any(e.label == simulator.label for e in own)
+        untouched = not (asked or len(belief.points(simulator)))
+        allowance = _WARM_START_COST * node.cost - sum(e.cost for e in own if e.reason == "gain")
+        few = len(own) < _WARM_START_RUNS * (len(node.inputs) + 1)
+        if untouched and few and not self.aim.would_meet(cheap.rough):
+            request = cheaply.best([e for e in pending if e.fidelity is not None], allowance)
             if request is not None and request.fidelity is not None and request.cost <= allowance:
                 return request
-        if untouched and len(centres := known.survey.design_points[:1]):
-            return full.request(
-                node,
-                node.simulator.fidelity,
-                node.clip(known.view.inputs_of(node, centres))[0],
-                "initial",
-            )
-        region = known.region(node, self._scope.radius)
-        return full.fill(node, node.simulator.fidelity, pending, "initial", region)
+        if untouched and len(nearest := cheap.population.design_points[:1]):
+            (x,) = node.clip(cheap.view.inputs_of(node, nearest))
+            return belief.request(simulator, x, "initial")
+        region = cheap.region(node, self.aim.probe_scope(cheap).radius)
+        return belief.fill(simulator, pending, "initial", region)

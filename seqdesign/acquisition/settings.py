@@ -7,22 +7,28 @@ from seqdesign.sampling.double_loop import TAU
 from seqdesign.sampling.refinement import MAX_SAMPLES
 
 CRITERIA = ("H1", "H2", "H3", "U", "EFF", "space-filling")
+_FEWEST_SAMPLES, _FEWEST_KEPT = 256, 16  # with fewer, a step's estimate is noise
+_MOST_KEPT = 20_000  # each is paired with every candidate
+_LONGEST_HORIZON = 8  # steps: the approximation of several results as one wears out
+_MOST_INITIAL = 1000  # half of what a GP can hold
 
 
 @dataclass(frozen=True, kw_only=True)
 class Engine:
-    """Args:
-    samples: importance samples drawn at each step (the paper's N0). By default 2,048 for up
-        to three random inputs, and 4,096 for more.
-    kept: how many of the doubtful ones score the experiments (the paper's n).
-    tau: a sample further than this many standard deviations from the limit is settled.
-    proposal: ``"design-points"``, or ``"box"`` for uniform samples in up to about 4 inputs.
-    cost_rule: ``"gain"`` maximises gain per cost; ``"product"`` is the paper's rule, which
-        minimises cost times the uncertainty left.
-    initial: runs of each surrogate before the choosing starts; by default its inputs plus 2.
-    guards: False stops on the paper's sigma-point spread alone, which can miss a whole
-        failure region. Never sign a number that was computed so.
-    horizon: plan this many steps ahead, within the remaining budget, and take the first.
+    """How a campaign samples and chooses. The defaults need no tuning.
+
+    Args:
+        samples: importance samples drawn at each step (the paper's N0). By default 2,048 for up
+            to three random inputs, and 4,096 for more.
+        kept: how many of the doubtful ones score the experiments (the paper's n).
+        tau: a sample further than this many standard deviations from the limit is settled.
+        proposal: ``"design-points"``, or ``"box"`` for uniform samples in up to about 4 inputs.
+        cost_rule: ``"gain"`` maximises gain per cost; ``"product"`` is the paper's rule, which
+            minimises cost times the uncertainty left.
+        initial: runs of each surrogate before the choosing starts; by default its inputs plus 2.
+        guards: False stops on the paper's sigma-point spread alone, which can miss a whole
+            failure region. Never sign a number that was computed so.
+        horizon: plan this many steps ahead, within the remaining budget, and take the first.
     """
 
     samples: int | None = None
@@ -36,12 +42,15 @@ class Engine:
 
     def __post_init__(self) -> None:
         if self.samples is not None:
-            check_count("samples", self.samples, 256, MAX_SAMPLES)
-        check_count("kept", self.kept, 16, 20_000)
+            check_count("samples", self.samples, _FEWEST_SAMPLES, MAX_SAMPLES)
+        check_count("kept", self.kept, _FEWEST_KEPT, _MOST_KEPT)
         check_number("tau", self.tau, above=1)
         check_choice("proposal", self.proposal, ("design-points", "box"))
         check_choice("cost_rule", self.cost_rule, ("gain", "product"))
-        if check_count("horizon", self.horizon, 1, 8) > 1 and self.cost_rule != "gain":
+        if (
+            check_count("horizon", self.horizon, 1, _LONGEST_HORIZON) > 1
+            and self.cost_rule != "gain"
+        ):
             raise InputError("A horizon above 1 plans by gain, so it needs cost_rule='gain'.")
         if self.initial is not None:
-            check_count("initial", self.initial, 1, 1000)
+            check_count("initial", self.initial, 1, _MOST_INITIAL)

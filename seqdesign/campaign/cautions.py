@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from seqdesign import wording
+from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided
 from seqdesign.campaign.verdict import Verdict
 from seqdesign.sampling.estimate import Estimate
@@ -15,11 +16,11 @@ _RECENT, _MISSES = 8, 3  # so many misses among so many results make a surrogate
 
 
 def _about_surrogates(verdict: Verdict) -> Iterator[str]:
-    known = verdict.known
-    for node in known.view.surrogates:
-        own = [e for e in known.settled if e.label == node.name]
+    belief = verdict.belief
+    for node in belief.view.surrogates:
+        own = belief.settled_of(node.simulator)
         recent = [e for e in own if e.surprise is not None][-_RECENT:]
-        if (misses := sum(map(known.refuted_by, recent))) >= _MISSES:
+        if (misses := sum(map(belief.refuted_by, recent))) >= _MISSES:
             yield (
                 f"The surrogate of {node.name!r} predicts new results badly: {misses} of the last "
                 f"{len(recent)} were far outside their predicted range. If the simulator is noisy, "
@@ -46,9 +47,13 @@ def _blocked(estimate: Estimate) -> str:
 
 def _stalled(verdict: Verdict) -> Iterator[str]:
     estimate, goal = verdict.estimate, verdict.goal
-    if isinstance(goal, Decided) and (reached := goal._confidence(estimate)) < goal.confidence:
+    if (
+        isinstance(goal, Decided)
+        and (reached := goals.confidence(goal, estimate)) < goal.confidence
+    ):
+        side = goals.side(goal, estimate)
         yield (
-            f"The estimate is {goal._side(estimate)} the target of {goal.target:g}, but the truth "
+            f"The estimate is {side} the target of {goal.target:g}, but the truth "
             f"is so with a probability of {wording.confidence(reached)}, short of the "
             f"{100 * goal.confidence:g}% asked for."
         )
@@ -64,7 +69,7 @@ def _stalled(verdict: Verdict) -> Iterator[str]:
 
 def about(verdict: Verdict, stalled: bool) -> Iterator[str]:
     yield from _about_surrogates(verdict)
-    if not (verdict.verified and verdict.known.engine.guards):
+    if not (verdict.verified and verdict.belief.engine.guards):
         yield UNVERIFIED
         if verdict.blocked:
             yield (

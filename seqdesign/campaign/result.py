@@ -10,12 +10,16 @@ from seqdesign.wording import html_table
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CampaignResult:
-    """Attributes:
-    stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``; or None.
-    decision: ``"below"`` or ``"above"`` the ``target`` of a ``Decided`` rule that was met.
-    confidence: under a ``Decided`` rule, met or not, the posterior probability that the truth is
-        on the estimate's side of the target.
-    spent: the ``calls`` and ``cost`` of each kind of experiment.
+    """How a campaign stands, or how it ended.
+
+    Attributes:
+        estimate: of its quantity.
+        stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``; or None.
+        decision: ``"below"`` or ``"above"``, if a ``Decided`` rule was met.
+        target: of that rule.
+        confidence: under a ``Decided`` rule, met or not, the posterior probability that the truth
+            is on the estimate's side of the target.
+        spent: the ``calls`` and ``cost`` of each kind of experiment.
     """
 
     estimate: Estimate
@@ -26,7 +30,7 @@ class CampaignResult:
     spent: dict[str, dict[str, float]]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON."""
+        """Return plain data for JSON."""
         return {**vars(self), "estimate": self.estimate.to_dict()}
 
     def __repr__(self) -> str:

@@ -24,9 +24,9 @@ _SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
 _NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper")  # no estimate depends on these
 
 
-def _usual_range(model: State, name: str, noise_std: float = 0.0) -> list[float] | None:
+def _usual_range(state: State, name: str, noise_std: float = 0.0) -> list[float] | None:
     """Where a node usually lies under the priors, if that is known without a run."""
-    view = Subgraph(model.graph, [name], free=model.graph.names(DesignVariable))
+    view = Subgraph(state.graph, [name], free=state.graph.names(DesignVariable))
     if view.surrogates:
         return None
     try:
@@ -37,16 +37,16 @@ def _usual_range(model: State, name: str, noise_std: float = 0.0) -> list[float]
     return [float(f"{end:.8g}") for end in ends] if np.isfinite(ends).all() else None
 
 
-def _entry(model: State, node: Surrogate | Measurement) -> dict[str, Any]:
+def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
     entry = {"kind": node.kind, "inputs": list(node.inputs), "noise_std": node.noise_std}
     if isinstance(node, Measurement):
-        usual = None if node.likelihood else _usual_range(model, node.inputs[0], node.noise_std)
+        usual = None if node.likelihood else _usual_range(state, node.inputs[0], node.noise_std)
         return entry | {"cheaper": 0, "likelihood": bool(node.likelihood), "usual_result": usual}
     bounds = {
         name: [end if math.isfinite(end) else None for end in ends]
         for name, ends in node.bounds.items()
     }
-    ranges = {name: _usual_range(model, name) for name in node.inputs}
+    ranges = {name: _usual_range(state, name) for name in node.inputs}
     return entry | {
         "cheaper": node.simulator.fidelity,
         "likelihood": False,
@@ -55,23 +55,23 @@ def _entry(model: State, node: Surrogate | Measurement) -> dict[str, Any]:
     }
 
 
-def structure_of(model: State) -> dict[str, dict[str, Any]]:
+def structure_of(state: State) -> dict[str, dict[str, Any]]:
     """What a result of each node that takes experiments means, and what it may look like."""
     return {
-        name: _entry(model, node)
-        for name, node in model.graph.nodes.items()
+        name: _entry(state, node)
+        for name, node in state.graph.nodes.items()
         if isinstance(node, Surrogate | Measurement)
     }
 
 
 def _differences(
-    stored: Mapping[str, Any], model: State, experiments: Sequence[Experiment]
+    stored: Mapping[str, Any], state: State, experiments: Sequence[Experiment]
 ) -> list[str]:
     """The changes that would alter the meaning of a stored request or result."""
     found = []
     live = [e for e in experiments if e.state != "cancelled"]
     for name in dict.fromkeys(e.name for e in live):
-        old, new = stored[name], model.graph.nodes.get(name)
+        old, new = stored[name], state.graph.nodes.get(name)
         cheaper = new.simulator.fidelity if isinstance(new, Surrogate) else 0
         if new is None or new.kind != old["kind"]:
             found.append(f"the file has the {old['kind']} {name!r}, and the model does not")
@@ -82,9 +82,9 @@ def _differences(
     return found
 
 
-def check_fit(store: Store, model: State) -> None:
+def check_fit(store: Store, state: State) -> None:
     with store.reading():
-        changes = _differences(store.setting("structure", {}), model, store.experiments())
+        changes = _differences(store.setting("structure", {}), state, store.experiments())
     if changes:
         raise CampaignFileError(
             f"The model no longer fits {store.path}: {'; '.join(changes)}. Undo that change, or "
@@ -111,7 +111,7 @@ def _belief(node: Node) -> str:
     return checksum([node.kind, node.name, node.inputs, fields])
 
 
-def model_checksum(model: State) -> str:
+def model_checksum(state: State) -> str:
     """Digits that change with anything in a model, but its design, that an estimate depends on."""
-    given = checksum([model.graph.correlations, model.evidence.runs, model.evidence.results])
-    return checksum([given, *map(_belief, model.graph.nodes.values())])
+    given = checksum([state.graph.correlations, state.evidence.runs, state.evidence.results])
+    return checksum([given, *map(_belief, state.graph.nodes.values())])

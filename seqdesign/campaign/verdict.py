@@ -1,20 +1,21 @@
-"""One goal against one state of knowledge: whether it is met, and what has still to be seen."""
+"""One goal against one belief state: whether it is met, and what has still to be seen."""
 
 from dataclasses import replace
 from functools import cached_property
 
 from scipy.special import ndtr
 
-from seqdesign.acquisition.knowledge import Knowledge
+from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.probes import Scope, owed_probes, possible_probes, reach_of_runs
 from seqdesign.acquisition.unrunnable import Unrunnable
+from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided, Goal
 from seqdesign.experiment import Experiment
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.estimate import Estimate, with_errors
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.reach import radius_for
 from seqdesign.sampling.refinement import MINOR
-from seqdesign.sampling.unexplored import NEGLIGIBLE, resting_on_runs, with_unexplored
+from seqdesign.sampling.unexplored import NEGLIGIBLE, resting_on_runs, unrunnable, with_unexplored
 
 _LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the precise one decides
 _CLEARLY = 0.5  # of a target: an estimate under this is likely to end below it
@@ -27,86 +28,91 @@ class Verdict:
         tolerance: the relative error that those samples have to be minor beside.
     """
 
-    def __init__(self, known: Knowledge, goal: Goal, tolerance: float) -> None:
-        self.known, self.goal, self._tolerance = known, goal, tolerance
+    def __init__(self, belief: BeliefState, goal: Goal, tolerance: float) -> None:
+        self.belief, self.goal, self._tolerance = belief, goal, tolerance
 
     @cached_property
     def unrunnable(self) -> Unrunnable:
-        return Unrunnable(self.known)
+        return Unrunnable(self.belief)
 
     def would_meet(self, estimate: Estimate) -> bool:
         """Whether the goal would be met with minor sampling error, and with all the probes done."""
-        if not self.known.engine.guards:
-            return self.goal._met(replace(estimate, sampling_std=0.0))
-        lenience = _LENIENCE if self.known.view.parameters else 1.0
-        return self.goal._met(
-            replace(
-                estimate,
-                epistemic_std=lenience * estimate.epistemic_std,
-                sampling_std=MINOR * self._tolerance * abs(estimate.value),
-                _trials=0.0,
-            )
+        if not self.belief.engine.guards:
+            return goals.is_met(self.goal, replace(estimate, sampling_std=0.0))
+        lenience = _LENIENCE if self.belief.view.parameters else 1.0
+        hoped_for = replace(
+            with_errors(estimate, trials=0.0),
+            epistemic_std=lenience * estimate.epistemic_std,
+            sampling_std=MINOR * self._tolerance * abs(estimate.value),
         )
+        return goals.is_met(self.goal, hoped_for)
 
     @cached_property
     def looks_done(self) -> bool:
-        return self.known.started and self.would_meet(self.known.rough)
+        return self.belief.started and self.would_meet(self.belief.rough)
 
-    def scope_for(self, known: Knowledge, estimate: Estimate | None = None) -> Scope:
-        """Where the probes have to look, by ``estimate`` or else by the rough one of ``known``."""
+    def scope_for(self, belief: BeliefState, estimate: Estimate | None = None) -> Scope:
+        """Where the probes have to look, by ``estimate`` or else by the rough one of ``belief``."""
         goal = self.goal
-        usual = radius_for(NEGLIGIBLE * known.averaged.survey.event_weights.sum())
+        usual = radius_for(NEGLIGIBLE * belief.joint.population.event_weights.sum())
         if not isinstance(goal, Decided):
             return Scope(usual)
-        estimate = estimate or known.rough
-        done, safe = self.would_meet(estimate), goal._looks_safe(estimate)
-        if not safe and (done or not isinstance(known.quantity, Failure)):
+        estimate = estimate or belief.rough
+        done = self.would_meet(estimate)
+        safe = goals.looks_safe(goal, estimate)
+        if not safe and (done or not isinstance(belief.target.quantity, Failure)):
             return Scope(usual)
-        room = goal._room(estimate) if safe else goal.target
-        left = room - self.unrunnable.added_to(estimate).unexplored if known is self.known else 0.0
+        room = goals.room(goal, estimate) if safe else goal.target
+        left = (
+            room - self.unrunnable.added_to(estimate).unexplored if belief is self.belief else 0.0
+        )
         room = left if left > 0 else room  # with none left, the goal is blocked however far they go
-        clearly = isinstance(known.quantity, Failure) and estimate.value < _CLEARLY * goal.target
-        return Scope(radius_for(goal._share_for_beyond * room), cover=safe and (done or clearly))
+        clearly = (
+            isinstance(belief.target.quantity, Failure) and estimate.value < _CLEARLY * goal.target
+        )
+        return Scope(
+            radius_for(goals.share_for_beyond(goal) * room), cover=safe and (done or clearly)
+        )
 
-    def probe_scope(self, known: Knowledge) -> Scope:
-        return self.scope if known is self.known else self.scope_for(known)
+    def probe_scope(self, belief: BeliefState) -> Scope:
+        return self.scope if belief is self.belief else self.scope_for(belief)
 
     def _probed(self, scope: Scope) -> bool:
-        return next(owed_probes(self.known, (), scope), None) is None
+        return next(owed_probes(self.belief, (), scope), None) is None
 
     @cached_property
     def scope(self) -> Scope:
         """Once the rough estimate's scope is probed, the precise one may ask for a little more."""
-        rough = self.scope_for(self.known)
+        rough = self.scope_for(self.belief)
         if not (isinstance(self.goal, Decided) and self.looks_done and self._probed(rough)):
             return rough
-        return self.scope_for(self.known, self.known.precise(self._tolerance)[0])
+        return self.scope_for(self.belief, self.belief.precise(self._tolerance)[0])
 
     @cached_property
     def verified(self) -> bool:
-        return self.known.started and self._probed(self.scope)
+        return self.belief.started and self._probed(self.scope)
 
     @cached_property
     def estimate(self) -> Estimate:
         """The precise estimate, with the account of what has not been looked at."""
-        known = self.known
-        estimate, survey = known.precise(self._tolerance)
-        if not known.view.surrogates:
+        belief = self.belief
+        estimate, population = belief.precise(self._tolerance)
+        if not belief.view.surrogates:
             return estimate
-        measured = float(ndtr(-reach_of_runs(known, self.scope.radius)))
+        measured = float(ndtr(-reach_of_runs(belief, self.scope.radius)))
         parts = {"beyond": measured}
-        if self.verified and known.engine.guards and not self.scope.cover:
+        if self.verified and belief.engine.guards and not self.scope.cover:
             # These probes only sample their sphere: a region that sets in steeply can hide in it.
             beyond = min(float(ndtr(-self.scope.radius)), measured)
             parts = {"beyond": beyond, "between": measured - beyond}
         estimate = with_unexplored(self.unrunnable.added_to(estimate), **parts)
-        return resting_on_runs(estimate, survey, measured)
+        return resting_on_runs(estimate, population, measured)
 
     @cached_property
     def met(self) -> bool:
-        if not self.known.engine.guards:
+        if not self.belief.engine.guards:
             return self.looks_done
-        return self.verified and self.goal._met(self.estimate)
+        return self.verified and goals.is_met(self.goal, self.estimate)
 
     @property
     def reached(self) -> bool:
@@ -119,11 +125,12 @@ class Verdict:
         if not self.looks_done or self.reached:
             return False
         if not self.verified:
-            return next(possible_probes(self.known, (), self.scope), None) is None
-        return self.goal._met(replace(self.estimate, unexplored_parts={}, _unconfirmed=0.0))
+            return next(possible_probes(self.belief, (), self.scope), None) is None
+        seen = replace(with_errors(self.estimate, unconfirmed=0.0), unexplored_parts={})
+        return goals.is_met(self.goal, seen)
 
     def remedy(self) -> Experiment | None:
         """An experiment that may clear the way of a goal that is blocked."""
-        if not (self.verified and self.estimate._unrunnable):
+        if not (self.verified and unrunnable(self.estimate)):
             return None
-        return self.unrunnable.remedy(self.goal._room(self.estimate))
+        return self.unrunnable.remedy(goals.room(self.goal, self.estimate))

@@ -12,6 +12,8 @@ from typing import Any
 
 import seqdesign as sd
 from seqdesign import wording
+from seqdesign.campaign.campaign import loop_of
+from seqdesign.campaign.stopping import recounted
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit, structure_of, with_results
 from seqdesign.cli import sheets, tables
@@ -83,7 +85,7 @@ def _campaign(args: Namespace, names: dict[str, Any], seed: int | None = None) -
     campaign = sd.Campaign(
         names["model"], names["quantity"], seed=seed, path=args.campaign, stop=names.get("stop")
     )
-    campaign._made_by["file"] = args.model.name
+    loop_of(campaign).made_by["file"] = args.model.name
     return campaign
 
 
@@ -91,7 +93,7 @@ def _existing(args: Namespace, names: dict[str, Any]) -> "sd.Campaign":
     """The campaign, for a command that only looks at it."""
     check_header(args.campaign, create=False)
     campaign = _campaign(args, names)
-    if campaign._what_if:
+    if loop_of(campaign).what_if:
         _say(wording.WHAT_IF)
     return campaign
 
@@ -144,8 +146,9 @@ def run(args: Namespace) -> None:
     with _user_code(args.model) as names, _executor(args) as executor:
         budget = None if args.budget is None else sd.Budget(experiments=args.budget)
         campaign = _campaign(args, names, args.seed)
-        print_flags(campaign._store)  # before more is spent on their word
-        stop = None if budget is None else campaign._stop._recounted(args.budget) | budget
+        loop = loop_of(campaign)
+        print_flags(loop.store)  # before more is spent on their word
+        stop = None if budget is None else recounted(loop.stop, args.budget) | budget
         workers = args.workers if args.scheduler else None
         result = campaign.run(stop, executor=executor, workers=workers, retries=args.retries)
     _print(args, result)
@@ -158,8 +161,8 @@ def ask(args: Namespace) -> None:
             raise InputError(f"{args.out} exists, and may hold results. Choose another name.")
     with _user_code(args.model) as names:
         campaign = _campaign(args, names, args.seed)
-        campaign._take_charge()
-        result = campaign._result(note=True)
+        loop_of(campaign).take_charge()
+        result = loop_of(campaign).result(note=True)
         requests = campaign.ask(args.n) if args.force or not result.stopped_by else []
     if not requests:
         message = f"{result}\nNothing was requested. To ask anyway, add --force."
@@ -209,7 +212,7 @@ def estimate(args: Namespace) -> None:
 def value(args: Namespace) -> None:
     with _user_code(args.model) as names:
         campaign = _existing(args, names)
-        print_flags(campaign._store)
+        print_flags(loop_of(campaign).store)
         rows = campaign.value_of_information()
     if args.json:
         print(json.dumps(rows, indent=2))

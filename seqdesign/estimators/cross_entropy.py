@@ -1,13 +1,20 @@
-"""The cross-entropy method: a biasing density that climbs to the event, level by level."""
+"""The cross-entropy method: a biasing density that climbs to the event, level by level.
+
+Rubinstein (1999), as set out by Peherstorfer, Kramer and Willcox (2018), section 2.3.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 from seqdesign.errors import check_choice, check_count, check_number
+from seqdesign.estimators.levels import Levels
 from seqdesign.estimators.method import Method, Task
-from seqdesign.probability.mixtures import NormalMixture
-from seqdesign.sampling.climbing import Climber, LevelLoss, everywhere
+from seqdesign.sampling.climbing import Climber, everywhere
 from seqdesign.sampling.estimate import Estimate
+
+_FEWEST_ELITE = 5  # samples, to fit a density to
+MOST_ELITE = 0.6  # as a share: with more, the levels hardly rise
+_SMALLEST_LEVEL = 500  # samples by default, so that the elite can show several regions
+_MOST_LEVELS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,37 +42,21 @@ class CrossEntropy(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("family", self.family, ("mixture", "gaussian"))
-        check_number("elite", self.elite, at_least=5 / self._level_size, below=0.6)
-        check_count("max_levels", self.max_levels, 1, 200)
+        check_number(
+            "elite", self.elite, at_least=_FEWEST_ELITE / self._level_size, below=MOST_ELITE
+        )
+        check_count("max_levels", self.max_levels, 1, _MOST_LEVELS)
 
     @property
     def _level_size(self) -> int:
-        return self.level_samples or max(self.samples // 2, 500)
+        return self.level_samples or max(self.samples // 2, _SMALLEST_LEVEL)
 
-    def _climber(self, task: Task) -> Climber:
+    def _levels(self, task: Task) -> Levels:
         options = self._level_size, self.elite, self.max_levels, self.family
-        return Climber(task.view.joined(), task.quantity, *options)
+        return Levels(task, Climber(task.target.joined(), *options))
 
-    def _climb(
-        self, task: Task, loss: LevelLoss, start: NormalMixture | None, name: str, levels: list[Any]
-    ) -> tuple[NormalMixture, bool]:
-        """Return the last density, and whether it has reached the event. Appends to ``levels``."""
-        climb = self._climber(task).climb(loss, start, lambda i: task.rng("level", len(levels) + i))
-        levels += [{"level": task.quantity._sign * y, "fidelity": name} for y in climb.levels]
-        return climb.proposal, climb.reached
-
-    def _final(self, task: Task, proposal: NormalMixture, reached: bool) -> NormalMixture:
-        task.proposal = proposal if reached else None
-        if not reached:
-            task.warnings.append(
-                "The levels did not reach the event, so the estimate may be far too low. The event "
-                "may be impossible; if not, raise level_samples or max_levels."
-            )
-        return self._climber(task).defended(proposal)
-
-    def _estimate(self, task: Task) -> Estimate:
-        loss, levels = task.loss(), list[Any]()
-        climbed = self._climb(task, everywhere(loss), task.proposal, "simulator", levels)
-        return task.importance_sample(
-            loss, self._final(task, *climbed), self.samples, levels=levels
-        )
+    def __call__(self, task: Task) -> Estimate:
+        loss = task.loss()
+        levels = self._levels(task)
+        proposal = levels.finish(everywhere(loss), task.proposal, "simulator")
+        return task.importance_sample(loss, proposal, self.samples, levels=levels.record)

@@ -1,4 +1,7 @@
-"""The first- and second-order reliability methods."""
+"""The first- and second-order reliability methods.
+
+Hasofer and Lind (1974); the second order is that of Hohenbichler and Rackwitz (1988).
+"""
 
 import itertools
 import math
@@ -13,11 +16,21 @@ from seqdesign.estimators.method import Method, Task
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import design_points
 from seqdesign.sampling.climbing import Loss
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.estimate import Estimate, with_spread
 from seqdesign.sampling.spread import Spread
 from seqdesign.sampling.weighted import MAX_TILT, shares
 
+MOST_STARTS = 1000
+# The search, in standard deviations:
+_ITERATIONS = 50
+_TOLERANCE = 2e-3  # on a design point: about 1% of its probability
+_STEP = 1e-2  # of the forward differences: wide enough to pass over a solver's rounding
+_REACH = 37  # beyond which a probability underflows
+_ARRIVED = 0.1  # from the limit state
+_MINOR = 1e-3  # of the first design point's probability: one with less is dropped
+# The curvatures:
 _CURVATURE_STEP = 0.2
+_FLATTEST = 0.05  # of 1 + beta times a curvature, at zero of which the formula has a pole
 _NEAR_NORMAL = 0.8  # the efficiency of the weights of a posterior, above which they hardly matter
 
 
@@ -28,15 +41,16 @@ def find_design_points(
     found = design_points.search(
         lambda v, _: limit - loss(v),
         design_points.spread_starts(starts, task.dimension, task.rng("starts")),
-        iterations=50,
+        iterations=_ITERATIONS,
         tolerance=tolerance,
-        step=1e-2,
-        reach=37,
+        step=_STEP,
+        reach=_REACH,
     )
-    points, gradients = found.points[found.offsets < 0.1], found.gradients[found.offsets < 0.1]
+    arrived = found.offsets < _ARRIVED
+    points, gradients = found.points[arrived], found.gradients[arrived]
     kept = design_points.distinct(points)
     mass = ndtr(-np.linalg.norm(points[kept], axis=1))
-    kept = [i for i, m in zip(kept, mass, strict=True) if m >= 1e-3 * mass[0]]
+    kept = [i for i, m in zip(kept, mass, strict=True) if m >= _MINOR * mass[0]]
     return points[kept], gradients[kept]
 
 
@@ -54,7 +68,7 @@ def _second_order_factor(loss: Loss, point: Array, gradient: Array, beta: float)
     hessian = (2 * bends - (bends.diagonal() + bends.diagonal()[:, None]) / 2) / _CURVATURE_STEP**2
     curvatures = np.sign(beta) * np.linalg.eigvalsh(hessian) / np.linalg.norm(gradient)
     hazard = math.exp(-0.5 * beta**2) / math.sqrt(2 * math.pi) / ndtr(-abs(beta))
-    return float(np.prod(np.maximum(1 + hazard * curvatures, 0.05) ** -0.5))
+    return float(np.prod(np.maximum(1 + hazard * curvatures, _FLATTEST) ** -0.5))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +79,7 @@ class FORM(Method):
     two orders, as a hint of it. ``sensitivity`` holds the importance factors.
 
     Args:
+        second_order: correct for the curvatures.
         starts: searches for design points; the first is from the origin.
     """
 
@@ -72,14 +87,16 @@ class FORM(Method):
     starts: int = 9
 
     def __post_init__(self) -> None:
-        check_count("starts", self.starts, 1, 1000)
+        check_count("starts", self.starts, 1, MOST_STARTS)
 
-    def _estimate(self, task: Task) -> Estimate:
-        limit, loss, view = self._require_failure(task)._limit, task.loss(), task.view
-        points, gradients = find_design_points(task, loss, limit, self.starts, 2e-3)
+    def __call__(self, task: Task) -> Estimate:
+        view, quantity = task.view, task.target.quantity
+        limit = self._failure_limit(task)
+        loss = task.loss()
+        points, gradients = find_design_points(task, loss, limit, self.starts, _TOLERANCE)
         if not len(points):
             raise SeqdesignError(
-                f"FORM found no point at which {task.quantity.node!r} reaches its limit. The event "
+                f"FORM found no point at which {quantity.node!r} reaches its limit. The event "
                 "may be impossible or certain, or the node not smooth. Try CrossEntropy."
             )
         normals = -gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
@@ -91,22 +108,21 @@ class FORM(Method):
         ]
         orders = np.minimum([far.sum(), far @ factors], 1)  # as if the regions did not overlap
         first, second = (orders if betas[0] > 0 else 1 - orders).tolist()
-        value, factor, inputs = (
-            (second if self.second_order else first),
-            far @ normals**2,
-            view.layout.u_size,
-        )
+        value = second if self.second_order else first
+        importance = far @ normals**2
+        of_inputs = importance[view.layout.input_columns]
+        of_parameters = importance[view.layout.joint_parameter_columns]
         if (correction := view.e_correction()) and correction.efficiency < _NEAR_NORMAL:
             task.warnings.append(
                 "The parameters' joint posterior is far from normal, and FORM sees only a normal "
                 "one around it. The answer may be off by any factor: use a sampling method."
             )
         estimate = Estimate(
-            quantity=task.quantity,
+            quantity=quantity,
             value=value,
             sampling_std=abs(second - first),
-            sensitivity=shares(view.layout.aleatory, factor[:inputs]),
-            uncertainty=shares(view.parameters, factor[inputs:]),
+            sensitivity=shares(view.layout.aleatory, of_inputs),
+            uncertainty=shares(view.parameters, of_parameters),
             warnings=(
                 f"FORM approximates the limit state at {len(points)} design point(s), and its "
                 "interval is no bound on the error of that. Check it with a sampling method.",
@@ -120,8 +136,8 @@ class FORM(Method):
         )
         if not view.parameters:
             return estimate
-        tilt = min(math.sqrt(factor[inputs:].sum() / factor.sum()), MAX_TILT)
-        return estimate._spreading(Spread.beyond_a_plane(-float(ndtri(value)), tilt))
+        tilt = min(math.sqrt(of_parameters.sum() / importance.sum()), MAX_TILT)
+        return with_spread(estimate, Spread.beyond_a_plane(-float(ndtri(value)), tilt))
 
 
 def _physical(task: Task, point: Array) -> dict[str, float]:

@@ -8,14 +8,15 @@ from scipy.special import ndtr
 from seqdesign.errors import SimulationError
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.climbing import Loss
+from seqdesign.sampling.population import Population
 from seqdesign.sampling.reach import Directions, radius_for
-from seqdesign.sampling.survey import Survey
 from seqdesign.sampling.unexplored import NEGLIGIBLE
 
 _SEARCH_SHARE = 0.1  # of a method's runs: 20 corners pass the radius in 99% of all directions
 _FOLLOW_UP_SHARE = 0.25  # of its runs, for finding where the failures that turn up begin
 _INWARD = np.array([0.2, 0.4, 0.6, 0.8])  # of the way out to such a failure
 _STEP = 0.05  # of the forward differences there
+_BEHIND = 0.99  # of a design point's distance: a point this far along it lies behind its plane
 
 
 @dataclass
@@ -34,22 +35,22 @@ class Findings:
 
 
 class HiddenModeSearch:
-    """Looks wherever a plane could add a tenth to the event that ``survey`` knows of."""
+    """Looks wherever a plane could add a tenth to the event that ``population`` knows of."""
 
-    def __init__(self, survey: Survey, loss: Loss) -> None:
-        self._survey, self._loss, self.findings = survey, loss, Findings()
-        self._directions = Directions(np.eye(survey.u.shape[1]))
-        self.radius = radius_for(NEGLIGIBLE * survey.event_weights.sum())
+    def __init__(self, population: Population, loss: Loss) -> None:
+        self._population, self._loss = population, loss
+        self._directions = Directions(np.eye(population.target.layout.u_size))
+        self.findings = Findings()
+        self.radius = radius_for(NEGLIGIBLE * population.event_weights.sum())
         # A run in the known failure region would fail anyway, and show nothing.
         self._wanted = self.believed_safe(self.radius * self._directions.units)
 
     def believed_safe(self, points: Array) -> Array:
-        survey = self._survey
-        return survey.quantity._sign * survey.view.output(points) < survey.threshold
+        return self._population.target.loss(points) < self._population.threshold
 
     def _run(self, points: Array) -> Array:
         self.findings.runs += len(points)
-        return self._loss(points) - self._survey.threshold
+        return self._loss(points) - self._population.threshold
 
     def _plan(self, count: int) -> Array:
         candidates = self._directions.candidates(self.radius)
@@ -75,12 +76,13 @@ class HiddenModeSearch:
 
     def _explained(self, point: Array) -> bool:
         return any(
-            point @ centre >= 0.99 * centre @ centre for centre in self.findings.design_points
+            point @ centre >= _BEHIND * centre @ centre for centre in self.findings.design_points
         )
 
     def run(self, samples: int) -> Findings:
         """Spend a small share of ``samples`` runs."""
-        found, points = self.findings, self._plan(int(_SEARCH_SHARE * samples))
+        found = self.findings
+        points = self._plan(int(_SEARCH_SHARE * samples))
         limit = len(points) + _FOLLOW_UP_SHARE * samples
         try:
             excesses = self._run(points)

@@ -1,4 +1,4 @@
-"""Importance sampling around all the design points."""
+"""Importance sampling around all the design points (Au, Papadimitriou and Beck, 1999)."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from seqdesign.errors import check_count
-from seqdesign.estimators.form import find_design_points
+from seqdesign.estimators.form import MOST_STARTS, find_design_points
 from seqdesign.estimators.method import Method, Task
 from seqdesign.probability.mixtures import NormalMixture
+from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.quantities import Tail
+from seqdesign.sampling.measures import TailRisk
+
+_PILOT_ONE_IN, _SMALLEST_PILOT = 4, 200  # samples that place a tail's threshold
+_TOLERANCE = 0.05  # on a design point, which only centres a unit normal
+# The share of the samples from the inputs' own density and a wide one: usually, and if no design
+# point is a guide to the event.
+_DEFENCE, _BLIND_DEFENCE = 0.15, 0.8
+_BLIND_RADIUS = 5.0  # of that wide density, with no design point: a probability of 3e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +28,7 @@ class ImportanceSampling(Method):
     For VaR and CVaR a pilot of a quarter as many samples finds the threshold first.
 
     Args:
+        samples: of the estimate, beside the runs of the searches.
         starts: searches for design points; the first is from the origin.
     """
 
@@ -28,21 +37,26 @@ class ImportanceSampling(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("starts", self.starts, 1, 1000)
+        check_count("starts", self.starts, 1, MOST_STARTS)
 
-    def _estimate(self, task: Task) -> Estimate:
-        loss, quantity, nominal = task.loss(), task.quantity, NormalMixture.nominal(task.dimension)
-        if isinstance(quantity, Tail):
-            pilot = nominal.defended(0.8, -float(ndtri(quantity._probability)))
-            v, log_weights, *_ = task.draw(pilot, max(self.samples // 4, 200), task.rng("pilot"))
-            limit = float(quantity._threshold(loss(v), np.exp(log_weights)))
-        else:
-            limit = self._require_failure(task)._limit
-        points, gradients = find_design_points(task, loss, limit, self.starts, 0.05)
+    def _threshold(self, task: Task, loss: Loss) -> float:
+        if not isinstance(task.measure, TailRisk):
+            return self._failure_limit(task)
+        radius = -float(ndtri(task.measure.probability))
+        pilot = NormalMixture.nominal(task.dimension).defended(_BLIND_DEFENCE, radius)
+        count = max(self.samples // _PILOT_ONE_IN, _SMALLEST_PILOT)
+        v, log_weights, *_ = task.draw(pilot, count, task.rng("pilot"))
+        return float(task.measure.threshold(loss(v), np.exp(log_weights)))
+
+    def __call__(self, task: Task) -> Estimate:
+        loss = task.loss()
+        threshold = self._threshold(task, loss)
+        points, gradients = find_design_points(task, loss, threshold, self.starts, _TOLERANCE)
         if len(points):
             origin_fails = points[0] @ gradients[0] > 0
-            proposal = NormalMixture.around(points).defended(0.8 if origin_fails else 0.15)
+            defence = _BLIND_DEFENCE if origin_fails else _DEFENCE
+            proposal = NormalMixture.around(points).defended(defence)
         else:
-            proposal = nominal.defended(0.8, 5.0)
+            proposal = NormalMixture.nominal(task.dimension).defended(_BLIND_DEFENCE, _BLIND_RADIUS)
             task.warnings.append("No design point was found, so the samples were spread widely.")
         return task.importance_sample(loss, proposal, self.samples, design_points=len(points))

@@ -13,11 +13,15 @@ from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
+from seqdesign.probability.tensors import HUGE
 from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.measures import Measure, Probability
 from seqdesign.sampling.proposals import Draws, draw
-from seqdesign.sampling.quantities import Failure, Quantity
+from seqdesign.sampling.target import Target
 from seqdesign.sampling.weighted import WeightedSamples
+
+FEWEST_SAMPLES = 20  # with fewer, their scatter says little of the error
 
 
 @dataclass
@@ -30,8 +34,7 @@ class Task:
         outside: the weight of the final samples that lay outside each surrogate's bounds.
     """
 
-    view: View
-    quantity: Quantity
+    target: Target
     seed: int
     ledger: Ledger
     proposal: NormalMixture | None = None
@@ -41,14 +44,27 @@ class Task:
     outside: dict[str, float] = field(default_factory=dict)
 
     @property
+    def view(self) -> View:
+        return self.target.view
+
+    @property
+    def measure(self) -> Measure:
+        return self.target.measure
+
+    @property
     def dimension(self) -> int:
-        return self.view.layout.u_size + len(self.view.parameters)
+        return self.target.layout.joined().u_size
 
     @property
     def trained(self) -> bool:
         """Whether every surrogate has results, and there is one."""
-        runs = [self.view.state.evidence.runs_of(node.name) for node in self.view.surrogates]
+        runs = [self.target.state.evidence.runs_of(node.name) for node in self.view.surrogates]
         return bool(runs) and all(runs)
+
+    @property
+    def cheaper_models(self) -> int:
+        """How many the surrogate with the most has."""
+        return max((len(node.cheaper) for node in self.view.surrogates), default=0)
 
     def rng(self, *purpose: str | int) -> np.random.Generator:
         return stream(self.seed, "estimate", *purpose)
@@ -59,25 +75,25 @@ class Task:
         """Samples of ``proposal``, weighted by the inputs' density and the true posterior."""
         return draw(proposal, count, rng, self.view.joined().u_correction, sobol)
 
-    def response(self, fidelity: int | None = None, record: bool = False) -> Response:
-        self.responses.append(Response(self.view, self.ledger, fidelity, record))
+    def response(self, cheaper: int | None = None, record: bool = False) -> Response:
+        self.responses.append(Response(self.view, self.ledger, cheaper, record))
         return self.responses[-1]
 
-    def loss(self, fidelity: int | None = None) -> Loss:
+    def loss(self, cheaper: int | None = None) -> Loss:
         """The loss by the true simulators, or by their cheaper models."""
-        response = self.response(fidelity)
-        return lambda v: self.quantity._sign * response(v)
+        response = self.response(cheaper)
+        return lambda v: self.measure.sign * response(v)
 
-    def surrogate_loss(self, model: State) -> Loss:
-        """The loss with each surrogate at its GP's median. NaN counts as the worst."""
-        view = self.view.on(model).joined()
-        return lambda v: np.nan_to_num(self.quantity._sign * view.output(v), nan=1e300)
+    def surrogate_loss(self, state: State) -> Loss:
+        """The loss with each surrogate at its median. NaN counts as the worst."""
+        target = self.target.on(state).joined()
+        return lambda v: np.nan_to_num(target.loss(v), nan=HUGE)
 
     def conclude(self, samples: WeightedSamples, **diagnostics: object) -> Estimate:
         for name in (node.name for node in self.view.surrogates if node.bounds and self.responses):
             clipped = [response.was_outside(name, samples.points) for response in self.responses]
             self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
-        estimate = samples.estimate(self.quantity, self.view.layout.aleatory, self.view.parameters)
+        estimate = samples.estimate(self.measure, self.view.layout.aleatory, self.view.parameters)
         return replace(estimate, diagnostics=diagnostics)
 
     def importance_sample(
@@ -90,23 +106,23 @@ class Task:
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """A way to estimate a quantity. A new one is one file with one ``_estimate``."""
+    """A way to estimate a quantity. Its fields are its options, and calling it does the work."""
 
     def __post_init__(self) -> None:
         for option in fields(self):
             value = getattr(self, option.name)
             if option.name.endswith("samples") and value is not None:
-                object.__setattr__(
-                    self, option.name, check_count(option.name, value, 20, MAX_SAMPLES)
-                )
+                count = check_count(option.name, value, FEWEST_SAMPLES, MAX_SAMPLES)
+                object.__setattr__(self, option.name, count)
 
     @abstractmethod
-    def _estimate(self, task: Task) -> Estimate: ...
+    def __call__(self, task: Task) -> Estimate: ...
 
-    def _require_failure(self, task: Task) -> Failure:
-        if not isinstance(task.quantity, Failure):
+    def _failure_limit(self, task: Task) -> float:
+        """The loss at which failure starts, for a method that serves no other quantity."""
+        if not isinstance(task.measure, Probability):
             raise InputError(
                 f"{type(self).__name__} estimates a failure probability, not a "
-                f"{type(task.quantity).__name__}. Use CrossEntropy, MFCE or MFIS."
+                f"{type(task.target.quantity).__name__}. Use CrossEntropy, MFCE or MFIS."
             )
-        return task.quantity
+        return task.measure.limit

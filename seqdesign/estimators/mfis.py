@@ -1,4 +1,7 @@
-"""Multifidelity importance sampling from a GP's confidence-interval risk region."""
+"""Multifidelity importance sampling from a GP's confidence-interval risk region.
+
+Lee and Kramer, section 4, algorithms 2 and 3, with runs outside the region added against bias.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,21 +15,32 @@ from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import TRUSTED_CORRELATION, rank_correlation
 from seqdesign.experiment import MAX_RESULTS
 from seqdesign.model.state import State
-from seqdesign.model.training import ladder_index, trained
+from seqdesign.model.training import ladder_index, starting_runs, trained
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
-from seqdesign.probability.tensors import Array
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.probability.tensors import TINY, Array
+from seqdesign.sampling.estimate import Estimate, event_probability
 from seqdesign.sampling.margins import margins
-from seqdesign.sampling.quantities import Tail
-from seqdesign.sampling.survey import Survey, take_survey
-from seqdesign.sampling.unexplored import event_probability, with_unexplored
+from seqdesign.sampling.measures import TailRisk
+from seqdesign.sampling.population import Population, draw_population
+from seqdesign.sampling.refinement import MAX_SAMPLES
+from seqdesign.sampling.unexplored import with_unexplored
 from seqdesign.sampling.weighted import WeightedSamples
 
 _OUTSIDE = 0.2  # the share of the runs that check the rest of the space
 _SUSPECTED = 0.4  # the share that goes to a region that the surrogate lacks, once one is found
 _FRINGE = 0.3  # standard deviations by which such a region is taken to be larger than its plane
 _MISSED = 0.1  # of the event outside the risk region, at which the surrogate is a poor guide
+_CANDIDATES_A_RUN = 10  # at least, so that the same one is seldom drawn twice
+_PILOT_SAMPLES = 4096  # that find the event on the GP
+_TRACED_SHARE = 0.6  # of the candidates, around the regions that the search has found
+_NEAR = 0.7  # runs with less probability of a worse guess show how the GP errs towards the event
+_FEWEST_FOR_A_LINE = 5  # such runs
+_LEAST_SCATTER, _NO_SCATTER = 1e-9, 1e-100  # about that line: of the runs' range, and outright
+# Training:
+_ROUNDS = 2  # in which runs go where the GP is unsure
+_TRAINING_SAMPLES, _SAMPLES_A_RUN = 8192, 20  # from which those are drawn
+_LEAST_CHANCE = 1e-9  # of a sample, so that there are always enough to draw
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,74 +69,81 @@ class MFIS(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("train", self.train, 0, MAX_RESULTS)
-        check_count("candidates", self.candidates, 10 * self.samples, 2**22)
+        check_count("candidates", self.candidates, _CANDIDATES_A_RUN * self.samples, MAX_SAMPLES)
         check_number("confidence", self.confidence, above=0, below=1)
         if self.fidelity is not None and not self.train:
             raise InputError("fidelity says which model to train on, so it needs train=.")
 
     def _trained(self, task: Task) -> State:
-        """Half of the runs fill the space. The rest go, in two rounds, where the GP is unsure."""
+        """Half of the runs fill the space. The rest go, in rounds, where the GP is unsure."""
         view, rng = task.view, task.rng("train")
-        trends = [node.fewest_runs for node in view.surrogates]
-        first = min(self.train, max(self.train // 2, 2 * task.dimension + 4, *trends))
-        model = trained(view, task.ledger, first, rng, self.fidelity)
+        fewest = max(starting_runs(task.dimension), *(n.fewest_runs for n in view.surrogates))
+        first = min(self.train, max(self.train // 2, fewest))
+        state = trained(view, task.ledger, first, rng, self.fidelity)
         response = task.response(ladder_index(view, self.fidelity), record=True)
-        for size in filter(None, map(len, np.array_split(range(self.train - first), 2))):
-            survey = take_survey(view.on(model).joined(), task.quantity, max(8192, 20 * size), rng)
-            chance = survey.doubts / (survey.doubts.sum() or 1.0) + 1e-9
-            response(
-                survey.u[rng.choice(len(chance), size, replace=False, p=chance / chance.sum())]
-            )
-            model = response.teach(model)
-        return model
+        for size in filter(None, map(len, np.array_split(range(self.train - first), _ROUNDS))):
+            count = max(_TRAINING_SAMPLES, _SAMPLES_A_RUN * size)
+            population = draw_population(task.target.on(state).joined(), count, rng)
+            chance = population.point_stds / (population.point_stds.sum() or 1.0) + _LEAST_CHANCE
+            chosen = rng.choice(len(chance), size, replace=False, p=chance / chance.sum())
+            response(population.u[chosen])
+            state = response.teach(state)
+        return state
 
-    def _risk_region(self, survey: Survey, guess: Array) -> Array:
+    def _risk_region(self, population: Population) -> Array:
         """The points whose confidence interval reaches the event, or the lowest possible tail."""
-        quantity, z = survey.quantity, float(ndtri(0.5 + self.confidence / 2))
-        if not isinstance(quantity, Tail):
-            return survey.margins.eta < z
-        lowest = float(quantity._threshold(guess - z * survey.margins.sigma, survey.weights))
-        return margins(survey.view, quantity._sign, lowest, survey.u)[1].eta < z
+        target = population.target
+        z = float(ndtri(0.5 + self.confidence / 2))
+        if not isinstance(target.measure, TailRisk):
+            return population.margins.eta < z
+        lower_ends = population.defined_loss - z * population.margins.sigma
+        lowest = float(target.measure.threshold(lower_ends, population.weights))
+        return margins(target, lowest, population.u)[1].eta < z
 
-    def _model(self, task: Task) -> State:
+    def _state(self, task: Task) -> State:
         if not task.view.surrogates or not (task.trained or self.train):
             raise InputError(
                 "MFIS needs a surrogate with results: use campaign.model, train(), or train=."
             )
-        return self._trained(task) if self.train else task.view.state
+        return self._trained(task) if self.train else task.target.state
 
-    def _estimate(self, task: Task) -> Estimate:
-        loss, quantity, rng = task.loss(), task.quantity, task.rng("mfis")
-        survey = take_survey(task.view.on(self._model(task)).joined(), quantity, 4096, rng)
-        search = HiddenModeSearch(survey, loss)
+    def __call__(self, task: Task) -> Estimate:
+        loss, rng = task.loss(), task.rng("mfis")
+        target = task.target.on(self._state(task)).joined()
+        population = draw_population(target, _PILOT_SAMPLES, rng)
+        search = HiddenModeSearch(population, loss)
         findings = search.run(self.samples)
         hidden = [u for u in findings.design_points if np.linalg.norm(u) < search.radius + _FRINGE]
         if hidden:
             around = NormalMixture.around(np.array(hidden))
-            survey = survey.blended(around, 0.6, len(survey.u), rng)
-        survey = survey.redrawn(self.candidates, rng)
+            population = population.blended(around, _TRACED_SHARE, len(population.u), rng)
+        population = population.redrawn(self.candidates, rng)
 
-        weights, guess = survey.weights + 1e-300, np.nan_to_num(survey.loss, nan=survey.threshold)
-        region, order = self._risk_region(survey, guess), np.argsort(-guess)
+        weights = population.weights + TINY
+        guess = population.defined_loss
+        region = self._risk_region(population)
+        order = np.argsort(-guess)
         worse = np.empty_like(weights)  # the probability of a worse guess than each point's
         worse[order] = np.cumsum(weights[order]) + weights @ region
-        chance = _chances(survey, region, worse, hidden)
+        chance = _chances(population, region, worse, hidden)
         count = self.samples - findings.runs
         chosen = order[systematic_choice(chance[order], count, rng)]
-        v, y = survey.u[chosen], loss(survey.u[chosen])
+        v = population.u[chosen]
+        y = loss(v)
         samples = WeightedSamples(
             v,
             y,
             np.log(weights / chance / count)[chosen],
             trials=max(count * (chance / weights).min(), 1.0),
-            scale_error=survey.scale_error,
+            scale_error=population.scale_error,
         )
 
-        threshold, outside = float(quantity._threshold(y, samples.weights)), ~region[chosen]
-        event, near = samples.weights * (y >= threshold), outside & (worse[chosen] < 0.7)
-        expected = weights @ (
-            ~region * _chance_beyond(threshold, guess, guess[chosen][near], y[near])
-        )
+        threshold = float(task.measure.threshold(y, samples.weights))
+        event = samples.weights * (y >= threshold)
+        outside = ~region[chosen]
+        near = outside & (worse[chosen] < _NEAR)
+        beyond = _chance_beyond(threshold, guess, guess[chosen][near], y[near])
+        expected = weights @ (~region * beyond)
         missed = min(float(max(event @ outside, expected) / (event.sum() or 1.0)), 1.0)
         correlation = rank_correlation(y, guess[chosen])
         estimate = task.conclude(
@@ -158,18 +179,19 @@ def _cautions(estimate: Estimate, crash: str, hidden: bool) -> Iterator[str]:
         )
 
 
-def _chances(survey: Survey, region: Array, worse: Array, hidden: Sequence[Array]) -> Array:
+def _chances(population: Population, region: Array, worse: Array, hidden: Sequence[Array]) -> Array:
     """Each candidate's chance of being the next run.
 
     Inside the risk ``region``, half by probability and half by the chance of being in the event.
     Outside: just beyond it, where the inputs usually are, and over candidates that reach far.
     """
-    weights, likely = survey.weights + 1e-300, np.sqrt(ndtr(-survey.margins.eta))
+    weights = population.weights + TINY
+    likely = np.sqrt(ndtr(-population.margins.eta))
     chance = _shares(1 - _OUTSIDE, weights * region, weights * likely * region)
     chance += _shares(_OUTSIDE, weights / worse**2 * ~region, weights / worse * ~region, ~region)
     if hidden:
         lengths = np.linalg.norm(hidden, axis=1)
-        behind = survey.u @ np.transpose(hidden) > lengths * (lengths - _FRINGE)
+        behind = population.u @ np.transpose(hidden) > lengths * (lengths - _FRINGE)
         chance += _shares(_SUSPECTED / (1 - _SUSPECTED), *(weights * behind.T))
     return chance / chance.sum()
 
@@ -181,8 +203,8 @@ def _shares(total: float, *parts: Array) -> Array:
 
 def _chance_beyond(threshold: float, guess: Array, guessed: Array, found: Array) -> Array:
     """How likely each guess is to be beyond ``threshold`` in truth, by a line through some runs."""
-    if len(found) < 5 or not np.ptp(guessed):
+    if len(found) < _FEWEST_FOR_A_LINE or not np.ptp(guessed):
         return np.zeros_like(guess)
     line = np.polynomial.Polynomial.fit(guessed, found, 1)
-    scatter = np.std(found - line(guessed), ddof=2) + 1e-9 * np.ptp(found) + 1e-100
+    scatter = np.std(found - line(guessed), ddof=2) + _LEAST_SCATTER * np.ptp(found) + _NO_SCATTER
     return ndtr((line(guess) - threshold) / scatter)

@@ -1,4 +1,4 @@
-"""Plain and quasi Monte Carlo."""
+"""Plain Monte Carlo, and randomised quasi Monte Carlo (Owen, 1995)."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.weighted import WeightedSamples
 
-_REPLICATES = 16
+_REPLICATES = 16  # of a Sobol' set: their scatter gives the error to about a fifth
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,16 +17,18 @@ class MonteCarlo(Method):
     """Samples of the inputs' own distribution. It assumes nothing, and needs about 100 / Pf.
 
     Args:
+        samples: runs of the simulator.
         sobol: use 16 independently scrambled Sobol' sets, whose scatter gives the error.
     """
 
     samples: int = 10_000
     sobol: bool = False
 
-    def _estimate(self, task: Task) -> Estimate:
-        nominal, rng = NormalMixture.nominal(task.dimension), task.rng("final")
+    def __call__(self, task: Task) -> Estimate:
+        nominal = NormalMixture.nominal(task.dimension)
         if not self.sobol:
             return task.importance_sample(task.loss(), nominal, self.samples)
+        rng = task.rng("final")
         sizes = np.bincount(np.arange(self.samples) % _REPLICATES)
         sets = [task.draw(nominal, size, rng, sobol=True) for size in sizes]
         points = np.vstack([draws.points for draws in sets])

@@ -12,29 +12,28 @@ from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import MFCE
 from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.model.ledger import Ledger
-from seqdesign.model.model import Model
+from seqdesign.model.model import Model, state_of
 from seqdesign.progress import showing
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.quantities import Quantity
+from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.refinement import parameter_spread
-from seqdesign.sampling.survey import view_of
+from seqdesign.sampling.target import Target
 from seqdesign.sampling.unexplored import bounded_probabilities, with_bounds
 from seqdesign.storage.database import FilePath
+
+# With no simulator to pay for, samples are cheap enough for an error of about 1%.
+_FOR_CHEAP_MODELS = CrossEntropy(samples=50_000, level_samples=5000)
 
 
 def choose(task: Task) -> Method:
     """A sound method that makes use of what the model has."""
     surrogates = task.view.surrogates
     if not surrogates:
-        return (
-            SurrogateOnly()
-            if task.view.parameters
-            else CrossEntropy(samples=50_000, level_samples=5000)
-        )
+        return SurrogateOnly() if task.view.parameters else _FOR_CHEAP_MODELS
     if any(node.run is None for node in surrogates):
         return SurrogateOnly()
-    versions = [version.run for node in surrogates for version in node.cheaper]
-    return MFCE() if (task.trained or versions) and all(versions) else CrossEntropy()
+    cheaper = [fidelity.run for node in surrogates for fidelity in node.cheaper]
+    return MFCE() if (task.trained or cheaper) and all(cheaper) else CrossEntropy()
 
 
 def _cautions(task: Task) -> Iterator[str]:
@@ -54,12 +53,12 @@ def carry_out(task: Task, method: Method | None) -> Estimate:
     """Run a method, and add to its estimate what it cost and what went wrong."""
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method must be an object such as CrossEntropy(), not {method!r}.")
-    ledger, method = task.ledger, method or choose(task)
+    method = method or choose(task)
+    view, ledger = task.view, task.ledger
     calls, cost = ledger.calls.copy(), ledger.cost
-    result = method._estimate(task)
-    view = task.view
+    result = method(task)
     if view.parameters and not (view.surrogates or isinstance(method, SurrogateOnly | FORM)):
-        result = parameter_spread(result, view, task.rng("spread"))  # it costs no run
+        result = parameter_spread(result, task.target, task.rng("spread"))  # it costs no run
     result = with_bounds(result, task.outside | bounded_probabilities(view))
     task.warnings += _cautions(task)
     return replace(
@@ -86,17 +85,28 @@ def estimate(
     """Estimate a failure probability, a VaR or a CVaR.
 
     Args:
+        model: what is believed, with any results so far.
+        quantity: a ``Failure``, a ``VaR`` or a ``CVaR``.
         method: if left out, one is chosen and named in ``Estimate.method``.
+        seed: of the random numbers.
         executor: runs the simulators side by side.
         budget: the most calls that any one true simulator may get. A method that would need
             more raises an error before it makes them.
         progress: show a live count of calls. By default only on a terminal.
         path: a file that keeps every simulator result, so that the same call resumes.
         retries: how often a run that fails is tried again before that is an error.
+
+    Returns:
+        The value, with its error, its warnings and what it cost.
+
+    Example:
+        >>> model = sd.Model()
+        >>> model.random("load", sd.Normal(mean=10, std=1))
+        >>> model.function("margin", lambda load: 14 - load)
+        >>> round(sd.estimate(model, sd.Failure("margin")).reliability_index, 1)
+        4.0
     """
-    view, limit = (
-        view_of(model, quantity),
-        math.inf if budget is None else check_count("budget", budget, 0),
-    )
+    target = Target.of(state_of(model), quantity)
+    limit = math.inf if budget is None else check_count("budget", budget, 0)
     with showing(progress) as show, Ledger(executor, show, limit, path, retries) as ledger:
-        return carry_out(Task(view, quantity, check_count("seed", seed, 0), ledger), method)
+        return carry_out(Task(target, check_count("seed", seed, 0), ledger), method)

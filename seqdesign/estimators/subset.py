@@ -1,4 +1,7 @@
-"""Subset simulation (Au and Beck, 2001), with adaptive conditional sampling."""
+"""Subset simulation (Au and Beck, 2001), with adaptive conditional sampling.
+
+The chains and the adaptation of their step follow Papaioannou, Betz, Zwirglmaier and Straub (2015).
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from seqdesign.errors import check_number
+from seqdesign.estimators.cross_entropy import MOST_ELITE
 from seqdesign.estimators.method import Method, Task
 from seqdesign.model.correction import Correction
 from seqdesign.probability.mixtures import NormalMixture
@@ -15,7 +19,7 @@ from seqdesign.probability.tensors import Array
 from seqdesign.sampling.adaptation import fit_mixture
 from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.quantities import Failure, Tail
+from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.reach import radius_for
 from seqdesign.sampling.weighted import WeightedSamples
 
@@ -23,6 +27,11 @@ _SMALLEST = 1e-20  # the levels end at this probability
 _RIDGE_MOVES = 12  # small steps along a posterior that needs weights, for each run
 _CHECK_SHARE = 0.25  # of a level's samples: wide ones, for a region that the levels lead away from
 _FITTED = 300  # samples of each kind to which a density is fitted, if they find one
+_FIRST_STEP, _ACCEPTANCE = 0.6, 0.44  # the paper's start, and the rate that the step is tuned to
+_ALL_WIDE = 1 - 1e-9  # the defensive share that leaves only the wide density and the inputs' own
+_DEFENCE = 0.2  # the same share, once a density has been fitted to all that was found
+_MORE = 2  # times the chains' probability, and standard errors: wide samples have found more
+_FEWEST_SEEDS = 2
 
 
 def _step_from(v: Array, step: float, rng: np.random.Generator) -> Array:
@@ -72,7 +81,7 @@ def _grow(
         v.append(np.where(accepted[:, None], proposed, v[-1][:size]))
         y.append(np.where(accepted, tried, y[-1][:size]))
         owner.append(order[:size])
-        step = min(1.0, step * math.exp((accepted.mean() - 0.44) / math.sqrt(len(y) - 1)))
+        step = min(1.0, step * math.exp((accepted.mean() - _ACCEPTANCE) / math.sqrt(len(y) - 1)))
     return np.vstack(v), np.concatenate(y), np.concatenate(owner), step
 
 
@@ -80,12 +89,13 @@ def _covering_more(
     task: Task, loss: Loss, chains: WeightedSamples, count: int
 ) -> NormalMixture | None:
     """A density on the whole event, if wide samples find more of it than the chains did."""
-    threshold, rng = task.quantity._threshold(chains.loss, chains.weights), task.rng("check")
+    rng = task.rng("check")
+    threshold = task.measure.threshold(chains.loss, chains.weights)
     known = chains.weights * (chains.loss >= threshold)
-    wide = NormalMixture.nominal(task.dimension).defended(1 - 1e-9, radius_for(known.sum()))
+    wide = NormalMixture.nominal(task.dimension).defended(_ALL_WIDE, radius_for(known.sum()))
     v, log_weights, *_ = task.draw(wide, count, rng)
     found = np.exp(log_weights) * (loss(v) >= threshold)
-    if found.sum() <= 2 * known.sum():
+    if found.sum() <= _MORE * known.sum():
         return None
     parts = [
         points[systematic_choice(weights, _FITTED, rng)]
@@ -93,7 +103,7 @@ def _covering_more(
         if weights.any()
     ]
     points = np.unique(np.vstack(parts), axis=0)
-    return fit_mixture(points, np.zeros(len(points)), rng, 1.0).defended(0.2)
+    return fit_mixture(points, np.zeros(len(points)), rng, 1.0).defended(_DEFENCE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,28 +125,28 @@ class SubsetSimulation(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("elite", self.elite, at_least=2 / self.samples, below=0.6)
+        check_number("elite", self.elite, at_least=_FEWEST_SEEDS / self.samples, below=MOST_ELITE)
 
     def _chains(self, task: Task, loss: Loss) -> tuple[WeightedSamples, list[dict[str, Any]]]:
-        quantity, count, rng = task.quantity, self.samples, task.rng("subset")
-        v, correction = (
-            rng.standard_normal((count, task.dimension)),
-            task.view.joined().u_correction,
-        )
-        if correction:
-            split = task.view.layout.u_size
-            v[:, split:] = task.view.state.posterior.draws(v[:, split:], rng, sampling=True)
-        y, ancestor, mass, step = loss(v), np.arange(count), 1.0, 0.6
+        measure, count, rng = task.measure, self.samples, task.rng("subset")
+        v = rng.standard_normal((count, task.dimension))
+        if correction := task.view.joined().u_correction:
+            columns = task.target.layout.joint_parameter_columns
+            v[:, columns] = task.target.state.posterior.draws(v[:, columns], rng, sampling=True)
+        y = loss(v)
+        ancestor = np.arange(count)  # each sample's own, at the first level
+        mass = 1.0  # the probability above the last level
+        step = _FIRST_STEP
         layers, levels = [], []
         while mass > _SMALLEST:
             level = float(np.quantile(y, 1 - self.elite, method="lower"))
             above = y > level
-            if not above.any() or (isinstance(quantity, Failure) and level >= quantity._limit):
+            if not above.any() or (isinstance(measure, Probability) and level >= measure.limit):
                 break
-            if isinstance(quantity, Tail) and mass * above.mean() <= quantity._probability:
+            if isinstance(measure, TailRisk) and mass * above.mean() <= measure.probability:
                 break
             layers.append((v[~above], y[~above], np.full((~above).sum(), mass), ancestor[~above]))
-            levels.append({"level": quantity._sign * level, "fidelity": "simulator"})
+            levels.append({"level": measure.sign * level, "fidelity": "simulator"})
             mass *= above.mean()
             v, y, seed, step = _grow(loss, v[above], y[above], level, count, step, correction, rng)
             ancestor = ancestor[above][seed]
@@ -144,7 +154,7 @@ class SubsetSimulation(Method):
         v, y, masses, ancestor = map(np.concatenate, zip(*layers, strict=True))
         return WeightedSamples(v, y, np.log(masses / count), count, ancestor), levels
 
-    def _estimate(self, task: Task) -> Estimate:
+    def __call__(self, task: Task) -> Estimate:
         loss = task.loss()
         chains, levels = self._chains(task, loss)
         estimate = task.conclude(chains, levels=levels)
@@ -152,9 +162,9 @@ class SubsetSimulation(Method):
         if proposal is None:
             return estimate
         second = task.importance_sample(loss, proposal, self.samples, levels=levels)
-        sign = task.quantity._sign if isinstance(task.quantity, Tail) else 1.0
+        sign = task.measure.sign if isinstance(task.measure, TailRisk) else 1.0
         error = math.hypot(second.sampling_std, estimate.sampling_std * bool(estimate.value))
-        if sign * (second.value - estimate.value) <= 2 * error:
+        if sign * (second.value - estimate.value) <= _MORE * error:
             return estimate
         task.warnings.append(
             f"The levels led away from most of the event, and gave {estimate.value:.3g}. Wide "

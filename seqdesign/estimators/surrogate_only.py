@@ -1,4 +1,4 @@
-"""The estimate from the surrogates alone."""
+"""The estimate from the surrogates alone: the double loop of Agrell and Dahl (2021), section 4."""
 
 import math
 from collections.abc import Mapping
@@ -9,19 +9,24 @@ import torch
 from torch import Tensor
 
 from seqdesign.errors import InputError, check_count
-from seqdesign.estimators.cross_entropy import CrossEntropy
-from seqdesign.estimators.method import Method, Task
+from seqdesign.estimators.levels import Levels
+from seqdesign.estimators.method import FEWEST_SAMPLES, Method, Task
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.state import State
 from seqdesign.probability.tensors import Array, as_array, as_tensor
-from seqdesign.sampling.climbing import everywhere
-from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.quantities import Failure
+from seqdesign.sampling.climbing import Climber, everywhere
+from seqdesign.sampling.estimate import Estimate, with_errors
+from seqdesign.sampling.measures import Probability
+from seqdesign.sampling.population import draw_population
 from seqdesign.sampling.refinement import MAX_SAMPLES, refined
-from seqdesign.sampling.survey import take_survey
 from seqdesign.sampling.unexplored import beyond_runs, resting_on_runs, with_unexplored
 from seqdesign.surrogates.chaos import Chaos, ChaosBasis
 from seqdesign.surrogates.scaling import InputScaling
+
+# Relative errors beside which that of the sampling is to be minor. A tail's is relative to the
+# node's whole size, and not to its spread.
+_TOLERANCE, _TAIL_TOLERANCE = 0.05, 0.005
+_PILOT_SAMPLES = 4096  # that find the event
 
 
 class _Expansion:
@@ -61,24 +66,24 @@ class SurrogateOnly(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("samples", self.samples or 20, 20, MAX_SAMPLES)
+        check_count("samples", self.samples or FEWEST_SAMPLES, FEWEST_SAMPLES, MAX_SAMPLES)
         if self.chaos is not None and not isinstance(self.chaos, Chaos):
             raise InputError(f"chaos must be a Chaos, such as Chaos(order=3), not {self.chaos!r}.")
 
-    def _estimate(self, task: Task) -> Estimate:
+    def __call__(self, task: Task) -> Estimate:
         view, rng = task.view, task.rng("surrogate")
         for node in view.surrogates:
             view.state.check_has_runs(node.name)
         task.warnings += view.state.cheaper_only(view.surrogates)
         if self.chaos is not None:
             return with_unexplored(self._by_chaos(task, self.chaos), beyond=beyond_runs(view))
-        tolerance = 0.05 if isinstance(task.quantity, Failure) else 0.005
-        survey = take_survey(view, task.quantity, 4096, rng)
-        estimate, survey = refined(survey, rng, tolerance, self.samples)
+        tolerance = _TOLERANCE if isinstance(task.measure, Probability) else _TAIL_TOLERANCE
+        population = draw_population(task.target, _PILOT_SAMPLES, rng)
+        estimate, population = refined(population, rng, tolerance, self.samples)
         if not view.surrogates:
             return estimate
         beyond = beyond_runs(view)
-        return resting_on_runs(with_unexplored(estimate, beyond=beyond), survey, beyond)
+        return resting_on_runs(with_unexplored(estimate, beyond=beyond), population, beyond)
 
     @torch.no_grad()
     def _by_chaos(self, task: Task, chaos: Chaos) -> Estimate:
@@ -95,10 +100,10 @@ class SurrogateOnly(Method):
                 return expansion(x) + (shifts or {}).get(node.name, scores) * expansion.error
 
             values = view.joined().values(v, expensive=expanded)
-            return task.quantity._sign * as_array(values[view.outputs[0]])
+            return task.measure.sign * as_array(values[view.outputs[0]])
 
-        climber = CrossEntropy(level_samples=4000)
-        proposal = climber._final(task, *climber._climb(task, everywhere(loss), None, "chaos", []))
+        levels = Levels(task, Climber(task.target.joined(), 4000))
+        proposal = levels.finish(everywhere(loss), None, "chaos")
 
         def shifted(**shifts: float) -> Estimate:
             count = self.samples or 2**16
@@ -111,4 +116,7 @@ class SurrogateOnly(Method):
             for name in expansions
         ]
         doubt = math.hypot(*effects)
-        return replace(middle, epistemic_std=math.hypot(middle.epistemic_std, doubt), _doubt=doubt)
+        return replace(
+            with_errors(middle, std_floor=doubt),
+            epistemic_std=math.hypot(middle.epistemic_std, doubt),
+        )

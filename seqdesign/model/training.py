@@ -17,6 +17,12 @@ from seqdesign.progress import showing
 from seqdesign.storage.database import FilePath
 
 _SPREAD = 1.4  # a surrogate is asked about the tails, and extrapolates badly
+WIDE_SPREAD = 2.0  # for a stand-in that has to lead the way to a rare event
+
+
+def starting_runs(dimension: int) -> int:
+    """Enough for a slope and a curvature in each input, and a few to check them."""
+    return 2 * dimension + 4
 
 
 def ladder_index(view: View, fidelity: int | None) -> int | None:

@@ -13,14 +13,17 @@ from seqdesign.model.ledger import BudgetSpent, Ledger
 from seqdesign.model.model import Model, state_of
 from seqdesign.model.nodes import DesignVariable
 from seqdesign.optimization import searches
-from seqdesign.optimization.problem import Constraint, Optimum, Problem, SearchOver, Trial
+from seqdesign.optimization.constraint import Check, Constraint, limit_of
+from seqdesign.optimization.optimum import Optimum
+from seqdesign.optimization.problem import Problem, SearchOver, Trial
 from seqdesign.probability.streams import stream
 from seqdesign.progress import showing
 from seqdesign.sampling.estimate import Estimate
-from seqdesign.sampling.quantities import Quantity
+from seqdesign.sampling.measures import Quantity
 from seqdesign.storage.database import FilePath
 
 _CHECKS = 3  # designs that may be checked afresh before none is called feasible
+_DESIGNS_A_VARIABLE = {"cobyqa": 25, "bayesian": 12}  # a step of the latter fits several GPs
 
 
 def minimize(
@@ -47,22 +50,39 @@ def minimize(
     constrained quantity then lies inside its limit.
 
     Args:
+        model: with one or more design variables that are not fixed.
         quantity: a ``Failure``, ``VaR`` or ``CVaR``, or the name of a plain cost node.
         method: the estimator of the objective and of each constraint.
+        constraints: the limits that the design must meet.
         start: the first design; by default the middle of every range.
         optimizer: ``"cobyqa"``, which is local, or ``"bayesian"``, which is global.
         designs: the most to try. By default 25 a variable, or 12 for ``"bayesian"``.
         warm_start: begin each design's cross-entropy from the density of the one before.
+        seed: of the random numbers.
+        executor: runs the simulators side by side.
         budget: the most calls of any one true simulator, the final check included.
+        progress: show the best design so far. By default only on a terminal.
         path: a file that keeps every simulator result, so that the same call resumes.
         retries: how often a run that fails is tried again before its design is given up.
+
+    Returns:
+        The design, with its estimates and the history of the search.
+
+    Example:
+        >>> model = sd.Model()
+        >>> model.design_variable("strength", 10, 20)
+        >>> model.random("load", sd.Normal(mean=10, std=1))
+        >>> model.function("margin", lambda strength, load: strength - load)
+        >>> safe = sd.Constraint(sd.Failure("margin"), at_most=1e-3)
+        >>> round(sd.minimize(model, "strength", constraints=[safe]).design["strength"], 1)
+        13.1
     """
-    check_choice("optimizer", optimizer, ("cobyqa", "bayesian"))
+    check_choice("optimizer", optimizer, _DESIGNS_A_VARIABLE)
     if not isinstance(constraints, Sequence) or any(type(c) is not Constraint for c in constraints):
         raise InputError(
             "constraints must be a list such as [Constraint(Failure('g'), at_most=1e-4)]."
         )
-    usual = (25 if optimizer == "cobyqa" else 12) * len(state_of(model).graph.names(DesignVariable))
+    usual = _DESIGNS_A_VARIABLE[optimizer] * len(state_of(model).graph.names(DesignVariable))
     designs = usual if designs is None else check_count("designs", designs)
     limit = math.inf if budget is None else check_count("budget", budget)
     with showing(progress) as show, Ledger(executor, show, limit, path, retries) as ledger:
@@ -109,10 +129,10 @@ def _check(problem: Problem) -> tuple[Trial, list[Estimate]]:
                     f"The best design, {best}, could not be checked. {error}"
                 ) from None
             break
-        pairs = list(zip(problem.constraints, checked[1][1:], strict=True))
-        if all(constraint._holds(estimate) for constraint, estimate in pairs):
+        checks = problem.checks(checked[1])
+        if all(check.holds for check in checks):
             break
-        excess = np.array([c._excess(c._worst(e)) for c, e in pairs])
+        excess = np.array([check.worst_excess for check in checks])
         needed = np.where(excess > 0, trial.values[1:] - excess, 0.0)
         safer = [t for t in ranked if t is not trial and (t.values[1:] <= needed).all()]
         if not safer:
@@ -122,13 +142,14 @@ def _check(problem: Problem) -> tuple[Trial, list[Estimate]]:
     return checked
 
 
-def _shortcoming(constraint: Constraint, estimate: Estimate, unresolved: bool) -> str:
+def _shortcoming(check: Check, unresolved: bool) -> str:
     """Why a design is not known to meet a constraint, and what to do."""
-    shown, outside = wording.answer(estimate.to_dict()), estimate.unexplored_parts.get("bounds", 0)
-    inside = max(map(constraint._excess, estimate.interval())) <= 0
-    if inside or (unresolved and outside > constraint._limit):
-        cause = f"a probability of {outside:.2g} cannot be run. Widen the bounds"
-    elif constraint._excess(estimate.value) > 0 and not unresolved:
+    constraint, estimate = check.constraint, check.estimate
+    shown = wording.answer(estimate.to_dict())
+    inside = max(map(check.excess, estimate.interval())) <= 0
+    if inside or (unresolved and check.outside > limit_of(constraint)):
+        cause = f"a probability of {check.outside:.2g} cannot be run. Widen the bounds"
+    elif check.excess(estimate.value) > 0 and not unresolved:
         return (
             f"No feasible design was found: the nearest miss breaks {constraint}. Widen the design "
             "ranges, relax the limit, or try optimizer='bayesian'."
@@ -146,9 +167,9 @@ def _shortcoming(constraint: Constraint, estimate: Estimate, unresolved: bool) -
 def _conclude(problem: Problem, stopped_by: str, gave_up: str | None) -> Optimum:
     trial, estimates = _check(problem)
     warnings = [
-        _shortcoming(constraint, estimate, constraint in problem.unresolved)
-        for constraint, estimate in zip(problem.constraints, estimates[1:], strict=True)
-        if not constraint._holds(estimate)
+        _shortcoming(check, check.constraint in problem.unresolved)
+        for check in problem.checks(estimates)
+        if not check.holds
     ]
     feasible = not warnings
     if gave_up:

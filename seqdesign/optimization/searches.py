@@ -1,6 +1,7 @@
 """The optimisers. Each tries points of the unit cube until done, or until ``SearchOver``.
 
-One that gives up before it is done returns its reason.
+One that gives up before it is done returns its reason. COBYQA is that of Ragonneau (2022), and
+the noisy expected improvement that of Ament et al. (2023).
 """
 
 import warnings
@@ -14,20 +15,24 @@ from scipy.stats import qmc
 
 from seqdesign.optimization.problem import Problem
 from seqdesign.probability.streams import stream
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 
 _RADIUS_REACHED = 0  # COBYQA's status when its trust region has shrunk to the final size
 _VIOLATION = 0.02  # of a constraint's change over a quarter of the ranges
+_FIRST_RADIUS, _LAST_RADIUS = 0.25, 2e-3  # of the ranges: a finer step is lost in sampling error
+_UNLIMITED = 10**6  # evaluations: the problem keeps its own count
+_LEAST_NOISE = 2e-6  # a standardised variance, just over the least that GPyTorch accepts
+_RESTARTS, _RAW_SAMPLES = 4, 128  # of the search for the next design, which has few variables
 
 
 def cobyqa(problem: Problem, start: Array) -> str | None:
     """Quadratic models on a shrinking stencil. It starts wide, so noise does not trap it."""
     first = problem(start)
     # The steps of the first stencil show the size of each function, whatever its units.
-    for step in 0.25 * np.eye(len(start)):
+    for step in _FIRST_RADIUS * np.eye(len(start)):
         problem(start + step if (start + step).max() <= 1 else start - step)
     size = np.ptp(problem.table(), axis=0)
-    size = np.where(size > 0, size, np.abs(first.values) + 1e-300)
+    size = np.where(size > 0, size, np.abs(first.values) + TINY)
 
     def values(point: Array) -> Array:
         trial = problem(point)
@@ -40,7 +45,7 @@ def cobyqa(problem: Problem, start: Array) -> str | None:
         start,
         bounds=Bounds(np.zeros(len(start)), np.ones(len(start))),
         constraints=limits if problem.constraints else (),
-        options={"radius_init": 0.25, "radius_final": 2e-3, "maxfev": 10**6},
+        options={"radius_init": _FIRST_RADIUS, "radius_final": _LAST_RADIUS, "maxfev": _UNLIMITED},
     )
     # Its own `success` also asks for constraints met to 1e-8, which noisy estimates never are.
     if result.status != _RADIUS_REACHED:
@@ -57,14 +62,18 @@ def bayesian(problem: Problem, start: Array) -> None:
     from botorch.optim import optimize_acqf
     from gpytorch.mlls import SumMarginalLogLikelihood
 
-    d, rng, device = len(start), stream(problem.seed, "bayesian"), problem.model.graph.device
+    d = len(start)
+    rng = stream(problem.seed, "bayesian")
+    device = problem.state.graph.device
     for point in (start, *qmc.LatinHypercube(d, rng=rng).random(2 * d + 2)):
         problem(point)
     for _ in range(problem.designs):
-        x, table = as_tensor([trial.point for trial in problem.trials], device), problem.table()
-        size = table.std(0) + 1e-300
+        x = as_tensor([trial.point for trial in problem.trials], device)
+        table = problem.table()
+        size = table.std(0) + TINY
         stds = np.nan_to_num([trial.stds for trial in problem.trials], posinf=0) / size
-        y, noise = as_tensor(table / size, device), as_tensor(stds**2 + 2e-6, device)
+        y = as_tensor(table / size, device)
+        noise = as_tensor(stds**2 + _LEAST_NOISE, device)
         with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # BoTorch's notes on restarts and small noise
             torch.default_generator.manual_seed(int(rng.integers(2**62)))
@@ -79,5 +88,7 @@ def bayesian(problem: Problem, start: Array) -> None:
                 constraints=[itemgetter((..., i)) for i in range(1, len(size))] or None,
             )
             cube = as_tensor([[0.0] * d, [1.0] * d], device)
-            best, _ = optimize_acqf(acquisition, cube, q=1, num_restarts=4, raw_samples=128)
+            best, _ = optimize_acqf(
+                acquisition, cube, q=1, num_restarts=_RESTARTS, raw_samples=_RAW_SAMPLES
+            )
         problem(as_array(best[0]))

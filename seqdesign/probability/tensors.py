@@ -10,6 +10,7 @@ from torch import Tensor
 
 Array = NDArray[Any]
 TINY = 1e-300  # in place of a zero that is divided by, or whose logarithm is taken
+HUGE = 1e300  # in place of an infinity that is added to
 
 
 def as_tensor(values: Any, device: torch.device | None = None) -> Tensor:

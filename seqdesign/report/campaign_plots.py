@@ -5,31 +5,41 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from seqdesign.campaign.campaign import Campaign
-from seqdesign.campaign.stopping import Decided
+from seqdesign.campaign.campaign import Campaign, loop_of
+from seqdesign.campaign.stopping import targets_of
 from seqdesign.errors import InputError, check_choice
 from seqdesign.model.nodes import Surrogate
-from seqdesign.probability.tensors import Array, as_array
+from seqdesign.probability.tensors import TINY, Array, as_array
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain
 from seqdesign.sampling.quantities import Failure
+
+_MOST_SHOWN, _FAINTEST = 400, 1e-3  # samples in doubt; their least std, as a share of the largest
+_GRID, _MARGIN = 120, 0.05  # points along an axis; the room around what is shown
 
 
 def convergence(
     campaign: Campaign, *, against: str = "experiments", ax: Axes | None = None
 ) -> Axes:
-    """The estimate and its 95% interval, against ``"experiments"`` or ``"cost"``."""
+    """Draw the estimate and its 95% interval as the campaign went on.
+
+    Args:
+        campaign: with at least one estimate.
+        against: ``"experiments"`` or ``"cost"``.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
     check_choice("against", against, ("experiments", "cost"))
     if not (rows := [row for row in campaign.history if row["value"] is not None]):
         raise InputError("The campaign has no estimate yet. Run it, or call estimate().")
-    ax, x, values = (
-        axes(ax),
-        [row[against] for row in rows],
-        np.array([row["value"] for row in rows]),
-    )
+    ax = axes(ax)
+    x = [row[against] for row in rows]
+    values = np.array([row["value"] for row in rows])
     low, high = np.array([row["interval"] for row in rows], dtype=float).T
     ax.fill_between(x, low, high, color=BLUE, alpha=0.18, linewidth=0, label="95% interval")
     ax.plot(x, values, color=BLUE, marker=".", label="estimate")
-    targets = [goal.target for goal in campaign._stop._goals() if isinstance(goal, Decided)]
+    targets = targets_of(loop_of(campaign).stop)
     for target in targets:
         ax.axhline(target, color=RED, linestyle="--", linewidth=1, label=f"target {target:g}")
     if isinstance(campaign.quantity, Failure) and high[-1] > 0:
@@ -42,8 +52,17 @@ def convergence(
 
 
 def acquisition(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
-    """What the best experiment of each kind would buy now, for its cost."""
-    rows, ax = campaign.value_of_information()[::-1], axes(ax, (6.4, 3.0))
+    """Draw what the best experiment of each kind would buy now, for its cost.
+
+    Args:
+        campaign: with its initial runs done.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
+    rows = campaign.value_of_information()[::-1]
+    ax = axes(ax, (6.4, 3.0))
     bars = ax.barh(
         [plain(row["label"]) for row in rows],
         [100 * row["gain_per_cost"] for row in rows],
@@ -58,41 +77,44 @@ def acquisition(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
 def surrogate(
     campaign: Campaign, name: str, *, inputs: list[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A surrogate over one or two inputs, with its runs and the samples whose side is in doubt.
+    """Draw a surrogate over one or two inputs, with its runs and the samples in doubt.
 
     Other inputs are held at the middle of the event. The limit state is drawn where the
     surrogate is the quantity's own node; elsewhere the doubtful samples trace it.
+
+    Args:
+        campaign: with its initial runs done.
+        name: of the surrogate.
+        inputs: one or two of its own; by default the first two.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
     """
-    known = campaign._judge().known
-    node = known.model.graph.node(name, Surrogate)
+    belief = loop_of(campaign).policy().belief
+    node = belief.state.graph.node(name, Surrogate)
     inputs = list(node.inputs[:2]) if inputs is None else inputs
-    if (
-        node not in known.view.surrogates
-        or len(inputs) not in (1, 2)
-        or not {*inputs} <= {*node.inputs}
-    ):
+    usable = len(inputs) in (1, 2) and {*inputs} <= {*node.inputs}
+    if node not in belief.view.surrogates or not usable:
         raise InputError(
             f"Choose a surrogate that the quantity uses, and one or two of {node.inputs}."
         )
-    survey, columns, ax = known.survey, [node.inputs.index(k) for k in inputs], axes(ax, (6.4, 4.8))
-    x, runs = (
-        np.nan_to_num(known.view.inputs_of(node, survey.u)),
-        known.data(node, node.simulator.fidelity),
-    )
-    centre = np.average(x, axis=0, weights=survey.event_weights + 1e-300)
-    doubtful = x[np.argsort(-survey.doubts)[:400]][
-        np.sort(survey.doubts)[::-1][:400] > 1e-3 * survey.doubts.max()
-    ]
-    seen = np.vstack([runs, doubtful, known.region(node).x])[:, columns]
-    ends = zip(
-        seen.min(0) - 0.05 * np.ptp(seen, axis=0),
-        seen.max(0) + 0.05 * np.ptp(seen, axis=0),
-        strict=True,
-    )
-    grid = np.meshgrid(*(np.linspace(low, high, 120) for low, high in ends))
+    ax = axes(ax, (6.4, 4.8))
+    population = belief.population
+    columns = [node.inputs.index(k) for k in inputs]
+    x = np.nan_to_num(belief.view.inputs_of(node, population.u))
+    runs = belief.points(node.simulator)
+    centre = np.average(x, axis=0, weights=population.event_weights + TINY)
+    stds = population.point_stds
+    largest = np.argsort(-stds)[:_MOST_SHOWN]
+    doubtful = x[largest[stds[largest] > _FAINTEST * stds.max()]]
+    seen = np.vstack([runs, doubtful, belief.region(node).x])[:, columns]
+    margin = _MARGIN * np.ptp(seen, axis=0)
+    grid = np.meshgrid(*np.linspace(seen.min(0) - margin, seen.max(0) + margin, _GRID).T)
     at = dict(zip(node.inputs, centre, strict=True)) | dict(zip(inputs, grid, strict=True))
     median, std = map(as_array, campaign.model.predict(name, at=at))
-    limit = campaign.quantity._sign * survey.threshold if name == campaign.quantity.node else None
+    threshold = belief.target.measure.sign * population.threshold
+    limit = threshold if name == campaign.quantity.node else None
     if len(inputs) == 1:
         _curve(ax, grid[0], median, std, limit)
         ax.plot(
@@ -103,7 +125,7 @@ def surrogate(
             transform=ax.get_xaxis_transform(),
             label="samples in doubt",
         )
-        results = known.model.evidence.runs_of(name).get(node.simulator.fidelity)
+        results = belief.state.evidence.runs_of(name).get(node.simulator.fidelity)
         ax.plot(
             runs[:, columns[0]],
             results.y if results else [],
@@ -113,7 +135,7 @@ def surrogate(
             label="runs",
         )
     else:
-        values = np.concatenate([runs.y for runs in known.model.evidence.runs_of(name).values()])
+        values = np.concatenate([runs.y for runs in belief.state.evidence.runs_of(name).values()])
         steps = MaxNLocator(12).tick_values(
             values.min(), values.max()
         )  # far corners would swamp them

@@ -9,25 +9,34 @@ from seqdesign.estimators.run import estimate as estimate_by
 from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.model.model import Model, state_of
 from seqdesign.model.nodes import Parameter
-from seqdesign.optimization.problem import Optimum
+from seqdesign.optimization.optimum import Optimum
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain
 from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.measures import Probability, measure_of
+from seqdesign.sampling.population import draw_population
 from seqdesign.sampling.quantities import CVaR, Failure, Tail, VaR
-from seqdesign.sampling.survey import take_survey, view_of
+from seqdesign.sampling.target import Target
 from seqdesign.wording import number
+
+_TAIL_SAMPLES = 2**15  # enough for a smooth curve a hundred times beyond the tail
 
 
 def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
-    """A parameter's density before the results and after them."""
-    laws, ax = (
-        {
-            "prior": state_of(model).graph.node(name, Parameter).prior,
-            "posterior": model.posterior(name),
-        },
-        axes(ax),
-    )
+    """Draw a parameter's density before the results and after them.
+
+    Args:
+        model: with those results.
+        name: of the parameter.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
+    prior = state_of(model).graph.node(name, Parameter).prior
+    laws = {"prior": prior, "posterior": model.posterior(name)}
+    ax = axes(ax)
     for (label, law), colour in zip(laws.items(), (GREY, BLUE), strict=True):
         x = as_array(law.from_normal(np.linspace(-3.2, 3.2, 300)))
         if np.ptp(x) <= 1e-6 * laws["prior"].std:
@@ -46,7 +55,15 @@ def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
 
 
 def distribution(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
-    """How probable each value of the quantity is, given what is still unknown."""
+    """Draw how probable each value of the quantity is, given what is still unknown.
+
+    Args:
+        estimate: one that has ``draws``.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
     if estimate.draws is None:
         raise InputError("This estimate has no distribution. Use a campaign's, or SurrogateOnly's.")
     ax, draws = axes(ax), estimate.draws
@@ -74,22 +91,34 @@ def distribution(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
 
 
 def tail(model: Model, quantity: Tail, *, seed: int = 0, ax: Axes | None = None) -> Axes:
-    """The probability of passing each value, with the VaR and the CVaR. It calls no simulator."""
+    """Draw the probability of passing each value, with the VaR and the CVaR.
+
+    Args:
+        model: with results for each surrogate. No simulator is called.
+        quantity: a ``VaR`` or a ``CVaR``.
+        seed: of the samples.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
     if not isinstance(quantity, Tail):
         raise InputError(f"tail draws a VaR or a CVaR, not {quantity}.")
-    survey = take_survey(view_of(model, quantity), quantity, 2**15, stream(seed, "tail"))
-    order, ax = np.argsort(-survey.loss), axes(ax)
-    values, beyond = quantity._sign * survey.loss[order], np.cumsum(survey.weights[order])
-    shown = (beyond > quantity._probability / 100) & (
-        beyond < min(1e3 * quantity._probability, 0.9)
-    )
+    target = Target.of(state_of(model), quantity)
+    population = draw_population(target, _TAIL_SAMPLES, stream(seed, "tail"))
+    probability = target.measure.event_probability(0.0)
+    order = np.argsort(-population.loss)
+    values = target.measure.sign * population.loss[order]
+    beyond = np.cumsum(population.weights[order])
+    floor = probability / 100
+    shown = (beyond > floor) & (beyond < min(1e3 * probability, 0.9))
+    ax = axes(ax)
     ax.plot(values[shown], beyond[shown], color=BLUE)
-    floor = quantity._probability / 100
     ax.fill_between(
         values,
         floor,
         beyond,
-        where=shown & (beyond <= quantity._probability),
+        where=shown & (beyond <= probability),
         color=BLUE,
         alpha=0.18,
         label="the tail",
@@ -98,7 +127,7 @@ def tail(model: Model, quantity: Tail, *, seed: int = 0, ax: Axes | None = None)
         value = estimate_by(
             model,
             kind(quantity.node, quantity.level, quantity.tail),
-            SurrogateOnly(samples=2**15),
+            SurrogateOnly(samples=_TAIL_SAMPLES),
             seed=seed,
         ).value
         ax.axvline(value, color=colour, label=f"{kind.__name__} {value:.4g}")
@@ -114,7 +143,15 @@ def tail(model: Model, quantity: Tail, *, seed: int = 0, ax: Axes | None = None)
 
 
 def levels(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
-    """The levels that a cross-entropy or subset method climbed, and the model that climbed each."""
+    """Draw the levels that a method climbed, and the model that climbed each.
+
+    Args:
+        estimate: of a cross-entropy method, or of subset simulation.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
     if not (steps := estimate.diagnostics.get("levels")):
         raise InputError(
             "This estimate has no levels. Use CrossEntropy, MFCE, Hybrid or SubsetSimulation."
@@ -124,9 +161,9 @@ def levels(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     ax.plot(index, heights, color=GREY, linewidth=0.8)
     for name in dict.fromkeys(names):
         ax.plot(index[names == name], heights[names == name], "o", label=name)
-    if isinstance(quantity := estimate.quantity, Failure):
+    if isinstance(measure := measure_of(estimate.quantity), Probability):
         ax.axhline(
-            quantity._sign * quantity._limit,
+            measure.sign * measure.limit,
             color=RED,
             linestyle="--",
             linewidth=1,
@@ -140,7 +177,15 @@ def levels(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
 
 
 def optimization(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
-    """The objective at each design tried, the best so far, and the final check."""
+    """Draw the objective at each design tried, the best so far, and the final check.
+
+    Args:
+        optimum: what ``minimize`` returned.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
     ax, index = axes(ax), np.arange(1, len(optimum.history) + 1)
     values = np.array([row["value"] for row in optimum.history], dtype=float)
     feasible = np.array([row["feasible"] for row in optimum.history])

@@ -16,6 +16,7 @@ _STYLES = {
     "surrogate": ("#f4b6ae", "square,pad=0.5"),
     "measurement": ("#c6e6d2", "round4,pad=0.4"),
 }
+_OTHER_STYLE = ("#ffffff", "square,pad=0.4")
 
 
 def columns_of(dag: nx.DiGraph) -> list[list[str]]:
@@ -33,7 +34,15 @@ def columns_of(dag: nx.DiGraph) -> list[list[str]]:
 
 
 def graph(model: Model, *, ax: Axes | None = None) -> Axes:
-    """The nodes, coloured by kind, with arrows from parents to children."""
+    """Draw the nodes, coloured by kind, with arrows from parents to children.
+
+    Args:
+        model: any model.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
     dag = model.graph
     columns = columns_of(dag) if len(dag) else [[]]
     tallest = max(map(len, columns))
@@ -41,9 +50,11 @@ def graph(model: Model, *, ax: Axes | None = None) -> Axes:
     place = {
         name: (x, -(i + 0.5) / len(c)) for x, c in enumerate(columns) for i, name in enumerate(c)
     }
+    styles = {kind: _STYLES.get(kind, _OTHER_STYLE) for _, kind in dag.nodes(data="kind")}
     labels = {}
     for name, kind in dag.nodes(data="kind"):
-        box = {"facecolor": _STYLES[kind][0], "boxstyle": _STYLES[kind][1], "edgecolor": GREY}
+        colour, shape = styles[kind]
+        box = {"facecolor": colour, "boxstyle": shape, "edgecolor": GREY}
         labels[name] = ax.text(
             *place[name],
             plain(name).center(4),
@@ -64,9 +75,9 @@ def graph(model: Model, *, ax: Axes | None = None) -> Axes:
             "patchB": labels[child].get_bbox_patch(),
         }
         ax.annotate("", place[child], place[parent], arrowprops=arrow, zorder=4 - 2 * long)
-    kinds = [kind for kind in _STYLES if kind in dict(dag.nodes(data="kind")).values()]
     handles = [
-        Patch(facecolor=_STYLES[k][0], edgecolor=GREY, label=k.replace("_", " ")) for k in kinds
+        Patch(facecolor=colour, edgecolor=GREY, label=kind.replace("_", " "))
+        for kind, (colour, _) in styles.items()
     ]
     ax.legend(
         handles=handles,

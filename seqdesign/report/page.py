@@ -13,7 +13,7 @@ from importlib import metadata, resources
 from matplotlib.figure import Figure
 
 from seqdesign import wording
-from seqdesign.campaign.campaign import Campaign
+from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.experiment import Experiment
 from seqdesign.model import description
@@ -71,9 +71,9 @@ def _verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
         yield _tag("p", f"{reason.capitalize()}: {wording.STOP_REASONS[reason]}.")
     else:
         yield _tag("p", "It has not stopped: this is an interim result.", "warning")
-    yield _tag("p", f"Stop rule: {campaign._stop}.")
+    yield _tag("p", f"Stop rule: {loop_of(campaign).stop}.")
     yield _tag("h2", "Warnings")
-    cautions = [wording.WHAT_IF] * campaign._what_if + list(estimate.warnings)
+    cautions = [wording.WHAT_IF] * loop_of(campaign).what_if + list(estimate.warnings)
     yield "".join(_tag("p", text, "warning") for text in cautions) or _tag("p", "None.")
 
 
@@ -143,18 +143,18 @@ def _sections(campaign: Campaign) -> Iterator[str]:
     yield _tag("h2", "Every experiment")
     header = ("id", "experiment", "inputs", "result", "state", "reason", "cost", "told (UTC)")
     yield _table(header, map(_row, campaign.experiments))
-    if corrections := campaign._store.corrections():
+    if corrections := loop_of(campaign).store.corrections():
         yield _tag("p", "These results were later corrected or withdrawn:")
         yield _table(header, (_row(old) for _, old in corrections))
     yield _tag("h2", "Seed and versions")
     versions = [(name, metadata.version(name)) for name in ("torch", "gpytorch", "numpy", "scipy")]
     made = [
-        ("made by", wording.maker(campaign._made_by)),
+        ("made by", wording.maker(loop_of(campaign).made_by)),
         ("seed", campaign.seed),
         ("written", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC"),
         (
             "seqdesign",
-            f"{__version__} (campaign begun with {campaign._store.setting('created_by')})",
+            f"{__version__} (campaign begun with {loop_of(campaign).store.setting('created_by')})",
         ),
         ("Python", platform.python_version()),
     ]

@@ -7,7 +7,24 @@ from seqdesign.probability.tensors import Array
 from seqdesign.sampling.weighted import effective_size
 
 VARIANCE_FLOOR = 0.6  # at a half or less, the weights' variance is infinite
+_SAFE_FLOOR = 0.5
+# Clusters:
 _MAX_CLUSTERS = 12
+_FEWEST_MEMBERS = 5  # points for each
+_RESTARTS, _ITERATIONS = 2, 8  # of k-means: a proposal need not be the best
+_PATIENCE = 3  # counts of clusters in a row that do not pay for themselves
+_LEAST_PRICE, _PRICE_POINTS = (
+    1.5,
+    300,
+)  # of a parameter, in log likelihood; it grows with the points
+_EVEN_SHARE = 0.3  # of the weight, spread evenly so that a light cluster lives on
+# Components:
+_TRIMMED_AT = 0.9  # the quantile to which larger weights are cut
+_INFLATION = 2  # on a variance that is taken from the points, as a margin for its error
+_NARROW, _SHARP = 0.5, 0.3  # of the least variance that noise would give: clearly less than one
+_AT_ORIGIN = 1e-9  # a mean this short has no direction
+_ACROSS = 1e-6  # the cosine within which an axis is across the mean
+_THINNEST = 1e-8  # variance
 
 
 def _cluster(points: Array, count: int, rng: np.random.Generator) -> tuple[Array, float]:
@@ -21,7 +38,7 @@ def _cluster(points: Array, count: int, rng: np.random.Generator) -> tuple[Array
     for _ in range(count - 1):
         far = squared(centres).min(1) ** 2
         centres = np.vstack([centres, points[rng.choice(len(points), p=far / far.sum())]])
-    for _ in range(8):
+    for _ in range(_ITERATIONS):
         labels = np.unique(squared(centres).argmin(1), return_inverse=True)[1]
         members = np.eye(labels.max() + 1)[labels]
         centres = members.T @ points / members.sum(0)[:, None]
@@ -31,7 +48,7 @@ def _cluster(points: Array, count: int, rng: np.random.Generator) -> tuple[Array
 
 def _trimmed(log_weights: Array) -> Array:
     """Weights that sum to one, with the largest tenth cut down so that a few cannot rule."""
-    weights = np.exp(np.minimum(log_weights - np.quantile(log_weights, 0.9), 0))
+    weights = np.exp(np.minimum(log_weights - np.quantile(log_weights, _TRIMMED_AT), 0))
     return weights / weights.sum()
 
 
@@ -44,16 +61,20 @@ def _component(share: float, points: Array, log_weights: Array, floor: float) ->
     weights = _trimmed(log_weights)
     size, dimension = effective_size(weights), points.shape[1]
     mean = weights @ points
-    if np.linalg.norm(mean) < 1e-9:
+    if np.linalg.norm(mean) < _AT_ORIGIN:
         return Component(share, mean)
     outward = mean / np.linalg.norm(mean)
     depth = (points - mean) @ outward
     across = points - mean - np.outer(depth, outward)
     variances, axes = np.linalg.eigh((across.T * weights) @ across)
-    wide = variances > (1 + np.sqrt(dimension / size)) ** 2  # beyond what noise would give
-    narrow = (variances < 0.5 * max(1 - np.sqrt(dimension / size), 0) ** 2) & (floor < 0.5)
-    clear = (wide | narrow) & (np.abs(outward @ axes) < 1e-6)
-    kept = [2 * weights @ depth**2, *np.where(narrow, 2 * variances, variances)[clear]]
+    noise = np.sqrt(dimension / size)  # by which a sample's stds scatter (Marchenko and Pastur)
+    wide = variances > (1 + noise) ** 2
+    narrow = (variances < _NARROW * max(1 - noise, 0) ** 2) & (floor < _SAFE_FLOOR)
+    clear = (wide | narrow) & (np.abs(outward @ axes) < _ACROSS)
+    kept = [
+        _INFLATION * weights @ depth**2,
+        *np.where(narrow, _INFLATION * variances, variances)[clear],
+    ]
     return Component(
         share, mean, 1.0, np.c_[outward, axes[:, clear]], np.sqrt(np.maximum(kept, floor))
     )
@@ -64,8 +85,10 @@ def _sharp_component(share: float, points: Array, log_weights: Array) -> Compone
     weights = _trimmed(log_weights)
     mean, noise = weights @ points, np.sqrt(points.shape[1] / effective_size(weights))
     variances, axes = np.linalg.eigh(((points - mean).T * weights) @ (points - mean))
-    narrow = variances < 0.3 * max(1 - noise, 0) ** 2
-    return Component(share, mean, 1.0, axes[:, narrow], np.sqrt(2 * variances[narrow] + 1e-8))
+    narrow = variances < _SHARP * max(1 - noise, 0) ** 2
+    return Component(
+        share, mean, 1.0, axes[:, narrow], np.sqrt(_INFLATION * variances[narrow] + _THINNEST)
+    )
 
 
 def fit_mixture(
@@ -80,16 +103,18 @@ def fit_mixture(
     With ``sharp``, each has a twin that is as narrow as the points are, for a band of failure.
     """
     best, labels, worse = -np.inf, np.zeros(len(points), int), 0
-    price = (points.shape[1] + 1) * max(1.5, len(points) / 300)
-    for count in range(1, min(_MAX_CLUSTERS, max(len(points) // 5, 1)) + 1):
-        tried, fit = max((_cluster(points, count, rng) for _ in range(2)), key=lambda c: c[1])
+    price = (points.shape[1] + 1) * max(_LEAST_PRICE, len(points) / _PRICE_POINTS)
+    for count in range(1, min(_MAX_CLUSTERS, max(len(points) // _FEWEST_MEMBERS, 1)) + 1):
+        tried, fit = max(
+            (_cluster(points, count, rng) for _ in range(_RESTARTS)), key=lambda c: c[1]
+        )
         worse += 1
         if fit - price * count > best:
             best, labels, worse = fit - price * count, tried, 0
-        if worse == 3:
+        if worse == _PATIENCE:
             break
     mass = np.bincount(labels, np.exp(log_weights - log_weights.max()))
-    shares = 0.7 * mass / mass.sum() + 0.3 / len(mass)
+    shares = (1 - _EVEN_SHARE) * mass / mass.sum() + _EVEN_SHARE / len(mass)
     clusters = [(s, points[labels == k], log_weights[labels == k]) for k, s in enumerate(shares)]
     components = [_component(*cluster, floor) for cluster in clusters]
     return NormalMixture(components + [_sharp_component(*cluster) for cluster in clusters if sharp])

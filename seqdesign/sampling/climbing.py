@@ -1,4 +1,7 @@
-"""The levels of the cross-entropy method, by which a biasing density climbs to an event."""
+"""The levels of the cross-entropy method, by which a biasing density climbs to an event.
+
+See Peherstorfer, Kramer and Willcox (2018), section 2.3.2.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.adaptation import VARIANCE_FLOOR, fit_gaussian, fit_mixture
+from seqdesign.sampling.measures import exceeded_with
 from seqdesign.sampling.proposals import draw
-from seqdesign.sampling.quantities import Quantity, exceeded_with
+from seqdesign.sampling.target import Target
 
 Loss = Callable[[Array], Array]
 # Gives the losses of points with these weights. Only their side of `level(losses)` is used.
@@ -23,6 +26,7 @@ _SLOW = 0.25  # a level that leaves more of the last one's probability is held u
 # Samples of a weighted posterior crowd its outskirts, and could fill the elite by themselves. So
 # that the other regions are not dropped, a level then keeps this share of the last's probability.
 _STEEPEST = 0.03
+_BLIND = 0.9, 6.0  # the share and the radius of a wide density, where the loss is flat
 _PATIENCE = 4  # levels without a rise
 
 
@@ -39,10 +43,9 @@ class Climb(NamedTuple):
 
 @dataclass(frozen=True)
 class Climber:
-    """Climbs in the ``u`` of ``view``, with ``count`` samples a level. See ``CrossEntropy``."""
+    """Climbs in the ``u`` of ``target``, with ``count`` samples a level. See ``CrossEntropy``."""
 
-    view: View
-    quantity: Quantity
+    target: Target
     count: int
     elite: float = 0.1
     max_levels: int = 20
@@ -58,9 +61,9 @@ class Climber:
         rng_of: Callable[[int], np.random.Generator],
     ) -> Climb:
         """``rng_of`` gives the generator for the level of each index."""
-        quantity, levels = self.quantity, list[float]()
-        proposal = start or NormalMixture.nominal(self.view.layout.u_size)
-        correction, probability = self.view.u_correction, 1.0
+        measure, levels = self.target.measure, list[float]()
+        proposal = start or NormalMixture.nominal(self.target.layout.u_size)
+        correction, probability = self.target.view.u_correction, 1.0
         sharp = correction is not None
         for index in range(self.max_levels):
             rng, source = rng_of(index), self.defended(proposal)
@@ -73,15 +76,15 @@ class Climber:
                 rank = float(np.quantile(y, 1 - self.elite, method="higher"))
                 if least:
                     rank = min(rank, float(exceeded_with([least], y, weights)[0]))
-                return min(rank, float(quantity._threshold(y, weights)))
+                return min(rank, float(measure.threshold(y, weights)))
 
             y = loss(v, weights, level_of)
             levels.append(level := level_of(y))
-            reached = bool(level >= quantity._threshold(y, weights))
+            reached = bool(level >= measure.threshold(y, weights))
             plateau = not reached and (y >= level).mean() >= 0.5
             elite = y > level if plateau else y >= level
             if not elite.any():
-                return Climb(source.defended(0.9, 6.0), False, levels)
+                return Climb(source.defended(*_BLIND), False, levels)
             before, probability = probability, float(weights @ elite)
             sharp = sharp or (not reached and probability > _SLOW * before)
             floor = VARIANCE_FLOOR if reached else 1.0

@@ -11,7 +11,11 @@ from seqdesign.probability.tensors import Array
 # Takes n x d points and, for each, the index of the start it descends from.
 Margin = Callable[[Array, Array], Array]
 
-_LONGEST_STEP = 4.0
+_START_RADIUS = 3.0  # about where design points lie
+_LONGEST_STEP = 4.0  # beyond which a tangent plane says little
+_GROW, _SHRINK = 3, 0.3  # of the share of a step that is taken, after a success and a failure
+_SMALLEST_SHARE = 0.005  # at which a search is given up
+_APART = 0.7  # two design points that are nearer are served by one unit normal
 
 
 class DesignPoints(NamedTuple):
@@ -22,12 +26,12 @@ class DesignPoints(NamedTuple):
 
 
 def spread_starts(count: int, dimension: int, rng: np.random.Generator) -> Array:
-    """The origin, then opposite pairs along random orthogonal axes, three units out."""
+    """The origin, then opposite pairs along random orthogonal axes, a few units out."""
     axes = np.zeros((0, dimension))
     while 2 * len(axes) < count - 1:
         frame = unit_vectors(min(dimension, count), dimension, rng)
         axes = np.vstack([axes, np.linalg.qr(frame.T)[0].T])
-    pairs = 3.0 * np.stack([axes, -axes], 1).reshape(-1, dimension)
+    pairs = _START_RADIUS * np.stack([axes, -axes], 1).reshape(-1, dimension)
     return np.vstack([np.zeros(dimension), pairs])[:count]
 
 
@@ -69,7 +73,7 @@ def search(
                 0.5 * (trials**2).sum(1) + penalty[active] * np.abs(values[:, 0]) < merit[active]
             )
         fraction[active] = np.where(
-            better, np.minimum(3 * fraction[active], 1), 0.3 * fraction[active]
+            better, np.minimum(_GROW * fraction[active], 1), _SHRINK * fraction[active]
         )
         moved, here, values = active[better], trials[better], values[better]
         if len(moved) and not cheap:
@@ -91,15 +95,15 @@ def search(
         usable = np.isfinite(length) & (radius < reach)
         offsets[moved] = np.where(usable, np.abs(offset), np.inf)
         fraction[moved[~usable | (length <= tolerance)]] = 0.0
-        if not len(active := active[fraction[active] > 0.005]):
+        if not len(active := active[fraction[active] > _SMALLEST_SHARE]):
             break
     return DesignPoints(u, gradients, offsets, at_start)
 
 
-def distinct(points: Array, separation: float = 0.7) -> list[int]:
+def distinct(points: Array) -> list[int]:
     """Indices of the points that are apart, nearest the origin first."""
     kept: list[int] = []
-    apart = np.linalg.norm(points[:, None] - points, axis=2) > separation
+    apart = np.linalg.norm(points[:, None] - points, axis=2) > _APART
     for i in np.argsort(np.linalg.norm(points, axis=1), kind="stable").tolist():
         if apart[i, kept].all():
             kept.append(i)

@@ -1,8 +1,8 @@
 """A quantity and its distribution over what is unknown, by weighted double-loop Monte Carlo.
 
-The value is taken with the parameters among the inputs, from a survey's joint samples of both,
+The value is taken with the parameters among the inputs, from a population's joint samples of both,
 and averaged over the surrogates' errors. A second double loop, with the parameters outside,
-gives the spread.
+gives the spread. The paper's own estimate is that of Agrell and Dahl (2021), eqs. 30 and 31.
 """
 
 import math
@@ -16,18 +16,19 @@ from seqdesign.probability.sigma_points import SigmaPoints
 from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import inner_loop
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.estimate import Estimate, with_errors, with_spread
+from seqdesign.sampling.measures import Probability, TailRisk
+from seqdesign.sampling.population import Population
 from seqdesign.sampling.proposals import draw
-from seqdesign.sampling.quantities import Failure, Tail
 from seqdesign.sampling.spread import Spread
-from seqdesign.sampling.survey import Survey
 from seqdesign.sampling.weighted import importance, one_sided, shares
 
-TAU = 4.0
-_DOUBT_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
+TAU = 4.0  # a sample further from the limit changes sides with a probability under 3e-5
+_H3_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
 _DRIFT_SAMPLES = 2**15  # enough to see a drift of a fraction of a per cent
 _WIDE_ALREADY = 0.1  # a relative error at which a step does not look for drift too
 _WIDE_SHARE = 0.2  # of the outer draws, which reach where plain ones do not: about 6 stds
+_WIDE_RADIUS = 3  # that those add to the typical radius
 _EVENT_SHARE = 0.3  # of the outer draws, at the parameters that make the event
 _ERROR_SHARE = 0.15  # of the outer draws, at the surrogates' errors that make most of the mean
 
@@ -48,48 +49,55 @@ class Effort:
     thorough: bool = False
 
 
-def unscented(survey: Survey, kept: int, tau: float) -> Estimate:
+def unscented(population: Population, kept: int, tau: float) -> Estimate:
     """The paper's estimate: the mean over the sigma points, with H1 as its variance."""
-    sigma = SigmaPoints(survey.view.layout.e_size)
-    pruning = inner_loop.prune(survey, tau, kept)
-    points = inner_loop.as_given(survey, pruning, sigma.points)
+    sigma = SigmaPoints(population.target.layout.e_size)
+    pruning = inner_loop.prune(population, tau, kept)
+    points = inner_loop.as_given(population, pruning, sigma.points)
     even = np.full(len(sigma.points), 1 / len(sigma.points))
-    values, error = inner_loop.values_at(survey, pruning, points, even)
+    values, error = inner_loop.values_at(population, pruning, points, even)
     mean, variance = sigma.moments(values)
     # The centre's weight is negative from three dimensions on, which could leave [0, 1].
     value = float(np.clip(mean, values.min(), values.max()))
     return Estimate(
-        quantity=survey.quantity, value=value, epistemic_std=math.sqrt(variance), sampling_std=error
+        quantity=population.target.quantity,
+        value=value,
+        epistemic_std=math.sqrt(variance),
+        sampling_std=error,
     )
 
 
-def _failing_errors(survey: Survey) -> NormalMixture:
+def _failing_errors(population: Population) -> NormalMixture:
     """Errors of the surrogates that turn the typical doubtful sample into a failure.
 
     They are near zero once the limit state is learned, and far out if a heavy region is in doubt.
     """
-    eta = np.maximum(survey.margins.eta, 0.0)
-    chances = survey.weights * ndtr(-survey.margins.eta)
+    eta = np.maximum(population.margins.eta, 0.0)
+    chances = population.weights * ndtr(-population.margins.eta)
     doubtful = chances > 0
-    errors = eta[doubtful, None] * np.abs(survey.margins.direction[doubtful])
+    errors = eta[doubtful, None] * np.abs(population.margins.direction[doubtful])
     centre = chances[doubtful] @ errors / (chances.sum() or 1.0)
     return NormalMixture([Component(1.0, centre, 1.0)])
 
 
-def _outer_draws(survey: Survey, effort: Effort, rng: np.random.Generator) -> tuple[Array, Array]:
+def _outer_draws(
+    population: Population, effort: Effort, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Draws of ``e`` and their weights, which sum to one."""
-    view, size = survey.view, survey.view.layout.e_size
-    far = view.parameters or (effort.thorough and isinstance(survey.quantity, Failure))
+    view, size = population.target.view, population.target.layout.e_size
+    far = view.parameters or (
+        effort.thorough and isinstance(population.target.measure, Probability)
+    )
     if not (size and far):
         count = effort.draws if size else 1
         return sobol_normal(count, size, rng), np.full(count, 1 / count)
-    wide = Component(1.0, np.zeros(size), math.sqrt(1 + 9 / max(size, 3)))
+    wide = Component(1.0, np.zeros(size), math.sqrt(1 + _WIDE_RADIUS**2 / max(size, _WIDE_RADIUS)))
     proposal = NormalMixture.nominal(size).blend(NormalMixture([wide]), _WIDE_SHARE)
-    if survey.failing_parameters is not None:
-        event = survey.failing_parameters.placed(range(len(view.parameters)), size)
+    if population.failing_parameters is not None:
+        event = population.failing_parameters.placed(range(len(view.parameters)), size)
         proposal = proposal.blend(event, _EVENT_SHARE)
     if not view.parameters:
-        proposal = proposal.blend(_failing_errors(survey), _ERROR_SHARE)
+        proposal = proposal.blend(_failing_errors(population), _ERROR_SHARE)
     correction = view.e_correction() if view.parameters else None
     e, log_weights, *_ = draw(proposal, effort.draws, rng, correction, sobol=True)
     if correction:
@@ -98,104 +106,112 @@ def _outer_draws(survey: Survey, effort: Effort, rng: np.random.Generator) -> tu
     return e, weights / weights.sum()
 
 
-def _loop(survey: Survey, effort: Effort, rng: np.random.Generator) -> tuple[Spread, float]:
+def _loop(population: Population, effort: Effort, rng: np.random.Generator) -> tuple[Spread, float]:
     """The quantity over ``e``, and the inner loop's error in its mean."""
-    view = survey.view
-    e, weights = _outer_draws(survey, effort, rng)
+    view = population.target.view
+    e, weights = _outer_draws(population, effort, rng)
     check = bool(view.parameters or (effort.thorough and view.surrogates))
-    pruning = inner_loop.prune(survey, effort.tau, effort.kept, check)
-    if isinstance(survey.quantity, Tail):
-        draws = inner_loop.along_paths(survey, pruning, e, rng)
+    pruning = inner_loop.prune(population, effort.tau, effort.kept, check)
+    if isinstance(population.target.measure, TailRisk):
+        draws = inner_loop.along_paths(population, pruning, e, rng)
     else:
-        draws = inner_loop.towards_failure(survey, pruning, e)
-    values, error = inner_loop.values_at(survey, pruning, draws, weights)
+        draws = inner_loop.towards_failure(population, pruning, e)
+    values, error = inner_loop.values_at(population, pruning, draws, weights)
     return Spread.of(values, weights), error
 
 
-def _h3_doubt(survey: Survey) -> float:
+def _h3_std(population: Population) -> float:
     """The spread of a probability that H3 implies.
 
     Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
     heavy region that is three or four standard deviations from failing.
     """
-    return float(survey.doubts.sum()) / _DOUBT_INTEGRAL
+    return float(population.point_stds.sum()) / _H3_INTEGRAL
 
 
-def _path_doubt(survey: Survey, value: float, spread: Spread) -> float:
+def _path_std(population: Population, value: float, spread: Spread) -> float:
     """The spread of a tail over the paths, and half of what they add to the median's tail.
 
     That addition is only as good as the GP's variance, which is fitted to few results.
     """
-    known = np.nan_to_num(survey.loss, nan=survey.threshold)
-    added = value - float(survey.quantity._value(known, survey.weights))
+    added = value - float(
+        population.target.measure.value(population.defined_loss, population.weights)
+    )
     return math.hypot(spread.std, added / 2)
 
 
-def _drift(survey: Survey) -> float:
+def _drift(population: Population) -> float:
     """How far the latest results moved the answer, refitting and all.
 
     A GP with many hyperparameters and few results can be sure and wrong. This error is observed.
     """
-    view, quantity = survey.view, survey.quantity
-    some = slice(_DRIFT_SAMPLES)
-    before = quantity._sign * view.on(view.state.before_last()).output(survey.u[some])
-    losses = np.nan_to_num([before, survey.loss[some]], nan=survey.threshold)
-    return float(
-        np.ptp(quantity._value(losses, survey.weights[some] * (len(survey.u) / len(before))))
-    )
+    target, some = population.target, slice(_DRIFT_SAMPLES)
+    before = target.on(target.state.before_last()).loss(population.u[some])
+    losses = np.nan_to_num([before, population.loss[some]], nan=population.threshold)
+    weights = population.weights[some] * (len(population.u) / len(before))
+    return float(np.ptp(target.measure.value(losses, weights)))
 
 
 def over_surrogates(
-    survey: Survey, effort: Effort, rng: np.random.Generator
+    population: Population, effort: Effort, rng: np.random.Generator
 ) -> tuple[Estimate, float]:
-    """The estimate from a survey with no parameter in its ``e``, and its inner loop's error."""
-    view, quantity = survey.view, survey.quantity
-    spread, inner_error = _loop(survey, effort, rng)
+    """The estimate from a population with no parameter in its ``e``, and its inner loop's error."""
+    view, measure = population.target.view, population.target.measure
+    tail = isinstance(measure, TailRisk)
+    spread, inner_error = _loop(population, effort, rng)
     error = math.hypot(inner_error, spread.error_of_mean)
     # A tail has no bound, and under a warp a few paths would rule its mean.
-    value = float(spread.quantiles([0.5])[0]) if isinstance(quantity, Tail) else spread.mean
+    value = float(spread.quantiles([0.5])[0]) if tail else spread.mean
     estimate = Estimate(
-        quantity=quantity,
-        value=value,
-        sampling_std=error,
-        warnings=tuple(quantity._cautions()),
+        quantity=measure.quantity, value=value, sampling_std=error, warnings=measure.warnings
     )
-    certain = (survey.margins.eta < -effort.tau).all()
-    if isinstance(quantity, Failure) and (certain or not spread.values.any()):
-        estimate = one_sided(quantity, float(certain), survey.trials)
+    certain = (population.margins.eta < -effort.tau).all()
+    if not tail and (certain or not spread.values.any()):
+        estimate = one_sided(measure.quantity, float(certain), population.trials)
     estimate = replace(
         estimate,
-        uncertainty=shares(view.layout.epistemic, survey.doubts @ survey.margins.direction**2),
-        sensitivity=shares(view.layout.aleatory, importance(survey.u, survey.event_weights)),
+        uncertainty=shares(
+            view.layout.epistemic, population.point_stds @ population.margins.direction**2
+        ),
+        sensitivity=shares(
+            view.layout.aleatory, importance(population.u, population.event_weights)
+        ),
     )
     if not view.surrogates:
         return estimate, inner_error
-    doubt = _path_doubt(survey, value, spread) if isinstance(quantity, Tail) else _h3_doubt(survey)
-    if effort.thorough or doubt <= _WIDE_ALREADY * abs(value):
-        doubt = max(doubt, _drift(survey))
-    return replace(estimate, _doubt=doubt)._spreading(spread), inner_error
+    floor = _path_std(population, value, spread) if tail else _h3_std(population)
+    if effort.thorough or floor <= _WIDE_ALREADY * abs(value):
+        floor = max(floor, _drift(population))
+    return with_spread(with_errors(estimate, std_floor=floor), spread), inner_error
 
 
 def with_parameters(
-    estimate: Estimate, survey: Survey, effort: Effort, rng: np.random.Generator
+    estimate: Estimate, population: Population, effort: Effort, rng: np.random.Generator
 ) -> Estimate:
-    """Give an estimate of the value the spread of a survey that has the parameters in its ``e``."""
-    view = survey.view
-    spread, _ = _loop(survey, replace(effort, draws=2 * effort.draws), rng)
-    if isinstance(survey.quantity, Failure) and spread.std < spread.mean and estimate.value:
+    """Add to an estimate the spread of a population that has the parameters in its ``e``."""
+    view = population.target.view
+    spread, _ = _loop(population, replace(effort, draws=2 * effort.draws), rng)
+    if (
+        isinstance(population.target.measure, Probability)
+        and spread.std < spread.mean
+        and estimate.value
+    ):
         # Narrow draws share their inner loop's error, which the better mean takes out.
         values = np.minimum(spread.values * estimate.value / spread.mean, 1.0)
         spread = Spread(values, spread.weights)
     inputs = [name for name in view.layout.aleatory if name in estimate.sensitivity]
-    return replace(
+    estimate = replace(
         estimate,
-        uncertainty=shares(view.layout.epistemic, survey.doubts @ survey.margins.direction**2),
+        uncertainty=shares(
+            view.layout.epistemic, population.point_stds @ population.margins.direction**2
+        ),
         sensitivity=shares(inputs, np.array([estimate.sensitivity[name] for name in inputs])),
         warnings=(*estimate.warnings, *view.state.posterior.warnings),
         diagnostics={**estimate.diagnostics, "surrogate_std": estimate.epistemic_std},
-    )._spreading(spread)
+    )
+    return with_spread(estimate, spread)
 
 
-def double_loop(survey: Survey, effort: Effort, rng: np.random.Generator) -> Estimate:
-    estimate, _ = over_surrogates(survey.averaged or survey, effort, rng)
-    return with_parameters(estimate, survey, effort, rng) if survey.averaged else estimate
+def double_loop(population: Population, effort: Effort, rng: np.random.Generator) -> Estimate:
+    estimate, _ = over_surrogates(population.joint or population, effort, rng)
+    return with_parameters(estimate, population, effort, rng) if population.joint else estimate

@@ -1,4 +1,4 @@
-"""The inner loop: a quantity over a survey's samples, at each draw of what is unknown."""
+"""The inner loop: a quantity over a population's samples, at each draw of what is unknown."""
 
 import math
 from collections.abc import Iterator
@@ -6,102 +6,110 @@ from collections.abc import Iterator
 import numpy as np
 
 from seqdesign.probability.tensors import Array
+from seqdesign.sampling.measures import Probability, TailRisk, exceeded_with
+from seqdesign.sampling.population import Population
 from seqdesign.sampling.pruning import Pruning
-from seqdesign.sampling.quantities import Failure, Tail, exceeded_with
-from seqdesign.sampling.survey import Survey
 
 _CHUNK = 2**21  # values of nodes at a time
 _TAIL_FACTOR = 4  # a tail needs all of its points, and not only those near its threshold
 _MAX_PATH_POINTS = 2**15  # joint paths hold a number for every draw at every point
+_FRINGE = 2  # times a tail's probability: what is evaluated, in case its threshold moves down
+_TEMPORARIES = 4  # arrays the size of a node's values, beside the nodes' own
 _CHECKED = 0.25  # of the kept samples' count: settled ones that are evaluated all the same
 
 
-def prune(survey: Survey, tau: float, limit: int, check: bool = False) -> Pruning:
+def prune(population: Population, tau: float, limit: int, check: bool = False) -> Pruning:
     """With ``check``, some settled samples are evaluated too, so that ``eta`` cannot mislead."""
-    quantity, eta = survey.quantity, survey.margins.eta
-    if not isinstance(quantity, Tail):
+    measure, eta = population.target.measure, population.margins.eta
+    if not isinstance(measure, TailRisk):
         return Pruning(np.abs(eta) < tau, limit, math.ceil(check * _CHECKED * limit))
     limit *= _TAIL_FACTOR
-    if survey.view.surrogates:
+    if population.target.view.surrogates:
         limit = min(limit, _MAX_PATH_POINTS)
-    if survey.view.parameters:  # they can move the tail anywhere
+    if population.target.view.parameters:  # they can move the tail anywhere
         return Pruning(np.ones(len(eta), bool), limit)
-    # The fringe is in case the threshold moves down.
-    known = np.nan_to_num(survey.loss, nan=survey.threshold)
-    (fringe,) = exceeded_with([2 * quantity._probability], known, survey.weights)
+    known = population.defined_loss
+    (fringe,) = exceeded_with([_FRINGE * measure.probability], known, population.weights)
     return Pruning((eta < tau) | (known >= fringe), limit)
 
 
-def towards_failure(survey: Survey, pruning: Pruning, e: Array) -> Iterator[Array]:
+def towards_failure(population: Population, pruning: Pruning, e: Array) -> Iterator[Array]:
     """Each of ``k x m`` draws at every point, with the surrogates' errors fully correlated.
 
     A surrogate errs towards failure everywhere at once, or away from it, even where its effect
     changes sign. Otherwise errors in two regions could cancel.
     """
-    signs = np.where(survey.margins.direction[pruning.evaluated] < 0, -1.0, 1.0)
-    signs[:, : len(survey.view.parameters)] = 1.0
+    signs = np.where(population.margins.direction[pruning.evaluated] < 0, -1.0, 1.0)
+    signs[:, population.target.layout.parameter_columns] = 1.0
     signs = signs[:1] if (signs == signs[:1]).all() else signs
-    return (e[rows, None] * signs for rows in _chunks(survey, pruning, len(e)))
+    return (e[rows, None] * signs for rows in _chunks(population, pruning, len(e)))
 
 
 def along_paths(
-    survey: Survey, pruning: Pruning, e: Array, rng: np.random.Generator
+    population: Population, pruning: Pruning, e: Array, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Likewise, with each surrogate's error drawn as a joint path of its GP.
 
     A tail is made of the points at which a path happens to be worst. Fully correlated errors only
     shift it, and leave it too mild.
     """
-    view, u = survey.view, survey.u[pruning.evaluated]
+    view, u = population.target.view, population.u[pruning.evaluated]
     paths = [view.path_scores(node, u, len(e), rng) for node in view.surrogates]
-    for rows in _chunks(survey, pruning, len(e)):
-        columns = [*e[rows, : len(view.parameters)].T[..., None], *(path[rows] for path in paths)]
+    for rows in _chunks(population, pruning, len(e)):
+        columns = [
+            *e[rows, view.layout.parameter_columns].T[..., None],
+            *(path[rows] for path in paths),
+        ]
         yield np.stack(np.broadcast_arrays(*columns), -1) if columns else e[rows, None]
 
 
-def as_given(survey: Survey, pruning: Pruning, e: Array) -> Iterator[Array]:
+def as_given(population: Population, pruning: Pruning, e: Array) -> Iterator[Array]:
     """Likewise, with the same ``e`` at every point, as in the paper."""
-    return (e[rows, None] for rows in _chunks(survey, pruning, len(e)))
+    return (e[rows, None] for rows in _chunks(population, pruning, len(e)))
 
 
-def _chunks(survey: Survey, pruning: Pruning, count: int) -> Iterator[slice]:
-    size = max(1, _CHUNK // (max(len(pruning.evaluated), 1) * (len(survey.view.nodes) + 4)))
+def _chunks(population: Population, pruning: Pruning, count: int) -> Iterator[slice]:
+    size = max(
+        1,
+        _CHUNK
+        // (max(len(pruning.evaluated), 1) * (len(population.target.view.nodes) + _TEMPORARIES)),
+    )
     return (slice(start, start + size) for start in range(0, count, size))
 
 
 def values_at(
-    survey: Survey, pruning: Pruning, draws: Iterator[Array], draw_weights: Array
+    population: Population, pruning: Pruning, draws: Iterator[Array], draw_weights: Array
 ) -> tuple[Array, float]:
     """Return the quantity at each draw, and the inner loop's error in their weighted mean.
 
     Args:
         draws: chunks of ``k x n x m`` values of ``e``, for the samples that are evaluated.
     """
-    view, quantity, kept = survey.view, survey.quantity, len(pruning.kept)
-    at_median = survey.weights * (survey.margins.eta < 0)
+    measure, kept = population.target.measure, len(pruning.kept)
+    at_median = population.weights * (population.margins.eta < 0)
     settled = at_median[pruning.settled]
     if not len(pruning.evaluated):
         return np.full(len(draw_weights), min(settled.sum(), 1.0)), pruning.error(
             settled, np.zeros(0)
         )
 
-    weights = survey.weights[pruning.evaluated]
+    weights = population.weights[pruning.evaluated]
     weights[:kept] *= pruning.boost
     weights[kept:] *= pruning.check_boost
     assumed = pruning.check_boost * at_median[pruning.checked]
     values, influence, done = [], np.zeros(len(weights)), 0
     for e in draws:
-        loss = quantity._sign * view.output(survey.u[pruning.evaluated], e)
+        loss = population.target.loss(population.u[pruning.evaluated], e)
         if np.isnan(loss).any():
-            loss = np.where(np.isnan(loss), np.nanmax(loss, initial=survey.threshold), loss)
-        parts = quantity._influence(loss, weights)
-        if isinstance(quantity, Failure):
+            loss = np.where(np.isnan(loss), np.nanmax(loss, initial=population.threshold), loss)
+        parts = measure.influence(loss, weights)
+        if isinstance(measure, Probability):
             values.append((parts.sum(1) + settled.sum() - assumed.sum()).clip(0, 1))
         else:
-            values.append(quantity._value(loss, weights))
+            values.append(measure.value(loss, weights))
         influence += draw_weights[done : done + len(e)] @ parts
         done += len(e)
     inner = pruning.error(settled, influence[:kept] / (pruning.boost or 1.0))
     surprises = np.hypot.reduce(np.abs(influence[kept:] - assumed), initial=0.0)
-    common = survey.scale_error * (influence[:kept].sum() + settled.sum())
+    common = population.scale_error * (influence[:kept].sum() + settled.sum())
     return np.concatenate(values), math.hypot(inner, surprises, common)

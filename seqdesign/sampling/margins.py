@@ -1,17 +1,25 @@
-"""How far each point is from changing sides, in standard deviations of what is unknown."""
+"""How far each point is from changing sides, in standard deviations of what is unknown.
+
+This is ``eta``, the measure of insignificance of Agrell and Dahl (2021), section 4.3.2.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign.model.view import View
 from seqdesign.probability.sigma_points import RADIUS
 from seqdesign.probability.tensors import Array
+from seqdesign.sampling.target import Target
 
 FAR = 40.0  # a value of eta that stands for certainty
-_RADII = np.array([RADIUS, 4.0, 9.0])
+_RADII = np.array([RADIUS, 4.0, 9.0])  # the sigma points, the pruning's tau, and all that matters
+_NEARER = 0.9  # a ray that crosses within this share of the distance so far gives the direction
+_ON_THE_LIMIT = 1e-12  # the least distance, so that eta keeps its sign
+_STEEPEST = 1e150  # a change of the loss whose square is still finite
 _PARAMETER_REACH = 4.5  # no parameter is taken further from its median than this
 _CHUNK = 2**20  # entries of e at a time
+_FEWEST_ROWS = 64  # of a chunk
+_TEMPORARIES = 8  # arrays the size of a node's values, beside the nodes' own
 
 
 class Margins(NamedTuple):
@@ -38,10 +46,10 @@ def _crossing(start: Array, along: Array) -> Array:
     return np.nan_to_num(found, nan=0.0, posinf=FAR).clip(max=FAR)
 
 
-def _loss(view: View, sign: float, u: Array, e: Array) -> Array:
-    size = len(view.parameters)
-    e[..., :size] = e[..., :size].clip(-_PARAMETER_REACH, _PARAMETER_REACH)
-    return sign * view.output(u, e)
+def _loss(target: Target, u: Array, e: Array) -> Array:
+    columns = target.layout.parameter_columns
+    e[..., columns] = e[..., columns].clip(-_PARAMETER_REACH, _PARAMETER_REACH)
+    return target.loss(u, e)
 
 
 def _slopes(centre: Array, rays: Array) -> Array:
@@ -49,7 +57,7 @@ def _slopes(centre: Array, rays: Array) -> Array:
 
     Under a ``min`` or ``max`` the slope at the centre can be zero for a node that matters.
     """
-    change = np.nan_to_num(rays - centre, nan=0.0, posinf=1e150, neginf=-1e150)
+    change = np.nan_to_num(rays - centre, nan=0.0, posinf=_STEEPEST, neginf=-_STEEPEST)
     secants = change / _RADII[: len(rays), None, None, None]
     return np.copysign(np.abs(secants).max((0, 1)), (secants[:, 0] - secants[:, 1]).sum(0))
 
@@ -59,12 +67,10 @@ def _unit(slopes: Array) -> tuple[Array, Array]:
     return (slopes / np.where(size > 0, size, 1.0)).T, size
 
 
-def _chunk(
-    view: View, sign: float, threshold: float, u: Array, witnesses: Array
-) -> tuple[Array, Margins]:
-    m, n = view.layout.e_size, len(u)
+def _chunk(target: Target, threshold: float, u: Array, witnesses: Array) -> tuple[Array, Margins]:
+    m, n = target.layout.e_size, len(u)
     axes = _RADII[:, None, None, None] * np.array([np.eye(m), -np.eye(m)])
-    losses = _loss(view, sign, u, np.vstack([np.zeros(m), axes.reshape(-1, m)])[:, None])
+    losses = _loss(target, u, np.vstack([np.zeros(m), axes.reshape(-1, m)])[:, None])
     centre, rays = losses[0], losses[1:].reshape(len(_RADII), 2, m, n)
     side = np.where(centre < threshold, 1.0, -1.0)
     start = side * (threshold - centre)
@@ -72,27 +78,28 @@ def _chunk(
     by_axis = _crossing(start, side * (threshold - rays)).min(0)
     distance = by_axis.min(0)
     if m > 1:
-        together = _loss(view, sign, u, _RADII[:, None, None] * (side[:, None] * direction))
+        together = _loss(target, u, _RADII[:, None, None] * (side[:, None] * direction))
         jointly = _crossing(start, side * (threshold - together))
-        alone = (distance < 0.9 * jointly)[:, None]
+        alone = (distance < _NEARER * jointly)[:, None]
         single = np.copysign(np.eye(m)[by_axis.argmin(0)], direction)
-        direction, distance = np.where(alone, single, direction), np.minimum(distance, jointly)
+        direction = np.where(alone, single, direction)
+        distance = np.minimum(distance, jointly)
     distance = np.where(
         np.isfinite(centre) & (sigma > 0), distance, np.where(np.isnan(centre), 0, FAR)
     )
     if len(witnesses):
         lengths = np.linalg.norm(witnesses, axis=1)
-        flipped = side * (threshold - sign * view.output(u, witnesses[:, None])) <= 0
+        flipped = side * (threshold - target.loss(u, witnesses[:, None])) <= 0
         across = np.where(flipped, lengths[:, None], np.inf)
-        nearer = across.min(0) < 0.9 * distance
+        nearer = across.min(0) < _NEARER * distance
         towards = side[:, None] * _unit(witnesses.T)[0][across.argmin(0)]
         direction = np.where(nearer[:, None], towards, direction)
         distance = np.where(nearer, across.min(0), distance)
-    return centre, Margins(side * np.maximum(distance, 1e-12), sigma, direction)
+    return centre, Margins(side * np.maximum(distance, _ON_THE_LIMIT), sigma, direction)
 
 
 def margins(
-    view: View, sign: float, threshold: float, u: Array, witnesses: Array | None = None
+    target: Target, threshold: float, u: Array, witnesses: Array | None = None
 ) -> tuple[Array, Margins]:
     """Return the median loss at ``n x d`` points, and their margins.
 
@@ -104,36 +111,38 @@ def margins(
         witnesses: ``k x m`` further points ``e`` to try, at which failure is known to be likely.
             They show a band of failure that the rays step over, or stop short of.
     """
-    m = view.layout.e_size
+    m = target.layout.e_size
     witnesses = np.zeros((0, m)) if witnesses is None else witnesses
     if not m:
-        loss = sign * view.output(u)
+        loss = target.loss(u)
         eta = np.where(loss < threshold, FAR, -FAR)
         return loss, Margins(eta, np.zeros(len(u)), np.zeros((len(u), 0)))
-    rows = max(64, _CHUNK // ((6 * m + 1) * (len(view.nodes) + 8)) * 4)
+    rays = 2 * len(_RADII) * m + 1
+    rows = max(_FEWEST_ROWS, _CHUNK // (rays * (len(target.view.nodes) + _TEMPORARIES)) * 4)
     with np.errstate(all="ignore"):
         parts = [
-            _chunk(view, sign, threshold, u[i : i + rows], witnesses)
-            for i in range(0, len(u), rows)
+            _chunk(target, threshold, u[i : i + rows], witnesses) for i in range(0, len(u), rows)
         ]
     losses, pieces = zip(*parts, strict=True)
     return np.concatenate(losses), Margins(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def direction_at(view: View, sign: float, u: Array, e: Array) -> Array:
+def direction_at(target: Target, u: Array, e: Array) -> Array:
     """The ``n x m`` direction in which the loss grows, at an ``e`` of each point's own."""
-    m = view.layout.e_size
+    m = target.layout.e_size
     steps = RADIUS * np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
     with np.errstate(all="ignore"):
-        losses = _loss(view, sign, u, e + steps[:, None])
+        losses = _loss(target, u, e + steps[:, None])
         return _unit(_slopes(losses[0], losses[1:].reshape(1, 2, m, -1)))[0]
 
 
-def adverse_loss(view: View, sign: float, u: Array, caution: Array) -> Array:
+def adverse_loss(target: Target, u: Array, caution: Array) -> Array:
     """The loss at ``n x d`` points when what is unknown turns out ``caution`` stds badly."""
-    m = view.layout.e_size
+    m = target.layout.e_size
     steps = np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
-    losses = sign * view.output(u, steps[:, None] * caution[:, None])
+    losses = target.loss(u, steps[:, None] * caution[:, None])
     with np.errstate(invalid="ignore"):
-        rises = np.nan_to_num(losses[1:] - losses[0]).reshape(2, m, len(u)).max(0).clip(0, 1e150)
+        rises = (
+            np.nan_to_num(losses[1:] - losses[0]).reshape(2, m, len(u)).max(0).clip(0, _STEEPEST)
+        )
     return losses[0] + np.sqrt((rises**2).sum(0))

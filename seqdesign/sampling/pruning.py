@@ -1,4 +1,7 @@
-"""Importance sampling with pruning: only points whose side is in doubt are evaluated again."""
+"""Importance sampling with pruning: only points whose side is in doubt are evaluated again.
+
+Agrell and Dahl (2021), section 4.4, eqs. 28 and 29.
+"""
 
 import math
 

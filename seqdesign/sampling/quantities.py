@@ -1,75 +1,52 @@
-"""What we want to know about a node. Each is a function of weighted samples of its loss.
+"""What a user can ask about a node."""
 
-The loss is the node with its sign chosen so that large is bad. Weights sum to about one and are
-never normalised.
-"""
-
-import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import torch
-from torch import Tensor
+from typing import Any
 
 from seqdesign.errors import InputError, check_choice, check_number
-from seqdesign.probability.tensors import Array, normal_cdf
-
-if TYPE_CHECKING:
-    from seqdesign.sampling.estimate import Estimate
-
-
-def _sign_doubt(eta: Tensor) -> Tensor:
-    """The standard deviation of the indicator that a normal variable passes ``eta`` stds."""
-    tail = normal_cdf(-eta.abs()).clamp_min(1e-300)
-    return (tail * (1 - tail)).sqrt()
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.measures import (
+    ConditionalValueAtRisk,
+    Measure,
+    Probability,
+    Quantity,
+    TailRisk,
+    ValueAtRisk,
+    measure_of,
+)
+from seqdesign.sampling.weighted import WeightedSamples
 
 
 @dataclass(frozen=True)
-class Quantity(ABC):
-    node: str
-
-    @property
-    @abstractmethod
-    def _sign(self) -> float:
-        """The loss is the node times this."""
-
-    @abstractmethod
-    def _threshold(self, loss: Array, weights: Array) -> Array:
-        """The loss at which the event, or the tail, starts. ``loss`` is ``... x n``."""
-
-    @abstractmethod
-    def _value(self, loss: Array, weights: Array) -> Array:
-        """The quantity, for ``... x n`` losses."""
-
-    @abstractmethod
-    def _influence(self, loss: Array, weights: Array) -> Array:
-        """Each sample's part in the value, to first order: their scatter is the sampling error."""
-
-    def _doubt(self, eta: Tensor, sigma: Tensor) -> Tensor:
-        """The std of a point's part, when its loss is ``eta`` stds of ``sigma`` from threshold."""
-        return _sign_doubt(eta)
-
-    def _cautions(self) -> list[str]:
-        """What a reader of any estimate of this quantity must be told."""
-        return []
-
-    def from_samples(self, values: Any, weights: Any = None) -> "Estimate":
+class SampledQuantity(Quantity):
+    def from_samples(self, values: Any, weights: Any = None) -> Estimate:
         """Estimate the quantity from your own samples of the node.
 
         Args:
+            values: two or more independent samples.
             weights: likelihood ratios, if the samples were not drawn from the inputs' own
                 distribution.
-        """
-        from seqdesign.sampling.weighted import WeightedSamples
 
-        return WeightedSamples.of_values(self, values, weights).estimate(self)
+        Returns:
+            The estimate, with its sampling error.
+        """
+        measure = measure_of(self)
+        return WeightedSamples.of_values(measure, values, weights).estimate(measure)
 
 
 @dataclass(frozen=True)
-class Failure(Quantity):
-    """The probability that ``node`` is at or ``below`` a limit (default 0), or at or ``above``."""
+class Failure(SampledQuantity):
+    """The probability that a node reaches a limit.
+
+    Args:
+        node: its name.
+        below: it fails at or below this; 0 unless either limit is given.
+        above: it fails at or above this.
+
+    Example:
+        >>> sd.Failure("stress", above=355).from_samples([340, 360, 330, 310]).value
+        0.25
+    """
 
     below: float | None = None
     above: float | None = None
@@ -82,36 +59,20 @@ class Failure(Quantity):
         object.__setattr__(self, side, 0.0 if limit is None else check_number(side, limit))
 
     def __str__(self) -> str:
-        return f"P({self.node} {'>=' if self._sign > 0 else '<='} {self._sign * self._limit:g})"
-
-    @property
-    def _sign(self) -> float:
-        return -1.0 if self.above is None else 1.0
-
-    @property
-    def _limit(self) -> float:
-        return -(self.below or 0.0) if self.above is None else self.above
-
-    def _threshold(self, loss: Array, weights: Array) -> Array:
-        return np.full(loss.shape[:-1], self._limit)
-
-    def _value(self, loss: Array, weights: Array) -> Array:
-        return np.minimum((loss >= self._limit) @ weights, 1.0)
-
-    def _influence(self, loss: Array, weights: Array) -> Array:
-        return (loss >= self._limit) * weights
+        if self.above is None:
+            return f"P({self.node} <= {self.below or 0.0:g})"
+        return f"P({self.node} >= {self.above:g})"
 
 
-def exceeded_with(probabilities: list[float], loss: Array, weights: Array) -> list[Array]:
-    """Weighted quantiles of ``... x n`` losses, counted from the top."""
-    order = np.argsort(-loss, axis=-1)
-    tail = np.cumsum(weights[order], axis=-1)
-    ranks = [(tail[..., :-1] <= p * (1 + 1e-9)).sum(-1, keepdims=True) for p in probabilities]
-    return [np.take_along_axis(loss, np.take_along_axis(order, r, -1), -1)[..., 0] for r in ranks]
+@measure_of.register
+def _probability(quantity: Failure) -> Measure:
+    if quantity.above is None:
+        return Probability(quantity, -1.0, -(quantity.below or 0.0))
+    return Probability(quantity, 1.0, quantity.above)
 
 
 @dataclass(frozen=True)
-class Tail(Quantity):
+class Tail(SampledQuantity):
     level: float = 0.99
     tail: str = "upper"
 
@@ -122,60 +83,50 @@ class Tail(Quantity):
     def __str__(self) -> str:
         return f"{type(self).__name__} of {self.node} ({self.tail} tail, level {self.level:.12g})"
 
-    @property
-    def _sign(self) -> float:
-        return 1.0 if self.tail == "upper" else -1.0
 
-    @property
-    def _probability(self) -> float:
-        return 1 - self.level if self.tail == "upper" else self.level
-
-    def _cautions(self) -> list[str]:
-        if self._probability <= 0.5:
-            return []
-        return [
-            f"The {self.tail} tail at level {self.level:.12g} is most of the distribution, since "
-            f"the level is a quantile. For the worst {100 * (1 - self._probability):.3g}%, give "
-            f"level={1 - self.level:.10g}."
-        ]
-
-    def _threshold(self, loss: Array, weights: Array) -> Array:
-        return exceeded_with([self._probability], loss, weights)[0]
-
-    def _sparsity(self, loss: Array, weights: Array) -> Array:
-        """How fast the threshold moves with the tail's probability: one over the density."""
-        step = 0.4 * min(self._probability, 1 - self._probability)
-        high, low = exceeded_with([self._probability + s for s in (-step, step)], loss, weights)
-        return (high - low) / (2 * step)
+def tail_risk(kind: type[TailRisk], quantity: Tail) -> TailRisk:
+    upper = quantity.tail == "upper"
+    probability = 1 - quantity.level if upper else quantity.level
+    warning = (
+        f"The {quantity.tail} tail at level {quantity.level:.12g} is most of the distribution, "
+        f"since the level is a quantile. For the worst {100 * (1 - probability):.3g}%, give "
+        f"level={1 - quantity.level:.10g}."
+    )
+    warnings = (warning,) if probability > 0.5 else ()
+    return kind(quantity, 1.0 if upper else -1.0, probability, warnings=warnings)
 
 
 @dataclass(frozen=True)
 class VaR(Tail):
-    """Value at risk: the ``level`` quantile of ``node``. ``tail`` is the side that is feared."""
+    """Value at risk: a quantile of a node.
 
-    def _value(self, loss: Array, weights: Array) -> Array:
-        return self._sign * self._threshold(loss, weights)
+    Args:
+        node: its name.
+        level: the quantile, so a lower tail has a small one.
+        tail: ``"upper"`` or ``"lower"``, the side that is feared.
+    """
 
-    def _influence(self, loss: Array, weights: Array) -> Array:
-        beyond = loss >= self._threshold(loss, weights)[..., None]
-        return beyond * weights * self._sparsity(loss, weights)[..., None]
+
+@measure_of.register
+def _value_at_risk(quantity: VaR) -> Measure:
+    return tail_risk(ValueAtRisk, quantity)
 
 
 @dataclass(frozen=True)
 class CVaR(Tail):
-    """Conditional value at risk: the mean of the ``tail`` of ``node`` beyond its VaR."""
+    """Conditional value at risk: the mean of a node beyond its VaR.
 
-    def _value(self, loss: Array, weights: Array) -> Array:
-        threshold = self._threshold(loss, weights)
-        excess = np.maximum(loss - threshold[..., None], 0) @ weights
-        return self._sign * (threshold + excess / self._probability)
+    Args:
+        node: its name.
+        level: the quantile at which the tail starts, so a lower tail has a small one.
+        tail: ``"upper"`` or ``"lower"``, the side that is feared.
 
-    def _influence(self, loss: Array, weights: Array) -> Array:
-        excess = np.maximum(loss - self._threshold(loss, weights)[..., None], 0)
-        return excess * weights / self._probability
+    Example:
+        >>> round(sd.CVaR("loss", level=0.8).from_samples(range(1, 11)).value, 6)
+        9.5
+    """
 
-    def _doubt(self, eta: Tensor, sigma: Tensor) -> Tensor:
-        eta = eta.clamp(-8.0, 20.0)
-        tail, density = normal_cdf(-eta), (-0.5 * eta**2).exp() / math.sqrt(2 * math.pi)
-        variance = (1 + eta**2) * tail - eta * density - (density - eta * tail) ** 2
-        return sigma * torch.sqrt(variance.clamp_min(1e-300))
+
+@measure_of.register
+def _conditional_value_at_risk(quantity: CVaR) -> Measure:
+    return tail_risk(ConditionalValueAtRisk, quantity)

@@ -12,15 +12,21 @@ from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.estimate import (
+    Estimate,
+    event_probability,
+    is_probability,
+    with_errors,
+    with_warnings,
+)
+from seqdesign.sampling.population import Population
 from seqdesign.sampling.proposals import draw
-from seqdesign.sampling.quantities import Failure, Tail
 from seqdesign.sampling.reach import FURTHEST, InputScores
-from seqdesign.sampling.survey import Survey
 from seqdesign.sampling.weighted import NO_FAILURE
 
 NEGLIGIBLE = 0.1  # of an event's probability: less than this unseen does not change an answer
 _SAMPLES = 8192  # for the probability of a region: good to a few per cent
+_DEFENCE = 0.4  # the share of them that look elsewhere, since such a region is known only roughly
 _SHORT = 2.5  # standard deviations between the runs and an event that make it an extrapolation
 _NEVER = 1e-15  # a GP's probability below this says only that it sees no failure
 
@@ -33,7 +39,7 @@ def sample_region(
     Args:
         near: points about which the region is thought to lie.
     """
-    proposal = NormalMixture.around(near).defended(0.4)
+    proposal = NormalMixture.around(near).defended(_DEFENCE)
     u, log_weights, *_ = draw(proposal, _SAMPLES, stream(0, "region"), view.u_correction, True)
     found = inside(np.nan_to_num(view.inputs_of(node, u)))
     return u[found], np.exp(log_weights[found])
@@ -61,10 +67,9 @@ def bounded_probabilities(view: View) -> dict[str, float]:
     }
 
 
-def event_probability(estimate: Estimate) -> float:
-    """The probability of the event, or of the tail, that an estimate is about."""
-    quantity = estimate.quantity
-    return quantity._probability if isinstance(quantity, Tail) else estimate.value
+def unrunnable(estimate: Estimate) -> float:
+    """The probability of the inputs at which some simulator cannot be run."""
+    return sum(estimate.unexplored_parts.get(cause, 0.0) for cause in ("bounds", "crashes"))
 
 
 def with_unexplored(estimate: Estimate, **parts: float) -> Estimate:
@@ -81,8 +86,9 @@ def with_bounds(estimate: Estimate, outside: Mapping[str, float]) -> Estimate:
         for name, probability in outside.items()
         if probability > NEGLIGIBLE * event_probability(estimate)
     ]
-    estimate = with_unexplored(estimate, bounds=min(sum(outside.values()), 1.0))
-    return replace(estimate, warnings=(*estimate.warnings, *warnings))
+    return with_warnings(
+        with_unexplored(estimate, bounds=min(sum(outside.values()), 1.0)), *warnings
+    )
 
 
 def beyond_runs(view: View) -> float:
@@ -97,12 +103,12 @@ def beyond_runs(view: View) -> float:
     return float(ndtr(-radius))
 
 
-def _out_of_reach(survey: Survey) -> list[str]:
+def _out_of_reach(population: Population) -> list[str]:
     """The surrogates whose runs all stop well short of the main part of the event."""
-    mixture = survey.event_mixture(stream(0, "centre"))
+    mixture = population.event_mixture(stream(0, "centre"))
     if mixture is None:
         return []
-    view, centre, names = survey.view, mixture.means[[mixture.weights.argmax()]], []
+    view, centre, names = population.target.view, mixture.means[[mixture.weights.argmax()]], []
     for node in view.surrogates:
         scores = InputScores(view, node)
         (own,) = scores.locate(node.clip(np.nan_to_num(view.inputs_of(node, centre))))
@@ -114,17 +120,17 @@ def _out_of_reach(survey: Survey) -> list[str]:
     return names
 
 
-def resting_on_runs(estimate: Estimate, survey: Survey, beyond: float) -> Estimate:
+def resting_on_runs(estimate: Estimate, population: Population, beyond: float) -> Estimate:
     """Where no run has come near the event, bound its probability by ``beyond``, the runs' reach.
 
     A GP that has seen no failure can be as sure as it likes, and more samples of it prove nothing.
     """
-    failure = isinstance(estimate.quantity, Failure)
-    survey = survey.averaged or survey
-    at_medians = survey.weights @ (survey.margins.eta < 0)
+    failure = is_probability(estimate)
+    population = population.joint or population
+    at_medians = population.weights @ (population.margins.eta < 0)
     if failure and at_medians < _NEVER:
         warning = NO_FAILURE
-    elif names := _out_of_reach(survey):
+    elif names := _out_of_reach(population):
         warning = (
             f"No run of {' or '.join(map(repr, names))} comes near the event, so the value is an "
             "extrapolation. Go on with a campaign, or check it with MFIS."
@@ -135,9 +141,9 @@ def resting_on_runs(estimate: Estimate, survey: Survey, beyond: float) -> Estima
     if not failure or estimate.value >= 0.5:
         return estimate
     trials = math.log(0.05) / math.log1p(-beyond)  # plain samples that give the same 95% bound
-    return replace(
+    bounded = replace(
         estimate,
         epistemic_std=max(estimate.epistemic_std, 1 / trials),
         sampling_std=estimate.sampling_std if estimate.value else 0.0,
-        _trials=trials,
     )
+    return with_errors(bounded, trials=trials)

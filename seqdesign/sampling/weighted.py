@@ -9,14 +9,25 @@ import numpy as np
 from scipy.special import ndtri
 
 from seqdesign.errors import InputError
-from seqdesign.probability.tensors import Array, as_array
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.probability.tensors import TINY, Array, as_array
+from seqdesign.sampling.estimate import Estimate, with_errors, with_spread
+from seqdesign.sampling.measures import (
+    ConditionalValueAtRisk,
+    Measure,
+    Probability,
+    Quantity,
+    TailRisk,
+)
 from seqdesign.sampling.proposals import Draws
-from seqdesign.sampling.quantities import CVaR, Failure, Quantity, Tail
 from seqdesign.sampling.spread import SCORES, Spread
 
 _FEW = 10  # effective samples in the event, below which its error estimate is unreliable
 _NEAREST_MISSES = 50  # samples from which the probability of coming close to a limit is taken
+_SURE = 3  # standard errors for a bound, as in the rule of three
+_FEWEST_FREEDOM = 2.0  # degrees: with fewer, a Student-t has no variance
+_PER_INPUT = 3  # effective samples for each input, from which their importance can be read
+_SCATTERED = 4  # standard errors by which a column's variance in an event must pass one
+_CERTAIN = 1 - 1e-9  # a probability whose normal score is still finite
 MAX_TILT = 0.9999  # of a plane towards the parameters, so that some of it is left to the inputs
 NO_FAILURE = (
     "No failure was found, so only an upper bound is known. The event is impossible, or too rare "
@@ -64,15 +75,15 @@ class WeightedSamples:
     scale_error: float = 0.0
 
     @classmethod
-    def of_values(cls, quantity: Quantity, values: Any, ratios: Any) -> "WeightedSamples":
-        y = as_array(values).reshape(-1)
+    def of_values(cls, measure: Measure, values: Any, ratios: Any) -> "WeightedSamples":
+        node, y = measure.quantity.node, as_array(values).reshape(-1)
         ratios = np.ones(len(y)) if ratios is None else as_array(ratios).reshape(-1)
         if len(y) < 2 or np.isnan(y).any():
-            raise InputError(f"Give two or more samples of {quantity.node!r}, none of them NaN.")
+            raise InputError(f"Give two or more samples of {node!r}, none of them NaN.")
         if ratios.shape != y.shape or not (np.isfinite(ratios) & (ratios > 0)).all():
             raise InputError("weights must hold one positive, finite number for each sample.")
         points = np.zeros((len(y), 0))
-        return cls(points, quantity._sign * y, np.log(ratios / len(y)), len(y) / ratios.max())
+        return cls(points, measure.sign * y, np.log(ratios / len(y)), len(y) / ratios.max())
 
     @classmethod
     def of(cls, draws: Draws, loss: Array) -> "WeightedSamples":
@@ -89,35 +100,37 @@ class WeightedSamples:
         size = np.abs(influence).max() or 1.0  # so that squares cannot underflow
         error = size * math.sqrt(len(influence) * np.var(influence / size, ddof=1))
         error = math.hypot(error, self.scale_error * influence.sum())
-        return error, max(effective_size(influence) - 1, 2.0)
+        return error, max(effective_size(influence) - 1, _FEWEST_FREEDOM)
 
     def _trials_without_failure(self) -> float:
         """Samples that climbed far bound the event by the probability of their nearest misses."""
         near = self.weights * (self.loss >= np.sort(self.loss)[-_NEAREST_MISSES:][0])
         if effective_size(near) < _FEW:
             return self.trials
-        bound = near.sum() + 3 * self._error(near)[0]
-        return max(self.trials, 3 / max(bound, 1e-300))  # the rule of three, in reverse
+        bound = near.sum() + _SURE * self._error(near)[0]
+        return max(self.trials, _SURE / max(bound, TINY))  # the rule of three, in reverse
 
     def estimate(
-        self, quantity: Quantity, inputs: Sequence[str] = (), parameters: Sequence[str] = ()
+        self, measure: Measure, inputs: Sequence[str] = (), parameters: Sequence[str] = ()
     ) -> Estimate:
         """``inputs`` and then ``parameters`` name the columns of ``points``."""
         loss, weights = self.loss, self.weights
-        value, influence = float(quantity._value(loss, weights)), quantity._influence(loss, weights)
-        event = loss >= quantity._threshold(loss, weights)
+        value = float(measure.value(loss, weights))
+        influence = measure.influence(loss, weights)
+        event = loss >= measure.threshold(loss, weights)
         rare = weights * event
-        if isinstance(quantity, Failure):
+        if isinstance(measure, Probability):
             if event.all() or not event.any():
                 trials = self.trials if event[0] else self._trials_without_failure()
-                return one_sided(quantity, float(event[0]), trials)
+                return one_sided(measure.quantity, float(event[0]), trials)
             if value > 0.5:  # count the rarer side
                 influence = rare = weights * ~event
                 value = max(1 - float(influence.sum()), 0.0)
         error, freedom = self._error(influence)
-        if isinstance(quantity, Tail) and event.sum() < 2:
+        if isinstance(measure, TailRisk) and event.sum() < 2:
             error = math.inf  # the tail lies beyond the worst sample
-        warnings = quantity._cautions()
+
+        warnings = list(measure.warnings)
         if (count := effective_size(rare)) < _FEW:
             warnings.append(
                 f"The answer rests on only about {count:.0f} sample(s) in the tail, so its error "
@@ -125,17 +138,17 @@ class WeightedSamples:
             )
         sizes, split = importance(self.points, weights * event), len(inputs)
         estimate = Estimate(
-            quantity=quantity,
+            quantity=measure.quantity,
             value=value,
             sampling_std=error,
             warnings=tuple(warnings),
-            sensitivity=shares(inputs, sizes[:split]) if count > 3 * len(sizes) else {},
+            sensitivity=shares(inputs, sizes[:split]) if count > _PER_INPUT * len(sizes) else {},
             uncertainty=shares(parameters, sizes[split:]),
-            _freedom=freedom,
         )
+        estimate = with_errors(estimate, degrees_of_freedom=freedom)
         if not parameters:
             return estimate
-        return estimate._spreading(self._parameter_spread(quantity, value, event, split))
+        return with_spread(estimate, self._parameter_spread(measure, value, event, split))
 
     def _tilt(self, rare: Array, split: int) -> float:
         """The cosine, towards the parameters, of the plane that is most like the event.
@@ -146,29 +159,31 @@ class WeightedSamples:
         weights = rare / rare.sum()
         mean = weights @ self.points
         excess = weights @ (self.points - mean) ** 2 - 1
-        sizes = mean**2 + excess * (excess > 4 * math.sqrt(2 / effective_size(weights)))
+        sizes = mean**2 + excess * (excess > _SCATTERED * math.sqrt(2 / effective_size(weights)))
         return min(math.sqrt(sizes[split:].sum() / (sizes.sum() or 1.0)), MAX_TILT)
 
-    def _parameter_spread(
-        self, quantity: Quantity, value: float, event: Array, split: int
-    ) -> Spread:
+    def _parameter_spread(self, measure: Measure, value: float, event: Array, split: int) -> Spread:
         """The quantity over the parameters' posterior, as if the limit state were a plane."""
-        in_event = min(float(self.weights @ event), 1 - 1e-9)
-        probability = in_event if isinstance(quantity, Tail) else value
+        in_event = min(float(self.weights @ event), _CERTAIN)
+        probability = value if isinstance(measure, Probability) else in_event
         rare = event if probability < 0.5 or event.all() else ~event
-        beta, tilt = -float(ndtri(probability)), self._tilt(self.weights * rare, split)
-        if not isinstance(quantity, Tail):
+        beta = -float(ndtri(probability))
+        tilt = self._tilt(self.weights * rare, split)
+        if isinstance(measure, Probability):
             return Spread.beyond_a_plane(beta, tilt)
+        # The tail's mean excess, over that of a standard normal, gives the loss's slope.
+        tail = ConditionalValueAtRisk(measure.quantity, measure.sign, probability)
+        excess = tail.influence(self.loss, self.weights).sum()
         mean_depth = math.exp(-0.5 * beta**2) / math.sqrt(2 * math.pi) / probability
-        excess = CVaR(quantity.node, 1 - probability)._influence(self.loss, self.weights).sum()
         shift = (math.sqrt(1 - tilt**2) - 1) * beta + tilt * SCORES
-        return Spread.at_scores(value + quantity._sign * shift * excess / (mean_depth - beta))
+        return Spread.at_scores(value + measure.sign * shift * excess / (mean_depth - beta))
 
 
-def one_sided(quantity: Failure, value: float, trials: float) -> Estimate:
+def one_sided(quantity: Quantity, value: float, trials: float) -> Estimate:
     """The estimate when every sample fails, or none does."""
     certain = "Every sample failed: the event looks certain. Check its limit and its sign."
     warning = certain if value else NO_FAILURE
-    return Estimate(
-        quantity=quantity, value=value, sampling_std=1 / trials, warnings=(warning,), _trials=trials
+    estimate = Estimate(
+        quantity=quantity, value=value, sampling_std=1 / trials, warnings=(warning,)
     )
+    return with_errors(estimate, trials=trials)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import seqdesign as sd
 from benchmarks.problems import four_branch
+from seqdesign.campaign.campaign import loop_of
 from seqdesign.campaign.flags import flags
 from tests.helpers import cheap, flat, plane, warned
 
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def flagged(campaign):
-    return [flag.experiment.id for flag in flags(campaign._store)]
+    return [flag.experiment.id for flag in flags(loop_of(campaign).store)]
 
 
 def lab(run=None):
@@ -57,7 +58,7 @@ def test_a_true_surprise_can_be_confirmed(campaign):
     with pytest.warns(UserWarning):
         added = campaign.add("g", 500, inputs={"a": -2, "b": 1})
     campaign.correct(added.id, 500)
-    assert flagged(campaign) == [] and campaign._store.corrections() == []
+    assert flagged(campaign) == [] and loop_of(campaign).store.corrections() == []
 
 
 def test_two_slips_do_not_hide_each_other(campaign):

@@ -5,13 +5,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.model.model import state_of
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.sampling import design_points
 from seqdesign.sampling.adaptation import fit_mixture
 from seqdesign.sampling.margins import margins
 from seqdesign.sampling.proposals import Box
 from seqdesign.sampling.pruning import Pruning
-from seqdesign.sampling.survey import view_of
+from seqdesign.sampling.target import Target
 from tests.helpers import standard
 
 
@@ -68,7 +69,7 @@ def test_eta_is_the_distance_to_the_limit_even_where_the_slope_is_zero(g, eta):
     for name in "pq":
         model.parameter(name, sd.Normal(mean=0, std=1))
     model.function("g", g)
-    found = margins(view_of(model, sd.Failure("g")), -1.0, 0.0, u)[1]
+    found = margins(Target.of(state_of(model), sd.Failure("g")), 0.0, u)[1]
     assert found.eta == pytest.approx(eta(u[:, 0]), rel=0.35 if eta(0) == 3 else 1e-9)
 
 

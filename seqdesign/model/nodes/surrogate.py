@@ -97,6 +97,9 @@ class Surrogate(Node):
         return np.asarray(((points < low) | (points > high)).any(-1))
 
 
+Solver = Source[Surrogate]  # the simulator, or one of its cheaper models
+
+
 class Trained(NamedTuple):
     """A surrogate that is declared with runs of its simulator."""
 

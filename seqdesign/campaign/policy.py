@@ -1,38 +1,52 @@
-"""Holding one state of knowledge against a stop rule: go on with what, or stop and why."""
+"""The policy at one belief state, under a stop rule: go on with what, or stop and why."""
 
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from seqdesign.acquisition.knowledge import Knowledge
+from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.planner import Planner
-from seqdesign.campaign import cautions
+from seqdesign.campaign import cautions, goals
 from seqdesign.campaign.result import CampaignResult
-from seqdesign.campaign.stopping import Budget, Converged, Decided, Goal, Standing, StopRule
+from seqdesign.campaign.stopping import (
+    Budget,
+    Converged,
+    Decided,
+    Goal,
+    Standing,
+    StopRule,
+    cost_limit,
+    goals_of,
+    reason_to_stop,
+)
 from seqdesign.campaign.store import spending
 from seqdesign.campaign.verdict import Verdict
 from seqdesign.experiment import MAX_RESULTS, Experiment
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 
+# Relative errors beside which that of the sampling is to be minor, unless a goal asks for less.
+_TOLERANCE, _TAIL_TOLERANCE = 0.05, 0.01
+_ROUNDING = 1e-12  # relative: costs that add up to a budget are within it
 
-class Judge:
+
+class Policy:
     """Args:
-    experiments: every request, as it stood when ``known`` was taken.
+    experiments: every request, as it stood when ``belief`` was taken.
     """
 
     def __init__(
-        self, known: Knowledge, experiments: Sequence[Experiment], stop: StopRule, criterion: str
+        self, belief: BeliefState, experiments: Sequence[Experiment], stop: StopRule, criterion: str
     ) -> None:
-        self.known, self._experiments, self._stop = known, experiments, stop
+        self.belief, self._experiments, self._stop = belief, experiments, stop
         self.pending = [e for e in experiments if e.state == "pending"]
         self.last_id = max((e.id for e in experiments), default=0)
         self._criterion = criterion
-        goals = stop._goals() or [Converged()]
-        covs = [goal.cov for goal in goals if isinstance(goal, Converged)]
-        self._tolerance = min([0.05 if isinstance(known.quantity, Failure) else 0.01, *covs])
-        self._verdicts = {goal: Verdict(known, goal, self._tolerance) for goal in goals}
+        aims = goals_of(stop) or [Converged()]
+        usual = _TOLERANCE if isinstance(belief.target.quantity, Failure) else _TAIL_TOLERANCE
+        self._tolerance = min([usual, *(goal.cov for goal in aims if isinstance(goal, Converged))])
+        self._verdicts = {goal: Verdict(belief, goal, self._tolerance) for goal in aims}
 
     @cached_property
     def _focus(self) -> Verdict:
@@ -44,35 +58,35 @@ class Judge:
 
     @property
     def planner(self) -> Planner:
-        return Planner(self.known, self._criterion, self._focus, self._tolerance)
+        return Planner(self.belief, self._criterion, self._focus, self._tolerance)
 
     def _reached(self, goal: Goal) -> bool:
         return self._verdicts[goal].reached
 
     def _standing(self, under_way: Sequence[Experiment] = ()) -> Standing:
-        over = sum(e.reason != "given" for e in self.known.settled)
+        over = sum(e.reason != "given" for e in self.belief.settled)
         cost = sum(total["cost"] for total in spending(self._experiments).values())
         return Standing(over + len(under_way), cost + sum(e.cost for e in under_way), self._reached)
 
     def allowance(self, under_way: Sequence[Experiment]) -> float:
         """What is left of the budget."""
-        return self._stop._cost_limit() * (1 + 1e-12) - self._standing(under_way).cost
+        return cost_limit(self._stop) * (1 + _ROUNDING) - self._standing(under_way).cost
 
     def reason(self, under_way: Sequence[Experiment] = ()) -> str | None:
-        return (self._stop | Budget(MAX_RESULTS))._reason(self._standing(under_way))
+        return reason_to_stop(self._stop | Budget(MAX_RESULTS), self._standing(under_way))
 
-    def _affordable(self, under_way: Sequence[Experiment]) -> bool:
-        """Whether the budget allows another experiment, whatever the goals say."""
-        return (
-            self._stop._reason(replace(self._standing(under_way), reached=lambda _: False)) is None
-        )
+    def _would_stop(self, under_way: Sequence[Experiment], reached: bool) -> bool:
+        """Whether the rule would hold if all of its goals were reached, or if none was."""
+        standing = replace(self._standing(under_way), reached=lambda _: reached)
+        return reason_to_stop(self._stop, standing) is not None
 
     def _new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
-        focus, allowance = self._focus, self.allowance(under_way)
+        focus = self._focus
+        allowance = self.allowance(under_way)
         if not focus.looks_done:
             return self.planner.next(self.pending, allowance)
         # A precise answer does not end a rule that asks for a set number of experiments.
-        if self._stop._reason(replace(self._standing(under_way), reached=lambda _: True)) is None:
+        if not self._would_stop(under_way, reached=True):
             return self.planner.next(self.pending, allowance, insist=True)
         if under_way:  # their results may be all that is needed
             return self.planner.probe(self.pending)
@@ -89,7 +103,8 @@ class Judge:
         under_way = [e for e in self.pending if e.id in running]
         idle = [e for e in self.pending if e.id not in running]
         left = [e for e in idle if e.id in begun]
-        if (reason := self.reason(under_way)) and not (left and self._affordable(under_way)):
+        take_up = left and not self._would_stop(under_way, reached=False)
+        if (reason := self.reason(under_way)) and not take_up:
             return reason
         waiting = next(iter(left or idle), None)
         if (request := waiting or self._new_request(under_way)) is None:
@@ -114,20 +129,23 @@ class Judge:
         return replace(estimate, method="campaign", calls=calls, cost=cost)
 
     def result(self, stopped_by: str | None) -> CampaignResult:
-        known, spent = self.known, spending(self._experiments)
-        if not (
-            known.started or (known.ready and not any(n.fewest_runs for n, _ in known.short()))
-        ):
+        belief = self.belief
+        spent = spending(self._experiments)
+        can_fit = belief.ready and not any(s.node.fewest_runs for s in belief.incomplete())
+        if not (belief.started or can_fit):
             warning = "Not every surrogate has enough results yet, so there is no estimate."
             nothing = Estimate(
-                quantity=known.quantity, value=math.nan, epistemic_std=math.inf, warnings=(warning,)
+                quantity=belief.target.quantity,
+                value=math.nan,
+                epistemic_std=math.inf,
+                warnings=(warning,),
             )
             return CampaignResult(estimate=self.billed(nothing), stopped_by=stopped_by, spent=spent)
 
         met = {goal: verdict for goal, verdict in self._verdicts.items() if verdict.met}
         if stopped_by == "stalled":  # the fresh samples may show what the step's own did not
             standing = replace(self._standing(), reached=met.__contains__)
-            stopped_by = self._stop._reason(standing) or stopped_by
+            stopped_by = reason_to_stop(self._stop, standing) or stopped_by
         # A decision that is reached leads; then another goal that is met; then the one in hand.
         verdict = max(met.values(), key=lambda v: isinstance(v.goal, Decided), default=self._focus)
         estimate = verdict.estimate
@@ -139,8 +157,10 @@ class Judge:
         )
         for goal in (verdict.goal, *self._verdicts):
             if isinstance(goal, Decided):
-                result = replace(result, confidence=goal._confidence(estimate))
+                result = replace(result, confidence=goals.confidence(goal, estimate))
                 if goal in met:
-                    result = replace(result, decision=goal._side(estimate), target=goal.target)
+                    result = replace(
+                        result, decision=goals.side(goal, estimate), target=goal.target
+                    )
                 break
         return result

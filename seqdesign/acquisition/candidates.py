@@ -1,0 +1,140 @@
+"""What each kind of experiment would buy, now and over the next few steps."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.coverage import points_of
+from seqdesign.acquisition.preposterior import Preposterior
+from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.probability.streams import systematic_choice
+from seqdesign.probability.tensors import TINY, Array
+from seqdesign.sampling.reach import FURTHEST
+
+POINTWISE = ("U", "EFF")
+NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
+_SCREENED = 128  # points at which a run is scored roughly
+_FINALISTS = 8  # of those, at which it is scored in full
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """The best experiment of one kind, and the share of the criterion it should remove."""
+
+    experiment: Experiment
+    gain: float
+
+    @property
+    def cost(self) -> float:
+        return self.experiment.cost
+
+    @property
+    def rate(self) -> float:
+        return self.gain / self.cost
+
+    @property
+    def is_run(self) -> bool:
+        return bool(self.experiment.inputs)
+
+
+def _awaiting(belief: BeliefState, ahead: Preposterior, experiment: Experiment) -> Preposterior:
+    source = belief.state.graph.source_of(experiment)
+    if isinstance(source.node, Measurement):
+        return ahead.awaiting(ahead.measurement(source.node))
+    if source.node in belief.view.surrogates:
+        return ahead.awaiting(ahead.runs(source, points_of(source.node, [experiment])))
+    return ahead
+
+
+def look_ahead(belief: BeliefState, criterion: str, pending: Sequence[Experiment]) -> Preposterior:
+    ahead = Preposterior(belief.population, criterion, belief.engine.kept, belief.rng("kept"))
+    for experiment in pending:
+        ahead = _awaiting(belief, ahead, experiment)
+    return ahead
+
+
+def _promising(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Array:
+    """The inputs at which a run of ``node`` is worth scoring."""
+    if ahead.criterion in POINTWISE:
+        index = np.argsort(-ahead.pointwise(), kind="stable")[:_SCREENED]
+    else:
+        chance = ahead.stds_due_to(node) * (np.abs(ahead.u).max(1) < FURTHEST) + TINY
+        index = np.unique(systematic_choice(chance, _SCREENED, belief.rng("candidates")))
+    return ahead.inputs(node)[index]
+
+
+def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Iterator[Candidate]:
+    """One for each fidelity that has results."""
+    before = max(float(ahead.expected()), TINY)
+    points = _promising(belief, ahead, node)
+    for solver in (solver for solver in node.sources if len(belief.points(solver))):
+        if not len(x := points[~belief.crashes(solver, points)]):
+            continue
+        outcomes = ahead.runs(solver, x)
+        scores = ahead.screen(outcomes)
+        finalists = scores.argsort(descending=True)[:_FINALISTS].tolist()
+        if ahead.criterion in POINTWISE:
+            finalists = [int((scores > 0).int().argmax())]
+        after, best = ahead.expected(outcomes, finalists).min(0)
+        request = belief.request(solver, x[finalists[int(best)]], "gain")
+        yield Candidate(request, 1 - float(after) / before)
+
+
+def _test(ahead: Preposterior, test: Measurement) -> Candidate:
+    """Its gain is the share of the criterion that it should remove, or of its root if that is more.
+
+    Where the event needs a parameter far in its tail, the criterion is about the mean itself, and
+    no test changes that on average. Yet nearly every result would lower it, as the root shows.
+    """
+    outcomes = ahead.measurement(test)
+
+    def gain(power: float) -> float:
+        before = max(float(ahead.expected(power=power)), TINY)
+        return 1 - float(ahead.expected(outcomes, power=power)) / before
+
+    return Candidate(test.sources[0].request(), max(gain(1.0), gain(1 / 2)))
+
+
+def candidates(belief: BeliefState, ahead: Preposterior) -> list[Candidate]:
+    """The best experiment of every kind, given those that ``ahead`` awaits."""
+    runs = [run for node in belief.view.surrogates for run in _best_runs(belief, ahead, node)]
+    return runs + [_test(ahead, test) for test in belief.working_tests]
+
+
+def _rollout(
+    belief: BeliefState, ahead: Preposterior, first: Candidate, allowance: float
+) -> list[Candidate]:
+    """``first``, then the best affordable candidate each time, up to the horizon."""
+    plan = [first]
+    while len(plan) < belief.engine.horizon:
+        ahead = _awaiting(belief, ahead, plan[-1].experiment)
+        allowance -= plan[-1].cost
+        useful = [c for c in candidates(belief, ahead) if c.gain > NEGLIGIBLE]
+        if not (affordable := [c for c in useful if c.cost <= allowance]):
+            break
+        plan.append(max(affordable, key=lambda candidate: candidate.rate))
+    return plan
+
+
+def best_plan(
+    belief: BeliefState, ahead: Preposterior, firsts: Sequence[Candidate], allowance: float
+) -> Candidate | None:
+    """The first step of the best rollout. A step that is useless alone may open a good one.
+
+    A plan is worth the best gain for cost of any of its beginnings, so a useless first step cannot
+    hide behind good ones. Where the allowance ends the greedy plan, the whole gain counts instead.
+    """
+    plans = [_rollout(belief, ahead, first, allowance) for first in firsts]
+    costs = [np.cumsum([step.cost for step in plan]) for plan in plans]
+    gains = [1 - np.cumprod([1 - step.gain for step in plan]) for plan in plans]
+    greedy = int(np.argmax([first.rate for first in firsts]))
+    last_steps = costs[greedy][-1] + min(first.cost for first in firsts) > allowance
+    worth = [
+        gain[-1] if last_steps else (gain / cost).max()
+        for gain, cost in zip(gains, costs, strict=True)
+    ]
+    best = int(np.argmax(worth))
+    return firsts[best] if gains[best][-1] > NEGLIGIBLE else None

@@ -1,0 +1,259 @@
+"""The uncertainty that experiments are expected to leave, by rank-one updates.
+
+The criteria H1 to H3 are those of Agrell and Dahl (2021), eqs. 31 to 33, and their expectation
+that of section 5. An experiment whose result has correlation ``rho`` with the loss at a point moves
+that point's ``eta`` to ``(eta + rho z) / sqrt(1 - rho^2)``, for a standard normal outcome ``z``. No
+GP is refitted, and every kind of experiment is scored in the same way.
+"""
+
+import copy
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.polynomial.hermite_e import hermegauss
+from torch import Tensor
+
+from seqdesign.model.likelihoods import Likelihood
+from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.probability.normal_moments import expected_excess
+from seqdesign.probability.sigma_points import SigmaPoints
+from seqdesign.probability.streams import systematic_choice
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor, normal_cdf
+from seqdesign.sampling.margins import direction_at
+from seqdesign.sampling.population import Population
+from seqdesign.surrogates.predictor import TINY_VARIANCE, Projection
+
+_OUTCOMES = 9  # Gauss-Hermite nodes for a result: enough to rank experiments
+_SMOOTHING = 0.1  # of H1's indicator, in standard deviations, so that it has a gradient
+_FURTHEST = 2.5  # standard deviations by which the unknowns are moved to put a point on the limit
+# Floors that keep a quotient finite, as shares of a variance:
+_RESOLUTION = 1e-11  # of the prior's: a run cannot teach what rounding hides
+_LEAST_LEFT = 1e-6  # after the experiments
+_LEAST_SHARE = 1e-12  # of one axis of e, or of one point
+# The criteria that look at one point at a time:
+_CERTAIN = 30.0  # a value of eta at which they underflow
+_RUN_ALREADY, _PENALTY = 1e-2, 1e3  # a point with less of its std left goes to the back
+_BAND = 2  # standard deviations about the limit, in expected feasibility
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The results of ``c`` possible experiments of one kind, each with unit variance.
+
+    Attributes:
+        rho: ``c x n`` correlations with the loss at the points.
+        axes: ``m``; how what they teach is shared among the axes of ``e``.
+        where: for a surrogate, the runs as its predictor sees them.
+        scale: ``c`` stds of a surrogate's results, or ``k`` loadings of a measurement's on ``e``.
+    """
+
+    name: str
+    rho: Tensor
+    axes: Tensor
+    where: Projection | None
+    scale: Tensor
+
+
+class _Pending(NamedTuple):
+    """The first of ``outcomes``, which is going to be known."""
+
+    outcomes: Outcomes
+    rho: Tensor  # what is new in it, given those before
+    overlap: Tensor  # its row of the Cholesky factor of the outcomes' correlation matrix
+
+
+class _Evaluated(NamedTuple):
+    """Where the points evaluate a surrogate."""
+
+    x: Array
+    where: Projection
+    slope: Tensor  # the loss's correlation, for each unit of covariance with the surrogate
+
+
+@functools.cache
+def _quadrature(nodes: int) -> tuple[Array, Array]:
+    points, weights = hermegauss(nodes)
+    return points, weights / weights.sum()
+
+
+class Preposterior:
+    """``kept`` of a population's points, drawn by their part in H3, and their weights.
+
+    Attributes:
+        u: ``n x d``; the points.
+    """
+
+    def __init__(
+        self,
+        population: Population,
+        criterion: str,
+        kept: int,
+        rng: np.random.Generator,
+        nodes: int = _OUTCOMES,
+    ) -> None:
+        target = population.target
+        self.criterion = criterion
+        self._view, self._measure = target.view, target.measure
+        self._tensor = functools.partial(as_tensor, device=target.view.graph.device)
+
+        chance = population.point_stds + TINY
+        index, repeats = np.unique(systematic_choice(chance, kept, rng), return_counts=True)
+        weights = population.weights[index] * repeats * (chance.sum() / kept / chance[index])
+        eta, sigma, direction = (values[index] for values in population.margins)
+        self.u = population.u[index]
+        # A surrogate with uncertain inputs matters where they would put the point on the limit.
+        self._e = eta.clip(-_FURTHEST, _FURTHEST)[:, None] * direction
+        unknowns = set(target.layout.epistemic)
+        if any(target.view.graph.ancestors(n.name) & unknowns for n in target.view.surrogates):
+            moved = direction_at(target, self.u, self._e)
+            direction = np.where(moved.any(1, keepdims=True), moved, direction)
+
+        self._eta, self._sigma, self._direction = map(self._tensor, (eta, sigma, direction))
+        self._weights = self._tensor(weights)
+        self._point_stds = self._weights * self._measure.point_std(self._eta, self._sigma)
+        self._z, self._z_weights = map(self._tensor, _quadrature(nodes))
+        self._evaluated: dict[str, _Evaluated] = {}
+        self.pending: tuple[_Pending, ...] = ()
+
+    # The points
+
+    def _evaluate(self, node: Surrogate) -> _Evaluated:
+        if node.name not in self._evaluated:
+            predictor = self._view.state.predictor(node.name)
+            x = self._view.inputs_of(node, self.u, self._e)
+            usable = np.asarray(np.isfinite(x).all(1))
+            x = np.where(usable[:, None], x, as_array(predictor.typical_input))
+            where = predictor.project(self._tensor(x))
+            share = self._direction[:, self._view.layout.e_column(node.name)] * self._tensor(usable)
+            slope = share / predictor.variance(where).sqrt()
+            self._evaluated[node.name] = _Evaluated(x, where, slope)
+        return self._evaluated[node.name]
+
+    def inputs(self, node: Surrogate) -> Array:
+        """Where each point would run ``node``."""
+        return node.clip(self._evaluate(node).x)
+
+    def stds_due_to(self, node: Surrogate) -> Array:
+        """Each point's part in the root of H3, times the share of it that ``node`` causes."""
+        share = self._direction[:, self._view.layout.e_column(node.name)] ** 2
+        return as_array(self._point_stds * share)
+
+    # Experiments
+
+    def runs(self, solver: Solver, x: Array | Tensor) -> Outcomes:
+        """At ``c x d`` inputs."""
+        node = solver.node
+        predictor = self._view.state.predictor(node.name)
+        points = self._evaluate(node)
+        where = predictor.project(self._tensor(x), solver.fidelity)
+        noise_std = max(node.noise_std, predictor.noise_std)
+        noise = (noise_std / predictor.output_map(solver.fidelity).scale) ** 2
+        floor = _RESOLUTION * predictor.prior_variance(where)
+        scale = (predictor.variance(where) + noise + floor).sqrt()
+        rho = predictor.covariance(where, points.where) * points.slope / scale[:, None]
+        axes = self._tensor(np.equal(self._view.layout.epistemic, node.name))
+        return Outcomes(node.name, rho, axes, where, scale)
+
+    def measurement(self, node: Measurement) -> Outcomes:
+        state, layout = self._view.state, self._view.layout
+        loading = np.zeros(layout.e_size)
+        if self._view.parameters:
+            likelihood = Likelihood(state.graph, node)
+            loading[layout.parameter_columns] = state.posterior.loading(likelihood)
+        scale = self._tensor(loading)
+        axes = scale**2 / (scale @ scale).clamp_min(TINY)
+        return Outcomes(node.name, (self._direction @ scale)[None], axes, None, scale)
+
+    def _between(self, outcomes: Outcomes, other: Outcomes) -> Tensor:
+        """The ``c`` correlations of ``outcomes`` with the first of ``other``."""
+        if outcomes.where is None and other.where is None:
+            return (outcomes.scale @ other.scale)[None]
+        if outcomes.where is None or other.where is None or outcomes.name != other.name:
+            return outcomes.rho.new_zeros(len(outcomes.rho))
+        predictor = self._view.state.predictor(outcomes.name)
+        covariance = predictor.covariance(outcomes.where, other.where.only(0))
+        return covariance[:, 0] / (outcomes.scale * other.scale[0])
+
+    def _news(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
+        """What each adds to the pending experiments: Gram-Schmidt on their outcomes."""
+        rho = outcomes.rho
+        overlap = rho.new_zeros(len(rho), 0)
+        for pending in self.pending:
+            shared = self._between(outcomes, pending.outcomes)
+            shared = (shared - overlap @ pending.overlap[:-1]) / pending.overlap[-1]
+            rho = rho - torch.outer(shared, pending.rho)
+            overlap = torch.column_stack([overlap, shared])
+        fresh = (1 - overlap.square().sum(1)).clamp_min(_LEAST_LEFT).sqrt()
+        return rho / fresh[:, None], torch.column_stack([overlap, fresh])
+
+    def awaiting(self, outcomes: Outcomes) -> "Preposterior":
+        """The same once the first of these experiments is under way, whatever it will give."""
+        rho, overlap = self._news(outcomes)
+        later = copy.copy(self)
+        later.pending = (*self.pending, _Pending(outcomes, rho[0], overlap[0]))
+        return later
+
+    # What they would leave
+
+    def _explained(self) -> Tensor:
+        """The ``n`` shares of variance that the pending experiments will remove."""
+        return sum((pending.rho**2 for pending in self.pending), torch.zeros_like(self._eta))
+
+    def expected(
+        self,
+        outcomes: Outcomes | None = None,
+        index: Sequence[int] | None = None,
+        power: float = 1.0,
+    ) -> Tensor:
+        """The criterion after the pending experiments and each of ``c`` more; ``1`` if none.
+
+        It is raised to ``power`` before it is averaged over their results.
+        """
+        news = torch.zeros_like(self._eta)[None] if outcomes is None else self._news(outcomes)[0]
+        news = news if index is None else news[list(index)]
+        explained = (self._explained() + news**2).clamp(TINY_VARIANCE, 1 - _LEAST_LEFT)
+        # Exact for one experiment. Several are treated as one of their joint power, which at each
+        # point has the sign of the strongest.
+        each = (news, *(pending.rho for pending in self.pending))
+        pulls = (r * r.abs() * (r @ self._point_stds).sign()[..., None] for r in each)
+        rho = explained.sqrt().copysign(as_tensor(sum(pulls)) if self.pending else news)
+        left = (1 - explained).sqrt()[:, None]
+        eta = (self._eta + rho[:, None] * self._z[:, None]) / left  # c x results x n
+        if self.criterion == "H1":
+            parts = [(pending.rho, pending.outcomes.axes) for pending in self.pending]
+            parts += [(news, outcomes.axes)] if outcomes else []
+            return self._h1(eta, parts).clamp_min(0) ** power @ self._z_weights
+        std = self._measure.point_std(eta, self._sigma * left)
+        h = std**2 @ self._weights if self.criterion == "H2" else (std @ self._weights) ** 2
+        return h**power @ self._z_weights
+
+    def _h1(self, eta: Tensor, parts: list[tuple[Tensor, Tensor]]) -> Tensor:
+        """The variance of the failure probability over the sigma points."""
+        variance = self._direction**2 - sum(rho[..., None] ** 2 * axes for rho, axes in parts)
+        direction = variance.clamp_min(_LEAST_SHARE).sqrt().copysign(self._direction)
+        direction = direction / direction.norm(dim=-1, keepdim=True)
+        sigma = SigmaPoints(self._view.layout.e_size)
+        points, mean_weights, variance_weights = map(self._tensor, vars(sigma).values())
+        reach = (direction @ points.T).unsqueeze(-3) - eta[..., None]  # c x results x n x points
+        alpha = self._weights @ normal_cdf(reach / _SMOOTHING)
+        return (alpha - (alpha @ mean_weights)[..., None]) ** 2 @ variance_weights
+
+    def screen(self, outcomes: Outcomes) -> Tensor:
+        """``c`` rough gains in one matrix product: the shrinking of each point's std."""
+        left = (1 - self._explained()).clamp_min(0)
+        after = (left - self._news(outcomes)[0] ** 2).clamp_min_(0).sqrt_()
+        return (left.sqrt() - after) @ self._point_stds
+
+    def pointwise(self) -> Array:
+        """``n`` scores by U (Echard et al., 2011) or expected feasibility (Bichon et al., 2008)."""
+        left = (1 - self._explained()).clamp_min(_LEAST_SHARE).sqrt()
+        eta = (self._eta / left).abs().clamp(max=_CERTAIN)
+        if self.criterion == "U":
+            return as_array(-eta - _PENALTY * (left < _RUN_ALREADY))
+        low, middle, high = (expected_excess(end - eta) for end in (-_BAND, 0, _BAND))
+        return as_array(self._sigma * left * (high - 2 * middle + low))

@@ -1,0 +1,60 @@
+"""What it takes for an estimate to meet a goal."""
+
+import math
+
+from seqdesign.campaign.stopping import Converged, Decided, Goal
+from seqdesign.probability.tensors import TINY
+from seqdesign.sampling.estimate import (
+    Estimate,
+    chance_below,
+    errors_of,
+    event_probability,
+    is_probability,
+)
+from seqdesign.sampling.measures import measure_of
+from seqdesign.sampling.unexplored import NEGLIGIBLE, unrunnable
+
+_BEYOND = 0.4  # of the room under a target: what may lie beyond the probes
+
+
+def side(goal: Decided, estimate: Estimate) -> str:
+    return "below" if estimate.value < goal.target else "above"
+
+
+def looks_safe(goal: Decided, estimate: Estimate) -> bool:
+    high_is_bad = is_probability(estimate) or measure_of(estimate.quantity).sign > 0
+    return (side(goal, estimate) == "below") == high_is_bad
+
+
+def confidence(goal: Decided, estimate: Estimate) -> float:
+    """The posterior probability that the truth is on the estimate's side of the target."""
+    if side(goal, estimate) == "below":
+        return chance_below(estimate, goal.target)
+    # Only the part of an event that can be confirmed counts against the structure.
+    confirmed = 1 - errors_of(estimate).unconfirmed if is_probability(estimate) else 1.0
+    return 1 - chance_below(estimate, goal.target / max(confirmed, TINY))
+
+
+def room(goal: Goal, estimate: Estimate) -> float:
+    """The probability that may go unseen without changing the verdict."""
+    if isinstance(goal, Converged):
+        return max(NEGLIGIBLE, 2 * goal.cov) * event_probability(estimate)
+    if not is_probability(estimate):
+        return NEGLIGIBLE / _BEYOND * event_probability(estimate)
+    return goal.target - estimate.value if looks_safe(goal, estimate) else math.inf
+
+
+def share_for_beyond(goal: Decided) -> float:
+    """Of the room. It is small enough for a bound on it to meet the rule by itself."""
+    return min(_BEYOND, 2 / goal.sigmas, -2 / math.log1p(-goal.confidence))
+
+
+def is_met(goal: Goal, estimate: Estimate) -> bool:
+    if isinstance(goal, Converged):
+        return estimate.cov <= goal.cov and unrunnable(estimate) <= room(goal, estimate)
+    strict = side(goal, estimate) == "below" or looks_safe(goal, estimate)
+    return (
+        abs(estimate.value - goal.target) > strict * goal.sigmas * estimate.std
+        and estimate.unexplored < room(goal, estimate)
+        and confidence(goal, estimate) >= goal.confidence
+    )

@@ -1,0 +1,166 @@
+"""The loop behind a ``Campaign``: update, choose, evaluate, record."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from seqdesign import wording
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.settings import Engine
+from seqdesign.campaign import provenance
+from seqdesign.campaign.claims import live_claims
+from seqdesign.campaign.flags import flag_warnings
+from seqdesign.campaign.policy import Policy
+from seqdesign.campaign.result import CampaignResult
+from seqdesign.campaign.runner import Runner
+from seqdesign.campaign.stopping import StopRule
+from seqdesign.campaign.store import Store
+from seqdesign.campaign.structure import check_fit, model_checksum, structure_of, with_results
+from seqdesign.errors import InputError
+from seqdesign.experiment import Experiment
+from seqdesign.model.state import State
+from seqdesign.probability.threads import one_thread
+from seqdesign.progress import Show
+from seqdesign.sampling.target import Target
+from seqdesign.version import __version__
+
+
+class Loop:
+    """A target before any of the store's results, and the means of learning about it.
+
+    Attributes:
+        stop: the rule in force.
+        made_by: what is stored with each estimate, to say whose it is.
+    """
+
+    def __init__(
+        self, prior: Target, store: Store, seed: int, criterion: str, engine: Engine, stop: StopRule
+    ) -> None:
+        self.prior, self.store = prior, store
+        self.seed, self.criterion, self.engine, self.stop = seed, criterion, engine, stop
+        self.structure = structure_of(prior.state)
+        self.made_by: dict[str, Any] = {
+            "model": model_checksum(prior.state),
+            "quantity": str(prior.quantity),
+            "design": dict(prior.state.design),
+        }
+        self._learned: tuple[list[Experiment], State] = ([], prior.state)
+        self._belief: BeliefState | None = None
+        self._revision = store.revision()
+
+    # Whose file it is
+
+    def take_charge(self) -> None:
+        """Make this model, quantity and design the file's own."""
+        with self.store.transaction():
+            check_fit(self.store, self.prior.state)
+            self.store.set(
+                structure=self.structure,
+                seed=self.seed,
+                made_by=self.made_by,
+                created_by=self.store.setting("created_by", __version__),
+            )
+
+    @property
+    def what_if(self) -> bool:
+        return provenance.is_what_if(self.store, self.made_by)
+
+    # Updating
+
+    def state(self, experiments: Sequence[Experiment]) -> State:
+        """The prior state, conditioned on the results among ``experiments``."""
+        done = [e for e in experiments if e.state == "done"]
+        before, state = self._learned
+        if done[: len(before)] != before:
+            before, state = [], self.prior.state
+        state = with_results(state, done[len(before) :])
+        self._learned = (done, state)
+        return state
+
+    def policy(self) -> Policy:
+        """Take in the results so far."""
+        with self.store.reading():
+            self._revision = self.store.revision()
+            experiments = self.store.experiments()
+        settled = [e for e in experiments if e.state in ("done", "failed")]
+        if self._belief is None or self._belief.settled != settled:
+            target = self.prior.on(self.state(settled))
+            self._belief = BeliefState(target, settled, self.engine, self.seed)
+        return Policy(self._belief, experiments, self.stop, self.criterion)
+
+    # The record of estimates
+
+    def _note_step(self, policy: Policy) -> None:
+        makers = (row["made_by"] for row in self.store.history(self._revision))
+        noted = any(provenance.same_maker(maker, self.made_by) for maker in makers)
+        if policy.belief.started and not noted:
+            # A step's own estimate takes no account of what has not been looked at.
+            rough = policy.billed(policy.belief.rough).to_dict() | {"unexplored": None}
+            self.store.note(self._revision, rough, self.made_by)
+
+    def may_note(self) -> bool:
+        """Whether a mere look at the results may be recorded. It never replaces a verdict."""
+        noted, current = provenance.latest(self.store)
+        concluded = noted is not None and current and provenance.has_verdict(noted)
+        return self.store.writable and not (concluded or self.what_if)
+
+    def _conclude(self, policy: Policy, stopped_by: str | None, note: bool) -> CampaignResult:
+        result = policy.result(stopped_by)
+        if note and policy.belief.ready:
+            verdict = {key: getattr(result, key) for key in provenance.VERDICT}
+            self.store.note(self._revision, result.estimate.to_dict() | verdict, self.made_by)
+        # Flags are not stored with the estimate, since confirming a result lifts one.
+        warnings = (*flag_warnings(self.store), *result.estimate.warnings)
+        return replace(result, estimate=replace(result.estimate, warnings=warnings))
+
+    @one_thread()
+    def result(self, note: bool) -> CampaignResult:
+        policy = self.policy()
+        step = policy.reason() or policy.step()
+        return self._conclude(policy, step if isinstance(step, str) else None, note)
+
+    # Choosing and evaluating
+
+    @one_thread()
+    def ask(self, count: int) -> list[Experiment]:
+        while True:
+            policy = self.policy()
+            self._note_step(policy)
+            if len(chosen := policy.requests(count)) < count:
+                raise InputError(
+                    f"{self.prior.quantity.node!r} depends on no surrogate, and the model has no "
+                    "measurement, so there is nothing to ask for. Use estimate()."
+                )
+            with self.store.transaction():
+                if self.store.last_id() == policy.last_id:  # or another process has just asked
+                    return self.store.request(chosen)
+
+    def run(self, runner: Runner, show: Show) -> CampaignResult:
+        while True:
+            runner.collect()
+            if not runner.has_room:
+                runner.collect(block=True)
+                continue
+            situation = runner.situation()
+            # Claims come first: a run that ends in between then has its result counted.
+            running = live_claims(self.store)
+            begun = {row["experiment"] for row in self.store.claims()}
+            with one_thread():
+                policy = self.policy()
+                self._note_step(policy)
+                step = policy.step(running, begun)
+                show(partial(_status, policy.belief, step))
+                over = not (running or runner.busy) and runner.situation() == situation
+                if isinstance(step, str) and over:
+                    return self._conclude(policy, step, note=True)
+            if isinstance(step, Experiment):
+                runner.start(step, policy.last_id)
+            else:
+                runner.wait(situation)
+
+
+def _status(belief: BeliefState, step: Experiment | str) -> str:
+    answer = wording.answer(belief.rough.to_dict()) if belief.started else "initial design"
+    doing = f"running {step.label} ({step.reason})" if isinstance(step, Experiment) else "finishing"
+    return f"{answer}\n{len(belief.settled)} experiments done; {doing}"

@@ -1,0 +1,82 @@
+"""Limits on a design, and what it takes for an estimate to meet one."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtri
+
+from seqdesign.errors import InputError, check_number
+from seqdesign.sampling.estimate import Estimate, event_probability, is_probability
+from seqdesign.sampling.measures import Quantity
+from seqdesign.sampling.quantities import Failure
+from seqdesign.sampling.unexplored import NEGLIGIBLE
+
+_PROBABILITIES = (1e-30, 1 - 1e-12)  # within which a reliability index is finite
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A limit that a design must meet.
+
+    Args:
+        quantity: a ``Failure``, ``VaR`` or ``CVaR``, or the name of a node that depends on the
+            design alone.
+        at_most, at_least: the limit; exactly one of them.
+    """
+
+    quantity: Quantity | str
+    at_most: float | None = field(default=None, kw_only=True)
+    at_least: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if (self.at_most is None) == (self.at_least is None):
+            raise InputError("Constraint takes exactly one of at_most= and at_least=.")
+        limits = {"above": 0, "below": 1} if isinstance(self.quantity, Failure) else {}
+        check_number(f"The limit on {self.quantity}", limit_of(self), **limits)
+
+    def __str__(self) -> str:
+        return f"{self.quantity} {'>=' if self.at_most is None else '<='} {limit_of(self):g}"
+
+
+def limit_of(constraint: Constraint) -> float:
+    return next(limit for limit in (constraint.at_most, constraint.at_least) if limit is not None)
+
+
+def scaled(quantity: Quantity | str, value: float) -> float:
+    """A probability is optimised as minus its reliability index, which is nearly linear."""
+    if isinstance(quantity, Failure):
+        return float(ndtri(np.clip(value, *_PROBABILITIES)))
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """An estimate, held against its constraint."""
+
+    constraint: Constraint
+    estimate: Estimate
+
+    def excess(self, value: float) -> float:
+        """How far a value is on the wrong side, on the scale that is optimised."""
+        quantity = self.constraint.quantity
+        excess = scaled(quantity, value) - scaled(quantity, limit_of(self.constraint))
+        return -excess if self.constraint.at_most is None else excess
+
+    @property
+    def outside(self) -> float:
+        """The probability that cannot be run."""
+        return self.estimate.unexplored_parts.get("bounds", 0.0)
+
+    @property
+    def worst_excess(self) -> float:
+        """At the interval's end towards the limit, if all that cannot be run went against it."""
+        low, high = self.estimate.interval()
+        if is_probability(self.estimate):
+            low, high = max(low - self.outside, 0.0), min(high + self.outside, 1.0)
+        return self.excess(low if self.constraint.at_most is None else high)
+
+    @property
+    def holds(self) -> bool:
+        # What lies outside the bounds could add any amount to a tail.
+        unseen = self.outside > NEGLIGIBLE * event_probability(self.estimate)
+        return self.worst_excess <= 0 and (is_probability(self.estimate) or not unseen)

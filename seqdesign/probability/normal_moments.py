@@ -1,0 +1,38 @@
+"""Moments for a normal variable that lies ``eta`` stds of ``sigma`` below a threshold."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor, normal_cdf
+
+_SURELY_PAST, _SURELY_SHORT = -8.0, 20.0  # beyond these, the variance below is rounding error
+
+
+def indicator_std(eta: Tensor, sigma: Tensor) -> Tensor:
+    """Of whether it passes the threshold: the root of gamma, in Agrell and Dahl's eq. 32."""
+    tail = normal_cdf(-eta.abs()).clamp_min(TINY)
+    return (tail * (1 - tail)).sqrt()
+
+
+def normal_pdf(t: Tensor) -> Tensor:
+    return (-0.5 * t**2).exp() / math.sqrt(2 * math.pi)
+
+
+def excess_std(eta: Tensor, sigma: Tensor) -> Tensor:
+    """Of its excess over the threshold."""
+    eta = eta.clamp(_SURELY_PAST, _SURELY_SHORT)
+    tail, density = normal_cdf(-eta), normal_pdf(eta)
+    variance = (1 + eta**2) * tail - eta * density - (density - eta * tail) ** 2
+    return sigma * torch.sqrt(variance.clamp_min(TINY))
+
+
+def expected_excess(t: Tensor) -> Tensor:
+    """Of a unit normal with mean ``t``, over zero."""
+    return t * normal_cdf(t) + normal_pdf(t)
+
+
+def on_arrays(moment: Callable[[Tensor, Tensor], Tensor], eta: Array, sigma: Array) -> Array:
+    return as_array(moment(as_tensor(eta), as_tensor(sigma)))

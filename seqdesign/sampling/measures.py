@@ -1,0 +1,133 @@
+"""The mathematics of each quantity, as a function of weighted samples of its loss.
+
+The loss is the node with its sign chosen so that large is bad. Weights sum to about one and are
+never normalised. The tails follow Lee and Kramer, eq. 9, with its missing ``1 / (1 - level)``.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from seqdesign.errors import InputError
+from seqdesign.probability.normal_moments import excess_std, indicator_std
+from seqdesign.probability.tensors import Array
+
+_ROUNDING = 1e-9  # relative: a sum of weights that passes a probability by less has not passed it
+_DENSITY_STEP = 0.4  # of a tail's probability, over which its density is taken
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What a user asks about a node. ``measure_of`` gives its mathematics."""
+
+    node: str
+
+
+@dataclass(frozen=True)
+class Measure(ABC):
+    """``loss`` is ``... x n`` throughout.
+
+    Attributes:
+        sign: the loss is the node times this.
+        warnings: what a reader of any estimate of it must be told.
+    """
+
+    quantity: Quantity
+    sign: float
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+
+    # The std of a point's part in the value, when its loss is `eta` stds of `sigma` from the
+    # threshold. It takes tensors, since the look-ahead is differentiated.
+    point_std = staticmethod(indicator_std)
+
+    @abstractmethod
+    def threshold(self, loss: Array, weights: Array) -> Array:
+        """The loss at which the event, or the tail, starts."""
+
+    @abstractmethod
+    def value(self, loss: Array, weights: Array) -> Array: ...
+
+    @abstractmethod
+    def influence(self, loss: Array, weights: Array) -> Array:
+        """Each sample's part in the value, to first order: their scatter is the sampling error."""
+
+    @abstractmethod
+    def event_probability(self, value: float) -> float:
+        """Of the event, or of the tail, when the quantity has this value."""
+
+
+@functools.singledispatch
+def measure_of(quantity: object) -> Measure:
+    raise InputError(
+        f"Give a Model, then a quantity such as Failure('margin'), not a {type(quantity).__name__}."
+    )
+
+
+@dataclass(frozen=True)
+class Probability(Measure):
+    """That the loss reaches ``limit``."""
+
+    limit: float
+
+    def threshold(self, loss: Array, weights: Array) -> Array:
+        return np.full(loss.shape[:-1], self.limit)
+
+    def value(self, loss: Array, weights: Array) -> Array:
+        return np.minimum((loss >= self.limit) @ weights, 1.0)
+
+    def influence(self, loss: Array, weights: Array) -> Array:
+        return (loss >= self.limit) * weights
+
+    def event_probability(self, value: float) -> float:
+        return value
+
+
+def exceeded_with(probabilities: list[float], loss: Array, weights: Array) -> list[Array]:
+    """Weighted quantiles of ``... x n`` losses, counted from the top."""
+    order = np.argsort(-loss, axis=-1)
+    tail = np.cumsum(weights[order], axis=-1)[..., :-1]
+    ranks = [(tail <= p * (1 + _ROUNDING)).sum(-1, keepdims=True) for p in probabilities]
+    return [np.take_along_axis(loss, np.take_along_axis(order, r, -1), -1)[..., 0] for r in ranks]
+
+
+@dataclass(frozen=True)
+class TailRisk(Measure):
+    """Of the worst losses, which have this ``probability``."""
+
+    probability: float
+
+    def threshold(self, loss: Array, weights: Array) -> Array:
+        return exceeded_with([self.probability], loss, weights)[0]
+
+    def event_probability(self, value: float) -> float:
+        return self.probability
+
+
+class ValueAtRisk(TailRisk):
+    def value(self, loss: Array, weights: Array) -> Array:
+        return self.sign * self.threshold(loss, weights)
+
+    def _sparsity(self, loss: Array, weights: Array) -> Array:
+        """How fast the threshold moves with the tail's probability: one over the density."""
+        step = _DENSITY_STEP * min(self.probability, 1 - self.probability)
+        high, low = exceeded_with([self.probability - step, self.probability + step], loss, weights)
+        return (high - low) / (2 * step)
+
+    def influence(self, loss: Array, weights: Array) -> Array:
+        beyond = loss >= self.threshold(loss, weights)[..., None]
+        return beyond * weights * self._sparsity(loss, weights)[..., None]
+
+
+class ConditionalValueAtRisk(TailRisk):
+    point_std = staticmethod(excess_std)
+
+    def value(self, loss: Array, weights: Array) -> Array:
+        threshold = self.threshold(loss, weights)
+        excess = np.maximum(loss - threshold[..., None], 0) @ weights
+        return self.sign * (threshold + excess / self.probability)
+
+    def influence(self, loss: Array, weights: Array) -> Array:
+        excess = np.maximum(loss - self.threshold(loss, weights)[..., None], 0)
+        return excess * weights / self.probability

@@ -1,0 +1,257 @@
+"""Importance samples over every region that may matter, given what is known now.
+
+After Agrell and Dahl (2021), section 4.3 and appendix B: a mixture of normals at design points.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri
+
+from seqdesign.probability.mixtures import NormalMixture
+from seqdesign.probability.normal_moments import on_arrays
+from seqdesign.probability.streams import systematic_choice
+from seqdesign.probability.tensors import HUGE, Array
+from seqdesign.sampling import design_points
+from seqdesign.sampling.adaptation import fit_mixture
+from seqdesign.sampling.climbing import Climber, everywhere
+from seqdesign.sampling.margins import Margins, adverse_loss, margins
+from seqdesign.sampling.measures import Probability, TailRisk
+from seqdesign.sampling.proposals import Box, draw
+from seqdesign.sampling.target import Target
+from seqdesign.sampling.weighted import effective_size
+
+# Sizes. In few inputs the wide density reaches every region, so less will do.
+_FEW_INPUTS = 3
+_SAMPLES_IF_FEW, _SAMPLES = 2048, 4096
+_GIVEN_SAMPLES = 2048  # of the inputs alone, where joint samples give the value
+_PILOT_SAMPLES = 2048  # for a tail's threshold
+_STDS_A_PILOT = 3  # by which each pilot can carry that threshold further out
+_LEVEL_SAMPLES = 2000
+# The search for design points. They only place a proposal, so it is rough.
+_STARTS = 13
+_ITERATIONS_IF_FEW, _ITERATIONS = 4, 8
+_SEARCH = {"tolerance": 0.15, "step": 1e-3, "reach": 14}
+_ARRIVED = 0.7  # standard deviations from the limit state, within which a search has found it
+_CAUTION = 2.5  # design points are also sought where the unknowns turn out this many stds badly
+# Shares of the samples:
+_ADVERSE_SHARE = 0.35  # for those design points
+_DEFENSIVE_SHARE = 0.3  # for the inputs' own density and a wide one
+_PILOT_DEFENCE, _BLIND_DEFENCE = 0.7, 0.9  # the same before any design point, and with none found
+_LEARNED_SHARE = 0.6  # for a density fitted to an earlier population's event
+_CLIMBED_SHARE = 0.5  # for one from cross-entropy
+_JOINT_SHARE = 0.4  # for the inputs at which joint samples with the parameters failed
+# Radii for the wide density, if only adverse design points were found, and if none was.
+_ADVERSE_RADIUS, _BLIND_RADIUS = 6.0, 7.0
+# Fitting a density to the event:
+_FITTED, _FEWEST_FITTED = 600, 20  # samples
+_NARROWEST = 0.01  # its variance: this is safe, since it is blended with a wider one
+_POOR = 1 / 40  # effective samples of the event for each sample, below which that is done
+_WITNESSES = 6  # parameters from the event, at which every sample of the inputs is tried
+_UNDEFINED = 0.01  # of the event's probability: a NaN region that is smaller changes no answer
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """``n`` weighted points ``u``, with their median ``loss`` and their ``margins``.
+
+    Attributes:
+        trials, scale_error: as in ``Draws``.
+        joint: if ``e`` holds parameters, the population that has them in ``u`` instead.
+        failing_parameters: then also their density within the event, in the coordinates of that.
+    """
+
+    target: Target
+    proposal: NormalMixture | Box
+    design_points: Array
+    threshold: float
+    u: Array
+    weights: Array
+    loss: Array
+    margins: Margins
+    trials: float
+    scale_error: float
+    joint: "Population | None" = None
+    failing_parameters: NormalMixture | None = None
+
+    @cached_property
+    def point_stds(self) -> Array:
+        """Each point's part in the square root of H3: the weighted std of its part in the value."""
+        eta, sigma, _ = self.margins
+        return self.weights * on_arrays(self.target.measure.point_std, eta, sigma)
+
+    @cached_property
+    def event_weights(self) -> Array:
+        """Each point's part in the probability of the event, or of the tail."""
+        return self.weights * ndtr(-self.margins.eta)
+
+    @property
+    def defined_loss(self) -> Array:
+        """The loss, with a NaN taken to lie at the threshold."""
+        return np.nan_to_num(self.loss, nan=self.threshold)
+
+    @property
+    def poor(self) -> bool:
+        """Whether few of the samples speak for the event."""
+        return effective_size(self.event_weights) < _POOR * len(self.u)
+
+    def check_defined(self) -> None:
+        """Raise the node's own error if the region where the loss is NaN could matter."""
+        undefined = np.isnan(self.loss)
+        if self.weights @ undefined > _UNDEFINED * self.weights @ (self.loss >= self.threshold):
+            self.target.view.output(self.u[[np.argmax(self.weights * undefined)]], strict=True)
+
+    def event_mixture(self, rng: np.random.Generator) -> NormalMixture | None:
+        """A density fitted to the event, if enough of the samples lie in it."""
+        if not self.event_weights.any():
+            return None
+        chance = self.event_weights / self.event_weights.sum()
+        index, repeats = np.unique(rng.choice(len(self.u), _FITTED, p=chance), return_counts=True)
+        if len(index) <= _FEWEST_FITTED:
+            return None
+        sharp = bool(self.target.view.used_parameters)
+        return fit_mixture(self.u[index], np.log(repeats), rng, _NARROWEST, sharp)
+
+    def blended(
+        self, other: NormalMixture | None, share: float, count: int, rng: np.random.Generator
+    ) -> "Population":
+        """Fresh samples, a ``share`` of them from another density."""
+        proposal = self.proposal
+        if other is not None and isinstance(proposal, NormalMixture):
+            proposal = proposal.blend(other, share)
+        return _draw(self.target, proposal, self.design_points, count, rng)
+
+    def redrawn(self, count: int, rng: np.random.Generator) -> "Population":
+        """Fresh samples, from a proposal that has learned from these."""
+        learned = self.event_mixture(rng) if isinstance(self.proposal, NormalMixture) else None
+        return self.blended(learned, _LEARNED_SHARE, count, rng)
+
+    def climbed(self, rng: np.random.Generator) -> "Population":
+        """Fresh samples, some of them from cross-entropy, which needs no gradient to follow."""
+        loss = everywhere(partial(_median_loss, self.target))
+        climb = Climber(self.target, _LEVEL_SAMPLES).climb(loss, None, lambda _: rng)
+        found = climb.proposal if climb.reached else None
+        return self.blended(found, _CLIMBED_SHARE, len(self.u), rng)
+
+
+def _design_point_mixture(
+    target: Target, threshold: float, rng: np.random.Generator
+) -> tuple[NormalMixture, Array]:
+    """Return the proposal, and the design points of the median limit state."""
+    d = target.layout.u_size
+    starts = np.vstack([design_points.spread_starts(_STARTS, d, rng) for _ in range(2)])
+    caution = np.repeat([0.0, _CAUTION], _STARTS)
+
+    def margin(u: Array, start: Array) -> Array:
+        return threshold - adverse_loss(target, u, caution[start])
+
+    iterations = _ITERATIONS_IF_FEW if d <= _FEW_INPUTS else _ITERATIONS
+    found = design_points.search(margin, starts, iterations=iterations, cheap=True, **_SEARCH)
+
+    def reached(stds: float) -> Array:
+        points = found.points[(caution == stds) & (found.offsets < _ARRIVED)]
+        return points[design_points.distinct(points)]
+
+    median, adverse = reached(0.0), reached(_CAUTION)
+    origin_fails = found.at_start[[0, _STARTS]] <= 0
+    mixtures = [
+        NormalMixture.around(np.vstack([points, np.zeros((int(fails), d))]))
+        for points, fails in zip((median, adverse), origin_fails, strict=True)
+        if len(points) or fails
+    ]
+    if not mixtures:
+        return NormalMixture.nominal(d).defended(_BLIND_DEFENCE, _BLIND_RADIUS), median
+    radius = float(np.linalg.norm(median[0])) if len(median) else _ADVERSE_RADIUS
+    return mixtures[0].blend(mixtures[-1], _ADVERSE_SHARE).defended(
+        _DEFENSIVE_SHARE, radius
+    ), median
+
+
+def _median_loss(target: Target, u: Array) -> Array:
+    """NaN is never safe, so for now it counts as the worst; ``_draw`` decides if it matters."""
+    loss = target.loss(u)
+    return np.where(np.isnan(loss), np.nanmax(loss, initial=-HUGE), loss)
+
+
+def _draw(
+    target: Target,
+    proposal: NormalMixture | Box,
+    centres: Array,
+    count: int,
+    rng: np.random.Generator,
+    witnesses: Array | None = None,
+) -> Population:
+    measure, correction = target.measure, target.view.u_correction
+    u, log_weights, trials, scale_error = draw(proposal, count, rng, correction, sobol=True)
+    weights = np.exp(log_weights)
+    if isinstance(measure, Probability):
+        threshold = measure.limit
+    else:
+        threshold = float(measure.threshold(_median_loss(target, u), weights))
+    loss, found = margins(target, threshold, u, witnesses)
+    population = Population(
+        target, proposal, centres, threshold, u, weights, loss, found, trials, scale_error
+    )
+    if not target.view.surrogates or weights @ np.isnan(loss) >= 0.5:  # less may be a young GP's
+        population.check_defined()
+    if weights @ (found.eta < 0) > 0.5:  # here normalising lowers the error, and keeps it below 1
+        return replace(population, weights=np.exp(log_weights - logsumexp(log_weights)))
+    return population
+
+
+def _first_proposal(
+    target: Target, rng: np.random.Generator, box: bool
+) -> tuple[NormalMixture | Box, Array]:
+    """Return a proposal, and the design points that it is built on."""
+    measure, d = target.measure, target.layout.u_size
+    if box:
+        return Box(d), np.zeros((0, d))
+    if isinstance(measure, Probability):
+        return _design_point_mixture(target, measure.limit, rng)
+    assert isinstance(measure, TailRisk)
+    beta = -float(ndtri(measure.probability))
+    proposal = NormalMixture.nominal(d).defended(_PILOT_DEFENCE, beta)
+    for _ in range(1 + math.floor(max(beta, 0) / _STDS_A_PILOT)):
+        u, log_weights, *_ = draw(proposal, _PILOT_SAMPLES, rng, target.view.u_correction, True)
+        threshold = measure.threshold(_median_loss(target, u), np.exp(log_weights))
+        proposal, centres = _design_point_mixture(target, float(threshold), rng)
+    return proposal, centres
+
+
+def given_parameters(
+    target: Target, joint: Population, count: int, rng: np.random.Generator, box: bool = False
+) -> Population:
+    """Sample the inputs alone, guided by the ``joint`` samples of them and the parameters."""
+    layout = target.layout
+    proposal, centres = _first_proposal(target, rng, box)
+    event = joint.event_mixture(rng)
+    if event is not None and isinstance(proposal, NormalMixture):
+        proposal = proposal.blend(event.marginal(layout.input_columns), _JOINT_SHARE)
+    witnesses = None
+    if joint.event_weights.any():
+        chosen = systematic_choice(joint.event_weights, _WITNESSES, rng)
+        failing = joint.u[chosen, layout.joint_parameter_columns]
+        witnesses = np.zeros((_WITNESSES, layout.e_size))
+        witnesses[:, layout.parameter_columns] = target.state.posterior.from_sampling(failing)
+    return replace(
+        _draw(target, proposal, centres, count, rng, witnesses),
+        joint=joint,
+        failing_parameters=event and event.marginal(layout.joint_parameter_columns),
+    )
+
+
+def draw_population(
+    target: Target, count: int | None, rng: np.random.Generator, box: bool = False
+) -> Population:
+    if target.view.parameters:
+        joint = draw_population(target.joined(), count, rng)
+        return given_parameters(target, joint, count or _GIVEN_SAMPLES, rng, box)
+    size = count or (_SAMPLES_IF_FEW if target.layout.u_size <= _FEW_INPUTS else _SAMPLES)
+    population = _draw(target, *_first_proposal(target, rng, box), size, rng)
+    if population.poor and target.view.used_parameters:
+        population = population.climbed(rng)
+    if population.poor and population.event_weights.any() and not box:
+        return population.redrawn(size, rng)  # a narrow or curved region, which unit normals miss
+    return population

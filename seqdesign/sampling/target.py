@@ -1,0 +1,52 @@
+"""A state and a quantity: the loss to sample."""
+
+from dataclasses import dataclass, replace
+
+from seqdesign.errors import InputError
+from seqdesign.model.layout import Layout
+from seqdesign.model.state import State
+from seqdesign.model.view import View
+from seqdesign.probability.tensors import Array
+from seqdesign.sampling.measures import Measure, Quantity, measure_of
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """``view`` is the part of the state that the quantity depends on."""
+
+    view: View
+    measure: Measure
+
+    @classmethod
+    def of(cls, state: State, quantity: Quantity) -> "Target":
+        measure = measure_of(quantity)
+        if not state.graph.node(quantity.node).has_value:
+            raise InputError(f"{quantity.node!r} is a measurement. Ask about the node it measures.")
+        view = View(state, [quantity.node])
+        if not view.layout.inputs:
+            raise InputError(f"{quantity.node!r} depends on no random input: see model.random().")
+        return cls(view, measure)
+
+    @property
+    def state(self) -> State:
+        return self.view.state
+
+    @property
+    def layout(self) -> Layout:
+        return self.view.layout
+
+    @property
+    def quantity(self) -> Quantity:
+        return self.measure.quantity
+
+    def loss(self, u: Array, e: Array | None = None) -> Array:
+        """At the median of what is unknown, unless ``e`` is given. It may be NaN."""
+        return self.measure.sign * self.view.output(u, e)
+
+    def on(self, state: State) -> "Target":
+        """The same on a state that has other evidence."""
+        return replace(self, view=self.view.on(state))
+
+    def joined(self) -> "Target":
+        """The same with the parameters among the inputs, whose value is the posterior mean."""
+        return replace(self, view=self.view.joined())
