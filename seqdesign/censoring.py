@@ -10,6 +10,9 @@ class Censored:
     """A measured value known only to be ``above`` or ``below`` a limit.
 
     A specimen that has not broken at 400 MPa has a strength of ``Censored(above=400)``.
+
+    Args:
+        above, below: the limit; exactly one of them.
     """
 
     above: float | None = None
@@ -22,6 +25,7 @@ class Censored:
 
     @property
     def limit(self) -> float:
+        """The one of the two that was given."""
         return next(value for value in (self.above, self.below) if value is not None)
 
     def __str__(self) -> str:

@@ -1,9 +1,9 @@
 """The errors that seqdesign raises, and the checks of arguments that lead to them."""
 
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -31,9 +31,9 @@ class CampaignFileError(SeqdesignError):
 
 def warn(text: str) -> None:
     """Issue a ``UserWarning`` from the line that called into seqdesign."""
-    frame, level = sys._getframe(), 1
+    frame, level = inspect.currentframe(), 1
     inner = ("seqdesign.", "contextlib")
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inner):
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, stacklevel=level)
 

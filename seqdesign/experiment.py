@@ -14,18 +14,23 @@ def label_of(name: str, fidelity: int | None) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """Attributes:
-    name: the surrogate or the measurement.
-    inputs: where to run a surrogate; once told, where it was run.
-    fidelity: the index of the cheaper model to run, or None for the simulator itself.
-    state: ``"pending"``, ``"done"``, ``"failed"`` or ``"cancelled"``.
-    reason: ``"initial"``, ``"gain"``, ``"probe"`` (a try at refuting the answer), or
-        ``"given"`` for a result that nobody asked for.
-    predicted, predicted_std: what the GP expected when the request was made; None if it was
-        run somewhere else.
-    attempts: how many times it has failed.
-    message: why it last failed.
-    asked_at, told_at: ISO 8601 times, in UTC.
+    """A request for a simulation, a test or an inspection, and what came of it.
+
+    Attributes:
+        id: its number in the campaign.
+        name: the surrogate or the measurement.
+        inputs: where to run a surrogate; once told, where it was run.
+        fidelity: the index of the cheaper model to run, or None for the simulator itself.
+        cost: of one attempt.
+        state: ``"pending"``, ``"done"``, ``"failed"`` or ``"cancelled"``.
+        value: its result, once it is done.
+        reason: ``"initial"``, ``"gain"``, ``"probe"`` (a try at refuting the answer), or
+            ``"given"`` for a result that nobody asked for.
+        predicted, predicted_std: what the GP expected when the request was made; None if it was
+            run somewhere else.
+        attempts: how many times it has failed.
+        message: why it last failed.
+        asked_at, told_at: ISO 8601 times, in UTC.
     """
 
     id: int = 0
@@ -49,7 +54,7 @@ class Experiment:
         return label_of(self.name, self.fidelity)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON. A censored result is text, such as ``">400.0"``."""
+        """Return plain data for JSON. A censored result is text, such as ``">400.0"``."""
         value = str(self.value) if isinstance(self.value, Censored) else self.value
         return {**vars(self), "value": value}
 

@@ -73,7 +73,7 @@ def _store_to_change(args: Namespace) -> Store:
         store.copy_from(Store(args.campaign))
         store.path = args.campaign  # for messages
     if args.model is not None:
-        from seqdesign.cli.computing import learn_structure
+        from seqdesign.cli.model_file import learn_structure
 
         learn_structure(store, args.model)
     return store

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-import os
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -15,45 +15,21 @@ from seqdesign import wording
 from seqdesign.campaign.campaign import loop_of
 from seqdesign.campaign.stopping import recounted
 from seqdesign.campaign.store import Store
-from seqdesign.campaign.structure import check_fit, structure_of, with_results
+from seqdesign.campaign.structure import check_fit, with_results
 from seqdesign.cli import sheets, tables
 from seqdesign.cli.bookkeeping import assignments, check_output, print_flags
-from seqdesign.cli.model_file import load
+from seqdesign.cli.model_file import user_code
 from seqdesign.cli.notation import Notation
-from seqdesign.errors import CampaignFileError, InputError, check_choice
+from seqdesign.errors import CampaignFileError, InputError, suggest
+from seqdesign.estimators.method import Method
 from seqdesign.model.model import state_of, with_state
 from seqdesign.simulators.local_workers import LocalWorkers
 from seqdesign.storage.database import check_header
 
-METHODS: dict[str, tuple[str, dict[str, Any]]] = {
-    "monte-carlo": ("MonteCarlo", {}),
-    "sobol": ("MonteCarlo", {"sobol": True}),
-    "form": ("FORM", {}),
-    "sorm": ("FORM", {"second_order": True}),
-    "importance-sampling": ("ImportanceSampling", {}),
-    "subset-simulation": ("SubsetSimulation", {}),
-    "cross-entropy": ("CrossEntropy", {}),
-    "hybrid": ("Hybrid", {}),
-    "mfce": ("MFCE", {}),
-    "mfis": ("MFIS", {}),
-    "surrogate-only": ("SurrogateOnly", {}),
-}
+# A method is called by its class's name, in any case and with any hyphens; or by one of these.
+_VARIANTS = {"sobol": ("montecarlo", {"sobol": True}), "sorm": ("form", {"second_order": True})}
 _NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".png", ".svg", ".csv", ".xlsx", ".db")
 _CONNECTING = 10  # seconds to wait for a Dask scheduler
-
-
-@contextlib.contextmanager
-def _user_code(path: Path) -> Iterator[dict[str, Any]]:
-    """Load the model file. What it or its solvers print goes to standard error, clear of ours."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            yield load(path)
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)
 
 
 @contextlib.contextmanager
@@ -98,14 +74,6 @@ def _existing(args: Namespace, names: dict[str, Any]) -> "sd.Campaign":
     return campaign
 
 
-def learn_structure(store: Store, path: Path) -> None:
-    """Let a file take results of every node of a model. Whose estimate it holds stays."""
-    with _user_code(path) as names, store.transaction():
-        state = state_of(names["model"])
-        check_fit(store, state)
-        store.set(structure=structure_of(state))
-
-
 def _with_record(args: Namespace, model: "sd.Model") -> tuple["sd.Model", Path | None]:
     """The model with the campaign's results, and the file in which to keep new runs."""
     if args.campaign is None:
@@ -123,18 +91,29 @@ def _with_record(args: Namespace, model: "sd.Model") -> tuple["sd.Model", Path |
     return with_state(model, with_results(state, done)), args.campaign if store.writable else None
 
 
+def _methods() -> dict[str, type[Method]]:
+    """The public ones, by their names in lower case with hyphens."""
+    found = {name: getattr(sd, name) for name in sd.__all__}
+    return {
+        re.sub("(?<=[a-z])(?=[A-Z])", "-", name).lower(): kind
+        for name, kind in found.items()
+        if isinstance(kind, type) and issubclass(kind, Method)
+    }
+
+
 def _method(args: Namespace, names: dict[str, Any]) -> Any:
     if args.method is None:
         if args.samples is not None:
             raise InputError("--samples needs --method.")
         return names.get("method")
-    spelled = {key.replace("-", ""): key for key in METHODS}
-    chosen = spelled.get(args.method.lower().replace("-", "").replace("_", ""), args.method)
-    check_choice("--method", chosen, METHODS)
-    name, options = METHODS[chosen]
-    kind = getattr(sd, name)
+    typed = re.sub("[-_]", "", args.method.lower())
+    name, options = _VARIANTS.get(typed, (typed, {}))
+    kind: Any = next((getattr(sd, k) for k in sd.__all__ if k.lower() == name), None)
+    if not (isinstance(kind, type) and issubclass(kind, Method)):
+        known = [*_methods(), *_VARIANTS]
+        raise InputError(f"--method cannot be {args.method!r}. {suggest(args.method, known)}")
     if args.samples is not None and "samples" not in {field.name for field in fields(kind)}:
-        raise InputError(f"{chosen} draws no samples, so --samples does not apply.")
+        raise InputError(f"{args.method} draws no samples, so --samples does not apply.")
     return kind(**options, **({} if args.samples is None else {"samples": args.samples}))
 
 
@@ -143,7 +122,7 @@ def _print(args: Namespace, result: Any) -> None:
 
 
 def run(args: Namespace) -> None:
-    with _user_code(args.model) as names, _executor(args) as executor:
+    with user_code(args.model) as names, _executor(args) as executor:
         budget = None if args.budget is None else sd.Budget(experiments=args.budget)
         campaign = _campaign(args, names, args.seed)
         loop = loop_of(campaign)
@@ -159,7 +138,7 @@ def ask(args: Namespace) -> None:
         tables.check_writable(args.out)
         if args.out.exists():
             raise InputError(f"{args.out} exists, and may hold results. Choose another name.")
-    with _user_code(args.model) as names:
+    with user_code(args.model) as names:
         campaign = _campaign(args, names, args.seed)
         loop_of(campaign).take_charge()
         result = loop_of(campaign).result(note=True)
@@ -180,7 +159,7 @@ def ask(args: Namespace) -> None:
 
 
 def estimate(args: Namespace) -> None:
-    with _user_code(args.model) as names, _executor(args) as executor:
+    with user_code(args.model) as names, _executor(args) as executor:
         design = assignments(args.fix, Notation("."))
         names["model"], method = names["model"].fix(**design), _method(args, names)
         if args.campaign is not None and method is None:
@@ -210,7 +189,7 @@ def estimate(args: Namespace) -> None:
 
 
 def value(args: Namespace) -> None:
-    with _user_code(args.model) as names:
+    with user_code(args.model) as names:
         campaign = _existing(args, names)
         print_flags(loop_of(campaign).store)
         rows = campaign.value_of_information()
@@ -226,7 +205,7 @@ def value(args: Namespace) -> None:
 
 
 def minimize(args: Namespace) -> None:
-    with _user_code(args.model) as names, _executor(args) as executor:
+    with user_code(args.model) as names, _executor(args) as executor:
         model, path = _with_record(args, names["model"])
         result = sd.minimize(
             model,
@@ -254,7 +233,7 @@ def report(args: Namespace) -> None:
             f"The report is HTML, so use --out {args.out.with_suffix('.html')}. For a PDF, print "
             "that page from a browser."
         )
-    with _user_code(args.model) as names:
+    with user_code(args.model) as names:
         page = render(_existing(args, names), args.model.stem)
     args.out.write_text(page, encoding="utf-8")
     print(f"Wrote {args.out}.")

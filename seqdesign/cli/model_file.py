@@ -1,14 +1,20 @@
 """Loading a model file: Python that defines ``model`` and ``quantity``."""
 
+import contextlib
+import os
 import runpy
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import seqdesign as sd
+from seqdesign.campaign.store import Store
+from seqdesign.campaign.structure import check_fit, structure_of
 from seqdesign.errors import InputError
 from seqdesign.interrupts import Terminated
+from seqdesign.model.model import state_of
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -32,3 +38,25 @@ def load(path: Path) -> dict[str, Any]:
     if not isinstance(names["model"], sd.Model):
         raise InputError(f"In {path}, model must be an sd.Model, not {names['model']!r}.")
     return names
+
+
+@contextlib.contextmanager
+def user_code(path: Path) -> Iterator[dict[str, Any]]:
+    """Load the model file. What it or its solvers print goes to standard error, clear of ours."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield load(path)
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def learn_structure(store: Store, path: Path) -> None:
+    """Let a file take results of every node of a model. Whose estimate it holds stays."""
+    with user_code(path) as names, store.transaction():
+        state = state_of(names["model"])
+        check_fit(store, state)
+        store.set(structure=structure_of(state))

@@ -147,6 +147,8 @@ def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) 
     """Return one node as a BoTorch ``Model``, for stock acquisition functions.
 
     Args:
+        model: with results for each surrogate that the node depends on.
+        node: its name.
         inputs: the nodes that are the columns of ``X``. By default a surrogate's own inputs; for
             any other node, the random inputs and free design variables that it depends on.
             Whatever else the node depends on adds to the posterior's spread.

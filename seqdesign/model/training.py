@@ -64,15 +64,31 @@ def train(
     path: FilePath | None = None,
     retries: int = 1,
 ) -> Model:
-    """Run every surrogate at ``samples`` Sobol' points, and return the conditioned model.
+    """Run every surrogate at Sobol' points.
 
     The points follow the inputs' joint distribution, widened 1.4 times to reach its tails. A design
     variable that is not fixed is spread over its range.
 
     Args:
+        model: with a function to run for each surrogate.
+        samples: how many points.
+        seed: of their scrambling.
         fidelity: the index of a cheaper model to run in place of the simulator.
+        executor: runs the simulators side by side.
+        progress: show a live count of calls. By default only on a terminal.
         path: a file that keeps every simulator result, so that the same call resumes.
         retries: how often a run that fails is tried again before that is an error.
+
+    Returns:
+        A new model that knows the results.
+
+    Example:
+        >>> model = sd.Model()
+        >>> model.random("load", sd.Normal(mean=10, std=1))
+        >>> model.surrogate("sag", lambda load: load**2 / 50)
+        >>> median, std = sd.train(model, 8).predict("sag", at={"load": 11})
+        >>> round(float(median), 2)
+        2.42
     """
     state = state_of(model)
     if not (names := state.graph.names(Surrogate)):

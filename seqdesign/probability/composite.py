@@ -14,10 +14,17 @@ from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.tensors import as_tensor, normal_cdf
 
 _STANDARD = ScipyDistribution(stats.norm)
+_MOST_STEPS = 200  # of a quantile's search: bisection alone would get there in as many
+_SCORE_TOLERANCE, _LAST_BITS = 1e-12, 4e-16  # it ends within the first, or where float64 does
 
 
 class Truncated(Distribution):
-    """``distribution`` cut to the range from ``low`` to ``high``; either may be left out."""
+    """A distribution that is cut to a range.
+
+    Args:
+        distribution: one of ours, of SciPy's or of torch's.
+        low, high: the range; either may be left out.
+    """
 
     def __init__(
         self, distribution: Any, *, low: float = -math.inf, high: float = math.inf
@@ -48,7 +55,12 @@ class Truncated(Distribution):
 
 
 class Mixture(Distribution):
-    """A weighted mixture of distributions; the weights are equal unless given."""
+    """A weighted mixture of distributions.
+
+    Args:
+        components: ours, SciPy's or torch's.
+        weights: one for each, in any scale; equal unless given.
+    """
 
     def __init__(
         self, components: Sequence[Any], *, weights: Sequence[float] | None = None
@@ -77,11 +89,13 @@ class Mixture(Distribution):
             )
             low, high = ends.amin(0), ends.amax(0)
             x = (low + high) / 2
-            for _ in range(200):  # Newton's method, bisecting whenever it leaves the bracket
+            for _ in range(
+                _MOST_STEPS
+            ):  # Newton's method, bisecting whenever it leaves the bracket
                 score = self.to_normal(x)
                 low, high = low.where(score > u, x), high.where(score < u, x)
                 newton = x - (score - u) * self._stretch(x, score)
-                done = ((score - u).abs() < 1e-12) | (high - low <= 4e-16 * x.abs())
+                done = ((score - u).abs() < _SCORE_TOLERANCE) | (high - low <= _LAST_BITS * x.abs())
                 if done.all():
                     break
                 x = x.where(done, newton.where((newton > low) & (newton < high), (low + high) / 2))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from seqdesign.probability.tensors import Array, as_tensor, normal_cdf, through_numpy
 
-_GRID = np.linspace(-12.0, 12.0, 4801)
+_GRID = np.linspace(-12.0, 12.0, 4801)  # normal scores, far enough for a heavy tail's variance
 _GRID_WEIGHTS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 
 
@@ -24,31 +24,60 @@ class Distribution(ABC):
 
     @abstractmethod
     def from_normal(self, u: Any) -> Tensor:
-        """Return the value whose CDF equals that of ``u`` under the standard normal."""
+        """Return the value whose CDF equals that of a standard normal score.
+
+        Args:
+            u: the scores.
+        """
 
     @abstractmethod
     def to_normal(self, x: Any) -> Tensor:
-        """The inverse of :meth:`from_normal`."""
+        """Return the standard normal score of a value: the inverse of :meth:`from_normal`.
+
+        Args:
+            x: the values.
+        """
 
     @abstractmethod
     def log_prob(self, x: Any) -> Tensor:
-        """The logarithm of the density."""
+        """Return the logarithm of the density.
+
+        Args:
+            x: the values.
+        """
 
     def pdf(self, x: Any) -> Tensor:
+        """Return the density.
+
+        Args:
+            x: the values.
+        """
         return self.log_prob(x).exp()
 
     def cdf(self, x: Any) -> Tensor:
+        """Return the probability of being at most a value.
+
+        Args:
+            x: the values.
+        """
         return normal_cdf(self.to_normal(x))
 
     def quantile(self, level: Any) -> Tensor:
+        """Return the value that is not exceeded with a probability.
+
+        Args:
+            level: the probabilities.
+        """
         return self.from_normal(torch.special.ndtri(as_tensor(level)))
 
     @property
     def mean(self) -> float:
+        """The expected value."""
         return float(self.from_normal(_GRID) @ as_tensor(_GRID_WEIGHTS))
 
     @property
     def std(self) -> float:
+        """The standard deviation."""
         return math.sqrt((self.from_normal(_GRID) - self.mean) ** 2 @ as_tensor(_GRID_WEIGHTS))
 
 

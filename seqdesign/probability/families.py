@@ -22,7 +22,8 @@ _LENIENT = contextvars.ContextVar("lenient", default=False)
 @contextlib.contextmanager
 def impossible_as_nan() -> Iterator[None]:
     """Within this block an impossible parameter gives NaN values, and not an error."""
-    token, validating = _LENIENT.set(True), torch.distributions.Distribution._validate_args
+    token = _LENIENT.set(True)
+    validating = torch.distributions.Distribution._validate_args  # noqa: SLF001 (it has no getter)
     torch.distributions.Distribution.set_default_validate_args(False)
     try:
         yield
@@ -68,7 +69,11 @@ def _unit_exponential(u: Tensor) -> Tensor:
 
 
 class Normal(ScipyDistribution):
-    """The normal distribution. ``cov`` is the standard deviation over the size of the mean."""
+    """The normal distribution.
+
+    Args:
+        mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
+    """
 
     def __init__(self, *, mean: Any, std: Any = None, cov: Any = None) -> None:
         super().__init__(stats.norm, *_moments(self, mean, std, cov) or ())
@@ -86,7 +91,17 @@ class Normal(ScipyDistribution):
 
 
 class LogNormal(ScipyDistribution):
-    """The lognormal distribution; ``log_mean`` and ``log_std`` describe its logarithm."""
+    """The lognormal distribution.
+
+    Args:
+        mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
+        log_mean, log_std: those of its logarithm, instead.
+
+    Example:
+        >>> strength = sd.LogNormal(mean=355, cov=0.07)
+        >>> round(float(strength.quantile(0.05)))
+        316
+    """
 
     def __init__(
         self,
@@ -109,7 +124,12 @@ class LogNormal(ScipyDistribution):
 
 
 class Gumbel(ScipyDistribution):
-    """The Gumbel distribution of a maximum."""
+    """The Gumbel distribution of a maximum.
+
+    Args:
+        mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
+        loc, scale: its mode and its scale, instead.
+    """
 
     def __init__(
         self,
@@ -132,16 +152,25 @@ class Gumbel(ScipyDistribution):
         return loc - scale * _unit_exponential(-as_tensor(u)).log()
 
 
+_LOG_SHAPES = (-5.0, 16.0)  # of a Weibull: they span any cov from 1e-7 to 1e40
+_FIRST_TERM = 1e-12  # a series whose second term is relatively smaller is its first
+
+
 def _weibull_shape(cov: Array) -> Array:
     def excess(log_shape: Array, cov: Array) -> Array:
         power = np.exp(-log_shape)
         return special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - np.log1p(cov**2)
 
-    return np.exp(find_root(excess, (-5.0, 16.0), args=(cov,)).x)
+    return np.exp(find_root(excess, _LOG_SHAPES, args=(cov,)).x)
 
 
 class Weibull(ScipyDistribution):
-    """The two-parameter Weibull distribution."""
+    """The two-parameter Weibull distribution.
+
+    Args:
+        mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
+        shape, scale: its modulus and its 63rd percentile, instead.
+    """
 
     def __init__(
         self,
@@ -164,7 +193,12 @@ class Weibull(ScipyDistribution):
 
 
 class Gamma(ScipyDistribution):
-    """The Gamma distribution, with mean ``shape * scale``."""
+    """The Gamma distribution.
+
+    Args:
+        mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
+        shape, scale: instead; the mean is their product.
+    """
 
     def __init__(
         self,
@@ -192,7 +226,13 @@ class Gamma(ScipyDistribution):
 
 
 class Beta(ScipyDistribution):
-    """The Beta distribution between ``low`` and ``high``."""
+    """The Beta distribution.
+
+    Args:
+        mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
+        alpha, beta: its shapes, instead.
+        low, high: its range.
+    """
 
     def __init__(
         self,
@@ -224,7 +264,7 @@ class Beta(ScipyDistribution):
             a, b, tail = np.where(u <= 0, a, b), np.where(u <= 0, b, a), special.ndtr(-np.abs(u))
             # SciPy's root finder gives up near 0, where the series' first term is exact.
             series = np.exp((np.log(a * tail) + special.betaln(a, b)) / a)
-            exact = series * (b + 1) < 1e-12
+            exact = series * (b + 1) < _FIRST_TERM
             inset = width * np.where(exact, series, special.betaincinv(a, b, tail))
             return np.where(u <= 0, low + inset, low + width - inset)
 
@@ -232,7 +272,13 @@ class Beta(ScipyDistribution):
 
 
 class Exponential(ScipyDistribution):
-    """The exponential distribution. With ``std`` or ``cov`` it starts at ``mean - std``."""
+    """The exponential distribution.
+
+    Args:
+        mean: alone, for one that starts at zero.
+        std, cov: with ``mean``, for one that starts at ``mean - std``.
+        rate: one over the mean, instead.
+    """
 
     def __init__(
         self, *, mean: Any = None, std: Any = None, cov: Any = None, rate: Any = None
@@ -250,7 +296,12 @@ class Exponential(ScipyDistribution):
 
 
 class Uniform(ScipyDistribution):
-    """The uniform distribution."""
+    """The uniform distribution.
+
+    Args:
+        low, high: its range.
+        mean, std, cov: instead, its mean, with its standard deviation or their ratio.
+    """
 
     def __init__(
         self,

@@ -15,7 +15,12 @@ from seqdesign.interrupts import Terminated, interruptible
 
 @dataclass(frozen=True)
 class Fidelity:
-    """A cheaper version of a surrogate's simulator, called as ``run`` is."""
+    """A cheaper model of a surrogate's simulator.
+
+    Args:
+        run: called as the simulator is. Without it, use ask and tell.
+        cost: of one run, in the same units as every other cost.
+    """
 
     run: Callable[..., Any] | None = None
     cost: float = 0.01

@@ -106,7 +106,8 @@ class Dispatcher:
         pool: Any = getattr(self._workers, "executor", None)
         if not issubclass(type(pool), _POOLS):
             return False
-        self._workers = LocalWorkers(pool._max_workers, pool._initializer, pool._initargs)
+        settings = pool._max_workers, pool._initializer, pool._initargs  # noqa: SLF001 (no getters)
+        self._workers = LocalWorkers(*settings)
         return True
 
     def _outcome(self, workers: Workers, job: Job, future: Future[Outcome]) -> Outcome | None:

@@ -108,20 +108,20 @@ class Database:
     def _connect(self) -> None:
         mode = "mode=rwc" if self.writable else "mode=ro"
         with self._translating():
-            self._connection = sqlite3.connect(
+            self.connection = sqlite3.connect(
                 uri(self.location, mode) if self.location else ":memory:",
                 timeout=_PATIENCE,
                 isolation_level=None,
                 check_same_thread=False,
                 uri=True,
             )
-            self._finalize = weakref.finalize(self, self._connection.close)
+            self._finalize = weakref.finalize(self, self.connection.close)
             self._finalize.atexit = False  # a run that ends during the exit is still stored
-            self._connection.row_factory = sqlite3.Row
+            self.connection.row_factory = sqlite3.Row
             # EXTRA also syncs the journal's removal, which is the moment of commit.
-            self._connection.execute("PRAGMA synchronous = EXTRA")
-            self._connection.execute("PRAGMA fullfsync = ON")  # on macOS, fsync is not enough
-            self._connection.execute("PRAGMA trusted_schema = OFF")
+            self.connection.execute("PRAGMA synchronous = EXTRA")
+            self.connection.execute("PRAGMA fullfsync = ON")  # on macOS, fsync is not enough
+            self.connection.execute("PRAGMA trusted_schema = OFF")
 
     def close(self) -> None:
         with self._lock:
@@ -130,7 +130,7 @@ class Database:
     def copy_from(self, other: "Database") -> None:
         """Replace everything in this database by what ``other`` holds."""
         with self._translating():
-            other._connection.backup(self._connection)
+            other.connection.backup(self.connection)
 
     @property
     def format(self) -> int:
@@ -159,7 +159,7 @@ class Database:
 
     def _query(self, statement: str, values: Any = ()) -> list[sqlite3.Row]:
         with self._lock, self._translating():
-            return self._connection.execute(statement, values).fetchall()
+            return self.connection.execute(statement, values).fetchall()
 
     def _query_since(self, format: int, statement: str, values: Any = ()) -> list[sqlite3.Row]:
         """Read a table that came with this ``format``. In an older file it is empty."""
@@ -169,7 +169,7 @@ class Database:
     def _block(self, begin: str) -> Iterator[None]:
         with self._lock:
             with self._translating():
-                nested = self._connection.in_transaction
+                nested = self.connection.in_transaction
             if nested:
                 yield
                 return
@@ -178,7 +178,7 @@ class Database:
                 yield
                 self._query("COMMIT")
             except BaseException:
-                self._connection.rollback()
+                self.connection.rollback()
                 raise
 
     def reading(self) -> contextlib.AbstractContextManager[None]:

@@ -21,7 +21,12 @@ _CONSTANT = 1e-12  # a standardised input that varies less is left out
 
 @dataclass(frozen=True, kw_only=True)
 class Chaos:
-    """Polynomials up to total degree ``order`` in at most ``interactions`` inputs at a time."""
+    """A basis of polynomials, for a trend or for an expansion.
+
+    Args:
+        order: the highest total degree.
+        interactions: the most inputs in one term.
+    """
 
     order: int = 3
     interactions: int = 1
@@ -31,7 +36,11 @@ class Chaos:
         check_count("interactions", self.interactions, 1, self.order)
 
     def terms(self, inputs: int) -> int:
-        """The size of the basis for this many inputs."""
+        """Return the size of the basis.
+
+        Args:
+            inputs: how many there are.
+        """
         return sum(
             math.comb(inputs, s) * math.comb(self.order, s) for s in range(self.interactions + 1)
         )

@@ -1,0 +1,54 @@
+# Every public name. Each is imported from its module when it is first used.
+
+from . import plot as plot
+from .acquisition.lookahead import LookAhead as LookAhead
+from .acquisition.settings import Engine as Engine
+from .campaign.campaign import Campaign as Campaign
+from .campaign.result import CampaignResult as CampaignResult
+from .campaign.stopping import Budget as Budget
+from .campaign.stopping import Converged as Converged
+from .campaign.stopping import Decided as Decided
+from .censoring import Censored as Censored
+from .errors import CampaignFileError as CampaignFileError
+from .errors import EvaluationError as EvaluationError
+from .errors import InputError as InputError
+from .errors import SeqdesignError as SeqdesignError
+from .errors import SimulationError as SimulationError
+from .estimators.cross_entropy import CrossEntropy as CrossEntropy
+from .estimators.form import FORM as FORM
+from .estimators.hybrid import Hybrid as Hybrid
+from .estimators.importance import ImportanceSampling as ImportanceSampling
+from .estimators.mfce import MFCE as MFCE
+from .estimators.mfis import MFIS as MFIS
+from .estimators.monte_carlo import MonteCarlo as MonteCarlo
+from .estimators.run import estimate as estimate
+from .estimators.subset import SubsetSimulation as SubsetSimulation
+from .estimators.surrogate_only import SurrogateOnly as SurrogateOnly
+from .experiment import Experiment as Experiment
+from .model.interop import as_botorch as as_botorch
+from .model.model import Model as Model
+from .model.training import train as train
+from .optimization.constraint import Constraint as Constraint
+from .optimization.minimize import minimize as minimize
+from .optimization.optimum import Optimum as Optimum
+from .probability.composite import Mixture as Mixture
+from .probability.composite import Truncated as Truncated
+from .probability.families import Beta as Beta
+from .probability.families import Exponential as Exponential
+from .probability.families import Gamma as Gamma
+from .probability.families import Gumbel as Gumbel
+from .probability.families import LogNormal as LogNormal
+from .probability.families import Normal as Normal
+from .probability.families import Uniform as Uniform
+from .probability.families import Weibull as Weibull
+from .sampling.estimate import Estimate as Estimate
+from .sampling.quantities import CVaR as CVaR
+from .sampling.quantities import Failure as Failure
+from .sampling.quantities import VaR as VaR
+from .simulators.calls import Fidelity as Fidelity
+from .simulators.command import Command as Command
+from .surrogates.chaos import Chaos as Chaos
+from .surrogates.options import GP as GP
+from .version import __version__ as __version__
+
+__all__: list[str]
