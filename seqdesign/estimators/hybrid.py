@@ -1,21 +1,21 @@
 """Hybrid cross-entropy (Li, Li and Xiu, 2011, section 4): the simulator decides the close calls."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from seqdesign.errors import InputError, check_choice, check_count, check_number
 from seqdesign.estimators.correctors import Corrector, FixedCorrector, LearningCorrector
 from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.method import Task
-from seqdesign.probability.streams import sobol_normal
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.experiment import MAX_RESULTS
+from seqdesign.model.state import State
+from seqdesign.model.training import WIDE_SPREAD, trained
 from seqdesign.sampling.estimate import Estimate, with_errors
 from seqdesign.sampling.weighted import WeightedSamples
-from seqdesign.surrogates.chaos import Chaos, ChaosBasis
+from seqdesign.surrogates.chaos import Chaos, checked_size
+from seqdesign.surrogates.expansion import ExpansionLearner
 
 _BATCH = 20  # runs at a time for a fixed stand-in: the band grows in steps of this
 _GP_BATCH, _INPUTS_A_RUN = (
@@ -23,17 +23,17 @@ _GP_BATCH, _INPUTS_A_RUN = (
     3,
 )  # for a GP, and one more for so many inputs: it is refitted after each
 _UNRESOLVED = 0.05  # of the estimate: more than this on the wrong side needs a warning
+_RUNS_A_TERM = 3  # of an expansion: with fewer, least squares follows the points at the edge
 
 
-def _expansion(task: Task, chaos: Chaos) -> Callable[[Array], Array]:
-    """Fit ``chaos`` to the loss by regression, on points wide enough to reach the tails."""
-    rng, d = task.rng("chaos"), task.dimension
-    basis = ChaosBasis(chaos, as_tensor(2 * sobol_normal(2**14, d, rng)))
-    v = 2 * sobol_normal(3 * basis.size, d, rng)
-    coefficients = torch.linalg.lstsq(
-        basis(as_tensor(v)), as_tensor(task.loss()(v))[:, None]
-    ).solution
-    return lambda v: as_array(basis(as_tensor(v)) @ coefficients)[:, 0]
+def _expanded(task: Task, chaos: Chaos) -> State:
+    """With ``chaos`` for every surrogate, fitted to fresh runs wide enough to reach the tails."""
+    state = task.target.state
+    fresh = state.with_evidence(replace(state.evidence, runs={}))
+    view = task.view.on(fresh.with_learner(ExpansionLearner(chaos)))
+    terms = max(checked_size(chaos, len(node.inputs)) for node in view.surrogates)
+    count = min(_RUNS_A_TERM * terms, MAX_RESULTS)
+    return trained(view, task.ledger, count, task.rng("chaos"), None, WIDE_SPREAD)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +82,7 @@ class Hybrid(CrossEntropy):
             batch = self.batch or _GP_BATCH + task.dimension // _INPUTS_A_RUN
             return LearningCorrector(task, batch)
         if isinstance(choice, Chaos):
-            cheap = _expansion(task, choice)
+            cheap = task.surrogate_loss(_expanded(task, choice))
         elif choice == "cheaper":
             cheap = task.loss(task.cheaper_models - 1)
         else:

@@ -103,7 +103,7 @@ class State:
         """Without the latest result of each surrogate that it made refit, and that can spare it."""
         evidence = self.evidence
         for name in filter(evidence.runs_of, evidence.runs):
-            refits = self._learner_of(self.graph.node(name, Surrogate)).refits
+            refits = self.learner_of(self.graph.node(name, Surrogate)).refits
             if refits and len(evidence.best_runs(name)) >= _FEWEST_TO_SPARE_ONE:
                 evidence = evidence.without_last(name)
         return self.with_evidence(evidence)
@@ -145,7 +145,7 @@ class State:
             if runs_of(node.name) and node.simulator.fidelity not in runs_of(node.name)
         ]
 
-    def _learner_of(self, node: Surrogate) -> Learner:
+    def learner_of(self, node: Surrogate) -> Learner:
         return self.learner or node.learner
 
     def _typical_inputs(self, node: Surrogate, count: int) -> Tensor:
@@ -163,7 +163,7 @@ class State:
 
     def _fit(self, node: Surrogate) -> Predictor:
         self.check_has_runs(node.name)
-        learner = self._learner_of(node)
+        learner = self.learner_of(node)
         parents = (self.graph.nodes[name] for name in node.inputs)
         laws = (parent.marginal if isinstance(parent, Random) else None for parent in parents)
         data = TrainingSet(

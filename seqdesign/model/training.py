@@ -43,7 +43,8 @@ def trained(
     check_count("samples", samples, 1, MAX_RESULTS)
     for node in view.surrogates:  # before anything is spent
         have = view.state.evidence.count(node.name)
-        if samples + have < (needed := node.fewest_runs):
+        needed = view.state.learner_of(node).fewest_runs(len(node.inputs))
+        if samples + have < needed:
             raise InputError(
                 f"The GP of {node.name!r} needs at least {needed} samples, not {samples}. A trend "
                 "needs two more than it has terms."

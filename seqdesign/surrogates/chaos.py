@@ -46,6 +46,15 @@ class Chaos:
         )
 
 
+def checked_size(chaos: Chaos, inputs: int) -> int:
+    if (size := chaos.terms(inputs)) > MAX_TERMS:
+        raise InputError(
+            f"{chaos} has {size:,} terms in {inputs} inputs, and the limit is {MAX_TERMS:,}. Lower "
+            "order or interactions."
+        )
+    return size
+
+
 class ChaosBasis:
     """A basis that is orthonormal under the inputs' joint distribution, dependent or not.
 
@@ -55,12 +64,7 @@ class ChaosBasis:
 
     def __init__(self, chaos: Chaos, samples: Tensor) -> None:
         varying = samples.std(0).gt(_CONSTANT).nonzero().flatten().tolist()
-        self.size = chaos.terms(len(varying))
-        if self.size > MAX_TERMS:
-            raise InputError(
-                f"{chaos} has {self.size:,} terms in {len(varying)} inputs, and the limit is "
-                f"{MAX_TERMS:,}. Lower order or interactions."
-            )
+        self.size = checked_size(chaos, len(varying))
         self._chaos = chaos
         self._terms = [
             tuple(zip(inputs, powers, strict=True))

@@ -52,6 +52,7 @@ class GaussianProcess(Predictor):
         return self._posterior.project(self._points(x, fidelity))
 
     def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        """In bounded memory, and calibrated."""
         points = self._points(x, fidelity)
         mean, variance = self._posterior.marginals(points)
         return mean, variance.sqrt() * self._factor(points)

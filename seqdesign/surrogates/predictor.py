@@ -17,6 +17,7 @@ from seqdesign.probability.tensors import Array, as_tensor
 T = TypeVar("T")
 
 _REMEMBERED = 16  # fits: those of a few fidelities, with and without their latest results
+_CHUNK = 2**12  # points at a time, each with a number for every result or every term
 _DRAW_JITTER = 1e-12  # of the prior variance, so that equal points can be drawn together
 _ANCHORS = 384  # inputs at which joint paths are exact: their cost grows with the cube of this
 _FAINT = 1e-5  # of the largest mode of a path: a fainter one is rounding error
@@ -82,7 +83,7 @@ class TrainingSet:
 class Projection(NamedTuple):
     """``... x n`` points in a predictor's own coordinates, with the latent mean there.
 
-    A GP adds the ``... x n x k`` parts from which any covariance follows by one product.
+    It may add ``... x n x k`` parts, from which any covariance follows by one product.
     """
 
     x: Tensor
@@ -101,6 +102,8 @@ class OutputMap(Protocol):
     def scale(self) -> float: ...
 
     def from_latent(self, z: Tensor) -> Tensor: ...
+
+    def to_latent(self, y: Tensor) -> Tensor: ...
 
 
 class Predictor(ABC):
@@ -121,10 +124,6 @@ class Predictor(ABC):
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection: ...
 
     @abstractmethod
-    def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        """The latent mean and standard deviation, in bounded memory."""
-
-    @abstractmethod
     def variance(self, points: Projection) -> Tensor: ...
 
     @abstractmethod
@@ -133,6 +132,13 @@ class Predictor(ABC):
 
     @abstractmethod
     def output_map(self, fidelity: int | None = None) -> OutputMap: ...
+
+    def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        """The latent mean and standard deviation, in bounded memory."""
+        parts = (self.project(part, fidelity) for part in x.reshape(-1, x.shape[-1]).split(_CHUNK))
+        pairs = [torch.stack([p.mean, self.variance(p).sqrt()]) for p in parts]
+        mean, std = torch.cat(pairs, 1).reshape(2, *x.shape[:-1])
+        return mean, std
 
     def prior_variance(self, points: Projection) -> Tensor:
         """The size against which a variance is rounding error. Latent values are about one."""

@@ -5,7 +5,7 @@ import torch
 import seqdesign as sd
 from seqdesign.surrogates.chaos import ChaosBasis
 from seqdesign.surrogates.posterior import Posterior, Prior
-from tests.helpers import assert_near, flat, matern
+from tests.helpers import assert_near, flat, matern, warned
 
 
 def dependent(count, seed):
@@ -48,6 +48,13 @@ def test_too_few_points_gives_the_number_needed():
     few = model.condition("g", [1, 2], at={"a": [0, 1], "b": [1, 0]})
     with pytest.raises(ValueError, match="at least 9 results"):
         few.predict("g", at={"a": 0, "b": 0})
+
+
+def test_an_expansion_says_when_the_event_is_beyond_its_runs():
+    model = sd.train(flat(lambda a, b: 150 - np.exp(0.6 * a + 0.8 * b)), 64)
+    method = sd.SurrogateOnly(chaos=sd.Chaos(order=3, interactions=2))
+    assert warned(sd.estimate(model, sd.Failure("g"), method), "known only near its runs")
+    assert not sd.estimate(model, sd.Failure("g", below=147), method).warnings
 
 
 def test_an_expansion_by_itself_is_exact_for_a_polynomial():

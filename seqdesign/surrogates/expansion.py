@@ -1,0 +1,74 @@
+"""A polynomial chaos expansion by itself, fitted by least squares (Lee and Kramer, section 2.5).
+
+Its error is taken to be normal, with the size of its leave-one-out errors. Away from the runs, the
+error of the coefficients adds to that.
+"""
+
+import torch
+from torch import Tensor
+
+from seqdesign.probability.tensors import as_tensor
+from seqdesign.surrogates.chaos import MOMENT_SAMPLES, Chaos, ChaosBasis
+from seqdesign.surrogates.predictor import (
+    TINY_VARIANCE,
+    Learner,
+    Predictor,
+    Projection,
+    TrainingSet,
+)
+from seqdesign.surrogates.scaling import InputScaling
+from seqdesign.surrogates.warping import Warp, standardiser
+
+_SPARE_RUNS = 1  # beyond the terms, so that one can be left out
+# Nothing says how the error is correlated. What scatters from point to point makes a tail worse,
+# and what is common to all points makes it uncertain, so each gets half of the variance.
+_COMMON = 0.5
+
+
+class Expansion(Predictor):
+    def __init__(self, chaos: Chaos, data: TrainingSet) -> None:
+        self._scaling = InputScaling(data.typical)
+        self._basis = ChaosBasis(chaos, self._scaling(data.typical))
+        self.typical_input = self._scaling.centre
+        x = self._scaling(as_tensor(data.best.x, data.typical.device))
+        y = as_tensor(data.best.y, x.device)
+        self._basis.check_determined(x, _SPARE_RUNS)
+        self._warp = standardiser(y)
+        z = self._warp.to_latent(y)
+        q, self._factor = torch.linalg.qr(self._basis(x))
+        self._coefficients = q.T @ z
+        leverages = q.square().sum(1)
+        left_out = (z - q @ self._coefficients) / (1 - leverages)
+        self._variance = float(left_out.square().mean()) + TINY_VARIANCE
+
+    def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
+        points = self._scaling(x)
+        # The terms in which the coefficients are independent, each with the variance of a result.
+        terms = torch.linalg.solve_triangular(
+            self._factor, self._basis(points), upper=True, left=False
+        )
+        return Projection(points, terms @ self._coefficients, terms)
+
+    def variance(self, points: Projection) -> Tensor:
+        assert points.explained is not None
+        return self._variance * (1 + points.explained.square().sum(-1))
+
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        assert a.explained is not None and b.explained is not None
+        same = torch.cdist(a.x, b.x, p=torch.inf) == 0
+        residual = _COMMON + (1 - _COMMON) * same.to(a.x)
+        return self._variance * (residual + a.explained @ b.explained.mT)
+
+    def output_map(self, fidelity: int | None = None) -> Warp:
+        return self._warp
+
+
+class ExpansionLearner(Learner):
+    typical_count = MOMENT_SAMPLES
+    refits = False
+
+    def __init__(self, chaos: Chaos) -> None:
+        self._chaos = chaos
+
+    def fit(self, data: TrainingSet) -> Expansion:
+        return Expansion(self._chaos, data)
