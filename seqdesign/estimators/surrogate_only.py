@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.method import FEWEST_SAMPLES, Method, Task
-from seqdesign.sampling.estimate import Estimate, event_probability
+from seqdesign.sampling.estimate import (
+    Estimate,
+    event_probability,
+)
 from seqdesign.sampling.measures import Probability
 from seqdesign.sampling.population import draw_population
 from seqdesign.sampling.refinement import MAX_SAMPLES, refined

@@ -1,15 +1,17 @@
 """Any node of a model as a BoTorch model."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from botorch.models.model import Model as BoTorchModel
 from botorch.posteriors import Posterior
-from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling import MCSampler, SobolQMCNormalSampler
 from botorch.sampling.get_sampler import GetSampler
+from scipy.linalg import polar
 from torch import Tensor
 
 from seqdesign.errors import InputError
@@ -19,8 +21,10 @@ from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import as_tensor
+from seqdesign.surrogates.predictor import Observed
 
-_MOMENT_DRAWS = 64  # and as many mirrored
+_MOMENT_DRAWS = 64  # at least, and as many mirrored
+_RANGE_SAMPLES = 1024  # whose range is about three standard deviations to each side
 
 
 class NodePosterior(Posterior):
@@ -30,8 +34,16 @@ class NodePosterior(Posterior):
     its own, to draw from its GP jointly. Everything else is common to the ``q`` points.
     """
 
-    def __init__(self, view: View, inputs: Sequence[str], X: Tensor, noise_std: float) -> None:
-        self._view, self._X, self._noise_std = view, X, noise_std
+    def __init__(
+        self,
+        view: View,
+        inputs: Sequence[str],
+        X: Tensor,
+        noise_std: float,
+        observed: Observed | None,
+    ) -> None:
+        self._view, self._X = view, X
+        self._noise_std, self._observed = noise_std, observed
         self._given = dict(zip(inputs, as_tensor(X, view.graph.device).unbind(-1), strict=True))
         self._columns = [*view.layout.aleatory, *view.layout.epistemic, "noise"]
 
@@ -61,7 +73,7 @@ class NodePosterior(Posterior):
         def draw(node: Surrogate, x: Tensor) -> Tensor:
             x = torch.atleast_2d(x)
             own = normals[..., : x.shape[-2], self._columns.index(node.name)]
-            return view.state.predictor(node.name).draw(x, own)
+            return view.state.predictor(node.name).draw(x, own, self._observed)
 
         u, e, _ = normals[..., :1, :].split([view.layout.u_size, view.layout.e_size, 1], -1)
         if view.e_correction():
@@ -77,12 +89,20 @@ class NodePosterior(Posterior):
 
     @cached_property
     def _draws(self) -> Tensor:
-        """Fixed draws whose base samples have exactly zero mean and unit variance."""
+        """Fixed draws whose base samples have exactly zero mean and unit covariance."""
         *batch, q, k = self.base_sample_shape
-        half = sobol_normal(_MOMENT_DRAWS, q * k, stream(0, "moments"))
-        normals = as_tensor(np.vstack([half, -half]) / np.sqrt((half**2).mean(0)))
+        count = max(_MOMENT_DRAWS, q * k)
+        half, _ = polar(sobol_normal(count, q * k, stream(0, "moments")))
+        normals = as_tensor(np.sqrt(count) * np.vstack([half, -half]))
         normals = normals.reshape(-1, *[1] * len(batch), q, k)
         return self.rsample_from_base_samples(normals.shape[:1], normals)
+
+    @property
+    def distribution(self) -> NoReturn:
+        raise InputError(
+            "A node's posterior is known by its samples, and this acquisition function needs a "
+            "normal distribution. Use a Monte Carlo one, such as qKnowledgeGradient."
+        )
 
     @property
     def mean(self) -> Tensor:
@@ -110,7 +130,10 @@ class NodeModel(BoTorchModel):
         super().__init__()
         self.inputs, self._view = list(inputs), View(state, [node], given=inputs)
         self._node = state.graph.node(node)
-        spread = View(state, inputs, free=state.graph.names(DesignVariable)).sample(1024, stream(0))
+        self.observed: Observed | None = None
+        spread = View(state, inputs, free=state.graph.names(DesignVariable)).sample(
+            _RANGE_SAMPLES, stream(0)
+        )
         self.bounds = torch.stack([torch.stack(spread[name].aminmax()) for name in inputs], 1)
         for column, name in zip(self.bounds.T, inputs, strict=True):
             if isinstance(variable := state.graph.nodes[name], DesignVariable):
@@ -124,7 +147,7 @@ class NodeModel(BoTorchModel):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.Size()
+        return torch.Size() if self.observed is None else self.observed.y.shape[:-1]
 
     def posterior(
         self,
@@ -139,12 +162,62 @@ class NodeModel(BoTorchModel):
             )
         if posterior_transform is not None or isinstance(observation_noise, Tensor):
             raise InputError("Transform the node with model.function(), or with an MC objective.")
-        noise_std = getattr(self._node, "noise_std", 0.0) if observation_noise else 0.0
-        return NodePosterior(self._view, self.inputs, X, noise_std)
+        X = X.expand(*torch.broadcast_shapes(self.batch_shape, X.shape[:-2]), -1, -1)
+        noise_std = self._noise_std if observation_noise else 0.0
+        return NodePosterior(self._view, self.inputs, X, noise_std, self.observed)
+
+    @property
+    def _noise_std(self) -> float:
+        if not isinstance(self._node, Surrogate):
+            return 0.0
+        return max(self._node.noise_std, self._view.state.predictor(self._node.name).noise_std)
+
+    # Looking ahead
+
+    def _surrogate(self) -> Surrogate:
+        if not isinstance(self._node, Surrogate) or {*self.inputs} != {*self._node.inputs}:
+            raise InputError(
+                f"This acquisition function imagines results of {self._node.name!r}, and only a "
+                "surrogate, over its own inputs, can take results. Use such a node, a myopic "
+                "function such as qLogExpectedImprovement, or seqdesign's LookAhead."
+            )
+        return self._node
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
+    ) -> "NodeModel":
+        """Return the model that also knows ``... x n x 1`` results at ``... x n x d`` inputs."""
+        node, device = self._surrogate(), self._view.graph.device
+        if noise is not None:
+            raise InputError("A surrogate has its own noise_std. Leave out the results' noise.")
+        x = as_tensor(X, device)[..., [self.inputs.index(name) for name in node.inputs]]
+        x, y = node.clamp(x), as_tensor(Y, device)[..., 0]
+        if self.observed is not None:
+            x = _joined(self.observed.x, x, 2)
+            y = _joined(self.observed.y, y, 1)
+        conditioned = copy.copy(self)
+        conditioned.observed = Observed(x, y, self._noise_std)
+        return conditioned
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any
+    ) -> "NodeModel":
+        """Return a batch of models, each of which knows one draw of the results at ``X``."""
+        self._surrogate()
+        Y = sampler(self.posterior(X, observation_noise=True))
+        return self.condition_on_observations(X, Y, observation_noise)
+
+
+def _joined(first: Tensor, second: Tensor, own: int) -> Tensor:
+    """Along the first of their last ``own`` axes. Those before broadcast."""
+    batch = torch.broadcast_shapes(first.shape[:-own], second.shape[:-own])
+    return torch.cat([part.expand(*batch, *[-1] * own) for part in (first, second)], -own)
 
 
 def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) -> NodeModel:
     """Return one node as a BoTorch ``Model``, for stock acquisition functions.
+
+    Those that look ahead, such as the knowledge gradient, work on a surrogate over its own inputs.
 
     Args:
         model: with results for each surrogate that the node depends on.
@@ -152,6 +225,15 @@ def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) 
         inputs: the nodes that are the columns of ``X``. By default a surrogate's own inputs; for
             any other node, the random inputs and free design variables that it depends on.
             Whatever else the node depends on adds to the posterior's spread.
+
+    Example:
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> model = sd.Model()
+        >>> model.design_variable("depth", 1, 3)
+        >>> model.surrogate("profit", lambda depth: depth * (4 - depth))
+        >>> profit = sd.as_botorch(sd.train(model, 6), "profit")
+        >>> qLogExpectedImprovement(profit, best_f=3.9)(profit.bounds[:, None]).shape
+        torch.Size([2])
     """
     state = state_of(model)
     target, ancestors = state.graph.node(node), View(state, [node]).nodes[:-1]

@@ -85,9 +85,10 @@ def _outer_draws(
 ) -> tuple[Array, Array]:
     """Draws of ``e`` and their weights, which sum to one."""
     view, size = population.target.view, population.target.layout.e_size
-    far = view.parameters or (
-        effort.thorough and isinstance(population.target.measure, Probability)
+    one_error = (
+        isinstance(population.target.measure, Probability) and not population.target.needs_paths
     )
+    far = view.parameters or (effort.thorough and one_error)
     if not (size and far):
         count = effort.draws if size else 1
         return sobol_normal(count, size, rng), np.full(count, 1 / count)
@@ -112,7 +113,7 @@ def _loop(population: Population, effort: Effort, rng: np.random.Generator) -> t
     e, weights = _outer_draws(population, effort, rng)
     check = bool(view.parameters or (effort.thorough and view.surrogates))
     pruning = inner_loop.prune(population, effort.tau, effort.kept, check)
-    if isinstance(population.target.measure, TailRisk):
+    if population.target.needs_paths:
         draws = inner_loop.along_paths(population, pruning, e, rng)
     else:
         draws = inner_loop.towards_failure(population, pruning, e)
@@ -124,8 +125,10 @@ def _h3_std(population: Population) -> float:
     """The spread of a probability that H3 implies.
 
     Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
-    heavy region that is three or four standard deviations from failing.
+    heavy region that is three or four standard deviations from failing. It holds for smooth errors.
     """
+    if population.target.needs_paths:
+        return 0.0
     return float(population.point_stds.sum()) / _H3_INTEGRAL
 
 

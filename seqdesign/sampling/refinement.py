@@ -8,7 +8,6 @@ import numpy as np
 from seqdesign.probability.tensors import TINY
 from seqdesign.sampling.double_loop import Effort, over_surrogates, with_parameters
 from seqdesign.sampling.estimate import Estimate, with_warnings
-from seqdesign.sampling.measures import TailRisk
 from seqdesign.sampling.population import Population, draw_population, given_parameters
 from seqdesign.sampling.target import Target
 
@@ -18,7 +17,7 @@ _FIRST_SAMPLES, _MAX_ADAPTIVE = 2**14, 2**18  # errors of about 2%, and 0.5%
 _KEPT_ONE_IN = 4  # samples may be evaluated again at each draw
 _DWARFED = 3  # a sampling error this many times under the surrogates' adds 5% to it
 _HEADROOM, _LARGEST_SHORTFALL = 1.15, 10.0  # on the samples that an error asks for, which is noisy
-_DRAWS, _PATHS = 256, 128  # of the surrogates' errors: for a probability, and for a tail
+_DRAWS, _PATHS = 256, 128  # of the surrogates' errors: fully correlated, and as paths
 _MAX_ALONG_PATHS = 2**16  # samples: each path has to sort them
 _SPREAD_SAMPLES = 2**13  # for the parameters' spread, which needs no more than its shape
 _SPREAD_EFFORT = Effort(_DRAWS, _SPREAD_SAMPLES // _KEPT_ONE_IN)
@@ -29,7 +28,7 @@ def _until_minor(
     population: Population, rng: np.random.Generator, tolerance: float, samples: int | None
 ) -> tuple[Estimate, Population]:
     count = samples or _FIRST_SAMPLES
-    paths = isinstance(population.target.measure, TailRisk) and population.target.view.surrogates
+    paths = population.target.needs_paths
     draws, most = (_PATHS, _MAX_ALONG_PATHS) if paths else (_DRAWS, _MAX_ADAPTIVE)
     while True:
         fresh = population.redrawn(count, rng)

@@ -7,7 +7,7 @@ from seqdesign.model.layout import Layout
 from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.tensors import Array
-from seqdesign.sampling.measures import Measure, Quantity, measure_of
+from seqdesign.sampling.measures import Measure, Quantity, TailRisk, measure_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,13 @@ class Target:
     @property
     def quantity(self) -> Quantity:
         return self.measure.quantity
+
+    @property
+    def needs_paths(self) -> bool:
+        """Whether the surrogates' errors must be drawn as joint paths."""
+        predictors = [self.state.predictor(node.name) for node in self.view.surrogates]
+        tail = isinstance(self.measure, TailRisk)
+        return any(tail or not predictor.smooth_error for predictor in predictors)
 
     def loss(self, u: Array, e: Array | None = None) -> Array:
         """At the median of what is unknown, unless ``e`` is given. It may be NaN."""

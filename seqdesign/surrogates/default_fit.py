@@ -18,7 +18,7 @@ from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
 from seqdesign.surrogates.predictor import Memo
 
 _JITTER = 1e-10  # relative: more than at prediction, so that the search never meets a cliff
-NOT_POSITIVE_DEFINITE = 1e10  # the loss of a step at which the matrix cannot be factorised
+_NOT_POSITIVE_DEFINITE = 1e10  # the loss of a step at which the matrix cannot be factorised
 
 # The search. It stops early, since hyperparameters that the data cannot tell apart predict alike.
 _EVALUATIONS = 80
@@ -180,7 +180,7 @@ class Objective:
 
         factor, failed = lapack.dpotrf(matrix, lower=True)
         if failed:
-            return NOT_POSITIVE_DEFINITE, gradient, np.zeros((d, d))
+            return _NOT_POSITIVE_DEFINITE, gradient, np.zeros((d, d))
         root, _ = lapack.dtrtri(factor, lower=True)
         loss = np.log(factor.diagonal()).sum()
         z = self.y

@@ -26,6 +26,8 @@ _COMMON = 0.5
 
 
 class Expansion(Predictor):
+    smooth_error = False
+
     def __init__(self, chaos: Chaos, data: TrainingSet) -> None:
         self._scaling = InputScaling(data.typical)
         self._basis = ChaosBasis(chaos, self._scaling(data.typical))

@@ -1,23 +1,44 @@
-"""Fitting any GPyTorch kernel and mean by autograd."""
+"""Fitting any GPyTorch kernel and mean, by GPyTorch's likelihoods and BoTorch's optimiser.
+
+Only a trend with unknown coefficients needs a likelihood of our own, which neither has.
+"""
 
 import copy
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
 
-import numpy as np
 import torch
-from gpytorch import kernels
+from gpytorch import kernels, mlls, settings
 from gpytorch.constraints import Positive
-from gpytorch.means import Mean
-from scipy.optimize import minimize
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.means import Mean, ZeroMean
+from gpytorch.models import ExactGP
+from gpytorch.priors import LogNormalPrior
+from linear_operator import to_linear_operator
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from seqdesign.errors import InputError
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.default_fit import usual_length
 from seqdesign.surrogates.posterior import Posterior, Prior
 
-_MAX_ADDITIVE = 8  # inputs
+Basis = Callable[[Tensor], Tensor]
+
+_MAX_ADDITIVE = 8  # inputs: each adds a kernel to evaluate
+_JITTER = 1e-10  # the least noise variance of standardised results, so that the matrix factorises
+# Priors on the logarithms of a kernel's scales, if it brings none: wide, about the usual size.
+_LENGTH_STD, _VARIANCE_STD = math.sqrt(2), 3.0
+# The search, in raw parameters, which are logarithms or nearly:
+_SHIFTS = (0.0, -2.5, -1.7, -0.8, 1.0, 2.5)  # of the length scales, at which it may start
+_STARTS = 2  # the best of those, from which it does
+_LENGTH_RANGE, _OTHER_RANGE = (-5, 6), (-12, 12)  # about the first value
+_OPTIONS = {
+    "maxfun": 60,
+    "ftol": 1e-5,
+}  # hyperparameters that the data cannot tell apart predict alike
 
 
 def _kernel(
@@ -48,66 +69,119 @@ def _kernel(
     return kernels.ScaleKernel(kernel, outputscale_constraint=logarithmic())
 
 
-def _loss(posterior: Posterior, fit: str) -> Tensor:
-    if fit == "loo":
-        errors, variances = posterior.leave_one_out()
-        return 0.5 * (errors**2 / variances + variances.log()).sum()
-    loss = 0.5 * posterior.innovations.square().sum() + posterior.factor.diagonal().log().sum()
-    if posterior.prior.basis is not None:  # the restricted likelihood
-        loss = loss + posterior.trend_factor.diagonal().abs().log().sum()
-    return loss
+def _add_priors(kernel: kernels.ScaleKernel, dimension: int) -> None:
+    def about(mode: float, log_std: float) -> LogNormalPrior:
+        return LogNormalPrior(math.log(mode) + log_std**2, log_std)
+
+    for part in (part for part in kernel.sub_kernels() if part.has_lengthscale):
+        part.register_prior("usual", about(usual_length(dimension), _LENGTH_STD), "lengthscale")
+    kernel.register_prior("usual", about(1.0, _VARIANCE_STD), "outputscale")
 
 
-def _penalty(kernel: kernels.Kernel, dimension: int) -> Tensor | float:
-    """The kernel's own priors if it has any, else wide lognormal ones on its scales."""
-    own = [-prior.log_prob(get(part)).sum() for _, part, prior, get, _ in kernel.named_priors()]
-    lengths = [part.lengthscale for part in kernel.sub_kernels() if part.has_lengthscale]
-    ours = [(length / (2 * math.sqrt(dimension))).log().square().sum() / 4 for length in lengths]
-    return sum(own or [*ours, kernel.outputscale.log().square() / 18])
+class _GP(ExactGP):
+    """Args:
+    priors: whether those of the hyperparameters count.
+    """
+
+    def __init__(
+        self, kernel: kernels.Kernel, mean: Mean, data: tuple[Tensor, Tensor, Tensor], priors: bool
+    ) -> None:
+        x, y, noise = data
+        super().__init__(x, y, FixedNoiseGaussianLikelihood(noise.clamp_min(_JITTER)))
+        self.covar_module, self.mean_module = kernel, mean
+        self._with_priors = priors
+
+    def named_priors(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        return super().named_priors(*args, **kwargs) if self._with_priors else iter(())
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        covariance = to_linear_operator(Prior(self.covar_module).covariance(x, x))
+        return MultivariateNormal(self.mean_module(x), covariance)
+
+    def transform_inputs(self, X: Tensor) -> Tensor:
+        """BoTorch's optimiser asks for this."""
+        return X
+
+
+class _WithTrend(mlls.MarginalLogLikelihood):
+    """The restricted likelihood, or that of leaving one out with the trend refitted."""
+
+    def __init__(self, gp: _GP, basis: Basis, leave_one_out: bool) -> None:
+        super().__init__(gp.likelihood, gp)
+        self._basis, self._leave_one_out = basis, leave_one_out
+
+    def forward(self, _: object, y: Tensor, *__: Tensor) -> Tensor:
+        gp = self.model
+        (x,) = gp.train_inputs
+        prior = Prior(gp.covar_module, gp.mean_module, self._basis)
+        try:
+            posterior = Posterior(prior, x, y, gp.likelihood.noise)
+        except InputError as error:
+            raise NotPSDError(str(error)) from error
+        if self._leave_one_out:
+            errors, variances = posterior.leave_one_out()
+            loss = 0.5 * (errors**2 / variances + variances.log()).sum()
+        else:
+            factors = torch.cat([posterior.factor.diagonal(), posterior.trend_factor.diagonal()])
+            loss = 0.5 * posterior.innovations.square().sum() + factors.abs().log().sum()
+        priors = (p.log_prob(get(part)).sum() for _, part, p, get, _ in gp.named_priors())
+        return (sum(priors) - loss) / len(y)
+
+
+def _maximise(likelihood: mlls.MarginalLogLikelihood) -> None:
+    """From the most promising of several length scales."""
+    from botorch.optim.fit import fit_gpytorch_mll_scipy  # it takes a second to import
+
+    gp = likelihood.model
+    (x,), y = gp.train_inputs, gp.train_targets
+    parameters = {k: p for k, p in likelihood.named_parameters() if p.requires_grad}
+    first = {name: parameter.detach().clone() for name, parameter in parameters.items()}
+    bounds: dict[str, tuple[float | None, float | None]] = {}
+    for name, value in first.items():
+        below, above = _LENGTH_RANGE if "lengthscale" in name else _OTHER_RANGE
+        bounds[name] = (float(value.min()) + below, float(value.max()) + above)
+
+    @torch.no_grad()
+    def loss_at(values: dict[str, Tensor]) -> float:
+        for name, parameter in parameters.items():
+            parameter.copy_(values[name])
+        try:
+            return -float(likelihood(gp(x), y, x).nan_to_num(-math.inf))
+        except (NotPSDError, NanError):
+            return math.inf
+
+    def fitted_from(start: dict[str, Tensor]) -> dict[str, Tensor]:
+        loss_at(start)
+        fit_gpytorch_mll_scipy(likelihood, parameters, bounds, options=_OPTIONS)
+        return {name: parameter.detach().clone() for name, parameter in parameters.items()}
+
+    starts = [{k: v + shift * ("lengthscale" in k) for k, v in first.items()} for shift in _SHIFTS]
+    promising = sorted(starts, key=loss_at)[:_STARTS]
+    loss_at(min([*map(fitted_from, promising), promising[0]], key=loss_at))
 
 
 def fit_kernel(
     choice: kernels.Kernel | str | None,
     mean: Mean | None,
-    basis: Callable[[Tensor], Tensor] | None,
+    basis: Basis | None,
     fit: str,
     data: tuple[Tensor, Tensor, Tensor],
 ) -> Prior:
-    """Fit copies of the kernel and the mean to standardised points, values and noise."""
+    """Fit copies of the kernel and the mean to standardised points, values and noise variances."""
     x = data[0]
-    kernel = _kernel(choice, x.shape[1], basis is not None).to(x)
-    modules = torch.nn.ModuleList([kernel, *([copy.deepcopy(mean).to(x)] if mean else [])])
-    prior = Prior(kernel, modules[1], basis) if mean else Prior(kernel, basis=basis)
-    parameters = [parameter for parameter in modules.parameters() if parameter.requires_grad]
-
-    def objective(vector: Array) -> tuple[float, Array]:
-        vector_to_parameters(as_tensor(vector.copy(), x.device), parameters)
-        try:
-            loss = _loss(Posterior(prior, *data), fit)
-        except InputError:  # a trial step at which the matrix is not positive definite
-            return 1e10, np.zeros_like(vector)
-        if fit == "map":
-            loss = loss + _penalty(kernel, x.shape[1])
-        slopes = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        gradient = np.nan_to_num(as_array(parameters_to_vector(slopes)))
-        return float(loss.detach().nan_to_num(1e10)), gradient
-
-    if parameters and len(x) > 1:
-        first = as_array(parameters_to_vector(parameters))
-        names = [name for name, p in modules.named_parameters() if p.requires_grad]
-        is_length = np.repeat(["lengthscale" in n for n in names], [p.numel() for p in parameters])
-        bounds = [
-            (v - 5, v + 6) if k else (v - 12, v + 12) for v, k in zip(first, is_length, strict=True)
-        ]
-        with torch.enable_grad():
-            starts = [first + shift * is_length for shift in (0.0, -2.5, -1.7, -0.8, 1.0, 2.5)]
-            found = [
-                minimize(
-                    objective, start, jac=True, bounds=bounds, options={"maxfun": 60, "ftol": 1e-5}
-                )
-                for start in sorted(starts, key=lambda start: objective(start)[0])[:2]
-            ]
-        best = min(found, key=lambda result: result.fun).x
-        vector_to_parameters(as_tensor(best, x.device), parameters)
-    modules.requires_grad_(False).eval()
-    return prior
+    kernel = _kernel(choice, x.shape[1], basis is not None)
+    if fit == "map" and not any(kernel.named_priors()):
+        _add_priors(kernel, x.shape[1])
+    with settings.min_fixed_noise(double_value=0.0):
+        gp = _GP(kernel, copy.deepcopy(mean) if mean else ZeroMean(), data, fit == "map").to(x)
+    if basis is not None:
+        likelihood = _WithTrend(gp, basis, fit == "loo")
+    else:
+        kind = mlls.LeaveOneOutPseudoLikelihood if fit == "loo" else mlls.ExactMarginalLogLikelihood
+        likelihood = kind(gp.likelihood, gp)
+    if len(x) > 1 and any(parameter.requires_grad for parameter in gp.parameters()):
+        with torch.enable_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of jitter, and of a line search that has ended
+            _maximise(likelihood)
+    gp.requires_grad_(False).eval()
+    return Prior(gp.covar_module, gp.mean_module, basis)

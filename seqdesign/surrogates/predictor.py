@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from seqdesign.probability.distribution import Distribution
@@ -95,6 +96,14 @@ class Projection(NamedTuple):
         return Projection._make(None if part is None else part[index, None] for part in self)
 
 
+class Observed(NamedTuple):
+    """Results that no fit has seen: ``... x n x d`` inputs, and ``... x n`` values."""
+
+    x: Tensor
+    y: Tensor
+    noise_std: float
+
+
 class OutputMap(Protocol):
     """An increasing map from latent values to the node's own. ``scale`` is its typical slope."""
 
@@ -115,10 +124,13 @@ class Predictor(ABC):
     Attributes:
         typical_input: ``d``; a point at which it is safe to predict.
         noise_std: of a result, in the node's units, if it was inferred and not declared.
+        smooth_error: whether its error varies so slowly that it may be taken as the same number of
+            stds everywhere. If not, it is drawn along paths.
     """
 
     typical_input: Tensor
     noise_std = 0.0
+    smooth_error = True
 
     @abstractmethod
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection: ...
@@ -179,13 +191,31 @@ class Predictor(ABC):
         low, median, high = self.value(x, offsets, fidelity)
         return median, (high - low) / 2
 
-    def draw(self, x: Tensor, normals: Tensor) -> Tensor:
-        """Joint draws at ``... x q x d`` inputs, from ``s x ... x q`` standard normals."""
+    def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
+        """Joint draws at ``... x q x d`` inputs, from ``s x ... x q`` standard normals.
+
+        Args:
+            given: further results to condition on, whose batch shape broadcasts with that of ``x``.
+        """
+        known = 0 if given is None else given.x.shape[-2]
+        if given is not None:
+            batch = torch.broadcast_shapes(x.shape[:-2], given.x.shape[:-2])
+            x = torch.cat([part.expand(*batch, -1, -1) for part in (given.x, x)], -2)
         points = self.project(x)
-        jitter = _DRAW_JITTER * self.prior_variance(points) + TINY_VARIANCE
-        factor = torch.linalg.cholesky(self.covariance(points, points) + torch.diag_embed(jitter))
-        errors = (factor @ normals.unsqueeze(-1))[..., 0]
-        return self.output_map().from_latent(points.mean + self.calibration(points) * errors)
+        scale = torch.ones_like(points.mean) * self.calibration(points)
+        nugget = _DRAW_JITTER * self.prior_variance(points) + TINY_VARIANCE
+        if given is not None:
+            noise = (given.noise_std / self.output_map().scale / scale) ** 2
+            nugget = nugget + noise * (torch.arange(x.shape[-2]).to(x) < known)
+        factor = psd_safe_cholesky(self.covariance(points, points) + torch.diag_embed(nugget))
+        errors = (factor[..., known:, known:] @ normals.unsqueeze(-1))[..., 0]
+        if given is not None:
+            misses = self.output_map().to_latent(given.y) - points.mean[..., :known]
+            misses = (misses / scale[..., :known]).unsqueeze(-1)
+            scores = torch.linalg.solve_triangular(factor[..., :known, :known], misses, upper=False)
+            errors = errors + (factor[..., known:, :known] @ scores)[..., 0]
+        latent = points.mean[..., known:] + scale[..., known:] * errors
+        return self.output_map().from_latent(latent)
 
     def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """How many stds above its mean each of ``count`` joint paths lies, at ``n x d`` inputs.

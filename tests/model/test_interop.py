@@ -5,8 +5,12 @@ import torch
 from botorch.acquisition import (
     LogExpectedImprovement,
     PosteriorMean,
+    qKnowledgeGradient,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
+    qMaxValueEntropy,
+    qMultiStepLookahead,
+    qNegIntegratedPosteriorVariance,
     qSimpleRegret,
 )
 from botorch.fit import fit_gpytorch_mll
@@ -61,6 +65,68 @@ def test_a_surrogates_posterior_is_its_gps_and_is_joint(model):
     assert torch.allclose(posterior.mean[:, 0], mean, atol=0.02 * float(std[0]))
     assert torch.allclose(posterior.variance[:, 0].sqrt(), std, rtol=0.05)
     assert torch.corrcoef(posterior.rsample(torch.Size([50]))[..., 0].T)[0, 1] > 0.99
+
+
+@pytest.fixture(scope="module")
+def twins():
+    """A SingleTaskGP, and the same through a model."""
+    x = torch.tensor([[0.05], [0.3], [0.5], [0.95]], dtype=torch.float64)
+    gp = SingleTaskGP(x, (5 * x).sin()).eval()
+    model = sd.Model()
+    model.design_variable("x", 0, 1)
+    model.surrogate("y", inputs=["x"], gp=gp)
+    return gp, sd.as_botorch(model, "y")
+
+
+GRID = torch.linspace(0, 1, 21, dtype=torch.float64)[:, None]
+
+
+def test_conditioning_twice_in_batches_is_botorchs(twins):
+    x, y = GRID[[3, 15]], torch.tensor([[[0.9], [-0.3]], [[0.2], [-0.9]]], dtype=torch.float64)
+    twins[0].posterior(GRID)  # GPyTorch conditions only a model that has predicted
+    theirs, ours = (
+        m.condition_on_observations(x[:1], y[:, :1])
+        .condition_on_observations(x[1:].expand(2, 1, 1), y[:, 1:])
+        .posterior(GRID[:, None, None])
+        for m in twins
+    )
+    assert torch.allclose(ours.mean, theirs.mean, atol=1e-6)
+    assert torch.allclose(ours.variance, theirs.variance, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("make", "q"),
+    [
+        (lambda m: qKnowledgeGradient(m, num_fantasies=64), 65),
+        (lambda m: qNegIntegratedPosteriorVariance(m, GRID), 1),
+        (lambda m: qMultiStepLookahead(m, batch_sizes=[1], num_fantasies=[64]), 65),
+    ],
+)
+def test_look_ahead_functions_agree_with_botorchs_own_model_and_can_be_optimised(twins, make, q):
+    torch.manual_seed(0)
+    x = torch.cat([GRID[[2, 8, 15], None], GRID[7].expand(3, q - 1, 1)], 1)
+    theirs, ours = (make(m)(x).detach() for m in twins)
+    assert torch.allclose(ours, theirs, rtol=0.02)
+    size = make(twins[1]).get_augmented_q_batch_size(1) if q > 1 else 1
+    start = torch.rand(2, size, 1, dtype=torch.float64, requires_grad=True)
+    make(twins[1])(start).sum().backward()
+    assert start.grad[:, 0].abs().min() > 0
+
+
+def test_the_knowledge_gradient_goes_where_botorchs_own_does(twins):
+    found = []
+    for wrapped in twins:
+        torch.manual_seed(0)
+        function = qKnowledgeGradient(wrapped, num_fantasies=16)
+        found.append(optimize_acqf(function, twins[1].bounds, 1, 2, raw_samples=32)[0])
+    assert float(found[1]) == pytest.approx(float(found[0]), abs=0.05)
+
+
+def test_what_cannot_look_ahead_is_refused_with_the_cure(model, twins):
+    with pytest.raises(sd.InputError, match="only a surrogate, over its own inputs"):
+        qKnowledgeGradient(sd.as_botorch(model, "profit"), 2)(GRID[:3][None])
+    with pytest.raises(sd.InputError, match="Use a Monte Carlo one"):
+        qMaxValueEntropy(twins[1], GRID, train_inputs=GRID)(GRID[:1][None])
 
 
 def test_a_single_task_gp_trained_elsewhere_continues_in_a_campaign():

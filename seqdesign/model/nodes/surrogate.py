@@ -142,7 +142,8 @@ def declare(
         noise_std: of a result, if the simulator scatters.
         vectorized: whether ``run`` takes 1-d arrays, and not floats.
         bounds: ``(low, high)`` for any input; no run is requested outside them.
-        gp: a ``GP``, which sets the prior; or an exact GP fitted elsewhere, with its data.
+        gp: a ``GP``, which sets the prior; an exact GP fitted elsewhere, with its data; or a
+            function ``make(X, Y)`` that returns a fitted BoTorch model, called as results arrive.
         cheaper: low-fidelity versions of ``run``, cheapest first.
     """
     parents, runs = graph.parents_for(name, run, inputs), None
@@ -166,6 +167,6 @@ def declare(
             tuple(cheaper),
         )
         if cheaper and not node.learner.takes_cheaper:
-            raise InputError("cheaper= needs a GP that is fitted, to learn the discrepancy.")
+            raise InputError("cheaper= needs a GP() that is fitted, to learn the discrepancy.")
         node.learner.check(len(parents))
     return node if runs is None else Trained(node, runs)

@@ -1,0 +1,178 @@
+"""Any BoTorch model as a predictor, made afresh by the user's function as results arrive."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.models import ExactGP
+from linear_operator import to_dense
+from torch import Tensor
+
+from seqdesign.errors import InputError
+from seqdesign.probability.tensors import as_tensor
+from seqdesign.surrogates.adoption import adopt
+from seqdesign.surrogates.gp_learner import GPLearner
+from seqdesign.surrogates.predictor import (
+    TINY_VARIANCE,
+    Learner,
+    Predictor,
+    Projection,
+    TrainingSet,
+)
+from seqdesign.surrogates.warping import standardiser
+
+KINDS_OF_GP = (
+    "gp must be a GP; or, without cheaper=, a fitted exact GP or a function make(X, Y) that "
+    "returns a fitted BoTorch model."
+)
+_FEWEST_RUNS = 2  # from which a model can standardise its results
+_BLOCK = 256  # points in one joint posterior, whose cost grows with their square
+_DRAWS = 512  # for the moments of a posterior that is known only by its samples
+_ROUNDING = 1e-12  # the least latent variance
+
+
+def _joint_moments(posterior: Any) -> tuple[Tensor, Tensor]:
+    """The ``... x q`` mean and ``... x q x q`` covariance of a posterior of one output."""
+    if hasattr(posterior, "mixture_covariance_matrix"):  # over hyperparameters
+        return posterior.mixture_mean[..., 0], to_dense(posterior.mixture_covariance_matrix)
+    if hasattr(getattr(posterior, "distribution", None), "covariance_matrix"):
+        return posterior.mean[..., 0], posterior.distribution.covariance_matrix
+    if hasattr(posterior, "ensemble_size"):
+        draws = posterior.values[..., 0].movedim(-2, 0)
+    else:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            draws = posterior.rsample(torch.Size([_DRAWS]))[..., 0]
+    errors = (draws - draws.mean(0)).movedim(0, -1)
+    return draws.mean(0), errors @ errors.mT / max(len(draws) - 1, 1)
+
+
+class _OutputMap:
+    """A model's outcome transform, after which its values are standardised."""
+
+    def __init__(self, transform: Any, y: Tensor) -> None:
+        self._transform = transform
+        self.standard = standardiser(self._transformed(y))
+        self.scale = float(y.std()) or 1.0
+
+    def _transformed(self, y: Tensor) -> Tensor:
+        if self._transform is None:
+            return y
+        return self._transform(y.reshape(-1, 1))[0].reshape(y.shape)
+
+    def to_latent(self, y: Tensor) -> Tensor:
+        return self.standard.to_latent(self._transformed(y))
+
+    def from_latent(self, z: Tensor) -> Tensor:
+        z = self.standard.from_latent(z)
+        if self._transform is None:
+            return z
+        return self._transform.untransform(z.reshape(-1, 1))[0].reshape(z.shape)
+
+
+class PosteriorPredictor(Predictor):
+    """The normal with the mean and covariance of a model's posterior, inside its outcome transform.
+
+    Args:
+        model: one of our own, which is changed.
+    """
+
+    def __init__(self, model: Any, data: TrainingSet) -> None:
+        x, y = (as_tensor(a, data.typical.device) for a in (data.best.x, data.best.y))
+        self._model = model.eval().requires_grad_(False)
+        transform = getattr(model, "outcome_transform", None)
+        bent = transform is not None and type(transform).__name__ != "Standardize"
+        self._map = _OutputMap(transform if bent else None, y)
+        if bent:
+            del model.outcome_transform
+        self.typical_input = data.typical.mean(0)
+        noisy, exact = (self._moments(x[:1], noise)[1] for noise in (True, False))
+        self.noise_std = float((noisy - exact).clamp_min(0).sqrt()) * self._map.scale
+
+    def _moments(self, x: Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of rounding, and of points that have been run
+            mean, covariance = _joint_moments(self._model.posterior(x, observation_noise=noise))
+        standard = self._map.standard
+        return standard.to_latent(mean), covariance / standard.scale**2
+
+    def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
+        """The variance of each point is kept as its one further part."""
+        means, variances = [], []
+        for block in x.reshape(-1, x.shape[-1]).split(_BLOCK):
+            finite = block.isfinite().all(-1)
+            mean, covariance = self._moments(block.where(finite[:, None], self.typical_input))
+            means.append(mean.where(finite, torch.nan))
+            variances.append(covariance.diagonal())
+        shape = x.shape[:-1]
+        return Projection(
+            x, torch.cat(means).reshape(shape), torch.cat(variances).reshape(*shape, 1)
+        )
+
+    def variance(self, points: Projection) -> Tensor:
+        assert points.explained is not None
+        return points.explained[..., 0].clamp_min(_ROUNDING) + TINY_VARIANCE
+
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        if a is b:
+            return self._moments(a.x)[1]
+        rows = []
+        for block in a.x.split(_BLOCK, -2):
+            count = block.shape[-2]
+            rows.append(self._moments(torch.cat([block, b.x], -2))[1][..., :count, count:])
+        return torch.cat(rows, -2)
+
+    def output_map(self, fidelity: int | None = None) -> _OutputMap:
+        return self._map
+
+
+class BoTorchLearner(Learner):
+    """Args:
+    make: from ``n x d`` inputs and ``n x 1`` results, in the node's own units, to a fitted model.
+    """
+
+    def __init__(self, make: Callable[[Tensor, Tensor], Any]) -> None:
+        if isinstance(make, type | torch.nn.Module):
+            raise InputError(KINDS_OF_GP)
+        self._make = make
+
+    def fewest_runs(self, inputs: int) -> int:
+        return _FEWEST_RUNS
+
+    def _made(self, data: TrainingSet) -> Any:
+        x, y = (as_tensor(a, data.typical.device).clone() for a in (data.best.x, data.best.y))
+        try:
+            # The same results must give the same model, or a resumed campaign would go astray.
+            with torch.random.fork_rng(devices=[]), torch.enable_grad():
+                torch.default_generator.manual_seed(len(y))
+                model = self._make(x, y[:, None])
+        except Exception as error:  # the user's code may raise anything
+            raise InputError(
+                f"its gp= function failed on {len(y)} results, which are kept. "
+                f"{type(error).__name__}: {error}"
+            ) from error
+        if not hasattr(model, "posterior") or getattr(model, "num_outputs", 1) != 1:
+            raise InputError(
+                f"its gp= function must return a BoTorch model of one output, not {model!r:.80}."
+            )
+        return model
+
+    def _predictor(self, data: TrainingSet) -> Predictor:
+        """An exact GP is taken apart, since our own algebra predicts it many times faster."""
+        model = self._made(data)
+        if isinstance(model, ExactGP):
+            try:
+                prior, runs = adopt(model, data.best.x.shape[1], data.typical.device)
+            except InputError:
+                pass
+            else:
+                predictor = GPLearner(prior).fit(replace(data, runs={0: runs}))
+                predictor.noise_std = float(runs.noise_std.mean())
+                return predictor
+        return PosteriorPredictor(copy.deepcopy(model), data)
+
+    def fit(self, data: TrainingSet) -> Predictor:
+        return data.memo.recall([data.best.x, data.best.y], lambda: self._predictor(data))
