@@ -1,11 +1,10 @@
 """Whole campaigns on BoTorch's own models, given as ``gp=make``, beside the default GP."""
 
-import time
 import warnings
 from typing import Any
 
 from benchmarks import study
-from benchmarks.campaigns import HEADER, summary
+from benchmarks.campaigns import HEADER, scored, summary
 from benchmarks.problems import SUITE
 from benchmarks.study import Row
 
@@ -46,20 +45,8 @@ def campaign(name: str, gp: str, seed: int) -> Row:
     model, quantity = SUITE[name].model()
     graph = model.graph
     graph.nodes[quantity.node]["gp"] = MODELS[gp]
-    start = time.process_time()
-    result = sd.Campaign(sd.Model.from_networkx(graph), quantity, seed=seed).run(
-        sd.Converged() | sd.Budget(100)
-    )
-    low, high = result.estimate.interval()
-    truth = SUITE[name].truth
-    return {
-        "cpu": time.process_time() - start,
-        "calls": sum(result.estimate.calls.values()),
-        "converged": result.stopped_by == "converged",
-        "error": result.estimate.value / truth - 1,
-        "covered": low <= truth <= high,
-        "width": (high - low) / 2 / truth,
-    }
+    run = sd.Campaign(sd.Model.from_networkx(graph), quantity, seed=seed)
+    return scored(run, SUITE[name].truth, sd.Converged() | sd.Budget(100))
 
 
 def main() -> None:

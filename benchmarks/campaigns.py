@@ -5,6 +5,7 @@ import os
 import subprocess
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,20 @@ HEADER = [
 ]
 
 
+def scored(run: Any, truth: float, stop: Any = None) -> Row:
+    start = time.process_time()
+    result = run.run(stop)
+    low, high = result.estimate.interval()
+    return {
+        "cpu": time.process_time() - start,
+        "calls": sum(result.estimate.calls.values()),
+        "converged": result.stopped_by == "converged",
+        "error": result.estimate.value / truth - 1,
+        "covered": low <= truth <= high,
+        "width": (high - low) / 2 / truth,
+    }
+
+
 def campaign(name: str, criterion: str, seed: int) -> Row:
     import seqdesign as sd
 
@@ -37,18 +52,8 @@ def campaign(name: str, criterion: str, seed: int) -> Row:
         problem = SUITE[name] if name in SUITE else generator.generate(GENERATED[name])
         (model, quantity), truth = problem.model(), problem.truth
     run = sd.Campaign(model, quantity, seed=seed, criterion=criterion)
-    start = time.process_time()
-    result = run.run()
-    low, high = result.estimate.interval()
-    return {
-        "cpu": time.process_time() - start,
-        "calls": sum(result.estimate.calls.values()),
-        "converged": result.stopped_by == "converged",
-        "error": result.estimate.value / truth - 1,
-        "covered": low <= truth <= high,
-        "width": (high - low) / 2 / truth,
-        "trace": [[row["experiments"], row["value"] / truth - 1] for row in run.history],
-    }
+    row = scored(run, truth)
+    return row | {"trace": [[r["experiments"], r["value"] / truth - 1] for r in run.history]}
 
 
 def pystra(name: str, seed: int) -> Row:

@@ -54,6 +54,21 @@ campaign = sd.Campaign(model, quantity)
 print(campaign.run(sd.Converged() | sd.Budget(experiments=25)))
 
 # %% [markdown]
+# To have it refitted as results arrive, give a function that makes it. Any BoTorch model will do.
+
+
+# %%
+def make(X, Y):
+    gp = SingleTaskGP(X, Y, input_transform=Normalize(2))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+    return gp
+
+
+graph = model.graph
+graph.nodes["response"]["gp"] = make
+print(sd.Campaign(sd.Model.from_networkx(graph), quantity).run(sd.Budget(experiments=12)))
+
+# %% [markdown]
 # Any node is a BoTorch model, with the uncertainty of everything upstream of it.
 
 # %%

@@ -86,7 +86,10 @@ class Store(Database):
     def recorded_runs(self) -> dict[str, int]:
         """How many runs of each simulator ``train``, ``estimate`` and ``minimize`` have stored."""
         statement = "SELECT name, fidelity, sum(runs) FROM batches GROUP BY name, fidelity"
-        return {label_of(name, rung): runs for name, rung, runs in self._query_since(2, statement)}
+        return {
+            label_of(name, fidelity): runs
+            for name, fidelity, runs in self._query_since(2, statement)
+        }
 
     def claims(self) -> list[dict[str, Any]]:
         """Those on pending requests, whether or not their runner is still alive."""

@@ -35,9 +35,9 @@ class Kind(NamedTuple):
 def kinds_of(structure: Structure) -> dict[str, Kind]:
     """By their labels."""
     return {
-        label_of(name, rung): Kind(name, rung)
+        label_of(name, fidelity): Kind(name, fidelity)
         for name, node in structure.items()
-        for rung in (None, *range(node["cheaper"]))
+        for fidelity in (None, *range(node["cheaper"]))
     }
 
 

@@ -11,6 +11,7 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import Array
 
 _FALL = 1.5  # makes the worth across a normal ridge fall with the cube of the distance
+_IMPOSSIBLE = -1e4  # a log weight that underflows to zero, and can still be subtracted
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Correction:
     def __call__(self, points: Array) -> Array:
         """The log weight of each of ``n x d`` points."""
         logs = [chart.log_weight(points[:, columns]) for columns, chart in self.groups]
-        return np.sum(logs, axis=0).clip(min=-1e4)
+        return np.sum(logs, axis=0).clip(min=_IMPOSSIBLE)
 
     @property
     def error(self) -> float:

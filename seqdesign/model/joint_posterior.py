@@ -15,7 +15,7 @@ from scipy.cluster.vq import kmeans2
 from scipy.special import logsumexp, softmax
 from torch import Tensor
 
-from seqdesign.model.particles import LogLikelihood, sample_posterior
+from seqdesign.model.particles import JITTER, LogLikelihood, sample_posterior
 from seqdesign.probability.copula_map import CopulaMap
 from seqdesign.probability.mixtures import Component, NormalMixture
 from seqdesign.probability.streams import systematic_choice
@@ -32,7 +32,9 @@ _WIDER_PRIOR = 2.5
 _BATCH = 4096  # samples in each independent replicate of the evidence
 _FEWEST_BATCHES, _MOST_BATCHES = 8, 64
 _EVIDENCE_ERROR = 0.004  # relative: minor beside the sampling error of any estimate
-_POOR_EVIDENCE = 0.05
+_POOR_EVIDENCE = 0.05  # relative: as large as an estimate's usual tolerance
+_THINNEST = 1e-8  # of the whole covariance: the least that a cluster has
+_CANDIDATES = 4  # weighted samples for each equally weighted draw, so that few repeat
 _MOST_FRESH = 2**20  # candidates for one call of `draws`
 _TYPICAL = 512  # draws from the posterior at which its weights are judged
 _SCATTER = 0.15  # of the log weights, for each parameter, above which a copula fits too badly
@@ -41,21 +43,25 @@ _SCATTER = 0.15  # of the log weights, for each parameter, above which a copula 
 def _clusters(points: Array, rng: np.random.Generator) -> Iterator[tuple[float, Array, Array]]:
     """The share, the mean and the covariance of each cluster of ``points``."""
     size = points.shape[1]
-    covariance = np.cov(points.T) + 1e-14 * np.eye(size)
+    covariance = np.cov(points.T) + JITTER * np.eye(size)
     whitened = np.linalg.solve(np.linalg.cholesky(covariance), points.T).T
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about empty clusters, which are left out below
         labels = kmeans2(whitened, _CLUSTERS, minit="++", rng=rng)[1]
     for label in np.flatnonzero(np.bincount(labels) > 2 * size):
         members = points[labels == label]
-        yield len(members) / len(points), members.mean(0), np.cov(members.T) + 1e-8 * covariance
+        yield (
+            len(members) / len(points),
+            members.mean(0),
+            np.cov(members.T) + _THINNEST * covariance,
+        )
 
 
 def _covering(points: Array, far: Array, rng: np.random.Generator) -> NormalMixture:
     """A density that follows both sets of particles, with heavier tails than any posterior."""
     size = points.shape[1]
     parts = [
-        ((1.0, points.mean(0), np.cov(points.T) + 1e-14 * np.eye(size)), _GLOBAL),
+        ((1.0, points.mean(0), np.cov(points.T) + JITTER * np.eye(size)), _GLOBAL),
         ((1.0, np.zeros(size), np.eye(size)), _PRIOR),
         *((piece, _LOCAL) for piece in _clusters(points, rng)),
         *((piece, _FAR) for piece in _clusters(far, rng)),
@@ -119,8 +125,8 @@ class JointPosterior:
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """``count`` equally weighted draws. A large count gets fresh samples."""
         points, weights = self.points, self.weights
-        if 4 * count > len(points):
-            points, log_weights = self._sample(min(4 * count, _MOST_FRESH), rng)
+        if _CANDIDATES * count > len(points):
+            points, log_weights = self._sample(min(_CANDIDATES * count, _MOST_FRESH), rng)
             weights = softmax(log_weights)
         return points[rng.permutation(systematic_choice(weights, count, rng))]
 

@@ -28,10 +28,10 @@ from seqdesign.storage.database import FilePath, check_header
 
 _VECTOR_JOBS = 64  # into which an executor splits the points of a vectorised simulator
 _SLOW_RUN = 1e-3  # seconds: with no path, quicker runs are not worth their memory
+_TICK = 1e-9  # seconds: the least that a job is taken to last
 _WORTH_RESCUING = 5.0  # seconds of slow runs, from which a call that fails leaves them in a file
-_FINISHING: dict[
-    Path, threading.Event
-] = {}  # files that still await the runs of an interrupted call
+# Files that still await the runs of an interrupted call.
+_FINISHING: dict[Path, threading.Event] = {}
 
 
 class BudgetSpent(SeqdesignError):
@@ -190,7 +190,7 @@ class Ledger:
             values[rows] = outcome.values
             failures[rows] += outcome.failed
             spare -= outcome.failed.sum()
-            account.pace = max(outcome.seconds, 1e-9) / tried if outcome.done.any() else math.inf
+            account.pace = max(outcome.seconds, _TICK) / tried if outcome.done.any() else math.inf
             self._charge(label, tried)
             if outcome.error is not None and (failures[rows].max() > self._retries or spare < 0):
                 raise outcome.error

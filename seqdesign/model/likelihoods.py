@@ -23,10 +23,12 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.families import Normal, impossible_as_nan
 from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.streams import sobol_normal, stream
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 
 _BANDWIDTH = 0.3  # of the kernels of a node with no density, in stds along its main direction
 _NARROWEST = 0.02  # of such a node's own std: a kernel's least width, where the node is flat
+_STRETCHES = np.linspace(0.3, 3.0, 64)  # of the points at which a node is checked to be linear
+_STRAIGHT, _ROUNDING = 1e-9, 1e-13  # the error that it may have: of its slopes, and of its size
 
 
 class _Predictive(NamedTuple):
@@ -77,14 +79,15 @@ class Likelihood:
             return 0.0, np.equal(self.view.layout.parameters, self.node.name).astype(float), 0.0
         if self.measurement.likelihood:
             return None
-        split, size = self.view.layout.u_size, self.view.layout.u_size + self.view.layout.e_size
-        checks = np.linspace(0.3, 3.0, 64)[:, None] * sobol_normal(64, size, stream(0))
+        split = self.view.layout.u_size
+        size = split + self.view.layout.e_size
+        checks = _STRETCHES[:, None] * sobol_normal(len(_STRETCHES), size, stream(0))
         points = np.vstack([np.zeros(size), np.eye(size), checks])
         values = self.view.output(points[:, :split], points[:, split:])
         if not np.isfinite(values).all():
             return None
         slopes = values[1 : size + 1] - values[0]
-        tolerance = 1e-9 * np.abs(slopes).sum() + 1e-13 * abs(values[0])
+        tolerance = _STRAIGHT * np.abs(slopes).sum() + _ROUNDING * abs(values[0])
         if not np.abs(values[0] + points @ slopes - values).max() <= tolerance:
             return None
         return values[0], slopes[split:], math.hypot(self.measurement.noise_std, *slopes[:split])
@@ -114,7 +117,7 @@ class Likelihood:
         middle, weights = (low + high) / 2, log_weights.exp()
         spread = (weights * (middle - (weights * middle).nansum(0)) ** 2).nansum(0).sqrt()
         variance = ((high - low) / 2) ** 2 + (_NARROWEST * spread) ** 2
-        std = (variance + self.measurement.noise_std**2).sqrt().clamp_min(1e-300)
+        std = (variance + self.measurement.noise_std**2).sqrt().clamp_min(TINY)
         return _Predictive(Normal(mean=middle, std=std), as_tensor(0.0), log_weights)
 
     @cached_property
@@ -150,7 +153,7 @@ class Likelihood:
         if isinstance(node, Random):
             laws = node.given([values[name] for name in node.inputs])
             return _Predictive(laws, as_tensor(measurement.noise_std * noise), log_weights)
-        laws = Normal(mean=values[node.name].expand(1, len(z)), std=measurement.noise_std or 1e-300)
+        laws = Normal(mean=values[node.name].expand(1, len(z)), std=measurement.noise_std or TINY)
         return _Predictive(laws, as_tensor(0.0), log_weights)
 
     @torch.no_grad()

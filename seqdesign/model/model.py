@@ -30,7 +30,7 @@ MAX_SAMPLES = 10**7  # at a time: each takes 8 bytes for every node
 _KINDS: dict[str, type[Node]] = {}
 
 
-def _declaring(
+def declaring(
     kind: type[Node], declare: Callable[Concatenate[Graph, P], Node | Trained]
 ) -> Callable[Concatenate["Model", P], None]:
     """The method that adds a kind of node, with the arguments and the docstring of ``declare``."""
@@ -249,12 +249,12 @@ class Model:
 
     # The kinds of node
 
-    random = _declaring(nodes.Random, nodes.random.declare)
-    parameter = _declaring(nodes.Parameter, nodes.parameter.declare)
-    design_variable = _declaring(nodes.DesignVariable, nodes.design_variable.declare)
-    function = _declaring(nodes.Function, nodes.function.declare)
-    surrogate = _declaring(nodes.Surrogate, nodes.surrogate.declare)
-    measurement = _declaring(nodes.Measurement, nodes.measurement.declare)
+    random = declaring(nodes.Random, nodes.random.declare)
+    parameter = declaring(nodes.Parameter, nodes.parameter.declare)
+    design_variable = declaring(nodes.DesignVariable, nodes.design_variable.declare)
+    function = declaring(nodes.Function, nodes.function.declare)
+    surrogate = declaring(nodes.Surrogate, nodes.surrogate.declare)
+    measurement = declaring(nodes.Measurement, nodes.measurement.declare)
 
 
 # The border between the public builder and the frozen state that the rest of the package sees

@@ -21,7 +21,7 @@ from seqdesign.probability.dependence import matrix_root
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.score_table import ScoreTable
 from seqdesign.probability.streams import sobol_normal, stream
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 
 Results = Mapping[Likelihood, Sequence[Result]]
 
@@ -29,6 +29,11 @@ _CONFLICT = 3.5  # prior standard deviations between a posterior's median and it
 _CHUNK = 4096  # points at a time in a likelihood, which may average many draws for each
 _MARGINAL_SPACING = 0.02  # of the knots of a reported marginal: fine enough to show two peaks
 _THINNEST = 1e-3  # the share of standard normal draws below which a ridge is too thin to sample
+_KNOWN = 1e-14  # of a result's prior variance: with less left, it is known exactly
+_CONTRADICTION = 1e-6  # of its prior std: an exact result that misses such a one by more is wrong
+# Valuing a measurement:
+_CLOUD, _OUTCOMES = 1024, 96  # draws of the parameters, and results imagined at some of them
+_LEAST_VARIANCE = 1e-10  # of the prior's, below which nothing is left to learn
 
 
 class _Group(NamedTuple):
@@ -77,8 +82,10 @@ class ParameterPosterior:
     ) -> Array:
         gain, error = covariance @ slopes, value - slopes @ self._mean
         variance = slopes @ gain + std**2
-        known = variance <= 1e-14 * (slopes @ slopes)
-        if not math.isfinite(value) or (known and abs(error) > 1e-6 * np.abs(slopes).sum()):
+        known = variance <= _KNOWN * (slopes @ slopes)
+        if not math.isfinite(value) or (
+            known and abs(error) > _CONTRADICTION * np.abs(slopes).sum()
+        ):
             raise InputError(
                 f"{name!r} has no noise, and one of its results contradicts the prior or another "
                 "result. Correct the result, or give the measurement a noise_std."
@@ -190,7 +197,7 @@ class ParameterPosterior:
     @cached_property
     def _cloud(self) -> tuple[Array, Array]:
         rng = stream(0, "information")
-        e = self.draws(sobol_normal(1024, len(self.names), rng), rng)
+        e = self.draws(sobol_normal(_CLOUD, len(self.names), rng), rng)
         return e, as_array(self.transport(as_tensor(e)))
 
     def loading(self, likelihood: Likelihood) -> Array:
@@ -204,12 +211,12 @@ class ParameterPosterior:
             _, slopes, std = likelihood.linear
             covariance = self._root @ slopes
             variance = covariance @ covariance + std**2
-            return covariance / math.sqrt(max(variance, 1e-10 * (slopes @ slopes), 1e-300))
+            return covariance / math.sqrt(max(variance, _LEAST_VARIANCE * (slopes @ slopes), TINY))
         e, z = self._cloud
-        outcomes = likelihood.simulate(z[:96], stream(0, "outcomes")).tolist()
+        outcomes = likelihood.simulate(z[:_OUTCOMES], stream(0, "outcomes")).tolist()
         if likelihood.pins:
             column = z[:, self.names.index(likelihood.node.name)]
-            return np.cov(column, e.T)[0, 1:] / max(column.std(ddof=1), 1e-5)
+            return np.cov(column, e.T)[0, 1:] / max(column.std(ddof=1), math.sqrt(_LEAST_VARIANCE))
         means = softmax(likelihood.log_probabilities(z, outcomes), axis=1) @ e - e.mean(0)
         sizes, directions = np.linalg.eigh(means.T @ means / len(means))
         return directions[:, -1] * math.sqrt(min(max(sizes[-1], 0.0), 1.0))

@@ -11,8 +11,16 @@ from seqdesign.errors import InputError
 from seqdesign.probability.streams import sobol_normal, systematic_choice
 from seqdesign.probability.tensors import Array
 
-PARTICLES = 4096
-_MAX_STAGES, _MAX_MOVES = 60, 20
+PARTICLES = 4096  # enough to hold a second peak of a per cent
+JITTER = 1e-14  # on the particles' covariance, which is singular if they have collapsed
+_MAX_STAGES = 60  # each halves the effective size, so these reach a posterior of 1e-18 of the prior
+_SMALLEST_LOG_STEP, _LOG_STEP_TOLERANCE = -700.0, 1e-2  # in temperature: down to underflow, roughly
+# Moves:
+_MAX_MOVES = 20  # at a stage
+_INFLATION = 1.2  # of the particles' spread, so that proposals reach past it
+_LOW_ACCEPTANCE, _SHRINK = 0.25, 0.6  # below the first, the step is shortened by the second
+_MIXED, _DIVERSE = 0.9, 0.7  # shares that have moved: to end a stage, and to be trusted at the end
+
 LogLikelihood = Callable[[Array], Array]  # of n x k points
 
 
@@ -31,7 +39,9 @@ def _temperature_step(log_likelihood: Array, remaining: float) -> float:
 
     if excess(np.log(remaining)) >= 0:
         return remaining
-    return float(np.exp(brentq(excess, -700.0, np.log(remaining), xtol=1e-2)))
+    return float(
+        np.exp(brentq(excess, _SMALLEST_LOG_STEP, np.log(remaining), xtol=_LOG_STEP_TOLERANCE))
+    )
 
 
 def check_possible(log_likelihoods: Array) -> None:
@@ -58,7 +68,7 @@ def sample_posterior(
         for move in range(_MAX_MOVES):
             # Crank-Nicolson steps about a fitted normal: independent draws at size 1.
             centre, covariance = points.mean(0), np.atleast_2d(np.cov(points.T))
-            root = 1.2 * np.linalg.cholesky(covariance + 1e-14 * np.eye(dimension))
+            root = _INFLATION * np.linalg.cholesky(covariance + JITTER * np.eye(dimension))
             old = np.linalg.solve(root, (points - centre).T).T
             new = np.sqrt(1 - size**2) * old + size * rng.standard_normal(old.shape)
             proposed = centre + new @ root.T
@@ -68,9 +78,9 @@ def sample_posterior(
             accepted = -rng.exponential(size=PARTICLES) < ratio
             points[accepted], logs[accepted] = proposed[accepted], proposed_logs[accepted]
             moves += accepted
-            size *= 0.6 if accepted.mean() < 0.25 else 1.0
-            if move and (moves > 0).mean() > 0.9:
+            size *= _SHRINK if accepted.mean() < _LOW_ACCEPTANCE else 1.0
+            if move and (moves > 0).mean() > _MIXED:
                 break
         if remaining <= 0:
             break
-    return Particles(points, remaining <= 0 and (moves > 0).mean() > 0.7)
+    return Particles(points, remaining <= 0 and (moves > 0).mean() > _DIVERSE)

@@ -16,13 +16,15 @@ _KNOT_SPACING = 0.1  # of the marginals: coarse, so that their slopes are not no
 # A map covers samples if it puts no tail of them, down to this probability, more than this many
 # times further out than the same tail of a standard normal.
 _RAREST, _STRETCH = 1e-11, 1.25
+_COMMONEST, _CHECKS_A_DECADE = 0.1, 10  # of the tails that are checked: as good as all of them
+_JITTER, _LEAST_VARIANCE = 1e-9, 1e-20  # relative and absolute, for a parameter that is pinned
 # The normals that are tried: the samples' covariance times a factor, plus a share of the identity.
 _FACTORS, _SHARES = (1.0, 1.5, 2.5, 4.0, 8.0), (0.0, 0.001, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def _covariance(points: Array, weights: Array) -> Array:
     covariance = np.cov(points.T, aweights=weights, ddof=0)
-    return covariance + np.diag(1e-9 * covariance.diagonal() + 1e-20)
+    return covariance + np.diag(_JITTER * covariance.diagonal() + _LEAST_VARIANCE)
 
 
 def _scores(marginals: Sequence[ScoreTable], points: Array) -> Array:
@@ -63,9 +65,9 @@ class CopulaMap:
         radii = np.linalg.norm(self.to_normal(points), axis=1)
         order = np.argsort(-radii)
         beyond = np.cumsum(weights[order])
-        checked = np.flatnonzero((beyond > _RAREST) & (beyond < 0.1))
-        # One check for each tenth of a decade of probability is as good as all.
-        checked = checked[np.unique(np.round(10 * np.log10(beyond[checked])), return_index=True)[1]]
+        checked = np.flatnonzero((beyond > _RAREST) & (beyond < _COMMONEST))
+        bins = np.round(_CHECKS_A_DECADE * np.log10(beyond[checked]))
+        checked = checked[np.unique(bins, return_index=True)[1]]
         usual = chi.isf(beyond[checked], points.shape[1])
         return bool((radii[order][checked] < _STRETCH * usual).all())
 

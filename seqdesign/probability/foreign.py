@@ -16,6 +16,7 @@ from seqdesign.probability import families
 from seqdesign.probability.distribution import Distribution, ScipyDistribution
 from seqdesign.probability.tensors import Array, as_tensor, normal_cdf, through_numpy
 
+_REACH = 8.0  # standard deviations, beyond which a float64 CDF rounds to one
 # Torch's own CDFs lose the tails, and several have no inverse: use ours or SciPy's.
 _EQUIVALENTS: dict[type, Callable[[Any], Distribution]] = {
     td.Normal: lambda d: families.Normal(mean=d.loc, std=d.scale),
@@ -44,7 +45,7 @@ class _TorchDistribution(Distribution):
         self._source = source
 
     def from_normal(self, u: Any) -> Tensor:
-        return as_tensor(self._source.icdf(normal_cdf(as_tensor(u).clamp(-8.0, 8.0))))
+        return as_tensor(self._source.icdf(normal_cdf(as_tensor(u).clamp(-_REACH, _REACH))))
 
     def to_normal(self, x: Any) -> Tensor:
         return torch.special.ndtri(as_tensor(self._source.cdf(as_tensor(x))))

@@ -10,6 +10,11 @@ from scipy.special import log_ndtr, softmax
 from seqdesign.probability.streams import sobol_normal, systematic_choice
 from seqdesign.probability.tensors import Array
 
+_EVEN_SHARE = 0.3  # of the weight on design points, spread evenly so that a far one gets samples
+_LEAST_RADIUS = 2.5  # that a wide density reaches
+_WIDE_ODDS = 3  # its weight against the inputs' own density
+_CHUNK = 4096  # points at a time, each against every component
+
 
 @dataclass(frozen=True, eq=False)
 class Component:
@@ -58,7 +63,8 @@ class NormalMixture:
     @classmethod
     def around(cls, points: Array) -> "NormalMixture":
         """Unit normals at design points, weighted mostly by the probability beyond each."""
-        weights = 0.7 * softmax(log_ndtr(-np.linalg.norm(points, axis=1))) + 0.3 / len(points)
+        shares = softmax(log_ndtr(-np.linalg.norm(points, axis=1)))
+        weights = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(points)
         return cls([Component(w, point) for w, point in zip(weights, points, strict=True)])
 
     def blend(self, other: "NormalMixture", share: float) -> "NormalMixture":
@@ -81,8 +87,10 @@ class NormalMixture:
         if radius is None:
             radius = float(self.weights @ np.linalg.norm(self.means, axis=1))
         origin = np.zeros(self.dimension)
-        wide = math.sqrt(1 + max(radius, 2.5) ** 2 / max(self.dimension, 2))
-        return self.blend(NormalMixture([Component(1, origin), Component(3, origin, wide)]), share)
+        wide = math.sqrt(1 + max(radius, _LEAST_RADIUS) ** 2 / max(self.dimension, 2))
+        return self.blend(
+            NormalMixture([Component(1, origin), Component(_WIDE_ODDS, origin, wide)]), share
+        )
 
     @property
     def floor(self) -> float:
@@ -92,7 +100,9 @@ class NormalMixture:
 
     def log_ratio(self, u: Array) -> Array:
         """The log of the standard normal density over this one, at ``n x d`` points."""
-        return np.concatenate([self._log_ratio(u[i : i + 4096]) for i in range(0, len(u), 4096)])
+        return np.concatenate(
+            [self._log_ratio(u[i : i + _CHUNK]) for i in range(0, len(u), _CHUNK)]
+        )
 
     def _log_ratio(self, u: Array) -> Array:
         norms = np.einsum("ij,ij->i", u, u)

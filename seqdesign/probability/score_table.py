@@ -3,19 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from seqdesign.probability.tensors import Array, as_tensor
+from seqdesign.probability.tensors import Array, interpolate
 
 _END_SPAN = 0.5  # of scores, over which the slope is taken that continues a table past its end
-
-
-def _interpolate(x: Tensor, knots: Array, values: Array) -> Tensor:
-    xs, ys = as_tensor(knots, x.device), as_tensor(values, x.device)
-    i = torch.searchsorted(xs, x.contiguous()).clamp(1, len(xs) - 1)
-    return ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1])
+_LEAST_SLOPE = 1e-12  # keeps a table increasing for a value that is known exactly
+_REACH = 8.0  # of the scores that samples give: beyond it, their weights are lost in rounding
 
 
 def _scores_between(masses: Array) -> Array:
@@ -42,8 +37,7 @@ class ScoreTable:
         """Drop the knots that do not rise, and continue each end by its recent slope."""
         finite = np.isfinite(scores)
         scores, first = np.unique(scores[finite], return_index=True)
-        # The tiny slope keeps the table increasing for a value that is known exactly.
-        values = np.maximum.accumulate(values[finite][first]) + 1e-12 * scores
+        values = np.maximum.accumulate(values[finite][first]) + _LEAST_SLOPE * scores
         rising = np.diff(values, prepend=-np.inf) > 0
         scores, values = scores[rising], values[rising]
         steps = np.array([-_END_SPAN, _END_SPAN])
@@ -64,14 +58,14 @@ class ScoreTable:
         order = np.argsort(values)
         ordered = values[order]
         every = cls.through(_scores_between(weights[order]), (ordered[1:] + ordered[:-1]) / 2)
-        knots = np.arange(max(every.scores[0], -8.0), min(every.scores[-1], 8.0), spacing)
+        knots = np.arange(max(every.scores[0], -_REACH), min(every.scores[-1], _REACH), spacing)
         return cls.through(knots, np.interp(knots, every.scores, every.values))
 
     def from_normal(self, score: Tensor) -> Tensor:
-        return _interpolate(score, self.scores, self.values)
+        return interpolate(score, self.scores, self.values)
 
     def to_normal(self, value: Tensor) -> Tensor:
-        return _interpolate(value, self.values, self.scores)
+        return interpolate(value, self.values, self.scores)
 
     def log_slope(self, score: Array) -> Array:
         slopes = np.diff(self.values) / np.diff(self.scores)

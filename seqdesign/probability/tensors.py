@@ -11,6 +11,7 @@ from torch import Tensor
 Array = NDArray[Any]
 TINY = 1e-300  # in place of a zero that is divided by, or whose logarithm is taken
 HUGE = 1e300  # in place of an infinity that is added to
+_STEP = 1e-6  # of a central difference, relative: about the cube root of float64's precision
 
 
 def as_tensor(values: Any, device: torch.device | None = None) -> Tensor:
@@ -31,6 +32,13 @@ def normal_cdf(u: Tensor) -> Tensor:
     return 0.5 * torch.special.erfc(-u * 0.5**0.5)
 
 
+def interpolate(x: Tensor, knots: Any, values: Any) -> Tensor:
+    """Piecewise linear, and straight on past the ends. Unlike SciPy's, it has a gradient."""
+    xs, ys = as_tensor(knots, x.device), as_tensor(values, x.device)
+    i = torch.searchsorted(xs, x.contiguous()).clamp(1, len(xs) - 1)
+    return ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1])
+
+
 class _ThroughNumpy(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Callable[..., Any], *arguments: Tensor) -> Tensor:
@@ -45,7 +53,7 @@ class _ThroughNumpy(torch.autograd.Function):
         gradients: list[Tensor | None] = [None] * len(arrays)
         for i, x in enumerate(arrays):
             if ctx.needs_input_grad[i + 1]:
-                step = 1e-6 * (np.abs(x) + (np.median(np.abs(x)) or 1.0))
+                step = _STEP * (np.abs(x) + (np.median(np.abs(x)) or 1.0))
                 high, low = (
                     as_array(ctx.function(*arrays[:i], x + shift, *arrays[i + 1 :]))
                     for shift in (step, -step)

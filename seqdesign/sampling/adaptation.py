@@ -1,6 +1,8 @@
 """The cross-entropy update: fitting a proposal to weighted points that lie in an event."""
 
 import numpy as np
+from scipy.cluster.vq import ClusterError, kmeans2
+from scipy.spatial.distance import cdist
 
 from seqdesign.probability.mixtures import Component, NormalMixture
 from seqdesign.probability.tensors import Array
@@ -13,10 +15,8 @@ _MAX_CLUSTERS = 12
 _FEWEST_MEMBERS = 5  # points for each
 _RESTARTS, _ITERATIONS = 2, 8  # of k-means: a proposal need not be the best
 _PATIENCE = 3  # counts of clusters in a row that do not pay for themselves
-_LEAST_PRICE, _PRICE_POINTS = (
-    1.5,
-    300,
-)  # of a parameter, in log likelihood; it grows with the points
+# Of a cluster's parameter, in log likelihood: at least this, and one for so many points.
+_LEAST_PRICE, _PRICE_POINTS = 1.5, 300
 _EVEN_SHARE = 0.3  # of the weight, spread evenly so that a light cluster lives on
 # Components:
 _TRIMMED_AT = 0.9  # the quantile to which larger weights are cut
@@ -29,20 +29,15 @@ _THINNEST = 1e-8  # variance
 
 def _cluster(points: Array, count: int, rng: np.random.Generator) -> tuple[Array, float]:
     """k-means labels, and the log likelihood of unit normals at the clusters' centres."""
-    centres = points[rng.integers(len(points))][None]
-    norms = (points**2).sum(1)[:, None]
-
-    def squared(centres: Array) -> Array:
-        return np.maximum(norms - 2 * points @ centres.T + (centres**2).sum(1), 1e-12)
-
-    for _ in range(count - 1):
-        far = squared(centres).min(1) ** 2
-        centres = np.vstack([centres, points[rng.choice(len(points), p=far / far.sum())]])
-    for _ in range(_ITERATIONS):
-        labels = np.unique(squared(centres).argmin(1), return_inverse=True)[1]
-        members = np.eye(labels.max() + 1)[labels]
-        centres = members.T @ points / members.sum(0)[:, None]
-    logs = np.log(members.mean(0)) - 0.5 * squared(centres)
+    try:
+        with np.errstate(invalid="ignore"):
+            centres, labels = kmeans2(
+                points, count, _ITERATIONS, minit="++", missing="raise", rng=rng
+            )
+    except ClusterError:  # there are not that many
+        return np.zeros(len(points), int), -np.inf
+    shares = np.bincount(labels) / len(points)
+    logs = np.log(shares) - 0.5 * cdist(points, centres, "sqeuclidean")
     return labels, float(np.logaddexp.reduce(logs, axis=1).sum())
 
 

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.view import View
 from seqdesign.probability.streams import stream, unit_vectors
-from seqdesign.probability.tensors import Array
+from seqdesign.probability.tensors import TINY, Array
 
 MISSED = 0.01  # the share of directions that a stated reach may leave out
 MIN_RADIUS, MAX_RADIUS = 2.5, 8.0  # of a search for failure regions: 6e-3 to 1e-15
@@ -27,7 +27,7 @@ _COLLINEAR = 0.05  # of the largest singular value: below it, inputs move as one
 
 def radius_for(probability: float) -> float:
     """The radius beyond which a region behind a plane holds less than ``probability``."""
-    return float(np.clip(-ndtri(np.clip(probability, 1e-300, 0.5)), MIN_RADIUS, MAX_RADIUS))
+    return float(np.clip(-ndtri(np.clip(probability, TINY, 0.5)), MIN_RADIUS, MAX_RADIUS))
 
 
 class Directions:

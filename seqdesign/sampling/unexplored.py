@@ -28,6 +28,7 @@ NEGLIGIBLE = 0.1  # of an event's probability: less than this unseen does not ch
 _SAMPLES = 8192  # for the probability of a region: good to a few per cent
 _DEFENCE = 0.4  # the share of them that look elsewhere, since such a region is known only roughly
 _SHORT = 2.5  # standard deviations between the runs and an event that make it an extrapolation
+_SIGNIFICANCE = 0.05  # of the usual interval
 _NEVER = 1e-15  # a GP's probability below this says only that it sees no failure
 
 
@@ -140,7 +141,7 @@ def resting_on_runs(estimate: Estimate, population: Population, beyond: float) -
     estimate = replace(estimate, warnings=tuple(dict.fromkeys([warning, *estimate.warnings])))
     if not failure or estimate.value >= 0.5:
         return estimate
-    trials = math.log(0.05) / math.log1p(-beyond)  # plain samples that give the same 95% bound
+    trials = math.log(_SIGNIFICANCE) / math.log1p(-beyond)  # plain samples with the same bound
     bounded = replace(
         estimate,
         epistemic_std=max(estimate.epistemic_std, 1 / trials),

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.tensors import interpolate
 
-_REACH, _KNOTS = 10.0, 1001  # of a table of normal scores: past any probe, in steps of 0.02
+# The knots of a table of normal scores: past any probe, in steps of 0.02.
+_SCORES = torch.linspace(-10, 10, 1001, dtype=torch.float64)
 _FURTHEST = 20.0  # to which such a table is continued
 _CONSTANT = 1e-13  # relative: an input that varies less does so by rounding
 _RESOLVED = 1e-11  # relative: the least step of a table that float64 can interpolate
@@ -26,10 +28,9 @@ class InputScaling:
 
     def by_normal_score(self, marginals: Mapping[int, Distribution]) -> "InputScaling | None":
         """The same, but with skewed inputs replaced by their normal scores; None if none is."""
-        scores = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=torch.float64)
         tables = {}
         for column, marginal in marginals.items():
-            table = marginal.from_normal(scores).to(self.centre)
+            table = marginal.from_normal(_SCORES).to(self.centre)
             steps = table.diff()
             # Next to a bound other than zero, float64 cannot tell the scores apart.
             resolved = table.isfinite().all() and (steps > _RESOLVED * table[1:].abs()).all()
@@ -40,10 +41,7 @@ class InputScaling:
     def __call__(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.spread
         for column, table in self._tables.items():
-            values = x[..., column].contiguous()
-            i = (torch.searchsorted(table, values) - 1).clamp_(0, _KNOTS - 2)
-            position = i + (values - table[i]) / (table[i + 1] - table[i])
-            score = position * (2 * _REACH / (_KNOTS - 1)) - _REACH
+            score = interpolate(x[..., column], table, _SCORES)
             z[..., column] = score.clamp(-_FURTHEST, _FURTHEST)
         return z
 
