@@ -4,7 +4,24 @@
 no torch start at once.
 """
 
-import lazy_loader
+import functools
+from typing import Any
 
-__getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-__all__ = [name for name in _names if name not in ("plot", "__version__")]
+
+@functools.cache
+def _loader() -> Any:
+    import lazy_loader  # not at the top: a run's supervisor sees only the standard library
+
+    return lazy_loader.attach_stub(__name__, __file__)
+
+
+def __dir__() -> list[str]:
+    _, names, _ = _loader()
+    return list(names())
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__all__":
+        return [public for public in __dir__() if public not in ("plot", "__version__")]
+    load, *_ = _loader()
+    return load(name)
