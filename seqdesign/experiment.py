@@ -1,10 +1,11 @@
 """One request for a simulation, a test or an inspection, and what came of it."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-from seqdesign.censoring import Censored, Result
+from seqdesign.censoring import Result, Results, plain, split
 
+T = TypeVar("T")
 MAX_RESULTS = 2000  # of one surrogate: the GP's time grows with the cube of this
 
 
@@ -23,11 +24,11 @@ class Experiment:
         fidelity: the index of the cheaper model to run, or None for the simulator itself.
         cost: of one attempt.
         state: ``"pending"``, ``"done"``, ``"failed"`` or ``"cancelled"``.
-        value: its result, once it is done.
+        value: its result, once it is done; a mapping, for a surrogate with several outputs.
         reason: ``"initial"``, ``"gain"``, ``"probe"`` (a try at refuting the answer), or
             ``"given"`` for a result that nobody asked for.
-        predicted, predicted_std: what the GP expected when the request was made; None if it was
-            run somewhere else.
+        predicted, predicted_std: what the GP expected when the request was made, likewise. None
+            if it was run somewhere else, or if it might well have collapsed.
         attempts: how many times it has failed.
         message: why it last failed.
         asked_at, told_at: ISO 8601 times, in UTC.
@@ -39,10 +40,10 @@ class Experiment:
     fidelity: int | None = None
     cost: float
     state: str = "pending"
-    value: Result | None = None
+    value: Results | None = None
     reason: str = "gain"
-    predicted: float | None = None
-    predicted_std: float | None = None
+    predicted: float | dict[str, float] | None = None
+    predicted_std: float | dict[str, float] | None = None
     attempts: int = 0
     message: str = ""
     asked_at: str = field(default="", compare=False)
@@ -55,8 +56,7 @@ class Experiment:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain data for JSON. A censored result is text, such as ``">400.0"``."""
-        value = str(self.value) if isinstance(self.value, Censored) else self.value
-        return {**vars(self), "value": value}
+        return {**vars(self), "value": plain(self.value)}
 
     def __str__(self) -> str:
         inputs = ", ".join(f"{name}={x:.10g}" for name, x in self.inputs.items())
@@ -64,7 +64,34 @@ class Experiment:
 
     @property
     def surprise(self) -> float | None:
-        """The size of the prediction's error, in its own standard deviations."""
-        if self.predicted is None or not self.predicted_std or not isinstance(self.value, float):
-            return None
-        return abs(self.value - self.predicted) / self.predicted_std
+        """The size of the prediction's error, in its own standard deviations; the largest one."""
+        return max((miss.stds for miss in misses(self).values()), default=None)
+
+
+def by_output(experiment: Experiment, field: T | dict[str, T] | None) -> dict[str, T]:
+    """One of an experiment's fields, such as its value, for each output that has it."""
+    if isinstance(field, dict):
+        return field
+    return {} if field is None else {experiment.name: field}
+
+
+def results_of(experiment: Experiment) -> dict[str, Result]:
+    return by_output(experiment, experiment.value)
+
+
+class Miss(NamedTuple):
+    error: float
+    stds: float
+
+
+def misses(experiment: Experiment) -> dict[str, Miss]:
+    """How far each result was from its prediction; at least, if it is censored."""
+    results = results_of(experiment)
+    stds = by_output(experiment, experiment.predicted_std)
+    found = {}
+    for name, predicted in by_output(experiment, experiment.predicted).items():
+        if name in results and stds.get(name):
+            number, side = split(results[name])
+            error = max(side * (number - predicted), 0.0) if side else abs(number - predicted)
+            found[name] = Miss(error, error / stds[name])
+    return found

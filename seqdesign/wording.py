@@ -17,6 +17,7 @@ UNEXPLORED = {
     "between": "between the probes",
     "bounds": "outside the bounds",
     "crashes": "where it crashes",
+    "censored": "where it is censored",
 }
 WHAT_IF = (
     "This is a what-if: the model, the quantity or the design is not the campaign's own, so the "

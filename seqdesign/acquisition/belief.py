@@ -3,7 +3,8 @@
 The term is that of Agrell and Dahl (2021), section 3: what is known after the results so far.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +12,8 @@ import numpy as np
 
 from seqdesign.acquisition.coverage import Region, ball, points_of
 from seqdesign.acquisition.settings import Engine
-from seqdesign.experiment import Experiment
+from seqdesign.errors import InputError
+from seqdesign.experiment import Experiment, misses, results_of
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.streams import stream
@@ -21,12 +23,15 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.population import Population, draw_population
 from seqdesign.sampling.reach import InputScores
 from seqdesign.sampling.refinement import refined
+from seqdesign.sampling.screening import screened
 from seqdesign.sampling.target import Target
+from seqdesign.surrogates.regimes import usable
 
 INITIAL_RADIUS = 3.0  # of the first runs: far enough to see a trend, and near enough not to crash
 _SPARE_RUNS = 2  # in the initial design, beyond one for each input: a plane, and one to check it
 _REFUTING_STDS, _REFUTING_SHARE = 3.0, 0.01  # a result misses its prediction by both of these
 _BROKEN = 3  # failures in a row after which a test is no longer asked for
+_NEVER = 6  # runs that all lack an output, after which it is taken never to come
 _DRAWS_OF_ONE, _DRAWS = 32, 64  # of the unknowns, in a step's own estimate
 
 
@@ -47,6 +52,13 @@ class BeliefState:
     def about(self, target: Target) -> "BeliefState":
         return BeliefState(target, self.settled, self.engine, self.seed)
 
+    def screened(self) -> "BeliefState":
+        """The same, with a GP only for the outputs that can matter."""
+        if not self.started:
+            return self
+        target = screened(self.target, self.rng("screen"))
+        return self if target is self.target else self.about(target)
+
     def rng(self, *purpose: str | int) -> np.random.Generator:
         return stream(self.seed, self._step, *purpose)
 
@@ -65,6 +77,18 @@ class BeliefState:
 
         solvers = (solver for node in self.view.surrogates for solver in node.sources)
         return [s for s in solvers if len(self.points(s, pending)) < size(s.node)]
+
+    def check_outputs(self) -> None:
+        """Refuse to go on asking for an output that never comes."""
+        for node, names in self.view.emulated.items():
+            asked = [e for e in self.settled_of(node.simulator) if e.reason != "given" and e.value]
+            for name in names if len(asked) >= _NEVER else ():
+                if not self.state.evidence.runs_of(name):
+                    raise InputError(
+                        f"None of {len(asked)} runs of {node.name!r} gave {name!r}, which the "
+                        "quantity needs. Check its spelling where it is returned. They are stored: "
+                        "tell it for one of them, or add a run that has it."
+                    )
 
     @cached_property
     def started(self) -> bool:
@@ -107,15 +131,31 @@ class BeliefState:
     def points(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
         """Where it has given a result, or is being run."""
         waiting = points_of(solver.node, (e for e in pending if e.label == solver.label))
-        runs = self.state.evidence.runs_of(solver.node.name).get(solver.fidelity)
-        return np.vstack([waiting, *([runs.x] if runs else [])])
+        return np.vstack([waiting, self.view.points(solver.node, solver.fidelity)])
+
+    def explored(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
+        """Its :meth:`points`, and its crashes if those are results too."""
+        crashes = [self.crashed(solver)] * (solver.node.crash_fails and solver.cheaper is None)
+        return np.vstack([self.points(solver, pending), *crashes])
+
+    def crashed(self, solver: Solver) -> Array:
+        return self.state.evidence.points(solver.node, solver.fidelity, crashed=True)
 
     def settled_of(self, solver: Solver) -> list[Experiment]:
         return [e for e in self.settled if e.label == solver.label]
 
     def failed(self, solver: Solver) -> Array:
-        """Where it has given no result."""
-        return points_of(solver.node, (e for e in self.settled_of(solver) if e.state == "failed"))
+        """Where it has been run in vain. A cheaper model teaches only by its plain numbers."""
+        node = solver.node
+        needed = {*self.view.emulated[node]} & {*node.results}
+        told = (e for e in self.settled_of(solver) if e.state == "done" and e.reason != "given")
+        vain = [points_of(node, (e for e in told if not needed <= results_of(e).keys()))]
+        if solver.cheaper is None:
+            return np.vstack(vain + [self.crashed(solver)] * (not node.crash_fails))
+        for name in sorted(needed):
+            if runs := self.state.evidence.runs_of(name).get(solver.fidelity):
+                vain.append(runs.x[~usable(runs)])
+        return np.vstack([*vain, self.crashed(solver)])
 
     @property
     def working_tests(self) -> list[Measurement]:
@@ -125,16 +165,24 @@ class BeliefState:
 
         return list(filter(works, self.state.graph.of_kind(Measurement)))
 
+    def _misses(self, run: Experiment) -> Iterator[tuple[float, float]]:
+        """Of each output: its error in stds, and as a share of the range of its results."""
+        source = self.state.graph.source_of(run)
+        if run.state == "failed" and run.predicted is not None and source.node.crash_fails:
+            yield math.inf, math.inf
+        for name, (error, stds) in misses(run).items():
+            if results := self.state.evidence.runs_of(name).get(source.fidelity):
+                numbers = results.y[np.isfinite(results.y)]
+                yield stds, error / ((len(numbers) and float(np.ptp(numbers))) or 1.0)
+
     def miss(self, run: Experiment) -> float:
-        """The error of a run's prediction, as a share of the range of that simulator's results."""
-        error = (run.surprise or 0) * (run.predicted_std or 0)
-        runs = self.state.evidence.runs_of(run.name)[self.state.graph.source_of(run).fidelity]
-        return error / (float(np.ptp(runs.y)) or 1.0)
+        """The largest error of a run's prediction, as a share of the range of that output."""
+        return max((share for _, share in self._misses(run)), default=0.0)
 
     def refuted_by(self, run: Experiment) -> bool:
         """Whether a run's result was outside its predicted range, and by enough to matter."""
-        surprising = (run.surprise or 0) >= _REFUTING_STDS
-        return surprising and self.miss(run) >= _REFUTING_SHARE
+        pairs = self._misses(run)
+        return any(stds >= _REFUTING_STDS and share >= _REFUTING_SHARE for stds, share in pairs)
 
     # Where runs can go
 
@@ -152,7 +200,7 @@ class BeliefState:
         return self._regions[key]
 
     def crashes(self, solver: Solver, x: Array) -> Array:
-        """Which of ``x`` lie where it is expected to fail."""
+        """Which of ``x`` lie where a run is expected to be in vain."""
         if not len(failed := self.failed(solver)):
             return np.zeros(len(x), bool)
         return self.region(solver.node).crashes(x, self.points(solver), failed)
@@ -161,14 +209,19 @@ class BeliefState:
         request = solver.request(x.tolist(), reason)
         if reason == "initial":
             return request
-        median, std = self.view.predict(solver.node, x, solver.fidelity)
-        return replace(request, predicted=median, predicted_std=std)
+        expected = self.view.forecast(solver.node, x, solver.fidelity)
+        values, stds = ({name: pair[i] for name, pair in expected.items()} for i in (0, 1))
+        if solver.outputs:
+            return replace(request, predicted=values or None, predicted_std=stds or None)
+        name = solver.node.name
+        return replace(request, predicted=values.get(name), predicted_std=stds.get(name))
 
     def fill(
         self, solver: Solver, pending: Sequence[Experiment], reason: str, region: Region
     ) -> Experiment:
-        """A run in the emptiest part of ``region``."""
-        tried = np.vstack([self.points(solver, pending), self.failed(solver)])
-        allowed = ~self.crashes(solver, region.x)
-        emptiest = region.emptiest(tried, allowed | ~allowed.any())
+        """A run in the emptiest part of ``region`` in which it is likely to give results."""
+        results = self.points(solver, pending)
+        vain = np.unique(np.vstack([self.failed(solver), self.crashed(solver)]), axis=0)
+        allowed = ~self.region(solver.node).crashes(region.x, self.points(solver), vain)
+        emptiest = region.emptiest(np.vstack([results, vain]), allowed | ~allowed.any())
         return self.request(solver, region.x[emptiest], reason)

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.coverage import among, points_of
+from seqdesign.acquisition.coverage import points_of
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import among
 
 _SAME_POINT = 0.3  # standard deviations within which a candidate has been run already
 
@@ -33,7 +34,7 @@ class Cover:
         # Where no run can get past the radius, the inputs end, or the crashes are counted apart.
         self._wanted = self._directions.reached(self._candidates) >= radius
 
-        runs = belief.points(node.simulator, pending)
+        runs = belief.explored(node.simulator, pending)
         self._tried = scores.stands_for(runs)
         # A run that failed against the GP's word may have met the very region that is sought.
         surprises = filter(belief.refuted_by, belief.settled_of(node.simulator))

@@ -115,11 +115,6 @@ def ball(
     return Region(u[finite], node.clip(x[finite]), np.linalg.norm(points[finite], axis=1))
 
 
-def among(points: Array, others: Array) -> Array:
-    """Which of ``points`` are rows of ``others`` too."""
-    return np.asarray((points[:, None] == others).all(2).any(1))
-
-
 def points_of(node: Surrogate, runs: Iterable[Experiment]) -> Array:
     rows = [[run.inputs[name] for name in node.inputs] for run in runs]
     return np.array(rows, dtype=float).reshape(-1, len(node.inputs))

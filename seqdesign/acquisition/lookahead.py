@@ -11,7 +11,7 @@ from seqdesign.acquisition.settings import Engine
 from seqdesign.errors import InputError, check_choice
 from seqdesign.model.model import Model, state_of
 from seqdesign.model.node import Source
-from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.model.nodes import Measurement, Output, Surrogate
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, as_tensor
 from seqdesign.sampling.measures import Quantity
@@ -60,6 +60,7 @@ class LookAhead(AcquisitionFunction):
         criteria = ("H1", "H2", "H3") if isinstance(quantity, Failure) else ("H2", "H3")
         check_choice("criterion", criterion, criteria)
         node = view.graph.node(name)
+        node = view.state.simulator_of(name) if isinstance(node, Output) else node
         if not (node in view.surrogates or (isinstance(node, Measurement) and view.parameters)):
             raise InputError(f"{name!r} is no surrogate or measurement that {quantity} depends on.")
         rng = stream(seed, "look-ahead")
@@ -71,7 +72,7 @@ class LookAhead(AcquisitionFunction):
         self._source: Source[Any] = node.sources[-1]
         if isinstance(node, Surrogate):
             self._source = node.source(fidelity)
-            if self._source.fidelity not in view.state.evidence.runs_of(name):
+            if not len(view.points(node, self._source.fidelity)):
                 raise InputError(f"{self._source.label!r} has no results yet: see train().")
             x = as_tensor(self._ahead.inputs(node), model.device)
             self.bounds = torch.stack(x.aminmax(dim=0))

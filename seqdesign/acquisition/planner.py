@@ -75,6 +75,7 @@ class Planner:
             insist: return something even so, if the model has any experiment at all.
         """
         if not self.belief.started:
+            self.belief.check_outputs()
             return next(self._initial(pending, insist), None)
         filling = self.criterion == "space-filling"
         request = self.probe(pending) if self.aim.would_meet(self.belief.rough) else None
@@ -162,7 +163,7 @@ class Planner:
         for solver in belief.incomplete():
             if not _tops_a_ladder(solver):
                 return None
-            evidence = evidence.below(solver.node.name, solver.fidelity)
+            evidence = evidence.below(solver.node, solver.fidelity)
         target = belief.target.on(belief.state.with_evidence(evidence))
         return replace(self, belief=belief.about(target), criterion="H3")
 

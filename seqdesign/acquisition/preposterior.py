@@ -26,7 +26,7 @@ from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor, normal_cdf
 from seqdesign.sampling.margins import direction_at
 from seqdesign.sampling.population import Population
-from seqdesign.surrogates.predictor import TINY_VARIANCE, Projection
+from seqdesign.surrogates.predictor import TINY_VARIANCE, Predictor, Projection
 
 _OUTCOMES = 9  # Gauss-Hermite nodes for a result: enough to rank experiments
 _SMOOTHING = 0.1  # of H1's indicator, in standard deviations, so that it has a gradient
@@ -42,37 +42,43 @@ _BAND = 2  # standard deviations about the limit, in expected feasibility
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
-    """The results of ``c`` possible experiments of one kind, each with unit variance.
+class _Reading:
+    """One number that each of ``c`` possible experiments would give, with unit variance.
 
     Attributes:
         rho: ``c x n`` correlations with the loss at the points.
-        axes: ``m``; how what they teach is shared among the axes of ``e``.
-        where: for a surrogate, the runs as its predictor sees them.
-        scale: ``c`` stds of a surrogate's results, or ``k`` loadings of a measurement's on ``e``.
+        axes: ``m``; how what it teaches is shared among the axes of ``e``.
+        predictor, where: for a run, the normal predictor that it teaches, and the runs as that
+            sees them.
+        scale: ``c`` stds of a run's number, or ``k`` loadings of a measurement's on ``e``.
     """
 
-    name: str
     rho: Tensor
     axes: Tensor
+    predictor: Predictor | None
     where: Projection | None
     scale: Tensor
 
 
+# What ``c`` possible experiments of one kind would give. A run has an independent reading for each
+# of its outputs, and for each branch and boundary of one.
+Outcomes = Sequence[_Reading]
+
+
 class _Pending(NamedTuple):
-    """The first of ``outcomes``, which is going to be known."""
+    """The first experiment's ``reading``, which is going to be known."""
 
-    outcomes: Outcomes
+    reading: _Reading
     rho: Tensor  # what is new in it, given those before
-    overlap: Tensor  # its row of the Cholesky factor of the outcomes' correlation matrix
+    overlap: Tensor  # its row of the Cholesky factor of the readings' correlation matrix
 
 
-class _Evaluated(NamedTuple):
-    """Where the points evaluate a surrogate."""
+class _Part(NamedTuple):
+    """One of the normal predictors of an output, at the points."""
 
-    x: Array
+    predictor: Predictor
     where: Projection
-    slope: Tensor  # the loss's correlation, for each unit of covariance with the surrogate
+    slope: Tensor  # the loss's correlation, for each unit of covariance with that predictor
 
 
 @functools.cache
@@ -117,47 +123,86 @@ class Preposterior:
         self._weights = self._tensor(weights)
         self._point_stds = self._weights * self._measure.point_std(self._eta, self._sigma)
         self._z, self._z_weights = map(self._tensor, _quadrature(nodes))
-        self._evaluated: dict[str, _Evaluated] = {}
+        self._inputs: dict[Surrogate, Array] = {}
+        self._parts: dict[str, list[_Part]] = {}
         self.pending: tuple[_Pending, ...] = ()
 
     # The points
 
-    def _evaluate(self, node: Surrogate) -> _Evaluated:
-        if node.name not in self._evaluated:
-            predictor = self._view.state.predictor(node.name)
-            x = self._view.inputs_of(node, self.u, self._e)
-            usable = np.asarray(np.isfinite(x).all(1))
-            x = np.where(usable[:, None], x, as_array(predictor.typical_input))
-            where = predictor.project(self._tensor(x))
-            share = self._direction[:, self._view.layout.e_column(node.name)] * self._tensor(usable)
-            slope = share / predictor.variance(where).sqrt()
-            self._evaluated[node.name] = _Evaluated(x, where, slope)
-        return self._evaluated[node.name]
+    def _inputs_of(self, node: Surrogate) -> Array:
+        if node not in self._inputs:
+            self._inputs[node] = self._view.inputs_of(node, self.u, self._e)
+        return self._inputs[node]
 
     def inputs(self, node: Surrogate) -> Array:
         """Where each point would run ``node``."""
-        return node.clip(self._evaluate(node).x)
+        x = self._inputs_of(node)
+        usable = np.isfinite(x).all(1, keepdims=True)
+        return node.clip(np.where(usable, x, self._view.points(node)[0]))
+
+    def _parts_of(self, node: Surrogate, output: str) -> list[_Part]:
+        if output not in self._parts:
+            usable = np.isfinite(self._inputs_of(node)).all(1)
+            x = self._tensor(self.inputs(node))
+            share = self._direction[:, self._view.layout.e_column(output)] * self._tensor(usable)
+            self._parts[output] = []
+            for predictor, rho in self._view.state.predictor(output).parts(x, self._eta * share):
+                where = predictor.project(x)
+                slope = share * rho / predictor.variance(where).sqrt()
+                self._parts[output].append(_Part(predictor, where, slope))
+        return self._parts[output]
 
     def stds_due_to(self, node: Surrogate) -> Array:
         """Each point's part in the root of H3, times the share of it that ``node`` causes."""
-        share = self._direction[:, self._view.layout.e_column(node.name)] ** 2
-        return as_array(self._point_stds * share)
+        columns = list(map(self._view.layout.e_column, self._view.major(node)))
+        return as_array(self._point_stds * self._direction[:, columns].square().sum(1))
 
     # Experiments
 
-    def runs(self, solver: Solver, x: Array | Tensor) -> Outcomes:
-        """At ``c x d`` inputs."""
-        node = solver.node
-        predictor = self._view.state.predictor(node.name)
-        points = self._evaluate(node)
-        where = predictor.project(self._tensor(x), solver.fidelity)
-        noise_std = max(node.noise_std, predictor.noise_std)
+    def _chance_of_results(self, node: Surrogate, x: Tensor) -> Tensor | float:
+        if not node.crash_fails or not (
+            boundaries := self._view.state.predictor(node.crash_name).boundaries
+        ):
+            return 1.0
+        mean, std = boundaries[0].marginals(x)
+        return normal_cdf(-mean / std)
+
+    def _reading(
+        self, solver: Solver, output: str, part: _Part, x: Tensor, lesson: Tensor
+    ) -> _Reading:
+        """``lesson`` is the share of the variance that a run reveals, which acts as noise does."""
+        predictor = part.predictor
+        where = predictor.project(x, solver.fidelity)
+        declared = solver.node.noise_of(output) * (not self._is_boundary(output, predictor))
+        noise_std = max(declared, predictor.noise_std)
         noise = (noise_std / predictor.output_map(solver.fidelity).scale) ** 2
         floor = _RESOLUTION * predictor.prior_variance(where)
-        scale = (predictor.variance(where) + noise + floor).sqrt()
-        rho = predictor.covariance(where, points.where) * points.slope / scale[:, None]
-        axes = self._tensor(np.equal(self._view.layout.epistemic, node.name))
-        return Outcomes(node.name, rho, axes, where, scale)
+        scale = (
+            (predictor.variance(where) + noise + floor) / lesson.clamp_min(_LEAST_SHARE)
+        ).sqrt()
+        rho = predictor.covariance(where, part.where) * part.slope / scale[:, None]
+        axes = self._tensor(np.equal(self._view.layout.epistemic, output))
+        return _Reading(rho, axes, predictor, where, scale)
+
+    def _is_boundary(self, output: str, predictor: Predictor) -> bool:
+        return predictor in self._view.state.predictor(output).boundaries
+
+    def runs(self, solver: Solver, x: Array | Tensor) -> Outcomes:
+        """At ``c x d`` inputs."""
+        node, points = solver.node, self._tensor(x)
+        chance = self._chance_of_results(node, points)
+        readings = []
+        for output in self._view.major(node):
+            lessons = self._view.state.predictor(output).lessons(points)
+            for part, lesson in zip(self._parts_of(node, output), lessons, strict=True):
+                if part.predictor.knows(solver.fidelity):
+                    lesson = lesson * chance if output in node.results else lesson
+                    readings.append(self._reading(solver, output, part, points, lesson))
+        return readings or [self._nothing(len(points))]
+
+    def _nothing(self, count: int) -> _Reading:
+        zeros = self._tensor(np.zeros(self._view.layout.e_size))
+        return _Reading(self._eta.new_zeros(count, len(self._eta)), zeros, None, None, zeros)
 
     def measurement(self, node: Measurement) -> Outcomes:
         state, layout = self._view.state, self._view.layout
@@ -167,24 +212,22 @@ class Preposterior:
             loading[layout.parameter_columns] = state.posterior.loading(likelihood)
         scale = self._tensor(loading)
         axes = scale**2 / (scale @ scale).clamp_min(TINY)
-        return Outcomes(node.name, (self._direction @ scale)[None], axes, None, scale)
+        return [_Reading((self._direction @ scale)[None], axes, None, None, scale)]
 
-    def _between(self, outcomes: Outcomes, other: Outcomes) -> Tensor:
-        """The ``c`` correlations of ``outcomes`` with the first of ``other``."""
-        if outcomes.where is None and other.where is None:
-            return (outcomes.scale @ other.scale)[None]
-        if outcomes.where is None or other.where is None or outcomes.name != other.name:
-            return outcomes.rho.new_zeros(len(outcomes.rho))
-        predictor = self._view.state.predictor(outcomes.name)
-        covariance = predictor.covariance(outcomes.where, other.where.only(0))
-        return covariance[:, 0] / (outcomes.scale * other.scale[0])
+    @staticmethod
+    def _between(reading: _Reading, other: _Reading) -> Tensor:
+        """The ``c`` correlations of ``reading`` with the first of ``other``, of the same kind."""
+        if reading.predictor is None or reading.where is None or other.where is None:
+            return (reading.scale @ other.scale).expand(len(reading.rho))
+        covariance = reading.predictor.covariance(reading.where, other.where.only(0))
+        return covariance[:, 0] / (reading.scale * other.scale[0])
 
-    def _news(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
-        """What each adds to the pending experiments: Gram-Schmidt on their outcomes."""
-        rho = outcomes.rho
+    def _news(self, reading: _Reading) -> tuple[Tensor, Tensor]:
+        """What it adds to the pending experiments: Gram-Schmidt on those that it depends on."""
+        rho = reading.rho
         overlap = rho.new_zeros(len(rho), 0)
-        for pending in self.pending:
-            shared = self._between(outcomes, pending.outcomes)
+        for pending in (p for p in self.pending if p.reading.predictor is reading.predictor):
+            shared = self._between(reading, pending.reading)
             shared = (shared - overlap @ pending.overlap[:-1]) / pending.overlap[-1]
             rho = rho - torch.outer(shared, pending.rho)
             overlap = torch.column_stack([overlap, shared])
@@ -193,9 +236,10 @@ class Preposterior:
 
     def awaiting(self, outcomes: Outcomes) -> "Preposterior":
         """The same once the first of these experiments is under way, whatever it will give."""
-        rho, overlap = self._news(outcomes)
         later = copy.copy(self)
-        later.pending = (*self.pending, _Pending(outcomes, rho[0], overlap[0]))
+        for reading in outcomes:
+            rho, overlap = self._news(reading)
+            later.pending = (*later.pending, _Pending(reading, rho[0], overlap[0]))
         return later
 
     # What they would leave
@@ -214,19 +258,21 @@ class Preposterior:
 
         It is raised to ``power`` before it is averaged over their results.
         """
-        news = torch.zeros_like(self._eta)[None] if outcomes is None else self._news(outcomes)[0]
-        news = news if index is None else news[list(index)]
-        explained = (self._explained() + news**2).clamp(TINY_VARIANCE, 1 - _LEAST_LEFT)
-        # Exact for one experiment. Several are treated as one of their joint power, which at each
+        outcomes = outcomes or [self._nothing(1)]
+        news = [self._news(reading)[0] for reading in outcomes]
+        news = news if index is None else [rho[list(index)] for rho in news]
+        explained = self._explained() + sum(rho**2 for rho in news)
+        explained = explained.clamp(TINY_VARIANCE, 1 - _LEAST_LEFT)
+        # Exact for one reading. Several are treated as one of their joint power, which at each
         # point has the sign of the strongest.
-        each = (news, *(pending.rho for pending in self.pending))
+        each = (*news, *(pending.rho for pending in self.pending))
         pulls = (r * r.abs() * (r @ self._point_stds).sign()[..., None] for r in each)
-        rho = explained.sqrt().copysign(as_tensor(sum(pulls)) if self.pending else news)
+        rho = explained.sqrt().copysign(as_tensor(sum(pulls)) if len(each) > 1 else news[0])
         left = (1 - explained).sqrt()[:, None]
         eta = (self._eta + rho[:, None] * self._z[:, None]) / left  # c x results x n
         if self.criterion == "H1":
-            parts = [(pending.rho, pending.outcomes.axes) for pending in self.pending]
-            parts += [(news, outcomes.axes)] if outcomes else []
+            parts = [(pending.rho, pending.reading.axes) for pending in self.pending]
+            parts += zip(news, (reading.axes for reading in outcomes), strict=True)
             return self._h1(eta, parts).clamp_min(0) ** power @ self._z_weights
         std = self._measure.point_std(eta, self._sigma * left)
         h = std**2 @ self._weights if self.criterion == "H2" else (std @ self._weights) ** 2
@@ -246,7 +292,8 @@ class Preposterior:
     def screen(self, outcomes: Outcomes) -> Tensor:
         """``c`` rough gains in one matrix product: the shrinking of each point's std."""
         left = (1 - self._explained()).clamp_min(0)
-        after = (left - self._news(outcomes)[0] ** 2).clamp_min_(0).sqrt_()
+        removed = sum(self._news(reading)[0] ** 2 for reading in outcomes)
+        after = (left - removed).clamp_min_(0).sqrt_()
         return (left.sqrt() - after) @ self._point_stds
 
     def pointwise(self) -> Array:

@@ -7,12 +7,14 @@ import numpy as np
 
 from seqdesign.acquisition.belief import INITIAL_RADIUS, BeliefState
 from seqdesign.acquisition.cover import Cover
-from seqdesign.acquisition.coverage import among, points_of, stretched
+from seqdesign.acquisition.coverage import points_of, stretched
+from seqdesign.acquisition.follow_up import FollowUp
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.nodes.surrogate import Solver
-from seqdesign.probability.tensors import TINY, Array
+from seqdesign.probability.tensors import TINY, Array, among
 from seqdesign.sampling.margins import margins
+from seqdesign.surrogates.predictor import Predictor
 
 # The ball that matters, in standard deviations:
 _STRETCH = 0.3  # see `stretched`
@@ -51,6 +53,14 @@ class Scope(NamedTuple):
     cover: bool = False
 
 
+def _tells(solver: Solver, run: Experiment) -> bool:
+    return run.state != "failed" or (solver.node.crash_fails and solver.cheaper is None)
+
+
+def _predictors(belief: BeliefState, node: Surrogate) -> list[Predictor]:
+    return [belief.state.predictor(k) for k in belief.view.major(node) if k in node.results]
+
+
 def _gap(belief: BeliefState, solver: Solver) -> float:
     """The widest hole that may stay unprobed.
 
@@ -59,8 +69,10 @@ def _gap(belief: BeliefState, solver: Solver) -> float:
     """
     latest = [e for e in belief.settled_of(solver) if e.surprise is not None][-_LATEST:]
     exact = latest and max(map(belief.miss, latest)) < _EXACT
-    predictor = belief.state.predictor(solver.node.name)
-    return _WIDE_GAP if exact and predictor.is_simple(solver.fidelity) else _GAP
+    predictors = _predictors(belief, solver.node)
+    simple = exact and all(predictor.is_simple(solver.fidelity) for predictor in predictors)
+    # A collapse leaves no trace around it.
+    return _WIDE_GAP if simple and not solver.node.crash_fails else _GAP
 
 
 def _enough(node: Surrogate, radius: float) -> int:
@@ -89,10 +101,10 @@ class _Probing:
         self._belief, self._solver, self._node = belief, solver, solver.node
         self._gap, self._radius = gap, radius
         self._region = belief.region(solver.node, radius, _STRETCH)
-        self._runs = belief.points(solver, pending)
+        self._runs = belief.explored(solver, pending)
         self._enough = _enough(solver.node, radius)
         own = (e for e in (*belief.settled, *pending) if e.label == solver.label)
-        self._count([e for e in own if e.reason == "probe" and e.state != "failed"])
+        self._count([e for e in own if e.reason == "probe" and _tells(solver, e)])
 
     def _count(self, probes: Sequence[Experiment]) -> None:
         """Find how many have passed. One that refutes the GP does not count."""
@@ -177,7 +189,8 @@ class _Probing:
 
 def _gaps(belief: BeliefState, node: Surrogate) -> list[tuple[Solver, float]]:
     """A cheaper model that tracks the simulator does the fine search for it."""
-    if not belief.state.predictor(node.name).tracks_cheaper():
+    tracks = node.cheaper and all(p.tracks_cheaper() for p in _predictors(belief, node))
+    if not tracks or node.crash_fails or len(belief.failed(node.source(-1))):
         return [(node.simulator, _gap(belief, node.simulator))]
     cheaper = node.source(-1)
     return [(cheaper, _gap(belief, cheaper)), (node.simulator, _LADDER_GAP)]
@@ -189,6 +202,8 @@ def owed_probes(
     """The parameters are probed like the inputs, as far out as they could make the event."""
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
+        for x in FollowUp(belief, node, scope.radius, pending).owed() if scope.cover else ():
+            yield belief.request(node.simulator, x, "probe")
         if scope.cover and (corner := Cover(belief, node, scope.radius, pending).next()):
             yield corner
         for solver, gap in _gaps(belief, node):
@@ -202,7 +217,7 @@ def possible_probes(
     """The owed probes, but for those of a simulator that keeps crashing at them."""
     for probe in owed_probes(belief, pending, scope):
         earlier = (e for e in belief.settled if (e.label, e.reason) == (probe.label, "probe"))
-        failed = [e.state == "failed" for e in earlier]
+        failed = [not _tells(belief.state.graph.source_of(probe), e) for e in earlier]
         if sum(failed[-_FAILURES_IN_A_ROW:]) < _FAILURES_IN_A_ROW and sum(failed) < _MOST_FAILURES:
             yield probe
 

@@ -29,7 +29,7 @@ class Unrunnable:
     def _crash_samples(self) -> dict[Surrogate, tuple[Array, Array]]:
         found = {}
         for node in self._joint.view.surrogates:
-            if len(failed := self._joint.failed(node.simulator)):
+            if not node.crash_fails and len(failed := self._joint.crashed(node.simulator)):
                 centres = self._joint.scores(node).locate(failed)
                 near = np.vstack([centres, _NEAR_SIDE * centres])
                 inside = partial(self._crashes, node)
@@ -75,7 +75,7 @@ class Unrunnable:
         belief = self._joint
         u, _ = self._crash_samples[node]
         scores = belief.scores(node)
-        failed = belief.failed(node.simulator)
+        failed = belief.crashed(node.simulator)
         nearest = np.linalg.norm(scores.locate(failed), axis=1).min()
         if ndtr(-nearest) > room or len(failed) >= _MOST_FAILURES or not len(u):
             return None

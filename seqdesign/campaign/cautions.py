@@ -26,7 +26,8 @@ def _about_surrogates(verdict: Verdict) -> Iterator[str]:
                 f"{len(recent)} were far outside their predicted range. If the simulator is noisy, "
                 "give noise_std; if it has jumps, check the answer with MFIS."
             )
-        if failed := sum(e.state == "failed" for e in own):
+        if node.name in verdict.unrunnable.crashing:
+            failed = len(belief.crashed(node.simulator))
             yield (
                 f"{node.name!r} failed at {failed} point(s). The region around them has a "
                 f"probability of about {verdict.unrunnable.crashing[node.name]:.2g}, and the "

@@ -2,13 +2,13 @@
 
 import math
 import shlex
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from seqdesign.campaign.store import EVERY_ID, Store
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, by_output, results_of
 
 # A value is wild if its gap to the other results is so many times their range. A few results can
 # lie close together by chance, so the factor is then larger, to keep that to one time in _ODDS.
@@ -22,17 +22,21 @@ _UNREPEATABLE = 10  # digits: no two results that scatter agree to so many by ch
 _STUCK = 5  # equal results of a test that scatters, with no other among them
 _NEIGHBOURS = 100  # ids to each side that judge one result, so that telling stays instant
 _MOST_SHOWN = 10
+_PREDICTION = ("predicted", "predicted_std")
 
 
 @dataclass(frozen=True)
 class Flag:
     """Attributes:
+    experiment: with only the one result that is meant.
     inputs: the names of those that may be at fault.
+    output: the name of that result, if the run has several.
     """
 
     experiment: Experiment
     cause: str
     inputs: tuple[str, ...] = ()
+    output: str = ""
 
 
 def _number(experiment: Experiment) -> float:
@@ -82,6 +86,7 @@ def _about_values(
     results: Sequence[Experiment], node: Mapping[str, Any], typed: set[int]
 ) -> Iterator[Flag]:
     values, usual = [_number(e) for e in results], node.get("usual_result")
+    repeats = Counter(values)
     ranges = {
         True: _ordinary_range(values, _GAP_BY_HAND),
         False: _ordinary_range(values, _GAP_BY_RUN),
@@ -89,13 +94,14 @@ def _about_values(
     for e, value in zip(results, values, strict=True):
         low, high = ranges[e.id in typed]
         foreseen = e.surprise is not None and e.surprise < _SURPRISE
-        if not (low <= value <= high or foreseen):
+        marker = e.id not in typed and repeats[value] > 1  # as a solver gives for a collapse
+        if not (low <= value <= high or foreseen or marker):
             yield Flag(e, f"is far from the other results, of {low:.4g} to {high:.4g}")
         elif e.id not in typed:
             continue
         elif usual and _atypical(value, usual):
             yield Flag(e, f"is far from what the model expects, {usual[0]:.3g} to {usual[1]:.3g}")
-        elif e.predicted is not None and e.surprise is not None and not foreseen:
+        elif isinstance(e.predicted, float) and e.surprise is not None and not foreseen:
             others = [other for other in values if other != value] or [value]
             if abs(value - e.predicted) > _MISS * (max(others) - min(others)):
                 yield Flag(e, f"was predicted as {e.predicted:.4g} +- {e.predicted_std:.2g}")
@@ -117,6 +123,20 @@ def _repeats(results: Sequence[Experiment], typed: set[int]) -> Iterator[Flag]:
             )
 
 
+def _numbers(experiment: Experiment) -> Iterator[tuple[str, Experiment]]:
+    """The experiment once for each output that is a plain number, as if that were its only one."""
+    several = isinstance(experiment.value, dict)
+    predicted, stds = (by_output(experiment, getattr(experiment, k)) for k in _PREDICTION)
+    for name, value in results_of(experiment).items():
+        if isinstance(value, float) and math.isfinite(value):
+            one: dict[str, Any] = {
+                "value": value,
+                "predicted": predicted.get(name),
+                "predicted_std": stds.get(name),
+            }
+            yield (name, replace(experiment, **one)) if several else ("", experiment)
+
+
 def flags(store: Store, ids: range = EVERY_ID) -> list[Flag]:
     """At most one for each result that has not been confirmed, in the order of their ids."""
     with store.reading():
@@ -125,17 +145,17 @@ def flags(store: Store, ids: range = EVERY_ID) -> list[Flag]:
     typed = {e.id for e in experiments if e.reason == "given" or sources.get(e.id) == "hand"}
     by_label = defaultdict(list)
     for e in experiments:
-        if isinstance(e.value, float):
-            by_label[e.label].append(e)
+        for output, alone in _numbers(e):
+            by_label[e.label, output].append(alone)
     found: list[Flag] = []
-    for results in by_label.values():
+    for (_, output), results in by_label.items():
         node = structure.get(results[0].name, {})
-        for e in results:
-            found += _about_inputs(e, node, e.id in typed)
+        own = [flag for e in results for flag in _about_inputs(e, node, e.id in typed)]
         if not node.get("likelihood"):
-            found += _about_values(results, node, typed)
+            own += _about_values(results, node, typed)
         if node.get("kind") == "measurement" and not node.get("likelihood"):
-            found += _repeats(results, typed)
+            own += _repeats(results, typed)
+        found += (replace(flag, output=output) for flag in own)
     by_id = {flag.experiment.id: flag for flag in reversed(found)}
     return [by_id[id] for id in sorted(by_id) if sources.get(id) != "confirmed"]
 
@@ -144,14 +164,17 @@ def _in_words(flag: Flag, store: Store) -> str:
     e = flag.experiment
     value = repr(e.value) if flag.inputs else "VALUE"
     if store.path is None:
+        value = f"{{{flag.output!r}: {value}}}" if flag.output else value
         inputs = "".join(f", inputs={{{name!r}: VALUE}}" for name in flag.inputs)
         cure = f"campaign.correct({e.id}, {value}{inputs})"
     else:
+        value = f"--output {shlex.quote(f'{flag.output}={value}')}" if flag.output else value
         inputs = "".join(f" --input {shlex.quote(f'{name}=VALUE')}" for name in flag.inputs)
         cure = f"seqdesign tell {shlex.quote(str(store.path))} {e.id} {value}{inputs} --correct"
     return (
-        f"Check experiment {e.id}: {e.label} = {e.value:.8g} {flag.cause}. It is stored and in "
-        f"use. Correct it, or confirm it by giving the same value again, with: {cure}"
+        f"Check experiment {e.id}: {flag.output or e.label} = {e.value:.8g} {flag.cause}. It is "
+        "stored and in use. Correct it, or confirm it by giving the same value again, with: "
+        f"{cure}"
     )
 
 

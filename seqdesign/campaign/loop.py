@@ -70,12 +70,12 @@ class Loop:
 
     def state(self, experiments: Sequence[Experiment]) -> State:
         """The prior state, conditioned on the results among ``experiments``."""
-        done = [e for e in experiments if e.state == "done"]
+        settled = [e for e in experiments if e.state in ("done", "failed")]
         before, state = self._learned
-        if done[: len(before)] != before:
+        if settled[: len(before)] != before:
             before, state = [], self.prior.state
-        state = with_results(state, done[len(before) :])
-        self._learned = (done, state)
+        state = with_results(state, settled[len(before) :])
+        self._learned = (settled, state)
         return state
 
     def policy(self) -> Policy:
@@ -86,7 +86,7 @@ class Loop:
         settled = [e for e in experiments if e.state in ("done", "failed")]
         if self._belief is None or self._belief.settled != settled:
             target = self.prior.on(self.state(settled))
-            self._belief = BeliefState(target, settled, self.engine, self.seed)
+            self._belief = BeliefState(target, settled, self.engine, self.seed).screened()
         return Policy(self._belief, experiments, self.stop, self.criterion)
 
     # The record of estimates

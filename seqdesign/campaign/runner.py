@@ -12,13 +12,17 @@ from seqdesign.campaign.store import Store
 from seqdesign.errors import CampaignFileError, InputError, SimulationError, check_count
 from seqdesign.experiment import Experiment
 from seqdesign.model.graph import Graph
+from seqdesign.model.nodes import Surrogate
 from seqdesign.simulators import generators
-from seqdesign.simulators.calls import Simulator
+from seqdesign.simulators.calls import ReturnError, Simulator
 from seqdesign.simulators.dispatch import Dispatcher
 from seqdesign.simulators.jobs import Job, Outcome
 from seqdesign.simulators.tickets import Ticket
 
 _HOPELESS = 8  # failed requests in a row, or half as many with no success yet, end the run
+_HOPELESS_IF_SOUGHT = (
+    16  # if a crash means failure, half of the runs at its edge are meant to crash
+)
 
 
 class Runner:
@@ -112,22 +116,30 @@ class Runner:
 
     # Ending
 
+    def _crash_fails(self, job: Job) -> bool:
+        node = self._graph.nodes[self._store.get(int(job.numbers[0])).name]
+        return isinstance(node, Surrogate) and node.crash_fails
+
     def _keep(self, job: Job, outcome: Outcome) -> None:
         """A run that was cut short stays claimed, so that the next runner knows it was begun."""
         id = int(job.numbers[0])
+        if isinstance(outcome.error, ReturnError) and self._crash_fails(job):
+            self._store.release(id)  # it must not be taken for a collapse
+            raise outcome.error
         if outcome.error is not None:
             with self._store.transaction():
                 if (request := self._store.get(id)).state == "pending":
                     self._store.fail(id, str(outcome.error), request.attempts < self._retries)
                 self._store.release(id)
         elif outcome.done.all():
+            results = outcome.table.results(0, job.simulator.outputs)
             try:
                 with self._store.transaction():
-                    self._store.tell(id, outcome.result(0), source="run")
+                    self._store.tell(id, results, source="run")
                     self._store.release(id)
             except (CampaignFileError, InputError) as problem:
                 raise type(problem)(
-                    f"The result {outcome.result(0)!r} of experiment {id} was not stored: keep it, "
+                    f"The result {results!r} of experiment {id} was not stored: keep it, "
                     f"and tell it later. {problem}"
                 ) from problem
 
@@ -141,13 +153,15 @@ class Runner:
             elif outcome.error is None:  # an earlier process had halted it
                 self._store.release(id)
             elif self._store.get(id).state == "failed":
-                self._count_failure(job.simulator.label, outcome.error)
+                self._count_failure(job, outcome.error)
 
-    def _count_failure(self, label: str, error: SimulationError) -> None:
+    def _count_failure(self, job: Job, error: SimulationError) -> None:
+        label = job.simulator.label
         self._failures[label] += 1
         same = [e for e in self._store.experiments() if e.label == label]
         worked = any(e.state == "done" for e in same)
-        if self._failures[label] >= (_HOPELESS if worked else _HOPELESS // 2):
+        patience = _HOPELESS_IF_SOUGHT if self._crash_fails(job) else _HOPELESS
+        if self._failures[label] >= (patience if worked else _HOPELESS // 2):
             if not worked:  # the fault is the simulator's, so those inputs should not be shunned
                 for failed in (e for e in same if e.state == "failed"):
                     self._store.cancel(failed.id)

@@ -3,18 +3,17 @@
 This module imports no numerical library, so that telling a result is instant.
 """
 
-import contextlib
 import json
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from seqdesign.censoring import Censored, Result
-from seqdesign.errors import InputError, check_count, check_number, suggest
+from seqdesign.campaign.checks import checked_inputs, checked_results, only_adds
+from seqdesign.censoring import in_words, is_missing
+from seqdesign.errors import InputError, check_count, suggest
 from seqdesign.experiment import Experiment, label_of
 from seqdesign.storage.database import Database, FilePath, now
-from seqdesign.storage.rows import from_row, to_row
+from seqdesign.storage.rows import from_row, to_json, to_row
 
 EVERY_ID = range(2**62)
 _MOST_LISTED = 20  # pending ids in a message
@@ -149,7 +148,7 @@ class Store(Database):
     def _change(
         self, action: str, old: Experiment, source: str | None = None, **changes: Any
     ) -> Experiment:
-        row = [old.id, now(), action, json.dumps(to_row(old))]
+        row = [old.id, now(), action, to_json(old)]
         self._query("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?)", row)
         return self._write(replace(old, told_at=now(), **changes), source)
 
@@ -164,21 +163,25 @@ class Store(Database):
         """Store a result. Telling the same again changes nothing; NaN marks the run as failed."""
         with self.transaction():
             old = self.get(id)
-            value, ran_at = _checked_result(old, value), _checked_inputs(old, inputs)
+            outputs = self.setting("structure", {}).get(old.name, {}).get("outputs")
+            value = checked_results(old, value, outputs)
+            ran_at = checked_inputs(old, inputs)
             if old.state == "done" and (value, ran_at) == (old.value, old.inputs):
                 return old
-            if old.state == "done" and not correct:
+            completes = only_adds(old.value, value) and ran_at == old.inputs
+            if old.state == "done" and not (correct or completes):
                 raise InputError(
-                    f"Experiment {id} already has the result {old.value}"
+                    f"Experiment {id} already has the result {in_words(old.value)}"
                     f"{'' if ran_at == old.inputs else ' at other inputs'}. To replace it with "
-                    f"{value}, use correct() or tell --correct; the old one stays on record."
+                    f"{in_words(value)}, use correct() or tell --correct; the old one stays on "
+                    "record."
                 )
             if correct and old.state != "done":
                 raise InputError(
                     f"Experiment {id} is {old.state}, with nothing to correct: use tell."
                 )
-            if isinstance(value, float) and not math.isfinite(value):
-                return self.fail(id, f"the result was {value}", inputs=ran_at)
+            if is_missing(value):
+                return self.fail(id, "the result was no number", inputs=ran_at)
             action = "correct" if correct else "tell"
             changes: dict[str, Any] = {"state": "done", "value": value, "inputs": ran_at}
             if ran_at != old.inputs:  # the prediction was for another point
@@ -239,28 +242,6 @@ def _estimate(row: Mapping[str, Any]) -> dict[str, Any]:
     when = {key: row[key] for key in ("at", "revision", "experiments")}
     made_by = json.loads(row.get("made_by") or "null")  # format 1 did not say
     return {**json.loads(row["estimate"]), **when, "made_by": made_by}
-
-
-def _checked_result(experiment: Experiment, value: Any) -> Result:
-    if isinstance(value, Censored):
-        if experiment.inputs:
-            raise InputError(f"{experiment.name!r} is a surrogate: its result cannot be censored.")
-        return value
-    if not isinstance(value, str):
-        with contextlib.suppress(TypeError, ValueError, RuntimeError):
-            return float(value.item() if hasattr(value, "item") else value)
-    raise InputError(f"The result of experiment {experiment.id} must be one number, not {value!r}.")
-
-
-def _checked_inputs(experiment: Experiment, inputs: Mapping[str, Any] | None) -> dict[str, float]:
-    ran_at = dict(experiment.inputs)
-    if inputs is not None and not isinstance(inputs, Mapping):
-        raise InputError(f"inputs must map names to numbers, not be {inputs!r}.")
-    for name, value in (inputs or {}).items():
-        if name not in ran_at:
-            raise InputError(f"{experiment.name!r} has no input {name!r}. {suggest(name, ran_at)}")
-        ran_at[name] = check_number(f"The input {name!r}", value)
-    return ran_at
 
 
 def spending(experiments: Sequence[Experiment]) -> dict[str, dict[str, float]]:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from seqdesign.campaign.store import Store
+from seqdesign.censoring import split
 from seqdesign.errors import CampaignFileError, SeqdesignError
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, results_of
 from seqdesign.model.node import Node
 from seqdesign.model.nodes import DesignVariable, Measurement, Surrogate
 from seqdesign.model.state import State
@@ -18,6 +19,7 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
 from seqdesign.simulators.references import checksum
+from seqdesign.simulators.returns import Table
 
 _USUAL_SAMPLES = 256  # their range is about three standard deviations to each side
 _SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
@@ -38,16 +40,24 @@ def _usual_range(state: State, name: str, noise_std: float = 0.0) -> list[float]
 
 
 def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
-    entry = {"kind": node.kind, "inputs": list(node.inputs), "noise_std": node.noise_std}
+    entry: dict[str, Any] = {"kind": node.kind, "inputs": list(node.inputs)}
     if isinstance(node, Measurement):
         usual = None if node.likelihood else _usual_range(state, node.inputs[0], node.noise_std)
-        return entry | {"cheaper": 0, "likelihood": bool(node.likelihood), "usual_result": usual}
+        return entry | {
+            "noise_std": node.noise_std,
+            "cheaper": 0,
+            "likelihood": bool(node.likelihood),
+            "usual_result": usual,
+        }
     bounds = {
         name: [end if math.isfinite(end) else None for end in ends]
         for name, ends in node.bounds.items()
     }
     ranges = {name: _usual_range(state, name) for name in node.inputs}
     return entry | {
+        "noise_std": max(map(node.noise_of, node.results)),
+        "outputs": list(node.outputs),
+        "on_crash": node.on_crash,
         "cheaper": node.simulator.fidelity,
         "likelihood": False,
         "bounds": bounds,
@@ -77,6 +87,10 @@ def _differences(
             found.append(f"the file has the {old['kind']} {name!r}, and the model does not")
         elif list(new.inputs) != old["inputs"]:
             found.append(f"{name!r} had the inputs {old['inputs']} and now has {list(new.inputs)}")
+        elif bool(old.get("outputs")) != (not new.has_value and isinstance(new, Surrogate)):
+            found.append(
+                f"{name!r} had the outputs {old.get('outputs') or [name]}, and now has not"
+            )
         elif cheaper != old["cheaper"] and any(e.label != e.name == name for e in live):
             found.append(f"{name!r} had {old['cheaper']} cheaper model(s) and now has {cheaper}")
     return found
@@ -92,12 +106,29 @@ def check_fit(store: Store, state: State) -> None:
         )
 
 
-def with_results(state: State, done: Sequence[Experiment]) -> State:
-    """The state, conditioned on these experiments."""
-    for _, group in itertools.groupby(sorted(done, key=lambda e: e.label), lambda e: e.label):
+def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
+    """Results of outputs that the node no longer has are left out."""
+    table = Table.empty(len(runs), len(node.results))
+    for row, run in enumerate(runs):
+        results = results_of(run)
+        for column, name in enumerate(node.results):
+            table.values[row, column], table.sides[row, column] = split(results.get(name, math.nan))
+    return table
+
+
+def with_results(state: State, experiments: Sequence[Experiment]) -> State:
+    """The state, conditioned on the results among these experiments, and on the crashes."""
+    settled = [e for e in experiments if e.state == "done" or (e.state == "failed" and e.inputs)]
+    for _, group in itertools.groupby(sorted(settled, key=lambda e: e.label), lambda e: e.label):
         same = list(group)
-        at = {name: [e.inputs[name] for e in same] for name in same[0].inputs}
-        state = state.conditioned(same[0].name, [e.value for e in same], at, same[0].fidelity)
+        source = state.graph.source_of(same[0])
+        if not isinstance(source.node, Surrogate):
+            state = state.conditioned(same[0].name, [e.value for e in same])
+            continue
+        x = np.array([[e.inputs[name] for name in source.inputs] for e in same])
+        table = _table(source.node, same)
+        kept = table.filled | [e.state == "failed" for e in same]
+        state = state.with_runs(source, x[kept], table.rows(kept))
     return state
 
 

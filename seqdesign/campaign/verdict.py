@@ -12,6 +12,7 @@ from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided, Goal
 from seqdesign.experiment import Experiment
 from seqdesign.sampling.estimate import Estimate, with_errors
+from seqdesign.sampling.findings import with_findings
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.reach import radius_for
 from seqdesign.sampling.refinement import MINOR
@@ -106,7 +107,7 @@ class Verdict:
             beyond = min(float(ndtr(-self.scope.radius)), measured)
             parts = {"beyond": beyond, "between": measured - beyond}
         estimate = with_unexplored(self.unrunnable.added_to(estimate), **parts)
-        return resting_on_runs(estimate, population, measured)
+        return resting_on_runs(with_findings(estimate, belief.view), population, measured)
 
     @cached_property
     def met(self) -> bool:

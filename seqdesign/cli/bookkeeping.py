@@ -1,6 +1,7 @@
 """The commands that need only the campaign file. They import no numerical library."""
 
 import json
+import re
 import shlex
 import sys
 from argparse import Namespace
@@ -15,21 +16,31 @@ from seqdesign.campaign import provenance
 from seqdesign.campaign.claims import live_claims
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.store import Store, spending
+from seqdesign.censoring import Results, in_words
 from seqdesign.cli import sheets, tables
-from seqdesign.cli.columns import kinds_of
+from seqdesign.cli.columns import kinds_of, outputs_of
 from seqdesign.cli.notation import Notation
 from seqdesign.errors import CampaignFileError, InputError, suggest
 from seqdesign.experiment import Experiment
 
 _MOST_LINES = 30  # of each kind, about one import
+_EXAMPLES = 3  # outputs that a message shows
+
+
+def _pairs(pairs: Sequence[str]) -> dict[str, str]:
+    """Split ``NAME=VALUE`` arguments. A value may be a bound, such as ``>=400``."""
+    found = {}
+    for pair in pairs:
+        if not (match := re.fullmatch(r"(.+?)=((?:[<>]=)?[^=]*)", pair, re.DOTALL)):
+            raise InputError(f"{pair!r} must be written NAME=VALUE.")
+        if match[1] in found:
+            raise InputError(f"{match[1]!r} is given twice. Leave one out.")
+        found[match[1]] = match[2]
+    return found
 
 
 def assignments(pairs: Sequence[str], notation: Notation) -> dict[str, float]:
-    """Read ``NAME=VALUE`` arguments."""
-    for pair in pairs:
-        if "=" not in pair:
-            raise InputError(f"{pair!r} must be written NAME=VALUE.")
-    return {k: float(notation.number(v)) for k, v in (pair.rsplit("=", 1) for pair in pairs)}
+    return {name: float(notation.number(text)) for name, text in _pairs(pairs).items()}
 
 
 def check_output(out: Path, *sources: Path) -> None:
@@ -38,13 +49,17 @@ def check_output(out: Path, *sources: Path) -> None:
 
 
 def _change_in_words(old: Experiment | None, new: Experiment) -> str:
-    line = f"{new.id} {new.label}: {new.value if new.state == 'done' else new.state}"
+    line = f"{new.id} {new.label}: {in_words(new.value) if new.state == 'done' else new.state}"
     moved = [
         f"{k}={x:.10g} (not {old.inputs[k]:.10g})"
         for k, x in new.inputs.items()
         if old and x != old.inputs[k]
     ]
-    line += f" (was {old.value})" if old and old.state == "done" and old.value != new.value else ""
+    line += (
+        f" (was {in_words(old.value)})"
+        if old and old.state == "done" and old.value != new.value
+        else ""
+    )
     return line + (f", run at {', '.join(moved)}" if moved else "")
 
 
@@ -108,12 +123,25 @@ def _notation(args: Namespace) -> Notation:
     return Notation(args.decimal or ".", bool(args.decimal))
 
 
+def _results(args: Namespace, name: str, node: dict[str, Any]) -> Results:
+    """From VALUE, or from each ``--output``."""
+    notation, outputs = _notation(args), outputs_of(node)
+    if outputs and (args.value is not None or not args.output):
+        wanted = " ".join(f"--output {shlex.quote(f'{k}=VALUE')}" for k in outputs[:_EXAMPLES])
+        raise InputError(f"{name!r} has several outputs. In place of VALUE, give: {wanted}")
+    if not outputs and (args.value is None or args.output):
+        raise InputError(f"{name!r} has one result. Give it as VALUE, with no --output.")
+    if not outputs:
+        return notation.result(args.value, node)
+    return {key: notation.result(text, node) for key, text in _pairs(args.output).items()}
+
+
 def _tell_one(args: Namespace, store: Store, id: int) -> None:
     old = store.get(id)
-    if args.value is None:
+    if args.cancel or args.failed:
         new = store.cancel(id) if args.cancel else store.fail(id, "told as failed")
     else:
-        value = _notation(args).result(args.value, store.setting("structure")[old.name])
+        value = _results(args, old.name, store.setting("structure")[old.name])
         change = store.correct if args.correct else store.tell
         new = change(id, value, assignments(args.input, _notation(args)))
     print(_change_in_words(old, new) + ", confirmed" * (args.correct and new == old))
@@ -127,11 +155,12 @@ def _conclude(args: Namespace, store: Store) -> None:
 
 def tell(args: Namespace) -> None:
     id = None if args.id is None else _id(args.id, args.campaign)
-    actions = sum([args.value is not None, args.failed, args.cancel])
+    valued = args.value is not None or bool(args.output)
+    actions = sum([valued, args.failed, args.cancel])
     importing = args.source is not None
     if (id is not None or actions or args.input) if importing else (id is None or actions != 1):
         raise InputError("Give ID VALUE, or ID --failed, or ID --cancel, or --from FILE.")
-    if not importing and args.value is None and (args.input or args.correct):
+    if not importing and not valued and (args.input or args.correct):
         raise InputError("--input and --correct go with a VALUE.")
     if not importing and (args.ignore or args.repeats):
         raise InputError("--ignore and --repeats go with --from FILE.")
@@ -149,7 +178,7 @@ def add(args: Namespace) -> None:
     if args.name not in (kinds := kinds_of(structure)):
         raise InputError(f"There is no experiment {args.name!r}. {suggest(args.name, kinds)}")
     name, fidelity = kinds[args.name]
-    value = _notation(args).result(args.value, structure[name])
+    value = _results(args, name, structure[name])
     added = store.add(name, value, assignments(args.input, _notation(args)), fidelity)
     print(_change_in_words(None, added))
     _conclude(args, store)
@@ -206,7 +235,7 @@ def export(args: Namespace) -> None:
     check_output(args.out, args.campaign)
     if args.out.exists() and not args.force:
         raise InputError(f"{args.out} exists. Choose another name, or replace it with --force.")
-    tables.write(args.out, sheets.to_rows(experiments, record=True))
+    tables.write(args.out, sheets.to_rows(experiments, store.setting("structure", {}), record=True))
     print(f"Wrote {len(experiments)} experiments to {args.out}.")
     print_flags(store)
 

@@ -46,6 +46,19 @@ def inputs_of(node: Mapping[str, Any]) -> list[str]:
     return node["inputs"] if node["kind"] == "surrogate" else []
 
 
+def outputs_of(node: Mapping[str, Any]) -> list[str]:
+    """Its named results, if it has several."""
+    return node.get("outputs") or []
+
+
+def output_title(name: str) -> str:
+    return name if title_of(name) == name else f"output {name}"
+
+
+def _output_titles(structure: Structure) -> list[str]:
+    return [output_title(name) for node in structure.values() for name in outputs_of(node)]
+
+
 def title_of(name: str) -> str:
     """An input's column. It must not be mistaken for one of our own."""
     return f"input {name}" if key(name).casefold() in (*OWN, *RECORD) else name
@@ -80,18 +93,22 @@ def matches(cells: Sequence[Cell], title: str, rivals: Sequence[str] = ()) -> li
     return exact + alike or free
 
 
-def heads_requests(row: Sequence[Cell]) -> bool:
+def heads_requests(row: Sequence[Cell], structure: Structure) -> bool:
     """Whether this is a header such as ``ask --out`` writes."""
     names = set(map(_bare, row))
-    return "result" in names and bool(names & {"id", "experiment"})
+    if "result" in names:
+        return bool(names & {"id", "experiment"})
+    return "experiment" in names and any(_bare(t) in names for t in _output_titles(structure))
 
 
 def find_header(rows: Rows, structure: Structure) -> tuple[int, int] | None:
     """How well the best header fits, and its index: that of requests, or of a plain table."""
     top = rows[:_HEADER_WITHIN]
-    if (index := next((i for i, row in enumerate(top) if heads_requests(row)), None)) is not None:
+    for index in (i for i, row in enumerate(top) if heads_requests(row, structure)):
         return tables.MAX_COLUMNS, index
-    results = {_loose(label) for label in ("result", *kinds_of(structure))}
+    results = {
+        _loose(label) for label in ("result", *kinds_of(structure), *_output_titles(structure))
+    }
     inputs = {_loose(title_of(name)) for node in structure.values() for name in inputs_of(node)}
     best = None
     for index, row in enumerate(top):
@@ -107,7 +124,7 @@ class Columns:
 
     Attributes:
         first_row: the index of the row after the header, which may take two.
-        found: the column of ``id``, ``experiment``, ``result`` and each input's title.
+        found: the column of ``id``, ``experiment``, ``result`` and each input's and output's title.
         as_run: a second column of an input, for the value that was really used.
         lookalikes: ignored columns that have one of those titles, with a remark after it.
         results: in a plain table, the column of each kind of experiment; otherwise empty.
@@ -119,7 +136,8 @@ class Columns:
         self._structure, self._kinds = structure, kinds_of(structure)
         names = dict.fromkeys(name for node in structure.values() for name in inputs_of(node))
         self._inputs = list(map(title_of, names))
-        self._titles = [*OWN, *self._inputs]
+        self._outputs = _output_titles(structure)
+        self._titles = list(dict.fromkeys([*OWN, *self._inputs, *self._outputs]))
         self.header, self.first_row = list(rows[0]), 1
         self._take_names_below(rows[1] if len(rows) > 1 else [])
         self.dismissed = {i for name in ignore for i in self._named(name)}
@@ -127,7 +145,7 @@ class Columns:
 
         self.as_run = self._as_run_columns()
         self.found = self._find(self._titles)
-        requests = "result" in self.found and self.found.keys() & {"id", "experiment"}
+        requests = heads_requests(list(self.found), structure)
         self.results = {} if requests else self._plain_results()
         used = {*self.found.values(), *self.as_run.values(), *self.results.values()}
         width = max(map(len, rows))
@@ -153,9 +171,13 @@ class Columns:
             return
         upper = [*map(_bare, self.header), *[""] * (len(below) + 1)]
         known = {_loose(title) for title in (*self._titles, *self._kinds)}
-        for title in (title for title in self._inputs if _loose(title) not in upper):
+        for title in (
+            title for title in self._inputs + self._outputs if _loose(title) not in upper
+        ):
             for i in matches(below, title, self._titles):
-                merged = not upper[i] or not upper[i + 1] or upper[i].startswith("input")
+                merged = (
+                    not upper[i] or not upper[i + 1] or upper[i].startswith(("input", "output"))
+                )
                 if merged and upper[i] not in known:
                     self.header += [None] * (i + 1 - len(self.header))
                     self.header[i], self.first_row = below[i], 2
@@ -186,8 +208,17 @@ class Columns:
         present = self.found | self.as_run
         return [n for n in inputs_of(self._structure[name]) if title_of(n) not in present]
 
+    def outputs(self, name: str) -> dict[str, int]:
+        """The column of each of a node's outputs that has one."""
+        titles = {output: output_title(output) for output in outputs_of(self._structure[name])}
+        return {output: self.found[t] for output, t in titles.items() if t in self.found}
+
     def _plain_results(self) -> dict[Kind, int]:
-        named = {self._kinds[k]: i for k, i in self._find(list(self._kinds)).items()}
+        single = [
+            k for k, kind in self._kinds.items() if not outputs_of(self._structure[kind.name])
+        ]
+        named = {self._kinds[k]: i for k, i in self._find(single).items()}
+        named |= {Kind(k, None): i for k in self._structure for i in self.outputs(k).values()}
         complete = {kind: i for kind, i in named.items() if not self.lacking(kind.name)}
         self.found.pop("experiment", None)
         if "result" in self.found:
@@ -202,9 +233,8 @@ class Columns:
                 )
             return complete | {Kind(fitting[0], None): self.found.pop("result")}
         # The column of a surrogate may be there only as an input of another.
-        partial = {
-            k: i for k, i in named.items() if k not in complete and i not in self.found.values()
-        }
+        inputs = [self.found[title] for title in self._inputs if title in self.found]
+        partial = {k: i for k, i in named.items() if k not in complete and i not in inputs}
         for kind in partial if "id" not in self.found else ():
             raise InputError(
                 f"results of {kind.name!r} need a column for each input, and there is none for "

@@ -87,8 +87,8 @@ def _with_record(args: Namespace, model: "sd.Model") -> tuple["sd.Model", Path |
     print_flags(store)
     if not store.writable:
         _say(f"{args.campaign} is read-only, so any new runs are not kept.")
-    done = [e for e in store.experiments() if e.state == "done"]
-    return with_state(model, with_results(state, done)), args.campaign if store.writable else None
+    state = with_results(state, store.experiments())
+    return with_state(model, state), args.campaign if store.writable else None
 
 
 def _methods() -> dict[str, type[Method]]:
@@ -151,9 +151,9 @@ def ask(args: Namespace) -> None:
     elif requests:
         print(*requests, sep="\n")
     if args.out is not None and requests:
-        tables.write(args.out, sheets.to_rows(requests))
+        tables.write(args.out, sheets.to_rows(requests, loop_of(campaign).structure))
         print(
-            f"Fill in the result column, then: seqdesign tell {args.campaign} --from {args.out}",
+            f"Fill in the results, then: seqdesign tell {args.campaign} --from {args.out}",
             file=sys.stderr,
         )
 

@@ -1,13 +1,24 @@
 """The rows of a table as results, with whatever is unclear about one refused."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
-from seqdesign.censoring import Result
+from seqdesign.censoring import Results, is_missing
 from seqdesign.cli import tables
-from seqdesign.cli.columns import Columns, Kind, Structure, inputs_of, kinds_of, matches, title_of
+from seqdesign.cli.columns import (
+    Columns,
+    Kind,
+    Structure,
+    inputs_of,
+    kinds_of,
+    matches,
+    output_title,
+    outputs_of,
+    title_of,
+)
 from seqdesign.cli.notation import Notation, decimal_mark
 from seqdesign.cli.tables import Cell, Rows, key, looks_numeric
 from seqdesign.errors import InputError, suggest
@@ -34,7 +45,7 @@ class Entry:
     id: int | None
     kind: Kind
     inputs: dict[str, float]
-    value: Result
+    value: Results
 
 
 def _is_rounding(written: Decimal, exact: float) -> bool:
@@ -72,7 +83,9 @@ class Reader:
         self._columns, self._separator, self._decimal = columns, separator, decimal
         self._structure, self._kinds, self._requests = structure, kinds_of(structure), requests
         found = columns.found
-        self._results = list(columns.results.values()) or [found["result"]]
+        named = [i for name in structure for i in columns.outputs(name).values()]
+        single = [*columns.results.values(), *([found["result"]] if "result" in found else [])]
+        self._results = list(dict.fromkeys(single + named))
         inputs = [i for title, i in found.items() if title not in ("id", "experiment")]
         self._numeric = sorted({*inputs, *columns.as_run.values(), *self._results})
         shown = decimal_mark(_at(row, i) for row in rows for i in self._numeric)
@@ -113,9 +126,8 @@ class Reader:
 
     @property
     def _input_titles(self) -> list[str]:
-        return [
-            title for title in self._columns.found if title not in ("id", "experiment", "result")
-        ]
+        titles = (title_of(name) for node in self._structure.values() for name in inputs_of(node))
+        return [title for title in titles if title in self._columns.found]
 
     # Checks
 
@@ -233,6 +245,36 @@ class Reader:
                     raise InputError(f"for {title!r}, {error}") from None
         return written
 
+    def _outputs(self, row: Row, kind: Kind) -> dict[str, Cell]:
+        cells = {name: _at(row, i) for name, i in self._columns.outputs(kind.name).items()}
+        return {name: cell for name, cell in cells.items() if cell is not None}
+
+    def _value(self, row: Row, kind: Kind, cell: Cell) -> Results:
+        """From the result's ``cell``, or from those of the node's outputs."""
+        node = self._structure[kind.name]
+        if not (names := outputs_of(node)):
+            return self._notation.result(cell, node)
+        cells, lone = self._outputs(row, kind), self._cell(row, "result")
+        if lone is not None and (cells or not is_missing(self._notation.result(lone, node))):
+            raise InputError(
+                f"{kind.name!r} has the outputs {_listed(names)}. Give each a column, and leave "
+                "'result' empty."
+            )
+        absent = [name for name in names if name not in self._columns.outputs(kind.name)]
+        for i in (i for i in self._columns.strays if absent and looks_numeric(_at(row, i))):
+            raise InputError(
+                f"{self._columns.name(i)!r} would be ignored, while {_listed(absent)} has no "
+                "column. If it is that output, rename it. If not, name it with --ignore."
+            )
+        results = {}
+        for name, each in cells.items():
+            self._check_lookalikes(row, output_title(name), each)
+            try:
+                results[name] = self._notation.result(each, node)
+            except InputError as error:
+                raise InputError(f"for {name!r}, {error}") from None
+        return {k: x for k, x in results.items() if not is_missing(x)} or math.nan
+
     def _answer(self, row: Row, request: Experiment, kind: Kind | None, cell: Cell) -> Entry:
         if kind not in (None, own := Kind(request.name, request.fidelity)):
             raise InputError(
@@ -241,14 +283,14 @@ class Reader:
         written = self._written(row, own)
         self._check_strays(row, request, written)
         moved = {k: float(x) for k, x in written.items() if not _is_rounding(x, request.inputs[k])}
-        return Entry(request.id, own, moved, self._notation.result(cell, self._structure[own.name]))
+        return Entry(request.id, own, moved, self._value(row, own, cell))
 
     def _unrequested(self, row: Row, kind: Kind, cell: Cell) -> Entry:
         node, written = self._structure[kind.name], self._written(row, kind)
         if missing := [name for name in inputs_of(node) if name not in written]:
             raise InputError(f"a run of {kind.name!r} with no id needs {_listed(missing)} too.")
         inputs = {name: float(x) for name, x in written.items()}
-        return Entry(None, kind, inputs, self._notation.result(cell, node))
+        return Entry(None, kind, inputs, self._value(row, kind, cell))
 
     def _plain_request(self, row: Row, kind: Kind) -> Experiment | None:
         """A plain table may number its own rows, so an id counts only if all else agrees."""
@@ -265,20 +307,32 @@ class Reader:
         )
         return request if all(agree) else None
 
+    def _check_no_other_outputs(self, row: Row, kind: Kind) -> None:
+        """Another surrogate's output may stand in this row only as an input."""
+        inputs = {
+            self._columns.found.get(title_of(k)) for k in inputs_of(self._structure[kind.name])
+        }
+        for i in (i for i in self._results if i not in inputs and _at(row, i) is not None):
+            raise InputError(f"{self._columns.name(i)!r} is no result of {kind.name!r}. Move it.")
+
     def entries(self, row: Row) -> Iterator[Entry]:
         """None if its result is blank. A row of a plain table may hold several."""
         for kind, column in self._columns.results.items():
-            if (cell := _at(row, column)) is not None:
+            if (cell := _at(row, column)) is not None or self._outputs(row, kind):
                 request = self._plain_request(row, kind)
                 yield (
                     self._answer(row, request, kind, cell)
                     if request
                     else self._unrequested(row, kind, cell)
                 )
-        if self._columns.results or (cell := self._cell(row, "result")) is None:
+        if self._columns.results or all(_at(row, i) is None for i in self._results):
             return
-        self._check_lookalikes(row, "result", cell)
+        self._check_lookalikes(row, "result", cell := self._cell(row, "result"))
         request, named = self._request(row), self._kind(row)
+        meant = Kind(request.name, request.fidelity) if request else named
+        if cell is None and meant and not self._outputs(row, meant):
+            self._check_no_other_outputs(row, meant)
+            return
         if request is not None:
             yield self._answer(row, request, named, cell)
         elif named is not None:

@@ -52,6 +52,12 @@ _SHARED: dict[str, dict[str, Any]] = {
         "metavar": "NAME=VALUE",
         "help": "an input of the run; for a request, only one that differed",
     },
+    "--output": {
+        "action": "append",
+        "default": [],
+        "metavar": "NAME=VALUE",
+        "help": "in place of VALUE, one result of a run that has several",
+    },
     "--decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
     "--model": {
         "type": Path,
@@ -61,8 +67,8 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--dry-run": {"action": "store_true", "help": "show what would be stored, and store nothing"},
 }
 _RUNNING = "--seed --budget --workers --scheduler --retries --json"
-_STORING = "campaign --input --decimal --model --dry-run"
-_VALUE = "a number; for a measurement also '>400', pass or fail"
+_STORING = "campaign --input --output --decimal --model --dry-run"
+_VALUE = "a number or a bound such as '>400'; for a run also inf, and for a test pass or fail"
 _LIGHT = ("new", "tell", "add", "status", "export")
 
 
@@ -113,7 +119,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("add", "store one result that nobody asked for", _STORING)
     add("name", metavar="EXPERIMENT", help="a surrogate or a measurement")
-    add("value", metavar="VALUE", help=_VALUE)
+    add("value", nargs="?", metavar="VALUE", help=_VALUE)
 
     command("status", "show the latest estimate and what is pending", "campaign --json")
     command("value", "show what each kind of experiment would buy", "model campaign --json")

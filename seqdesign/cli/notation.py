@@ -81,13 +81,16 @@ class Notation:
 
     def result(self, cell: Cell, structure: Mapping[str, Any]) -> Result:
         """Read a result of the node that ``structure`` describes. NaN stands for none."""
-        text, binary = key(cell).casefold(), structure.get("likelihood", False)
+        text = _tidy(key(cell).casefold())
+        binary = structure.get("likelihood", False)
         if text == "failed" and binary:
             raise InputError(
                 "'failed' is unclear: write fail if the specimen did, or error if the test did."
             )
         if text in _NO_RESULT:
             return math.nan
+        if re.fullmatch("[-+]?(inf|infinity|\u221e)", text) and structure["kind"] == "surrogate":
+            return -math.inf if text.startswith("-") else math.inf
         if text in _WORDS and binary:
             return _WORDS[text]
         if censored := re.fullmatch(r"([<>\u2264\u2265])=? ?(.*)", text):

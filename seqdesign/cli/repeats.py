@@ -1,11 +1,13 @@
 """Telling a result with no id that is already stored from a new one that happens to equal it."""
 
+import json
+import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 from seqdesign.campaign.store import Store
-from seqdesign.censoring import Censored
+from seqdesign.censoring import in_words
 from seqdesign.cli.columns import Kind
 from seqdesign.cli.entries import Entry
 from seqdesign.experiment import Experiment
@@ -15,11 +17,9 @@ Key = tuple[Any, ...]  # the name, the fidelity, the inputs, and the result as t
 
 def _text(value: Any) -> str:
     """A spreadsheet keeps 15 digits. A run that gave no result is NaN."""
-    return (
-        str(value)
-        if isinstance(value, Censored)
-        else f"{float('nan') if value is None else value:.14g}"
-    )
+    if isinstance(value, dict):
+        return json.dumps({name: _text(each) for name, each in value.items()}, sort_keys=True)
+    return in_words(math.nan if value is None else value, ".14g")
 
 
 def key_of(result: Entry | Experiment) -> Key:

@@ -2,14 +2,25 @@
 
 import contextlib
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from seqdesign.campaign.store import Store
+from seqdesign.censoring import Result, Results, in_words, plain
 from seqdesign.cli import tables
-from seqdesign.cli.columns import RECORD, Columns, find_header, heads_requests, title_of
+from seqdesign.cli.columns import (
+    RECORD,
+    Columns,
+    Structure,
+    find_header,
+    heads_requests,
+    output_title,
+    outputs_of,
+    title_of,
+)
 from seqdesign.cli.entries import Entry, Reader
 from seqdesign.cli.repeats import Repeats, key_of
 from seqdesign.cli.tables import Rows, Table, key
@@ -23,17 +34,42 @@ _DIGITS_KEPT = 1e-14  # relative: a spreadsheet keeps 15 digits
 Change = tuple[Experiment | None, Experiment]  # before and after
 
 
-def to_rows(experiments: Sequence[Experiment], record: bool = False) -> Rows:
+def to_rows(experiments: Sequence[Experiment], structure: Structure, record: bool = False) -> Rows:
     """A header and a row each; with ``record``, also the state, the cost and the times."""
-    inputs = list(dict.fromkeys(name for e in experiments for name in e.inputs))
-    extra = RECORD if record else ()
-    rows: Rows = [["id", "experiment", *map(title_of, inputs), "result", *extra]]
+    inputs = [title_of(name) for e in experiments for name in e.inputs]
+    results = [title for e in experiments for title in _result_titles(e, structure)] or ["result"]
+    header = list(
+        dict.fromkeys(["id", "experiment", *inputs, *results, *(RECORD if record else ())])
+    )
+    rows: Rows = [list(header)]
     for e in experiments:
-        value = e.to_dict()["value"]
-        rows.append(
-            [e.id, e.label, *map(e.inputs.get, inputs), value, *(getattr(e, k) for k in extra)]
-        )
+        value = plain(e.value)
+        told = value if isinstance(value, dict) else {}
+        cells = {"id": e.id, "experiment": e.label, "result": None if told else value}
+        cells |= {title_of(name): x for name, x in e.inputs.items()}
+        cells |= {output_title(name): x for name, x in told.items()}
+        cells |= {name: getattr(e, name) for name in RECORD}
+        rows.append([cells.get(title) for title in header])
     return rows
+
+
+def _result_titles(experiment: Experiment, structure: Structure) -> list[str]:
+    told = experiment.value if isinstance(experiment.value, dict) else ()
+    names = [*outputs_of(structure[experiment.name]), *told]
+    return list(map(output_title, names)) or ["result"]
+
+
+def _as_before(value: Results, earlier: Results | None) -> Results:
+    """The earlier result, where the new one is that to a spreadsheet's precision."""
+    if isinstance(value, dict) and isinstance(earlier, dict):
+        return {name: _unrounded(each, earlier.get(name)) for name, each in value.items()}
+    return value if isinstance(value, dict) else _unrounded(value, earlier)
+
+
+def _unrounded(value: Result, earlier: Results | None) -> Result:
+    if isinstance(value, float) and isinstance(earlier, float):
+        return earlier if math.isclose(value, earlier, rel_tol=_DIGITS_KEPT) else value
+    return value
 
 
 class Account(NamedTuple):
@@ -75,7 +111,11 @@ class _Import:
 
     def _tables(self, decimal: str | None) -> list[tuple[Table, int]]:
         """Those to read, each with the index of its header."""
-        names = [text for name, node in self._structure.items() for text in (name, *node["inputs"])]
+        names = [
+            text
+            for name, node in self._structure.items()
+            for text in (name, *node["inputs"], *outputs_of(node))
+        ]
         found = []
         for table in tables.read(self._path, names):
             header = None if table.hidden else find_header(table.rows, self._structure)
@@ -85,10 +125,13 @@ class _Import:
                 why = "it is hidden" if table.hidden else "it has no header row"
                 self._remarks.append(f"Skipped the sheet {table.name!r}: {why}.")
         if not found:
+            results = [
+                k for name, node in self._structure.items() for k in outputs_of(node) or [name]
+            ]
             raise InputError(
                 f"{self._path} has no header row. It needs the columns id and result, as ask --out "
                 "writes. For existing runs, it needs a column for each input, and one of: "
-                f"{', '.join(self._structure)}. {' '.join(self._remarks)}".strip()
+                f"{', '.join(results)}. {' '.join(self._remarks)}".strip()
             )
         if found[0][0].separator:  # these are readings of one text
             found = [max(found, key=lambda pair: (pair[1][0], pair[0].separator != decimal))]
@@ -103,7 +146,7 @@ class _Import:
                     self._skip(f"{prefix} {index + 1}", "above the header")
             # Sheets that were pasted together may have their columns in different orders.
             later = range(first + 1, len(table.rows))
-            starts = [first, *(i for i in later if heads_requests(table.rows[i]))]
+            starts = [first, *(i for i in later if heads_requests(table.rows[i], self._structure))]
             for start, end in itertools.pairwise([*starts, len(table.rows)]):
                 with self._at(f"{prefix} {start + 1}"):
                     columns = Columns(table.rows[start:end], self._structure, ignore)
@@ -142,10 +185,9 @@ class _Import:
             self._outcomes[place] = "stored" if stored else "already there"
 
     def _tell(self, place: str, id: int, entry: Entry, seen: set[int]) -> None:
-        old, value = self._store.get(id), entry.value
+        old = self._store.get(id)
         earlier = self._withdrawn.get(id) if old.state == "cancelled" else old.value
-        if isinstance(value, float) and isinstance(earlier, float):
-            value = earlier if abs(value - earlier) <= _DIGITS_KEPT * abs(value) else value
+        value = _as_before(entry.value, earlier)
         if old.state == "cancelled" and value == earlier:
             self._skip(place, f"that result of experiment {id} was withdrawn")
             return
@@ -177,9 +219,9 @@ class _Import:
             )
         if there is None:
             raise InputError(
-                f"{entry.kind.name} = {entry.value} is stored already, and this row has no id. If "
-                "such rows are further specimens, add --repeats new. If they are those results "
-                "again, add --repeats old."
+                f"{entry.kind.name} = {in_words(entry.value)} is stored already, and this row has "
+                "no id. If such rows are further specimens, add --repeats new. If they are those "
+                "results again, add --repeats old."
             )
         self._store.add(entry.kind.name, entry.value, entry.inputs, entry.kind.fidelity)
 

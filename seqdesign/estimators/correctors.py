@@ -83,7 +83,7 @@ class LearningCorrector(Corrector):
         return np.nan_to_num(y[0]), np.nan_to_num(std, nan=np.inf).clip(min=TINY)
 
     def _run(self, v: Array) -> Array:
-        loss = self._target.measure.sign * self._response(v)
+        loss = self._target.loss_of(self._response(v))
         self._target = self._target.on(self._response.teach(self._target.state))
         self._runs += len(v)
         return loss

@@ -29,7 +29,7 @@ _RUNS_A_TERM = 3  # of an expansion: with fewer, least squares follows the point
 def _expanded(task: Task, chaos: Chaos) -> State:
     """With ``chaos`` for every surrogate, fitted to fresh runs wide enough to reach the tails."""
     state = task.target.state
-    fresh = state.with_evidence(replace(state.evidence, runs={}))
+    fresh = state.with_evidence(replace(state.evidence, runs={}, attempts={}))
     view = task.view.on(fresh.with_learner(ExpansionLearner(chaos)))
     terms = max(checked_size(chaos, len(node.inputs)) for node in view.surrogates)
     count = min(_RUNS_A_TERM * terms, MAX_RESULTS)

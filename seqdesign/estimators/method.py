@@ -15,10 +15,11 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import HUGE
 from seqdesign.sampling.climbing import Loss
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.measures import Measure, Probability
 from seqdesign.sampling.proposals import Draws, draw
 from seqdesign.sampling.target import Target
+from seqdesign.sampling.unexplored import with_unexplored
 from seqdesign.sampling.weighted import WeightedSamples
 
 FEWEST_SAMPLES = 20  # with fewer, their scatter says little of the error
@@ -58,8 +59,7 @@ class Task:
     @property
     def trained(self) -> bool:
         """Whether every surrogate has results, and there is one."""
-        runs = [self.target.state.evidence.runs_of(node.name) for node in self.view.surrogates]
-        return bool(runs) and all(runs)
+        return bool(self.view.surrogates) and self.view.has_runs
 
     @property
     def cheaper_models(self) -> int:
@@ -76,13 +76,13 @@ class Task:
         return draw(proposal, count, rng, self.view.joined().u_correction, sobol)
 
     def response(self, cheaper: int | None = None, record: bool = False) -> Response:
-        self.responses.append(Response(self.view, self.ledger, cheaper, record))
+        self.responses.append(Response(self.view, self.ledger, cheaper, record, self.target.worst))
         return self.responses[-1]
 
     def loss(self, cheaper: int | None = None) -> Loss:
         """The loss by the true simulators, or by their cheaper models."""
         response = self.response(cheaper)
-        return lambda v: self.measure.sign * response(v)
+        return lambda v: self.target.loss_of(response(v))
 
     def surrogate_loss(self, state: State) -> Loss:
         """The loss with each surrogate at its median. NaN counts as the worst."""
@@ -94,7 +94,25 @@ class Task:
             clipped = [response.was_outside(name, samples.points) for response in self.responses]
             self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
         estimate = samples.estimate(self.measure, self.view.layout.aleatory, self.view.parameters)
-        return replace(estimate, diagnostics=diagnostics)
+        return self._allowing_for_censored(replace(estimate, diagnostics=diagnostics), samples)
+
+    def _allowing_for_censored(self, estimate: Estimate, samples: WeightedSamples) -> Estimate:
+        """Censored results were taken at their limits. Say so, where the truth could differ."""
+        values = self.measure.sign * samples.loss
+        for response in self.responses:
+            values = response.past_limits(samples.points, values)
+        far, near = self.target.loss_of(values), samples.loss
+        threshold = self.measure.threshold(near, samples.weights)
+        unsure = (far >= threshold) != (near >= threshold)
+        if not isinstance(self.measure, Probability):
+            unsure |= (far != near) & (near >= threshold)
+        if not (probability := float(samples.weights @ unsure)):
+            return estimate
+        return with_warnings(
+            with_unexplored(estimate, censored=probability),
+            f"With a probability of {probability:.2g} a result is censored too early to settle the "
+            "answer, and is taken at its limit. Make the simulator go on further.",
+        )
 
     def importance_sample(
         self, loss: Loss, proposal: NormalMixture, count: int, **diagnostics: object

@@ -21,9 +21,10 @@ from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.estimate import Estimate, event_probability
 from seqdesign.sampling.margins import margins
-from seqdesign.sampling.measures import TailRisk
+from seqdesign.sampling.measures import UNBOUNDED, TailRisk
 from seqdesign.sampling.population import Population, draw_population
 from seqdesign.sampling.refinement import MAX_SAMPLES
+from seqdesign.sampling.screening import screened
 from seqdesign.sampling.unexplored import with_unexplored
 from seqdesign.sampling.weighted import WeightedSamples
 
@@ -83,10 +84,10 @@ class MFIS(Method):
         response = task.response(ladder_index(view, self.fidelity), record=True)
         for size in filter(None, map(len, np.array_split(range(self.train - first), _ROUNDS))):
             count = max(_TRAINING_SAMPLES, _SAMPLES_A_RUN * size)
-            population = draw_population(task.target.on(state).joined(), count, rng)
+            population = draw_population(screened(task.target.on(state), rng).joined(), count, rng)
             chance = population.point_stds / (population.point_stds.sum() or 1.0) + _LEAST_CHANCE
             chosen = rng.choice(len(chance), size, replace=False, p=chance / chance.sum())
-            response(population.u[chosen])
+            response.run(population.u[chosen])
             state = response.teach(state)
         return state
 
@@ -109,7 +110,7 @@ class MFIS(Method):
 
     def __call__(self, task: Task) -> Estimate:
         loss, rng = task.loss(), task.rng("mfis")
-        target = task.target.on(self._state(task)).joined()
+        target = screened(task.target.on(self._state(task)), task.rng("screen")).joined()
         population = draw_population(target, _PILOT_SAMPLES, rng)
         search = HiddenModeSearch(population, loss)
         findings = search.run(self.samples)
@@ -203,6 +204,8 @@ def _shares(total: float, *parts: Array) -> Array:
 
 def _chance_beyond(threshold: float, guess: Array, guessed: Array, found: Array) -> Array:
     """How likely each guess is to be beyond ``threshold`` in truth, by a line through some runs."""
+    finite = np.maximum(np.abs(guessed), np.abs(found)) < UNBOUNDED
+    guessed, found = guessed[finite], found[finite]
     if len(found) < _FEWEST_FOR_A_LINE or not np.ptp(guessed):
         return np.zeros_like(guess)
     line = np.polynomial.Polynomial.fit(guessed, found, 1)

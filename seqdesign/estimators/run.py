@@ -39,7 +39,7 @@ def choose(task: Task) -> Method:
 def _cautions(task: Task) -> Iterator[str]:
     view = task.view
     for node in view.surrogates:
-        if node.noise_std and task.responses:
+        if any(map(node.noise_of, view.emulated[node])) and task.responses:
             yield (
                 f"{node.name!r} is noisy, and this method counts its noise as part of the "
                 "response, which makes a rare event more likely. For the noise-free response, "

@@ -8,9 +8,11 @@ from seqdesign.sampling.estimate import (
     Estimate,
     event_probability,
 )
+from seqdesign.sampling.findings import with_findings
 from seqdesign.sampling.measures import Probability
 from seqdesign.sampling.population import draw_population
 from seqdesign.sampling.refinement import MAX_SAMPLES, refined
+from seqdesign.sampling.screening import screened
 from seqdesign.sampling.unexplored import beyond_runs, resting_on_runs, with_unexplored
 from seqdesign.surrogates.chaos import Chaos
 from seqdesign.surrogates.expansion import ExpansionLearner
@@ -42,16 +44,18 @@ class SurrogateOnly(Method):
 
     def __call__(self, task: Task) -> Estimate:
         target, view, rng = task.target, task.view, task.rng("surrogate")
-        for node in view.surrogates:
-            target.state.check_has_runs(node.name)
+        for name in view.layout.surrogates:
+            target.state.check_has_runs(name)
         task.warnings += target.state.cheaper_only(view.surrogates)
         if self.chaos is not None:
             target = target.on(target.state.with_learner(ExpansionLearner(self.chaos)))
+        target = screened(target, task.rng("screen"))
         tolerance = _TOLERANCE if isinstance(task.measure, Probability) else _TAIL_TOLERANCE
         population = draw_population(target, _PILOT_SAMPLES, rng)
         estimate, population = refined(population, rng, tolerance, self.samples)
         if not view.surrogates:
             return estimate
+        estimate = with_findings(estimate, target.view)
         beyond = beyond_runs(view)
         if self.chaos is not None and beyond > event_probability(estimate):
             task.warnings.append(

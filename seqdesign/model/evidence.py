@@ -3,55 +3,88 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from seqdesign.censoring import Result
+from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.predictor import Runs
+
+ByFidelity = Mapping[int, Runs]
+
+
+def _adding(
+    known: Mapping[str, ByFidelity], fidelity: int, new: Mapping[str, Runs]
+) -> dict[str, ByFidelity]:
+    found = dict(known)
+    for name, runs in new.items():
+        earlier = known.get(name, {})
+        if len(runs):
+            found[name] = {
+                **earlier,
+                fidelity: earlier[fidelity] + runs if fidelity in earlier else runs,
+            }
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """Attributes:
-    runs: of each surrogate that has some, by fidelity.
+    runs: of each simulator's output that has some, by fidelity.
+    attempts: every run of each simulator, by fidelity, with a value of 1 if it crashed.
     results: of each measurement that has some.
     """
 
-    runs: Mapping[str, Mapping[int, Runs]] = field(default_factory=dict)
+    runs: Mapping[str, ByFidelity] = field(default_factory=dict)
+    attempts: Mapping[str, ByFidelity] = field(default_factory=dict)
     results: Mapping[str, tuple[Result, ...]] = field(default_factory=dict)
 
-    def runs_of(self, name: str) -> Mapping[int, Runs]:
-        return self.runs.get(name, {})
+    def runs_of(self, output: str) -> ByFidelity:
+        return self.runs.get(output, {})
 
-    def best_runs(self, name: str) -> Runs:
+    def best_runs(self, output: str) -> Runs:
         """Those of the highest fidelity that has any."""
-        return self.runs[name][max(self.runs[name])]
+        return self.runs[output][max(self.runs[output])]
+
+    def points(self, node: Surrogate, fidelity: int, crashed: bool = False) -> Array:
+        """Where a simulator has given some result; or where it has ``crashed``."""
+        attempts = self.attempts.get(node.name, {}).get(fidelity)
+        return attempts.x[attempts.y == crashed] if attempts else np.zeros((0, len(node.inputs)))
 
     def count(self, name: str) -> int:
-        return len(self.results.get(name, ())) + sum(map(len, self.runs_of(name).values()))
+        """Of the experiments on a node that gave a result."""
+        attempts = self.attempts.get(name, {}).values()
+        return len(self.results.get(name, ())) + sum(int((a.y == 0).sum()) for a in attempts)
 
-    def _with(self, name: str, by_fidelity: Mapping[int, Runs]) -> "Evidence":
-        return replace(self, runs={**self.runs, name: by_fidelity})
-
-    def adding_runs(self, name: str, fidelity: int, runs: Runs) -> "Evidence":
-        if not len(runs):
-            return self
-        earlier = self.runs_of(name)
-        joined = earlier[fidelity] + runs if fidelity in earlier else runs
-        return self._with(name, {**earlier, fidelity: joined})
+    def adding_runs(
+        self, node: Surrogate, fidelity: int, runs: Mapping[str, Runs], attempts: Runs
+    ) -> "Evidence":
+        return replace(
+            self,
+            runs=_adding(self.runs, fidelity, runs),
+            attempts=_adding(self.attempts, fidelity, {node.name: attempts}),
+        )
 
     def adding_results(self, name: str, results: Sequence[Result]) -> "Evidence":
         joined = (*self.results.get(name, ()), *results)
         return replace(self, results={**self.results, name: joined})
 
-    def without_last(self, name: str) -> "Evidence":
-        """Without the latest of a surrogate's best runs."""
-        return self._with(
-            name, {**self.runs[name], max(self.runs[name]): self.best_runs(name)[:-1]}
-        )
+    def without_last(self, output: str) -> "Evidence":
+        """Without the latest of an output's best results."""
+        shorter = {**self.runs[output], max(self.runs[output]): self.best_runs(output)[:-1]}
+        return replace(self, runs={**self.runs, output: shorter})
 
-    def below(self, name: str, fidelity: int) -> "Evidence":
+    def below(self, node: Surrogate, fidelity: int) -> "Evidence":
         """With only those runs of a surrogate that are of a lower fidelity."""
-        return self._with(name, {k: runs for k, runs in self.runs_of(name).items() if k < fidelity})
+
+        def lower(known: Mapping[str, ByFidelity], names: Collection[str]) -> dict[str, ByFidelity]:
+            own = ((name, known.get(name, {})) for name in names)
+            return {**known, **{n: {k: r[k] for k in r if k < fidelity} for n, r in own}}
+
+        runs = lower(self.runs, [*node.results, *[node.crash_name] * node.crash_fails])
+        return replace(self, runs=runs, attempts=lower(self.attempts, [node.name]))
 
     def differing_runs(self, other: "Evidence") -> Collection[str]:
-        """The surrogates whose runs are not those that ``other`` has."""
+        """The outputs whose runs are not those that ``other`` has."""
         names = self.runs.keys() | other.runs.keys()
         return [name for name in names if self.runs.get(name) is not other.runs.get(name)]

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeVar, overload
 
 import networkx as nx
@@ -107,8 +107,10 @@ class Graph:
                     f"{name!r} depends on {parent!r}, which has not been declared. "
                     f"{suggest(parent, self.nodes)}"
                 )
-            if not self.nodes[parent].has_value or parents.count(parent) > 1:
-                raise InputError(f"{name!r} cannot take {parent!r}: a measurement, or repeated.")
+            if not self.nodes[parent].has_value:
+                raise InputError(f"{name!r} cannot take it: {self.nodes[parent].why_no_value()}")
+            if parents.count(parent) > 1:
+                raise InputError(f"{name!r} cannot take {parent!r} twice: it is repeated.")
         if function is not None and not accepts(function, len(parents)):
             raise InputError(f"The function of {name!r} cannot take the inputs {list(parents)}.")
         return parents
@@ -122,7 +124,8 @@ class Graph:
             raise InputError(
                 f"{node.name!r} is one too many: the limit is {node.most} {node.kind} nodes."
             )
-        return replace(self, nodes={**self.nodes, node.name: node})
+        graph = replace(self, nodes={**self.nodes, node.name: node})
+        return reduce(Graph.with_node, node.companions, graph)
 
     def with_correlations(self, names: Sequence[str], matrix: Array) -> "Graph":
         pairs = {

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from seqdesign.errors import InputError
 from seqdesign.model.model import Model, state_of, warn_if_cheaper
-from seqdesign.model.nodes import DesignVariable, Measurement, Random, Surrogate
+from seqdesign.model.node import Values
+from seqdesign.model.nodes import DesignVariable, Output, Random, Surrogate
 from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.streams import sobol_normal, stream
@@ -70,10 +71,14 @@ class NodePosterior(Posterior):
         """Return ``sample_shape x b x q x 1`` draws."""
         view, normals = self._view, as_tensor(base_samples, self._view.graph.device)
 
-        def draw(node: Surrogate, x: Tensor) -> Tensor:
+        def draw(node: Surrogate, x: Tensor) -> Values:
             x = torch.atleast_2d(x)
-            own = normals[..., : x.shape[-2], self._columns.index(node.name)]
-            return view.state.predictor(node.name).draw(x, own, self._observed)
+            found = {}
+            for name in view.emulated[node]:
+                own = normals[..., : x.shape[-2], self._columns.index(name)]
+                observed = self._observed if name == view.outputs[0] else None
+                found[name] = view.state.predictor(name).draw(x, own, observed)
+            return found
 
         u, e, _ = normals[..., :1, :].split([view.layout.u_size, view.layout.e_size, 1], -1)
         if view.e_correction():
@@ -120,6 +125,12 @@ def _sampler(
     return SobolQMCNormalSampler(sample_shape, seed=seed)
 
 
+def _simulator_of(state: State, name: str) -> Surrogate | None:
+    return (
+        state.simulator_of(name) if isinstance(state.graph.node(name), Surrogate | Output) else None
+    )
+
+
 class NodeModel(BoTorchModel):
     """Attributes:
     inputs: the names of the columns of ``X``.
@@ -129,7 +140,7 @@ class NodeModel(BoTorchModel):
     def __init__(self, state: State, node: str, inputs: Sequence[str]) -> None:
         super().__init__()
         self.inputs, self._view = list(inputs), View(state, [node], given=inputs)
-        self._node = state.graph.node(node)
+        self._name, self._simulator = node, _simulator_of(state, node)
         self.observed: Observed | None = None
         spread = View(state, inputs, free=state.graph.names(DesignVariable)).sample(
             _RANGE_SAMPLES, stream(0)
@@ -168,20 +179,21 @@ class NodeModel(BoTorchModel):
 
     @property
     def _noise_std(self) -> float:
-        if not isinstance(self._node, Surrogate):
+        if self._simulator is None:
             return 0.0
-        return max(self._node.noise_std, self._view.state.predictor(self._node.name).noise_std)
+        inferred = self._view.state.predictor(self._name).noise_std
+        return max(self._simulator.noise_of(self._name), inferred)
 
     # Looking ahead
 
     def _surrogate(self) -> Surrogate:
-        if not isinstance(self._node, Surrogate) or {*self.inputs} != {*self._node.inputs}:
+        if self._simulator is None or {*self.inputs} != {*self._simulator.inputs}:
             raise InputError(
-                f"This acquisition function imagines results of {self._node.name!r}, and only a "
+                f"This acquisition function imagines results of {self._name!r}, and only a "
                 "surrogate, over its own inputs, can take results. Use such a node, a myopic "
                 "function such as qLogExpectedImprovement, or seqdesign's LookAhead."
             )
-        return self._node
+        return self._simulator
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
@@ -236,13 +248,15 @@ def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) 
         torch.Size([2])
     """
     state = state_of(model)
-    target, ancestors = state.graph.node(node), View(state, [node]).nodes[:-1]
+    if not (target := state.graph.node(node)).has_value:
+        raise InputError(target.why_no_value())
+    ancestors = [n for n in View(state, [node]).nodes if n.has_value and n is not target]
     if inputs is None:
         free = [n for n in ancestors if isinstance(n, Random | DesignVariable)]
         names = [n.name for n in free if n.name not in state.design]
-        inputs = target.inputs if isinstance(target, Surrogate) else names
+        inputs = simulator.inputs if (simulator := _simulator_of(state, node)) else names
     strangers = [name for name in inputs if state.graph.node(name) not in ancestors]
-    if strangers or not inputs or isinstance(target, Measurement):
+    if strangers or not inputs:
         raise InputError(
             f"inputs must name nodes that {node!r} depends on, not {list(strangers or inputs)}."
         )

@@ -10,24 +10,25 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from seqdesign.errors import SeqdesignError, check_count, warn
-from seqdesign.model.node import Source
+from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.tensors import Array
 from seqdesign.progress import Show
-from seqdesign.simulators.calls import Simulator
+from seqdesign.simulators.calls import ReturnError, Simulator
 from seqdesign.simulators.dispatch import Dispatcher
 from seqdesign.simulators.jobs import SLICE, Job, Outcome
 from seqdesign.simulators.references import checksum
+from seqdesign.simulators.returns import Table
 from seqdesign.simulators.tickets import Ticket
 from seqdesign.storage.batches import Batches, EarlierRuns, Series
 from seqdesign.storage.database import FilePath, check_header
 
 _VECTOR_JOBS = 64  # into which an executor splits the points of a vectorised simulator
 _SLOW_RUN = 1e-3  # seconds: with no path, quicker runs are not worth their memory
+_HOPELESS = 8  # crashes before any result, at which it is the simulator that has failed
 _TICK = 1e-9  # seconds: the least that a job is taken to last
 _WORTH_RESCUING = 5.0  # seconds of slow runs, from which a call that fails leaves them in a file
 # Files that still await the runs of an interrupted call.
@@ -44,6 +45,8 @@ class _Account:
 
     Attributes:
         limit: on its calls.
+        tolerant: whether a run that fails for good is a result, and not an error.
+        worked: whether it has given any result.
         asked: how many points it has been asked about, which numbers its runs.
         pace: seconds a run, in its latest job.
     """
@@ -53,6 +56,8 @@ class _Account:
     cost: float
     limit: float
     earlier: EarlierRuns | None
+    tolerant: bool
+    worked: bool = False
     asked: int = 0
     pace: float = math.inf
 
@@ -102,18 +107,20 @@ class Ledger:
         self._file.migrate()  # no run is paid for that could not be stored
         return Ticket(self._file.setting("uid"), durable=self._path is not None)
 
-    def _account(self, source: Source[Any]) -> _Account:
+    def _account(self, source: Solver) -> _Account:
         if (label := source.label) not in self._accounts:
             simulator = source.simulator()
             code = checksum(simulator.run, data=False)
-            series = Series(source.node.name, source.cheaper, source.inputs, code)
+            node = source.node
+            series = Series(node.name, source.cheaper, source.inputs, node.results, code)
             stored = self._path is not None and self._path.exists()
             self._accounts[label] = _Account(
                 simulator,
                 series,
                 source.cost,
                 self.budget if source.cheaper is None else math.inf,
-                self._file.earlier(series) if stored else None,
+                self._file.earlier(series, node.crash_fails) if stored else None,
+                node.crash_fails,
             )
         return self._accounts[label]
 
@@ -122,7 +129,7 @@ class Ledger:
         slow = outcome.seconds > _SLOW_RUN * done.sum()
         if done.any() and (self._path is not None or slow):
             series = self._accounts[job.simulator.label].series
-            self._file.add(series, job.points[done], outcome.values[done])
+            self._file.add(series, job.points[done], *outcome.table.rows(done))
             self._slow_runs += slow * int(done.sum())
             self._slow_seconds += slow * outcome.seconds
 
@@ -171,12 +178,17 @@ class Ledger:
             self.calls[label] += int(calls)
             self.show(self._status)
 
-    def _complete(self, account: _Account, x: Array, values: Array, first: int) -> None:
-        """Fill in the ``values`` that are NaN. ``first`` is the number of the run at ``x[0]``."""
+    def _keep_crashes(self, account: _Account, x: Array) -> None:
+        if self._path is not None and len(x):
+            self._file.add(account.series, x, *account.simulator.empty(len(x)))
+
+    def _complete(self, account: _Account, x: Array, table: Table, rows: Array, first: int) -> None:
+        """Fill in these ``rows`` of the table. ``first`` is the number of the run at ``x[0]``."""
         label, dispatcher = account.simulator.label, self._dispatcher
-        waiting = deque([np.flatnonzero(np.isnan(values))])
-        count, failures = len(waiting[0]), np.zeros(len(x), int)
-        spare = account.limit - self.calls[label] - count
+        waiting, count = deque([rows]), len(rows)
+        failures = np.zeros(len(x), int)
+        spare = account.limit - self.calls[label] - count  # calls that are left for retries
+        unexplained = rows[:0]  # crashes, while there is no result to show that it can work
         while waiting or dispatcher.busy:
             while waiting and dispatcher.has_room(ahead=True):
                 rows, size = waiting.popleft(), self._job_size(account, count)
@@ -186,28 +198,51 @@ class Ledger:
             if (ended := dispatcher.collect()) is None:
                 continue
             job, outcome = ended
-            rows, tried = job.numbers - first, outcome.done.sum() + outcome.failed.sum()
-            values[rows] = outcome.values
-            failures[rows] += outcome.failed
-            spare -= outcome.failed.sum()
+            rows = job.numbers - first
+            tried = outcome.done.sum() + outcome.failed.sum()
+            table.put(rows, outcome.table)
+            account.worked |= bool(outcome.done.any())
             account.pace = max(outcome.seconds, _TICK) / tried if outcome.done.any() else math.inf
             self._charge(label, tried)
-            if outcome.error is not None and (failures[rows].max() > self._retries or spare < 0):
+            tolerated = account.tolerant and not isinstance(outcome.error, ReturnError)
+            if tolerated and len(rows) > 1 and outcome.failed.all():
+                # One point may have ended the whole call, so each must show whether it did.
+                waiting.extendleft(rows[::-1, None])
+                spare -= len(rows)
+            else:
+                failures[rows] += outcome.failed
+                given_up = failures[rows] > self._retries
+                if outcome.error is not None and given_up.any() and not tolerated:
+                    raise outcome.error
+                spare -= (outcome.failed & ~given_up).sum()
+                again = rows[~outcome.done & ~given_up]
+                waiting.extendleft([again] if len(again) else [])
+                unexplained = np.r_[unexplained, rows[given_up]]
+            if account.worked:
+                self._keep_crashes(account, x[unexplained])
+                unexplained = unexplained[:0]
+            if outcome.error is not None and (spare < 0 or len(unexplained) >= _HOPELESS):
                 raise outcome.error
-            waiting.extendleft([] if outcome.done.all() else [rows[~outcome.done]])
 
-    def run(self, source: Source[Any], x: Array) -> Array:
-        """The results at ``n x d`` points."""
+    def run(self, source: Solver, x: Array) -> Table:
+        """The results at ``n x d`` points. A row has none only if its crash means failure."""
         account, label = self._account(source), source.label
         if self.calls[label] + len(x) > account.limit:
             raise BudgetSpent(
                 f"{label!r} has been called {self.calls[label]:,} times, and {len(x):,} more would "
                 f"pass the budget of {self.budget:,}. Raise budget=, or lower samples=."
             )
-        values = account.earlier.take(x) if account.earlier else np.full(len(x), np.nan)
-        first, account.asked = account.asked + 1, account.asked + len(x)
-        self._charge(label, (~np.isnan(values)).sum())
-        if np.isnan(values).any():
+        table = account.simulator.empty(len(x))
+        missing = np.ones(len(x), bool)
+        if earlier := account.earlier:
+            known, stored = earlier.take(x)
+            table.put(known, Table(earlier.y[stored], earlier.sides[stored]))
+            missing[known] = False
+            account.worked |= bool(table.filled.any())
+        first = account.asked + 1
+        account.asked += len(x)
+        self._charge(label, (~missing).sum())
+        if missing.any():
             with self._dispatcher.guarding():
-                self._complete(account, x, values, first)
-        return values
+                self._complete(account, x, table, np.flatnonzero(missing), first)
+        return table

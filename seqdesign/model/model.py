@@ -24,6 +24,7 @@ from seqdesign.model.view import View
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.predictor import Runs
 
 P = ParamSpec("P")
 MAX_SAMPLES = 10**7  # at a time: each takes 8 bytes for every node
@@ -79,7 +80,9 @@ class Model:
             self._state = self._state.with_node(declared)
             return
         node, runs = declared
-        evidence = self._state.evidence.adding_runs(node.name, node.simulator.fidelity, runs)
+        attempts = Runs.of(runs.x, 0 * runs.y)
+        given = {node.name: runs} | ({node.crash_name: attempts} if node.crash_fails else {})
+        evidence = self._state.evidence.adding_runs(node, node.simulator.fidelity, given, attempts)
         self._state = self._state.with_node(node).with_evidence(evidence)
 
     def correlate(self, names: Sequence[str], rho: Any, *, kind: str = "pearson") -> None:
@@ -107,7 +110,8 @@ class Model:
 
         Args:
             name: of that node.
-            values: one result, or several.
+            values: one result, or several; by name, for a surrogate with several outputs. NaN is
+                a crash, if that means failure.
             at: for a surrogate, each input's values.
             fidelity: the index of the cheaper model that gave the results, if one did.
 
@@ -227,13 +231,14 @@ class Model:
         """What is known of a surrogate.
 
         Args:
-            name: of the surrogate.
+            name: of the surrogate, or of one of its outputs.
             at: the values of each of its inputs, which broadcast.
 
         Returns:
             Its median and its standard deviation there.
         """
-        node, predictor = self._state.graph.node(name, Surrogate), self._state.predictor(name)
+        node = self._state.simulator_of(name)
+        predictor = self._state.predictor(name)
         if set(at) != set(node.inputs):
             raise InputError(f"at= must give exactly these inputs: {', '.join(node.inputs)}.")
         warn_if_cheaper(self._state, [node])

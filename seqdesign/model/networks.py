@@ -9,6 +9,7 @@ from seqdesign.errors import InputError, check_choice
 from seqdesign.model.functions import argument_names
 from seqdesign.model.graph import Graph
 from seqdesign.model.node import Node
+from seqdesign.model.nodes import Output
 
 _FUNCTIONS = ("f", "distribution", "likelihood", "run")  # arguments that may name a node's parents
 
@@ -48,6 +49,8 @@ def declarations(
     for name in nx.lexicographical_topological_sort(dag, key=position.get):
         arguments = dict(dag.nodes[name])
         kind = arguments.pop("kind", None)
+        if kind == Output.kind:  # its surrogate declares it
+            continue
         check_choice(f"The kind of node {name!r}", kind, kinds)
         if parents := list(dag.predecessors(name)):
             ordered = _ordered_parents(name, arguments, parents)

@@ -34,13 +34,13 @@ class Scope:
         values: of the nodes before it.
         scores: the standard normal score of each uncertain node.
         design: the design variables that are set.
-        expensive: gives a surrogate's value at ``... x d`` inputs.
+        expensive: gives a surrogate's results at ``... x d`` inputs, by name.
     """
 
     values: Values
     scores: Values
     design: Mapping[str, float]
-    expensive: Callable[[Any, Tensor], Tensor]
+    expensive: Callable[[Any, Tensor], Values]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,6 @@ class Node(ABC):
     kind: ClassVar[str]
     most: ClassVar[float] = math.inf
     uncertainty: ClassVar[Uncertainty | None] = None
-    has_value: ClassVar[bool] = True
     parents_keyword: ClassVar[str] = "inputs"
 
     name: str
@@ -63,6 +62,22 @@ class Node(ABC):
 
     @abstractmethod
     def value(self, scope: Scope) -> Tensor: ...
+
+    @property
+    def has_value(self) -> bool:
+        return True
+
+    def evaluate(self, scope: Scope) -> Values:
+        """Its value, and any others that it gives along with that."""
+        return {self.name: self.value(scope)}
+
+    @property
+    def companions(self) -> Sequence["Node"]:
+        """The nodes that are declared along with it."""
+        return ()
+
+    def why_no_value(self) -> str:
+        return f"{self.name!r} is a {self.kind}, which has no value."
 
     def details(self) -> list[str]:
         """Phrases that define it, for a table."""
@@ -95,6 +110,7 @@ class Source(Generic[N]):
         fidelity: its place among its node's sources, of which the real thing is the last.
         cheaper: the same place as users give it, which is None for the real thing.
         inputs: the names of what a run is given.
+        outputs: the names of what it gives, unless that is the node's own value.
     """
 
     node: N
@@ -104,6 +120,7 @@ class Source(Generic[N]):
     run: Callable[..., Any] | None
     inputs: tuple[str, ...] = ()
     vectorized: bool = False
+    outputs: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
@@ -122,4 +139,4 @@ class Source(Generic[N]):
                 f"{self.label!r} has no function to call. Give it run=, or enter its results "
                 f"yourself with ask and tell{then}."
             )
-        return Simulator(self.label, self.run, self.inputs, self.vectorized)
+        return Simulator(self.label, self.run, self.inputs, self.vectorized, self.outputs)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, suggest
 from seqdesign.experiment import MAX_RESULTS
+from seqdesign.model.evidence import Evidence
 from seqdesign.model.nodes import Surrogate
-from seqdesign.probability.tensors import TINY, as_array
+from seqdesign.probability.tensors import TINY, Array, as_array
 from seqdesign.simulators.calls import describe_point
+from seqdesign.simulators.returns import Table, as_table
 from seqdesign.surrogates.predictor import Runs
 
 _SAME_POINT = 1e-10  # of each input's range
@@ -18,37 +20,72 @@ _LEAST_RANGE = 1e-3  # of an input's size, for one that hardly varies
 _SAME_RESULT, _ROUNDING = 1e-6, 1e-12  # of the results' range, and of their size
 
 
-def as_runs(node: Surrogate, values: Any, at: Mapping[str, Any] | None) -> Runs:
+def _count(values: Any) -> int:
+    return int(np.size(values.detach().cpu() if hasattr(values, "detach") else values))
+
+
+def _table(node: Surrogate, values: Any) -> Table:
+    if not node.outputs:
+        return as_table(values, (), _count(values))
+    if not hasattr(values, "keys"):
+        raise InputError(
+            f"Give the results of {node.name!r} by name, such as {{{node.outputs[0]!r}: [...]}}."
+        )
+    for name in (name for name in values.keys() if name not in node.outputs):  # noqa: SIM118
+        raise InputError(f"{node.name!r} has no output {name!r}. {suggest(name, node.outputs)}")
+    count = max((_count(values[name]) for name in node.outputs if name in values), default=0)
+    return as_table(values, node.outputs, count)
+
+
+def checked_runs(node: Surrogate, values: Any, at: Mapping[str, Any] | None) -> tuple[Array, Table]:
+    """The inputs and the results that a user gives."""
     if not hasattr(at, "keys") or at is None or set(at.keys()) != set(node.inputs):
         raise InputError(
             f"Results of {node.name!r} need at=, with the values of exactly these inputs: "
             f"{', '.join(node.inputs)}."
         )
     try:
-        y = as_array(values).reshape(-1)
-        columns = [np.broadcast_to(as_array(at[name]).reshape(-1), y.shape) for name in node.inputs]
+        table = _table(node, values)
+        count = len(table.values)
+        x = np.stack([np.broadcast_to(as_array(at[k]).reshape(-1), count) for k in node.inputs], 1)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(
             f"The results of {node.name!r} and each input in at= must be numbers, in arrays of "
             "the same length."
         ) from None
-    x = np.stack(columns, 1)
-    for i in np.flatnonzero(~np.isfinite(np.c_[x, y]).all(1))[:1]:
+    usable = np.isfinite(x).all(1) & (table.filled | node.crash_fails)
+    for i in np.flatnonzero(~usable)[:1]:
         raise InputError(
-            f"{node.name!r} is {y[i]} at {describe_point(node.inputs, x[i])}. Inputs and results "
-            "must be finite: leave failed runs out."
+            f"{node.name!r} is {table.values[i, 0]} at {describe_point(node.inputs, x[i])}. Inputs "
+            "must be finite, and results numbers: leave failed runs out, or see on_crash=."
         )
-    return Runs(x, y.copy(), np.full(len(y), node.noise_std))
+    return x, table
 
 
-def check_runs(node: Surrogate, runs: Runs) -> None:
+def with_runs(
+    evidence: Evidence, node: Surrogate, fidelity: int, x: Array, table: Table
+) -> Evidence:
+    """A row with no result is a crash."""
+    attempts = Runs.of(x, 1.0 * ~table.filled)
+    runs = {node.crash_name: attempts} if node.crash_fails else {}
+    for name, y, sides in zip(node.results, table.values.T, table.sides.T, strict=True):
+        runs[name] = Runs(x, y, np.full(len(y), node.noise_of(name)), sides)[~np.isnan(y)]
+    evidence = evidence.adding_runs(node, fidelity, runs, attempts)
+    for name in (name for name in node.results if len(runs[name])):
+        _check(node, name, evidence.runs_of(name)[fidelity])
+    return evidence
+
+
+def _check(node: Surrogate, name: str, runs: Runs) -> None:
     """Refuse too many results, and noise-free ones that disagree at one point."""
     if len(runs) > MAX_RESULTS:
         raise InputError(
             f"{node.name!r} would have {len(runs):,} results, and the limit is {MAX_RESULTS:,}. "
             "Keep those nearest the limit state."
         )
-    exact = runs.noise_std == 0
+    exact = (runs.noise_std == 0) & runs.ordinary
     x, y = runs.x[exact], runs.y[exact]
     if len(y) < 2:
         return
@@ -56,7 +93,7 @@ def check_runs(node: Surrogate, runs: Runs) -> None:
     for i, j in sorted(KDTree(x / scale).query_pairs(_SAME_POINT)):
         if abs(y[i] - y[j]) > _SAME_RESULT * np.ptp(y) + _ROUNDING * abs(y[i]):
             raise InputError(
-                f"{node.name!r} has two different results, {y[i]:.12g} and {y[j]:.12g}, at "
+                f"{name!r} has two different results, {y[i]:.12g} and {y[j]:.12g}, at "
                 f"{describe_point(node.inputs, x[i])}. Correct the wrong one, or give the "
                 "surrogate a noise_std if its results scatter."
             )

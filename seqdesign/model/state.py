@@ -9,17 +9,22 @@ import torch
 from torch import Tensor
 
 from seqdesign.errors import InputError, SeqdesignError
-from seqdesign.model.evidence import Evidence
+from seqdesign.model.evidence import ByFidelity, Evidence
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.likelihoods import Likelihood
-from seqdesign.model.node import Node
-from seqdesign.model.nodes import DesignVariable, Measurement, Parameter, Random, Surrogate
+from seqdesign.model.node import Node, Values
+from seqdesign.model.nodes import DesignVariable, Measurement, Output, Parameter, Random, Surrogate
+from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.model.parameter_posterior import ParameterPosterior
-from seqdesign.model.runs import as_runs, check_runs
+from seqdesign.model.runs import checked_runs, with_runs
 from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.families import Normal
 from seqdesign.probability.streams import stream
+from seqdesign.probability.tensors import Array
+from seqdesign.simulators.returns import Table
 from seqdesign.surrogates.predictor import Learner, Memo, Predictor, TrainingSet
+from seqdesign.surrogates.regimes import fit_regimes, fit_two_values
+from seqdesign.surrogates.screen import Screen
 
 _FEWEST_TO_SPARE_ONE = 3  # runs: with fewer, the rest would not show a slope
 
@@ -34,6 +39,7 @@ class _Derived:
     """
 
     predictors: dict[str, Predictor] = field(default_factory=dict)
+    screens: dict[str, Screen] = field(default_factory=dict)
     posterior: list[ParameterPosterior] = field(default_factory=list)
     typical: dict[tuple[str, int], Tensor] = field(default_factory=dict)
     memos: defaultdict[str, Memo] = field(default_factory=lambda: defaultdict(Memo))
@@ -74,8 +80,12 @@ class State:
         stale = set(changed).union(*map(self.graph.descendants, changed))
         predictors = {k: p for k, p in self._derived.predictors.items() if k not in stale}
         posterior = self._derived.posterior if evidence.results is self.evidence.results else []
-        derived = replace(self._derived, predictors=predictors, posterior=posterior)
+        derived = replace(self._derived, predictors=predictors, screens={}, posterior=posterior)
         return replace(self, evidence=evidence, _derived=derived)
+
+    def with_runs(self, solver: Solver, x: Array, table: Table) -> "State":
+        """A row of the table with no result is a crash."""
+        return self.with_evidence(with_runs(self.evidence, solver.node, solver.fidelity, x, table))
 
     def conditioned(
         self,
@@ -86,12 +96,10 @@ class State:
     ) -> "State":
         """With these results of a surrogate or a measurement, once they are checked."""
         node = self.graph.node(name)
+        if isinstance(node, Output) and name in (owner := self.simulator_of(name)).outputs:
+            node, values = owner, {name: values}
         if isinstance(node, Surrogate):
-            fidelity = node.source(cheaper).fidelity
-            evidence = self.evidence.adding_runs(name, fidelity, as_runs(node, values, at))
-            if fidelity in evidence.runs_of(name):
-                check_runs(node, evidence.runs_of(name)[fidelity])
-            return self.with_evidence(evidence)
+            return self.with_runs(node.source(cheaper), *checked_runs(node, values, at))
         if isinstance(node, Measurement) and not at and cheaper is None:
             return self.with_evidence(self.evidence.adding_results(name, node.checked(values)))
         raise InputError(
@@ -100,10 +108,10 @@ class State:
         )
 
     def before_last(self) -> "State":
-        """Without the latest result of each surrogate that it made refit, and that can spare it."""
+        """Without the latest result of each output that it made refit, and that can spare it."""
         evidence = self.evidence
         for name in filter(evidence.runs_of, evidence.runs):
-            refits = self.learner_of(self.graph.node(name, Surrogate)).refits
+            refits = self.learner_of(self.simulator_of(name)).refits
             if refits and len(evidence.best_runs(name)) >= _FEWEST_TO_SPARE_ONE:
                 evidence = evidence.without_last(name)
         return self.with_evidence(evidence)
@@ -123,26 +131,49 @@ class State:
             self._derived.posterior.append(ParameterPosterior(self.graph.names(Parameter), results))
         return self._derived.posterior[0]
 
-    def predictor(self, name: str) -> Predictor:
-        if name not in self._derived.predictors:
-            self._derived.predictors[name] = self._fit(self.graph.node(name, Surrogate))
-        return self._derived.predictors[name]
+    def simulator_of(self, output: str) -> Surrogate:
+        """The surrogate whose runs give an output, which may be that surrogate itself."""
+        if isinstance(node := self.graph.node(output), Output):
+            return self.graph.node(node.inputs[0], Surrogate)
+        if not (node := self.graph.node(output, Surrogate)).has_value:
+            raise InputError(node.why_no_value())
+        return node
 
-    def check_has_runs(self, name: str) -> None:
-        if not self.evidence.runs_of(name):
+    def predictor(self, output: str) -> Predictor:
+        if output not in self._derived.predictors:
+            self._derived.predictors[output] = self._fit(output)
+        return self._derived.predictors[output]
+
+    def crash_predictor(self, solver: Solver) -> Predictor:
+        """It is 1 where that solver crashes, and otherwise 0."""
+        attempts = {0: self.evidence.attempts[solver.node.name][solver.fidelity]}
+        with torch.no_grad():
+            return fit_two_values(self._training_set(solver.node, solver.node.crash_name, attempts))
+
+    def screen(self, node: Surrogate) -> Screen:
+        """One cheap fit of all of a simulator's outputs that it can serve."""
+        if node.name not in self._derived.screens:
+            fidelity = node.simulator.fidelity
+            runs = {k: own for k in node.results if (own := self.evidence.runs_of(k).get(fidelity))}
+            typical = self._typical_inputs(node, Learner.typical_count)
+            self._derived.screens[node.name] = Screen(runs, typical)
+        return self._derived.screens[node.name]
+
+    def check_has_runs(self, output: str) -> None:
+        if not self.evidence.runs_of(output):
             raise InputError(
-                f"The surrogate {name!r} has no results yet. Run a campaign, or use train or "
+                f"The surrogate {output!r} has no results yet. Run a campaign, or use train or "
                 "model.condition."
             )
 
     def cheaper_only(self, nodes: Iterable[Surrogate]) -> list[str]:
         """A warning for each of these surrogates that has results, but none from its simulator."""
-        runs_of = self.evidence.runs_of
         return [
             f"{node.name!r} has results from a cheaper model only, so this is the answer for that "
             "model. Add results of the simulator, or use MFIS."
             for node in nodes
-            if runs_of(node.name) and node.simulator.fidelity not in runs_of(node.name)
+            if self.evidence.count(node.name)
+            and not len(self.evidence.points(node, node.simulator.fidelity))
         ]
 
     def learner_of(self, node: Surrogate) -> Learner:
@@ -153,30 +184,37 @@ class State:
         if (node.name, count) in self._derived.typical:
             return self._derived.typical[node.name, count]
         feeding = Subgraph(self.graph, node.inputs, free=self.graph.names(DesignVariable))
-        values = feeding.sample(
-            count, stream(0, "scale"), lambda n, x: self.predictor(n.name).median(x)
-        )
+
+        def medians(upstream: Surrogate, x: Tensor) -> Values:
+            return {k: self.predictor(k).median(x) for k in feeding.emulated[upstream]}
+
+        values = feeding.sample(count, stream(0, "scale"), medians)
         typical = node.stacked(values)
         if not feeding.surrogates:  # otherwise they change with the results
             self._derived.typical[node.name, count] = typical
         return typical
 
-    def _fit(self, node: Surrogate) -> Predictor:
-        self.check_has_runs(node.name)
-        learner = self.learner_of(node)
+    def _training_set(self, node: Surrogate, output: str, runs: ByFidelity) -> TrainingSet:
         parents = (self.graph.nodes[name] for name in node.inputs)
         laws = (parent.marginal if isinstance(parent, Random) else None for parent in parents)
-        data = TrainingSet(
-            runs=self.evidence.runs_of(node.name),
-            typical=self._typical_inputs(node, learner.typical_count),
+        return TrainingSet(
+            runs=runs,
+            typical=self._typical_inputs(node, self.learner_of(node).typical_count),
             marginals={i: law for i, law in enumerate(laws) if law and not isinstance(law, Normal)},
-            memo=self._derived.memos[node.name],
+            memo=self._derived.memos[output],
         )
+
+    def _fit(self, output: str) -> Predictor:
+        node = self.simulator_of(output)
+        self.check_has_runs(output)
+        data = self._training_set(node, output, self.evidence.runs_of(output))
         try:
-            with naming(node.name), torch.no_grad():
-                return learner.fit(data)
+            with naming(output), torch.no_grad():
+                if output not in node.results:
+                    return fit_two_values(data)
+                return fit_regimes(self.learner_of(node), data)
         except (RuntimeError, IndexError) as error:
             raise SeqdesignError(
-                f"The GP of {node.name!r} could not be fitted. Check that its kernel and mean are "
+                f"The GP of {output!r} could not be fitted. Check that its kernel and mean are "
                 f"made for {len(node.inputs)} input(s). {error}"
             ) from error

@@ -50,7 +50,11 @@ def trained(
                 "needs two more than it has terms."
             )
     response = Response(view, ledger, ladder_index(view, fidelity), record=True)
-    response(spread * sobol_normal(samples, response.dimension, rng))
+    v = spread * sobol_normal(samples, response.dimension, rng)
+    if any(node.outputs or node.crash_fails for node in view.surrogates):
+        response.run(v)
+    else:
+        response(v)
     return response.teach(view.state)
 
 
@@ -92,8 +96,9 @@ def train(
         2.42
     """
     state = state_of(model)
-    if not (names := state.graph.names(Surrogate)):
+    if not state.graph.names(Surrogate):
         raise InputError("The model has no surrogate to train: see model.surrogate().")
-    view = View(state, names, free=state.free_design)
+    outputs = [k for node in state.graph.of_kind(Surrogate) for k in node.results]
+    view = View(state, outputs, free=state.free_design)
     with showing(progress) as show, Ledger(executor, show, path=path, retries=retries) as ledger:
         return with_state(model, trained(view, ledger, samples, stream(seed, "train"), fidelity))

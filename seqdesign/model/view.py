@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,7 +15,8 @@ from seqdesign.model.node import Values
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.state import State
 from seqdesign.model.subgraph import Subgraph
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.probability.tensors import Array, among, as_array, as_tensor
+from seqdesign.surrogates.predictor import Predictor
 
 
 class View(Subgraph):
@@ -22,6 +24,9 @@ class View(Subgraph):
 
     A parameter's column of ``e`` is mapped to its posterior. A surrogate's is its error in
     standard deviations, taken as fully correlated across its inputs (Agrell and Dahl, eq. 14).
+
+    Attributes:
+        minor: the outputs that their simulator's ``Screen`` predicts, in place of a GP each.
     """
 
     def __init__(
@@ -34,6 +39,7 @@ class View(Subgraph):
     ) -> None:
         super().__init__(state.graph, outputs, state.design, free=free, given=given)
         self.state = state
+        self.minor: frozenset[str] = frozenset()
 
     @classmethod
     def whole(cls, state: State) -> "View":
@@ -54,6 +60,14 @@ class View(Subgraph):
         view.layout = self.layout.joined()
         return view
 
+    def screening(self, minor: Collection[str], errors: bool) -> "View":
+        """With these outputs minor. Without ``errors``, they lose their columns of ``e``."""
+        view = copy.copy(self)
+        view.minor = frozenset(minor)
+        kept = (name for name in self.layout.surrogates if errors or name not in minor)
+        view.layout = replace(self.layout, surrogates=tuple(kept))
+        return view
+
     def feeding(self, node: Surrogate) -> "View":
         """The joined part of the model that gives ``node`` its inputs."""
         return View(self.state, node.inputs).joined()
@@ -71,9 +85,32 @@ class View(Subgraph):
             scores.update(zip(names, moved.unbind(-1), strict=True))
         return scores
 
-    def _predict(self, scores: Values | None, node: Surrogate, x: Tensor) -> Tensor:
-        predictor = self.state.predictor(node.name)
-        return predictor.median(x) if scores is None else predictor.value(x, scores[node.name])
+    def major(self, node: Surrogate) -> list[str]:
+        """The outputs of a surrogate that have a predictor of their own."""
+        return [name for name in self.emulated[node] if name not in self.minor]
+
+    def _predict(self, scores: Values | None, node: Surrogate, x: Tensor) -> Values:
+        minor = [name for name in self.emulated[node] if name in self.minor]
+        found = self.state.screen(node).values(x, minor, scores or {}) if minor else {}
+        for name in self.major(node):
+            predictor = self.state.predictor(name)
+            found[name] = (
+                predictor.median(x) if scores is None else predictor.value(x, scores[name])
+            )
+        return found
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        """Of each output that is not minor."""
+        names = (name for node in self.surrogates for name in self.major(node))
+        return {name: self.state.predictor(name) for name in names}
+
+    @property
+    def has_runs(self) -> bool:
+        """Whether every output that is needed has results."""
+        return all(
+            self.state.evidence.runs_of(k) for names in self.emulated.values() for k in names
+        )
 
     # The weights that the parameters need
 
@@ -103,14 +140,57 @@ class View(Subgraph):
 
     # Surrogates, for the layers that work in NumPy
 
-    @torch.no_grad()
-    def path_scores(self, node: Surrogate, u: Array, count: int, rng: np.random.Generator) -> Array:
-        """``count x n`` values of a surrogate's column of ``e``, on joint paths through ``u``."""
-        x = as_tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))), self.graph.device)
-        return as_array(self.state.predictor(node.name).path_scores(x, count, rng))
+    def _tensor(self, x: Array) -> Tensor:
+        return as_tensor(x, self.graph.device)
 
-    def predict(self, node: Surrogate, x: Array, fidelity: int) -> tuple[float, float]:
-        """The median and the standard deviation of a result at one point, its noise included."""
-        predictor = self.state.predictor(node.name)
-        median, std = predictor.predict(as_tensor(x[None], self.graph.device), fidelity)
-        return float(median), math.hypot(std, max(node.noise_std, predictor.noise_std))
+    def points(self, node: Surrogate, fidelity: int | None = None) -> Array:
+        """Where a simulator has told all that is needed. By default at its best fidelity."""
+        evidence = self.state.evidence
+        names = [name for name in self.emulated[node] if name in node.results]
+        if fidelity is None:
+            fidelity = max(evidence.runs_of(self.emulated[node][0]))
+        told = evidence.points(node, fidelity)
+        for runs in (evidence.runs_of(name).get(fidelity) for name in names):
+            if runs is None or len(runs) < len(told):
+                told = told[among(told, runs.x)] if runs else told[:0]
+        return told
+
+    def explored(self, node: Surrogate) -> Array:
+        """The simulator's best :meth:`points`, with its crashes if they mean failure."""
+        fidelity = max(self.state.evidence.runs_of(self.emulated[node][0]))
+        crashes = [self.state.evidence.points(node, fidelity, crashed=True)] * node.crash_fails
+        return np.vstack([self.points(node, fidelity), *crashes])
+
+    @torch.no_grad()
+    def path_scores(self, output: str, u: Array, count: int, rng: np.random.Generator) -> Array:
+        """``count x n`` values of an output's column of ``e``, on joint paths through ``u``."""
+        node = self.state.simulator_of(output)
+        x = self._tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))))
+        return as_array(self.state.predictor(output).path_scores(x, count, rng))
+
+    @property
+    def boundaries(self) -> list[tuple[Surrogate, Predictor]]:
+        """The latent functions at whose zero some output jumps."""
+        pairs = self.predictors.items()
+        return [(self.state.simulator_of(k), b) for k, p in pairs for b in p.boundaries]
+
+    @torch.no_grad()
+    def at_inputs(self, node: Surrogate, predictor: Predictor, u: Array) -> tuple[Array, Array]:
+        """The latent mean and std of a predictor, at the inputs that ``u`` gives its node."""
+        x = self._tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))))
+        mean, std = predictor.marginals(x)
+        return as_array(mean), as_array(std)
+
+    @torch.no_grad()
+    def forecast(self, node: Surrogate, x: Array, fidelity: int) -> dict[str, tuple[float, float]]:
+        """The value and the std, noise included, of each result that can be expected at a point."""
+        found = {}
+        for name in self.major(node):
+            predictor = self.state.predictor(name)
+            if predictor.knows(fidelity):
+                value, std = map(float, predictor.forecast(self._tensor(x[None]), fidelity))
+                found[name] = value, math.hypot(std, max(node.noise_of(name), predictor.noise_std))
+        crash, crash_std = found.pop(node.crash_name, (0.0, 0.0))
+        if crash + crash_std >= 0.5:  # it may well give nothing
+            return {}
+        return {name: pair for name, pair in found.items() if np.isfinite(pair).all()}

@@ -32,6 +32,12 @@ def normal_cdf(u: Tensor) -> Tensor:
     return 0.5 * torch.special.erfc(-u * 0.5**0.5)
 
 
+def among(points: Array, others: Array) -> Array:
+    """Which of ``points`` are rows of ``others`` too."""
+    rows = {row.tobytes() for row in others}
+    return np.array([row.tobytes() in rows for row in points], bool)
+
+
 def interpolate(x: Tensor, knots: Any, values: Any) -> Tensor:
     """Piecewise linear, and straight on past the ends. Unlike SciPy's, it has a gradient."""
     xs, ys = as_tensor(knots, x.device), as_tensor(values, x.device)

@@ -14,6 +14,7 @@ _STYLES = {
     "design_variable": ("#e2d5f0", "square,pad=0.4"),
     "function": ("#eeeeee", "square,pad=0.4"),
     "surrogate": ("#f4b6ae", "square,pad=0.5"),
+    "output": ("#fbe0dc", "square,pad=0.4"),
     "measurement": ("#c6e6d2", "round4,pad=0.4"),
 }
 _OTHER_STYLE = ("#ffffff", "square,pad=0.4")

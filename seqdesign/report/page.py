@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from seqdesign import wording
 from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.campaign.result import CampaignResult
+from seqdesign.censoring import in_words
 from seqdesign.experiment import Experiment
 from seqdesign.model import description
 from seqdesign.model.model import state_of
@@ -103,7 +104,7 @@ def _uncertainty(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
 
 def _row(e: Experiment) -> Sequence[object]:
     inputs = ", ".join(f"{name}={x:.6g}" for name, x in e.inputs.items())
-    value = f"{e.value:.8g}" if isinstance(e.value, float) else e.value or e.message
+    value = e.message if e.value is None else in_words(e.value, ".8g")
     return (
         e.id,
         e.label,

@@ -54,7 +54,7 @@ def along_paths(
     shift it, and leave it too mild.
     """
     view, u = population.target.view, population.u[pruning.evaluated]
-    paths = [view.path_scores(node, u, len(e), rng) for node in view.surrogates]
+    paths = [view.path_scores(name, u, len(e), rng) for name in view.layout.surrogates]
     for rows in _chunks(population, pruning, len(e)):
         columns = [
             *e[rows, view.layout.parameter_columns].T[..., None],

@@ -9,11 +9,15 @@ import numpy as np
 
 from seqdesign.probability.sigma_points import RADIUS
 from seqdesign.probability.tensors import Array
+from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.sampling.target import Target
 
 FAR = 40.0  # a value of eta that stands for certainty
 _RADII = np.array([RADIUS, 4.0, 9.0])  # the sigma points, the pruning's tau, and all that matters
+# A loss that jumps cannot be interpolated, so its rays have more stops.
+_CLOSE_RADII = np.r_[np.arange(0.2, 4.1, 0.2), 4.5, 5.0, 6.0, 7.5, 9.0]
 _NEARER = 0.9  # a ray that crosses within this share of the distance so far gives the direction
+_SLOPE_RADIUS = 4.01  # out to which the slopes are taken
 _ON_THE_LIMIT = 1e-12  # the least distance, so that eta keeps its sign
 _STEEPEST = 1e150  # a change of the loss whose square is still finite
 _PARAMETER_REACH = 4.5  # no parameter is taken further from its median than this
@@ -34,13 +38,15 @@ class Margins(NamedTuple):
     direction: Array
 
 
-def _crossing(start: Array, along: Array) -> Array:
-    """Where a positive ``start`` that becomes ``along`` at ``_RADII`` first reaches zero."""
+def _crossing(start: Array, along: Array, radii: Array) -> Array:
+    """Where a positive ``start`` that becomes ``along`` at ``radii`` first reaches zero."""
     found, before, inner = np.full(along.shape[1:], np.inf), start, 0.0
-    for radius, after in zip(_RADII, along, strict=True):
+    for radius, after in zip(radii, along, strict=True):
         after = np.where(np.isnan(after), before, after)
-        reached = inner + (radius - inner) * before / (before - after)
-        crosses = (after <= 0) | ((after < before) & (radius == _RADII[-1]))
+        share = before / (before - after)
+        endless = np.maximum(np.abs(before), np.abs(after)) > UNBOUNDED / 2
+        reached = inner + (radius - inner) * np.where(endless & (after <= 0), 0.5, share)
+        crosses = (after <= 0) | ((after < before) & (radius == radii[-1]))
         found = np.where(crosses & np.isinf(found), reached, found)
         before, inner = after, radius
     return np.nan_to_num(found, nan=0.0, posinf=FAR).clip(max=FAR)
@@ -52,13 +58,13 @@ def _loss(target: Target, u: Array, e: Array) -> Array:
     return target.loss(u, e)
 
 
-def _slopes(centre: Array, rays: Array) -> Array:
+def _slopes(centre: Array, rays: Array, radii: Array = _RADII) -> Array:
     """``m x n`` steepest secants, from ``radii x 2 x m x n`` losses along the axes.
 
     Under a ``min`` or ``max`` the slope at the centre can be zero for a node that matters.
     """
     change = np.nan_to_num(rays - centre, nan=0.0, posinf=_STEEPEST, neginf=-_STEEPEST)
-    secants = change / _RADII[: len(rays), None, None, None]
+    secants = change / radii[: len(rays), None, None, None]
     return np.copysign(np.abs(secants).max((0, 1)), (secants[:, 0] - secants[:, 1]).sum(0))
 
 
@@ -67,19 +73,21 @@ def _unit(slopes: Array) -> tuple[Array, Array]:
     return (slopes / np.where(size > 0, size, 1.0)).T, size
 
 
-def _chunk(target: Target, threshold: float, u: Array, witnesses: Array) -> tuple[Array, Margins]:
+def _chunk(
+    target: Target, threshold: float, u: Array, witnesses: Array, radii: Array
+) -> tuple[Array, Margins]:
     m, n = target.layout.e_size, len(u)
-    axes = _RADII[:, None, None, None] * np.array([np.eye(m), -np.eye(m)])
+    axes = radii[:, None, None, None] * np.array([np.eye(m), -np.eye(m)])
     losses = _loss(target, u, np.vstack([np.zeros(m), axes.reshape(-1, m)])[:, None])
-    centre, rays = losses[0], losses[1:].reshape(len(_RADII), 2, m, n)
+    centre, rays = losses[0], losses[1:].reshape(len(radii), 2, m, n)
     side = np.where(centre < threshold, 1.0, -1.0)
     start = side * (threshold - centre)
-    direction, sigma = _unit(_slopes(centre, rays[:2]))
-    by_axis = _crossing(start, side * (threshold - rays)).min(0)
+    direction, sigma = _unit(_slopes(centre, rays[radii <= _SLOPE_RADIUS], radii))
+    by_axis = _crossing(start, side * (threshold - rays), radii).min(0)
     distance = by_axis.min(0)
     if m > 1:
-        together = _loss(target, u, _RADII[:, None, None] * (side[:, None] * direction))
-        jointly = _crossing(start, side * (threshold - together))
+        together = _loss(target, u, radii[:, None, None] * (side[:, None] * direction))
+        jointly = _crossing(start, side * (threshold - together), radii)
         alone = (distance < _NEARER * jointly)[:, None]
         single = np.copysign(np.eye(m)[by_axis.argmin(0)], direction)
         direction = np.where(alone, single, direction)
@@ -117,11 +125,13 @@ def margins(
         loss = target.loss(u)
         eta = np.where(loss < threshold, FAR, -FAR)
         return loss, Margins(eta, np.zeros(len(u)), np.zeros((len(u), 0)))
-    rays = 2 * len(_RADII) * m + 1
+    radii = _CLOSE_RADII if target.view.boundaries else _RADII
+    rays = 2 * len(radii) * m + 1
     rows = max(_FEWEST_ROWS, _CHUNK // (rays * (len(target.view.nodes) + _TEMPORARIES)) * 4)
     with np.errstate(all="ignore"):
         parts = [
-            _chunk(target, threshold, u[i : i + rows], witnesses) for i in range(0, len(u), rows)
+            _chunk(target, threshold, u[i : i + rows], witnesses, radii)
+            for i in range(0, len(u), rows)
         ]
     losses, pieces = zip(*parts, strict=True)
     return np.concatenate(losses), Margins(*map(np.concatenate, zip(*pieces, strict=True)))

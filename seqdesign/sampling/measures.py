@@ -14,6 +14,7 @@ from seqdesign.errors import InputError
 from seqdesign.probability.normal_moments import excess_std, indicator_std
 from seqdesign.probability.tensors import Array
 
+UNBOUNDED = 1e100  # the loss that stands for an infinite one: its square is still finite
 _ROUNDING = 1e-9  # relative: a sum of weights that passes a probability by less has not passed it
 _DENSITY_STEP = 0.4  # of a tail's probability, over which its density is taken
 
@@ -124,6 +125,11 @@ class ConditionalValueAtRisk(TailRisk):
     point_std = staticmethod(excess_std)
 
     def value(self, loss: Array, weights: Array) -> Array:
+        if (loss >= UNBOUNDED).any():
+            raise InputError(
+                f"{self.quantity.node!r} can be infinite, so its CVaR is too. Ask for a VaR or a "
+                "Failure, or return a number for a collapse."
+            )
         threshold = self.threshold(loss, weights)
         excess = np.maximum(loss - threshold[..., None], 0) @ weights
         return self.sign * (threshold + excess / self.probability)

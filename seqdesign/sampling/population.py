@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
+from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.normal_moments import on_arrays
 from seqdesign.probability.streams import systematic_choice
@@ -22,6 +23,7 @@ from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.proposals import Box, draw
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.weighted import effective_size
+from seqdesign.surrogates.predictor import Predictor
 
 # Sizes. In few inputs the wide density reaches every region, so less will do.
 _FEW_INPUTS = 3
@@ -136,6 +138,18 @@ class Population:
         return self.blended(found, _CLIMBED_SHARE, len(self.u), rng)
 
 
+def _jump_points(target: Target, node: Surrogate, boundary: Predictor, starts: Array) -> Array:
+    """The design points of a boundary, which the loss itself has no slope towards."""
+    found = design_points.search(
+        lambda u, _: target.view.at_inputs(node, boundary, u)[0],
+        starts,
+        iterations=_ITERATIONS,
+        cheap=True,
+        **_SEARCH,
+    )
+    return found.points[found.offsets < _ARRIVED]
+
+
 def _design_point_mixture(
     target: Target, threshold: float, rng: np.random.Generator
 ) -> tuple[NormalMixture, Array]:
@@ -155,6 +169,9 @@ def _design_point_mixture(
         return points[design_points.distinct(points)]
 
     median, adverse = reached(0.0), reached(_CAUTION)
+    if jumps := [_jump_points(target, *pair, starts[:_STARTS]) for pair in target.view.boundaries]:
+        median = np.vstack([median, *jumps])
+        median = median[design_points.distinct(median)]
     origin_fails = found.at_start[[0, _STARTS]] <= 0
     mixtures = [
         NormalMixture.around(np.vstack([points, np.zeros((int(fails), d))]))
@@ -201,7 +218,7 @@ def _draw(
     return population
 
 
-def _first_proposal(
+def first_proposal(
     target: Target, rng: np.random.Generator, box: bool
 ) -> tuple[NormalMixture | Box, Array]:
     """Return a proposal, and the design points that it is built on."""
@@ -225,7 +242,7 @@ def given_parameters(
 ) -> Population:
     """Sample the inputs alone, guided by the ``joint`` samples of them and the parameters."""
     layout = target.layout
-    proposal, centres = _first_proposal(target, rng, box)
+    proposal, centres = first_proposal(target, rng, box)
     event = joint.event_mixture(rng)
     if event is not None and isinstance(proposal, NormalMixture):
         proposal = proposal.blend(event.marginal(layout.input_columns), _JOINT_SHARE)
@@ -249,7 +266,7 @@ def draw_population(
         joint = draw_population(target.joined(), count, rng)
         return given_parameters(target, joint, count or _GIVEN_SAMPLES, rng, box)
     size = count or (_SAMPLES_IF_FEW if target.layout.u_size <= _FEW_INPUTS else _SAMPLES)
-    population = _draw(target, *_first_proposal(target, rng, box), size, rng)
+    population = _draw(target, *first_proposal(target, rng, box), size, rng)
     if population.poor and target.view.used_parameters:
         population = population.climbed(rng)
     if population.poor and population.event_weights.any() and not box:

@@ -34,7 +34,7 @@ class Directions:
     """Fixed random directions in the span of the ``k x d`` orthonormal ``basis``."""
 
     def __init__(self, basis: Array) -> None:
-        self._basis = basis
+        self.basis = basis
         self._own = unit_vectors(_DIRECTIONS, len(basis), stream(0, "directions"))
         self.units = self._own @ basis
 
@@ -44,7 +44,7 @@ class Directions:
 
     def radius(self, points: Array, wanted: Array | None = None) -> float:
         """How far they go in all of the ``wanted`` directions, but for ``MISSED`` of the whole."""
-        reached = self.reached(points) if len(self._basis) else np.full(1, FURTHEST)
+        reached = self.reached(points) if len(self.basis) else np.full(1, FURTHEST)
         if wanted is not None:
             reached = np.where(wanted, reached, FURTHEST)
         return min(float(np.quantile(reached, MISSED, method="higher")), FURTHEST)
@@ -55,13 +55,13 @@ class Directions:
         The corners of the cube pass it in a sixth of all directions each, however many axes there
         are. The others are for when corners cannot be run.
         """
-        size, own = len(self._basis), self._own[:_CANDIDATES]
+        size, own = len(self.basis), self._own[:_CANDIDATES]
         if 2**size <= 2 * _CANDIDATES:
             corners = np.array(list(itertools.product((-1.0, 1.0), repeat=size)))
         else:
             corners = np.sign(np.vstack([own, -own]))
         faces = (own * size**0.5).clip(-1, 1)
-        return _OVERSHOOT * radius * np.vstack([corners, faces, own]) @ self._basis
+        return _OVERSHOOT * radius * np.vstack([corners, faces, own]) @ self.basis
 
     def best(
         self, candidates: Array, points: Array, radius: float, wanted: Array | None = None

@@ -1,13 +1,23 @@
 """A state and a quantity: the loss to sample."""
 
+import math
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from seqdesign.errors import InputError
 from seqdesign.model.layout import Layout
 from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.tensors import Array
-from seqdesign.sampling.measures import Measure, Quantity, TailRisk, measure_of
+from seqdesign.sampling.measures import (
+    UNBOUNDED,
+    Measure,
+    Probability,
+    Quantity,
+    TailRisk,
+    measure_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +30,15 @@ class Target:
     @classmethod
     def of(cls, state: State, quantity: Quantity) -> "Target":
         measure = measure_of(quantity)
-        if not state.graph.node(quantity.node).has_value:
-            raise InputError(f"{quantity.node!r} is a measurement. Ask about the node it measures.")
+        if not (node := state.graph.node(quantity.node)).has_value:
+            raise InputError(node.why_no_value())
         view = View(state, [quantity.node])
+        collapsing = [node.name for node in view.surrogates if node.crash_fails]
+        if collapsing and not isinstance(measure, Probability):
+            raise InputError(
+                f"A crash of {collapsing[0]!r} means failure, but gives {quantity.node!r} no "
+                "value, which a tail needs. Ask for a Failure, or return a number for a collapse."
+            )
         if not view.layout.inputs:
             raise InputError(f"{quantity.node!r} depends on no random input: see model.random().")
         return cls(view, measure)
@@ -42,13 +58,22 @@ class Target:
     @property
     def needs_paths(self) -> bool:
         """Whether the surrogates' errors must be drawn as joint paths."""
-        predictors = [self.state.predictor(node.name) for node in self.view.surrogates]
+        predictors = self.view.predictors.values()
         tail = isinstance(self.measure, TailRisk)
         return any(tail or not predictor.smooth_error for predictor in predictors)
 
     def loss(self, u: Array, e: Array | None = None) -> Array:
         """At the median of what is unknown, unless ``e`` is given. It may be NaN."""
-        return self.measure.sign * self.view.output(u, e)
+        return self.loss_of(self.view.output(u, e, if_crashed=self.worst))
+
+    @property
+    def worst(self) -> float:
+        """The node's value that stands for a crash that means failure."""
+        return self.measure.sign * math.inf
+
+    def loss_of(self, values: Array) -> Array:
+        """Of values of the node."""
+        return np.clip(self.measure.sign * values, -UNBOUNDED, UNBOUNDED)
 
     def on(self, state: State) -> "Target":
         """The same on a state that has other evidence."""

@@ -63,8 +63,7 @@ def bounded_probabilities(view: View) -> dict[str, float]:
     return {
         node.name: min(float(outside_bounds(view, node)[1].sum()), 1.0)
         for node in view.surrogates
-        if node.bounds
-        and all(view.state.evidence.runs_of(n.name) for n in view.feeding(node).surrogates)
+        if node.bounds and view.feeding(node).has_runs
     }
 
 
@@ -99,7 +98,7 @@ def beyond_runs(view: View) -> float:
         scores = InputScores(view.joined(), node)
         radius = min(
             radius,
-            scores.directions.radius(scores.stands_for(view.state.evidence.best_runs(node.name).x)),
+            scores.directions.radius(scores.stands_for(view.explored(node))),
         )
     return float(ndtr(-radius))
 
@@ -114,9 +113,7 @@ def _out_of_reach(population: Population) -> list[str]:
         scores = InputScores(view, node)
         (own,) = scores.locate(node.clip(np.nan_to_num(view.inputs_of(node, centre))))
         distance = np.linalg.norm(own)
-        if (scores.locate(view.state.evidence.best_runs(node.name).x) @ own).max() < (
-            distance - _SHORT
-        ) * distance:
+        if (scores.locate(view.explored(node)) @ own).max() < (distance - _SHORT) * distance:
             names.append(node.name)
     return names
 

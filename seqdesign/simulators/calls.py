@@ -1,6 +1,5 @@
 """Calling a simulator, and checking what it returns. A worker imports this without torch."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqdesign.censoring import Censored, Result
 from seqdesign.errors import EvaluationError, InputError, SimulationError, check_number
 from seqdesign.interrupts import Terminated, interruptible
+from seqdesign.simulators.returns import Table, as_table
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,10 @@ class Fidelity:
             raise InputError(f"Fidelity takes a function and cost=, not {self.run!r}.")
 
 
+class ReturnError(EvaluationError):
+    """A simulator returned something of the wrong form. That is its code's fault, and no crash."""
+
+
 def describe_point(names: Sequence[str], values: Any) -> str:
     return ", ".join(f"{n}={float(v):.8g}" for n, v in zip(names, values, strict=True))
 
@@ -43,6 +46,10 @@ class Simulator:
     run: Callable[..., Any]
     inputs: tuple[str, ...] = ()
     vectorized: bool = False
+    outputs: tuple[str, ...] = ()
+
+    def empty(self, rows: int) -> Table:
+        return Table.empty(rows, len(self.outputs) or 1)
 
     def _where(self, point: Any) -> str:
         return f" at {describe_point(self.inputs, point)}" if self.inputs else ""
@@ -59,34 +66,44 @@ class Simulator:
                 f"{self.label!r} failed{where}: {type(error).__name__}: {error}"
             ) from error
 
-    def _numbers(self, returned: Any, count: int) -> NDArray[np.float64]:
+    def _table(self, returned: Any, count: int) -> Table:
         try:
-            plain = returned.detach().cpu().double() if hasattr(returned, "detach") else returned
-            return np.asarray(plain, dtype=float).reshape(count)
-        except (TypeError, ValueError, RuntimeError):
-            raise EvaluationError(
-                f"{self.label!r} must return one number for each of {count} point(s), "
+            table = as_table(returned, self.outputs, count)
+        except ValueError:
+            each = f" of {', '.join(self.outputs)}, as a mapping or a sequence," * bool(
+                self.outputs
+            )
+            raise ReturnError(
+                f"{self.label!r} must return one number{each} for each of {count} point(s), "
                 f"but returned {returned!r:.200}."
             ) from None
+        if not self.inputs:  # no test reads infinity
+            table.values[np.isinf(table.values)] = np.nan
+        return table
 
-    def not_finite(self, value: float | None, point: Any) -> EvaluationError:
-        shown = "NaN" if value is not None and math.isnan(value) else value
+    def no_result(self, point: Any, shown: str = "NaN") -> EvaluationError:
+        cure = ", or bounds= must keep it away. If that means collapse, see on_crash=" * bool(
+            self.inputs
+        )
         return EvaluationError(
-            f"{self.label!r} returned {shown}{self._where(point)}. It must return a finite number "
-            "there, or bounds= must keep it away."
+            f"{self.label!r} returned {shown}{self._where(point)}. It must return a number "
+            f"there{cure}."
         )
 
-    def once(self, point: Sequence[float]) -> Result:
+    def once(self, point: Sequence[float]) -> Table:
         """Run a simulator that takes floats."""
         returned = self._invoke(point, point)
-        if isinstance(returned, Censored) and not self.inputs:
-            return returned
-        value = float(self._numbers(returned, 1)[0])
-        if not math.isfinite(value):
-            raise self.not_finite(None if returned is None else value, point)
-        return value
+        table = self._table(returned, 1)
+        if not table.filled[0]:
+            raise self.no_result(point, "None" if returned is None else "NaN")
+        return table
 
-    def many(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Run a vectorised simulator at ``n x d`` points. Some results may not be finite."""
+    def many(self, points: NDArray[np.float64]) -> Table:
+        """Run a vectorised simulator at ``n x d`` points. Some may have no result."""
+        if len(points) == len(self.outputs) > 1:  # a square matrix could be read either way
+            table = self.empty(len(points))
+            for rows in (slice(1), slice(1, None)):
+                table.put(rows, self.many(points[rows]))
+            return table
         returned = self._invoke(list(points.T.copy()), points[0] if len(points) == 1 else None)
-        return self._numbers(returned, len(points))
+        return self._table(returned, len(points))

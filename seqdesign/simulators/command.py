@@ -3,7 +3,6 @@
 import hashlib
 import itertools
 import json
-import math
 import os
 import re
 import shlex
@@ -11,23 +10,24 @@ import shutil
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Any
 
+from seqdesign.censoring import is_missing
 from seqdesign.errors import InputError, SimulationError, check_number, suggest
 from seqdesign.simulators import tickets
+from seqdesign.simulators.reading import Read, Unreadable, reader_for
 from seqdesign.simulators.run_folder import RunFolder
 from seqdesign.simulators.supervisor import LOG
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]*?))?\s*\}\}")
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?")
 _LONGEST_LABEL = 40  # characters of a node's name in that of a folder
 
 
 class Command:
-    """Runs a program for each point, in a new folder, and reads one number back.
+    """Runs a program for each point, in a new folder, and reads its results back.
 
     ``{{name}}`` or ``{{name:.6e}}`` in an argument or a template becomes the input's value. No
     shell is involved. The folder is named after the experiment. It keeps the inputs, the program's
@@ -41,6 +41,8 @@ class Command:
         output: the file to read the result from; by default the log.
         read: a regular expression, whose last match's first group is the result, or a function
             from the file's text to the result. By default the last line must be a number.
+            For several outputs, a mapping with one of those for each; an output that is not
+            found is missing from the result.
         folder: where the runs' folders are made.
         timeout: seconds after which the program, and all that it started, is ended.
     """
@@ -52,7 +54,7 @@ class Command:
         inputs: Sequence[str],
         templates: Mapping[str, str | os.PathLike[str]] | None = None,
         output: str = LOG,
-        read: str | Callable[[str], float] | None = None,
+        read: Read | Mapping[str, Read] | None = None,
         folder: str | os.PathLike[str] = "runs",
         timeout: float | None = None,
     ) -> None:
@@ -67,7 +69,7 @@ class Command:
         self._inputs, self._folder = tuple(inputs), Path(folder).absolute()
         self._output = str(Path(output))
         self._timeout = None if timeout is None else check_number("timeout", timeout, above=0)
-        self._read = read if read is None or callable(read) else _pattern(read)
+        self._read = reader_for(read)
         self._templates = tuple(
             (str(Path(name)), _template(source)) for name, source in (templates or {}).items()
         )
@@ -89,7 +91,7 @@ class Command:
                 [Parameter(n, Parameter.POSITIONAL_ONLY) for n in self._inputs]
             )
 
-    def __call__(self, *point: float) -> float:
+    def __call__(self, *point: float) -> Any:
         values = dict(zip(self._inputs, map(float, point), strict=True))
         arguments = [_fill(argument, values) for argument in self._arguments]
         files = {name: _fill(text, values) for name, text in self._templates}
@@ -104,14 +106,14 @@ class Command:
         finally:
             shift.attending = False
 
-    def _run_afresh(self, order: dict[str, Any]) -> float:
+    def _run_afresh(self, order: dict[str, Any]) -> Any:
         """A direct call belongs to no experiment, so its folder is named by the time."""
         path = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=self._folder))
         path.chmod(self._folder.stat().st_mode)
         order |= {"timeout": self._timeout, "durable": False}
         return self._result(path, RunFolder(path).finish(order, threading.Event()))
 
-    def _run_for(self, shift: tickets.Shift, order: dict[str, Any]) -> float:
+    def _run_for(self, shift: tickets.Shift, order: dict[str, Any]) -> Any:
         """Go through the folders of this run's attempts, to the first that tells something new."""
         stem, known_failures = _folder_name(shift, order), shift.ticket.failures
         order |= {"timeout": self._timeout, "durable": shift.ticket.durable}
@@ -131,7 +133,7 @@ class Command:
                 if news:
                     raise
             else:
-                if news or _is_finite(result):
+                if news or _is_result(result):
                     return result
             failures += 1
         raise AssertionError("the attempts have no end")
@@ -160,24 +162,23 @@ class Command:
                 f"the program did not write to {path}, which still holds its input. See {log}"
             )
 
-    def _result(self, folder: Path, status: Mapping[str, Any]) -> float:
+    def _result(self, folder: Path, status: Mapping[str, Any]) -> Any:
         self._check(folder, status)
         path = folder / self._output
         data = path.read_bytes()
         wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
         text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-        if callable(self._read):
+        try:
             return self._read(text)
-        found = self._read.findall(text) if self._read else text.strip().splitlines()
-        if not found or not (number := _NUMBER.fullmatch(found[-1].strip())):
-            seen = f"{found[-1][:60]!r} is not a number" if found else "there is no match"
-            raise SimulationError(f"no result could be read from {path}: {seen}.")
-        return float(f"{number[1]}e{number[2] or number[3] or 0}")  # Fortran: 1.5D+03, 1.5-100
+        except Unreadable as error:
+            raise SimulationError(f"no result could be read from {path}: {error}.") from None
 
 
-def _is_finite(result: Any) -> bool:
-    return result is not None and not (isinstance(result, float) and not math.isfinite(result))
+def _is_result(result: Any) -> bool:
+    if isinstance(result, Mapping):
+        return any(map(_is_result, result.values()))
+    return result is not None and not is_missing(result)
 
 
 def _folder_name(shift: tickets.Shift, order: Mapping[str, Any]) -> str:
@@ -187,16 +188,6 @@ def _folder_name(shift: tickets.Shift, order: Mapping[str, Any]) -> str:
     digest = hashlib.sha256(f"{given}{shift.calls[given]}".encode()).hexdigest()[:10]
     label = re.sub(r"\W+", "_", shift.label, flags=re.ASCII).strip("_")[:_LONGEST_LABEL]
     return f"{shift.number:04d}-{label}-{digest}"
-
-
-def _pattern(text: str) -> re.Pattern[str]:
-    try:
-        pattern = re.compile(text, re.MULTILINE)
-    except re.error as error:
-        raise InputError(f"read is not a regular expression: {error}") from None
-    if pattern.groups > 1:
-        raise InputError("read must have one group, around the number. Write others as (?:...).")
-    return pattern
 
 
 def _template(source: str | os.PathLike[str]) -> str:

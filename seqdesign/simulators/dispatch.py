@@ -116,12 +116,12 @@ class Dispatcher:
         if error is None:
             return future.result()
         if self._stopping:
-            return Outcome.untried(len(job))
+            return job.untried()
         if job is not self._alone and workers.may_be_bystander(error):
             return None
         failure = SimulationError(f"The executor could not run {job.simulator.label!r}: {error!r}")
         failure.__cause__ = error
-        return Outcome.failure(len(job), failure)
+        return job.failure(failure)
 
     def _hand_in(self, job: Job, outcome: Outcome | None, workers: Workers | None = None) -> None:
         try:

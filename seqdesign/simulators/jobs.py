@@ -2,18 +2,18 @@
 
 import hashlib
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from seqdesign.censoring import Censored, Result
 from seqdesign.errors import SimulationError
 from seqdesign.interrupts import INTERRUPTS
 from seqdesign.simulators import generators
 from seqdesign.simulators.calls import Simulator
+from seqdesign.simulators.returns import Table
 from seqdesign.simulators.tickets import Halted, Shift, Ticket, working
 
 # Seconds of work after which a job hands in what it has. That is about the cost of storing it, and
@@ -26,33 +26,21 @@ class Outcome:
     """What became of each point of a job. One with no result that has not failed was not tried.
 
     Attributes:
-        values: the results, or NaN. A censored one has its limit here.
+        table: the results.
         failed: which points failed.
         error: why the first of them did.
         interrupt: what cut the job short, if a signal or a halt did.
     """
 
-    values: NDArray[np.float64]
+    table: Table
     failed: NDArray[np.bool_]
-    censored: dict[int, Censored] = field(default_factory=dict)
     error: SimulationError | None = None
     interrupt: BaseException | None = None
     seconds: float = 0.0
 
-    @classmethod
-    def untried(cls, count: int) -> "Outcome":
-        return cls(np.full(count, np.nan), np.zeros(count, bool))
-
-    @classmethod
-    def failure(cls, count: int, error: SimulationError) -> "Outcome":
-        return cls(np.full(count, np.nan), np.ones(count, bool), error=error)
-
     @property
     def done(self) -> NDArray[np.bool_]:
-        return ~np.isnan(self.values)
-
-    def result(self, index: int) -> Result:
-        return self.censored.get(index, float(self.values[index]))
+        return self.table.filled
 
 
 class Job:
@@ -82,10 +70,17 @@ class Job:
         digest = hashlib.sha256(repr(what).encode() + self.points[0].tobytes())
         return f"seqdesign-{self.ticket.record}-{digest.hexdigest()[:16]}"
 
+    def untried(self) -> Outcome:
+        return Outcome(self.simulator.empty(len(self)), np.zeros(len(self), bool))
+
+    def failure(self, error: SimulationError) -> Outcome:
+        return Outcome(self.simulator.empty(len(self)), np.ones(len(self), bool), error)
+
     def __call__(self) -> Outcome:
         if self._is_copy:
             generators.refresh(self.simulator.run)
-        outcome, start = Outcome.untried(len(self)), time.perf_counter()
+        outcome = self.untried()
+        start = time.perf_counter()
         shift = Shift(self.name, self.simulator.label, self.ticket, int(self.numbers[0]))
         try:
             with working(shift):
@@ -100,14 +95,13 @@ class Job:
 
     def _all_at_once(self, outcome: Outcome) -> None:
         try:
-            values = self.simulator.many(self.points)
+            outcome.table = self.simulator.many(self.points)
         except SimulationError as error:
             outcome.failed[:], outcome.error = True, error
             return
-        outcome.failed = ~np.isfinite(values)
-        outcome.values = np.where(outcome.failed, np.nan, values)
+        outcome.failed = ~outcome.done
         for i in np.flatnonzero(outcome.failed)[:1]:
-            outcome.error = self.simulator.not_finite(values[i], self.points[i])
+            outcome.error = self.simulator.no_result(self.points[i])
 
     def _one_by_one(self, outcome: Outcome, shift: Shift, deadline: float) -> None:
         for i, point in enumerate(self.points):
@@ -116,12 +110,9 @@ class Job:
             shift.number = self.numbers[i]
             shift.calls.clear()
             try:
-                result = self.simulator.once(point.tolist())
+                outcome.table.put(slice(i, i + 1), self.simulator.once(point.tolist()))
             except SimulationError as error:
                 outcome.failed[i], outcome.error = True, error
                 return
-            if isinstance(result, Censored):
-                outcome.censored[i], result = result, float(result.limit)
-            outcome.values[i] = result
             if time.perf_counter() > deadline:
                 return

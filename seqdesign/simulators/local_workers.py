@@ -73,7 +73,7 @@ class LocalWorkers(Workers):
     def _run(self, job: Job) -> Outcome:
         process = self._take()
         try:
-            return Outcome.untried(len(job)) if self._halted else process.pool.submit(job).result()
+            return job.untried() if self._halted else process.pool.submit(job).result()
         except BrokenExecutor:
             self._processes.discard(process)
             process.end()

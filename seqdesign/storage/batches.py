@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from seqdesign.storage.database import Database, now
 
 Floats = NDArray[np.float64]
+Sides = NDArray[np.int8]
 _STORED = np.dtype("<f8")
 
 
@@ -23,13 +24,14 @@ class Series:
     name: str
     fidelity: int | None
     inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
     simulator: str
 
     @property
     def columns(self) -> tuple[str, int | None, str, str]:
         """As the table has them. Each input has its count of numbers."""
         widths = dict.fromkeys(self.inputs, 1)
-        return self.name, self.fidelity, json.dumps(widths), json.dumps([self.name])
+        return self.name, self.fidelity, json.dumps(widths), json.dumps(self.outputs)
 
 
 def _keys(x: Floats) -> NDArray[np.void]:
@@ -46,17 +48,15 @@ class EarlierRuns:
         from_other_code: how many of those taken were made by another version of the function.
     """
 
-    def __init__(self, x: Floats, y: Floats, other_code: NDArray[np.bool_]) -> None:
-        order = np.argsort(_keys(x), kind="stable")
-        self._keys, self._y, self._other_code = _keys(x)[order], y[order], other_code[order]
+    def __init__(self, x: Floats, y: Floats, sides: Sides, other_code: NDArray[np.bool_]) -> None:
+        self.y, self.sides, self._other_code = y, sides, other_code
+        self._order = np.argsort(_keys(x), kind="stable")
+        self._keys = _keys(x)[self._order]
         self._taken = np.zeros(len(y), int)  # at the first run of each point
         self.from_other_code = 0
 
-    def take(self, x: Floats) -> Floats:
-        """The stored result at each point, or NaN."""
-        values = np.full(len(x), np.nan)
-        if not len(self._y):
-            return values
+    def take(self, x: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Which of the points have a stored run, and its row of ``y`` for each."""
         keys = _keys(x)
         first, end = self._keys.searchsorted(keys), self._keys.searchsorted(keys, "right")
         known = np.flatnonzero(first < end)
@@ -66,19 +66,21 @@ class EarlierRuns:
         position = first + self._taken[first] + repeat
         left = position < end
         np.add.at(self._taken, first[left], 1)
-        values[known[left]] = self._y[position[left]]
-        self.from_other_code += int(self._other_code[position[left]].sum())
-        return values
+        rows = self._order[position[left]]
+        self.from_other_code += int(self._other_code[rows].sum())
+        return known[left], rows
 
 
 class Batches(Database):
-    def add(self, series: Series, x: Floats, y: Floats) -> None:
+    def add(self, series: Series, x: Floats, y: Floats, sides: Sides) -> None:
         blobs = [np.asarray(array, _STORED).tobytes() for array in (x, y)]
-        row = [now(), *series.columns, series.simulator, len(y), *blobs]
+        censored = sides.tobytes() if sides.any() else None
+        row = [now(), *series.columns, series.simulator, len(y), *blobs, censored]
         with self.transaction():
-            self._query("INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)", row)
+            self._query("INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
 
-    def earlier(self, series: Series) -> EarlierRuns:
+    def earlier(self, series: Series, crashes: bool) -> EarlierRuns:
+        """With ``crashes``, also the runs that were kept for having given no result."""
         rows = self._query_since(
             2,
             "SELECT * FROM batches WHERE name = ? AND fidelity IS ? AND inputs = ? AND outputs = ? "
@@ -87,11 +89,13 @@ class Batches(Database):
         )
         with self._translating():
             counts = np.array([row["runs"] for row in rows], int)
+            width = len(series.outputs)
             x = np.frombuffer(b"".join(row["x"] for row in rows), _STORED)
+            x = x.reshape(counts.sum(), len(series.inputs))
             y = np.frombuffer(b"".join(row["y"] for row in rows), _STORED)
-            other_code = np.array([row["simulator"] != series.simulator for row in rows], bool)
-            return EarlierRuns(
-                x.reshape(counts.sum(), len(series.inputs)),
-                y.reshape(counts.sum()),
-                other_code.repeat(counts),
-            )
+            y = y.reshape(counts.sum(), width)
+            signs = b"".join(row["censored"] or bytes(row["runs"] * width) for row in rows)
+            sides = np.frombuffer(signs, np.int8).reshape(y.shape)
+        other_code = np.array([row["simulator"] != series.simulator for row in rows], bool)
+        kept = crashes | ~np.isnan(y).all(1)
+        return EarlierRuns(x[kept], y[kept], sides[kept], other_code.repeat(counts)[kept])

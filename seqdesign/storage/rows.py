@@ -10,6 +10,7 @@ from seqdesign.censoring import Censored, Result
 from seqdesign.experiment import Experiment
 
 _FIELDS = [field.name for field in fields(Experiment)]
+_PREDICTIONS = ("predicted", "predicted_std")  # JSON, for a run with several outputs
 
 
 def _side(result: Censored) -> str:
@@ -31,6 +32,7 @@ def to_row(experiment: Experiment) -> dict[str, Any]:
     value = experiment.value
     row = {**vars(experiment), "inputs": json.dumps(experiment.inputs)}
     row.update(censored=None, outputs=None)
+    row.update({k: json.dumps(row[k]) for k in _PREDICTIONS if isinstance(row[k], Mapping)})
     if isinstance(value, Censored):
         row.update(value=float(value.limit), censored=_side(value))
     elif isinstance(value, Mapping):
@@ -39,13 +41,21 @@ def to_row(experiment: Experiment) -> dict[str, Any]:
     return row
 
 
+def to_json(experiment: Experiment) -> str:
+    row = to_row(experiment)
+    return json.dumps(row | {"value": row["value"] and result_to_json(row["value"])})
+
+
 def from_row(row: Mapping[str, Any]) -> Experiment:
     known = {name: row[name] for name in _FIELDS}
     known["inputs"] = {
         name: tuple(map(float, x)) if isinstance(x, list) else float(x)
         for name, x in json.loads(row["inputs"]).items()
     }
-    if row["censored"]:
+    known.update({k: json.loads(row[k]) for k in _PREDICTIONS if isinstance(row[k], str)})
+    if isinstance(row["value"], str) and row["value"] in ("inf", "-inf"):  # from to_json
+        known["value"] = float(row["value"])
+    elif row["censored"]:
         known["value"] = Censored(**{row["censored"]: row["value"]})
     elif row.get("outputs"):
         outputs = json.loads(row["outputs"])

@@ -82,5 +82,5 @@ def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]
             "The fitted GP's forward() does more than apply mean_module and covar_module to its "
             "inputs. Move that step into the kernel, or into a function node."
         )
-    runs = Runs(as_array(x), as_array(y), np.sqrt(as_array(noise)))
+    runs = Runs.of(as_array(x), as_array(y), np.sqrt(as_array(noise)))
     return GP(kernel=kernel, mean=mean, fit="fixed"), runs

@@ -34,12 +34,16 @@ _SPARE_RESULTS = 4  # beyond one for each length scale and each entry of a direc
 _LONGER = 0.7  # the log length scales relax by this when a direction takes over their work
 _DIRECTION_BOUNDS = (-10.0, 10.0)
 _PRICE, _GIVE_UP = 0.5, 0.75  # times d log n: a direction's price by BIC; the debt that ends it
+# Noise that nobody declared:
+_NOISE_PRICE = 2.0  # in log likelihood: odds of about seven to one
+_SMOOTHER = 1.0  # the log amplitude of the Matern term starts this much lower, to leave it room
+_SPARE_FOR_NOISE = 6  # results, beyond one for each input, from which it can be told from a trend
 # Refitting:
 _ALWAYS_REFIT = 20  # results, up to which each new one can change the fit much
 _REFIT_GROWTH = 1.1
 
 
-class _Prior(NamedTuple):
+class Hyperprior(NamedTuple):
     """A normal prior on one hyperparameter, and its bounds. Data and inputs are standardised."""
 
     mean: float
@@ -56,15 +60,18 @@ def usual_length(dimension: int) -> float:
     return 2.0 * math.sqrt(dimension)
 
 
-def _priors(dimension: int) -> list[_Prior]:
+def hyperpriors(dimension: int) -> list[Hyperprior]:
     """In the order of ``Slots``. All but the warp's centre are logarithms."""
-    length = _Prior(math.log(usual_length(dimension)), 1.0, -3.5, 6.0)
-    matern = _Prior(-0.5, 1.5, -7.0, 4.0)
-    linear = _Prior(-0.7 - math.log(dimension) / 2, 1.5, -9.0, 2.0)  # half of the std, in all
-    quadratic = square = _Prior(-3.0, 2.0, -12.0, 1.0)  # slight, unless the data ask for it
-    warp_centre = _Prior(0.0, 1.0, -3.0, 3.0)
-    warp_bend = _Prior(-1.5, 1.0, -5.0, math.log(4.0))  # nearly straight over the data
-    roughness = _Prior(-4.5, 2.0, -30.0, 0.0)  # about 1%, unless there is a kink
+    length = Hyperprior(math.log(usual_length(dimension)), 1.0, -3.5, 6.0)
+    matern = Hyperprior(-0.5, 1.5, -7.0, 4.0)
+    linear = Hyperprior(-0.7 - math.log(dimension) / 2, 1.5, -9.0, 2.0)  # half of the std, in all
+    quadratic = square = Hyperprior(-3.0, 2.0, -12.0, 1.0)  # slight, unless the data ask for it
+    warp_centre = Hyperprior(0.0, 1.0, -3.0, 3.0)
+    warp_bend = Hyperprior(-1.5, 1.0, -5.0, math.log(4.0))  # nearly straight over the data
+    roughness = Hyperprior(-4.5, 2.0, -30.0, 0.0)  # about 1%, unless there is a kink
+    noise = Hyperprior(
+        math.log(0.02), 2.0, -12.0, math.log(0.2)
+    )  # with more, it is no numerical noise
     return [
         *[length] * dimension,
         matern,
@@ -74,6 +81,7 @@ def _priors(dimension: int) -> list[_Prior]:
         warp_centre,
         warp_bend,
         roughness,
+        noise,
     ]
 
 
@@ -84,19 +92,23 @@ class Slots(NamedTuple):
     amplitudes: slice  # of the Matern, linear and quadratic terms, and of each input's square
     warp: slice  # its centre and its bend
     roughness: int
+    noise: int
     directions: slice
 
     @classmethod
     def of(cls, dimension: int) -> "Slots":
         amplitudes = slice(dimension, dimension + 4)
         warp = slice(amplitudes.stop, amplitudes.stop + 2)
-        return cls(slice(dimension), amplitudes, warp, warp.stop, slice(warp.stop + 1, None))
+        return cls(
+            slice(dimension), amplitudes, warp, warp.stop, warp.stop + 1, slice(warp.stop + 2, None)
+        )
 
 
 @dataclass(frozen=True)
 class Fit:
     slots: Slots
     vector: Array
+    noisy: bool
     loss: float = math.inf
 
     @property
@@ -118,6 +130,10 @@ class Fit:
         return math.exp(self.vector[self.slots.roughness])
 
     @property
+    def noise_variance(self) -> float:
+        return math.exp(2 * self.vector[self.slots.noise]) if self.noisy else 0.0
+
+    @property
     def warp(self) -> tuple[float, float]:
         """The centre and the bend."""
         centre, log_bend = self.vector[self.slots.warp]
@@ -132,23 +148,36 @@ class Objective:
         known: an ``n x n`` covariance to add: noise, and what a cheaper fidelity contributes.
         warp: whether the output may be warped.
         prior: whether the hyperparameters have priors (MAP) or not (maximum likelihood).
+        noisy: whether the data have further noise, of a size to be fitted.
     """
 
-    def __init__(self, x: Array, y: Array, known: Array, warp: bool, prior: bool) -> None:
+    def __init__(
+        self, x: Array, y: Array, known: Array, warp: bool, prior: bool, noisy: bool = False
+    ) -> None:
         self.x, self.y = x, y
-        self._warp, self._prior = warp, prior
+        self._warp, self._prior, self._noisy = warp, prior, noisy
         self._dimension = x.shape[1]
         self.slots = Slots.of(self._dimension)
-        self._known = known + CONSTANT_VARIANCE
+        self.known = known
         linear = x @ x.T
         self._trends = (linear, linear**2, x**2 @ (x**2).T)
 
-        priors = _priors(self._dimension)
+        priors = self._hyperpriors()
         self.centre = np.array([prior.mean for prior in priors])
         self._bounds = [(prior.low, prior.high) for prior in priors]
         covariance = np.diag([prior.std**2 for prior in priors])
         covariance[self.slots.lengths, self.slots.lengths] += _SHARED_LENGTH_STD**2
         self._precision = np.linalg.inv(covariance)
+
+    def _hyperpriors(self) -> list[Hyperprior]:
+        return hyperpriors(self._dimension)
+
+    def at(self, vector: Array, loss: float = math.inf) -> Fit:
+        return Fit(self.slots, vector, self._noisy, loss)
+
+    def _observe(self, covariance: Array) -> float:
+        """A subclass may set ``y`` and ``known`` for this prior, and return a further loss."""
+        return 0.0
 
     def _latent(self, centre: float, bend: float) -> tuple[Array, Array, float, Array]:
         """The warped values, their log Jacobian, and the gradients of both."""
@@ -175,14 +204,16 @@ class Objective:
         smooth = decay * squared / 3  # what Matern 5/2 has beyond 3/2
         stationary = decay * (1 + distance) + (1 - rough) * smooth
         terms = [stationary, *map(np.multiply, variances, self._trends)]
-        matrix = sum(terms, self._known)
+        matrix = sum(terms, fit.noise_variance * np.eye(len(self.x)) + CONSTANT_VARIANCE)
+        loss = self._observe(matrix)
+        matrix += self.known
         matrix.flat[:: len(matrix) + 1] *= 1 + _JITTER
 
         factor, failed = lapack.dpotrf(matrix, lower=True)
         if failed:
             return _NOT_POSITIVE_DEFINITE, gradient, np.zeros((d, d))
         root, _ = lapack.dtrtri(factor, lower=True)
-        loss = np.log(factor.diagonal()).sum()
+        loss += np.log(factor.diagonal()).sum()
         z = self.y
         if self._warp:
             z, z_gradient, jacobian, jacobian_gradient = self._latent(*fit.warp)
@@ -195,6 +226,7 @@ class Objective:
         weight = root.T @ root - solved[:, None] * solved  # twice the gradient in the matrix
         gradient[slots.amplitudes] = [np.vdot(weight, term) for term in terms]
         gradient[slots.roughness] = -0.5 * rough * np.vdot(weight, smooth)
+        gradient[slots.noise] = fit.noise_variance * weight.trace()
         edges = weight * (decay * (1 + 2 * rough + (1 - rough) * distance))
         curvature = (self.x.T @ edges - self.x.T * edges.sum(0)) @ self.x * (5 / 3)
         in_metric = curvature @ metric
@@ -203,7 +235,7 @@ class Objective:
         return loss + 0.5 * whitened @ whitened, gradient, curvature
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
-        loss, gradient, _ = self.likelihood(Fit(self.slots, vector))
+        loss, gradient, _ = self.likelihood(self.at(vector))
         if self._prior:
             offsets = vector[: len(self.centre)] - self.centre
             directions = vector[self.slots.directions]  # each has a prior length of one
@@ -216,7 +248,7 @@ class Objective:
         bounds = self._bounds + [_DIRECTION_BOUNDS] * len(start[self.slots.directions])
         options = {"maxfun": evaluations, **_TOLERANCES}
         found = minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return Fit(self.slots, found.x, float(found.fun))
+        return self.at(found.x, float(found.fun))
 
     def add_direction(self, fit: Fit) -> Fit:
         """Refit with the direction along which a shorter length scale helps the most."""
@@ -262,6 +294,20 @@ def _with_directions(objective: Objective, best: Fit) -> Fit:
     return best
 
 
+def _with_noise(noisy: Objective, exact: Fit) -> Fit | None:
+    """A fit with noise, if that explains the data clearly better than ``exact`` does."""
+    count, d = noisy.x.shape
+    if count < d + _SPARE_FOR_NOISE:
+        return None
+    start = noisy.centre.copy()
+    start[noisy.slots.amplitudes.start] -= _SMOOTHER
+    fit = noisy.descend(start, _GLANCE)
+    if fit.loss > exact.loss + _PROMISING:
+        return None
+    fit = _with_directions(noisy, noisy.descend(fit.vector))
+    return fit if fit.loss + _NOISE_PRICE < exact.loss else None
+
+
 def fit_default(
     spaces: Sequence[Array], y: Array, known: Array, warp: bool, prior: bool, memo: Memo
 ) -> tuple[int, Fit]:
@@ -272,6 +318,8 @@ def fit_default(
         fits = [objective.descend(objective.centre) for objective in objectives]
         space = int(np.argmin([each.loss for each in fits]))
         objective = objectives[space]
-        return space, _with_directions(objective, _with_second_start(objective, fits[space]))
+        exact = _with_directions(objective, _with_second_start(objective, fits[space]))
+        noisy = _with_noise(Objective(spaces[space], y, known, warp, prior, True), exact)
+        return space, noisy or exact
 
     return memo.recall([*spaces, y, known, np.array([warp, prior, *spaces[0].shape])], fit)

@@ -83,6 +83,17 @@ class GaussianProcess(Predictor):
         errors, _ = self._posterior.leave_one_out()
         return self._posterior.y[own], errors[own]
 
+    @property
+    def log_evidence(self) -> float:
+        """The log density of its results in their own units, if they are of one fidelity."""
+        posterior = self._posterior
+        stretch = self.output_map().slope(posterior.y).log().sum()
+        fit = 0.5 * posterior.innovations.square().sum() + posterior.factor.diagonal().log().sum()
+        return -float(fit + stretch)
+
+    def knows(self, fidelity: int) -> bool:
+        return fidelity in self._warps
+
     def tracks_cheaper(self) -> bool:
         if not self._linked:
             return False

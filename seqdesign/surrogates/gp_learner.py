@@ -5,6 +5,7 @@ DD-GPCE-Kriging of Lee and Kramer, sections 3.1 and 3.2.
 """
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -51,12 +52,14 @@ class _Fit(NamedTuple):
     prior: Prior
     warp: Warp
     slope: float = 0.0
+    noise: float = 0.0  # a latent variance that was found, beyond any that was declared
 
 
 class GPLearner(Learner):
     def __init__(self, gp: GP) -> None:
         self._gp = gp
         self.refits = gp.fit == "map" and not gp.trend
+        self.adaptive = gp.fit == "map" and not (gp.kernel or gp.trend) and gp.mean is None
         self.takes_cheaper = gp.fit != "fixed"
         if gp.trend:
             self.typical_count = MOMENT_SAMPLES
@@ -120,9 +123,14 @@ class _Ladder:
             if (unfitted.abs() > _SURPRISE).any():
                 posterior, fit = self._add(below, fidelity, runs, len(runs))
             below, self._warps[fidelity] = posterior, fit.warp
-        calibrated = self._gp.fit == "map" and not posterior.noise.any()
+        declared = any(runs.noise_std.any() for runs in self._data.runs.values())
+        calibrated = self._gp.fit == "map" and not declared
         calibration = LocalCalibration(posterior, len(runs)) if calibrated else None
-        return GaussianProcess(posterior, self._scaling, self._warps, bool(fit.slope), calibration)
+        gp = GaussianProcess(posterior, self._scaling, self._warps, bool(fit.slope), calibration)
+        if fit.noise:
+            gp.noise_std = math.hypot(fit.noise**0.5 * fit.warp.scale, runs.noise_std.max())
+            gp.noise_found = True
+        return gp
 
     def _standardiser(self, y: Tensor, robust: bool = False) -> Warp:
         centred = self._given_mean is None and self._gp.fit != "fixed"
@@ -143,7 +151,7 @@ class _Ladder:
 
         points = with_fidelity(self._scaling(x), fidelity)
         latent = fit.warp.to_latent(y)
-        noise = (noise_std / fit.warp.scale) ** 2
+        noise = (noise_std / fit.warp.scale) ** 2 + fit.noise
         if below is not None:
             points = torch.cat([below.x, points])
             latent = torch.cat([below.y, latent])
@@ -182,32 +190,25 @@ class _Ladder:
             kernel = copy.deepcopy(self._gp.kernel).to(data.x).requires_grad_(False).eval()
             return _Fit(Prior(Rescaled(kernel, self._scaling.undo, warp.scale**-2)), warp)
         noise = ((data.noise_std / warp.scale) ** 2).diag()
-        prior, centre, amount = self._fit_kernel(data.x, warp.to_latent(data.y), noise, bend)
-        return _Fit(prior, replace(warp, centre=centre, bend=amount))
+        fit = self._fit_kernel(data.x, warp.to_latent(data.y), noise, bend)
+        return fit._replace(warp=replace(warp, centre=fit.warp.centre, bend=fit.warp.bend))
 
-    def _fit_kernel(
-        self, x: Tensor, y: Tensor, known: Tensor, bend: bool = False
-    ) -> tuple[Prior, float, float]:
-        """Fit one GP, given ``known``, a covariance that the data also carry.
-
-        Returns it with the centre and the bend of the output's warp.
-        """
+    def _fit_kernel(self, x: Tensor, y: Tensor, known: Tensor, bend: bool = False) -> _Fit:
+        """Fit one GP to standardised ``y``, given ``known``, a covariance that they also carry."""
         gp = self._gp
         if not self._default:
             data = self._scaling(x), y, known.diagonal()
             prior = fit_kernel(gp.kernel, self._fitted_mean, self._basis, gp.fit, data)
-            return (
-                Prior(prior.kernel, lambda points: prior.mean(without_fidelity(points))),
-                0.0,
-                0.0,
-            )
+            on_points = Prior(prior.kernel, lambda points: prior.mean(without_fidelity(points)))
+            return _Fit(on_points, Warp(0.0, 1.0))
         spaces = [as_array(scaling(x)) for scaling in self._scalings]
         space, fit = fit_default(
             spaces, as_array(y), as_array(known), bend, gp.fit == "map", self._data.memo
         )
         self._scaling = self._scalings[space]
         kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances, fit.roughness)
-        return Prior(kernel), *(fit.warp if bend else (0.0, 0.0))
+        warp = Warp(0.0, 1.0, *(fit.warp if bend else ()))
+        return _Fit(Prior(kernel), warp, noise=fit.noise_variance)
 
     def _fit_above(self, below: Posterior, data: _Data, fidelity: int) -> _Fit | None:
         """Fit ``slope * below + discrepancy``. None if the slope could be zero."""
@@ -233,12 +234,15 @@ class _Ladder:
         size = (
             max(_GENEROUS * float(residual.std()), _SMALLEST_DISCREPANCY) if self._default else 1.0
         )
-        own, *_ = self._fit_kernel(x, residual / size, known / size**2)
-        own = replace(own, kernel=Rescaled(own.kernel, lambda p: p, size**2))
+        fit = self._fit_kernel(x, residual / size, known / size**2)
+        own = replace(fit.prior, kernel=Rescaled(fit.prior.kernel, lambda p: p, size**2))
+        found = fit.noise * size**2
 
         # Then the slope's posterior, under that covariance.
         matrix = own.covariance(self._scaling(x), self._scaling(x)) + known
-        solved = torch.linalg.solve(matrix + _LINK_JITTER * torch.eye(len(y)).to(y), cheap)
+        solved = torch.linalg.solve(
+            matrix + (found + _LINK_JITTER) * torch.eye(len(y)).to(y), cheap
+        )
         slope += float(solved @ (residual - own.mean(points)))
         variance = float(1 - solved @ cheap)
-        return _Fit(own, warp, slope) if slope**2 > _SIGNIFICANT**2 * variance else None
+        return _Fit(own, warp, slope, found) if slope**2 > _SIGNIFICANT**2 * variance else None

@@ -17,7 +17,9 @@ from seqdesign.probability.tensors import Array, as_tensor
 
 T = TypeVar("T")
 
-_REMEMBERED = 16  # fits: those of a few fidelities, with and without their latest results
+_REMEMBERED = (
+    32  # fits: those of a few fidelities and regimes, with and without their latest results
+)
 _CHUNK = 2**12  # points at a time, each with a number for every result or every term
 _DRAW_JITTER = 1e-12  # of the prior variance, so that equal points can be drawn together
 _ANCHORS = 384  # inputs at which joint paths are exact: their cost grows with the cube of this
@@ -30,24 +32,36 @@ TINY_VARIANCE = 1e-30  # keeps a square root and its gradient finite
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Results of one simulator: ``n x d`` inputs, ``n`` values and their ``n`` noise stds."""
+    """Results of one output of one simulator.
+
+    Attributes:
+        x, y, noise_std: ``n x d`` inputs, ``n`` values, which may be infinite, and their noise.
+        sides: 1 or -1 where the truth is known only to lie above or below ``y``; otherwise 0.
+    """
 
     x: Array
     y: Array
     noise_std: Array
+    sides: Array
+
+    @classmethod
+    def of(cls, x: Array, y: Array, noise_std: Array | float = 0.0) -> "Runs":
+        return cls(x, y, noise_std + np.zeros(len(y)), np.zeros(len(y), np.int8))
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __add__(self, other: "Runs") -> "Runs":
-        return Runs(
-            np.concatenate([self.x, other.x]),
-            np.concatenate([self.y, other.y]),
-            np.concatenate([self.noise_std, other.noise_std]),
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Runs(*map(np.concatenate, pairs))
 
-    def __getitem__(self, rows: slice) -> "Runs":
-        return Runs(self.x[rows], self.y[rows], self.noise_std[rows])
+    def __getitem__(self, rows: slice | Array) -> "Runs":
+        return Runs(*(column[rows] for column in vars(self).values()))
+
+    @property
+    def ordinary(self) -> Array:
+        """Which are plain numbers."""
+        return np.isfinite(self.y) & (self.sides == 0)
 
 
 class Memo:
@@ -124,6 +138,9 @@ class Predictor(ABC):
     Attributes:
         typical_input: ``d``; a point at which it is safe to predict.
         noise_std: of a result, in the node's units, if it was inferred and not declared.
+        noise_found: whether the results showed that noise, which nobody had expected.
+        findings: what it found in the results that a reader must be told, as the rest of a
+            sentence that starts with the output's name.
         smooth_error: whether its error varies so slowly that it may be taken as the same number of
             stds everywhere. If not, it is drawn along paths.
     """
@@ -131,6 +148,8 @@ class Predictor(ABC):
     typical_input: Tensor
     noise_std = 0.0
     smooth_error = True
+    noise_found = False
+    findings: tuple[str, ...] = ()
 
     @abstractmethod
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection: ...
@@ -164,9 +183,28 @@ class Predictor(ABC):
         """The latent results, and the error in each when predicted from the rest; if known."""
         return None
 
+    def knows(self, fidelity: int) -> bool:
+        """Whether a run at this fidelity can teach it."""
+        return True
+
     def tracks_cheaper(self) -> bool:
         """Whether the fidelity below, rescaled, nearly accounts for the best one's results."""
         return False
+
+    # For one that is made of several
+
+    def parts(self, x: Tensor, e: Tensor) -> list[tuple["Predictor", Tensor]]:
+        """The normal predictors that it rests on, with the correlation of each with score ``e``."""
+        return [(self, torch.ones_like(e))]
+
+    def lessons(self, x: Tensor) -> list[Tensor]:
+        """For each of its parts, the share of the variance at ``x`` that a run there reveals."""
+        return [torch.ones_like(x[..., 0])]
+
+    @property
+    def boundaries(self) -> list["Predictor"]:
+        """Those parts at whose zero its value jumps."""
+        return []
 
     # What follows from those
 
@@ -190,6 +228,10 @@ class Predictor(ABC):
         offsets = x.new_tensor([-1.0, 0.0, 1.0]).reshape(3, *[1] * (x.ndim - 1))
         low, median, high = self.value(x, offsets, fidelity)
         return median, (high - low) / 2
+
+    def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        """What a run should give, and the std by which to judge its error. They may be infinite."""
+        return self.predict(x, fidelity)
 
     def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
         """Joint draws at ``... x q x d`` inputs, from ``s x ... x q`` standard normals.
@@ -243,11 +285,13 @@ class Learner(ABC):
         typical_count: how many draws of the inputs it needs, to know their distribution.
         refits: whether one more result can change its fit, so that the change shows an error.
         takes_cheaper: whether it can learn from several fidelities.
+        adaptive: whether the data may choose its form: jumps, or a cheap fit of a minor output.
     """
 
     typical_count = 1024  # the mean and the spread of each input, to a few per cent
     refits = True
     takes_cheaper = False
+    adaptive = False
 
     @abstractmethod
     def fit(self, data: TrainingSet) -> Predictor: ...

@@ -38,6 +38,10 @@ class Warp:
             z = self.centre + torch.sinh(angle) / self.bend
         return self.shift + self.scale * z
 
+    def slope(self, z: Tensor) -> Tensor:
+        """Of :meth:`from_latent`."""
+        return self.scale * (self.bend * (z - self.centre)).cosh()
+
     def matched(self, z: Tensor, y: Tensor) -> "Warp":
         """This warp for values ``y`` that are about a linear function of ``from_latent(z)``."""
         standard = (self.from_latent(z) - self.shift) / self.scale

@@ -3,8 +3,17 @@
 from seqdesign.model.nodes.design_variable import DesignVariable
 from seqdesign.model.nodes.function import Function
 from seqdesign.model.nodes.measurement import Measurement
+from seqdesign.model.nodes.output import Output
 from seqdesign.model.nodes.parameter import Parameter
 from seqdesign.model.nodes.random import Random
 from seqdesign.model.nodes.surrogate import Surrogate
 
-__all__ = ["DesignVariable", "Function", "Measurement", "Parameter", "Random", "Surrogate"]
+__all__ = [
+    "DesignVariable",
+    "Function",
+    "Measurement",
+    "Output",
+    "Parameter",
+    "Random",
+    "Surrogate",
+]

@@ -17,7 +17,6 @@ from seqdesign.model.node import Node, Scope, Source
 @dataclass(frozen=True, eq=False)
 class Measurement(Node):
     kind = "measurement"
-    has_value = False
     parents_keyword = "of"
 
     noise_std: float
@@ -26,7 +25,14 @@ class Measurement(Node):
     likelihood: Callable[..., Any] | None
 
     def value(self, scope: Scope) -> Tensor:
-        raise InputError(f"{self.name!r} is a measurement. Ask about the node it measures.")
+        raise InputError(self.why_no_value())
+
+    @property
+    def has_value(self) -> bool:
+        return False
+
+    def why_no_value(self) -> str:
+        return f"{self.name!r} is a measurement. Ask about the node it measures."
 
     @cached_property
     def sources(self) -> tuple[Source["Measurement"]]:

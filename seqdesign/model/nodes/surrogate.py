@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,15 +11,18 @@ import numpy as np
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from seqdesign.errors import InputError, check_number, suggest
+from seqdesign.errors import InputError, check_choice, check_number, suggest
 from seqdesign.model.graph import Graph, naming
-from seqdesign.model.node import Node, Scope, Source, Uncertainty
+from seqdesign.model.node import Node, Scope, Source, Uncertainty, Values
+from seqdesign.model.nodes.output import Output
 from seqdesign.probability.tensors import Array, as_tensor
 from seqdesign.simulators.calls import Fidelity
 from seqdesign.surrogates.adoption import adopt
 from seqdesign.surrogates.learners import learner_for
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.predictor import Learner, Runs
+
+MAX_OUTPUTS = 500  # each is passed to the functions that take it, at every sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,18 +35,58 @@ class Surrogate(Node):
 
     run: Callable[..., Any] | None
     cost: float
-    noise_std: float
+    noise_std: float | Mapping[str, float]
     vectorized: bool
     bounds: Mapping[str, tuple[float, float]]
     gp: Any
     cheaper: tuple[Fidelity, ...]
+    outputs: tuple[str, ...]
+    on_crash: str
 
-    def value(self, scope: Scope) -> Tensor:
+    def evaluate(self, scope: Scope) -> Values:
         """An input outside its bounds is held at the bound, for predictor and simulator alike."""
         return scope.expensive(self, self.clamp(self.stacked(scope.values)))
 
+    def value(self, scope: Scope) -> Tensor:
+        return self.evaluate(scope)[self.name]
+
     def details(self) -> list[str]:
-        return [f"noise {self.noise_std:g}"] * bool(self.noise_std) + [f"cost {self.cost:g}"]
+        noisy = {name: std for name in self.results if (std := self.noise_of(name))}
+        noise = [f"noise {std:g}{f' in {k}' * bool(self.outputs)}" for k, std in noisy.items()]
+        return noise + ["a crash means failure"] * self.crash_fails + [f"cost {self.cost:g}"]
+
+    # What a run gives
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        """The names of the nodes that a run gives: its outputs, or itself."""
+        return self.outputs or (self.name,)
+
+    @property
+    def has_value(self) -> bool:
+        return not self.outputs
+
+    @property
+    def companions(self) -> list[Node]:
+        crash = [self.crash_name] * self.crash_fails
+        return [Output(name, (self.name,)) for name in (*self.outputs, *crash)]
+
+    def why_no_value(self) -> str:
+        return f"{self.name!r} has several outputs. Name one of them: {', '.join(self.outputs)}."
+
+    def noise_of(self, name: str) -> float:
+        """The declared noise of one of its results."""
+        noise = self.noise_std
+        return noise.get(name, 0.0) if isinstance(noise, Mapping) else noise
+
+    @property
+    def crash_fails(self) -> bool:
+        return self.on_crash == "failure"
+
+    @property
+    def crash_name(self) -> str:
+        """Of a further output if a crash means failure, which is 1 where it crashes and else 0."""
+        return f"{self.name} crashes"
 
     @cached_property
     def learner(self) -> Learner:
@@ -57,7 +100,7 @@ class Surrogate(Node):
 
     @cached_property
     def sources(self) -> list[Source["Surrogate"]]:
-        calling = self.inputs, self.vectorized
+        calling = self.inputs, self.vectorized, self.outputs
         cheaper = [Source(self, i, i, f.cost, f.run, *calling) for i, f in enumerate(self.cheaper)]
         return [*cheaper, Source(self, len(cheaper), None, self.cost, self.run, *calling)]
 
@@ -119,6 +162,22 @@ def _input_range(name: str, pair: Any, inputs: Sequence[str]) -> tuple[float, fl
     raise InputError(f"the bounds of {name!r} must be (low, high) with low < high, not {pair!r}.")
 
 
+def _outputs(outputs: Any) -> tuple[str, ...]:
+    if isinstance(outputs, str) or not isinstance(outputs, Iterable):
+        raise InputError(f"outputs must be a list of names, not {outputs!r}.")
+    if len(names := tuple(outputs)) > MAX_OUTPUTS:
+        raise InputError(f"it has {len(names):,} outputs, and the limit is {MAX_OUTPUTS}.")
+    return names
+
+
+def _noise(noise_std: Any, outputs: Sequence[str]) -> float | dict[str, float]:
+    if not isinstance(noise_std, Mapping):
+        return check_number("noise_std", noise_std, at_least=0)
+    for name in (name for name in noise_std if name not in outputs):
+        raise InputError(f"noise_std names {name!r}, which is no output. {suggest(name, outputs)}")
+    return {k: check_number("noise_std", std, at_least=0) for k, std in noise_std.items()}
+
+
 def declare(
     graph: Graph,
     name: str,
@@ -126,25 +185,32 @@ def declare(
     *,
     inputs: Sequence[str] | None = None,
     cost: float = 1,
-    noise_std: float = 0,
+    noise_std: float | Mapping[str, float] = 0,
     vectorized: bool = False,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     gp: GP | ExactGP | Callable[..., Any] | None = None,
     cheaper: Sequence[Fidelity] = (),
+    outputs: Sequence[str] = (),
+    on_crash: str = "avoid",
 ) -> Surrogate | Trained:
     """Add an expensive function, for which a Gaussian process stands in.
 
     Args:
         name: of the new node.
-        run: the simulator. Without it, use ask and tell.
+        run: the simulator. Without it, use ask and tell. A result may be a number, an infinity, a
+            bool or a ``Censored``.
         inputs: its parents, if they are not its argument names.
         cost: of one run, in the same units as every other cost.
-        noise_std: of a result, if the simulator scatters.
+        noise_std: of a result, if the simulator is known to scatter; or of each output, by name.
         vectorized: whether ``run`` takes 1-d arrays, and not floats.
         bounds: ``(low, high)`` for any input; no run is requested outside them.
         gp: a ``GP``, which sets the prior; an exact GP fitted elsewhere, with its data; or a
             function ``make(X, Y)`` that returns a fitted BoTorch model, called as results arrive.
         cheaper: low-fidelity versions of ``run``, cheapest first.
+        outputs: the names of the several results of one run, each of which becomes a node. ``run``
+            returns them as a mapping, in which some may be missing, or as a sequence.
+        on_crash: what a run means that still fails after its retries. ``"avoid"``: nothing, so
+            its region is avoided and reported. ``"failure"``: that the structure has failed.
     """
     parents, runs = graph.parents_for(name, run, inputs), None
     with naming(name):
@@ -152,6 +218,10 @@ def declare(
             raise InputError("a surrogate needs inputs=. For one unknown, use parameter().")
         if not isinstance(cheaper, Sequence) or any(type(f) is not Fidelity for f in cheaper):
             raise InputError("cheaper must be a list such as [Fidelity(coarse, cost=0.01)].")
+        check_choice("on_crash", on_crash, ("avoid", "failure"))
+        outputs = _outputs(outputs)
+        if isinstance(gp, ExactGP) and outputs:
+            raise InputError("a fitted GP has one output. Give gp= a function that makes one.")
         if isinstance(gp, ExactGP) and not cheaper:
             gp, runs = adopt(gp, len(parents), graph.device)
             noise_std = noise_std or float(runs.noise_std.mean())
@@ -160,11 +230,13 @@ def declare(
             parents,
             run,
             check_number("cost", cost, above=0),
-            check_number("noise_std", noise_std, at_least=0),
+            _noise(noise_std, outputs),
             bool(vectorized),
             {key: _input_range(key, pair, parents) for key, pair in (bounds or {}).items()},
             GP() if gp is None else gp,
             tuple(cheaper),
+            outputs,
+            on_crash,
         )
         if cheaper and not node.learner.takes_cheaper:
             raise InputError("cheaper= needs a GP() that is fitted, to learn the discrepancy.")

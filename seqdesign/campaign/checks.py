@@ -1,0 +1,68 @@
+"""Checking what is told of an experiment, against the file's own record of its node."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from seqdesign.censoring import Result, Results, as_result, is_missing
+from seqdesign.errors import InputError, check_number, suggest
+from seqdesign.experiment import Experiment
+
+
+def _number(what: str, value: Any) -> Result:
+    try:
+        return as_result(value)
+    except TypeError:
+        raise InputError(f"{what} must be one number, not {value!r:.200}.") from None
+
+
+def _by_name(experiment: Experiment, value: Any, outputs: Sequence[str]) -> dict[str, Any]:
+    if hasattr(value, "keys"):
+        for name in (name for name in value.keys() if name not in outputs):  # noqa: SIM118
+            raise InputError(
+                f"{experiment.name!r} has no output {name!r}. {suggest(name, outputs)}"
+            )
+        return {name: value[name] for name in outputs if name in value}
+    items = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(items, float) and math.isnan(items):
+        return dict.fromkeys(outputs, items)
+    if isinstance(items, list | tuple) and len(items) == len(outputs):
+        return dict(zip(outputs, items, strict=True))
+    raise InputError(
+        f"{experiment.name!r} has the outputs {', '.join(outputs)}. Give their results by name, or "
+        f"all of them in that order, and not {value!r:.200}."
+    )
+
+
+def checked_results(experiment: Experiment, value: Any, outputs: Sequence[str] | None) -> Results:
+    """The experiment's results once ``value`` is told; NaN if it has none.
+
+    Outputs that ``value`` does not name stay as they are.
+    """
+    if not outputs:
+        what = f"The result of experiment {experiment.id}"
+        if value is None:
+            raise InputError(f"{what} must be one number, not None.")
+        result = _number(what, value)
+        endless = isinstance(result, float) and math.isinf(result)
+        return math.nan if endless and not experiment.inputs else result
+    results = dict(experiment.value) if isinstance(experiment.value, dict) else {}
+    for name, each in _by_name(experiment, value, outputs).items():
+        results[name] = _number(f"The output {name!r} of experiment {experiment.id}", each)
+    return {name: result for name, result in results.items() if not is_missing(result)} or math.nan
+
+
+def only_adds(old: Results | None, new: Results) -> bool:
+    """Whether ``new`` has further outputs, and changes none."""
+    return isinstance(old, dict) and isinstance(new, dict) and old.items() <= new.items()
+
+
+def checked_inputs(experiment: Experiment, inputs: Mapping[str, Any] | None) -> dict[str, float]:
+    ran_at = dict(experiment.inputs)
+    if inputs is not None and not isinstance(inputs, Mapping):
+        raise InputError(f"inputs must map names to numbers, not be {inputs!r}.")
+    for name, value in (inputs or {}).items():
+        if name not in ran_at:
+            raise InputError(f"{experiment.name!r} has no input {name!r}. {suggest(name, ran_at)}")
+        ran_at[name] = check_number(f"The input {name!r}", value)
+    return ran_at

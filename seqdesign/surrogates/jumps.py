@@ -1,0 +1,71 @@
+"""Finding the runs that lie on the far side of a jump.
+
+The results are taken as a smooth function plus a step, and the step's runs are those that leave the
+least for the smooth function to explain. Whether it is believed is for the evidence to say.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from seqdesign.probability.tensors import Array
+from seqdesign.surrogates.default_fit import usual_length
+from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
+
+_FEWEST_ON_A_SIDE = 3  # runs: fewer are as likely a dip
+_SPARE_RUNS = 6  # beyond two for each input: with fewer, some step fits any results
+_EXPLAINED = 0.75  # the share of the misfit that a step must remove, to be worth two fits
+_STARTS = 3  # splits from which runs are moved one at a time
+# The smooth function, in standardised units: mostly a plane, and blind to fine detail.
+_QUADRATIC, _CURVED, _DETAIL = 0.01, 0.1, 1e-4
+
+
+def _precision(x: Array) -> Array:
+    linear = x @ x.T / x.shape[1]
+    curved = np.exp(-0.5 * cdist(x, x, "sqeuclidean") / (usual_length(x.shape[1]) / 2) ** 2)
+    covariance = CONSTANT_VARIANCE + linear + _QUADRATIC * linear**2 + _CURVED * curved
+    return np.linalg.inv(covariance + _DETAIL * np.eye(len(x)))
+
+
+def _best_split(precision: Array, pull: Array, key: Array) -> tuple[float, Array]:
+    """The misfit that a step removes, and its runs, among those that cut ``key`` at one value."""
+    order = np.argsort(key)
+    sizes = precision[np.ix_(order, order)].cumsum(0).cumsum(1).diagonal()
+    removed = (pull[order].cumsum() ** 2 / sizes)[:-1]
+    best = int(removed.argmax())
+    return float(removed[best]), key <= key[order[best]]
+
+
+def _improved(precision: Array, pull: Array, step: Array) -> tuple[float, Array]:
+    """Move runs across the step, one at a time, while that helps."""
+    step = step.copy()
+    for _ in step:
+        change = 1 - 2 * step
+        overlap = precision @ step
+        removed = (pull @ step) ** 2 / (overlap @ step)
+        sizes = overlap @ step + 2 * change * overlap + precision.diagonal()
+        after = (pull @ step + change * pull) ** 2 / np.maximum(sizes, _DETAIL)
+        if after.max() <= removed:
+            break
+        step[after.argmax()] ^= True
+    return float(removed), step
+
+
+def find_jump(x: Array, y: Array) -> tuple[Array, float] | None:
+    """Which of the runs at standardised ``x`` lie on the high side of a step, and its height."""
+    count, d = x.shape
+    if count < 2 * d + _SPARE_RUNS or not y.std():
+        return None
+    z = (y - y.mean()) / y.std()
+    precision = _precision(x)
+    pull = precision @ z
+    plane = np.c_[np.ones(count), x]
+    residuals = z - plane @ np.linalg.lstsq(plane, z)[0]
+    splits = sorted(
+        (_best_split(precision, pull, key) for key in (*x.T, z, residuals)), key=lambda s: -s[0]
+    )
+    improved = (_improved(precision, pull, step) for _, step in splits[:_STARTS])
+    removed, step = max(improved, key=lambda found: found[0])
+    if removed < _EXPLAINED * (pull @ z) or min(step.sum(), (~step).sum()) < _FEWEST_ON_A_SIDE:
+        return None
+    height = float(y.std() * (pull @ step) / (step @ precision @ step))
+    return (step if height > 0 else ~step), abs(height)

@@ -1,0 +1,188 @@
+"""A predictor with two branches, between which a classifier chooses.
+
+Its one score runs through the quantiles of their mixture: first all of the low branch, then all of
+the high one. So the rest of the package needs no further column of ``e`` for the choice.
+"""
+
+import torch
+from torch import Tensor
+
+from seqdesign.errors import InputError
+from seqdesign.probability.normal_moments import normal_pdf
+from seqdesign.probability.tensors import TINY, as_tensor, normal_cdf
+from seqdesign.surrogates.predictor import (
+    Observed,
+    OutputMap,
+    Predictor,
+    Projection,
+    Runs,
+    TrainingSet,
+)
+from seqdesign.surrogates.scaling import InputScaling
+from seqdesign.surrogates.warping import Warp
+
+_CERTAIN = 30.0  # a score at which a tail is about to underflow
+_FURTHEST = 12.0  # score within a branch, which would be infinite at the switch
+_AT_THE_SWITCH = 0.3  # a score this near to it is the classifier's doing: margins are no finer
+_PLAUSIBLE = 3.0  # standard deviations within which a run on the other branch is no surprise
+_LEAST_STD = 1e-3  # of the jump, by which a result on a constant branch is judged
+_IGNORANCE = 2.0  # the log std of how far a censored value lies past its limit
+
+
+class Plateau(Predictor):
+    """The result of the nearest of some runs, such as all those that collapsed.
+
+    Past a censored one's limit nothing is known, and no run will tell: the distance is lognormal
+    about ``scale``, over several decades.
+    """
+
+    def __init__(self, runs: Runs, data: TrainingSet, scale: float = 0.0) -> None:
+        self._scaling = InputScaling(data.typical)
+        self.typical_input = self._scaling.centre
+        alike = len({*zip(runs.y, runs.sides, strict=True)}) == 1
+        runs = runs[:1] if alike else runs
+        x, self._y, sides = (
+            as_tensor(a, data.typical.device) for a in (runs.x, runs.y, runs.sides)
+        )
+        self._x = self._scaling(x)
+        self._excess = scale * sides
+
+    def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
+        nearest = torch.zeros_like(x[..., 0], dtype=torch.long)
+        if len(self._x) > 1:
+            points = self._scaling(x).reshape(-1, x.shape[-1])
+            nearest = torch.cdist(points, self._x).argmin(-1).reshape(nearest.shape)
+        excess = self._excess[nearest]
+        return self._y[nearest] + excess * (_IGNORANCE * excess.sign() * e).exp()
+
+    def median(self, x: Tensor) -> Tensor:
+        return self.value(x, x.new_zeros(()))
+
+    def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
+        _refuse(given)
+        return self.value(x, normals[..., :1])
+
+    def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
+        return Projection(x, torch.zeros_like(x[..., 0]))
+
+    def variance(self, points: Projection) -> Tensor:
+        return torch.ones_like(points.mean)
+
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self.variance(a).unsqueeze(-1) * self.variance(b).unsqueeze(-2)
+
+    def output_map(self, fidelity: int | None = None) -> OutputMap:
+        return Warp(0.0, 1.0)
+
+    def parts(self, x: Tensor, e: Tensor) -> list[tuple[Predictor, Tensor]]:
+        return []
+
+    def lessons(self, x: Tensor) -> list[Tensor]:
+        return []
+
+
+def _refuse(given: Observed | None) -> None:
+    if given is not None:
+        raise InputError(
+            "Results cannot be imagined for a surrogate that jumps or collapses. Use a myopic "
+            "acquisition function, or seqdesign's LookAhead."
+        )
+
+
+def _below(e: Tensor, switch: Tensor) -> Tensor:
+    """The score that ``e`` has among all those under ``switch``."""
+    lower = normal_cdf(e) / normal_cdf(switch)
+    upper = (normal_cdf(-e) - normal_cdf(-switch)) / normal_cdf(switch)
+    upper = upper.where(switch > 0, 1 - lower)  # each form is exact in one tail
+    score = torch.special.ndtri(torch.minimum(lower, upper).clamp_min(TINY))
+    return score.where(lower < upper, -score).clamp(-_FURTHEST, _FURTHEST)
+
+
+class Piecewise(Predictor):
+    """``high`` holds where the ``classifier``, which is also its latent function, is above zero."""
+
+    def __init__(
+        self, classifier: Predictor, low: Predictor, high: Predictor, finding: str = ""
+    ) -> None:
+        self._classifier, self._low, self._high = classifier, low, high
+        self.typical_input = classifier.typical_input
+        self.noise_std = max(low.noise_std, high.noise_std)
+        self.noise_found = low.noise_found or high.noise_found
+        self.smooth_error = low.smooth_error and high.smooth_error
+        self.findings = (*filter(None, [finding]), *low.findings, *high.findings)
+
+    def _switch(self, x: Tensor) -> Tensor:
+        """The score above which the high branch holds."""
+        mean, std = self._classifier.marginals(x)
+        return (-mean / std).clamp(-_CERTAIN, _CERTAIN)
+
+    def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
+        switch = self._switch(x)
+        low = self._low.value(x, _below(e, switch), fidelity)
+        high = self._high.value(x, -_below(-e, -switch), fidelity)
+        return torch.where(e < switch, low, high)
+
+    def median(self, x: Tensor) -> Tensor:
+        return self.value(x, x.new_zeros(()))
+
+    def predict(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        median, std = super().predict(x, fidelity)
+        return median, std.where(~(std.isnan() & median.isinf()), 0.0)
+
+    def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        switch = self._switch(x)
+        (low, low_std), (high, high_std) = (
+            b.forecast(x, fidelity) for b in (self._low, self._high)
+        )
+        gap = (high - low).abs()
+        std = torch.where(switch > 0, low_std, high_std)
+        std = std.where(std > 0, _LEAST_STD * gap)
+        std = std.where(switch.abs() > _PLAUSIBLE, torch.maximum(std, gap / 2))
+        return torch.where(switch > 0, low, high), std
+
+    def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
+        _refuse(given)
+        mean, std = self._classifier.marginals(x)
+        return self.value(x, (self._classifier.draw(x, normals) - mean) / std)
+
+    def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
+        return self._classifier.project(x)
+
+    def variance(self, points: Projection) -> Tensor:
+        return self._classifier.variance(points)
+
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self._classifier.covariance(a, b)
+
+    def output_map(self, fidelity: int | None = None) -> OutputMap:
+        return self._classifier.output_map()
+
+    def knows(self, fidelity: int) -> bool:
+        return self._classifier.knows(fidelity)
+
+    @property
+    def boundaries(self) -> list[Predictor]:
+        return [self._classifier, *self._low.boundaries, *self._high.boundaries]
+
+    def parts(self, x: Tensor, e: Tensor) -> list[tuple[Predictor, Tensor]]:
+        switch = self._switch(x)
+        choice = (-(((e - switch) / _AT_THE_SWITCH) ** 2) / 2).exp()
+        branch = (1 - choice**2).sqrt()
+        low = self._low.parts(x, _below(e, switch))
+        high = self._high.parts(x, -_below(-e, -switch))
+        return [
+            (self._classifier, choice),
+            *((part, rho * branch * (e < switch)) for part, rho in low),
+            *((part, rho * branch * (e >= switch)) for part, rho in high),
+        ]
+
+    def lessons(self, x: Tensor) -> list[Tensor]:
+        """A label reveals at most 2 / pi of the variance. A branch learns from its own runs."""
+        mean, std = self._classifier.marginals(x)
+        z = (mean / (std**2 + self._classifier.noise_std**2).sqrt()).clamp(-_FURTHEST, _FURTHEST)
+        high, low = normal_cdf(z), normal_cdf(-z)
+        return [
+            normal_pdf(z) ** 2 / (high * low),
+            *(low * lesson for lesson in self._low.lessons(x)),
+            *(high * lesson for lesson in self._high.lessons(x)),
+        ]

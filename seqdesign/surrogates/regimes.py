@@ -1,0 +1,120 @@
+"""Sorting an output's results into regimes, each with a predictor of its own.
+
+Results that are infinite, censored or a mere marker lie apart from the ordinary ones. So do the two
+values of a simulator that says only pass or fail, and the two sides of a jump.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.classifier import fit_classifier
+from seqdesign.surrogates.gaussian_process import GaussianProcess
+from seqdesign.surrogates.jumps import find_jump
+from seqdesign.surrogates.piecewise import Piecewise, Plateau
+from seqdesign.surrogates.predictor import Learner, Predictor, Runs, TrainingSet
+from seqdesign.surrogates.scaling import InputScaling
+
+_FEWEST_BINARY = 5  # results of two values: fewer may come from a symmetric function
+# A marker, such as 1e10 for a collapse, lies this many times the other results' range beyond them:
+_REPEATED_GAP, _LONE_GAP = 3.0, 1e6  # if several runs gave exactly that value, and if one did
+_FEWEST_OTHERS = 3  # values, to have such a range
+_JUMP_PRICE = (
+    8.0  # in log likelihood, for a second set of hyperparameters and the search for a step
+)
+
+
+def _markers(runs: Runs, side: int) -> Array:
+    values = side * runs.y
+    distinct = np.unique(values[runs.ordinary])
+    if len(distinct) <= _FEWEST_OTHERS:
+        return np.zeros(len(runs), bool)
+    extreme = runs.ordinary & (values == distinct[-1])
+    needed = _REPEATED_GAP if extreme.sum() > 1 else _LONE_GAP
+    return extreme & (distinct[-1] - distinct[-2] > needed * np.ptp(distinct[:-1]))
+
+
+def _beyond(runs: Runs, side: int, adaptive: bool) -> Array:
+    """Which results lie apart from the ordinary ones, on that side."""
+    apart = (runs.sides == side) | (runs.y == side * np.inf)
+    return apart | _markers(runs, side) if adaptive else apart
+
+
+def usable(runs: Runs, adaptive: bool = True) -> Array:
+    """Which results a smooth function can be fitted to."""
+    return ~(_beyond(runs, 1, adaptive) | _beyond(runs, -1, adaptive))
+
+
+def _only(data: TrainingSet, kept: Array) -> TrainingSet:
+    return replace(data, runs={**data.runs, max(data.runs): data.best[kept]})
+
+
+def fit_two_values(data: TrainingSet) -> Predictor:
+    """For results that have two values at most."""
+    runs = data.best
+    high = runs.y == runs.y.max()
+    if high.all():
+        return Plateau(runs, data)
+    classifier, _ = fit_classifier(data, high)
+    return Piecewise(classifier, Plateau(runs[~high], data), Plateau(runs[high], data))
+
+
+def _with_plateau(learner: Learner, data: TrainingSet, beyond: Array, side: int) -> Predictor:
+    runs = data.best
+    others = runs.y[~beyond & runs.ordinary]
+    limits = np.abs(runs.y[runs.sides != 0])
+    scale = (others.std() if len(others) else 0.0) or limits.max(initial=0.0) or 1.0
+    plateau = Plateau(runs[beyond], data, float(scale))
+    if beyond.all():
+        return plateau
+    markers = runs.y[beyond & runs.ordinary]
+    finding = "".join(
+        f"is {marker:g} at {len(markers)} run(s), far from its other results. That is taken as a "
+        "marker, such as of a collapse, and its region is learned apart. If it is a slip, "
+        "correct it."
+        for marker in markers[:1]
+    )
+    rest = fit_regimes(learner, _only(data, ~beyond))
+    classifier, _ = fit_classifier(data, beyond if side > 0 else ~beyond)
+    low, high = (rest, plateau) if side > 0 else (plateau, rest)
+    return Piecewise(classifier, low, high, finding)
+
+
+def _with_jump(learner: Learner, data: TrainingSet, smooth: Predictor) -> Predictor:
+    """``smooth``, unless the results are clearly better explained by two functions."""
+    x = InputScaling(data.typical)(as_tensor(data.best.x, data.typical.device))
+    if (jump := find_jump(as_array(x), data.best.y)) is None:
+        return smooth
+    on_top, height = jump
+    low, high = (learner.fit(_only(data, side)) for side in (~on_top, on_top))
+    gain = -_JUMP_PRICE
+    for sign, fit in ((1, low), (1, high), (-1, smooth)):
+        assert isinstance(fit, GaussianProcess)
+        gain += sign * fit.log_evidence
+    if gain <= 0:
+        return smooth
+    classifier, evidence = fit_classifier(data, on_top)
+    if gain + evidence <= 0:
+        return smooth
+    finding = (
+        f"jumps by about {height:.2g} between its runs. Each side has a GP of its own, and where "
+        "the jump lies is part of the interval. If it has no such jump, check those results."
+    )
+    return Piecewise(classifier, low, high, finding)
+
+
+def fit_regimes(learner: Learner, data: TrainingSet) -> Predictor:
+    """The regimes are those of the best fidelity. Of the others, only ordinary results are used."""
+    best, runs = max(data.runs), data.best
+    cheaper = {k: own[usable(own, learner.adaptive)] for k, own in data.runs.items() if k != best}
+    data = replace(data, runs={**{k: own for k, own in cheaper.items() if len(own)}, best: runs})
+    for side in (1, -1):
+        if (beyond := _beyond(runs, side, learner.adaptive)).any():
+            return _with_plateau(learner, data, beyond, side)
+    if not learner.adaptive:
+        return learner.fit(data)
+    if len(runs) >= _FEWEST_BINARY and len(np.unique(runs.y)) == 2:
+        return fit_two_values(data)
+    smooth = learner.fit(data)
+    return _with_jump(learner, data, smooth) if len(data.runs) == 1 else smooth

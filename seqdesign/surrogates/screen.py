@@ -1,0 +1,65 @@
+"""One cheap GP for all of a simulator's outputs, to find the few that can matter.
+
+They share a kernel that is not fitted, so fifty cost about as much as one. Each has its own error,
+from the worst of its leave-one-out errors.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from seqdesign.probability.tensors import as_tensor
+from seqdesign.surrogates.default_fit import usual_length
+from seqdesign.surrogates.kernels import TrendedMatern
+from seqdesign.surrogates.posterior import Posterior, Prior, chunks
+from seqdesign.surrogates.predictor import Runs
+from seqdesign.surrogates.scaling import InputScaling
+
+# Of standardised results, in all inputs together: mostly a plane, as most responses are.
+_MATERN, _LINEAR, _QUADRATIC = 0.02, 1.0, 0.01
+_NOISE = 1e-6  # a variance, so that runs close together do not bend it
+
+
+class Screen:
+    """Attributes:
+    names: the outputs that it serves: those with a plain, exact number from every run.
+    """
+
+    def __init__(self, runs: Mapping[str, Runs], typical: Tensor) -> None:
+        longest = max(runs.values(), key=len)
+        self.names = [
+            name
+            for name, own in runs.items()
+            if own.x.tobytes() == longest.x.tobytes() and own.ordinary.all()
+        ]
+        self._scaling = InputScaling(typical)
+        x = self._scaling(as_tensor(longest.x, typical.device))
+        count, d = x.shape
+        variances = _MATERN, _LINEAR / d, _QUADRATIC / d**2, _QUADRATIC / d
+        kernel = TrendedMatern(torch.eye(d).to(x) / usual_length(d), variances)
+        self._posterior = Posterior(
+            Prior(kernel), x, x.new_zeros(count), x.new_full([count], _NOISE)
+        )
+
+        y = as_tensor([runs[name].y for name in self.names], x.device).reshape(-1, count).T
+        self._centres = y.mean(0)
+        precision = torch.cholesky_inverse(self._posterior.factor)
+        self._weights = precision @ (y - self._centres)
+        self._sizes = (self._weights.abs() / precision.diagonal()[:, None].sqrt()).amax(0)
+
+    def values(
+        self, x: Tensor, names: Sequence[str], scores: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """At ``... x d`` inputs: each output's mean, or its value at its score if it has one."""
+        posterior, points = self._posterior, self._scaling(x)
+        columns = [self.names.index(name) for name in names]
+        weights = self._weights[:, columns]
+        parts = (posterior.prior.covariance(p, posterior.x) for p in chunks(points, len(weights)))
+        means = torch.cat([part @ weights for part in parts]) + self._centres[columns]
+        found = dict(zip(names, means.T.reshape(len(names), *x.shape[:-1]), strict=True))
+        if scored := [name for name in names if name in scores]:
+            std = posterior.marginals(points)[1].sqrt()
+            for name in scored:
+                found[name] = found[name] + self._sizes[self.names.index(name)] * std * scores[name]
+        return found
