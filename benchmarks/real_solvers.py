@@ -187,6 +187,7 @@ CASES = {
     "stress": Case(functools.partial(stress, 0, 0), _STRESS),
     "stress, noise of 1%": Case(functools.partial(stress, 0.01, 0), _STRESS),
     "stress, rounded to 0.5": Case(functools.partial(stress, 0, 0.5), _STRESS),
+    "stress, rounded to 10": Case(functools.partial(stress, 0, 10), _STRESS),
     "parabola, pass or fail": Case(
         lambda _: flat(lambda a, b: 1.0 if parabola(a, b) > 0 else -1.0), _PARABOLA
     ),

@@ -17,6 +17,7 @@ UNEXPLORED = {
     "between": "between the probes",
     "bounds": "outside the bounds",
     "crashes": "where it crashes",
+    "rounding": "within the rounding",
     "censored": "where it is censored",
 }
 WHAT_IF = (

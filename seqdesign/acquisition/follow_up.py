@@ -63,7 +63,9 @@ class FollowUp:
         refuting = filter(belief.refuted_by, belief.settled_of(self._node.simulator))
         surprises = self._scores.locate(points_of(self._node, refuting))
         excess = self._excess(surprises) if len(surprises) else np.zeros(0)
-        planes = [c for c in belief.population.design_points if c @ c < (self._radius + _FRINGE) ** 2]
+        planes = [
+            c for c in belief.population.design_points if c @ c < (self._radius + _FRINGE) ** 2
+        ]
         traced = 0
         for start in surprises[(excess >= 0) & (excess < UNBOUNDED / 2)]:
             lengths = np.linalg.norm(planes, axis=1) if planes else []

@@ -20,6 +20,7 @@ from seqdesign.acquisition.candidates import (
     look_ahead,
 )
 from seqdesign.acquisition.probes import Scope, possible_probes
+from seqdesign.acquisition.twins import owed_twins
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement
 from seqdesign.model.nodes.surrogate import Solver
@@ -78,7 +79,9 @@ class Planner:
             self.belief.check_outputs()
             return next(self._initial(pending, insist), None)
         filling = self.criterion == "space-filling"
-        request = self.probe(pending) if self.aim.would_meet(self.belief.rough) else None
+        request = next(owed_twins(self.belief, pending), None)
+        if request is None and self.aim.would_meet(self.belief.rough):
+            request = self.probe(pending)
         if request is None and not filling:
             request = (
                 self.best(pending, allowance)

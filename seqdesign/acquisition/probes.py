@@ -9,6 +9,7 @@ from seqdesign.acquisition.belief import INITIAL_RADIUS, BeliefState
 from seqdesign.acquisition.cover import Cover
 from seqdesign.acquisition.coverage import points_of, stretched
 from seqdesign.acquisition.follow_up import FollowUp
+from seqdesign.acquisition.twins import owed_twins
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.nodes.surrogate import Solver
@@ -200,6 +201,7 @@ def owed_probes(
     belief: BeliefState, pending: Sequence[Experiment], scope: Scope
 ) -> Iterator[Experiment]:
     """The parameters are probed like the inputs, as far out as they could make the event."""
+    yield from owed_twins(belief, pending)
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
         for x in FollowUp(belief, node, scope.radius, pending).owed() if scope.cover else ():

@@ -13,6 +13,7 @@ UNVERIFIED = (
     "outside its interval."
 )
 _RECENT, _MISSES = 8, 3  # so many misses among so many results make a surrogate a bad predictor
+_MOSTLY = 0.5  # of the uncertainty
 
 
 def _about_surrogates(verdict: Verdict) -> Iterator[str]:
@@ -20,20 +21,34 @@ def _about_surrogates(verdict: Verdict) -> Iterator[str]:
     for node in belief.view.surrogates:
         own = belief.settled_of(node.simulator)
         recent = [e for e in own if e.surprise is not None][-_RECENT:]
-        if (misses := sum(map(belief.refuted_by, recent))) >= _MISSES:
+        explained = any(belief.state.predictor(k).noise_found for k in belief.view.major(node))
+        if (misses := sum(map(belief.refuted_by, recent))) >= _MISSES and not explained:
             yield (
                 f"The surrogate of {node.name!r} predicts new results badly: {misses} of the last "
-                f"{len(recent)} were far outside their predicted range. If the simulator is noisy, "
-                "give noise_std; if it has jumps, check the answer with MFIS."
+                f"{len(recent)} were far outside their predicted range. It may have kinks or "
+                "small jumps: check the answer with MFIS."
             )
-        if node.name in verdict.unrunnable.crashing:
-            failed = len(belief.crashed(node.simulator))
+        if region := verdict.unrunnable.crashing.get(node):
+            low, high = region.interval
             yield (
-                f"{node.name!r} failed at {failed} point(s). The region around them has a "
-                f"probability of about {verdict.unrunnable.crashing[node.name]:.2g}, and the "
-                "surrogate extrapolates into it. If a crash means that the structure fails, add "
-                "that probability. If its cause was not the inputs, cancel that experiment."
+                f"{node.name!r} failed at {len(belief.crashed(node.simulator))} point(s). It does "
+                f"so with a probability of about {region.probability:.2g} (95% interval {low:.2g} "
+                f"to {high:.2g}), and the surrogate extrapolates there. If a crash means that the "
+                "structure fails, declare on_crash='failure': the runs are kept. If its cause was "
+                "not the inputs, cancel that experiment."
             )
+        for name in (name for name in belief.view.major(node) if name in node.results):
+            yield from _about_censored(verdict, name)
+
+
+def _about_censored(verdict: Verdict, name: str) -> Iterator[str]:
+    censored = verdict.belief.state.evidence.best_runs(name).sides.any()
+    if censored and not verdict.met and verdict.estimate.uncertainty.get(name, 0) > _MOSTLY:
+        yield (
+            f"Some results of {name!r} are censored, and nothing is assumed of how far past their "
+            "limits they lie. If those limits fall short of failure, make the simulator go on "
+            "further, or return an infinity for a collapse."
+        )
 
 
 def _blocked(estimate: Estimate) -> str:

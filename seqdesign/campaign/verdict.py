@@ -107,7 +107,7 @@ class Verdict:
             beyond = min(float(ndtr(-self.scope.radius)), measured)
             parts = {"beyond": beyond, "between": measured - beyond}
         estimate = with_unexplored(self.unrunnable.added_to(estimate), **parts)
-        return resting_on_runs(with_findings(estimate, belief.view), population, measured)
+        return resting_on_runs(with_findings(estimate, population), population, measured)
 
     @cached_property
     def met(self) -> bool:

@@ -55,7 +55,7 @@ class SurrogateOnly(Method):
         estimate, population = refined(population, rng, tolerance, self.samples)
         if not view.surrogates:
             return estimate
-        estimate = with_findings(estimate, target.view)
+        estimate = with_findings(estimate, population)
         beyond = beyond_runs(view)
         if self.chaos is not None and beyond > event_probability(estimate):
             task.warnings.append(

@@ -168,6 +168,19 @@ class View(Subgraph):
         x = self._tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))))
         return as_array(self.state.predictor(output).path_scores(x, count, rng))
 
+    @torch.no_grad()
+    def as_rounded(self, u: Array, if_crashed: float) -> Array:
+        """The first output at the medians, with each result rounded as its simulator rounds it."""
+
+        def rounded(node: Surrogate, x: Tensor) -> Values:
+            found = self._predict(None, node, x)
+            for name in self.major(node):
+                if step := self.state.predictor(name).step:
+                    found[name] = step * (found[name] / step).round()
+            return found
+
+        return as_array(self.first(self.values(u, expensive=rounded, strict=False), if_crashed))
+
     @property
     def boundaries(self) -> list[tuple[Surrogate, Predictor]]:
         """The latent functions at whose zero some output jumps."""

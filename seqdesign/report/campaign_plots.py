@@ -8,10 +8,10 @@ from matplotlib.ticker import MaxNLocator
 from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.campaign.stopping import targets_of
 from seqdesign.errors import InputError, check_choice
-from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import TINY, Array, as_array
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain
 from seqdesign.sampling.quantities import Failure
+from seqdesign.surrogates.regimes import usable
 
 _MOST_SHOWN, _FAINTEST = 400, 1e-3  # samples in doubt; their least std, as a share of the largest
 _GRID, _MARGIN = 120, 0.05  # points along an axis; the room around what is shown
@@ -84,7 +84,7 @@ def surrogate(
 
     Args:
         campaign: with its initial runs done.
-        name: of the surrogate.
+        name: of the surrogate, or of one of its outputs.
         inputs: one or two of its own; by default the first two.
         ax: to draw on; by default a new figure's.
 
@@ -92,10 +92,10 @@ def surrogate(
         The axes.
     """
     belief = loop_of(campaign).policy().belief
-    node = belief.state.graph.node(name, Surrogate)
+    node = belief.state.simulator_of(name)
     inputs = list(node.inputs[:2]) if inputs is None else inputs
-    usable = len(inputs) in (1, 2) and {*inputs} <= {*node.inputs}
-    if node not in belief.view.surrogates or not usable:
+    drawable = len(inputs) in (1, 2) and {*inputs} <= {*node.inputs}
+    if node not in belief.view.surrogates or not drawable:
         raise InputError(
             f"Choose a surrogate that the quantity uses, and one or two of {node.inputs}."
         )
@@ -112,7 +112,8 @@ def surrogate(
     margin = _MARGIN * np.ptp(seen, axis=0)
     grid = np.meshgrid(*np.linspace(seen.min(0) - margin, seen.max(0) + margin, _GRID).T)
     at = dict(zip(node.inputs, centre, strict=True)) | dict(zip(inputs, grid, strict=True))
-    median, std = map(as_array, campaign.model.predict(name, at=at))
+    median, std = map(np.ma.masked_invalid, map(as_array, campaign.model.predict(name, at=at)))
+    crashed = belief.crashed(node.simulator)[:, columns]
     threshold = belief.target.measure.sign * population.threshold
     limit = threshold if name == campaign.quantity.node else None
     if len(inputs) == 1:
@@ -125,20 +126,15 @@ def surrogate(
             transform=ax.get_xaxis_transform(),
             label="samples in doubt",
         )
-        results = belief.state.evidence.runs_of(name).get(node.simulator.fidelity)
-        ax.plot(
-            runs[:, columns[0]],
-            results.y if results else [],
-            "o",
-            color="k",
-            markersize=4,
-            label="runs",
-        )
+        results = belief.state.evidence.best_runs(name)
+        ax.plot(results.x[:, columns[0]], results.y, "o", color="k", markersize=4, label="runs")
+        for position in crashed[:, 0]:
+            ax.axvline(position, color=RED, linewidth=0.5, linestyle=":")
     else:
-        values = np.concatenate([runs.y for runs in belief.state.evidence.runs_of(name).values()])
-        steps = MaxNLocator(12).tick_values(
-            values.min(), values.max()
-        )  # far corners would swamp them
+        fidelities = belief.state.evidence.runs_of(name).values()
+        values = np.concatenate([own.y[usable(own)] for own in fidelities])
+        # Far corners of the picture would swamp the runs' own range.
+        steps = MaxNLocator(12).tick_values(values.min(), values.max()) if len(values) else 1
         shading = ax.contourf(*grid, median, steps, cmap="Blues", alpha=0.6, extend="both")
         ax.figure.colorbar(shading, label=plain(name))
         ax.plot(*doubtful[:, columns].T, ".", color=ORANGE, markersize=3, label="samples in doubt")
@@ -146,6 +142,8 @@ def surrogate(
             ax.contour(*grid, median, [limit], colors=RED, linewidths=1.2, linestyles="solid")
             ax.plot([], [], color=RED, label="limit state")
         ax.plot(*runs[:, columns].T, "o", color="k", markersize=4, label="runs")
+        if len(crashed):
+            ax.plot(*crashed.T, "x", color=RED, markersize=5, label="crashes")
     ax.set(xlabel=plain(inputs[0]), ylabel=plain([*inputs, name][1]))
     legend_above(ax)
     return ax

@@ -25,6 +25,7 @@ from seqdesign.sampling.weighted import importance, one_sided, shares
 
 TAU = 4.0  # a sample further from the limit changes sides with a probability under 3e-5
 _H3_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
+_BEYOND_PATHS = 2.5  # standard deviations, which few of a hundred paths reach
 _DRIFT_SAMPLES = 2**15  # enough to see a drift of a fraction of a per cent
 _WIDE_ALREADY = 0.1  # a relative error at which a step does not look for drift too
 _WIDE_SHARE = 0.2  # of the outer draws, which reach where plain ones do not: about 6 stds
@@ -125,11 +126,13 @@ def _h3_std(population: Population) -> float:
     """The spread of a probability that H3 implies.
 
     Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
-    heavy region that is three or four standard deviations from failing. It holds for smooth errors.
+    heavy region that is three or four standard deviations from failing. Errors that are drawn along
+    paths partly cancel, so there it is taken only over such regions.
     """
+    stds = population.point_stds
     if population.target.needs_paths:
-        return 0.0
-    return float(population.point_stds.sum()) / _H3_INTEGRAL
+        stds = stds * (np.abs(population.margins.eta) > _BEYOND_PATHS)
+    return float(stds.sum()) / _H3_INTEGRAL
 
 
 def _path_std(population: Population, value: float, spread: Spread) -> float:

@@ -1,5 +1,6 @@
 """What the surrogates found in their results, which a reader of an estimate must be told."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,6 +9,9 @@ from scipy.spatial import KDTree
 
 from seqdesign.model.view import View
 from seqdesign.sampling.estimate import Estimate, with_warnings
+from seqdesign.sampling.measures import Probability
+from seqdesign.sampling.population import Population
+from seqdesign.sampling.unexplored import NEGLIGIBLE, with_unexplored
 from seqdesign.simulators.calls import describe_point
 
 _TWINS = 0.01  # of the runs' spread: two this near should give the same result
@@ -44,9 +48,36 @@ def _about_noise(view: View, found: dict[str, float]) -> Iterator[str]:
         yield f"So do {', '.join(map(repr, rest))}."
 
 
-def with_findings(estimate: Estimate, view: View) -> Estimate:
+def _with_rounding(estimate: Estimate, population: Population) -> Estimate:
+    """Results that look rounded may be exact, as counts are. A verdict must allow for that too."""
+    target = population.target
+    steps = {name: p.step for name, p in target.view.predictors.items() if p.step}
+    if not steps:
+        return estimate
+    listed = ", ".join(f"{name!r} to steps of {step:.6g}" for name, step in steps.items())
+    stds = ", ".join(f"{step / math.sqrt(12):.2g}" for step in steps.values())
+    text = (
+        f"The results are rounded: {listed}, which is a noise of {stds}. The estimate is for the "
+        "response before rounding."
+    )
+    if isinstance(target.measure, Probability):
+        loss = target.loss_of(target.view.as_rounded(population.u, target.worst))
+        both = target.measure.value(np.array([loss, population.defined_loss]), population.weights)
+        if (excess := float(both[0] - both[1])) > NEGLIGIBLE * estimate.value:
+            estimate = with_unexplored(estimate, rounding=excess)
+            text += (
+                f" The rounded results reach the limit more often, by {excess:.2g}. If they are "
+                "exact, such as counts, put the limit halfway between two steps."
+            )
+    estimate = replace(estimate, diagnostics={**estimate.diagnostics, "rounded_to": steps})
+    return with_warnings(estimate, text)
+
+
+def with_findings(estimate: Estimate, population: Population) -> Estimate:
+    view = population.target.view
     predictors = view.predictors
-    noise = {name: p.noise_std for name, p in predictors.items() if p.noise_found}
+    estimate = _with_rounding(estimate, population)
+    noise = {name: p.noise_found for name, p in predictors.items() if p.noise_found}
     if noise:
         estimate = replace(estimate, diagnostics={**estimate.diagnostics, "noise_std": noise})
     others = (f"{name!r} {text}" for name, p in predictors.items() for text in p.findings)

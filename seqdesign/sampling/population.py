@@ -138,7 +138,7 @@ class Population:
         return self.blended(found, _CLIMBED_SHARE, len(self.u), rng)
 
 
-def _jump_points(target: Target, node: Surrogate, boundary: Predictor, starts: Array) -> Array:
+def jump_points(target: Target, node: Surrogate, boundary: Predictor, starts: Array) -> Array:
     """The design points of a boundary, which the loss itself has no slope towards."""
     found = design_points.search(
         lambda u, _: target.view.at_inputs(node, boundary, u)[0],
@@ -169,7 +169,7 @@ def _design_point_mixture(
         return points[design_points.distinct(points)]
 
     median, adverse = reached(0.0), reached(_CAUTION)
-    if jumps := [_jump_points(target, *pair, starts[:_STARTS]) for pair in target.view.boundaries]:
+    if jumps := [jump_points(target, *pair, starts[:_STARTS]) for pair in target.view.boundaries]:
         median = np.vstack([median, *jumps])
         median = median[design_points.distinct(median)]
     origin_fails = found.at_start[[0, _STARTS]] <= 0
@@ -267,7 +267,7 @@ def draw_population(
         return given_parameters(target, joint, count or _GIVEN_SAMPLES, rng, box)
     size = count or (_SAMPLES_IF_FEW if target.layout.u_size <= _FEW_INPUTS else _SAMPLES)
     population = _draw(target, *first_proposal(target, rng, box), size, rng)
-    if population.poor and target.view.used_parameters:
+    if population.poor and not box and (target.view.used_parameters or target.layout.e_size > 1):
         population = population.climbed(rng)
     if population.poor and population.event_weights.any() and not box:
         return population.redrawn(size, rng)  # a narrow or curved region, which unit normals miss

@@ -57,6 +57,7 @@ def refined(
     surrogates. Returns the samples too, with any parameters among their inputs.
     """
     if population.joint is None:
+        population = population.climbed(rng) if population.poor else population
         return _until_minor(population, rng, tolerance, samples)
     estimate, fresh = _until_minor(population.joint.climbed(rng), rng, tolerance, samples)
     if estimate.epistemic_std > _VAGUE_MEAN * abs(estimate.value) > 0:

@@ -32,7 +32,7 @@ _SIGNIFICANCE = 0.05  # of the usual interval
 _NEVER = 1e-15  # a GP's probability below this says only that it sees no failure
 
 
-def sample_region(
+def _sample_region(
     view: View, node: Surrogate, near: Array, inside: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """Weighted points ``u`` of the region in which ``inside`` holds of a surrogate's inputs.
@@ -55,7 +55,7 @@ def outside_bounds(view: View, node: Surrogate) -> tuple[Array, Array]:
     scores = InputScores(own, node)
     crossings = scores.scores(node.limits)[..., None] * scores.steepest
     near = crossings[np.isfinite(node.limits)].reshape(-1, own.layout.u_size)
-    return sample_region(own, node, near if len(near) else crossings[0], node.outside)
+    return _sample_region(own, node, near if len(near) else crossings[0], node.outside)
 
 
 def bounded_probabilities(view: View) -> dict[str, float]:

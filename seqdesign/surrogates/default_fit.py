@@ -6,7 +6,7 @@ uninterrupted one. That is affordable because an evaluation costs a tenth of one
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,14 @@ _LONGER = 0.7  # the log length scales relax by this when a direction takes over
 _DIRECTION_BOUNDS = (-10.0, 10.0)
 _PRICE, _GIVE_UP = 0.5, 0.75  # times d log n: a direction's price by BIC; the debt that ends it
 # Noise that nobody declared:
-_NOISE_PRICE = 2.0  # in log likelihood: odds of about seven to one
+# In log likelihood: a slight lead is allowed for, and the next runs then settle it. A clear one is
+# reported.
+_NOISE_PRICE, _CLEAR_NOISE = 0.5, 2.0
+_LEAST_NOISE = (
+    2e-4  # of the results' std: less is what the kernel fails to fit of a smooth function
+)
+_FAINT, _SHORT = 0.08, 0.3  # a Matern term of this std, with scales this share of the usual
+_MOST_NOISE = math.log(0.2)  # of the results' std: with more, it is no numerical noise
 _SMOOTHER = 1.0  # the log amplitude of the Matern term starts this much lower, to leave it room
 _SPARE_FOR_NOISE = 6  # results, beyond one for each input, from which it can be told from a trend
 # Refitting:
@@ -69,9 +76,7 @@ def hyperpriors(dimension: int) -> list[Hyperprior]:
     warp_centre = Hyperprior(0.0, 1.0, -3.0, 3.0)
     warp_bend = Hyperprior(-1.5, 1.0, -5.0, math.log(4.0))  # nearly straight over the data
     roughness = Hyperprior(-4.5, 2.0, -30.0, 0.0)  # about 1%, unless there is a kink
-    noise = Hyperprior(
-        math.log(0.02), 2.0, -12.0, math.log(0.2)
-    )  # with more, it is no numerical noise
+    noise = Hyperprior(math.log(0.02), 2.0, -12.0, _MOST_NOISE)
     return [
         *[length] * dimension,
         matern,
@@ -110,6 +115,7 @@ class Fit:
     vector: Array
     noisy: bool
     loss: float = math.inf
+    noise_is_clear: bool = False
 
     @property
     def log_lengths(self) -> Array:
@@ -132,6 +138,14 @@ class Fit:
     @property
     def noise_variance(self) -> float:
         return math.exp(2 * self.vector[self.slots.noise]) if self.noisy else 0.0
+
+    @property
+    def noise_suspected(self) -> bool:
+        """Whether its noise is not clear, or its Matern term may be noise in disguise."""
+        if self.noisy:
+            return not self.noise_is_clear
+        short = self.log_lengths.min() < math.log(_SHORT * usual_length(len(self.log_lengths)))
+        return bool(short and _LEAST_NOISE**2 < self.variances[0] < _FAINT**2)
 
     @property
     def warp(self) -> tuple[float, float]:
@@ -295,17 +309,25 @@ def _with_directions(objective: Objective, best: Fit) -> Fit:
 
 
 def _with_noise(noisy: Objective, exact: Fit) -> Fit | None:
-    """A fit with noise, if that explains the data clearly better than ``exact`` does."""
+    """A fit with noise, if that explains the data better than ``exact`` does."""
     count, d = noisy.x.shape
     if count < d + _SPARE_FOR_NOISE:
         return None
-    start = noisy.centre.copy()
-    start[noisy.slots.amplitudes.start] -= _SMOOTHER
+    # An exact fit mimics noise by a faint Matern term of short scales. Start by exchanging the two.
+    slots = noisy.slots
+    matern = slots.amplitudes.start
+    start = exact.vector[: len(noisy.centre)].copy()
+    start[slots.noise] = min(start[matern] - _SMOOTHER, noisy.centre[slots.noise])
+    start[slots.lengths] = noisy.centre[slots.lengths] + _LONGER
+    start[matern] = noisy.centre[matern] - _SMOOTHER
     fit = noisy.descend(start, _GLANCE)
     if fit.loss > exact.loss + _PROMISING:
         return None
     fit = _with_directions(noisy, noisy.descend(fit.vector))
-    return fit if fit.loss + _NOISE_PRICE < exact.loss else None
+    lead = exact.loss - fit.loss
+    if fit.noise_variance < _LEAST_NOISE**2:
+        return None
+    return replace(fit, noise_is_clear=lead > _CLEAR_NOISE) if lead > _NOISE_PRICE else None
 
 
 def fit_default(

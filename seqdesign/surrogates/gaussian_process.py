@@ -1,5 +1,6 @@
 """An exact Gaussian process over one or more fidelities, as a predictor."""
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.posterior import Posterior, chunks
 from seqdesign.surrogates.predictor import Predictor, Projection
+from seqdesign.surrogates.rounding import revealed
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 
@@ -27,7 +29,12 @@ class GaussianProcess(Predictor):
     """Args:
     warps: of each fidelity that has results.
     linked: whether the best fidelity has a slope on the one below.
+
+    Attributes:
+        log_evidence: the log density of its results in their own units, if its learner says.
     """
+
+    log_evidence = math.nan
 
     def __init__(
         self,
@@ -83,13 +90,12 @@ class GaussianProcess(Predictor):
         errors, _ = self._posterior.leave_one_out()
         return self._posterior.y[own], errors[own]
 
-    @property
-    def log_evidence(self) -> float:
-        """The log density of its results in their own units, if they are of one fidelity."""
-        posterior = self._posterior
-        stretch = self.output_map().slope(posterior.y).log().sum()
-        fit = 0.5 * posterior.innovations.square().sum() + posterior.factor.diagonal().log().sum()
-        return -float(fit + stretch)
+    def lessons(self, x: Tensor) -> list[Tensor]:
+        return [revealed(*self.predict(x), self.step)] if self.step else super().lessons(x)
+
+    def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
+        median, std = self.predict(x, fidelity)
+        return median, (std**2 + self.step**2 / 12).sqrt()
 
     def knows(self, fidelity: int) -> bool:
         return fidelity in self._warps

@@ -26,12 +26,17 @@ from seqdesign.surrogates.kernels import LadderKernel, Rescaled, TrendedMatern
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
 from seqdesign.surrogates.predictor import Learner, Runs, TrainingSet
+from seqdesign.surrogates.rounding import step_of, within_steps
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp, standardiser
 
 _SPARE_RUNS = 2  # beyond a trend's terms, so that something is left to fit the kernel to
+_TREND_FREEDOM = 4  # results that the default GP uses up, beyond one for each input
 _SURPRISE = 3.0  # standard deviations: a result that misses by more calls the last fit in question
 _STUDENT = 4  # over the count of results: added to the variance, as a Student-t would have it
+_NOISE_STUDENT = 8  # likewise for noise; more, as a campaign tends to stop when it looks small
+_ROUNDING_STD = 0.4  # of a step, in the fit: more than a uniform error, as runs gather at the edges
+_COARSE = 0.02  # of the results' std: a larger step is too uneven under a bent warp
 # The link between two fidelities:
 _FEWEST_LINKED = 3  # results, for a line and its scatter
 _FLAT = 1e-9  # a standardised cheaper model that varies less explains nothing
@@ -53,6 +58,8 @@ class _Fit(NamedTuple):
     warp: Warp
     slope: float = 0.0
     noise: float = 0.0  # a latent variance that was found, beyond any that was declared
+    noise_is_clear: bool = False
+    noise_suspected: bool = False
 
 
 class GPLearner(Learner):
@@ -71,7 +78,8 @@ class GPLearner(Learner):
         return self._gp.trend.terms(inputs) + _SPARE_RUNS if self._gp.trend else 0
 
     def fit(self, data: TrainingSet) -> GaussianProcess:
-        return _Ladder(self._gp, data).climb()
+        step = step_of(data.best) if self.adaptive and len(data.runs) == 1 else 0.0
+        return _Ladder(self._gp, data, step).climb()
 
 
 def _check_length_scales(kernel: object, inputs: int) -> None:
@@ -87,6 +95,11 @@ def _check_length_scales(kernel: object, inputs: int) -> None:
         _check_length_scales(kernel.base_kernel, count)
 
 
+def _noise_widening(count: int, inputs: int) -> float:
+    """The factor on a noise variance that is fitted to what a trend leaves of the results."""
+    return 1 + _NOISE_STUDENT / max(count - inputs - _TREND_FREEDOM, _SPARE_RUNS)
+
+
 def _given_mean(gp: GP, like: Tensor) -> Callable[[Tensor], Tensor] | None:
     """The prior mean in the node's units, if it is given and not to be fitted."""
     mean = gp.mean
@@ -98,10 +111,10 @@ def _given_mean(gp: GP, like: Tensor) -> Callable[[Tensor], Tensor] | None:
 
 
 class _Ladder:
-    """The work of one fit."""
+    """The work of one fit, to results that are rounded to ``step``."""
 
-    def __init__(self, gp: GP, data: TrainingSet) -> None:
-        self._gp, self._data = gp, data
+    def __init__(self, gp: GP, data: TrainingSet, step: float) -> None:
+        self._gp, self._data, self._step = gp, data, step
         self._scaling = InputScaling(data.typical)
         self._basis = ChaosBasis(gp.trend, self._scaling(data.typical)) if gp.trend else None
         self._given_mean = _given_mean(gp, data.typical)
@@ -123,14 +136,34 @@ class _Ladder:
             if (unfitted.abs() > _SURPRISE).any():
                 posterior, fit = self._add(below, fidelity, runs, len(runs))
             below, self._warps[fidelity] = posterior, fit.warp
-        declared = any(runs.noise_std.any() for runs in self._data.runs.values())
-        calibrated = self._gp.fit == "map" and not declared
-        calibration = LocalCalibration(posterior, len(runs)) if calibrated else None
+        return self._predictor(posterior, fit)
+
+    def _predictor(self, posterior: Posterior, fit: _Fit) -> GaussianProcess:
+        runs = self._data.best
+        misfit = (
+            0.5 * posterior.innovations.square().sum() + posterior.factor.diagonal().log().sum()
+        )
+        log_evidence = -float(misfit + fit.warp.slope(posterior.y).log().sum())
+        if self._step:
+            posterior = within_steps(posterior, runs, self._step, fit.warp, fit.noise)
+        exact = not (self._step or any(own.noise_std.any() for own in self._data.runs.values()))
+        calibration = (
+            LocalCalibration(posterior, len(runs)) if exact and self._gp.fit == "map" else None
+        )
         gp = GaussianProcess(posterior, self._scaling, self._warps, bool(fit.slope), calibration)
+        gp.log_evidence, gp.step = log_evidence, self._step
+        gp.noise_suspected = fit.noise_suspected and exact
+        slopes = fit.warp.slope(fit.warp.to_latent(as_tensor(runs.y)))
+        gp.noise_found = fit.noise_is_clear * fit.noise**0.5 * float(slopes.median())
+        gp.smooth_error = not (
+            fit.noise_is_clear or (runs.noise_std.any() and self._gp.fit == "map")
+        )
         if fit.noise:
             gp.noise_std = math.hypot(fit.noise**0.5 * fit.warp.scale, runs.noise_std.max())
-            gp.noise_found = True
         return gp
+
+    def _coarse(self, y: Tensor) -> bool:
+        return self._step > _COARSE * float(y.std(correction=0))
 
     def _standardiser(self, y: Tensor, robust: bool = False) -> Warp:
         centred = self._given_mean is None and self._gp.fit != "fixed"
@@ -144,14 +177,16 @@ class _Ladder:
         x, y, noise_std = (as_tensor(a, device) for a in (runs.x, runs.y, runs.noise_std))
         if self._basis and below is None:
             self._basis.check_determined(self._scaling(x), _SPARE_RUNS)
+        bend = self._bendable and not noise_std.any()
+        noise_std = noise_std + _ROUNDING_STD * self._step
         residual = y - self._given_mean(x) if self._given_mean else y
         first = _Data(x[:count], residual[:count], noise_std[:count])
         fit = None if below is None else self._fit_above(below, first, fidelity)
-        fit = fit or self._fit_alone(first, bend=self._bendable and not noise_std.any())
+        fit = fit or self._fit_alone(first, bend and not self._coarse(y))
 
         points = with_fidelity(self._scaling(x), fidelity)
         latent = fit.warp.to_latent(y)
-        noise = (noise_std / fit.warp.scale) ** 2 + fit.noise
+        noise = (noise_std / fit.warp.scale) ** 2 + fit.noise * _noise_widening(*x.shape)
         if below is not None:
             points = torch.cat([below.x, points])
             latent = torch.cat([below.y, latent])
@@ -208,7 +243,9 @@ class _Ladder:
         self._scaling = self._scalings[space]
         kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances, fit.roughness)
         warp = Warp(0.0, 1.0, *(fit.warp if bend else ()))
-        return _Fit(Prior(kernel), warp, noise=fit.noise_variance)
+        return _Fit(
+            Prior(kernel), warp, 0.0, fit.noise_variance, fit.noise_is_clear, fit.noise_suspected
+        )
 
     def _fit_above(self, below: Posterior, data: _Data, fidelity: int) -> _Fit | None:
         """Fit ``slope * below + discrepancy``. None if the slope could be zero."""
@@ -245,4 +282,8 @@ class _Ladder:
         )
         slope += float(solved @ (residual - own.mean(points)))
         variance = float(1 - solved @ cheap)
-        return _Fit(own, warp, slope, found) if slope**2 > _SIGNIFICANT**2 * variance else None
+        return (
+            _Fit(own, warp, slope, found, fit.noise_is_clear)
+            if slope**2 > _SIGNIFICANT**2 * variance
+            else None
+        )

@@ -107,7 +107,9 @@ class Piecewise(Predictor):
         self._classifier, self._low, self._high = classifier, low, high
         self.typical_input = classifier.typical_input
         self.noise_std = max(low.noise_std, high.noise_std)
-        self.noise_found = low.noise_found or high.noise_found
+        self.noise_found = max(low.noise_found, high.noise_found)
+        self.noise_suspected = low.noise_suspected or high.noise_suspected
+        self.step = max(low.step, high.step)
         self.smooth_error = low.smooth_error and high.smooth_error
         self.findings = (*filter(None, [finding]), *low.findings, *high.findings)
 

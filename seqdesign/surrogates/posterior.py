@@ -59,18 +59,18 @@ class Posterior:
         self.prior, self.x, self.y, self.noise = prior, x, y, noise
         self.factor = cholesky(prior.covariance(x, x) if len(x) else x.new_zeros(0, 0), noise)
         # Each value's error, in standard deviations, when predicted from the ones before it.
-        self.innovations = self._whiten((y - prior.mean(x))[None])[0]
+        self.innovations = self.whiten((y - prior.mean(x))[None])[0]
         if prior.basis is not None:
-            self.trend, self.trend_factor = torch.linalg.qr(self._whiten(prior.basis(x).T).T)
+            self.trend, self.trend_factor = torch.linalg.qr(self.whiten(prior.basis(x).T).T)
             self._coefficients = self.innovations @ self.trend
             self.innovations = self.innovations - self.trend @ self._coefficients
 
-    def _whiten(self, rows: Tensor) -> Tensor:
+    def whiten(self, rows: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor.T, rows, upper=True, left=False)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each value's error and variance when predicted from the rest, the trend refitted."""
-        rows = self._whiten(torch.eye(len(self.x)).to(self.x))
+        rows = self.whiten(torch.eye(len(self.x)).to(self.x))
         if self.prior.basis is not None:
             rows = rows - rows @ self.trend @ self.trend.T
         variances = 1 / rows.square().sum(-1).clamp_min(TINY)
@@ -79,7 +79,7 @@ class Posterior:
     def project(self, x: Tensor) -> Projection:
         flat = x.reshape(-1, x.shape[-1])
         cross = self.prior.covariance(flat, self.x) if len(self.x) else flat[:, :0]
-        explained = self._whiten(cross).reshape(*x.shape[:-1], len(self.x))
+        explained = self.whiten(cross).reshape(*x.shape[:-1], len(self.x))
         mean = self.prior.mean(x) + explained @ self.innovations
         if self.prior.basis is None:
             return Projection(x, mean, explained)

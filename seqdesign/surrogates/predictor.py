@@ -138,7 +138,9 @@ class Predictor(ABC):
     Attributes:
         typical_input: ``d``; a point at which it is safe to predict.
         noise_std: of a result, in the node's units, if it was inferred and not declared.
-        noise_found: whether the results showed that noise, which nobody had expected.
+        noise_found: the typical size of that noise, if the results clearly show it.
+        noise_suspected: whether they hint at noise, and do not settle it.
+        step: to which the results are rounded, if they are.
         findings: what it found in the results that a reader must be told, as the rest of a
             sentence that starts with the output's name.
         smooth_error: whether its error varies so slowly that it may be taken as the same number of
@@ -148,7 +150,9 @@ class Predictor(ABC):
     typical_input: Tensor
     noise_std = 0.0
     smooth_error = True
-    noise_found = False
+    noise_found = 0.0
+    noise_suspected = False
+    step = 0.0
     findings: tuple[str, ...] = ()
 
     @abstractmethod

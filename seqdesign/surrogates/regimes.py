@@ -20,6 +20,7 @@ _FEWEST_BINARY = 5  # results of two values: fewer may come from a symmetric fun
 # A marker, such as 1e10 for a collapse, lies this many times the other results' range beyond them:
 _REPEATED_GAP, _LONE_GAP = 3.0, 1e6  # if several runs gave exactly that value, and if one did
 _FEWEST_OTHERS = 3  # values, to have such a range
+_FEWEST_STEPS = 3  # of rounded results, in a jump
 _JUMP_PRICE = (
     8.0  # in log likelihood, for a second set of hyperparameters and the search for a step
 )
@@ -87,6 +88,8 @@ def _with_jump(learner: Learner, data: TrainingSet, smooth: Predictor) -> Predic
     if (jump := find_jump(as_array(x), data.best.y)) is None:
         return smooth
     on_top, height = jump
+    if height < _FEWEST_STEPS * smooth.step:
+        return smooth
     low, high = (learner.fit(_only(data, side)) for side in (~on_top, on_top))
     gain = -_JUMP_PRICE
     for sign, fit in ((1, low), (1, high), (-1, smooth)):

@@ -1,0 +1,82 @@
+"""Expectation propagation (EP), for results that put a latent value only between two ends.
+
+Rasmussen and Williams (2006), section 3.6. EP replaces each such result by a normal pseudo-result,
+its site, so that the posterior is that of an ordinary GP.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.special import log_ndtr
+
+from seqdesign.probability.tensors import Array
+
+# All sites are updated at once, which is one factorisation a sweep, but needs damping.
+_SWEEPS, _DAMPING = 100, 0.6
+_SETTLED = 0.01  # of its std: no latent mean has moved by more
+_LEAST_REMOVED, _MOST_REMOVED = 1e-10, 1 - 1e-8  # of a variance, so that a site's stays finite
+_DEEPEST, _FURTHEST = 20.0, 1e3  # stds outside an interval, and inside: beyond, precision is lost
+
+
+class Sites(NamedTuple):
+    """The pseudo-results, as their precisions and those times their values."""
+
+    precision: Array
+    weighted: Array
+
+    @classmethod
+    def none(cls, count: int) -> "Sites":
+        return cls(np.full(count, _LEAST_REMOVED), np.zeros(count))
+
+    @property
+    def values(self) -> Array:
+        return self.weighted / self.precision
+
+
+def _cavities(covariance: Array, sites: Sites) -> tuple[Array, Array]:
+    """The mean and the variance of each latent value, given all the other sites."""
+    root = np.sqrt(sites.precision)[:, None]
+    factor = cholesky(np.eye(len(root)) + root * covariance * root.T, True, check_finite=False)
+    explained = solve_triangular(factor, root * covariance, lower=True, check_finite=False)
+    variance = covariance.diagonal() - (explained**2).sum(0)
+    mean = covariance @ sites.weighted - explained.T @ (explained @ sites.weighted)
+    precision = np.maximum(1 / variance - sites.precision, 1 / covariance.diagonal())
+    return (mean / variance - sites.weighted) / precision, 1 / precision
+
+
+def _truncated(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """Of a standard normal between two ends: its log mass, its mean, and 1 - its variance."""
+    mirrored = low > -high  # then the interval is moved to the lower tail, where the CDF is exact
+    low, high = np.where(mirrored, -high, low), np.where(mirrored, -low, high)
+    shift = np.maximum(-_DEEPEST - high, 0)
+    low, high = (np.clip(end + shift, -_FURTHEST, _FURTHEST) for end in (low, high))
+    log_mass = log_ndtr(high) + np.log1p(-np.exp(log_ndtr(low) - log_ndtr(high)))
+    at_low, at_high = (np.exp(-0.5 * z**2 - log_mass) / math.sqrt(2 * math.pi) for z in (low, high))
+    mean = at_low - at_high
+    removed = mean**2 + high * at_high - low * at_low
+    return log_mass, np.where(mirrored, -1, 1) * (mean - shift), removed
+
+
+def propagate(covariance: Array, low: Array, high: Array, sites: Sites) -> tuple[Sites, float]:
+    """Improve ``sites`` until they settle, for latent values of mean zero.
+
+    Returns them, with what their constant factors add to the log evidence of a GP on them.
+    """
+    before = np.full(len(covariance), np.inf)
+    for _ in range(_SWEEPS):
+        mean, variance = _cavities(covariance, sites)
+        std = np.sqrt(variance)
+        log_mass, moved, removed = _truncated((low - mean) / std, (high - mean) / std)
+        if (np.abs(mean - before) < _SETTLED * std).all():
+            break
+        before = mean
+        removed = removed.clip(_LEAST_REMOVED, _MOST_REMOVED)
+        precision = removed / (1 - removed) / variance
+        matched = Sites(precision, precision * (mean + std * moved / removed))
+        pairs = zip(sites, matched, strict=True)
+        sites = Sites(*(old + _DAMPING * (new - old) for old, new in pairs))
+    spread = variance + 1 / sites.precision
+    as_normal = -0.5 * (np.log(spread) + (mean - sites.values) ** 2 / spread)
+    return sites, float((log_mass - as_normal).sum())
