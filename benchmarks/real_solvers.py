@@ -166,11 +166,12 @@ def twins(seed: int) -> tuple[sd.Model, sd.Failure]:
 
 
 _STRESS = float(ndtr(-math.log(340 / 200) / math.hypot(0.15, 0.02, 0.03, 0.06, 0.05)))
+_TRUSS = 2.127e-3  # by 4e7 plain samples, to 0.4%
 _PARABOLA, _COLLAPSE = 4.207e-3, 4.52e-3
 CASES = {
     "four_branch, 4 outputs": Case(lambda _: system(branches, "ab", 4, np.minimum), 4.457e-3),
     "parallel_system, 4 outputs": Case(lambda _: system(chain, "vwxyz", 4, np.maximum), 2.13e-4),
-    "truss, 24 outputs": Case(truss, 2.127e-3),
+    "truss, 24 outputs": Case(truss, _TRUSS),
     "60 outputs": Case(many, 1 - ndtr(3.2) * ndtr(3.3) * ndtr(3.4)),
     "collapse as a crash": Case(lambda _: collapsing(math.nan, on_crash="failure"), _COLLAPSE),
     "collapse as infinity": Case(lambda _: collapsing(math.inf), _COLLAPSE),

@@ -16,6 +16,15 @@ from benchmarks.whole_models import TEST_COST, WholeModel
 METHODS = ["default", "CrossEntropy", "campaign"]
 MEANS, DECISIONS = 210, 336  # whole cycles of the posteriors and the twists
 MOST_EXPERIMENTS = 60
+MEAN_HEADER = [
+    "error",
+    "stated",
+    "coverage",
+    "warned",
+    "far off, warned",
+    "far off, silent",
+    "CPU s",
+]
 FAR_OFF = 1.5  # a factor
 # Warnings that say the value itself may be wrong. That a campaign stalled is not among them.
 ALARMS = (
@@ -48,9 +57,13 @@ def _campaign(case: WholeModel, stop: Any, seed: int) -> tuple[Any, list[Any]]:
 
 
 def mean(index: int, method: str, family: int, seed: int) -> Row:
+    return mean_with(index, method, family, "", seed)
+
+
+def mean_with(index: int, method: str, family: int, solver: str, seed: int) -> Row:
     import seqdesign as sd
 
-    case, later = WholeModel(index, family), []
+    case, later = WholeModel(index, family, solver=solver), []
     case.mean()
     start = time.process_time()
     if method == "campaign":
@@ -141,8 +154,7 @@ def main() -> None:
         for method in METHODS:
             rows = [row for case, runs in results.items() if case[1] == method for row in runs]
             table.append([method, len(rows), *mean_summary(rows)])
-        header = ["method", "models", "error", "stated", "coverage", "warned"]
-        study.publish("means", [*header, "far off, warned", "far off, silent", "CPU s"], table)
+        study.publish("means", ["method", "models", *MEAN_HEADER], table)
     if "decisions" in args.parts:
         results = study.run("decisions", decision, [(i, family) for i in range(DECISIONS)], args)
         rows = [row for runs in results.values() for row in runs]

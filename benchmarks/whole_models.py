@@ -148,21 +148,47 @@ STRUCTURES = ["cheap", "one_surrogate", "beside_parameters", "chained"]
 TWISTS = ["plain", "correlated", "bounds", "noise", "new_goal", "new_prior"]
 
 
+def _censored(margin: Any, wobble: Any) -> Any:
+    import seqdesign as sd
+
+    return [sd.Censored(below=0) if each <= 0 else each + 1 for each in margin]
+
+
+# What a solver makes of the margin, in standard deviations of the load, given a repeatable noise.
+# Each keeps its sign, or nearly, so the answer stays as it is.
+SOLVERS: dict[str, Callable[[Any, Any], Any]] = {
+    "outputs": lambda margin, wobble: (
+        [margin + k * (3 + np.tanh(margin / k)) for k in range(1, 7)] + [margin]
+    ),
+    "crash": lambda margin, wobble: np.where(margin > 0, margin + 1, np.nan),
+    "infinite": lambda margin, wobble: np.where(margin > 0, margin + 1, -np.inf),
+    "censored": _censored,
+    "pass or fail": lambda margin, wobble: np.sign(margin),
+    "jump": lambda margin, wobble: margin + np.sign(margin),
+    "noise": lambda margin, wobble: margin + 0.02 * wobble,
+    "rounded": lambda margin, wobble: 0.01 * np.round(margin / 0.01),
+}
+
+
 class WholeModel:
     """The model of one ``index``. Another ``family`` gives other models of the same kinds.
 
     Args:
         inspected: also offer a sharp inspection of each parameter. ``mean`` does not allow for
             those results, so its grid is left coarse.
+        solver: one of ``SOLVERS``, which then takes all inputs and parameters.
     """
 
-    def __init__(self, index: int, family: int = 0, inspected: bool = False) -> None:
-        self._inspected = inspected
+    def __init__(
+        self, index: int, family: int = 0, inspected: bool = False, solver: str = ""
+    ) -> None:
+        self._inspected, self.solver = inspected, solver
         self._rng = rng = np.random.default_rng([11, family, index])
         self.posterior = POSTERIORS[index % len(POSTERIORS)].__name__
         self.unknowns = POSTERIORS[index % len(POSTERIORS)](rng)
         self.effect = list(EFFECTS)[index % len(EFFECTS)]
         self.twist = TWISTS[index % len(TWISTS)]
+        self.twist = "plain" if solver and self.twist == "noise" else self.twist
         needs_simulator = self.twist not in ("plain", "correlated")
         self.structure = str(rng.choice(STRUCTURES[needs_simulator:]))
         self.share = 1 - 0.9 * 90 ** -rng.random()  # of the variance: 10% to 99%
@@ -283,7 +309,9 @@ class WholeModel:
         def from_stress(stress: Any, *theta: Any) -> Any:
             return margin(10 * np.log(np.asarray(stress).clip(min=1e-9)), *theta)
 
-        if self.structure == "cheap":
+        if self.solver:
+            self._declare_solver(model, whole, inputs + parameters)
+        elif self.structure == "cheap":
             model.function("g", whole, inputs=inputs + parameters)
         elif self.structure == "one_surrogate":
             self._declare_simulator(model, "g", whole, inputs + parameters, self._units)
@@ -294,13 +322,33 @@ class WholeModel:
             else:
                 model.function("g", from_stress, inputs=["stress", *parameters])
 
+    def _declare_solver(self, model: Any, margin: Callable[..., Any], inputs: list[str]) -> None:
+        def run(*x: Any) -> Any:
+            wobble = math.sqrt(2) * np.sin(1e7 * sum(x))
+            return SOLVERS[self.solver](margin(*x) / self._units, wobble)
+
+        outputs = [f"g{k}" for k in range(7)] if self.solver == "outputs" else []
+        model.surrogate(
+            "solver" if outputs else "g",
+            run,
+            inputs=inputs,
+            bounds=self._bounds,
+            vectorized=True,
+            outputs=outputs,
+            on_crash="failure" if self.solver == "crash" else "avoid",
+        )
+        if outputs:
+            model.function("g", lambda *each: np.minimum.reduce(each), inputs=outputs)
+
+    @property
+    def _bounds(self) -> dict[str, Any]:
+        ends = np.array([-self._bounded_at, self._bounded_at])
+        return {"x0": tuple(values_of(self._inputs["x0"], ends))} if self.twist == "bounds" else {}
+
     def _declare_simulator(
         self, model: Any, name: str, run: Callable[..., Any], inputs: list[str], load_std: float
     ) -> None:
-        noise, bounds = 0.03 * load_std * (self.twist == "noise"), {}
-        if self.twist == "bounds":
-            ends = np.array([-self._bounded_at, self._bounded_at])
-            bounds = {"x0": tuple(values_of(self._inputs["x0"], ends))}
+        noise = 0.03 * load_std * (self.twist == "noise")
 
         def noisy(*x: Any) -> Any:
             return run(*x) + noise * self._rng.normal(size=len(x[0]))
@@ -310,6 +358,6 @@ class WholeModel:
             noisy if noise else run,
             inputs=inputs,
             noise_std=noise,
-            bounds=bounds,
+            bounds=self._bounds,
             vectorized=True,
         )

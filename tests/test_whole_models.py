@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import trust
-from benchmarks.whole_models import WholeModel
+from benchmarks.whole_models import SOLVERS, WholeModel
 
 FAMILY = 2  # neither the one that was tuned on, nor the one that is reported
 MODELS = st.integers(0, trust.MEANS - 1)
@@ -26,6 +26,11 @@ def test_a_method_holds_the_true_mean(index, method):
 @pytest.mark.parametrize("index", range(6))  # one for each twist
 def test_a_campaign_holds_the_true_mean(index):
     check(trust.mean(index, "campaign", FAMILY, seed=0))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_method_holds_the_true_mean_with_any_solver(solver):
+    check(trust.mean_with(list(SOLVERS).index(solver), "CrossEntropy", FAMILY, solver, seed=0))
 
 
 @pytest.mark.parametrize("index", range(7))

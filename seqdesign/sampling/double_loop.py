@@ -132,7 +132,8 @@ def _h3_std(population: Population) -> float:
     stds = population.point_stds
     if population.target.needs_paths:
         stds = stds * (np.abs(population.margins.eta) > _BEYOND_PATHS)
-    return float(stds.sum()) / _H3_INTEGRAL
+    by_unknown = stds @ np.abs(population.margins.direction)  # which err independently
+    return float(np.hypot.reduce(by_unknown)) / _H3_INTEGRAL
 
 
 def _path_std(population: Population, value: float, spread: Spread) -> float:

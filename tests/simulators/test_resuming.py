@@ -181,11 +181,14 @@ def test_slow_runs_are_rescued_when_no_file_was_named(tmp_path, monkeypatch):
 @given(st.lists(st.integers(0, 4)), st.lists(st.lists(st.integers(0, 5)), max_size=3))
 def test_each_stored_run_stands_in_for_one_new_run_in_order(stored, requests):
     x = np.array(stored, float).reshape(-1, 1)
-    earlier = EarlierRuns(x, np.arange(len(x), dtype=float), np.zeros(len(x), bool))
+    earlier = EarlierRuns(x, x, np.zeros(x.shape, np.int8), np.zeros(len(x), bool))
     left = {point: [i for i, p in enumerate(stored) if p == point] for point in range(6)}
     for points in requests:
         expected = [left[point].pop(0) if left[point] else np.nan for point in points]
-        np.testing.assert_equal(earlier.take(np.array(points, float).reshape(-1, 1)), expected)
+        found = np.full(len(points), np.nan)
+        known, rows = earlier.take(np.array(points, float).reshape(-1, 1))
+        found[known] = rows
+        np.testing.assert_equal(found, expected)
 
 
 def test_single_points_go_to_the_executor_too():
