@@ -60,6 +60,7 @@ class CrashRegion:
     def most_doubtful(self) -> Array:
         """The inputs at which a label would say most about its probability."""
         u, _, scores = self._samples
-        promise = np.exp(-0.5 * (u**2).sum(1)) * (ndtr(scores) * ndtr(-scores)) ** 2
+        # It leans to the side that runs: a crash is paid for again at each retry.
+        promise = np.exp(-0.5 * (u**2).sum(1)) * ndtr(scores) * ndtr(-scores) ** 2
         (x,) = self._belief.view.inputs_of(self._node, u[[promise.argmax()]])
         return self._node.clip(np.nan_to_num(x))

@@ -233,7 +233,8 @@ class Columns:
                 )
             return complete | {Kind(fitting[0], None): self.found.pop("result")}
         # The column of a surrogate may be there only as an input of another.
-        inputs = [self.found[title] for title in self._inputs if title in self.found]
+        fed = (title_of(name) for kind in named for name in inputs_of(self._structure[kind.name]))
+        inputs = [self.found.get(title) for title in fed]
         partial = {k: i for k, i in named.items() if k not in complete and i not in inputs}
         for kind in partial if "id" not in self.found else ():
             raise InputError(

@@ -20,6 +20,7 @@ _SAFETY = 2.0  # the corrected band is this many times the largest error seen in
 # For a GP:
 _MAX_RUNS = 400  # beyond which refitting it costs more than it saves
 _SECANT = 2  # standard deviations over which the loss's spread is taken
+_SECANT_AT_A_JUMP = 3  # a change that sets in further out is not seen at all
 _OUTLYING = 3  # standard deviations past the usual radius: such samples do not move a level
 _WRONG_AT_A_LEVEL, _WRONG_AT_LAST = 0.03, 0.01  # of the event: what may be on the wrong side
 _SHORTLIST = 8  # times a batch: the closest calls, among which it is spread out
@@ -73,14 +74,18 @@ class LearningCorrector(Corrector):
             state = trained(task.view, task.ledger, count, task.rng("train"), None, WIDE_SPREAD)
             self._target = self._target.on(state)
 
-    def _predict(self, v: Array) -> tuple[Array, Array]:
-        """The median loss and its standard deviation."""
+    def _predict(self, v: Array) -> tuple[Array, Array, Array]:
+        """The median loss, and its standard deviation upwards and downwards."""
+        jumps = bool(self._target.view.boundaries)
+        secant = _SECANT_AT_A_JUMP if jumps else _SECANT
         axes = np.eye(self._target.layout.e_size)
-        steps = _SECANT * np.vstack([0 * axes[:1], axes, -axes])
-        y = self._target.loss(v, steps[:, None])
-        changes = np.abs(y[1:] - y[0]).reshape(2, -1, len(v)).max(0)
-        std = np.linalg.norm(changes, axis=0) / _SECANT
-        return np.nan_to_num(y[0]), np.nan_to_num(std, nan=np.inf).clip(min=TINY)
+        y = self._target.loss(v, secant * np.vstack([0 * axes[:1], axes, -axes])[:, None])
+        changes = (y[1:] - y[0]).reshape(2, -1, len(v))
+        # Beside a jump the loss may be free to go one way, and not the other.
+        sides = [changes.clip(min=0), -changes.clip(max=0)] if jumps else [np.abs(changes)] * 2
+        up, down = (np.linalg.norm(side.max(0), axis=0) / secant for side in sides)
+        up, down = np.nan_to_num([up, down], nan=np.inf).clip(min=TINY)
+        return np.nan_to_num(y[0]), up, down
 
     def _run(self, v: Array) -> Array:
         loss = self._target.loss_of(self._response(v))
@@ -96,9 +101,10 @@ class LearningCorrector(Corrector):
         exact = np.full(len(v), np.nan)
         borne_out = False
         while True:
-            guess, std = self._predict(v)
+            guess, up, down = self._predict(v)
             untried = np.isnan(exact)
             y = np.where(untried, guess, exact)
+            std = np.where(y < level(y), up, down)
             with np.errstate(over="ignore"):
                 eta = np.where(untried, np.abs(y - level(y)) / std, np.inf)
             wrong = mass * ndtr(-eta)
@@ -109,7 +115,9 @@ class LearningCorrector(Corrector):
             shortlist = np.argsort(eta if settled else -wrong)[: _SHORTLIST * self._batch]
             chosen = _spread_out(v, shortlist, 1 if settled and not final else self._batch)
             exact[chosen] = self._run(v[chosen])
-            borne_out = bool((np.abs(exact - guess)[chosen] < _FORESEEN * std[chosen]).all())
+            borne_out = bool(
+                (np.abs(exact - guess) <= _FORESEEN * np.maximum(up, down))[chosen].all()
+            )
 
 
 def _spread_out(v: Array, candidates: Array, count: int) -> Array:

@@ -21,7 +21,7 @@ _SAME_RESULT, _ROUNDING = 1e-6, 1e-12  # of the results' range, and of their siz
 
 
 def _count(values: Any) -> int:
-    return int(np.size(values.detach().cpu() if hasattr(values, "detach") else values))
+    return int(values.numel() if hasattr(values, "numel") else np.size(values))
 
 
 def _table(node: Surrogate, values: Any) -> Table:

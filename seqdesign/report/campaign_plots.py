@@ -126,10 +126,10 @@ def surrogate(
             transform=ax.get_xaxis_transform(),
             label="samples in doubt",
         )
+        for i, position in enumerate(crashed[:, 0]):
+            ax.axvline(position, color=RED, linewidth=0.6, linestyle=":", label="crashes" * (not i))
         results = belief.state.evidence.best_runs(name)
         ax.plot(results.x[:, columns[0]], results.y, "o", color="k", markersize=4, label="runs")
-        for position in crashed[:, 0]:
-            ax.axvline(position, color=RED, linewidth=0.5, linestyle=":")
     else:
         fidelities = belief.state.evidence.runs_of(name).values()
         values = np.concatenate([own.y[usable(own)] for own in fidelities])
@@ -141,9 +141,9 @@ def surrogate(
         if limit is not None and median.min() < limit < median.max():
             ax.contour(*grid, median, [limit], colors=RED, linewidths=1.2, linestyles="solid")
             ax.plot([], [], color=RED, label="limit state")
-        ax.plot(*runs[:, columns].T, "o", color="k", markersize=4, label="runs")
         if len(crashed):
             ax.plot(*crashed.T, "x", color=RED, markersize=5, label="crashes")
+        ax.plot(*runs[:, columns].T, "o", color="k", markersize=4, label="runs")
     ax.set(xlabel=plain(inputs[0]), ylabel=plain([*inputs, name][1]))
     legend_above(ax)
     return ax

@@ -4,9 +4,13 @@ The results are taken as a smooth function plus a step, and the step's runs are 
 least for the smooth function to explain. Whether it is believed is for the evidence to say.
 """
 
+from collections.abc import Iterable
+from operator import itemgetter
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from seqdesign.probability.streams import stream, unit_vectors
 from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.default_fit import usual_length
 from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
@@ -15,6 +19,8 @@ _FEWEST_ON_A_SIDE = 3  # runs: fewer are as likely a dip
 _SPARE_RUNS = 6  # beyond two for each input: with fewer, some step fits any results
 _EXPLAINED = 0.75  # the share of the misfit that a step must remove, to be worth two fits
 _STARTS = 3  # splits from which runs are moved one at a time
+_PROMISING = 0.6  # a share at which it is worth looking further for a better one
+_ROUNDS, _PLANES, _MOST_TILT = 3, 24, 1.5  # of that search; a tilt of 1 is about 45 degrees
 # The smooth function, in standardised units: mostly a plane, and blind to fine detail.
 _QUADRATIC, _CURVED, _DETAIL = 0.01, 0.1, 1e-4
 
@@ -50,6 +56,13 @@ def _improved(precision: Array, pull: Array, step: Array) -> tuple[float, Array]
     return float(removed), step
 
 
+def _best_step(precision: Array, pull: Array, keys: Iterable[Array]) -> tuple[float, Array]:
+    splits = sorted((_best_split(precision, pull, key) for key in keys), key=itemgetter(0))
+    return max(
+        (_improved(precision, pull, step) for _, step in splits[-_STARTS:]), key=itemgetter(0)
+    )
+
+
 def find_jump(x: Array, y: Array) -> tuple[Array, float] | None:
     """Which of the runs at standardised ``x`` lie on the high side of a step, and its height."""
     count, d = x.shape
@@ -60,11 +73,14 @@ def find_jump(x: Array, y: Array) -> tuple[Array, float] | None:
     pull = precision @ z
     plane = np.c_[np.ones(count), x]
     residuals = z - plane @ np.linalg.lstsq(plane, z)[0]
-    splits = sorted(
-        (_best_split(precision, pull, key) for key in (*x.T, z, residuals)), key=lambda s: -s[0]
-    )
-    improved = (_improved(precision, pull, step) for _, step in splits[:_STARTS])
-    removed, step = max(improved, key=lambda found: found[0])
+    removed, step = _best_step(precision, pull, [*x.T, z, residuals])
+    rng = stream(0, "jump")
+    for _ in range(_ROUNDS if removed > _PROMISING * (pull @ z) else 0):
+        # A jump lies along some surface, so try planes around that which fits its runs so far.
+        normal = np.linalg.lstsq(plane, 1.0 * step)[0][1:]
+        tilts = rng.uniform(0, _MOST_TILT, (_PLANES, 1)) * unit_vectors(_PLANES, d, rng)
+        keys = (normal + np.linalg.norm(normal) * tilts) @ x.T
+        removed, step = max((removed, step), _best_step(precision, pull, keys), key=itemgetter(0))
     if removed < _EXPLAINED * (pull @ z) or min(step.sum(), (~step).sum()) < _FEWEST_ON_A_SIDE:
         return None
     height = float(y.std() * (pull @ step) / (step @ precision @ step))

@@ -161,7 +161,7 @@ def test_a_result_is_stored_even_if_the_model_cannot_take_it():
 
 
 @pytest.mark.parametrize(
-    "arguments", [(9, 1.0), (1, "1.0"), (1, [1, 2]), (1, None), (1, sd.Censored(above=1))]
+    "arguments", [(9, 1.0), (1, "1.0"), (1, [1, 2]), (1, None), (1, {"g": 1.0})]
 )
 def test_a_bad_tell_changes_nothing(arguments):
     campaign = sd.Campaign(flat(None), G)

@@ -75,7 +75,7 @@ def test_sheets_as_people_save_them(store, content):
         ("-0.5", "1e999", "row 4: '1e999' is not a number"),
         ("-0.5", "failed", "row 4: 'failed' is unclear"),
         ("17.25", "pass", "row 2: 'pass' is not a number"),
-        ("17.25", ">5", "row 2: .*cannot be censored"),
+        ("-0.5", "inf", "row 4: 'inf' is not a number"),
         ("3,test", "9,test", "row 4: There is no experiment 9"),
         ("3,test", "2,test", "row 4: experiment 2 is 'g'"),
         ("3,test", "1,g", "row 4: experiment 1 has a different result in an earlier row"),
@@ -131,7 +131,7 @@ def test_rows_with_no_id_are_existing_runs_and_import_once(store):
 )
 def test_names_stay_text_and_come_back(tmp_path, suffix, name, load):
     store, path = campaign(tmp_path / "c.db", name, load), tmp_path / f"todo{suffix}"
-    rows = sheets.to_rows(store.experiments())
+    rows = sheets.to_rows(store.experiments(), store.setting("structure"))
     rows[1][2:] = [10.5, -1e-7]
     tables.write(path, rows)
     if suffix == ".xlsx":

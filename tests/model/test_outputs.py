@@ -90,7 +90,9 @@ def test_every_estimator_counts_one_call_for_all_outputs(method):
     model.surrogate("fe", counted, outputs=OUTPUTS, vectorized=True)
     model.function("g", lambda stress, sag: torch.minimum(1 - stress / 355, 1 - sag / 0.08))
     estimate = sd.estimate(model, G, method)
-    assert_near(estimate, TRUTH, cov=0.15)
+    assert_near(
+        estimate, stats.norm.sf([2.8, 3]).sum() if estimate.method == "FORM" else TRUTH, cov=0.15
+    )  # it adds the two
     assert estimate.calls == {"fe": sum(calls)}
 
 
