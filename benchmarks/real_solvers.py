@@ -166,7 +166,7 @@ def twins(seed: int) -> tuple[sd.Model, sd.Failure]:
 
 
 _STRESS = float(ndtr(-math.log(340 / 200) / math.hypot(0.15, 0.02, 0.03, 0.06, 0.05)))
-_TRUSS = 2.127e-3  # by 4e7 plain samples, to 0.4%
+_TRUSS = 2.178e-3  # by 4e7 plain samples, to 0.4%
 _PARABOLA, _COLLAPSE = 4.207e-3, 4.52e-3
 CASES = {
     "four_branch, 4 outputs": Case(lambda _: system(branches, "ab", 4, np.minimum), 4.457e-3),

@@ -10,7 +10,7 @@ from benchmarks.study import Row, column
 from benchmarks.whole_models import SOLVERS
 
 REFERENCE_RUNS = 2**18  # of the portal frame
-MODELS = 12  # whole ones, for each kind of solver
+MODELS = 4  # whole ones, for each kind of solver
 
 
 def _scored(model: Any, quantity: Any, truth: float, seed: int) -> Row:

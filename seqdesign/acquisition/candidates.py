@@ -17,7 +17,7 @@ from seqdesign.sampling.reach import FURTHEST
 POINTWISE = ("U", "EFF")
 NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
 _SCREENED = 128  # points at which a run is scored roughly
-_IN_THE_EVENT = 384  # more, of which a few should lie at an edge of rounded results
+_IN_THE_EVENT = 384  # more for an output that has edges, so that a few lie at one
 _FINALISTS = 8  # of those, at which it is scored in full
 
 
@@ -64,14 +64,14 @@ def _promising(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Arr
     else:
         chance = ahead.stds_due_to(node) * (np.abs(ahead.u).max(1) < FURTHEST) + TINY
         index = np.unique(systematic_choice(chance, _SCREENED, belief.rng("candidates")))
-    return np.vstack([ahead.inputs(node)[index], *_across_steps(belief, node)])
+    return np.vstack([ahead.inputs(node)[index], *_in_the_event(belief, node)])
 
 
-def _across_steps(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
-    """Rounded results teach most at an edge between two steps, which may be well off the limit."""
+def _in_the_event(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
+    """A run teaches most at the edge of a collapse or a step, which may lie past the limit."""
     population = belief.population
     predictors = (belief.state.predictor(name) for name in belief.view.major(node))
-    if any(predictor.step for predictor in predictors) and population.event_weights.any():
+    if any(p.step or p.boundaries for p in predictors) and population.event_weights.any():
         index = systematic_choice(population.event_weights, _IN_THE_EVENT, belief.rng("steps"))
         x = belief.view.inputs_of(node, population.u[np.unique(index)])
         yield node.clip(x[np.isfinite(x).all(1)])

@@ -28,8 +28,7 @@ class CrashRegion:
 
     def scores(self, u: Array) -> Array:
         """How many standard deviations inside the region each point lies."""
-        mean, std = self._belief.view.at_inputs(self._node, self._boundary, u)
-        return mean / std
+        return self._belief.view.side_scores(self._node, self._boundary, u)
 
     @cached_property
     def _samples(self) -> tuple[Array, Array, Array]:

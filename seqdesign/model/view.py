@@ -16,6 +16,7 @@ from seqdesign.model.nodes import Surrogate
 from seqdesign.model.state import State
 from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.tensors import Array, among, as_array, as_tensor
+from seqdesign.surrogates.piecewise import side_score
 from seqdesign.surrogates.predictor import Predictor
 
 
@@ -143,6 +144,9 @@ class View(Subgraph):
     def _tensor(self, x: Array) -> Tensor:
         return as_tensor(x, self.graph.device)
 
+    def _runnable(self, node: Surrogate, u: Array) -> Tensor:
+        return self._tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))))
+
     def points(self, node: Surrogate, fidelity: int | None = None) -> Array:
         """Where a simulator has told all that is needed. By default at its best fidelity."""
         evidence = self.state.evidence
@@ -164,8 +168,7 @@ class View(Subgraph):
     @torch.no_grad()
     def path_scores(self, output: str, u: Array, count: int, rng: np.random.Generator) -> Array:
         """``count x n`` values of an output's column of ``e``, on joint paths through ``u``."""
-        node = self.state.simulator_of(output)
-        x = self._tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))))
+        x = self._runnable(self.state.simulator_of(output), u)
         return as_array(self.state.predictor(output).path_scores(x, count, rng))
 
     @torch.no_grad()
@@ -188,11 +191,14 @@ class View(Subgraph):
         return [(self.state.simulator_of(k), b) for k, p in pairs for b in p.boundaries]
 
     @torch.no_grad()
-    def at_inputs(self, node: Surrogate, predictor: Predictor, u: Array) -> tuple[Array, Array]:
-        """The latent mean and std of a predictor, at the inputs that ``u`` gives its node."""
-        x = self._tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))))
-        mean, std = predictor.marginals(x)
-        return as_array(mean), as_array(std)
+    def latent(self, node: Surrogate, boundary: Predictor, u: Array) -> Array:
+        """The mean of a boundary's latent function."""
+        return as_array(boundary.median(self._runnable(node, u)))
+
+    @torch.no_grad()
+    def side_scores(self, node: Surrogate, boundary: Predictor, u: Array) -> Array:
+        """How surely each point lies on the positive side of a boundary, as a normal score."""
+        return as_array(side_score(boundary, self._runnable(node, u)))
 
     @torch.no_grad()
     def forecast(self, node: Surrogate, x: Array, fidelity: int) -> dict[str, tuple[float, float]]:

@@ -141,7 +141,7 @@ class Population:
 def jump_points(target: Target, node: Surrogate, boundary: Predictor, starts: Array) -> Array:
     """The design points of a boundary, which the loss itself has no slope towards."""
     found = design_points.search(
-        lambda u, _: target.view.at_inputs(node, boundary, u)[0],
+        lambda u, _: target.view.latent(node, boundary, u),
         starts,
         iterations=_ITERATIONS,
         cheap=True,

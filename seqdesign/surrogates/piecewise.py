@@ -22,6 +22,7 @@ from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 
 _CERTAIN = 30.0  # a score at which a tail is about to underflow
+_NORMAL_UP_TO = 2.0  # standard deviations, within which EP's normal is taken as it is
 _FURTHEST = 12.0  # score within a branch, which would be infinite at the switch
 _AT_THE_SWITCH = 0.3  # a score this near to it is the classifier's doing: margins are no finer
 _PLAUSIBLE = 3.0  # standard deviations within which a run on the other branch is no surprise
@@ -98,6 +99,17 @@ def _below(e: Tensor, switch: Tensor) -> Tensor:
     return score.where(lower < upper, -score).clamp(-_FURTHEST, _FURTHEST)
 
 
+def side_score(classifier: Predictor, x: Tensor) -> Tensor:
+    """The normal score of the probability that a classifier's latent function is above zero.
+
+    Labels cut the true posterior off, and EP's normal goes on. So among many runs of one class it
+    would still give the other a chance, which that many labels have in truth ruled out.
+    """
+    mean, std = classifier.marginals(x)
+    z = (mean / std).clamp(-_CERTAIN, _CERTAIN)
+    return (z + z.sign() * (z.abs() - _NORMAL_UP_TO).clamp_min(0) ** 2).clamp(-_CERTAIN, _CERTAIN)
+
+
 class Piecewise(Predictor):
     """``high`` holds where the ``classifier``, which is also its latent function, is above zero."""
 
@@ -115,8 +127,7 @@ class Piecewise(Predictor):
 
     def _switch(self, x: Tensor) -> Tensor:
         """The score above which the high branch holds."""
-        mean, std = self._classifier.marginals(x)
-        return (-mean / std).clamp(-_CERTAIN, _CERTAIN)
+        return -side_score(self._classifier, x)
 
     def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
         switch = self._switch(x)

@@ -4,6 +4,7 @@ Results that are infinite, censored or a mere marker lie apart from the ordinary
 values of a simulator that says only pass or fail, and the two sides of a jump.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ _FEWEST_BINARY = 5  # results of two values: fewer may come from a symmetric fun
 # A marker, such as 1e10 for a collapse, lies this many times the other results' range beyond them:
 _REPEATED_GAP, _LONE_GAP = 3.0, 1e6  # if several runs gave exactly that value, and if one did
 _FEWEST_OTHERS = 3  # values, to have such a range
+_GULF, _NEARLY_ALL = 20.0, 0.8  # a gap of this many times the range of that share of the results
 _FEWEST_STEPS = 3  # of rounded results, in a jump
 _JUMP_PRICE = (
     8.0  # in log likelihood, for a second set of hyperparameters and the search for a step
@@ -82,29 +84,47 @@ def _with_plateau(learner: Learner, data: TrainingSet, beyond: Array, side: int)
     return Piecewise(classifier, low, high, finding)
 
 
-def _with_jump(learner: Learner, data: TrainingSet, smooth: Predictor) -> Predictor:
-    """``smooth``, unless the results are clearly better explained by two functions."""
-    x = InputScaling(data.typical)(as_tensor(data.best.x, data.typical.device))
-    if (jump := find_jump(as_array(x), data.best.y)) is None:
-        return smooth
-    on_top, height = jump
-    if height < _FEWEST_STEPS * smooth.step:
-        return smooth
+def _past_a_gulf(runs: Runs) -> tuple[Array, float] | None:
+    """Which results lie above a gap that dwarfs the range of nearly all of them, and its width."""
+    count, d = runs.x.shape
+    for side in (1, -1):
+        values = np.sort(side * runs.y)
+        first = max(math.ceil(_NEARLY_ALL * count), d + _FEWEST_OTHERS)
+        gaps, ranges = np.diff(values)[first - 1 :], values[first - 1 : -1] - values[0]
+        for i in np.flatnonzero((gaps > _GULF * ranges) & (ranges > 0))[:1]:
+            beyond = side * runs.y > values[first - 1 + i]
+            return (beyond if side > 0 else ~beyond), float(gaps[i])
+    return None
+
+
+def _two_branches(
+    learner: Learner, data: TrainingSet, on_top: Array, height: float, rival: float = -math.inf
+) -> Predictor | None:
+    """With a GP on each side of a jump, if its log evidence is above that of a ``rival``."""
     low, high = (learner.fit(_only(data, side)) for side in (~on_top, on_top))
-    gain = -_JUMP_PRICE
-    for sign, fit in ((1, low), (1, high), (-1, smooth)):
-        assert isinstance(fit, GaussianProcess)
-        gain += sign * fit.log_evidence
-    if gain <= 0:
-        return smooth
+    assert isinstance(low, GaussianProcess) and isinstance(high, GaussianProcess)
+    if (lead := low.log_evidence + high.log_evidence - rival) <= 0:  # the labels only lower it
+        return None
     classifier, evidence = fit_classifier(data, on_top)
-    if gain + evidence <= 0:
-        return smooth
     finding = (
         f"jumps by about {height:.2g} between its runs. Each side has a GP of its own, and where "
         "the jump lies is part of the interval. If it has no such jump, check those results."
     )
-    return Piecewise(classifier, low, high, finding)
+    return Piecewise(classifier, low, high, finding) if lead + evidence > 0 else None
+
+
+def _smooth_or_jumping(learner: Learner, data: TrainingSet) -> Predictor:
+    """One function, unless the results are clearly better explained by two."""
+    gulf = _past_a_gulf(data.best)  # as when a solver converges on the collapsed structure
+    if gulf and (jumping := _two_branches(learner, data, *gulf)):
+        return jumping
+    smooth = learner.fit(data)
+    assert isinstance(smooth, GaussianProcess)
+    x = InputScaling(data.typical)(as_tensor(data.best.x, data.typical.device))
+    jump = find_jump(as_array(x), data.best.y)
+    if jump is None or jump[1] < _FEWEST_STEPS * smooth.step:
+        return smooth
+    return _two_branches(learner, data, *jump, smooth.log_evidence + _JUMP_PRICE) or smooth
 
 
 def fit_regimes(learner: Learner, data: TrainingSet) -> Predictor:
@@ -119,5 +139,4 @@ def fit_regimes(learner: Learner, data: TrainingSet) -> Predictor:
         return learner.fit(data)
     if len(runs) >= _FEWEST_BINARY and len(np.unique(runs.y)) == 2:
         return fit_two_values(data)
-    smooth = learner.fit(data)
-    return _with_jump(learner, data, smooth) if len(data.runs) == 1 else smooth
+    return _smooth_or_jumping(learner, data) if len(data.runs) == 1 else learner.fit(data)
