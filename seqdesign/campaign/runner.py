@@ -165,9 +165,11 @@ class Runner:
             if not worked:  # the fault is the simulator's, so those inputs should not be shunned
                 for failed in (e for e in same if e.state == "failed"):
                     self._store.cancel(failed.id)
+            counted = " Until they are cancelled, they count as failures of the structure."
             raise SimulationError(
                 f"{self._failures[label]} requests in a row have failed. Mend the cause and run "
-                f"again; no result is lost. The last error: {error}"
+                f"again; no result is lost.{counted * (worked and self._crash_fails(job))} The "
+                f"last error: {error}"
             ) from error
 
     def situation(self) -> object:

@@ -28,7 +28,9 @@ from seqdesign.storage.database import FilePath, check_header
 
 _VECTOR_JOBS = 64  # into which an executor splits the points of a vectorised simulator
 _SLOW_RUN = 1e-3  # seconds: with no path, quicker runs are not worth their memory
-_HOPELESS = 8  # crashes before any result, at which it is the simulator that has failed
+# Crashes with no result at all, at which it is the simulator that has failed: in a whole batch, and
+# at the start of one, which may lie deep in the event.
+_HOPELESS, _HOPELESS_AT_ONCE = 8, 64
 _TICK = 1e-9  # seconds: the least that a job is taken to last
 _WORTH_RESCUING = 5.0  # seconds of slow runs, from which a call that fails leaves them in a file
 # Files that still await the runs of an interrupted call.
@@ -221,7 +223,8 @@ class Ledger:
             if account.worked:
                 self._keep_crashes(account, x[unexplained])
                 unexplained = unexplained[:0]
-            if outcome.error is not None and (spare < 0 or len(unexplained) >= _HOPELESS):
+            patience = _HOPELESS_AT_ONCE if waiting or dispatcher.busy else _HOPELESS
+            if outcome.error is not None and (spare < 0 or len(unexplained) >= patience):
                 raise outcome.error
 
     def run(self, source: Solver, x: Array) -> Table:

@@ -113,6 +113,9 @@ def surrogate(
     grid = np.meshgrid(*np.linspace(seen.min(0) - margin, seen.max(0) + margin, _GRID).T)
     at = dict(zip(node.inputs, centre, strict=True)) | dict(zip(inputs, grid, strict=True))
     median, std = map(np.ma.masked_invalid, map(as_array, campaign.model.predict(name, at=at)))
+    if node.crash_fails and name != node.crash_name:
+        collapsed, _ = campaign.model.predict(node.crash_name, at=at)
+        median = np.ma.masked_where(as_array(collapsed) > 0, median)
     crashed = belief.crashed(node.simulator)[:, columns]
     threshold = belief.target.measure.sign * population.threshold
     limit = threshold if name == campaign.quantity.node else None
@@ -136,6 +139,9 @@ def surrogate(
         # Far corners of the picture would swamp the runs' own range.
         steps = MaxNLocator(12).tick_values(values.min(), values.max()) if len(values) else 1
         shading = ax.contourf(*grid, median, steps, cmap="Blues", alpha=0.6, extend="both")
+        if np.ma.is_masked(median):
+            ax.contourf(*grid, median.mask, [0.5, 1.5], colors=GREY, alpha=0.3)
+            ax.fill([], [], color=GREY, alpha=0.3, label="collapse")
         ax.figure.colorbar(shading, label=plain(name))
         ax.plot(*doubtful[:, columns].T, ".", color=ORANGE, markersize=3, label="samples in doubt")
         if limit is not None and median.min() < limit < median.max():

@@ -1,5 +1,6 @@
 """Collapse, pass or fail, jumps and noise, against closed forms."""
 
+import itertools
 import math
 
 import numpy as np
@@ -46,6 +47,19 @@ def test_a_campaign_learns_where_the_solver_collapses(kind):
 def test_estimators_count_a_collapse(result, method):
     estimate = sd.estimate(*collapsing(result, on_crash="failure"), method)
     assert_near(estimate, COLLAPSE, cov=0.2)
+
+
+def test_a_finished_campaign_can_be_checked_although_most_checking_runs_crash():
+    campaign, _ = converged("collapse as a crash", 80)
+    for method in (sd.MFCE(), sd.MFIS(samples=400)):
+        assert_near(sd.estimate(campaign.model, campaign.quantity, method), COLLAPSE, cov=0.15)
+
+
+def test_a_solver_that_breaks_midway_ends_the_run_and_says_what_its_crashes_count_as():
+    calls = itertools.count()
+    model = flat(lambda a, b: plane(a, b) if next(calls) < 6 else 1 / 0, on_crash="failure")
+    with pytest.raises(sd.SimulationError, match="count as failures of the structure"):
+        sd.Campaign(model, G).run(sd.Budget(60))
 
 
 def test_without_the_option_the_crash_region_is_estimated_and_the_runs_serve_later(tmp_path):

@@ -86,7 +86,7 @@ class Surrogate(Node):
     @property
     def crash_name(self) -> str:
         """Of a further output if a crash means failure, which is 1 where it crashes and else 0."""
-        return f"{self.name} crashes"
+        return f"{self.name} crash region"
 
     @cached_property
     def learner(self) -> Learner:
