@@ -10,6 +10,7 @@ from benchmarks.study import Row, column
 from benchmarks.whole_models import SOLVERS
 
 REFERENCE_RUNS = 2**18  # of the portal frame
+SLOW = "60 outputs"  # it gets three seeds
 MODELS = 4  # whole ones, for each kind of solver
 
 
@@ -49,7 +50,8 @@ def main() -> None:
 
     args = study.options(__doc__, 10, ["solvers", "frame", "whole"], ["tuning"])
     if "solvers" in args.parts:
-        results = study.run("solvers", campaign, [(name,) for name in CASES], args)
+        results = study.run("solvers", campaign, [(k,) for k in CASES if k != SLOW], args)
+        results |= study.run("solvers-slow", campaign, [(SLOW,)], args, min(args.seeds, 3))
         table = [_row(name, rows) for (name,), rows in results.items()]
         study.publish("solvers", ["problem", "runs", *HEADER], table)
     if "frame" in args.parts:

@@ -71,6 +71,11 @@ class Subgraph:
 
     def _scores(self, u: Tensor, e: Tensor) -> Values:
         scores = self.layout.scores(u, e)
+        parameters = e[..., self.layout.parameter_columns]
+        if e.ndim > 1 and not torch.is_grad_enabled() and (parameters == parameters[:1]).all():
+            # What depends on them alone, a GP's inputs above all, is then found only once.
+            names = self.layout.epistemic[self.layout.parameter_columns]
+            scores.update({name: scores[name][:1] for name in names})
         if self._mixing is not None:
             mixed = u[..., self.layout.input_columns] @ self._mixing
             scores.update(zip(self.layout.inputs, mixed.unbind(-1), strict=True))

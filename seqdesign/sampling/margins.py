@@ -22,7 +22,7 @@ _ON_THE_LIMIT = 1e-12  # the least distance, so that eta keeps its sign
 _STEEPEST = 1e150  # a change of the loss whose square is still finite
 _PARAMETER_REACH = 4.5  # no parameter is taken further from its median than this
 _CHUNK = 2**20  # entries of e at a time
-_FEWEST_ROWS = 64  # of a chunk
+_FEWEST_ROWS = 256  # of a chunk: with fewer, the calls of many GPs cost more than their work
 _TEMPORARIES = 8  # arrays the size of a node's values, beside the nodes' own
 
 
@@ -58,6 +58,15 @@ def _loss(target: Target, u: Array, e: Array) -> Array:
     return target.loss(u, e)
 
 
+def _loss_on_axes(target: Target, u: Array, e: Array) -> Array:
+    """At each of ``k x m`` points ``e``. Those that move no parameter share their GPs' inputs."""
+    moved = e[:, target.layout.parameter_columns].any(1)
+    losses = np.empty((len(e), len(u)))
+    for rows in (rows for rows in (moved, ~moved) if rows.any()):
+        losses[rows] = _loss(target, u, e[rows, None])
+    return losses
+
+
 def _slopes(centre: Array, rays: Array, radii: Array = _RADII) -> Array:
     """``m x n`` steepest secants, from ``radii x 2 x m x n`` losses along the axes.
 
@@ -78,7 +87,7 @@ def _chunk(
 ) -> tuple[Array, Margins]:
     m, n = target.layout.e_size, len(u)
     axes = radii[:, None, None, None] * np.array([np.eye(m), -np.eye(m)])
-    losses = _loss(target, u, np.vstack([np.zeros(m), axes.reshape(-1, m)])[:, None])
+    losses = _loss_on_axes(target, u, np.vstack([np.zeros(m), axes.reshape(-1, m)]))
     centre, rays = losses[0], losses[1:].reshape(len(radii), 2, m, n)
     side = np.where(centre < threshold, 1.0, -1.0)
     start = side * (threshold - centre)

@@ -51,6 +51,7 @@ _ADVERSE_RADIUS, _BLIND_RADIUS = 6.0, 7.0
 _FITTED, _FEWEST_FITTED = 600, 20  # samples
 _NARROWEST = 0.01  # its variance: this is safe, since it is blended with a wider one
 _POOR = 1 / 40  # effective samples of the event for each sample, below which that is done
+_MOST_CLIMBED = 8  # surrogates: with more, cross-entropy at each step would take most of its time
 _WITNESSES = 6  # parameters from the event, at which every sample of the inputs is tried
 _UNDEFINED = 0.01  # of the event's probability: a NaN region that is smaller changes no answer
 
@@ -267,7 +268,8 @@ def draw_population(
         return given_parameters(target, joint, count or _GIVEN_SAMPLES, rng, box)
     size = count or (_SAMPLES_IF_FEW if target.layout.u_size <= _FEW_INPUTS else _SAMPLES)
     population = _draw(target, *first_proposal(target, rng, box), size, rng)
-    if population.poor and not box and (target.view.used_parameters or target.layout.e_size > 1):
+    corners = 1 < target.layout.e_size <= _MOST_CLIMBED
+    if population.poor and not box and (target.view.used_parameters or corners):
         population = population.climbed(rng)
     if population.poor and population.event_weights.any() and not box:
         return population.redrawn(size, rng)  # a narrow or curved region, which unit normals miss

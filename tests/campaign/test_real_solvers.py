@@ -142,7 +142,7 @@ def test_collapse_outputs_and_a_parameter_together():
     model.surrogate("fe", run, outputs=["stress", "sag"], on_crash="failure")
     model.function("g", lambda stress, sag: np.minimum(5 - stress, 3 - sag))
     truth = 1 - stats.norm.cdf(2.8 / math.hypot(1, 0.3)) * stats.norm.cdf(3)
-    estimate = sd.Campaign(model, G).run(sd.Budget(50)).estimate
+    estimate = sd.Campaign(sd.train(model, 40), G).run(sd.Budget(12)).estimate
     error = math.hypot(estimate.sampling_std, estimate.diagnostics["surrogate_std"])
     assert abs(estimate.value - truth) < 3 * error < 0.6 * truth
 
