@@ -162,7 +162,8 @@ class Campaign:
 
         Args:
             id: of the request.
-            value: its result. NaN marks the run as failed.
+            value: its result, or for several outputs a mapping of some or all of them. NaN marks
+                the run as failed.
             inputs: those that differed from the request.
         """
         self._store.tell(id, value, inputs)
@@ -205,7 +206,7 @@ class Campaign:
         self._warn_of_flags(id)
 
     def fail(self, id: int, message: str = "") -> None:
-        """Record that a run gave no result. The campaign keeps away from its inputs.
+        """Record that a run gave no result. What that means is its surrogate's ``on_crash``.
 
         Args:
             id: of the request.

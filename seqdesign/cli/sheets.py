@@ -55,7 +55,7 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
 
 def _result_titles(experiment: Experiment, structure: Structure) -> list[str]:
     told = experiment.value if isinstance(experiment.value, dict) else ()
-    names = [*outputs_of(structure[experiment.name]), *told]
+    names = [*outputs_of(structure.get(experiment.name, {})), *told]
     return list(map(output_title, names)) or ["result"]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from seqdesign.censoring import Result
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array
-from seqdesign.surrogates.predictor import Runs
+from seqdesign.surrogates.data import Runs
 
 ByFidelity = Mapping[int, Runs]
 

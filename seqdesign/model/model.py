@@ -24,7 +24,7 @@ from seqdesign.model.view import View
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
-from seqdesign.surrogates.predictor import Runs
+from seqdesign.surrogates.data import Runs
 
 P = ParamSpec("P")
 MAX_SAMPLES = 10**7  # at a time: each takes 8 bytes for every node

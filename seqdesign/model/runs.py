@@ -13,7 +13,7 @@ from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import TINY, Array, as_array
 from seqdesign.simulators.calls import describe_point
 from seqdesign.simulators.returns import Table, as_table
-from seqdesign.surrogates.predictor import Runs
+from seqdesign.surrogates.data import Runs
 
 _SAME_POINT = 1e-10  # of each input's range
 _LEAST_RANGE = 1e-3  # of an input's size, for one that hardly varies

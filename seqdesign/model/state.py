@@ -22,7 +22,8 @@ from seqdesign.probability.families import Normal
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
 from seqdesign.simulators.returns import Table
-from seqdesign.surrogates.predictor import Learner, Memo, Predictor, TrainingSet
+from seqdesign.surrogates.data import Memo, TrainingSet
+from seqdesign.surrogates.predictor import Learner, Predictor
 from seqdesign.surrogates.regimes import fit_regimes, fit_two_values
 from seqdesign.surrogates.screen import Screen
 

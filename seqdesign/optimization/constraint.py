@@ -64,8 +64,8 @@ class Check:
 
     @property
     def outside(self) -> float:
-        """The probability that cannot be run."""
-        return self.estimate.unexplored_parts.get("bounds", 0.0)
+        """The probability that cannot be run, or not far enough."""
+        return sum(self.estimate.unexplored_parts.get(k, 0.0) for k in ("bounds", "censored"))
 
     @property
     def worst_excess(self) -> float:

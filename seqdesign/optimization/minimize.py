@@ -148,7 +148,10 @@ def _shortcoming(check: Check, unresolved: bool) -> str:
     shown = wording.answer(estimate.to_dict())
     inside = max(map(check.excess, estimate.interval())) <= 0
     if inside or (unresolved and check.outside > limit_of(constraint)):
-        cause = f"a probability of {check.outside:.2g} cannot be run. Widen the bounds"
+        cause = (
+            f"a probability of {check.outside:.2g} cannot be run, or is censored. Widen the "
+            "bounds or the limit"
+        )
     elif check.excess(estimate.value) > 0 and not unresolved:
         return (
             f"No feasible design was found: the nearest miss breaks {constraint}. Widen the design "

@@ -57,7 +57,8 @@ class Estimate:
         diagnostics: what the method found on its way, such as levels or design points.
         draws: the distribution of the quantity over what is unknown, where it was computed.
         unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs, ``"between"`` a
-            campaign's probes, outside ``"bounds"``, or where the simulator ``"crashes"``.
+            campaign's probes, outside ``"bounds"``, where the simulator ``"crashes"`` or is
+            ``"censored"``, or within the ``"rounding"`` of its results.
     """
 
     quantity: Quantity

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from seqdesign.errors import InputError
 from seqdesign.probability.tensors import as_array
+from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.kernels import Rescaled
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
-from seqdesign.surrogates.predictor import Runs
 
 _PROBES = 8  # points at which the adopted GP is compared with its source
 _CLOSE, _ROUNDING = 0.02, 1e-9  # of their range, as GPyTorch's solves are inexact; of their mean

@@ -14,14 +14,9 @@ from torch import Tensor
 from seqdesign.errors import InputError
 from seqdesign.probability.tensors import as_tensor
 from seqdesign.surrogates.adoption import adopt
+from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.gp_learner import GPLearner
-from seqdesign.surrogates.predictor import (
-    TINY_VARIANCE,
-    Learner,
-    Predictor,
-    Projection,
-    TrainingSet,
-)
+from seqdesign.surrogates.predictor import TINY_VARIANCE, Learner, Predictor, Projection
 from seqdesign.surrogates.warping import standardiser
 
 KINDS_OF_GP = (

@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from seqdesign.probability.tensors import Array, as_array, as_tensor
-from seqdesign.surrogates.default_fit import Fit, Hyperprior, Objective, fitted_count, hyperpriors
+from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.default_fit import fitted_count
 from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
+from seqdesign.surrogates.hyperparameters import Fit, Hyperprior, Objective, hyperpriors
 from seqdesign.surrogates.kernels import Rescaled, TrendedMatern
 from seqdesign.surrogates.posterior import Posterior, Prior
-from seqdesign.surrogates.predictor import Projection, TrainingSet
+from seqdesign.surrogates.predictor import Projection
 from seqdesign.surrogates.propagation import Sites, propagate
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp

@@ -9,13 +9,8 @@ from torch import Tensor
 
 from seqdesign.probability.tensors import as_tensor
 from seqdesign.surrogates.chaos import MOMENT_SAMPLES, Chaos, ChaosBasis
-from seqdesign.surrogates.predictor import (
-    TINY_VARIANCE,
-    Learner,
-    Predictor,
-    Projection,
-    TrainingSet,
-)
+from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.predictor import TINY_VARIANCE, Learner, Predictor, Projection
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp, standardiser
 

@@ -19,13 +19,14 @@ from seqdesign.errors import InputError
 from seqdesign.probability.tensors import as_array, as_tensor
 from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.chaos import MOMENT_SAMPLES, ChaosBasis
+from seqdesign.surrogates.data import Runs, TrainingSet
 from seqdesign.surrogates.default_fit import fit_default, fitted_count
 from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
 from seqdesign.surrogates.kernel_fit import fit_kernel
 from seqdesign.surrogates.kernels import LadderKernel, Rescaled, TrendedMatern
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
-from seqdesign.surrogates.predictor import Learner, Runs, TrainingSet
+from seqdesign.surrogates.predictor import Learner
 from seqdesign.surrogates.rounding import step_of, within_steps
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp, standardiser

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from seqdesign.probability.streams import stream, unit_vectors
 from seqdesign.probability.tensors import Array
-from seqdesign.surrogates.default_fit import usual_length
+from seqdesign.surrogates.hyperparameters import usual_length
 from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
 
 _FEWEST_ON_A_SIDE = 3  # runs: fewer are as likely a dip

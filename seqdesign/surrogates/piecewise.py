@@ -10,14 +10,8 @@ from torch import Tensor
 from seqdesign.errors import InputError
 from seqdesign.probability.normal_moments import normal_pdf
 from seqdesign.probability.tensors import TINY, as_tensor, normal_cdf
-from seqdesign.surrogates.predictor import (
-    Observed,
-    OutputMap,
-    Predictor,
-    Projection,
-    Runs,
-    TrainingSet,
-)
+from seqdesign.surrogates.data import Runs, TrainingSet
+from seqdesign.surrogates.predictor import Observed, OutputMap, Predictor, Projection
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 

@@ -1,25 +1,17 @@
 """What the rest of the package knows of a surrogate: a predictor, and the learner that makes it."""
 
-import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.streams import sobol_normal
-from seqdesign.probability.tensors import Array, as_tensor
+from seqdesign.probability.tensors import as_tensor
+from seqdesign.surrogates.data import TrainingSet
 
-T = TypeVar("T")
-
-_REMEMBERED = (
-    32  # fits: those of a few fidelities and regimes, with and without their latest results
-)
 _CHUNK = 2**12  # points at a time, each with a number for every result or every term
 _DRAW_JITTER = 1e-12  # of the prior variance, so that equal points can be drawn together
 _ANCHORS = 384  # inputs at which joint paths are exact: their cost grows with the cube of this
@@ -28,71 +20,6 @@ _FAINT = 1e-5  # of the largest mode of a path: a fainter one is rounding error
 # this share of their standard deviation.
 _SIMPLE_SHARE, _SIMPLE_ERROR = 0.8, 0.02
 TINY_VARIANCE = 1e-30  # keeps a square root and its gradient finite
-
-
-@dataclass(frozen=True, eq=False)
-class Runs:
-    """Results of one output of one simulator.
-
-    Attributes:
-        x, y, noise_std: ``n x d`` inputs, ``n`` values, which may be infinite, and their noise.
-        sides: 1 or -1 where the truth is known only to lie above or below ``y``; otherwise 0.
-    """
-
-    x: Array
-    y: Array
-    noise_std: Array
-    sides: Array
-
-    @classmethod
-    def of(cls, x: Array, y: Array, noise_std: Array | float = 0.0) -> "Runs":
-        return cls(x, y, noise_std + np.zeros(len(y)), np.zeros(len(y), np.int8))
-
-    def __len__(self) -> int:
-        return len(self.y)
-
-    def __add__(self, other: "Runs") -> "Runs":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Runs(*map(np.concatenate, pairs))
-
-    def __getitem__(self, rows: slice | Array) -> "Runs":
-        return Runs(*(column[rows] for column in vars(self).values()))
-
-    @property
-    def ordinary(self) -> Array:
-        """Which are plain numbers."""
-        return np.isfinite(self.y) & (self.sides == 0)
-
-
-class Memo:
-    """The latest fits of one surrogate, by their data. It saves time, and changes no result."""
-
-    def __init__(self) -> None:
-        self._fits: dict[bytes, Any] = {}
-
-    def recall(self, data: Sequence[Array], fit: Callable[[], T]) -> T:
-        key = hashlib.sha256(b"".join(part.tobytes() for part in data)).digest()
-        found = self._fits.pop(key, None) or fit()
-        self._fits = dict([*self._fits.items(), (key, found)][-_REMEMBERED:])
-        return found
-
-
-@dataclass(frozen=True, eq=False)
-class TrainingSet:
-    """Attributes:
-    runs: by fidelity, cheapest first. Predictions are for the last.
-    typical: ``n x d`` draws of the inputs, which set the scale of each.
-    marginals: by column, the distributions of the inputs that are skewed.
-    """
-
-    runs: Mapping[int, Runs]
-    typical: Tensor
-    marginals: Mapping[int, Distribution] = field(default_factory=dict)
-    memo: Memo = field(default_factory=Memo)
-
-    @property
-    def best(self) -> Runs:
-        return self.runs[max(self.runs)]
 
 
 class Projection(NamedTuple):

@@ -11,10 +11,11 @@ import numpy as np
 
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.classifier import fit_classifier
+from seqdesign.surrogates.data import Runs, TrainingSet
 from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.jumps import find_jump
 from seqdesign.surrogates.piecewise import Piecewise, Plateau
-from seqdesign.surrogates.predictor import Learner, Predictor, Runs, TrainingSet
+from seqdesign.surrogates.predictor import Learner, Predictor
 from seqdesign.surrogates.scaling import InputScaling
 
 _FEWEST_BINARY = 5  # results of two values: fewer may come from a symmetric function

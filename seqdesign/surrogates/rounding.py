@@ -10,8 +10,8 @@ from torch import Tensor
 
 from seqdesign.probability.normal_moments import normal_pdf
 from seqdesign.probability.tensors import Array, as_array, as_tensor, normal_cdf
+from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.posterior import Posterior
-from seqdesign.surrogates.predictor import Runs
 from seqdesign.surrogates.propagation import Sites, propagate
 from seqdesign.surrogates.warping import Warp
 

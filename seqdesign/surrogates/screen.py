@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from seqdesign.probability.tensors import as_tensor
-from seqdesign.surrogates.default_fit import usual_length
+from seqdesign.surrogates.data import Runs
+from seqdesign.surrogates.hyperparameters import usual_length
 from seqdesign.surrogates.kernels import TrendedMatern
 from seqdesign.surrogates.posterior import Posterior, Prior, chunks
-from seqdesign.surrogates.predictor import Runs
 from seqdesign.surrogates.scaling import InputScaling
 
 # Of standardised results, in all inputs together: mostly a plane, as most responses are.

@@ -121,6 +121,15 @@ def test_a_result_that_is_censored_short_of_the_limit_settles_nothing():
     assert warned(sampled, "censored too early")
 
 
+def test_a_design_is_not_feasible_on_results_that_are_censored_short_of_its_limit():
+    model = standard("a")
+    model.design_variable("size", 0, 1)
+    model.surrogate("y", lambda a, size: sd.Censored(above=1) if a - size > 1 else a - size)
+    safe = sd.Constraint(sd.Failure("y", above=2), at_most=5e-3)
+    best = sd.minimize(model, "size", constraints=[safe], method=sd.MonteCarlo(samples=2000))
+    assert not best.feasible and warned(best, "censored")
+
+
 def test_a_tail_has_no_mean_past_a_collapse():
     model, _ = collapsing(math.inf)
     with pytest.raises(sd.InputError, match="so its CVaR is too"):
@@ -142,7 +151,7 @@ def test_collapse_outputs_and_a_parameter_together():
     model.surrogate("fe", run, outputs=["stress", "sag"], on_crash="failure")
     model.function("g", lambda stress, sag: np.minimum(5 - stress, 3 - sag))
     truth = 1 - stats.norm.cdf(2.8 / math.hypot(1, 0.3)) * stats.norm.cdf(3)
-    estimate = sd.Campaign(sd.train(model, 40), G).run(sd.Budget(12)).estimate
+    estimate = sd.Campaign(model, G).run(sd.Budget(40)).estimate
     error = math.hypot(estimate.sampling_std, estimate.diagnostics["surrogate_std"])
     assert abs(estimate.value - truth) < 3 * error < 0.6 * truth
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 import seqdesign as sd
 from seqdesign.model.model import state_of
+from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.jumps import find_jump
-from seqdesign.surrogates.predictor import Runs
 from seqdesign.surrogates.propagation import Sites, propagate
 from seqdesign.surrogates.rounding import step_of
 from tests.helpers import flat, plane

@@ -5,7 +5,7 @@ import torch
 from scipy.optimize import approx_fprime
 
 import seqdesign as sd
-from seqdesign.surrogates.default_fit import Objective
+from seqdesign.surrogates.hyperparameters import Objective
 from seqdesign.surrogates.kernels import CONSTANT_VARIANCE, TrendedMatern
 from tests.helpers import flat, matern
 

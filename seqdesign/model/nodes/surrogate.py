@@ -18,9 +18,10 @@ from seqdesign.model.nodes.output import Output
 from seqdesign.probability.tensors import Array, as_tensor
 from seqdesign.simulators.calls import Fidelity
 from seqdesign.surrogates.adoption import adopt
+from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.learners import learner_for
 from seqdesign.surrogates.options import GP
-from seqdesign.surrogates.predictor import Learner, Runs
+from seqdesign.surrogates.predictor import Learner
 
 MAX_OUTPUTS = 500  # each is passed to the functions that take it, at every sample
 

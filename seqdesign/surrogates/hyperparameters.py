@@ -1,0 +1,242 @@
+"""The hyperparameters of the default kernel and the output's warp, and their posterior.
+
+Its gradient is in closed form, which costs a tenth of one by autograd.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+
+from seqdesign.probability.tensors import Array
+from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
+
+_JITTER = 1e-10  # relative: more than at prediction, so that the search never meets a cliff
+_NOT_POSITIVE_DEFINITE = 1e10  # the loss of a step at which the matrix cannot be factorised
+# A descent stops early, since hyperparameters that the data cannot tell apart predict alike.
+_EVALUATIONS = 80
+_TOLERANCES = {"ftol": 1e-4, "gtol": 2e-2}
+_DIRECTION_BOUNDS = (-10.0, 10.0)  # of each entry of a learned direction
+# Noise, as a share of the results' std:
+LEAST_NOISE = 2e-4  # less is what the kernel fails to fit of a smooth function
+_MOST_NOISE = math.log(0.2)  # more is no numerical noise
+# A Matern term of this std, and this share of the usual scale, mimics it:
+_FAINT, _SHORT = 0.08, 0.3
+
+
+class Hyperprior(NamedTuple):
+    """A normal prior on one hyperparameter, and its bounds. Data and inputs are standardised."""
+
+    mean: float
+    std: float
+    low: float
+    high: float
+
+
+_SHARED_LENGTH_STD = 1.0  # of a factor common to all the length scales
+
+
+def usual_length(dimension: int) -> float:
+    """About the distance between two standardised points, so that the data are related."""
+    return 2.0 * math.sqrt(dimension)
+
+
+def hyperpriors(dimension: int) -> list[Hyperprior]:
+    """In the order of ``Slots``. All but the warp's centre are logarithms."""
+    length = Hyperprior(math.log(usual_length(dimension)), 1.0, -3.5, 6.0)
+    matern = Hyperprior(-0.5, 1.5, -7.0, 4.0)
+    linear = Hyperprior(-0.7 - math.log(dimension) / 2, 1.5, -9.0, 2.0)  # half of the std, in all
+    quadratic = square = Hyperprior(-3.0, 2.0, -12.0, 1.0)  # slight, unless the data ask for it
+    warp_centre = Hyperprior(0.0, 1.0, -3.0, 3.0)
+    warp_bend = Hyperprior(-1.5, 1.0, -5.0, math.log(4.0))  # nearly straight over the data
+    roughness = Hyperprior(-4.5, 2.0, -30.0, 0.0)  # about 1%, unless there is a kink
+    noise = Hyperprior(math.log(0.02), 2.0, -12.0, _MOST_NOISE)
+    return [
+        *[length] * dimension,
+        matern,
+        linear,
+        quadratic,
+        square,
+        warp_centre,
+        warp_bend,
+        roughness,
+        noise,
+    ]
+
+
+class Slots(NamedTuple):
+    """Where each hyperparameter lies in the vector that is optimised."""
+
+    lengths: slice
+    amplitudes: slice  # of the Matern, linear and quadratic terms, and of each input's square
+    warp: slice  # its centre and its bend
+    roughness: int
+    noise: int
+    directions: slice
+
+    @classmethod
+    def of(cls, dimension: int) -> "Slots":
+        amplitudes = slice(dimension, dimension + 4)
+        warp = slice(amplitudes.stop, amplitudes.stop + 2)
+        return cls(
+            slice(dimension), amplitudes, warp, warp.stop, warp.stop + 1, slice(warp.stop + 2, None)
+        )
+
+
+@dataclass(frozen=True)
+class Fit:
+    slots: Slots
+    vector: Array
+    noisy: bool
+    loss: float = math.inf
+    noise_is_clear: bool = False
+
+    @property
+    def log_lengths(self) -> Array:
+        return self.vector[self.slots.lengths]
+
+    @property
+    def metric(self) -> Array:
+        """``d x k``: the inverse length scales, then any learned directions."""
+        directions = self.vector[self.slots.directions].reshape(-1, len(self.log_lengths)).T
+        return np.hstack([np.diag(np.exp(-self.log_lengths)), directions])
+
+    @property
+    def variances(self) -> tuple[float, ...]:
+        return tuple(np.exp(2 * self.vector[self.slots.amplitudes]).tolist())
+
+    @property
+    def roughness(self) -> float:
+        return math.exp(self.vector[self.slots.roughness])
+
+    @property
+    def noise_variance(self) -> float:
+        return math.exp(2 * self.vector[self.slots.noise]) if self.noisy else 0.0
+
+    @property
+    def noise_suspected(self) -> bool:
+        """Whether its noise is not clear, or its Matern term may be noise in disguise."""
+        if self.noisy:
+            return not self.noise_is_clear
+        short = self.log_lengths.min() < math.log(_SHORT * usual_length(len(self.log_lengths)))
+        return bool(short and LEAST_NOISE**2 < self.variances[0] < _FAINT**2)
+
+    @property
+    def warp(self) -> tuple[float, float]:
+        """The centre and the bend."""
+        centre, log_bend = self.vector[self.slots.warp]
+        return float(centre), math.exp(log_bend)
+
+
+class Objective:
+    """The negative log posterior of the hyperparameters.
+
+    Args:
+        x, y: standardised data.
+        known: an ``n x n`` covariance to add: noise, and what a cheaper fidelity contributes.
+        warp: whether the output may be warped.
+        prior: whether the hyperparameters have priors (MAP) or not (maximum likelihood).
+        noisy: whether the data have further noise, of a size to be fitted.
+    """
+
+    def __init__(
+        self, x: Array, y: Array, known: Array, warp: bool, prior: bool, noisy: bool = False
+    ) -> None:
+        self.x, self.y = x, y
+        self._warp, self._prior, self._noisy = warp, prior, noisy
+        self._dimension = x.shape[1]
+        self.slots = Slots.of(self._dimension)
+        self.known = known
+        linear = x @ x.T
+        self._trends = (linear, linear**2, x**2 @ (x**2).T)
+
+        priors = self._hyperpriors()
+        self.centre = np.array([prior.mean for prior in priors])
+        self._bounds = [(prior.low, prior.high) for prior in priors]
+        covariance = np.diag([prior.std**2 for prior in priors])
+        covariance[self.slots.lengths, self.slots.lengths] += _SHARED_LENGTH_STD**2
+        self._precision = np.linalg.inv(covariance)
+
+    def _hyperpriors(self) -> list[Hyperprior]:
+        return hyperpriors(self._dimension)
+
+    def at(self, vector: Array, loss: float = math.inf) -> Fit:
+        return Fit(self.slots, vector, self._noisy, loss)
+
+    def _observe(self, covariance: Array) -> float:
+        """A subclass may set ``y`` and ``known`` for this prior, and return a further loss."""
+        return 0.0
+
+    def _latent(self, centre: float, bend: float) -> tuple[Array, Array, float, Array]:
+        """The warped values, their log Jacobian, and the gradients of both."""
+        t = bend * (self.y - centre)
+        slope = 1 / np.sqrt(1 + t * t)
+        angle = np.arcsinh(t)
+        z = centre + angle / bend
+        z_gradient = np.array([1 - slope, (t * slope - angle) / bend])
+        pull = t * slope**2
+        return z, z_gradient, np.log(slope).sum(), np.array([bend * pull.sum(), -pull @ t])
+
+    def likelihood(self, fit: Fit) -> tuple[float, Array, Array]:
+        """Return the data's loss, its gradient, and its ``d x d`` gradient in the metric."""
+        d, slots = self._dimension, self.slots
+        metric, rough = fit.metric, fit.roughness
+        matern, *variances = fit.variances
+        gradient = np.zeros_like(fit.vector)
+
+        scaled = self.x @ (math.sqrt(5) * metric)
+        norms = (scaled * scaled).sum(1)
+        squared = np.maximum(norms[:, None] + norms - 2 * scaled @ scaled.T, 0)
+        distance = np.sqrt(squared)
+        decay = matern * np.exp(-distance)
+        smooth = decay * squared / 3  # what Matern 5/2 has beyond 3/2
+        stationary = decay * (1 + distance) + (1 - rough) * smooth
+        terms = [stationary, *map(np.multiply, variances, self._trends)]
+        matrix = sum(terms, fit.noise_variance * np.eye(len(self.x)) + CONSTANT_VARIANCE)
+        loss = self._observe(matrix)
+        matrix += self.known
+        matrix.flat[:: len(matrix) + 1] *= 1 + _JITTER
+
+        factor, failed = lapack.dpotrf(matrix, lower=True)
+        if failed:
+            return _NOT_POSITIVE_DEFINITE, gradient, np.zeros((d, d))
+        root, _ = lapack.dtrtri(factor, lower=True)
+        loss += np.log(factor.diagonal()).sum()
+        z = self.y
+        if self._warp:
+            z, z_gradient, jacobian, jacobian_gradient = self._latent(*fit.warp)
+            loss -= jacobian
+        whitened = root @ z
+        solved = whitened @ root
+
+        if self._warp:
+            gradient[slots.warp] = z_gradient @ solved - jacobian_gradient
+        weight = root.T @ root - solved[:, None] * solved  # twice the gradient in the matrix
+        gradient[slots.amplitudes] = [np.vdot(weight, term) for term in terms]
+        gradient[slots.roughness] = -0.5 * rough * np.vdot(weight, smooth)
+        gradient[slots.noise] = fit.noise_variance * weight.trace()
+        edges = weight * (decay * (1 + 2 * rough + (1 - rough) * distance))
+        curvature = (self.x.T @ edges - self.x.T * edges.sum(0)) @ self.x * (5 / 3)
+        in_metric = curvature @ metric
+        gradient[slots.lengths] = -in_metric.diagonal() * metric.diagonal()
+        gradient[slots.directions] = in_metric[:, d:].T.ravel()
+        return loss + 0.5 * whitened @ whitened, gradient, curvature
+
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        loss, gradient, _ = self.likelihood(self.at(vector))
+        if self._prior:
+            offsets = vector[: len(self.centre)] - self.centre
+            directions = vector[self.slots.directions]  # each has a prior length of one
+            pull = np.concatenate([self._precision @ offsets, self._dimension * directions])
+            loss += 0.5 * pull @ np.concatenate([offsets, directions])
+            gradient += pull
+        return loss, gradient
+
+    def descend(self, start: Array, evaluations: int = _EVALUATIONS) -> Fit:
+        bounds = self._bounds + [_DIRECTION_BOUNDS] * len(start[self.slots.directions])
+        options = {"maxfun": evaluations, **_TOLERANCES}
+        found = minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return self.at(found.x, float(found.fun))
