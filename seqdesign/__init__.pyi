@@ -33,6 +33,8 @@ from .optimization.minimize import minimize as minimize
 from .optimization.optimum import Optimum as Optimum
 from .probability.composite import Mixture as Mixture
 from .probability.composite import Truncated as Truncated
+from .probability.discrete import Discrete as Discrete
+from .probability.discrete import Empirical as Empirical
 from .probability.families import Beta as Beta
 from .probability.families import Exponential as Exponential
 from .probability.families import Gamma as Gamma

@@ -20,9 +20,7 @@ from seqdesign.simulators.jobs import Job, Outcome
 from seqdesign.simulators.tickets import Ticket
 
 _HOPELESS = 8  # failed requests in a row, or half as many with no success yet, end the run
-_HOPELESS_IF_SOUGHT = (
-    16  # if a crash means failure, half of the runs at its edge are meant to crash
-)
+_HOPELESS_IF_SOUGHT = 16  # if a crash means failure, half of the runs at its edge are meant to
 
 
 class Runner:

@@ -18,10 +18,8 @@ from seqdesign.surrogates.chaos import Chaos, checked_size
 from seqdesign.surrogates.expansion import ExpansionLearner
 
 _BATCH = 20  # runs at a time for a fixed stand-in: the band grows in steps of this
-_GP_BATCH, _INPUTS_A_RUN = (
-    2,
-    3,
-)  # for a GP, and one more for so many inputs: it is refitted after each
+# Likewise for a GP, and one more for so many inputs: it is refitted after each batch.
+_GP_BATCH, _INPUTS_A_RUN = 2, 3
 _UNRESOLVED = 0.05  # of the estimate: more than this on the wrong side needs a warning
 _RUNS_A_TERM = 3  # of an expansion: with fewer, least squares follows the points at the edge
 

@@ -9,13 +9,15 @@ from scipy import stats
 from torch import Tensor
 
 from seqdesign.errors import InputError, check_number
+from seqdesign.probability.discrete import Discrete, score_before
 from seqdesign.probability.distribution import Distribution, ScipyDistribution
-from seqdesign.probability.foreign import as_distribution
+from seqdesign.probability.foreign import as_distribution, is_number
 from seqdesign.probability.tensors import as_tensor, normal_cdf
 
 _STANDARD = ScipyDistribution(stats.norm)
 _MOST_STEPS = 200  # of a quantile's search: bisection alone would get there in as many
 _SCORE_TOLERANCE, _LAST_BITS = 1e-12, 4e-16  # it ends within the first, or where float64 does
+_INSIDE = 1e-12  # of a score: past the end of the last value that is cut off
 
 
 class Truncated(Distribution):
@@ -23,7 +25,7 @@ class Truncated(Distribution):
 
     Args:
         distribution: one of ours, of SciPy's or of torch's.
-        low, high: the range; either may be left out.
+        low, high: the range, which includes its ends; either may be left out.
     """
 
     def __init__(
@@ -31,12 +33,18 @@ class Truncated(Distribution):
     ) -> None:
         self._base, self._low, self._high = as_distribution(distribution), low, high
         start, end = self._base.to_normal(low), self._base.to_normal(high)
+        if not self._base.continuous:
+            start = score_before(self._base, low) + _INSIDE
         if not (start < end).all():
             raise InputError(
                 f"Truncated: {self._base!r} has no probability between low={low} and high={high}."
             )
         # In the base's normal space every truncation is a truncated standard normal.
         self._cut = ScipyDistribution(stats.truncnorm, start, end)
+
+    @property
+    def continuous(self) -> bool:
+        return self._base.continuous
 
     def from_normal(self, u: Any) -> Tensor:
         return self._base.from_normal(self._cut.from_normal(u)).clamp(self._low, self._high)
@@ -46,9 +54,10 @@ class Truncated(Distribution):
 
     def log_prob(self, x: Any) -> Tensor:
         x = as_tensor(x)
-        score = self._base.to_normal(x)
-        inside = self._base.log_prob(x) + self._cut.log_prob(score) - _STANDARD.log_prob(score)
-        return inside.where((x >= self._low) & (x <= self._high) & score.isfinite(), -math.inf)
+        median = self._cut.from_normal(0.0)
+        log_kept = _STANDARD.log_prob(median) - self._cut.log_prob(median)
+        inside = self._base.log_prob(x) - log_kept
+        return inside.where((x >= self._low) & (x <= self._high), -math.inf)
 
     def __repr__(self) -> str:
         return f"Truncated({self._base!r}, low={self._low:g}, high={self._high:g})"
@@ -58,14 +67,21 @@ class Mixture(Distribution):
     """A weighted mixture of distributions.
 
     Args:
-        components: ours, SciPy's or torch's.
+        components: ours, SciPy's or torch's. A plain number is a point mass.
         weights: one for each, in any scale; equal unless given.
+
+    Example:
+        >>> impact = sd.Mixture([0, sd.Gumbel(mean=50, cov=0.2)], weights=[0.999, 0.001])
+        >>> float(impact.quantile(0.99)), round(impact.mean, 3)
+        (0.0, 0.05)
     """
 
     def __init__(
         self, components: Sequence[Any], *, weights: Sequence[float] | None = None
     ) -> None:
-        self._components = [as_distribution(component) for component in components]
+        self._components = [
+            Discrete([c]) if is_number(c) else as_distribution(c) for c in components
+        ]
         weights = [1.0] * len(components) if weights is None else list(weights)
         if not self._components or len(weights) != len(components):
             raise InputError("Mixture needs at least one component, and one weight for each.")
@@ -81,29 +97,54 @@ class Mixture(Distribution):
         score = torch.special.ndtri(torch.minimum(lower, upper))
         return score.where(lower < upper, -score)
 
+    @property
+    def continuous(self) -> bool:
+        return all(part.continuous for part in self._components)
+
+    @property
+    def mean(self) -> float:
+        return sum(weight * part.mean for weight, part in self._parts)
+
+    @property
+    def std(self) -> float:
+        mean = self.mean
+        return math.sqrt(sum(w * (p.std**2 + (p.mean - mean) ** 2) for w, p in self._parts))
+
+    def _point_mass(self, u: Tensor, high: Tensor) -> Tensor:
+        """The one that ``u`` falls in, if it is a component's last up to ``high``; else NaN."""
+        found = torch.full_like(high, math.nan)
+        for part in (part for part in self._components if not part.continuous):
+            x = part.from_normal(part.to_normal(high))
+            found = x.where((score_before(self, x) < u) & (u <= self.to_normal(x)), found)
+        return found
+
+    def _solve(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The quantile and its slope, by Newton's method, bisecting if it leaves the bracket."""
+        ends = torch.broadcast_tensors(*(part.from_normal(u) for part in self._components))
+        low, high = torch.stack(ends).aminmax(dim=0)
+        x = (low + high) / 2
+        for _ in range(_MOST_STEPS):
+            score = self.to_normal(x)
+            low, high = low.where(score >= u, x), high.where(score < u, x)
+            stretch = self._stretch(x, score)
+            mass = self._point_mass(u, high)
+            arrived = ((score - u).abs() < _SCORE_TOLERANCE) & stretch.isfinite()
+            done = arrived | ~(high - low > _LAST_BITS * x.abs()) | ~mass.isnan()
+            if done.all():
+                break
+            newton = x - (score - u) * stretch
+            x = x.where(done, newton.where((newton > low) & (newton < high), (low + high) / 2))
+        slope = self._stretch(x, u).nan_to_num(0.0, 0.0)
+        return x.where(mass.isnan(), mass), slope * mass.isnan()
+
     def from_normal(self, u: Any) -> Tensor:
         u = as_tensor(u)
         with torch.no_grad():
-            ends = torch.stack(
-                torch.broadcast_tensors(*(part.from_normal(u) for part in self._components))
-            )
-            low, high = ends.amin(0), ends.amax(0)
-            x = (low + high) / 2
-            for _ in range(
-                _MOST_STEPS
-            ):  # Newton's method, bisecting whenever it leaves the bracket
-                score = self.to_normal(x)
-                low, high = low.where(score > u, x), high.where(score < u, x)
-                newton = x - (score - u) * self._stretch(x, score)
-                done = ((score - u).abs() < _SCORE_TOLERANCE) | (high - low <= _LAST_BITS * x.abs())
-                if done.all():
-                    break
-                x = x.where(done, newton.where((newton > low) & (newton < high), (low + high) / 2))
-            stretch = self._stretch(x, u).nan_to_num(0.0, 0.0)
+            x, slope = self._solve(u)
         if not torch.is_grad_enabled():
             return x
         residual = (u - self.to_normal(x)).nan_to_num(0.0, 0.0, 0.0)
-        return x + stretch * (residual - residual.detach())  # the implicit gradient
+        return x + slope * (residual - residual.detach())  # the implicit gradient
 
     def _stretch(self, x: Tensor, score: Tensor) -> Tensor:
         """dx/du at ``x``, whose normal score is ``score``."""

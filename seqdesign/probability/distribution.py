@@ -12,11 +12,12 @@ from torch import Tensor
 from seqdesign.probability.tensors import Array, as_tensor, normal_cdf, through_numpy
 
 _GRID = np.linspace(-12.0, 12.0, 4801)  # normal scores, far enough for a heavy tail's variance
+LAST_BELOW_ONE = 8.0  # about the largest score whose float64 CDF is not one
 _GRID_WEIGHTS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 
 
 class Distribution(ABC):
-    """A continuous scalar distribution, seen as an increasing map of a standard normal.
+    """A scalar distribution, seen as an increasing map of a standard normal.
 
     Methods take numbers, arrays or tensors and return float64 tensors. Parameters may be
     tensors too, and broadcast against the argument.
@@ -40,7 +41,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def log_prob(self, x: Any) -> Tensor:
-        """Return the logarithm of the density.
+        """Return the logarithm of the density, or at a point mass of its probability.
 
         Args:
             x: the values.
@@ -71,6 +72,11 @@ class Distribution(ABC):
         return self.from_normal(torch.special.ndtri(as_tensor(level)))
 
     @property
+    def continuous(self) -> bool:
+        """Whether no single value has a probability of its own."""
+        return True
+
+    @property
     def mean(self) -> float:
         """The expected value."""
         return float(self.from_normal(_GRID) @ as_tensor(_GRID_WEIGHTS))
@@ -95,7 +101,15 @@ class ScipyDistribution(Distribution):
                 x[side] = inverse(ndtr(-np.abs(u[side])), *(a[side] for a in arguments))
             return x
 
-        return through_numpy(invert, as_tensor(u), *self._arguments)
+        def finite(u: Array, *arguments: Array) -> Array:
+            """A family that works from ``1 - p`` ends too soon, and is held at its last value."""
+            x = invert(u, *arguments)
+            if (lost := np.isinf(x) & np.isfinite(u)).any():
+                held = u[lost].clip(-LAST_BELOW_ONE, LAST_BELOW_ONE)
+                x[lost] = invert(held, *(a[lost] for a in arguments))
+            return x
+
+        return through_numpy(finite, as_tensor(u), *self._arguments)
 
     def to_normal(self, x: Any) -> Tensor:
         def score(x: Array, *arguments: Array) -> Array:

@@ -17,6 +17,7 @@ from seqdesign.probability.distribution import ScipyDistribution
 from seqdesign.probability.tensors import Array, as_tensor, normal_cdf, through_numpy
 
 _LENIENT = contextvars.ContextVar("lenient", default=False)
+_SPREADS = ("std", "cov", "log_std", "high - low")
 
 
 @contextlib.contextmanager
@@ -32,6 +33,10 @@ def impossible_as_nan() -> Iterator[None]:
         _LENIENT.reset(token)
 
 
+def is_lenient() -> bool:
+    return _LENIENT.get()
+
+
 def _checked(family: object, name: str, value: Any, positive: bool = False) -> Tensor:
     label = f"{type(family).__name__}: {name}"
     try:
@@ -40,10 +45,12 @@ def _checked(family: object, name: str, value: Any, positive: bool = False) -> T
         raise InputError(f"{label} must be a number, not {value!r}.") from None
     good = tensor.isfinite() & (tensor > 0) if positive else tensor.isfinite()
     if not good.all():
-        if _LENIENT.get():
+        if is_lenient():
             return tensor.where(good, math.nan)
         bad = value if value is None else float(tensor.detach()[~good].flatten()[0])
-        raise InputError(f"{label} must be {'positive and ' * positive}finite, not {bad}.")
+        fixed = bad == 0 and name in _SPREADS
+        cure = " For a fixed number, use model.constant()." * fixed
+        raise InputError(f"{label} must be {'positive and ' * positive}finite, not {bad}.{cure}")
     return tensor
 
 
@@ -62,6 +69,15 @@ def _moments(
         spread = _checked(family, "cov", cov, True) * mean.abs()
         return mean, _checked(family, "std (cov times the mean)", spread, True)
     return mean, _checked(family, "std", std, True)
+
+
+def _above_shift(
+    family: object, shift: Tensor, mean: Any, std: Any, cov: Any, **native: Any
+) -> tuple[Tensor, Tensor] | None:
+    """Likewise for the part of a variable that lies above its least value."""
+    if (moments := _moments(family, mean, std, cov, not shift.any(), **native)) is None:
+        return None
+    return _checked(family, "mean - shift", moments[0] - shift, True), moments[1]
 
 
 def _unit_exponential(u: Tensor) -> Tensor:
@@ -95,7 +111,8 @@ class LogNormal(ScipyDistribution):
 
     Args:
         mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
-        log_mean, log_std: those of its logarithm, instead.
+        log_mean, log_std: those of the logarithm of its excess over ``shift``, instead.
+        shift: its least value. ``mean`` and ``cov`` include it.
 
     Example:
         >>> strength = sd.LogNormal(mean=355, cov=0.07)
@@ -111,16 +128,19 @@ class LogNormal(ScipyDistribution):
         cov: Any = None,
         log_mean: Any = None,
         log_std: Any = None,
+        shift: Any = 0.0,
     ) -> None:
-        if moments := _moments(self, mean, std, cov, True, log_mean=log_mean, log_std=log_std):
+        shift = _checked(self, "shift", shift)
+        if moments := _above_shift(self, shift, mean, std, cov, log_mean=log_mean, log_std=log_std):
             log_std = torch.log1p((moments[1] / moments[0]) ** 2).sqrt()
             log_mean = moments[0].log() - log_std**2 / 2
         self.log_mean = _checked(self, "log_mean", log_mean)
         self.log_std = _checked(self, "log_std", log_std, True)
-        super().__init__(stats.lognorm, self.log_std, 0.0, self.log_mean.exp())
+        super().__init__(stats.lognorm, self.log_std, shift, self.log_mean.exp())
 
     def from_normal(self, u: Any) -> Tensor:
-        return (self.log_mean + self.log_std * as_tensor(u)).exp()
+        _, shift, _ = self._arguments
+        return shift + (self.log_mean + self.log_std * as_tensor(u)).exp()
 
 
 class Gumbel(ScipyDistribution):
@@ -165,11 +185,12 @@ def _weibull_shape(cov: Array) -> Array:
 
 
 class Weibull(ScipyDistribution):
-    """The two-parameter Weibull distribution.
+    """The Weibull distribution.
 
     Args:
         mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
-        shape, scale: its modulus and its 63rd percentile, instead.
+        shape, scale: its modulus, and its 63rd percentile less ``shift``, instead.
+        shift: its least value. ``mean`` and ``cov`` include it.
     """
 
     def __init__(
@@ -180,16 +201,18 @@ class Weibull(ScipyDistribution):
         cov: Any = None,
         shape: Any = None,
         scale: Any = None,
+        shift: Any = 0.0,
     ) -> None:
-        if moments := _moments(self, mean, std, cov, True, shape=shape, scale=scale):
+        shift = _checked(self, "shift", shift)
+        if moments := _above_shift(self, shift, mean, std, cov, shape=shape, scale=scale):
             shape = through_numpy(_weibull_shape, moments[1] / moments[0])
             scale = moments[0] / torch.lgamma(1 + 1 / shape).exp()
         shape, scale = _checked(self, "shape", shape, True), _checked(self, "scale", scale, True)
-        super().__init__(stats.weibull_min, shape, 0.0, scale)
+        super().__init__(stats.weibull_min, shape, shift, scale)
 
     def from_normal(self, u: Any) -> Tensor:
-        shape, _, scale = self._arguments
-        return scale * _unit_exponential(as_tensor(u)) ** (1 / shape)
+        shape, shift, scale = self._arguments
+        return shift + scale * _unit_exponential(as_tensor(u)) ** (1 / shape)
 
 
 class Gamma(ScipyDistribution):
@@ -197,7 +220,8 @@ class Gamma(ScipyDistribution):
 
     Args:
         mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
-        shape, scale: instead; the mean is their product.
+        shape, scale: instead; the mean is their product, plus ``shift``.
+        shift: its least value. ``mean`` and ``cov`` include it.
     """
 
     def __init__(
@@ -208,11 +232,13 @@ class Gamma(ScipyDistribution):
         cov: Any = None,
         shape: Any = None,
         scale: Any = None,
+        shift: Any = 0.0,
     ) -> None:
-        if moments := _moments(self, mean, std, cov, True, shape=shape, scale=scale):
+        shift = _checked(self, "shift", shift)
+        if moments := _above_shift(self, shift, mean, std, cov, shape=shape, scale=scale):
             shape, scale = (moments[0] / moments[1]) ** 2, moments[1] ** 2 / moments[0]
         shape, scale = _checked(self, "shape", shape, True), _checked(self, "scale", scale, True)
-        super().__init__(stats.gamma, shape, 0.0, scale)
+        super().__init__(stats.gamma, shape, shift, scale)
 
     def from_normal(self, u: Any) -> Tensor:
         def invert(u: Array, shape: Array) -> Array:
@@ -221,8 +247,8 @@ class Gamma(ScipyDistribution):
             x[~lower] = special.gammainccinv(shape[~lower], tail[~lower])
             return x
 
-        shape, _, scale = self._arguments
-        return scale * through_numpy(invert, as_tensor(u), shape)
+        shape, shift, scale = self._arguments
+        return shift + scale * through_numpy(invert, as_tensor(u), shape)
 
 
 class Beta(ScipyDistribution):
@@ -250,7 +276,7 @@ class Beta(ScipyDistribution):
         if moments := _moments(self, mean, std, cov, alpha=alpha, beta=beta):
             share = (moments[0] - low) / width
             size = share * (1 - share) / (moments[1] / width) ** 2 - 1
-            if not (size > 0).all() and not _LENIENT.get():
+            if not (size > 0).all() and not is_lenient():
                 raise InputError(
                     "Beta: the mean must lie between low and high, and std must be below "
                     "sqrt((mean - low) * (high - mean))."

@@ -1,5 +1,6 @@
 """Accepting ``scipy.stats`` and ``torch.distributions`` objects as distributions."""
 
+import numbers
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -13,10 +14,11 @@ from torch import distributions as td
 
 from seqdesign.errors import InputError
 from seqdesign.probability import families
-from seqdesign.probability.distribution import Distribution, ScipyDistribution
-from seqdesign.probability.tensors import Array, as_tensor, normal_cdf, through_numpy
+from seqdesign.probability.discrete import Discrete, ScipyCount
+from seqdesign.probability.distribution import LAST_BELOW_ONE, Distribution, ScipyDistribution
+from seqdesign.probability.tensors import Array, as_array, as_tensor, normal_cdf, through_numpy
 
-_REACH = 8.0  # standard deviations, beyond which a float64 CDF rounds to one
+_LONGEST_REPR = 60  # characters of something that is no distribution, in an error
 # Torch's own CDFs lose the tails, and several have no inverse: use ours or SciPy's.
 _EQUIVALENTS: dict[type, Callable[[Any], Distribution]] = {
     td.Normal: lambda d: families.Normal(mean=d.loc, std=d.scale),
@@ -35,7 +37,17 @@ _EQUIVALENTS: dict[type, Callable[[Any], Distribution]] = {
     td.Pareto: lambda d: ScipyDistribution(stats.pareto, d.alpha, 0.0, d.scale),
     td.InverseGamma: lambda d: ScipyDistribution(stats.invgamma, d.concentration, 0.0, d.rate),
     td.FisherSnedecor: lambda d: ScipyDistribution(stats.f, d.df1, d.df2),
+    td.Bernoulli: lambda d: Discrete([0.0, 1.0], _two_chances(d)),
+    td.Categorical: lambda d: Discrete(np.arange(d.probs.shape[-1]), d.probs),
+    td.Binomial: lambda d: ScipyCount(stats.binom, d.total_count, d.probs),
+    td.Poisson: lambda d: ScipyCount(stats.poisson, d.rate),
+    td.Geometric: lambda d: ScipyCount(stats.geom, d.probs, loc=-1.0),
+    td.NegativeBinomial: lambda d: ScipyCount(stats.nbinom, d.total_count, 1 - as_tensor(d.probs)),
 }
+
+
+def _two_chances(source: td.Bernoulli) -> list[Tensor]:
+    return [1 - as_tensor(source.probs), as_tensor(source.probs)]
 
 
 class _TorchDistribution(Distribution):
@@ -45,7 +57,8 @@ class _TorchDistribution(Distribution):
         self._source = source
 
     def from_normal(self, u: Any) -> Tensor:
-        return as_tensor(self._source.icdf(normal_cdf(as_tensor(u).clamp(-_REACH, _REACH))))
+        held = as_tensor(u).clamp(-LAST_BELOW_ONE, LAST_BELOW_ONE)
+        return as_tensor(self._source.icdf(normal_cdf(held)))
 
     def to_normal(self, x: Any) -> Tensor:
         return torch.special.ndtri(as_tensor(self._source.cdf(as_tensor(x))))
@@ -94,52 +107,97 @@ def _from_torch(source: td.Distribution) -> Distribution:
         wrapped.from_normal(0.0)
     except NotImplementedError:
         raise InputError(
-            f"{type(source).__name__} has no inverse CDF. Use a continuous scalar distribution "
+            f"{type(source).__name__} has no inverse CDF. Use a scalar distribution "
             "from seqdesign or scipy.stats; for a mixture, use Mixture."
         ) from None
     return wrapped
 
 
 def _from_frozen(source: Any) -> Distribution:
-    names = [*(source.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, source.args, strict=False)), **source.kwds}
-    wrapped = ScipyDistribution(source.dist, *(given[name] for name in names))
-    if wrapped.from_normal(0.0).isnan().all():
-        raise InputError(f"scipy.stats.{source.dist.name} has impossible parameters: {given}.")
+    family = source.dist
+    shapes = (family.shapes or "").replace(",", " ").split()
+    named = dict(zip([*shapes, "loc", "scale"], source.args, strict=False))
+    given = {"loc": 0.0, "scale": 1.0, **named, **source.kwds}
+    wrapped: Distribution
+    if hasattr(family, "xk"):  # rv_discrete(values=...)
+        return Discrete(family.xk + given["loc"], family.pk)
+    if isinstance(family, stats.rv_discrete):
+        wrapped = ScipyCount(family, *(given[name] for name in shapes), loc=given["loc"])
+    else:
+        wrapped = ScipyDistribution(family, *(given[name] for name in (*shapes, "loc", "scale")))
+    if not families.is_lenient() and wrapped.from_normal(0.0).isnan().all():
+        fixed = " For a fixed number, use model.constant()." * (
+            not np.any(as_array(given["scale"]))
+        )
+        raise InputError(
+            f"scipy.stats.{family.name} has impossible parameters: {given!r:.200}.{fixed}"
+        )
     return wrapped
+
+
+def _from_newer_scipy(source: Any) -> Distribution:
+    """Such as ``scipy.stats.Normal(mu=1)``."""
+    family = SimpleNamespace(
+        name=type(source).__name__,
+        ppf=source.icdf,
+        isf=source.iccdf,
+        cdf=source.cdf,
+        sf=source.ccdf,
+        logpdf=source.logpdf,
+        mean=source.mean,
+        std=source.standard_deviation,
+    )
+    if any("Discrete" in kind.__name__ for kind in type(source).__mro__):
+        family.logpmf = source.logpmf
+        return ScipyCount(family)
+    shape = np.shape(source.support()[0])
+    return _ScipyBatch(family, shape) if shape else ScipyDistribution(family)
+
+
+def is_data(source: Any) -> bool:
+    """Whether it is samples, or an estimate of a distribution that was made from some."""
+    estimates = ("gaussian_kde", "ECDFResult", "EmpiricalDistributionFunction", "ECDF")
+    listed = isinstance(source, list | tuple) or len(getattr(source, "shape", ())) > 0
+    return listed or any(kind.__name__ in estimates for kind in type(source).__mro__)
+
+
+def is_number(source: Any) -> bool:
+    return isinstance(source, numbers.Real) or getattr(source, "shape", None) == ()
+
+
+def _refusal(source: Any) -> InputError:
+    if is_number(source):
+        return InputError(f"{float(source):g} is no distribution. Use model.constant() for it.")
+    if is_data(source):
+        return InputError(
+            f"a {type(source).__name__} is no distribution. For data, give Empirical(samples)."
+        )
+    return InputError(
+        f"{source!r:.{_LONGEST_REPR}} is not a distribution. Give one such as "
+        "Normal(mean=0, std=1), a frozen scipy.stats distribution or a torch.distributions object."
+    )
 
 
 def as_scalar_distribution(source: Any) -> Distribution:
     distribution = as_distribution(source)
     if distribution.from_normal(0.0).ndim:
-        raise InputError("its distribution must be scalar. Add a node for each component.")
+        raise InputError("its distribution must be scalar. For a vector, see model.field().")
     return distribution
 
 
 def as_distribution(source: Any) -> Distribution:
     """Return ``source`` as one of our distributions."""
+    generic = stats.rv_continuous | stats.rv_discrete
     if isinstance(source, Distribution):
         return source
     if isinstance(source, td.Distribution):
         return _from_torch(source)
-    if isinstance(getattr(source, "dist", None), stats.rv_continuous):
+    if isinstance(getattr(source, "dist", None), generic):
         return _from_frozen(source)
     if isinstance(source, stats.rv_histogram):
         return ScipyDistribution(source)
-    if hasattr(source, "iccdf") and "Discrete" not in repr(type(source).__mro__):
-        family = SimpleNamespace(
-            name=type(source).__name__,
-            ppf=source.icdf,
-            isf=source.iccdf,
-            cdf=source.cdf,
-            sf=source.ccdf,
-            logpdf=source.logpdf,
-            mean=source.mean,
-            std=source.standard_deviation,
-        )
-        shape = np.shape(source.support()[0])
-        return _ScipyBatch(family, shape) if shape else ScipyDistribution(family)
-    raise InputError(
-        f"{source!r} is not a continuous distribution. Give one such as Normal(mean=0, std=1), "
-        "a frozen scipy.stats distribution or a torch.distributions object."
-    )
+    if isinstance(source, generic) and not (source.numargs or hasattr(stats, source.name)):
+        return _from_frozen(source.freeze())  # the user's own, which takes no parameter
+    if hasattr(source, "iccdf"):
+        return _from_newer_scipy(source)
+    raise _refusal(source)

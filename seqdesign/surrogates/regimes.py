@@ -24,9 +24,7 @@ _REPEATED_GAP, _LONE_GAP = 3.0, 1e6  # if several runs gave exactly that value, 
 _FEWEST_OTHERS = 3  # values, to have such a range
 _GULF, _NEARLY_ALL = 20.0, 0.8  # a gap of this many times the range of that share of the results
 _FEWEST_STEPS = 3  # of rounded results, in a jump
-_JUMP_PRICE = (
-    8.0  # in log likelihood, for a second set of hyperparameters and the search for a step
-)
+_JUMP_PRICE = 8.0  # in log likelihood, for a second GP and the search for a step
 
 
 def _markers(runs: Runs, side: int) -> Array:

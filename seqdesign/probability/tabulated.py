@@ -1,0 +1,141 @@
+"""A fixed distribution's map from the normal score, tabulated once so that it costs little.
+
+The table is made of polynomial pieces, each checked against the distribution itself. A piece that
+fails is split. Where none passes, and past the table's ends, the distribution is asked directly.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqdesign.probability import families
+from seqdesign.probability.discrete import Discrete, ScipyCount
+from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+
+_FAST_ALREADY = (
+    Discrete,
+    families.Normal,
+    families.LogNormal,
+    families.Gumbel,
+    families.Weibull,
+    families.Exponential,
+    families.Uniform,
+)
+_REACH = 14.0  # of the scores: as far as a search for design points goes
+_WIDTH = 1 / 8  # of the first pieces, on which a lognormal's quintic is good to 1e-12
+_DEGREE = 5
+_TOLERANCE = 1e-9  # of a piece, as an error in the score
+_ROUNDING = 4e-15  # relative: a few bits, which the distribution itself gets wrong
+_SPLIT, _ROUNDS = 4, 12  # so that a jump is left in a piece of 1e-8
+# A piece is split again only if its trouble is local, or its error falls as a smooth function's
+# does. Otherwise the distribution's own values are noisy.
+_LOCAL, _FALL = 2, 16  # parts of a piece that may fail; the least factor on the error
+_CELLS = 2**13  # of a uniform index to the pieces, which saves a search for each point
+_MOST_COUNTS = 2**18  # values of a count that are listed
+
+# Chebyshev points of twice the degree on [0, 1]. Every other is fitted, and the rest check the fit.
+_POINTS = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
+_POWERS = np.vander(_POINTS, _DEGREE + 1, increasing=True)
+_FIT = np.linalg.inv(_POWERS[::2])
+
+
+def _fitted(exact: Distribution, starts: Array, width: float) -> tuple[Array, Array]:
+    """Each piece's coefficients in its own coordinate, and its error if it fails its check.
+
+    They are then NaN.
+    """
+    values = as_array(exact.from_normal(starts[:, None] + width * _POINTS))
+    with np.errstate(all="ignore"):
+        rises = values - values[:, :1]  # exactly zero within a point mass
+        coefficients = rises[:, ::2] @ _FIT.T
+        error = np.abs(coefficients @ _POWERS.T - rises).max(1)
+        slope = (np.diff(values) / np.diff(width * _POINTS)).min(1).clip(min=0)
+        good = error <= _TOLERANCE * slope + _ROUNDING * np.abs(values).max(1)
+    coefficients[:, 0] = values[:, 0]
+    coefficients[~good] = np.nan
+    return coefficients, np.where(good | ~np.isfinite(error), 0.0, error)
+
+
+class _Pieces:
+    def __init__(self, exact: Distribution) -> None:
+        starts, width, found = np.arange(-_REACH, _REACH, _WIDTH), _WIDTH, []
+        before = np.full(len(starts), math.inf)
+        for rounds_left in reversed(range(_ROUNDS)):
+            coefficients, error = _fitted(exact, starts, width)
+            local = ((error > 0).reshape(-1, _SPLIT).sum(1) <= _LOCAL).repeat(_SPLIT)
+            split = (error > 0) & (local | (_FALL * error < before)) & (rounds_left > 0)
+            before = error[split].repeat(_SPLIT)
+            found.append(np.c_[starts, np.full(len(starts), 1 / width), coefficients][~split])
+            width /= _SPLIT
+            if not len(starts := (starts[split, None] + width * np.arange(_SPLIT)).ravel()):
+                break
+        table = np.vstack(found)
+        self._columns = as_tensor(table[np.argsort(table[:, 0])].T)
+        edges = as_tensor(np.linspace(-_REACH, _REACH, _CELLS + 1))
+        first = torch.searchsorted(self._columns[0], edges[:-1], right=True) - 1
+        last = torch.searchsorted(self._columns[0], edges[1:]) - 1
+        self._piece_of_cell = first.where(first == last, -1)
+        self._range = exact.from_normal([-_REACH, _REACH]).nan_to_num(math.inf).tolist()
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """At 1-d scores; NaN where the table does not serve."""
+        columns = self._columns.to(u.device)
+        inside = u.detach().nan_to_num().clamp(-_REACH, _REACH)
+        cell = ((inside + _REACH) * (_CELLS / (2 * _REACH))).long().clamp_max_(_CELLS - 1)
+        piece = self._piece_of_cell.to(u.device).index_select(0, cell)
+        if (shared := piece < 0).any():
+            piece[shared] = torch.searchsorted(columns[0], inside[shared], right=True) - 1
+        start, scale, *coefficients = (column.index_select(0, piece) for column in columns)
+        t, x = (u - start) * scale, coefficients.pop()
+        for coefficient in reversed(coefficients):
+            x = torch.addcmul(coefficient, x, t)
+        return x.clamp(*self._range).where(inside == u, math.nan)
+
+
+class _Tabulated(Distribution):
+    def __init__(self, exact: Distribution) -> None:
+        self._exact = exact
+
+    @cached_property
+    @torch.no_grad()
+    def _pieces(self) -> _Pieces:
+        return _Pieces(self._exact)
+
+    @property
+    def continuous(self) -> bool:
+        return self._exact.continuous
+
+    def from_normal(self, u: Any) -> Tensor:
+        u = as_tensor(u)
+        if u.requires_grad:  # a piece that is NaN would spoil the gradient
+            return self._exact.from_normal(u)
+        flat = u.reshape(-1)
+        x = self._pieces(flat)
+        if (missing := x.isnan()).any():
+            x[missing] = self._exact.from_normal(flat[missing])
+        return x.reshape(u.shape)
+
+    def to_normal(self, x: Any) -> Tensor:
+        return self._exact.to_normal(x)
+
+    def log_prob(self, x: Any) -> Tensor:
+        return self._exact.log_prob(x)
+
+
+def tabulated(distribution: Distribution) -> Distribution:
+    """The same scalar distribution, with a fast ``from_normal``."""
+    with torch.enable_grad():
+        if isinstance(distribution, _FAST_ALREADY) or distribution.from_normal(0.0).requires_grad:
+            return distribution
+    if not isinstance(distribution, ScipyCount):
+        return _Tabulated(distribution)
+    low, high = distribution.from_normal([-_REACH, _REACH]).tolist()
+    if high - low > _MOST_COUNTS:
+        return distribution
+    counts = low + np.arange(round(high - low) + 1)
+    return Discrete(counts, distribution.pdf(counts))
