@@ -36,6 +36,7 @@ ALARMS = (
     "rests on only about",
     "did not reach",
     "posterior",
+    "read through a surrogate",
 )
 
 
@@ -53,7 +54,7 @@ def _campaign(case: WholeModel, stop: Any, seed: int) -> tuple[Any, list[Any]]:
         with sd.Campaign(case.model(), quantity, seed=seed, path=path) as campaign:
             result = campaign.run(stop)
             tests = [e for e in campaign.experiments if (e.name, e.state) == ("test", "done")]
-    return result, [e.value for e in tests]
+    return result, list(map(case.result_of, tests))
 
 
 def mean(index: int, method: str, family: int, seed: int) -> Row:
@@ -61,9 +62,13 @@ def mean(index: int, method: str, family: int, seed: int) -> Row:
 
 
 def mean_with(index: int, method: str, family: int, solver: str, seed: int) -> Row:
+    return scored_mean(WholeModel(index, family, solver=solver), method, seed)
+
+
+def scored_mean(case: WholeModel, method: str, seed: int) -> Row:
     import seqdesign as sd
 
-    case, later = WholeModel(index, family, solver=solver), []
+    later = []
     case.mean()
     start = time.process_time()
     if method == "campaign":
@@ -73,7 +78,7 @@ def mean_with(index: int, method: str, family: int, solver: str, seed: int) -> R
         estimate = result.estimate
     else:
         chosen = None if method == "default" else sd.CrossEntropy()
-        estimate = sd.estimate(case.model(), sd.Failure("g"), chosen, seed=seed)
+        estimate = sd.estimate(case.for_estimates(), sd.Failure("g"), chosen, seed=seed)
     cpu, truth = time.process_time() - start, case.mean(later)
     error = math.hypot(estimate.sampling_std, estimate.diagnostics.get("surrogate_std", 0))
     outside = estimate.unexplored_parts.get("bounds", 0)

@@ -179,15 +179,17 @@ class WholeModel:
         solver: one of ``SOLVERS``, which then takes all inputs and parameters.
     """
 
+    posteriors, twists = POSTERIORS, TWISTS
+
     def __init__(
         self, index: int, family: int = 0, inspected: bool = False, solver: str = ""
     ) -> None:
         self._inspected, self.solver = inspected, solver
         self._rng = rng = np.random.default_rng([11, family, index])
-        self.posterior = POSTERIORS[index % len(POSTERIORS)].__name__
-        self.unknowns = POSTERIORS[index % len(POSTERIORS)](rng)
+        posterior = self.posteriors[index % len(self.posteriors)]
+        self.posterior, self.unknowns = posterior.__name__, posterior(rng)
         self.effect = list(EFFECTS)[index % len(EFFECTS)]
-        self.twist = TWISTS[index % len(TWISTS)]
+        self.twist = self.twists[index % len(self.twists)]
         self.twist = "plain" if solver and self.twist == "noise" else self.twist
         needs_simulator = self.twist not in ("plain", "correlated")
         self.structure = str(rng.choice(STRUCTURES[needs_simulator:]))
@@ -232,6 +234,10 @@ class WholeModel:
         """A result of the test, at nature's parameters."""
         return self.unknowns.observe(self._rng, *self.nature)
 
+    def result_of(self, test: Any) -> Any:
+        """A finished experiment, as ``mean`` takes it."""
+        return test.value
+
     # The oracle
 
     @cached_property
@@ -245,8 +251,15 @@ class WholeModel:
         axes = map(values_of, self.unknowns.priors, self._scores)
         return [axis.ravel() for axis in np.meshgrid(*axes)]
 
+    def _log_prior(self, *scores: Any) -> Any:
+        return -0.5 * sum(z**2 for z in scores)
+
+    def _chance(self, excess: Any) -> Any:
+        """Of failure, where the effect is so far past the limit."""
+        return ndtr(excess)
+
     def _weights(self, results: Sequence[Any]) -> Any:
-        logs = -0.5 * sum(z.ravel() ** 2 for z in np.meshgrid(*self._scores))
+        logs = self._log_prior(*(z.ravel() for z in np.meshgrid(*self._scores)))
         return softmax(logs + sum(self.unknowns.log_likelihood(y, *self._grid) for y in results))
 
     @cached_property
@@ -260,7 +273,7 @@ class WholeModel:
         weights, effect = self._start
         if later:
             weights, effect = self._weights([*self.results, *later]), self._effect(*self._grid)
-        return float(weights @ ndtr(effect - (self.limit if limit is None else limit)))
+        return float(weights @ self._chance(effect - (self.limit if limit is None else limit)))
 
     def at_nature(self) -> float:
         """The failure probability at nature's parameters, which were drawn from the prior."""
@@ -278,10 +291,7 @@ class WholeModel:
             return sd.Normal(mean=law.median() + shift * law.std(), std=0.3 * law.std())
 
         model, parameters = sd.Model(), ["p", "q"][: len(self.unknowns.priors)]
-        for name, law in self._inputs.items():
-            model.random(name, moved(law))
-        if self._rho:
-            model.correlate(list(self._inputs), self._rho, kind="copula")
+        inputs = self._declare_inputs(model, moved)
         for name, prior in zip(parameters, self.unknowns.priors, strict=True):
             model.parameter(name, _declared(prior) if self.unknowns.declare else moved(prior))
             if self._inspected:
@@ -290,11 +300,23 @@ class WholeModel:
                 model.measurement(
                     f"inspect {name}", of=name, noise_std=noise, run=read, cost=TEST_COST
                 )
-        self._declare_margin(model, list(self._inputs), parameters)
-        if self.unknowns.declare is None:
-            return model
+        self._declare_margin(model, inputs, parameters)
+        return model if self.unknowns.declare is None else self._with_results(model)
+
+    def _with_results(self, model: Any) -> Any:
         self.unknowns.declare(model, run=self.observe, cost=TEST_COST)
         return model.condition("test", self.results) if self.results else model
+
+    def for_estimates(self) -> Any:
+        """The model, with any runs that a method other than a campaign needs first."""
+        return self.model()
+
+    def _declare_inputs(self, model: Any, declared: Callable[[Any], Any]) -> list[str]:
+        for name, law in self._inputs.items():
+            model.random(name, declared(law))
+        if self._rho:
+            model.correlate(list(self._inputs), self._rho, kind="copula")
+        return list(self._inputs)
 
     def _declare_margin(self, model: Any, inputs: list[str], parameters: list[str]) -> None:
         def margin(load: Any, *theta: Any) -> Any:

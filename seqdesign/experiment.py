@@ -1,5 +1,6 @@
 """One request for a simulation, a test or an inspection, and what came of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,6 +8,18 @@ from seqdesign.censoring import Result, Results, plain, split
 
 T = TypeVar("T")
 MAX_RESULTS = 2000  # of one surrogate: the GP's time grows with the cube of this
+Inputs = dict[str, Any]  # a number for each, or a tuple of them for a field
+
+
+def describe_inputs(inputs: Mapping[str, Any], spec: str = ".8g") -> str:
+    """A field is shown by its range."""
+
+    def shown(x: Any) -> str:
+        if getattr(x, "ndim", 0) or isinstance(x, tuple):
+            return f"[{len(x):,} values, {min(x):.4g} to {max(x):.4g}]"
+        return format(float(x), spec)
+
+    return ", ".join(f"{name}={shown(x)}" for name, x in inputs.items())
 
 
 def label_of(name: str, fidelity: int | None) -> str:
@@ -20,7 +33,8 @@ class Experiment:
     Attributes:
         id: its number in the campaign.
         name: the surrogate or the measurement.
-        inputs: where to run a surrogate; once told, where it was run.
+        inputs: where to run a surrogate, or a test's settings; once told, where it was run. A field
+            is a tuple of its values.
         fidelity: the index of the cheaper model to run, or None for the simulator itself.
         cost: of one attempt.
         state: ``"pending"``, ``"done"``, ``"failed"`` or ``"cancelled"``.
@@ -36,7 +50,7 @@ class Experiment:
 
     id: int = 0
     name: str
-    inputs: dict[str, float] = field(default_factory=dict)
+    inputs: Inputs = field(default_factory=dict)
     fidelity: int | None = None
     cost: float
     state: str = "pending"
@@ -59,7 +73,7 @@ class Experiment:
         return {**vars(self), "value": plain(self.value)}
 
     def __str__(self) -> str:
-        inputs = ", ".join(f"{name}={x:.10g}" for name, x in self.inputs.items())
+        inputs = describe_inputs(self.inputs, ".10g")
         return f"{self.id} {self.label}{inputs and f' at {inputs}'} (cost {self.cost:g})"
 
     @property

@@ -19,6 +19,8 @@ UNEXPLORED = {
     "crashes": "where it crashes",
     "rounding": "within the rounding",
     "censored": "where it is censored",
+    "data": "beyond the data",
+    "copula": "beyond the copula's reach",
 }
 WHAT_IF = (
     "This is a what-if: the model, the quantity or the design is not the campaign's own, so the "

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import trust
+from benchmarks.whole_inputs import KINDS
 from benchmarks.whole_models import SOLVERS, WholeModel
 
 FAMILY = 2  # neither the one that was tuned on, nor the one that is reported
@@ -31,6 +32,12 @@ def test_a_campaign_holds_the_true_mean(index):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_method_holds_the_true_mean_with_any_solver(solver):
     check(trust.mean_with(list(SOLVERS).index(solver), "CrossEntropy", FAMILY, solver, seed=0))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_default_method_holds_the_true_mean_with_any_kind_of_input(kind):
+    case = KINDS[kind](list(KINDS).index(kind), FAMILY)
+    check(trust.scored_mean(case, "default", seed=0))
 
 
 @pytest.mark.parametrize("index", range(7))

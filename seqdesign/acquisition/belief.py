@@ -16,6 +16,7 @@ from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, misses, results_of
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.model.view import View
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.double_loop import Effort, double_loop, unscented
@@ -62,25 +63,41 @@ class BeliefState:
     def rng(self, *purpose: str | int) -> np.random.Generator:
         return stream(self.seed, self._step, *purpose)
 
+    @cached_property
+    def _with_tests(self) -> View:
+        """The view of the quantity and of all that is measured, over any settings."""
+        tests = self.state.emulated_tests if self.view.used_parameters else ()
+        if not (measured := [name for test in tests for name in test.inputs]):
+            return self.view
+        return View(self.state, [*self.view.outputs, *measured], free=self.state.free_design)
+
+    @property
+    def surrogates(self) -> list[Surrogate]:
+        """Those that the quantity depends on, and those through which a test is read."""
+        return self._with_tests.surrogates
+
+    def view_of(self, node: Surrogate) -> View:
+        return self.view if node in self.view.surrogates else self._with_tests
+
     # The initial design
 
     @property
     def ready(self) -> bool:
         """Whether every simulator has given a result, so that there is an estimate."""
-        return all(len(self.points(node.simulator)) for node in self.view.surrogates)
+        return all(len(self.points(node.simulator)) for node in self.surrogates)
 
     def incomplete(self, pending: Sequence[Experiment] = ()) -> list[Solver]:
         """The simulators and cheaper models that lack some of their initial runs."""
 
         def size(node: Surrogate) -> int:
-            return max(self.engine.initial or len(node.inputs) + _SPARE_RUNS, node.fewest_runs)
+            return max(self.engine.initial or node.dimension + _SPARE_RUNS, node.fewest_runs)
 
-        solvers = (solver for node in self.view.surrogates for solver in node.sources)
+        solvers = (solver for node in self.surrogates for solver in node.sources)
         return [s for s in solvers if len(self.points(s, pending)) < size(s.node)]
 
     def check_outputs(self) -> None:
         """Refuse to go on asking for an output that never comes."""
-        for node, names in self.view.emulated.items():
+        for node, names in self._with_tests.emulated.items():
             asked = [e for e in self.settled_of(node.simulator) if e.reason != "given" and e.value]
             for name in names if len(asked) >= _NEVER else ():
                 if not self.state.evidence.runs_of(name):
@@ -131,7 +148,7 @@ class BeliefState:
     def points(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
         """Where it has given a result, or is being run."""
         waiting = points_of(solver.node, (e for e in pending if e.label == solver.label))
-        return np.vstack([waiting, self.view.points(solver.node, solver.fidelity)])
+        return np.vstack([waiting, self._with_tests.points(solver.node, solver.fidelity)])
 
     def explored(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
         """Its :meth:`points`, and its crashes if those are results too."""
@@ -147,7 +164,7 @@ class BeliefState:
     def failed(self, solver: Solver) -> Array:
         """Where it has been run in vain. A cheaper model teaches only by its plain numbers."""
         node = solver.node
-        needed = {*self.view.emulated[node]} & {*node.results}
+        needed = {*self._with_tests.emulated[node]} & {*node.results}
         told = (e for e in self.settled_of(solver) if e.state == "done" and e.reason != "given")
         vain = [points_of(node, (e for e in told if not needed <= results_of(e).keys()))]
         if solver.cheaper is None:
@@ -196,7 +213,9 @@ class BeliefState:
     ) -> Region:
         if (key := (node.name, radius, stretch)) not in self._regions:
             rng = self.rng("region", node.name)
-            self._regions[key] = ball(self.view, node, radius, stretch, rng)
+            view = self.view_of(node)
+            view = view if self.started else view.on(self.state.without_readings())
+            self._regions[key] = ball(view, node, radius, stretch, rng)
         return self._regions[key]
 
     def crashes(self, solver: Solver, x: Array) -> Array:
@@ -209,7 +228,7 @@ class BeliefState:
         request = solver.request(x.tolist(), reason)
         if reason == "initial":
             return request
-        expected = self.view.forecast(solver.node, x, solver.fidelity)
+        expected = self.view_of(solver.node).forecast(solver.node, x, solver.fidelity)
         values, stds = ({name: pair[i] for name, pair in expected.items()} for i in (0, 1))
         if solver.outputs:
             return replace(request, predicted=values or None, predicted_std=stds or None)

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.calibrating import runs_for_the_spread
 from seqdesign.acquisition.coverage import points_of
+from seqdesign.acquisition.measuring import (
+    Decision,
+    Particles,
+    few_outcomes,
+    loading,
+    possible_settings,
+)
 from seqdesign.acquisition.preposterior import Preposterior
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement, Surrogate
@@ -27,6 +35,7 @@ class Candidate:
 
     experiment: Experiment
     gain: float
+    is_test: bool = False
 
     @property
     def cost(self) -> float:
@@ -38,13 +47,14 @@ class Candidate:
 
     @property
     def is_run(self) -> bool:
-        return bool(self.experiment.inputs)
+        return not self.is_test
 
 
 def _awaiting(belief: BeliefState, ahead: Preposterior, experiment: Experiment) -> Preposterior:
     source = belief.state.graph.source_of(experiment)
     if isinstance(source.node, Measurement):
-        return ahead.awaiting(ahead.measurement(source.node))
+        (settings,) = source.signature.of_runs([experiment])
+        return ahead.awaiting(ahead.measurement(loading(belief.state, source.node, settings)))
     if source.node in belief.view.surrogates:
         return ahead.awaiting(ahead.runs(source, points_of(source.node, [experiment])))
     return ahead
@@ -62,7 +72,7 @@ def _promising(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Arr
     if ahead.criterion in POINTWISE:
         index = np.argsort(-ahead.pointwise(), kind="stable")[:_SCREENED]
     else:
-        chance = ahead.stds_due_to(node) * (np.abs(ahead.u).max(1) < FURTHEST) + TINY
+        chance = ahead.stds_due_to(node) * (np.abs(ahead.u).max(1, initial=0) < FURTHEST) + TINY
         index = np.unique(systematic_choice(chance, _SCREENED, belief.rng("candidates")))
     return np.vstack([ahead.inputs(node)[index], *_in_the_event(belief, node)])
 
@@ -94,25 +104,51 @@ def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Ite
         yield Candidate(request, 1 - float(after) / before)
 
 
-def _test(ahead: Preposterior, test: Measurement) -> Candidate:
-    """Its gain is the share of the criterion that it should remove, or of its root if that is more.
+def _gain(ahead: Preposterior, correlations: Array) -> float:
+    """The share of the criterion that a reading should remove, or of its root if that is more.
 
     Where the event needs a parameter far in its tail, the criterion is about the mean itself, and
     no test changes that on average. Yet nearly every result would lower it, as the root shows.
     """
-    outcomes = ahead.measurement(test)
+    outcomes = ahead.measurement(correlations)
 
     def gain(power: float) -> float:
         before = max(float(ahead.expected(power=power)), TINY)
         return 1 - float(ahead.expected(outcomes, power=power)) / before
 
-    return Candidate(test.sources[0].request(), max(gain(1.0), gain(1 / 2)))
+    return max(gain(1.0), gain(1 / 2))
 
 
-def candidates(belief: BeliefState, ahead: Preposterior) -> list[Candidate]:
-    """The best experiment of every kind, given those that ``ahead`` awaits."""
+def _test(
+    belief: BeliefState, ahead: Preposterior, test: Measurement, draws: Particles | None
+) -> Candidate:
+    """At its best settings."""
+    state, options = belief.state, possible_settings(belief, test)
+    if draws is None:  # the quantity has no parameter that a test could teach
+        return Candidate(test.sources[0].request(options[0]), 0.0, is_test=True)
+    best, gain = options[0], 0.0
+    if len(options) > 1 and (outcomes := few_outcomes(state, test, options)):
+        best, gain = draws.best_settings(test, options, outcomes)
+    elif len(options) > 1:
+        best = max(options, key=lambda own: _gain(ahead, loading(state, test, own, rough=True)))
+    gain = max(gain, _gain(ahead, loading(state, test, best)))
+    return Candidate(test.sources[0].request(best), gain, is_test=True)
+
+
+def candidates(
+    belief: BeliefState,
+    ahead: Preposterior,
+    pending: Sequence[Experiment] = (),
+    decision: Decision | None = None,
+) -> list[Candidate]:
+    """The best experiment of every kind, given the ``pending`` ones, which ``ahead`` awaits."""
     runs = [run for node in belief.view.surrogates for run in _best_runs(belief, ahead, node)]
-    return runs + [_test(ahead, test) for test in belief.working_tests]
+    for run, correlations in runs_for_the_spread(belief, pending):
+        runs.append(Candidate(run, _gain(ahead, correlations)))
+    by_label = {run.experiment.label: run for run in sorted(runs, key=lambda run: run.gain)}
+    runs = [run for run in runs if by_label[run.experiment.label] is run]
+    draws = Particles(belief, pending, decision) if belief.view.parameters else None
+    return runs + [_test(belief, ahead, test, draws) for test in belief.working_tests]
 
 
 def _rollout(
@@ -123,7 +159,8 @@ def _rollout(
     while len(plan) < belief.engine.horizon:
         ahead = _awaiting(belief, ahead, plan[-1].experiment)
         allowance -= plan[-1].cost
-        useful = [c for c in candidates(belief, ahead) if c.gain > NEGLIGIBLE]
+        planned = [step.experiment for step in plan]
+        useful = [c for c in candidates(belief, ahead, planned) if c.gain > NEGLIGIBLE]
         if not (affordable := [c for c in useful if c.cost <= allowance]):
             break
         plan.append(max(affordable, key=lambda candidate: candidate.rate))

@@ -79,7 +79,7 @@ class Region:
 
 def stretched(node: Surrogate, stretch: float) -> float:
     """The factor on a ball's radius: that power of the count of inputs, from two on."""
-    return float(max(len(node.inputs) / 2, 1) ** stretch)
+    return float(max(node.dimension / 2, 1) ** stretch)
 
 
 def ball(
@@ -93,7 +93,7 @@ def ball(
     size = own.layout.u_size
     inputs = partial(own.inputs_of, node)
     directions = unit_vectors(_CANDIDATES, size, rng) if size else np.zeros((1, 0))
-    if size > len(node.inputs):  # many inputs merge into few: go the ways that move those few
+    if size > node.dimension:  # many inputs merge into few: go the ways that move those few
         moved = np.nan_to_num(inputs(directions) - inputs(-directions), posinf=0, neginf=0)
         slopes = np.linalg.lstsq(directions, moved / (moved.std(0) + TINY))[0]
         span = np.linalg.svd(slopes, full_matrices=False)[0]
@@ -116,5 +116,4 @@ def ball(
 
 
 def points_of(node: Surrogate, runs: Iterable[Experiment]) -> Array:
-    rows = [[run.inputs[name] for name in node.inputs] for run in runs]
-    return np.array(rows, dtype=float).reshape(-1, len(node.inputs))
+    return node.signature.of_runs(runs)

@@ -6,12 +6,13 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from seqdesign.acquisition.measuring import loading
 from seqdesign.acquisition.preposterior import Outcomes, Preposterior
 from seqdesign.acquisition.settings import Engine
 from seqdesign.errors import InputError, check_choice
 from seqdesign.model.model import Model, state_of
-from seqdesign.model.node import Source
 from seqdesign.model.nodes import Measurement, Output, Surrogate
+from seqdesign.model.source import Source
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, as_tensor
 from seqdesign.sampling.measures import Quantity
@@ -63,6 +64,11 @@ class LookAhead(AcquisitionFunction):
         node = view.state.simulator_of(name) if isinstance(node, Output) else node
         if not (node in view.surrogates or (isinstance(node, Measurement) and view.parameters)):
             raise InputError(f"{name!r} is no surrogate or measurement that {quantity} depends on.")
+        self._state = view.state
+        if isinstance(node, Measurement) and not {*node.settings.names} <= {*view.state.design}:
+            raise InputError(
+                f"{name!r} has settings. Set them with model.fix(), to value it there."
+            )
         rng = stream(seed, "look-ahead")
         population = draw_population(target, engine.samples, rng, engine.proposal == "box")
         self._ahead = Preposterior(population, criterion, engine.kept, rng, _OUTCOMES)
@@ -79,7 +85,8 @@ class LookAhead(AcquisitionFunction):
 
     def _outcomes(self, x: Tensor) -> Outcomes:
         if isinstance(self._source.node, Measurement):
-            return self._ahead.measurement(self._source.node)
+            settings = self._source.node.checked_settings(None, self._state.design, 1)[0]
+            return self._ahead.measurement(loading(self._state, self._source.node, settings))
         return self._ahead.runs(self._source, x)
 
     def _after(self, x: Tensor, pending: Tensor) -> Tensor:

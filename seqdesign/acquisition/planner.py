@@ -4,13 +4,15 @@ The myopic rule is that of Agrell and Dahl (2021), section 5.4, algorithm 1.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
 import torch
 
 from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.calibrating import run_for_the_mean
 from seqdesign.acquisition.candidates import (
     NEGLIGIBLE,
     POINTWISE,
@@ -19,6 +21,7 @@ from seqdesign.acquisition.candidates import (
     candidates,
     look_ahead,
 )
+from seqdesign.acquisition.measuring import Decision, possible_settings
 from seqdesign.acquisition.probes import Scope, possible_probes
 from seqdesign.acquisition.twins import owed_twins
 from seqdesign.experiment import Experiment
@@ -27,6 +30,7 @@ from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.sampling.estimate import Estimate
 
 _SLIGHT = 0.05  # a run that gains less gives way to a probe, which is owed anyway
+_WITH_SAMPLING = 0.8  # of a tolerance on the mean, so that a step's noise does not end the search
 _KNOWN = 1e-30  # a root of H3 below this is underflow: no experiment can be ranked by it
 # What cheaper models may get before the simulator's first run:
 _WARM_START_COST = 1.0  # in runs of the simulator
@@ -35,6 +39,14 @@ _WARM_START_RUNS = 12  # for each input and one more, since a GP's time grows wi
 
 class Aim(Protocol):
     """What a planner has to know of the goal."""
+
+    @property
+    def target(self) -> Decision | None:
+        """What is to be decided, if anything."""
+
+    @property
+    def of_the_mean(self) -> bool:
+        """Whether only the posterior mean is wanted, whatever its spread over the parameters."""
 
     def would_meet(self, estimate: Estimate) -> bool:
         """Whether an estimate meets the goal, so that it is time to probe it."""
@@ -83,24 +95,31 @@ class Planner:
         if request is None and self.aim.would_meet(self.belief.rough):
             request = self.probe(pending)
         if request is None and not filling:
-            request = (
-                self.best(pending, allowance)
-                or self._for_the_mean(pending, allowance)
-                or self.probe(pending)
-            )
+            request = self._by_gain(pending, allowance) or self.probe(pending)
         if request is None and (insist or filling):
             return self._any(pending)
         return request
 
+    def _by_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
+        """For the spread over the unknowns or for the mean, whichever has more of the error."""
+        belief = self.belief
+        if self.aim.of_the_mean:
+            return self._for_the_mean(pending, allowance)
+        steps: list[Callable[..., Experiment | None]] = [self.best, self._for_the_mean]
+        if belief.rough.diagnostics.get("surrogate_std", 0.0) ** 2 > belief.rough.std**2 / 2:
+            steps.reverse()
+        return next(filter(None, (step(pending, allowance) for step in steps)), None)
+
     def _any(self, pending: Sequence[Experiment]) -> Experiment | None:
         """A space-filling run of the simulator that has the fewest, or else the cheapest test."""
         belief = self.belief
-        if simulators := [node.simulator for node in belief.view.surrogates]:
+        if simulators := [node.simulator for node in belief.surrogates]:
             simulator = min(simulators, key=lambda s: len(belief.points(s, pending)))
             region = belief.region(simulator.node, self._scope.radius)
             return belief.fill(simulator, pending, "gain", region)
-        tests = [test.sources[0].request() for test in belief.state.graph.of_kind(Measurement)]
-        return min(tests, key=lambda test: test.cost, default=None)
+        tests = belief.state.graph.of_kind(Measurement)
+        requests = (t.sources[0].request(np.median(possible_settings(belief, t), 0)) for t in tests)
+        return min(requests, key=lambda request: request.cost, default=None)
 
     def best(
         self, pending: Sequence[Experiment], allowance: float, probing: bool = True
@@ -111,7 +130,7 @@ class Planner:
             return None
         pointwise = self.criterion in POINTWISE
         ahead = look_ahead(belief, self.criterion, pending)
-        found = candidates(belief, ahead)
+        found = candidates(belief, ahead, pending, self.aim.target)
 
         def worth(candidate: Candidate) -> tuple[bool, float]:
             product = (candidate.gain - 1) * candidate.cost
@@ -136,11 +155,15 @@ class Planner:
     def _for_the_mean(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """A run that sharpens the posterior mean, where the parameters' spread hides its gain."""
         joint = self.belief.joint
-        if joint is self.belief or not joint.view.surrogates:
+        if joint is self.belief or not joint.surrogates:
             return None
-        if joint.rough.epistemic_std <= self.tolerance * abs(joint.rough.value):
+        tolerance = self.tolerance * _WITH_SAMPLING if self.aim.of_the_mean else self.tolerance
+        if (error := joint.rough.epistemic_std) <= tolerance * abs(joint.rough.value):
             return None
-        return replace(self, belief=joint).best(pending, allowance, probing=False)
+        reading = run_for_the_mean(joint, pending)
+        if reading and joint.population.misreading.std**2 > error**2 / 2:
+            return reading
+        return replace(self, belief=joint).best(pending, allowance, probing=False) or reading
 
     # The initial design
 
@@ -179,12 +202,16 @@ class Planner:
         asked = any(e.label == simulator.label for e in own)
         untouched = not (asked or len(belief.points(simulator)))
         allowance = _WARM_START_COST * node.cost - sum(e.cost for e in own if e.reason == "gain")
-        few = len(own) < _WARM_START_RUNS * (len(node.inputs) + 1)
+        few = len(own) < _WARM_START_RUNS * (node.dimension + 1)
         if untouched and few and not self.aim.would_meet(cheap.rough):
             request = cheaply.best([e for e in pending if e.fidelity is not None], allowance)
             if request is not None and request.fidelity is not None and request.cost <= allowance:
                 return request
-        if untouched and len(nearest := cheap.population.design_points[:1]):
+        if (
+            untouched
+            and node in cheap.view.surrogates
+            and len(nearest := cheap.population.design_points[:1])
+        ):
             (x,) = node.clip(cheap.view.inputs_of(node, nearest))
             return belief.request(simulator, x, "initial")
         region = cheap.region(node, self.aim.probe_scope(cheap).radius)

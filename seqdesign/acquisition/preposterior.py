@@ -17,8 +17,7 @@ import torch
 from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
-from seqdesign.model.likelihoods import Likelihood
-from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.model.nodes import Surrogate
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.normal_moments import expected_excess
 from seqdesign.probability.sigma_points import SigmaPoints
@@ -204,12 +203,12 @@ class Preposterior:
         zeros = self._tensor(np.zeros(self._view.layout.e_size))
         return _Reading(self._eta.new_zeros(count, len(self._eta)), zeros, None, None, zeros)
 
-    def measurement(self, node: Measurement) -> Outcomes:
-        state, layout = self._view.state, self._view.layout
+    def measurement(self, correlations: Array) -> Outcomes:
+        """One whose result has these correlations with the parameters' axes of ``e``."""
+        layout = self._view.layout
         loading = np.zeros(layout.e_size)
         if self._view.parameters:
-            likelihood = Likelihood(state.graph, node)
-            loading[layout.parameter_columns] = state.posterior.loading(likelihood)
+            loading[layout.parameter_columns] = correlations
         scale = self._tensor(loading)
         axes = scale**2 / (scale @ scale).clamp_min(TINY)
         return [_Reading((self._direction @ scale)[None], axes, None, None, scale)]

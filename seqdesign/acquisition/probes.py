@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign.acquisition.belief import INITIAL_RADIUS, BeliefState
+from seqdesign.acquisition.calibrating import owed_checks
 from seqdesign.acquisition.cover import Cover
 from seqdesign.acquisition.coverage import points_of, stretched
 from seqdesign.acquisition.follow_up import FollowUp
+from seqdesign.acquisition.scenarios import untried_scenarios
 from seqdesign.acquisition.twins import owed_twins
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
@@ -78,7 +80,7 @@ def _gap(belief: BeliefState, solver: Solver) -> float:
 
 def _enough(node: Surrogate, radius: float) -> int:
     """How many probes must bear the surrogate out."""
-    inputs = len(node.inputs)
+    inputs = node.dimension
     wanted = max(_USUAL_COUNT, inputs + _SPARE)
     credit = inputs + 1 if radius < _NEAR_INITIAL * INITIAL_RADIUS else 0
     return max(wanted - credit, inputs + _LEAST_SPARE)
@@ -111,7 +113,7 @@ class _Probing:
         """Find how many have passed. One that refutes the GP does not count."""
         belief = self._belief
         misses = [belief.miss(e) for e in probes if belief.refuted_by(e)]
-        coverable = len(self._node.inputs) <= _COVERABLE
+        coverable = self._node.dimension <= _COVERABLE
         regimes = sum(miss > _REGIME for miss in misses) if coverable else 0
         borne_out = points_of(self._node, (e for e in probes if not belief.refuted_by(e)))
         # Those for another goal or other inputs lie off the surface, but so do a few of this ball's
@@ -202,9 +204,12 @@ def owed_probes(
 ) -> Iterator[Experiment]:
     """The parameters are probed like the inputs, as far out as they could make the event."""
     yield from owed_twins(belief, pending)
+    yield from owed_checks(belief, pending)
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
         for x in FollowUp(belief, node, scope.radius, pending).owed() if scope.cover else ():
+            yield belief.request(node.simulator, x, "probe")
+        for x in untried_scenarios(belief, node, scope.radius, pending):
             yield belief.request(node.simulator, x, "probe")
         if scope.cover and (corner := Cover(belief, node, scope.radius, pending).next()):
             yield corner

@@ -11,9 +11,17 @@ from scipy.spatial.distance import cdist, pdist
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Surrogate
+from seqdesign.model.view import View
 
 _APART = 0.02  # standard deviations: a smooth function is straight over this, and a mesh is not
 _MOST = 2  # pairs, since the first may agree by chance
+
+
+def _continuous(view: View, node: Surrogate) -> list[bool]:
+    """Which inputs can take any value nearby."""
+    families = ({n.name, *view.graph.ancestors(n.name)} for n in node.signature.owners)
+    return [family.isdisjoint(view.stepped) for family in families]
 
 
 def owed_twins(belief: BeliefState, pending: Sequence[Experiment]) -> Iterator[Experiment]:
@@ -38,5 +46,6 @@ def owed_twins(belief: BeliefState, pending: Sequence[Experiment]) -> Iterator[E
         median = node.clip(view.inputs_of(node, np.zeros_like(u[:1])))[0]
         distance = np.linalg.norm(u[index])
         if distance > 2 * _APART:
-            x = runs[index] + (median - runs[index]) * _APART / distance
-            yield belief.request(node.simulator, x, "gain")
+            step = (median - runs[index]) * _APART / distance * _continuous(view, node)
+            if step.any():
+                yield belief.request(node.simulator, runs[index] + step, "gain")

@@ -7,8 +7,8 @@ import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.crash_region import CrashRegion
+from seqdesign.acquisition.measuring import loading, possible_settings
 from seqdesign.experiment import Experiment
-from seqdesign.model.likelihoods import Likelihood
 from seqdesign.model.nodes import Surrogate
 from seqdesign.sampling import unexplored
 from seqdesign.sampling.estimate import Estimate, with_errors
@@ -89,8 +89,9 @@ class Unrunnable:
         excess = (e.T * weights / weights.sum()) @ e - np.eye(e.shape[1])
         best, best_rate = None, 0.0
         for test in self._belief.working_tests:
-            loading = state.posterior.loading(Likelihood(state.graph, test))
-            gain = loading @ excess @ loading / (weights @ (u**2).sum(1) / weights.sum())
-            if gain > _INFORMATIVE and gain / test.cost > best_rate:
-                best, best_rate = test.sources[0].request(), gain / test.cost
+            for settings in possible_settings(self._belief, test):
+                taught = loading(state, test, settings)
+                gain = taught @ excess @ taught / (weights @ (u**2).sum(1) / weights.sum())
+                if gain > _INFORMATIVE and gain / test.cost > best_rate:
+                    best, best_rate = test.sources[0].request(settings), gain / test.cost
         return best

@@ -130,7 +130,12 @@ class Campaign:
         if not belief.view.layout.epistemic:
             return []
         criterion = self._loop.criterion if self._loop.criterion in _H_CRITERIA else "H3"
-        found = candidates(belief, look_ahead(belief, criterion, policy.pending))
+        found = candidates(
+            belief,
+            look_ahead(belief, criterion, policy.pending),
+            policy.pending,
+            policy.planner.aim.target,
+        )
         return [
             {key: getattr(candidate.experiment, key) for key in ("label", "inputs", "cost")}
             | {"gain": max(candidate.gain, 0.0), "gain_per_cost": max(candidate.rate, 0.0)}
@@ -157,7 +162,7 @@ class Campaign:
         for text in flag_warnings(self._store, id):
             warn(text)
 
-    def tell(self, id: int, value: Any, *, inputs: Mapping[str, float] | None = None) -> None:
+    def tell(self, id: int, value: Any, *, inputs: Mapping[str, Any] | None = None) -> None:
         """Store a result, durably. One that looks wrong is stored too, with a warning.
 
         Args:
@@ -174,7 +179,7 @@ class Campaign:
         name: str,
         value: Any,
         *,
-        inputs: Mapping[str, float] | None = None,
+        inputs: Mapping[str, Any] | None = None,
         fidelity: int | None = None,
     ) -> Experiment:
         """Store a result that nobody asked for, such as an existing run. It is free of cost.
@@ -182,7 +187,7 @@ class Campaign:
         Args:
             name: of the surrogate or the measurement.
             value: the result.
-            inputs: for a surrogate, where it was run.
+            inputs: for a surrogate, where it was run. For a test, its settings.
             fidelity: the index of the cheaper model that gave it, if one did.
 
         Returns:
@@ -194,7 +199,7 @@ class Campaign:
         self._warn_of_flags(added.id)
         return added
 
-    def correct(self, id: int, value: Any, *, inputs: Mapping[str, float] | None = None) -> None:
+    def correct(self, id: int, value: Any, *, inputs: Mapping[str, Any] | None = None) -> None:
         """Replace a result. The old one stays on record.
 
         Args:

@@ -54,7 +54,7 @@ def _about_censored(verdict: Verdict, name: str) -> Iterator[str]:
 def _blocked(estimate: Estimate) -> str:
     parts = estimate.unexplored_parts
     # The probes' own blind spots hold up a goal only where nothing else does.
-    cause = max(parts.keys() & {"bounds", "crashes"} or parts, key=parts.__getitem__)
+    cause = max(parts.keys() - {"beyond", "between"} or parts, key=parts.__getitem__)
     return (
         f"The goal is met but for what could not be looked at, such as a probability of "
         f"{parts[cause]:.2g} {wording.UNEXPLORED[cause]}. That could change the verdict."

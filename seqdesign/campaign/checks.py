@@ -6,7 +6,7 @@ from typing import Any
 
 from seqdesign.censoring import Result, Results, as_result, is_missing
 from seqdesign.errors import InputError, check_number, suggest
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, Inputs
 
 
 def _number(what: str, value: Any) -> Result:
@@ -34,18 +34,23 @@ def _by_name(experiment: Experiment, value: Any, outputs: Sequence[str]) -> dict
     )
 
 
-def checked_results(experiment: Experiment, value: Any, outputs: Sequence[str] | None) -> Results:
+def inputs_of(node: Mapping[str, Any]) -> list[str]:
+    """Those that a run is given. A measurement has its settings, and not its parents."""
+    return list(node["inputs"] if node["kind"] == "surrogate" else node.get("settings", ()))
+
+
+def checked_results(experiment: Experiment, value: Any, node: Mapping[str, Any]) -> Results:
     """The experiment's results once ``value`` is told; NaN if it has none.
 
     Outputs that ``value`` does not name stay as they are.
     """
-    if not outputs:
+    if not (outputs := node.get("outputs")):
         what = f"The result of experiment {experiment.id}"
         if value is None:
             raise InputError(f"{what} must be one number, not None.")
         result = _number(what, value)
         endless = isinstance(result, float) and math.isinf(result)
-        return math.nan if endless and not experiment.inputs else result
+        return math.nan if endless and node.get("kind") == "measurement" else result
     results = dict(experiment.value) if isinstance(experiment.value, dict) else {}
     for name, each in _by_name(experiment, value, outputs).items():
         results[name] = _number(f"The output {name!r} of experiment {experiment.id}", each)
@@ -57,12 +62,21 @@ def only_adds(old: Results | None, new: Results) -> bool:
     return isinstance(old, dict) and isinstance(new, dict) and old.items() <= new.items()
 
 
-def checked_inputs(experiment: Experiment, inputs: Mapping[str, Any] | None) -> dict[str, float]:
+def _vector(what: str, value: Any, size: int) -> tuple[float, ...]:
+    items = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(items, list | tuple) or len(items) != size:
+        raise InputError(f"{what} is a field, so it needs a number for each of {size:,} points.")
+    return tuple(check_number(what, item) for item in items)
+
+
+def checked_inputs(experiment: Experiment, inputs: Mapping[str, Any] | None) -> Inputs:
     ran_at = dict(experiment.inputs)
     if inputs is not None and not isinstance(inputs, Mapping):
         raise InputError(f"inputs must map names to numbers, not be {inputs!r}.")
     for name, value in (inputs or {}).items():
         if name not in ran_at:
             raise InputError(f"{experiment.name!r} has no input {name!r}. {suggest(name, ran_at)}")
-        ran_at[name] = check_number(f"The input {name!r}", value)
+        what, old = f"The input {name!r}", ran_at[name]
+        is_field = isinstance(old, tuple)
+        ran_at[name] = _vector(what, value, len(old)) if is_field else check_number(what, value)
     return ran_at

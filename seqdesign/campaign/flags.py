@@ -70,10 +70,16 @@ def _atypical(value: float, usual: Sequence[float] | None) -> bool:
 
 def _about_inputs(experiment: Experiment, node: Mapping[str, Any], typed: bool) -> Iterator[Flag]:
     for name, x in experiment.inputs.items():
+        if isinstance(x, tuple):
+            continue
         low, high = node.get("bounds", {}).get(name, (None, None))
         low, high = -math.inf if low is None else low, math.inf if high is None else high
         usual = node.get("usual_inputs", {}).get(name)
-        if not low <= x <= high:
+        if not math.isclose(
+            x, constant := node.get("constants", {}).get(name, x), rel_tol=_ROUNDING
+        ):
+            yield Flag(experiment, f"was run at {name}={x:g}, but that is {constant:g}", (name,))
+        elif not low <= x <= high:
             cause = f"was run at {name}={x:g}, outside the bounds {low:g} to {high:g}"
             yield Flag(experiment, cause, (name,))
         # A request may lie anywhere. One that was run elsewhere has lost its prediction.

@@ -105,9 +105,9 @@ class Runner:
         except InputError:
             self._store.release(experiment.id)
             raise
-        if not (simulator.inputs or simulator.label in self._tests_begun):
+        if simulator.is_test and simulator.label not in self._tests_begun:
             self._avoid_replay(simulator, experiment.id)
-        point = np.array([[experiment.inputs[name] for name in simulator.inputs]])
+        point = np.hstack([[], *(experiment.inputs[name] for name in simulator.inputs)])[None]
         durable = self._store.path is not None
         ticket = Ticket(self._store.setting("uid"), durable, experiment.attempts)
         self._dispatcher.start(Job(simulator, point, np.array([experiment.id]), ticket))

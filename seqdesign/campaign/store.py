@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from seqdesign.campaign.checks import checked_inputs, checked_results, only_adds
+from seqdesign.campaign.checks import checked_inputs, checked_results, inputs_of, only_adds
 from seqdesign.censoring import in_words, is_missing
 from seqdesign.errors import InputError, check_count, suggest
 from seqdesign.experiment import Experiment, label_of
@@ -163,8 +163,7 @@ class Store(Database):
         """Store a result. Telling the same again changes nothing; NaN marks the run as failed."""
         with self.transaction():
             old = self.get(id)
-            outputs = self.setting("structure", {}).get(old.name, {}).get("outputs")
-            value = checked_results(old, value, outputs)
+            value = checked_results(old, value, self.setting("structure", {}).get(old.name, {}))
             ran_at = checked_inputs(old, inputs)
             if old.state == "done" and (value, ran_at) == (old.value, old.inputs):
                 return old
@@ -205,14 +204,15 @@ class Store(Database):
             raise InputError(
                 f"There is no surrogate or measurement {name!r}. {suggest(name, kinds)}"
             )
-        names = kinds[name]["inputs"] if kinds[name]["kind"] == "surrogate" else []
-        if set(inputs) != set(names):
+        names, constants = inputs_of(kinds[name]), kinds[name].get("constants", {})
+        if {*inputs, *constants} != set(names):
             raise InputError(
                 f"A result of {name!r} needs exactly these inputs: {', '.join(names) or 'none'}."
             )
         if fidelity is not None:
             check_count(f"The fidelity of {name!r}", fidelity, 0, kinds[name]["cheaper"] - 1)
-        blank = dict.fromkeys(names, 0.0)
+        vectors = {k: (0.0,) * size for k, size in kinds[name].get("sizes", {}).items()}
+        blank = dict.fromkeys(names, 0.0) | constants | vectors
         given = Experiment(name=name, inputs=blank, fidelity=fidelity, cost=0.0, reason="given")
         with self.transaction():
             return self.tell(self.request([given])[0].id, value, inputs)

@@ -9,10 +9,10 @@ import numpy as np
 
 from seqdesign.campaign.store import Store
 from seqdesign.censoring import split
-from seqdesign.errors import CampaignFileError, SeqdesignError
+from seqdesign.errors import CampaignFileError, InputError, SeqdesignError
 from seqdesign.experiment import Experiment, results_of
-from seqdesign.model.node import Node
-from seqdesign.model.nodes import DesignVariable, Measurement, Surrogate
+from seqdesign.model.node import LABELS, Node
+from seqdesign.model.nodes import Constant, DesignVariable, Measurement, Surrogate
 from seqdesign.model.state import State
 from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.distribution import Distribution
@@ -23,13 +23,13 @@ from seqdesign.simulators.returns import Table
 
 _USUAL_SAMPLES = 256  # their range is about three standard deviations to each side
 _SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
-_NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper")  # no estimate depends on these
+_NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper", *LABELS)  # no estimate depends on these
 
 
 def _usual_range(state: State, name: str, noise_std: float = 0.0) -> list[float] | None:
     """Where a node usually lies under the priors, if that is known without a run."""
     view = Subgraph(state.graph, [name], free=state.graph.names(DesignVariable))
-    if view.surrogates:
+    if view.surrogates or view.stepped or state.graph.nodes[name].vector_size:
         return None
     try:
         values = as_array(view.sample(_USUAL_SAMPLES, stream(0, "usual"))[name])
@@ -48,11 +48,13 @@ def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
             "cheaper": 0,
             "likelihood": bool(node.likelihood),
             "usual_result": usual,
+            "settings": list(node.settings.names),
         }
     bounds = {
         name: [end if math.isfinite(end) else None for end in ends]
         for name, ends in node.bounds.items()
     }
+    constants = {n.name: n.number for n in node.signature.nodes if isinstance(n, Constant)}
     ranges = {name: _usual_range(state, name) for name in node.inputs}
     return entry | {
         "noise_std": max(map(node.noise_of, node.results)),
@@ -62,6 +64,10 @@ def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
         "likelihood": False,
         "bounds": bounds,
         "usual_inputs": ranges,
+        "constants": constants,
+        "sizes": {
+            parent.name: parent.vector_size for parent in node.signature.nodes if parent.vector_size
+        },
     }
 
 
@@ -74,12 +80,9 @@ def structure_of(state: State) -> dict[str, dict[str, Any]]:
     }
 
 
-def _differences(
-    stored: Mapping[str, Any], state: State, experiments: Sequence[Experiment]
-) -> list[str]:
+def _differences(stored: Mapping[str, Any], state: State, live: Sequence[Experiment]) -> list[str]:
     """The changes that would alter the meaning of a stored request or result."""
     found = []
-    live = [e for e in experiments if e.state != "cancelled"]
     for name in dict.fromkeys(e.name for e in live):
         old, new = stored[name], state.graph.nodes.get(name)
         cheaper = new.simulator.fidelity if isinstance(new, Surrogate) else 0
@@ -87,6 +90,8 @@ def _differences(
             found.append(f"the file has the {old['kind']} {name!r}, and the model does not")
         elif list(new.inputs) != old["inputs"]:
             found.append(f"{name!r} had the inputs {old['inputs']} and now has {list(new.inputs)}")
+        elif isinstance(new, Measurement) and list(new.settings.names) != old.get("settings", []):
+            found.append(f"{name!r} had the settings {old.get('settings', [])}, and now has others")
         elif bool(old.get("outputs")) != (not new.has_value and isinstance(new, Surrogate)):
             found.append(
                 f"{name!r} had the outputs {old.get('outputs') or [name]}, and now has not"
@@ -98,12 +103,18 @@ def _differences(
 
 def check_fit(store: Store, state: State) -> None:
     with store.reading():
-        changes = _differences(store.setting("structure", {}), state, store.experiments())
+        experiments = [e for e in store.experiments() if e.state != "cancelled"]
+        changes = _differences(store.setting("structure", {}), state, experiments)
     if changes:
         raise CampaignFileError(
             f"The model no longer fits {store.path}: {'; '.join(changes)}. Undo that change, or "
             "start another campaign file."
         )
+    for node in state.graph.of_kind(Surrogate):
+        try:  # a run may be at another value of a constant, or have a field of another size
+            node.signature.of_runs(e for e in experiments if e.name == node.name)
+        except InputError as error:
+            raise CampaignFileError(str(error)) from None
 
 
 def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
@@ -118,14 +129,18 @@ def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
 
 def with_results(state: State, experiments: Sequence[Experiment]) -> State:
     """The state, conditioned on the results among these experiments, and on the crashes."""
-    settled = [e for e in experiments if e.state == "done" or (e.state == "failed" and e.inputs)]
+    runs = set(state.graph.names(Surrogate))
+    settled = [
+        e for e in experiments if e.state == "done" or (e.state == "failed" and e.name in runs)
+    ]
     for _, group in itertools.groupby(sorted(settled, key=lambda e: e.label), lambda e: e.label):
         same = list(group)
         source = state.graph.source_of(same[0])
+        x = source.signature.of_runs(same)
         if not isinstance(source.node, Surrogate):
-            state = state.conditioned(same[0].name, [e.value for e in same])
+            settings = dict(zip(source.inputs, x.T, strict=True))
+            state = state.conditioned(same[0].name, [e.value for e in same], settings)
             continue
-        x = np.array([[e.inputs[name] for name in source.inputs] for e in same])
         table = _table(source.node, same)
         kept = table.filled | [e.state == "failed" for e in same]
         state = state.with_runs(source, x[kept], table.rows(kept))
@@ -144,5 +159,8 @@ def _belief(node: Node) -> str:
 
 def model_checksum(state: State) -> str:
     """Digits that change with anything in a model, but its design, that an estimate depends on."""
-    given = checksum([state.graph.correlations, state.evidence.runs, state.evidence.results])
+    copulas = [(c.names, c.trial.round(6).tolist()) for c in state.graph.copulas]
+    given = checksum(
+        [state.graph.correlations, copulas, state.evidence.runs, state.evidence.results]
+    )
     return checksum([given, *map(_belief, state.graph.nodes.values())])

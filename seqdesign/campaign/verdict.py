@@ -6,6 +6,7 @@ from functools import cached_property
 from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.measuring import Decision
 from seqdesign.acquisition.probes import Scope, owed_probes, possible_probes, reach_of_runs
 from seqdesign.acquisition.unrunnable import Unrunnable
 from seqdesign.campaign import goals
@@ -16,7 +17,13 @@ from seqdesign.sampling.findings import with_findings
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.reach import radius_for
 from seqdesign.sampling.refinement import MINOR
-from seqdesign.sampling.unexplored import NEGLIGIBLE, resting_on_runs, unrunnable, with_unexplored
+from seqdesign.sampling.unexplored import (
+    NEGLIGIBLE,
+    resting_on_runs,
+    unrunnable,
+    with_input_limits,
+    with_unexplored,
+)
 
 _LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the precise one decides
 _CLEARLY = 0.5  # of a target: an estimate under this is likely to end below it
@@ -36,6 +43,26 @@ class Verdict:
     def unrunnable(self) -> Unrunnable:
         return Unrunnable(self.belief)
 
+    @property
+    def target(self) -> Decision | None:
+        goal = self.goal
+        return (
+            Decision(goal.target, goal.sigmas, goal.confidence)
+            if isinstance(goal, Decided)
+            else None
+        )
+
+    @property
+    def of_the_mean(self) -> bool:
+        """With nothing random, the structure fails or does not: only its chance can converge."""
+        return not (self.belief.view.layout.inputs or isinstance(self.goal, Decided))
+
+    def _meets(self, estimate: Estimate) -> bool:
+        if self.of_the_mean:
+            error = estimate.diagnostics.get("surrogate_std", estimate.epistemic_std)
+            estimate = replace(estimate, epistemic_std=error)
+        return goals.is_met(self.goal, estimate)
+
     def would_meet(self, estimate: Estimate) -> bool:
         """Whether the goal would be met with minor sampling error, and with all the probes done."""
         if not self.belief.engine.guards:
@@ -46,7 +73,7 @@ class Verdict:
             epistemic_std=lenience * estimate.epistemic_std,
             sampling_std=MINOR * self._tolerance * abs(estimate.value),
         )
-        return goals.is_met(self.goal, hoped_for)
+        return self._meets(hoped_for)
 
     @cached_property
     def looks_done(self) -> bool:
@@ -98,6 +125,7 @@ class Verdict:
         """The precise estimate, with the account of what has not been looked at."""
         belief = self.belief
         estimate, population = belief.precise(self._tolerance)
+        estimate = with_input_limits(estimate, belief.view)
         if not belief.view.surrogates:
             return estimate
         measured = float(ndtr(-reach_of_runs(belief, self.scope.radius)))
@@ -113,7 +141,7 @@ class Verdict:
     def met(self) -> bool:
         if not self.belief.engine.guards:
             return self.looks_done
-        return self.verified and goals.is_met(self.goal, self.estimate)
+        return self.verified and self._meets(self.estimate)
 
     @property
     def reached(self) -> bool:
@@ -128,7 +156,7 @@ class Verdict:
         if not self.verified:
             return next(possible_probes(self.belief, (), self.scope), None) is None
         seen = replace(with_errors(self.estimate, unconfirmed=0.0), unexplored_parts={})
-        return goals.is_met(self.goal, seen)
+        return self._meets(seen)
 
     def remedy(self) -> Experiment | None:
         """An experiment that may clear the way of a goal that is blocked."""

@@ -21,7 +21,7 @@ from seqdesign.cli import sheets, tables
 from seqdesign.cli.columns import kinds_of, outputs_of
 from seqdesign.cli.notation import Notation
 from seqdesign.errors import CampaignFileError, InputError, suggest
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, Inputs, describe_inputs
 
 _MOST_LINES = 30  # of each kind, about one import
 _EXAMPLES = 3  # outputs that a message shows
@@ -39,8 +39,12 @@ def _pairs(pairs: Sequence[str]) -> dict[str, str]:
     return found
 
 
-def assignments(pairs: Sequence[str], notation: Notation) -> dict[str, float]:
-    return {name: float(notation.number(text)) for name, text in _pairs(pairs).items()}
+def assignments(pairs: Sequence[str], notation: Notation) -> Inputs:
+    """A field's values come in square brackets."""
+    return {
+        name: notation.vector(text) if text.startswith("[") else float(notation.number(text))
+        for name, text in _pairs(pairs).items()
+    }
 
 
 def check_output(out: Path, *sources: Path) -> None:
@@ -51,7 +55,9 @@ def check_output(out: Path, *sources: Path) -> None:
 def _change_in_words(old: Experiment | None, new: Experiment) -> str:
     line = f"{new.id} {new.label}: {in_words(new.value) if new.state == 'done' else new.state}"
     moved = [
-        f"{k}={x:.10g} (not {old.inputs[k]:.10g})"
+        describe_inputs({k: x})
+        if isinstance(x, tuple)
+        else f"{k}={x:.10g} (not {old.inputs[k]:.10g})"
         for k, x in new.inputs.items()
         if old and x != old.inputs[k]
     ]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from seqdesign.campaign.checks import inputs_of
 from seqdesign.cli import tables
 from seqdesign.cli.tables import Cell, Rows, key
 from seqdesign.errors import InputError
@@ -41,9 +42,9 @@ def kinds_of(structure: Structure) -> dict[str, Kind]:
     }
 
 
-def inputs_of(node: Mapping[str, Any]) -> list[str]:
-    """Those that a run is given. A measurement's parents are not among them."""
-    return node["inputs"] if node["kind"] == "surrogate" else []
+def needed_by(node: Mapping[str, Any]) -> list[str]:
+    """The inputs that a run must state. A constant may be left out."""
+    return [name for name in inputs_of(node) if name not in node.get("constants", ())]
 
 
 def outputs_of(node: Mapping[str, Any]) -> list[str]:
@@ -206,7 +207,7 @@ class Columns:
     def lacking(self, name: str) -> list[str]:
         """The inputs of a node that have no column."""
         present = self.found | self.as_run
-        return [n for n in inputs_of(self._structure[name]) if title_of(n) not in present]
+        return [n for n in needed_by(self._structure[name]) if title_of(n) not in present]
 
     def outputs(self, name: str) -> dict[str, int]:
         """The column of each of a node's outputs that has one."""

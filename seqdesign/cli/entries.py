@@ -6,23 +6,24 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
+from seqdesign.campaign.checks import inputs_of
 from seqdesign.censoring import Results, is_missing
 from seqdesign.cli import tables
 from seqdesign.cli.columns import (
     Columns,
     Kind,
     Structure,
-    inputs_of,
     kinds_of,
     matches,
+    needed_by,
     output_title,
     outputs_of,
     title_of,
 )
-from seqdesign.cli.notation import Notation, decimal_mark
+from seqdesign.cli.notation import TOO_LONG, Notation, decimal_mark
 from seqdesign.cli.tables import Cell, Rows, key, looks_numeric
 from seqdesign.errors import InputError, suggest
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, Inputs
 
 Row = Sequence[Cell]
 _SHEET_DIGITS = 6  # so many digits or more is a spreadsheet's own rounding, and fewer is the lab's
@@ -44,7 +45,7 @@ class Entry:
 
     id: int | None
     kind: Kind
-    inputs: dict[str, float]
+    inputs: Inputs
     value: Results
 
 
@@ -53,6 +54,11 @@ def _is_rounding(written: Decimal, exact: float) -> bool:
     step = 10.0 ** int(exponent)
     near = abs(float(written) - exact) <= 0.5 * step + 1e-14 * abs(exact)
     return float(written) == exact or (near and len(figures) >= _SHEET_DIGITS)
+
+
+def _is_same_run(stated: Sequence[float], asked: float | Sequence[float]) -> bool:
+    pairs = zip(stated, asked if isinstance(asked, Sequence) else [asked], strict=True)
+    return all(abs(written - x) <= _SAME_RUN * abs(x) for written, x in pairs)
 
 
 def _at(row: Row, column: int | None) -> Cell:
@@ -86,7 +92,8 @@ class Reader:
         named = [i for name in structure for i in columns.outputs(name).values()]
         single = [*columns.results.values(), *([found["result"]] if "result" in found else [])]
         self._results = list(dict.fromkeys(single + named))
-        inputs = [i for title, i in found.items() if title not in ("id", "experiment")]
+        fields = [title_of(name) for node in structure.values() for name in node.get("sizes", ())]
+        inputs = [i for title, i in found.items() if title not in ("id", "experiment", *fields)]
         self._numeric = sorted({*inputs, *columns.as_run.values(), *self._results})
         shown = decimal_mark(_at(row, i) for row in rows for i in self._numeric)
         self._notation = Notation(
@@ -175,7 +182,8 @@ class Reader:
 
     def _check_strays(self, row: Row, request: Experiment, written: Mapping[str, Decimal]) -> None:
         """A number under an unknown name may be what was really run, or another model's input."""
-        missing = {name: x for name, x in request.inputs.items() if name not in written}
+        numbers = ((name, x) for name, x in request.inputs.items() if not isinstance(x, tuple))
+        missing = {name: x for name, x in numbers if name not in written}
         strays = [i for i in self._columns.strays if self._is_other_number(_at(row, i), missing)]
         ends = (self._columns.found["id"], self._results[0])
         among_inputs = any(min(ends) < i < max(ends) for i in strays)
@@ -231,8 +239,8 @@ class Reader:
         return self._requests[int(id)]
 
     def _written(self, row: Row, kind: Kind) -> dict[str, Decimal]:
-        written = {}
-        for name in inputs_of(self._structure[kind.name]):
+        written, node = {}, self._structure[kind.name]
+        for name in (name for name in inputs_of(node) if name not in node.get("sizes", ())):
             title = title_of(name)
             cell = _at(row, self._columns.as_run.get(title))
             if cell is None:
@@ -244,6 +252,18 @@ class Reader:
                 except InputError as error:
                     raise InputError(f"for {title!r}, {error}") from None
         return written
+
+    def _fields(self, row: Row, kind: Kind) -> dict[str, tuple[float, ...]]:
+        found = {}
+        for name, size in self._structure[kind.name].get("sizes", {}).items():
+            if (cell := self._cell(row, title_of(name))) not in (None, TOO_LONG):
+                try:
+                    found[name] = self._notation.vector(cell)
+                except InputError as error:
+                    raise InputError(f"for {name!r}, {error}") from None
+                if (count := len(found[name])) != size:
+                    raise InputError(f"{name!r} has {size:,} points, and its cell has {count:,}.")
+        return found
 
     def _outputs(self, row: Row, kind: Kind) -> dict[str, Cell]:
         cells = {name: _at(row, i) for name, i in self._columns.outputs(kind.name).items()}
@@ -282,14 +302,16 @@ class Reader:
             )
         written = self._written(row, own)
         self._check_strays(row, request, written)
-        moved = {k: float(x) for k, x in written.items() if not _is_rounding(x, request.inputs[k])}
+        moved: Inputs = {k: x for k, x in self._fields(row, own).items() if x != request.inputs[k]}
+        moved |= {k: float(x) for k, x in written.items() if not _is_rounding(x, request.inputs[k])}
         return Entry(request.id, own, moved, self._value(row, own, cell))
 
     def _unrequested(self, row: Row, kind: Kind, cell: Cell) -> Entry:
         node, written = self._structure[kind.name], self._written(row, kind)
-        if missing := [name for name in inputs_of(node) if name not in written]:
+        given = {name: float(x) for name, x in written.items()} | self._fields(row, kind)
+        if missing := [name for name in needed_by(node) if name not in given]:
             raise InputError(f"a run of {kind.name!r} with no id needs {_listed(missing)} too.")
-        inputs = {name: float(x) for name, x in written.items()}
+        inputs = {k: given[k] if k in given else node["constants"][k] for k in inputs_of(node)}
         return Entry(None, kind, inputs, self._value(row, kind, cell))
 
     def _plain_request(self, row: Row, kind: Kind) -> Experiment | None:
@@ -300,10 +322,11 @@ class Reader:
         request = self._requests.get(int(id[1])) if id else None
         if request is None or request.reason == "given" or (request.name, request.fidelity) != kind:
             return None
-        written = self._written(row, kind)
+        written = {name: (float(x),) for name, x in self._written(row, kind).items()}
+        stated = written | self._fields(row, kind)
         agree = (
-            name in written and abs(float(written[name]) - x) <= _SAME_RUN * abs(x)
-            for name, x in request.inputs.items()
+            name in stated and _is_same_run(stated[name], request.inputs[name])
+            for name in needed_by(self._structure[kind.name])
         )
         return request if all(agree) else None
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -13,6 +13,8 @@ from seqdesign.errors import InputError
 
 _WORDS = {"pass": 1.0, "true": 1.0, "yes": 1.0, "fail": 0.0, "false": 0.0, "no": 0.0}
 _NO_RESULT = ("nan", "failed", "crashed", "error")
+TOO_LONG = "too long for a cell: see status --json"
+_LONGEST_CELL = 32_767  # characters, in a spreadsheet
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -32,6 +34,11 @@ def _reading(text: str, mark: str) -> Decimal | None:
     if re.search("[eE]", text) and re.search(groups, text):
         return None
     return Decimal(re.sub(groups, "", text).replace(mark, "."))
+
+
+def vector_cell(values: Sequence[float]) -> str:
+    text = f"[{' '.join(f'{x:.16e}' for x in values)}]"
+    return text if len(text) <= _LONGEST_CELL else TOO_LONG
 
 
 def decimal_mark(cells: Iterable[Cell]) -> str | None:
@@ -78,6 +85,10 @@ class Notation:
                 f"{str(cell)[:40]!r} is not a number. Write one without units or notes."
             )
         return value
+
+    def vector(self, cell: Cell) -> tuple[float, ...]:
+        """Read a field, as :func:`vector_cell` writes it. Spaces or ``;`` part its numbers."""
+        return tuple(float(self.number(part)) for part in re.findall(r"[^\s;\[\]]+", str(cell)))
 
     def result(self, cell: Cell, structure: Mapping[str, Any]) -> Result:
         """Read a result of the node that ``structure`` describes. NaN stands for none."""

@@ -1,5 +1,6 @@
 """Telling a result with no id that is already stored from a new one that happens to equal it."""
 
+import hashlib
 import json
 import math
 from collections import Counter, defaultdict
@@ -17,6 +18,8 @@ Key = tuple[Any, ...]  # the name, the fidelity, the inputs, and the result as t
 
 def _text(value: Any) -> str:
     """A spreadsheet keeps 15 digits. A run that gave no result is NaN."""
+    if isinstance(value, tuple):
+        return hashlib.sha256(" ".join(map(_text, value)).encode()).hexdigest()
     if isinstance(value, dict):
         return json.dumps({name: _text(each) for name, each in value.items()}, sort_keys=True)
     return in_words(math.nan if value is None else value, ".14g")

@@ -22,6 +22,7 @@ from seqdesign.cli.columns import (
     title_of,
 )
 from seqdesign.cli.entries import Entry, Reader
+from seqdesign.cli.notation import vector_cell
 from seqdesign.cli.repeats import Repeats, key_of
 from seqdesign.cli.tables import Rows, Table, key
 from seqdesign.errors import InputError
@@ -46,7 +47,9 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
         value = plain(e.value)
         told = value if isinstance(value, dict) else {}
         cells = {"id": e.id, "experiment": e.label, "result": None if told else value}
-        cells |= {title_of(name): x for name, x in e.inputs.items()}
+        cells |= {
+            title_of(k): vector_cell(x) if isinstance(x, tuple) else x for k, x in e.inputs.items()
+        }
         cells |= {output_title(name): x for name, x in told.items()}
         cells |= {name: getattr(e, name) for name in RECORD}
         rows.append([cells.get(title) for title in header])
@@ -114,7 +117,7 @@ class _Import:
         names = [
             text
             for name, node in self._structure.items()
-            for text in (name, *node["inputs"], *outputs_of(node))
+            for text in (name, *node["inputs"], *node.get("settings", ()), *outputs_of(node))
         ]
         found = []
         for table in tables.read(self._path, names):

@@ -6,16 +6,19 @@ Hasofer and Lind (1974); the second order is that of Hohenbichler and Rackwitz (
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.special import ndtr, ndtri
 
-from seqdesign.errors import SeqdesignError, check_count
+from seqdesign.errors import InputError, SeqdesignError, check_count
 from seqdesign.estimators.method import Method, Task
+from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import design_points
 from seqdesign.sampling.climbing import Loss
+from seqdesign.sampling.design_points import DesignPoints
 from seqdesign.sampling.estimate import Estimate, with_spread
 from seqdesign.sampling.spread import Spread
 from seqdesign.sampling.weighted import MAX_TILT, shares
@@ -28,24 +31,48 @@ _STEP = 1e-2  # of the forward differences: wide enough to pass over a solver's 
 _REACH = 37  # beyond which a probability underflows
 _ARRIVED = 0.1  # from the limit state
 _MINOR = 1e-3  # of the first design point's probability: one with less is dropped
+_FEW_INPUTS = 8  # in more, runs are saved on the other starts and on the curvatures
+_ON_THE_PLANE = 0.01  # the distance within which a start bears out the first design point's plane
 # The curvatures:
 _CURVATURE_STEP = 0.2
 _FLATTEST = 0.05  # of 1 + beta times a curvature, at zero of which the formula has a pole
 _NEAR_NORMAL = 0.8  # the efficiency of the weights of a posterior, above which they hardly matter
 
 
+def _elsewhere(first: DesignPoints, starts: Array, margins: Array) -> Array:
+    """Which starts have a margin other than that of the plane which the first search found."""
+    (point,), (gradient,) = first.points, first.gradients
+    misses = np.abs(margins - (starts - point) @ gradient)
+    return ~(misses < _ON_THE_PLANE * np.linalg.norm(gradient)) | ~(first.offsets < _ARRIVED)
+
+
 def find_design_points(
     task: Task, loss: Loss, limit: float, starts: int, tolerance: float
 ) -> tuple[Array, Array]:
     """The distinct design points that matter, nearest first, and the margin's gradients there."""
-    found = design_points.search(
-        lambda v, _: limit - loss(v),
-        design_points.spread_starts(starts, task.dimension, task.rng("starts")),
-        iterations=_ITERATIONS,
-        tolerance=tolerance,
-        step=_STEP,
-        reach=_REACH,
-    )
+    if stepped := task.view.stepped:
+        raise InputError(
+            f"{stepped[0]!r} is discrete, or has a point mass, and this method follows slopes to "
+            "design points. Use CrossEntropy, SubsetSimulation or a campaign."
+        )
+
+    def search(origins: Array) -> DesignPoints:
+        return design_points.search(
+            lambda v, _: limit - loss(v),
+            origins,
+            iterations=_ITERATIONS,
+            tolerance=tolerance,
+            step=_STEP,
+            reach=_REACH,
+        )
+
+    origins = design_points.spread_starts(starts, task.dimension, task.rng("starts"))
+    if task.dimension <= _FEW_INPUTS or starts == 1:
+        found = search(origins)
+    else:  # a gradient costs many runs, and one run shows if a start would lead to the same place
+        found, others = search(origins[:1]), origins[1:]
+        if len(others := others[_elsewhere(found, others, limit - loss(others))]):
+            found = DesignPoints(*map(np.concatenate, zip(found, search(others), strict=True)))
     arrived = found.offsets < _ARRIVED
     points, gradients = found.points[arrived], found.gradients[arrived]
     kept = design_points.distinct(points)
@@ -54,19 +81,34 @@ def find_design_points(
     return points[kept], gradients[kept]
 
 
-def _second_order_factor(loss: Loss, point: Array, gradient: Array, beta: float) -> float:
-    """Hohenbichler's correction, from the curvatures of the limit state."""
-    tangents = _CURVATURE_STEP * null_space(gradient[None]).T
+def _mean_bend(loss: Loss, point: Array, tangents: Array) -> Array:
+    """The margin's second derivatives as if all were equal, from a few random directions."""
+    signs = stream(0, "curvature").choice([-1.0, 1.0], (_FEW_INPUTS, len(tangents)))
+    steps = signs @ tangents / math.sqrt(len(tangents))
+    values = loss(np.vstack([point, point + steps, point - steps]))
+    return np.full(len(tangents), 2 * (values[0] - values[1:].mean()) / _CURVATURE_STEP**2)
+
+
+def _principal_bends(loss: Loss, point: Array, tangents: Array) -> Array:
+    """The eigenvalues of the margin's Hessian in the tangent plane."""
     pairs = list(itertools.combinations_with_replacement(range(len(tangents)), 2))
-    if not pairs:
-        return 1.0
     steps = np.array([(tangents[i] + tangents[j]) / 2 for i, j in pairs])
     values = loss(np.vstack([point, point + steps, point - steps]))
     bends = np.zeros((len(tangents),) * 2)
     rows, columns = np.transpose(pairs)
     bends[rows, columns] = bends[columns, rows] = 2 * values[0] - values[1:].reshape(2, -1).sum(0)
     hessian = (2 * bends - (bends.diagonal() + bends.diagonal()[:, None]) / 2) / _CURVATURE_STEP**2
-    curvatures = np.sign(beta) * np.linalg.eigvalsh(hessian) / np.linalg.norm(gradient)
+    return np.linalg.eigvalsh(hessian)
+
+
+def _second_order_factor(
+    loss: Loss, point: Array, gradient: Array, beta: float, in_full: bool
+) -> float:
+    """Hohenbichler's correction, from the curvatures of the limit state."""
+    if not len(tangents := _CURVATURE_STEP * null_space(gradient[None]).T):
+        return 1.0
+    bends = _principal_bends if in_full or len(point) <= _FEW_INPUTS else _mean_bend
+    curvatures = np.sign(beta) * bends(loss, point, tangents) / np.linalg.norm(gradient)
     hazard = math.exp(-0.5 * beta**2) / math.sqrt(2 * math.pi) / ndtr(-abs(beta))
     return float(np.prod(np.maximum(1 + hazard * curvatures, _FLATTEST) ** -0.5))
 
@@ -76,7 +118,8 @@ class FORM(Method):
     """A plane at each design point, or with ``second_order`` (SORM) a paraboloid.
 
     It has no sampling error and no bound on its own. ``sampling_std`` holds the gap between the
-    two orders, as a hint of it. ``sensitivity`` holds the importance factors.
+    two orders, as a hint of it. In over 8 inputs the first order takes that from the mean
+    curvature alone. ``sensitivity`` holds the importance factors.
 
     Args:
         second_order: correct for the curvatures.
@@ -103,7 +146,7 @@ class FORM(Method):
         betas = np.copysign(np.linalg.norm(points, axis=1), (points * normals).sum(1))
         far = ndtr(-np.abs(betas))  # the probability on the far side of each plane
         factors = [
-            _second_order_factor(loss, p, g, b)
+            _second_order_factor(loss, p, g, b, self.second_order)
             for p, g, b in zip(points, gradients, betas, strict=True)
         ]
         orders = np.minimum([far.sum(), far @ factors], 1)  # as if the regions did not overlap
@@ -121,7 +164,7 @@ class FORM(Method):
             quantity=quantity,
             value=value,
             sampling_std=abs(second - first),
-            sensitivity=shares(view.layout.aleatory, of_inputs),
+            sensitivity=shares(view.layout.u_nodes, of_inputs),
             uncertainty=shares(view.parameters, of_parameters),
             warnings=(
                 f"FORM approximates the limit state at {len(points)} design point(s), and its "
@@ -136,12 +179,14 @@ class FORM(Method):
         )
         if not view.parameters:
             return estimate
+        if not view.layout.inputs:
+            return with_spread(estimate, Spread.of_an_event(value))
         tilt = min(math.sqrt(of_parameters.sum() / importance.sum()), MAX_TILT)
         return with_spread(estimate, Spread.beyond_a_plane(-float(ndtri(value)), tilt))
 
 
-def _physical(task: Task, point: Array) -> dict[str, float]:
+def _physical(task: Task, point: Array) -> dict[str, Any]:
     """The inputs and parameters at a point; NaN for one that only a simulator run would give."""
     view = task.view.joined()
     values = view.cheap_values(point)
-    return {name: values[name] for name in view.layout.aleatory if name in values}
+    return {name: values[name] for name in view.layout.u_nodes if name in values}

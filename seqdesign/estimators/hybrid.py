@@ -29,7 +29,7 @@ def _expanded(task: Task, chaos: Chaos) -> State:
     state = task.target.state
     fresh = state.with_evidence(replace(state.evidence, runs={}, attempts={}))
     view = task.view.on(fresh.with_learner(ExpansionLearner(chaos)))
-    terms = max(checked_size(chaos, len(node.inputs)) for node in view.surrogates)
+    terms = max(checked_size(chaos, node.dimension) for node in view.surrogates)
     count = min(_RUNS_A_TERM * terms, MAX_RESULTS)
     return trained(view, task.ledger, count, task.rng("chaos"), None, WIDE_SPREAD)
 

@@ -1,12 +1,15 @@
 """What a method is given, and what it must do."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from seqdesign.errors import InputError, check_count
 from seqdesign.model.ledger import Ledger
+from seqdesign.model.misreading import misreading
 from seqdesign.model.model import MAX_SAMPLES
 from seqdesign.model.response import Response
 from seqdesign.model.state import State
@@ -15,11 +18,12 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import HUGE
 from seqdesign.sampling.climbing import Loss
-from seqdesign.sampling.estimate import Estimate, with_warnings
+from seqdesign.sampling.estimate import Estimate, event_probability, with_warnings
 from seqdesign.sampling.measures import Measure, Probability
 from seqdesign.sampling.proposals import Draws, draw
+from seqdesign.sampling.rare_values import thin_values
 from seqdesign.sampling.target import Target
-from seqdesign.sampling.unexplored import with_unexplored
+from seqdesign.sampling.unexplored import NEGLIGIBLE, with_unexplored
 from seqdesign.sampling.weighted import WeightedSamples
 
 FEWEST_SAMPLES = 20  # with fewer, their scatter says little of the error
@@ -93,8 +97,29 @@ class Task:
         for name in (node.name for node in self.view.surrogates if node.bounds and self.responses):
             clipped = [response.was_outside(name, samples.points) for response in self.responses]
             self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
-        estimate = samples.estimate(self.measure, self.view.layout.aleatory, self.view.parameters)
+        estimate = samples.estimate(self.measure, self.view.layout.u_nodes, self.view.parameters)
+        self.warnings += self._blind_spots(estimate, samples)
         return self._allowing_for_censored(replace(estimate, diagnostics=diagnostics), samples)
+
+    def _blind_spots(self, estimate: Estimate, samples: WeightedSamples) -> Iterator[str]:
+        view, points = self.view.joined(), samples.points
+        for column, score, reach in thin_values(view):
+            chance = ndtr(score + reach) - ndtr(score - reach)
+            seen = (np.abs(points[:, column] - score) < reach).sum()
+            if seen < FEWEST_SAMPLES and chance > NEGLIGIBLE * event_probability(estimate):
+                yield (
+                    f"{view.layout.aleatory[column]!r} has a rare value between likelier ones, "
+                    f"which only {seen} samples took. Use a campaign or SurrogateOnly, which look "
+                    "at each value."
+                )
+        if view.state.emulated_tests:
+            influence = self.measure.influence(samples.loss, samples.weights)
+            error = misreading(view, points, samples.weights, influence).std
+            if error > estimate.sampling_std:
+                yield (
+                    "The measurements are read through a surrogate, whose error leaves the mean "
+                    f"uncertain by a further {error:.2g}. Add runs by a campaign."
+                )
 
     def _allowing_for_censored(self, estimate: Estimate, samples: WeightedSamples) -> Estimate:
         """Censored results were taken at their limits. Say so, where the truth could differ."""

@@ -18,7 +18,7 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.refinement import parameter_spread
 from seqdesign.sampling.target import Target
-from seqdesign.sampling.unexplored import bounded_probabilities, with_bounds
+from seqdesign.sampling.unexplored import bounded_probabilities, with_bounds, with_input_limits
 from seqdesign.storage.database import FilePath
 
 # With no simulator to pay for, samples are cheap enough for an error of about 1%.
@@ -29,7 +29,7 @@ def choose(task: Task) -> Method:
     """A sound method that makes use of what the model has."""
     surrogates = task.view.surrogates
     if not surrogates:
-        return SurrogateOnly() if task.view.parameters else _FOR_CHEAP_MODELS
+        return SurrogateOnly() if task.view.parameters or task.view.stepped else _FOR_CHEAP_MODELS
     if any(node.run is None for node in surrogates):
         return SurrogateOnly()
     cheaper = [fidelity.run for node in surrogates for fidelity in node.cheaper]
@@ -56,10 +56,13 @@ def carry_out(task: Task, method: Method | None) -> Estimate:
     method = method or choose(task)
     view, ledger = task.view, task.ledger
     calls, cost = ledger.calls.copy(), ledger.cost
+    if view.parameters:
+        view.state.check_readings()
     result = method(task)
     if view.parameters and not (view.surrogates or isinstance(method, SurrogateOnly | FORM)):
         result = parameter_spread(result, task.target, task.rng("spread"))  # it costs no run
     result = with_bounds(result, task.outside | bounded_probabilities(view))
+    result = with_input_limits(result, view)
     task.warnings += _cautions(task)
     return replace(
         result,

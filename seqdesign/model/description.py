@@ -13,12 +13,16 @@ def _definition(state: State, node: Node) -> str:
     pairs = state.graph.correlations.items()
     if partners := [b for (a, b), rho in pairs if a == node.name != b and rho]:
         parts.append(f"correlated with {', '.join(partners)}")
+    for copula in (copula for copula in state.graph.copulas if node.name in copula.names):
+        parts.append(f"in a copula with {', '.join(k for k in copula.names if k != node.name)}")
     if node.name in state.design:
         parts.append(f"set to {state.design[node.name]:g}")
     if node.sources:
         count = state.evidence.count(node.name)
         parts.append(f"{count} result{'s' * (count != 1)}")
-    return "; ".join(parts)
+    if node.has_value and (unit := node.label("unit")):
+        parts.append(f"in {unit}")
+    return "; ".join(filter(None, [node.label("description"), *parts]))
 
 
 def rows(state: State) -> list[tuple[str, str, str]]:

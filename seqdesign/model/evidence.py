@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.data import Runs
 
 ByFidelity = Mapping[int, Runs]
+
+
+class Reading(NamedTuple):
+    """A measurement's result, and the settings at which it was taken."""
+
+    result: Result
+    settings: tuple[float, ...] = ()
 
 
 def _adding(
@@ -37,7 +45,7 @@ class Evidence:
 
     runs: Mapping[str, ByFidelity] = field(default_factory=dict)
     attempts: Mapping[str, ByFidelity] = field(default_factory=dict)
-    results: Mapping[str, tuple[Result, ...]] = field(default_factory=dict)
+    results: Mapping[str, tuple[Reading, ...]] = field(default_factory=dict)
 
     def runs_of(self, output: str) -> ByFidelity:
         return self.runs.get(output, {})
@@ -49,7 +57,7 @@ class Evidence:
     def points(self, node: Surrogate, fidelity: int, crashed: bool = False) -> Array:
         """Where a simulator has given some result; or where it has ``crashed``."""
         attempts = self.attempts.get(node.name, {}).get(fidelity)
-        return attempts.x[attempts.y == crashed] if attempts else np.zeros((0, len(node.inputs)))
+        return attempts.x[attempts.y == crashed] if attempts else np.zeros((0, node.dimension))
 
     def count(self, name: str) -> int:
         """Of the experiments on a node that gave a result."""
@@ -65,7 +73,7 @@ class Evidence:
             attempts=_adding(self.attempts, fidelity, {node.name: attempts}),
         )
 
-    def adding_results(self, name: str, results: Sequence[Result]) -> "Evidence":
+    def adding_results(self, name: str, results: Sequence[Reading]) -> "Evidence":
         joined = (*self.results.get(name, ()), *results)
         return replace(self, results={**self.results, name: joined})
 

@@ -1,7 +1,7 @@
 """The frozen structure of a model: its nodes, and the dependence between its random inputs."""
 
 import contextlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, TypeVar, overload
@@ -13,7 +13,10 @@ import torch
 from seqdesign.errors import InputError, suggest
 from seqdesign.experiment import Experiment
 from seqdesign.model.functions import accepts, argument_names
-from seqdesign.model.node import Node, Source
+from seqdesign.model.node import Node
+from seqdesign.model.signature import Signature
+from seqdesign.model.source import Source
+from seqdesign.probability.copulas import Copula, Dependence
 from seqdesign.probability.tensors import Array
 
 K = TypeVar("K", bound=Node)
@@ -32,12 +35,14 @@ def naming(name: str) -> Iterator[None]:
 class Graph:
     """Attributes:
     nodes: by name, each after its parents.
-    correlations: of the normal scores of pairs of inputs, in both orders.
+    correlations: of the normal scores of pairs of nodes, in both orders.
+    copulas: each between nodes that have no other dependence.
     """
 
     device: torch.device
     nodes: Mapping[str, Node] = field(default_factory=dict)
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    copulas: tuple[Copula, ...] = ()
 
     @cached_property
     def _dag(self) -> nx.DiGraph:
@@ -75,11 +80,20 @@ class Graph:
             raise InputError(f"{name!r} is a {node.kind} node, and a {kind.kind} node is needed.")
         return node
 
+    def check_scalar(self, name: str) -> None:
+        if not (node := self.node(name)).has_value:
+            raise InputError(node.why_no_value())
+        if node.vector_size:
+            raise InputError(
+                f"{name!r} is a {node.kind}, and one number is needed. Add a function that reduces "
+                f"it, such as lambda {name}: {name}.mean(-1)."
+            )
+
     def source_of(self, experiment: Experiment) -> Source[Any]:
         sources = self.nodes[experiment.name].sources
         return sources[-1 if experiment.fidelity is None else experiment.fidelity]
 
-    def copula(self, names: Sequence[str]) -> Array:
+    def correlation(self, names: Sequence[str]) -> Array:
         """The correlation matrix of the normal scores of these nodes."""
         matrix = np.eye(len(names))
         index = {name: i for i, name in enumerate(names)}
@@ -88,12 +102,24 @@ class Graph:
                 matrix[index[a], index[b]] = rho
         return matrix
 
+    def dependence(self, names: Sequence[str]) -> Dependence:
+        """Between these columns, which hold all or none of each copula's."""
+        copulas = [copula for copula in self.copulas if copula.names[0] in names]
+        return Dependence(names, self.correlation(names), copulas)
+
+    def signature(self, names: Iterable[str]) -> Signature:
+        return Signature(self.nodes[name] for name in names)
+
     # Growing
 
     def parents_for(
-        self, name: str, function: Any, inputs: str | Sequence[str] | None
+        self, name: str, function: Any, inputs: str | Sequence[str] | None, vectors: bool = False
     ) -> tuple[str, ...]:
-        """The parents of a new node: ``inputs``, or else the arguments of its ``function``."""
+        """The parents of a new node: ``inputs``, or else the arguments of its ``function``.
+
+        Args:
+            vectors: whether it can take a field.
+        """
         if function is not None and not callable(function):
             raise InputError(f"{name!r} needs a function, not {function!r}.")
         if inputs is None:
@@ -109,6 +135,8 @@ class Graph:
                 )
             if not self.nodes[parent].has_value:
                 raise InputError(f"{name!r} cannot take it: {self.nodes[parent].why_no_value()}")
+            if not vectors:
+                self.check_scalar(parent)
             if parents.count(parent) > 1:
                 raise InputError(f"{name!r} cannot take {parent!r} twice: it is repeated.")
         if function is not None and not accepts(function, len(parents)):
@@ -118,7 +146,8 @@ class Graph:
     def with_node(self, node: Node) -> "Graph":
         if not isinstance(node.name, str) or not node.name.strip():
             raise InputError(f"A node's name must be some text, not {node.name!r}.")
-        if node.name in self.nodes:
+        taken = {name for other in self.nodes.values() for name in other.coordinates}
+        if node.name in self.nodes or taken.intersection(node.coordinates):
             raise InputError(f"There is already a node called {node.name!r}. Choose another name.")
         if len(self.of_kind(type(node))) >= node.most:
             raise InputError(

@@ -187,7 +187,7 @@ class NodeModel(BoTorchModel):
     # Looking ahead
 
     def _surrogate(self) -> Surrogate:
-        if self._simulator is None or {*self.inputs} != {*self._simulator.inputs}:
+        if self._simulator is None or {*self.inputs} != {*self._simulator.signature.columns}:
             raise InputError(
                 f"This acquisition function imagines results of {self._name!r}, and only a "
                 "surrogate, over its own inputs, can take results. Use such a node, a myopic "
@@ -202,7 +202,7 @@ class NodeModel(BoTorchModel):
         node, device = self._surrogate(), self._view.graph.device
         if noise is not None:
             raise InputError("A surrogate has its own noise_std. Leave out the results' noise.")
-        x = as_tensor(X, device)[..., [self.inputs.index(name) for name in node.inputs]]
+        x = as_tensor(X, device)[..., [self.inputs.index(name) for name in node.signature.columns]]
         x, y = node.clamp(x), as_tensor(Y, device)[..., 0]
         if self.observed is not None:
             x = _joined(self.observed.x, x, 2)
@@ -248,13 +248,18 @@ def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) 
         torch.Size([2])
     """
     state = state_of(model)
-    if not (target := state.graph.node(node)).has_value:
-        raise InputError(target.why_no_value())
+    state.graph.check_scalar(node)
+    state.check_readings()
+    target = state.graph.node(node)
     ancestors = [n for n in View(state, [node]).nodes if n.has_value and n is not target]
     if inputs is None:
         free = [n for n in ancestors if isinstance(n, Random | DesignVariable)]
         names = [n.name for n in free if n.name not in state.design]
-        inputs = simulator.inputs if (simulator := _simulator_of(state, node)) else names
+        if simulator := _simulator_of(state, node):
+            names = [parent.name for parent in simulator.signature.owners if not parent.vector_size]
+        inputs = names
+    for name in inputs:
+        state.graph.check_scalar(name)
     strangers = [name for name in inputs if state.graph.node(name) not in ancestors]
     if strangers or not inputs:
         raise InputError(

@@ -15,7 +15,7 @@ from scipy.cluster.vq import kmeans2
 from scipy.special import logsumexp, softmax
 from torch import Tensor
 
-from seqdesign.model.particles import JITTER, LogLikelihood, sample_posterior
+from seqdesign.model.particles import JITTER, PARTICLES, LogLikelihood, sample_posterior
 from seqdesign.probability.copula_map import CopulaMap
 from seqdesign.probability.mixtures import Component, NormalMixture
 from seqdesign.probability.streams import systematic_choice
@@ -32,6 +32,7 @@ _WIDER_PRIOR = 2.5
 _BATCH = 4096  # samples in each independent replicate of the evidence
 _FEWEST_BATCHES, _MOST_BATCHES = 8, 64
 _EVIDENCE_ERROR = 0.004  # relative: minor beside the sampling error of any estimate
+_THRIFT = 4  # times fewer samples of every kind, for a costly likelihood
 _POOR_EVIDENCE = 0.05  # relative: as large as an estimate's usual tolerance
 _THINNEST = 1e-8  # of the whole covariance: the least that a cluster has
 _CANDIDATES = 4  # weighted samples for each equally weighted draw, so that few repeat
@@ -78,6 +79,9 @@ def _covering(points: Array, far: Array, rng: np.random.Generator) -> NormalMixt
 class JointPosterior:
     """A standard normal prior on ``size`` variables, times a likelihood.
 
+    Args:
+        costly: the likelihood calls a GP, and changes with each run, so fewer samples are taken.
+
     Attributes:
         points, weights: importance samples of it, which reach far into its tails.
         far_points: particles under a wider prior.
@@ -87,10 +91,19 @@ class JointPosterior:
         covering: the chart in which rare events are sampled. It is ``close`` if that will do.
     """
 
-    def __init__(self, log_likelihood: LogLikelihood, size: int, rng: np.random.Generator) -> None:
-        self._log_likelihood = log_likelihood
-        particles = sample_posterior(log_likelihood, size, rng)
-        far = sample_posterior(lambda points: log_likelihood(_WIDER_PRIOR * points), size, rng)
+    def __init__(
+        self,
+        log_likelihood: LogLikelihood,
+        size: int,
+        rng: np.random.Generator,
+        costly: bool = False,
+    ) -> None:
+        self._log_likelihood, self._thrift = log_likelihood, _THRIFT if costly else 1
+        count = PARTICLES // self._thrift
+        particles = sample_posterior(log_likelihood, size, rng, count)
+        far = sample_posterior(
+            lambda points: log_likelihood(_WIDER_PRIOR * points), size, rng, count
+        )
         self.far_points = _WIDER_PRIOR * far.points
         self._proposal = _covering(particles.points, self.far_points, rng)
         self._integrate(rng)
@@ -105,15 +118,16 @@ class JointPosterior:
         return points, log_weights + self._log_likelihood(points)
 
     def _integrate(self, rng: np.random.Generator) -> None:
-        batches = [self._sample(_BATCH, rng) for _ in range(_FEWEST_BATCHES)]
+        size, wanted = _BATCH // self._thrift, _EVIDENCE_ERROR * math.sqrt(self._thrift)
+        batches = [self._sample(size, rng) for _ in range(_FEWEST_BATCHES)]
         while True:
             log_evidences = np.array([logsumexp(logs) for _, logs in batches])
             self._log_evidence = logsumexp(log_evidences) - math.log(len(batches))
             scatter = np.exp(log_evidences - self._log_evidence).std(ddof=1)
             self.evidence_error = float(scatter / math.sqrt(len(batches)))
-            if self.evidence_error < _EVIDENCE_ERROR or len(batches) >= _MOST_BATCHES:
+            if self.evidence_error < wanted or len(batches) >= _MOST_BATCHES:
                 break
-            batches += [self._sample(_BATCH, rng) for _ in batches]
+            batches += [self._sample(size, rng) for _ in batches]
         points, log_weights = map(np.concatenate, zip(*batches, strict=True))
         weights = softmax(log_weights)
         self.points, self.weights = points[weights > 0], weights[weights > 0]

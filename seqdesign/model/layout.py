@@ -15,11 +15,13 @@ class Layout:
 
     Attributes:
         joint: the parameters are at the end of ``u`` instead, to be sampled along with the inputs.
+        owners: the node of each column of the inputs, which for a field are its modes.
     """
 
     inputs: tuple[str, ...]
     parameters: tuple[str, ...]
     surrogates: tuple[str, ...]
+    owners: tuple[str, ...]
     joint: bool = False
 
     def joined(self) -> "Layout":
@@ -29,6 +31,11 @@ class Layout:
     def aleatory(self) -> list[str]:
         """The name of each column of ``u``."""
         return [*self.inputs, *(self.parameters if self.joint else ())]
+
+    @property
+    def u_nodes(self) -> list[str]:
+        """The node of each column of ``u``."""
+        return [*self.owners, *self.aleatory[len(self.owners) :]]
 
     @cached_property
     def epistemic(self) -> list[str]:

@@ -113,8 +113,8 @@ class Ledger:
         if (label := source.label) not in self._accounts:
             simulator = source.simulator()
             code = checksum(simulator.run, data=False)
-            node = source.node
-            series = Series(node.name, source.cheaper, source.inputs, node.results, code)
+            node, sizes = source.node, source.signature.sizes
+            series = Series(node.name, source.cheaper, source.inputs, node.results, code, sizes)
             stored = self._path is not None and self._path.exists()
             self._accounts[label] = _Account(
                 simulator,
@@ -228,7 +228,7 @@ class Ledger:
                 raise outcome.error
 
     def run(self, source: Solver, x: Array) -> Table:
-        """The results at ``n x d`` points. A row has none only if its crash means failure."""
+        """The results at rows of flat arguments. A row has none only if its crash means failure."""
         account, label = self._account(source), source.label
         if self.calls[label] + len(x) > account.limit:
             raise BudgetSpent(

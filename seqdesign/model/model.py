@@ -1,10 +1,10 @@
 """The model: a directed acyclic graph of what is random, unknown, cheap and expensive."""
 
 import copy
-import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Concatenate, ParamSpec
+from dataclasses import replace
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import networkx as nx
 import torch
@@ -13,12 +13,13 @@ from torch import Tensor
 from seqdesign import wording
 from seqdesign.errors import InputError, check_count, warn
 from seqdesign.model import description, networks, nodes
+from seqdesign.model.correlation import correlated
 from seqdesign.model.graph import Graph
-from seqdesign.model.node import Node
+from seqdesign.model.node import LABELS, Node
 from seqdesign.model.nodes import Parameter, Surrogate
-from seqdesign.model.nodes.random import correlated
 from seqdesign.model.nodes.surrogate import Trained
 from seqdesign.model.parameter_posterior import MarginalPosterior
+from seqdesign.model.runs import check_named
 from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.distribution import Distribution
@@ -27,25 +28,43 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.data import Runs
 
 P = ParamSpec("P")
+N = TypeVar("N", bound=Node)
 MAX_SAMPLES = 10**7  # at a time: each takes 8 bytes for every node
+_MOST_NUMBERS = 2 * 10**8  # likewise of the values of fields
+_LABELS_DOC = "unit, description: labels for tables and pictures. Nothing is converted."
 _KINDS: dict[str, type[Node]] = {}
 
 
 def declaring(
     kind: type[Node], declare: Callable[Concatenate[Graph, P], Node | Trained]
-) -> Callable[Concatenate["Model", P], None]:
+) -> Callable[..., None]:
     """The method that adds a kind of node, with the arguments and the docstring of ``declare``."""
 
-    @functools.wraps(declare, assigned=["__doc__"])
     def method(self: "Model", /, *args: P.args, **kwargs: P.kwargs) -> None:
-        self._add(declare(self._state.graph, *args, **kwargs))
+        labels = {key: kwargs.pop(key) for key in LABELS if key in kwargs}
+        self._add(declare(self._state.graph, *args, **kwargs), labels)
 
     first, *rest = inspect.signature(declare).parameters.values()
     own = first.replace(name="self", annotation=first.empty)
+    rest += [own.replace(name=key, kind=own.KEYWORD_ONLY, default="") for key in LABELS]
     vars(method)["__signature__"] = inspect.Signature([own, *rest], return_annotation=None)
+    method.__doc__ = f"{inspect.cleandoc(declare.__doc__ or '')}\n    {_LABELS_DOC}"
     method.__name__, method.__qualname__ = kind.kind, f"Model.{kind.kind}"
     _KINDS[kind.kind] = kind
     return method
+
+
+def _labelled(node: N, labels: Mapping[str, Any]) -> N:
+    """A surrogate's labels may be mappings, with a text for each output."""
+    for key, label in labels.items():
+        texts = label if isinstance(label, Mapping) else {node.name: label}
+        known = {node.name, *(other.name for other in node.companions)}
+        if not (texts.keys() <= known and all(isinstance(text, str) for text in texts.values())):
+            raise InputError(
+                f"The {key} of {node.name!r} must be text, or for a surrogate a text for each "
+                f"output, and not {label!r:.80}."
+            )
+    return replace(node, **labels) if labels else node
 
 
 class Model:
@@ -75,26 +94,32 @@ class Model:
 
     # Declaring
 
-    def _add(self, declared: Node | Trained) -> None:
+    def _add(self, declared: Node | Trained, labels: Mapping[str, Any]) -> None:
         if isinstance(declared, Node):
-            self._state = self._state.with_node(declared)
+            self._state = self._state.with_node(_labelled(declared, labels))
             return
-        node, runs = declared
+        node, runs = _labelled(declared.node, labels), declared.runs
         attempts = Runs.of(runs.x, 0 * runs.y)
         given = {node.name: runs} | ({node.crash_name: attempts} if node.crash_fails else {})
         evidence = self._state.evidence.adding_runs(node, node.simulator.fidelity, given, attempts)
         self._state = self._state.with_node(node).with_evidence(evidence)
 
-    def correlate(self, names: Sequence[str], rho: Any, *, kind: str = "pearson") -> None:
-        """Correlate random inputs through a Gaussian copula (the Nataf model).
+    def correlate(
+        self, names: Sequence[str], rho: Any = None, *, kind: str = "pearson", copula: Any = None
+    ) -> None:
+        """Make random inputs, or the priors of parameters, depend on each other.
 
         Args:
-            names: two or more inputs that have no parents.
-            rho: one correlation for every pair, or a matrix.
+            names: two or more inputs that have no parents, or two or more parameters.
+            rho: one correlation for every pair, or a matrix, for a Gaussian copula (the Nataf
+                model).
             kind: ``"pearson"``, ``"spearman"``, ``"kendall"``, or ``"copula"`` for the
                 correlation of the normal scores.
+            copula: in place of ``rho``, any object with ``inverse_rosenblatt``, such as
+                pyvinecopulib's ``Vinecop``; or its ``Bicop``.
         """
-        self._state = self._state.with_graph(correlated(self._state.graph, names, rho, kind))
+        graph = correlated(self._state.graph, names, rho, kind, copula)
+        self._state = self._state.with_graph(graph)
 
     # New models from this one
 
@@ -112,7 +137,7 @@ class Model:
             name: of that node.
             values: one result, or several; by name, for a surrogate with several outputs. NaN is
                 a crash, if that means failure.
-            at: for a surrogate, each input's values.
+            at: for a surrogate, each input's values. For a measurement, its settings.
             fidelity: the index of the cheaper model that gave the results, if one did.
 
         Returns:
@@ -182,8 +207,8 @@ class Model:
         """
         view = View.whole(self._state)
         warn_if_cheaper(self._state, view.surrogates)
-        values = view.values(u, e)
-        return dict(zip(values, torch.broadcast_tensors(*values.values()), strict=True))
+        self._state.check_readings()
+        return view.expanded(view.values(u, e))
 
     def log_weight(self, e: Any) -> Tensor:
         """The log of the weight that makes standard normal ``e`` a draw from the posterior.
@@ -204,10 +229,11 @@ class Model:
             seed: of the random numbers.
 
         Returns:
-            Each node's values, by name.
+            Each node's values, by name. A field's points are on a last axis.
         """
         layout, rng = View.whole(self._state).layout, stream(seed, "sample")
-        count = check_count("samples", samples, 1, MAX_SAMPLES)
+        points = sum(node.vector_size for node in self._state.graph.nodes.values())
+        count = check_count("samples", samples, 1, min(MAX_SAMPLES, _MOST_NUMBERS // (points or 1)))
         u = rng.standard_normal((count, layout.u_size))
         e = rng.standard_normal((count, layout.e_size))
         e[:, layout.parameter_columns] = self._state.posterior.draws(
@@ -225,6 +251,7 @@ class Model:
             Its distribution, given the results so far.
         """
         prior = self._state.graph.node(name, Parameter).prior
+        self._state.check_readings()
         return MarginalPosterior(prior, self._state.posterior.marginal(name))
 
     def predict(self, name: str, *, at: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
@@ -239,12 +266,9 @@ class Model:
         """
         node = self._state.simulator_of(name)
         predictor = self._state.predictor(name)
-        if set(at) != set(node.inputs):
-            raise InputError(f"at= must give exactly these inputs: {', '.join(node.inputs)}.")
+        check_named(node, at, "at= must give")
         warn_if_cheaper(self._state, [node])
-        return predictor.predict(
-            node.stacked({k: as_tensor(at[k], self.device) for k in node.inputs})
-        )
+        return predictor.predict(node.signature.locate(at, self.device))
 
     def __repr__(self) -> str:
         return description.as_text(self._state)
@@ -254,6 +278,8 @@ class Model:
 
     # The kinds of node
 
+    constant = declaring(nodes.Constant, nodes.constant.declare)
+    field = declaring(nodes.Field, nodes.field.declare)
     random = declaring(nodes.Random, nodes.random.declare)
     parameter = declaring(nodes.Parameter, nodes.parameter.declare)
     design_variable = declaring(nodes.DesignVariable, nodes.design_variable.declare)

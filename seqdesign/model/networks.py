@@ -9,7 +9,7 @@ from seqdesign.errors import InputError, check_choice
 from seqdesign.model.functions import argument_names
 from seqdesign.model.graph import Graph
 from seqdesign.model.node import Node
-from seqdesign.model.nodes import Output
+from seqdesign.model.nodes import Output, Parameter, Random
 
 _FUNCTIONS = ("f", "distribution", "likelihood", "run")  # arguments that may name a node's parents
 
@@ -19,8 +19,12 @@ def to_networkx(graph: Graph) -> nx.DiGraph:
     for name, node in graph.nodes.items():
         parents = {node.parents_keyword: list(node.inputs)} if node.inputs else {}
         dag.nodes[name].update(kind=node.kind, **node.arguments, **parents)
-    if names := list(dict.fromkeys(name for name, _ in graph.correlations)):
-        dag.graph["correlations"] = [{"names": names, "rho": graph.copula(names), "kind": "copula"}]
+    correlations = [{"names": list(c.names), "copula": c.source} for c in graph.copulas]
+    for kind in (Random, Parameter):
+        if names := [k for k in graph.names(kind) if (k, k) in graph.correlations]:
+            correlations.append({"names": names, "rho": graph.correlation(names), "kind": "copula"})
+    if correlations:
+        dag.graph["correlations"] = correlations
     return dag
 
 

@@ -1,21 +1,19 @@
-"""What every kind of node can do, and the experiments that some of them offer."""
+"""What every kind of node can do."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from enum import Enum
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
-from seqdesign.errors import InputError
-from seqdesign.experiment import Experiment, label_of
-from seqdesign.simulators.calls import Simulator
+from seqdesign.probability.distribution import Distribution
 
 Values = dict[str, Tensor]
-N = TypeVar("N", bound="Node", covariant=True)
+LABELS = ("unit", "description")
+DERIVED = {"derived": True}  # the metadata of a node's field that is no argument
 
 
 class Uncertainty(Enum):
@@ -50,6 +48,7 @@ class Node(ABC):
     Attributes:
         kind: the name of the declaring method.
         most: how many of its kind a model may have.
+        unit, description: labels, which change no number.
     """
 
     kind: ClassVar[str]
@@ -59,6 +58,8 @@ class Node(ABC):
 
     name: str
     inputs: tuple[str, ...]
+    unit: str | Mapping[str, str] = field(default="", kw_only=True)
+    description: str | Mapping[str, str] = field(default="", kw_only=True)
 
     @abstractmethod
     def value(self, scope: Scope) -> Tensor: ...
@@ -84,59 +85,44 @@ class Node(ABC):
         return []
 
     @property
-    def sources(self) -> Sequence["Source[Node]"]:
-        """The experiments that teach about it, by fidelity."""
+    def sources(self) -> Sequence[Any]:
+        """A ``Source`` for each fidelity of the experiments that teach about it."""
         return ()
 
     @property
     def arguments(self) -> dict[str, Any]:
         """Those that declare it, but for its name and its parents."""
-        own = (field.name for field in fields(self) if field.name not in ("name", "inputs"))
-        return {name: getattr(self, name) for name in own}
+        own = (f.name for f in fields(self) if not f.metadata and f.name not in ("name", "inputs"))
+        found = {name: getattr(self, name) for name in own}
+        return {name: value for name, value in found.items() if name not in LABELS or value}
 
     def parents(self, values: Values) -> list[Tensor]:
         return [values[name] for name in self.inputs]
 
-    def stacked(self, values: Values) -> Tensor:
-        """The parents' values as ``... x d`` points."""
-        return torch.stack(torch.broadcast_tensors(*self.parents(values)), -1)
-
-
-@dataclass(frozen=True)
-class Source(Generic[N]):
-    """A kind of experiment that can be bought: a simulator, a cheaper model of one, or a test.
-
-    Attributes:
-        fidelity: its place among its node's sources, of which the real thing is the last.
-        cheaper: the same place as users give it, which is None for the real thing.
-        inputs: the names of what a run is given.
-        outputs: the names of what it gives, unless that is the node's own value.
-    """
-
-    node: N
-    fidelity: int
-    cheaper: int | None
-    cost: float
-    run: Callable[..., Any] | None
-    inputs: tuple[str, ...] = ()
-    vectorized: bool = False
-    outputs: tuple[str, ...] = ()
+    def label(self, kind: str) -> str:
+        """Its own unit or description, and not those of its outputs."""
+        text = getattr(self, kind)
+        return text.get(self.name, "") if isinstance(text, Mapping) else text
 
     @property
-    def label(self) -> str:
-        return label_of(self.node.name, self.cheaper)
+    def marginal(self) -> Distribution | None:
+        """Its distribution before any result, if that is fixed."""
+        return None
 
-    def request(self, x: Sequence[float] = (), reason: str = "gain") -> Experiment:
-        inputs = dict(zip(self.inputs, map(float, x), strict=True))
-        return Experiment(
-            name=self.node.name, inputs=inputs, fidelity=self.cheaper, cost=self.cost, reason=reason
-        )
+    # The numbers that stand for its value, in ``u`` and in a GP
 
-    def simulator(self) -> Simulator:
-        if self.run is None:
-            then = " and use SurrogateOnly" if self.inputs else ""
-            raise InputError(
-                f"{self.label!r} has no function to call. Give it run=, or enter its results "
-                f"yourself with ask and tell{then}."
-            )
-        return Simulator(self.label, self.run, self.inputs, self.vectorized, self.outputs)
+    @property
+    def vector_size(self) -> int:
+        """Of its value, if that is a vector; otherwise 0. A vector is held by its coordinates."""
+        return 0
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    def from_coordinates(self, x: Tensor) -> Tensor:
+        """The value at ``... x k`` coordinates, as the user's code gets it."""
+        return x[..., 0]
+
+    def to_coordinates(self, value: Tensor) -> Tensor:
+        return value[..., None]

@@ -16,12 +16,15 @@ from seqdesign.errors import InputError
 from seqdesign.model.correction import Correction
 from seqdesign.model.joint_posterior import Chart, JointPosterior
 from seqdesign.model.likelihoods import Likelihood
+from seqdesign.model.particles import Impossible
 from seqdesign.model.scalar_posterior import scalar_posterior
+from seqdesign.probability.copulas import Dependence
 from seqdesign.probability.dependence import matrix_root
+from seqdesign.probability.discrete import score_before
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.score_table import ScoreTable
 from seqdesign.probability.streams import sobol_normal, stream
-from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
+from seqdesign.probability.tensors import HUGE, TINY, Array, as_array, as_tensor, normal_cdf
 
 Results = Mapping[Likelihood, Sequence[Result]]
 
@@ -33,6 +36,7 @@ _KNOWN = 1e-14  # of a result's prior variance: with less left, it is known exac
 _CONTRADICTION = 1e-6  # of its prior std: an exact result that misses such a one by more is wrong
 # Valuing a measurement:
 _CLOUD, _OUTCOMES = 1024, 96  # draws of the parameters, and results imagined at some of them
+_ROUGHER = 3  # times fewer of both
 _LEAST_VARIANCE = 1e-10  # of the prior's, below which nothing is left to learn
 
 
@@ -51,31 +55,62 @@ class _Group(NamedTuple):
 class ParameterPosterior:
     """The posterior of ``z``, the parameters' normal scores under their priors.
 
-    Results that are linear and normal in ``z`` update it exactly, to ``mean + t @ root`` with
-    standard normal ``t``. The others reshape ``t``, one independent group of columns at a time.
+    The priors' ``dependence`` makes ``z`` from independent scores. Results that are linear and
+    normal in those update them exactly, to ``mean + t @ root`` with standard normal ``t``. The
+    others reshape ``t``, one independent group of columns at a time.
 
     Where a group has two charts, ``sampling=True`` means the coordinates of the covering one.
     """
 
-    def __init__(self, names: Sequence[str], results: Results) -> None:
-        self.names = list(names)
+    def __init__(
+        self, names: Sequence[str], dependence: Dependence, likelihoods: Sequence[Likelihood]
+    ) -> None:
+        self.names, self._dependence = list(names), dependence
         self._mean, covariance = np.zeros(len(names)), np.eye(len(names))
+        self._unexplained: list[str] = []
         inexact: dict[Likelihood, list[Result]] = {}
-        ties: nx.Graph = nx.Graph()
-        for likelihood, values in results.items():
+        ties = dependence.ties()
+        for likelihood in likelihoods:
             nx.add_path(ties, map(self.names.index, likelihood.parameters))
-            for result in values:
-                if exact := likelihood.exact(result):
-                    covariance = self._update(covariance, *exact, likelihood.measurement.name)
+            for result in likelihood.results:
+                if not self._is_bent(likelihood) and (exact := likelihood.exact(result)):
+                    slopes, value, std = exact
+                    name = likelihood.measurement.name
+                    covariance = self._update(
+                        covariance, dependence.root @ slopes, value, std, name
+                    )
                 else:
+                    likelihood.check_inexact(result)
                     inexact.setdefault(likelihood, []).append(result)
         self._root = matrix_root(covariance)
         self._groups: list[_Group] = []
         for tied in map(sorted, nx.connected_components(ties)):
             own = {k: v for k, v in inexact.items() if self.names.index(k.parameters[0]) in tied}
-            if own:
-                self._groups.append(_Group(tied, self._reshaped(tied, own)))
+            self._add_group(tied, own)
+        self.emulated = [
+            k for k in inexact if k.view.surrogates and k.measurement.name not in self._unexplained
+        ]
         self.warnings = self._warnings()
+
+    def _is_bent(self, likelihood: Likelihood) -> bool:
+        """Whether one of its parameters has a copula."""
+        return any(self.names[i] in likelihood.parameters for i in self._dependence.bent)
+
+    def _add_group(self, columns: list[int], results: Results) -> None:
+        try:
+            if results:
+                self._groups.append(_Group(columns, self._reshaped(columns, results)))
+        except Impossible:
+            direct = {k: own for k, own in results.items() if not k.view.surrogates}
+            if len(direct) == len(results):
+                raise
+            # Further runs may well explain them.
+            self._unexplained += (k.measurement.name for k in results if k not in direct)
+            self._add_group(columns, direct)
+
+    def _scores(self, t: Array, columns: list[int]) -> Array:
+        """``z``, where the other columns of ``t`` are zero."""
+        return as_array(self._dependence(as_tensor(self._mean + t @ self._root[columns])))
 
     def _update(
         self, covariance: Array, slopes: Array, value: float, std: float, name: str
@@ -97,8 +132,8 @@ class ParameterPosterior:
 
     def _reshaped(self, columns: list[int], results: Results) -> ScoreTable | JointPosterior:
         def of_chunk(t: Array) -> Array:
-            z = self._mean + t @ self._root[columns]
-            return np.sum([k.log_probabilities(z, v).sum(0) for k, v in results.items()], axis=0)
+            z = self._scores(t, columns)
+            return np.sum([k.log_likelihood(z, own) for k, own in results.items()], axis=0)
 
         def log_likelihood(t: Array) -> Array:
             logs = np.concatenate([of_chunk(t[i : i + _CHUNK]) for i in range(0, len(t), _CHUNK)])
@@ -106,10 +141,15 @@ class ParameterPosterior:
 
         if len(columns) == 1:
             return scalar_posterior(log_likelihood)
-        return JointPosterior(log_likelihood, len(columns), stream(0, "posterior"))
+        costly = any(likelihood.view.surrogates for likelihood in results)
+        return JointPosterior(log_likelihood, len(columns), stream(0, "posterior"), costly)
 
     def _warnings(self) -> list[str]:
-        found = []
+        found = [
+            f"The results of {name!r} are left out: as far as the surrogates know, no values of "
+            "the parameters could give them. Check them, widen the priors, or add runs."
+            for name in dict.fromkeys(self._unexplained)
+        ]
         if not all(joint.reliable for _, joint in self._joints):
             found.append(
                 "The particles that hold the parameters' posterior mixed poorly, so it may be too "
@@ -155,20 +195,22 @@ class ParameterPosterior:
     def marginal(self, name: str) -> ScoreTable:
         """The map from a standard normal score to one parameter's ``z``."""
         index = self.names.index(name)
-        mean, slopes = self._mean[index], self._root[index]
         for columns, posterior in self._groups_of([name]):
             if isinstance(posterior, JointPosterior):
-                z = mean + posterior.points @ slopes[columns]
+                z = self._scores(posterior.points, columns)[:, index]
                 return ScoreTable.of_samples(z, posterior.weights, _MARGINAL_SPACING)
-            return ScoreTable.through(posterior.scores, mean + slopes[index] * posterior.values)
-        return ScoreTable.normal(mean, float(np.linalg.norm(slopes)))
+            z = self._scores(posterior.values[:, None], columns)[:, index]
+            return ScoreTable.through(posterior.scores, z)
+        mixing = self._dependence.root[index]
+        return ScoreTable.normal(mixing @ self._mean, float(np.linalg.norm(self._root @ mixing)))
 
     def transport(self, e: Tensor, sampling: bool = False) -> Tensor:
         """Map ``... x k`` standard normal points to ``z``."""
         t = e.clone() if self._groups else e
         for group in self._groups:
             t[..., group.columns] = group.chart(sampling).from_normal(e[..., group.columns])
-        return as_tensor(self._mean, e.device) + t @ as_tensor(self._root, e.device)
+        mean, root = as_tensor(self._mean, e.device), as_tensor(self._root, e.device)
+        return self._dependence(mean + t @ root)
 
     def from_sampling(self, e: Array) -> Array:
         """Turn the parameters of ``n`` points from the sampling coordinates to the usual."""
@@ -195,29 +237,33 @@ class ParameterPosterior:
         return e
 
     @cached_property
-    def _cloud(self) -> tuple[Array, Array]:
+    def cloud(self) -> tuple[Array, Array]:
+        """Equally weighted draws of ``e``, and their ``z``."""
         rng = stream(0, "information")
         e = self.draws(sobol_normal(_CLOUD, len(self.names), rng), rng)
         return e, as_array(self.transport(as_tensor(e)))
 
-    def loading(self, likelihood: Likelihood) -> Array:
+    def loading(self, likelihood: Likelihood, rough: bool = False) -> Array:
         """The correlation of a measurement's next result with each axis of ``e``.
 
         For a result that is not linear and normal, this is the linear result that would move
-        the posterior mean as much, along the direction in which it moves the most.
+        the posterior mean as much, along the direction in which it moves the most. A ``rough``
+        one is good enough to compare settings.
         """
-        normal = not self._groups_of(likelihood.parameters)
+        normal = not (self._groups_of(likelihood.parameters) or self._is_bent(likelihood))
         if normal and likelihood.linear is not None:
             _, slopes, std = likelihood.linear
-            covariance = self._root @ slopes
+            covariance = self._root @ self._dependence.root @ slopes
             variance = covariance @ covariance + std**2
             return covariance / math.sqrt(max(variance, _LEAST_VARIANCE * (slopes @ slopes), TINY))
-        e, z = self._cloud
-        outcomes = likelihood.simulate(z[:_OUTCOMES], stream(0, "outcomes")).tolist()
+        fewer = _ROUGHER if rough else 1
+        e, z = (draws[: _CLOUD // fewer] for draws in self.cloud)
         if likelihood.pins:
             column = z[:, self.names.index(likelihood.node.name)]
             return np.cov(column, e.T)[0, 1:] / max(column.std(ddof=1), math.sqrt(_LEAST_VARIANCE))
-        means = softmax(likelihood.log_probabilities(z, outcomes), axis=1) @ e - e.mean(0)
+        outcomes = likelihood.simulate(z[: _OUTCOMES // fewer], stream(0, "outcomes"))
+        logs = likelihood.log_predictive(z, outcomes[np.isfinite(outcomes)].tolist() or [0.0])
+        means = softmax(logs.clip(min=-HUGE), axis=1) @ e - e.mean(0)
         sizes, directions = np.linalg.eigh(means.T @ means / len(means))
         return directions[:, -1] * math.sqrt(min(max(sizes[-1], 0.0), 1.0))
 
@@ -230,6 +276,10 @@ class MarginalPosterior(Distribution):
     def __init__(self, prior: Distribution, table: ScoreTable) -> None:
         self._prior, self._table = prior, table
 
+    @property
+    def continuous(self) -> bool:
+        return self._prior.continuous
+
     def from_normal(self, u: Any) -> Tensor:
         return self._prior.from_normal(self._table.from_normal(as_tensor(u)))
 
@@ -237,6 +287,8 @@ class MarginalPosterior(Distribution):
         return self._table.to_normal(self._prior.to_normal(x))
 
     def log_prob(self, x: Any) -> Tensor:
+        if not self.continuous:
+            return (self.cdf(x) - normal_cdf(score_before(self, x))).log()
         z = self._prior.to_normal(x)
         u = self._table.to_normal(z)
         high, low = (self._table.from_normal(u + step) for step in (self._STEP, -self._STEP))

@@ -24,6 +24,10 @@ _MIXED, _DIVERSE = 0.9, 0.7  # shares that have moved: to end a stage, and to be
 LogLikelihood = Callable[[Array], Array]  # of n x k points
 
 
+class Impossible(InputError):
+    """No value of the parameters gives the results."""
+
+
 class Particles(NamedTuple):
     points: Array
     reliable: bool  # whether the moves left the particles diverse
@@ -46,25 +50,25 @@ def _temperature_step(log_likelihood: Array, remaining: float) -> float:
 
 def check_possible(log_likelihoods: Array) -> None:
     if not np.isfinite(log_likelihoods).any():
-        raise InputError(
+        raise Impossible(
             "The measurements are impossible under the priors. Check the results and their "
             "units, widen the priors, or give the measurement a noise_std."
         )
 
 
 def sample_posterior(
-    log_likelihood: LogLikelihood, dimension: int, rng: np.random.Generator
+    log_likelihood: LogLikelihood, dimension: int, rng: np.random.Generator, count: int = PARTICLES
 ) -> Particles:
     """Temper the likelihood in; at each stage resample, then move until most have moved."""
-    points = sobol_normal(PARTICLES, dimension, rng)
+    points = sobol_normal(count, dimension, rng)
     logs, remaining = log_likelihood(points), 1.0
     check_possible(logs)
     for _ in range(_MAX_STAGES):
         step = _temperature_step(logs, remaining)
         remaining -= step
-        kept = systematic_choice(softmax(step * logs), PARTICLES, rng)
+        kept = systematic_choice(softmax(step * logs), count, rng)
         points, logs = points[kept], logs[kept]
-        moves, size = np.zeros(PARTICLES), 1.0
+        moves, size = np.zeros(count), 1.0
         for move in range(_MAX_MOVES):
             # Crank-Nicolson steps about a fitted normal: independent draws at size 1.
             centre, covariance = points.mean(0), np.atleast_2d(np.cov(points.T))
@@ -75,7 +79,7 @@ def sample_posterior(
             proposed_logs = log_likelihood(proposed)
             ratio = (1 - remaining) * (proposed_logs - logs)
             ratio += 0.5 * (points**2 - proposed**2 + new**2 - old**2).sum(1)
-            accepted = -rng.exponential(size=PARTICLES) < ratio
+            accepted = -rng.exponential(size=count) < ratio
             points[accepted], logs[accepted] = proposed[accepted], proposed_logs[accepted]
             moves += accepted
             size *= _SHRINK if accepted.mean() < _LOW_ACCEPTANCE else 1.0

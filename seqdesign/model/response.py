@@ -15,6 +15,7 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.simulators.returns import Table
 
 _CHUNK = 2**14  # points at a time, which bounds the memory of a vectorised simulator
+_MOST_NUMBERS = 2**23  # that a simulator is given at a time, if it takes a field
 
 
 class Response:
@@ -52,11 +53,11 @@ class Response:
 
     def _simulate(self, node: Surrogate, inputs: Tensor) -> Table:
         source = self._source(node)
-        x = as_array(inputs).reshape(-1, len(node.inputs))
+        x = as_array(inputs).reshape(-1, node.dimension)
         reached = ~np.isnan(x).any(1)  # the others follow a crash, or a missing output
         table = Table.empty(len(x), len(node.results))
         with torch.enable_grad():  # the simulator may use autograd itself
-            table.put(reached, self._ledger.run(source, x[reached]))
+            table.put(reached, self._ledger.run(source, node.signature.flat(x[reached])))
         if self._runs is not None:
             self._runs.append((source, x[reached], table.rows(reached)))
         return table
@@ -95,7 +96,8 @@ class Response:
         tables: dict[Surrogate, Table] = {}
         values = self._values(v, tables)
         for node in (node for node in self._view.surrogates if node.bounds):
-            outside = np.broadcast_to(node.outside(as_array(node.stacked(values))), len(v))
+            x = as_array(node.signature.points(values))
+            outside = np.broadcast_to(node.outside(x), len(v))
             self._outside[node.name].update(row.tobytes() for row in v[outside])
         output = self._first(values, len(v))
         if any(table.sides.any() for table in tables.values()):
@@ -106,7 +108,9 @@ class Response:
         return output
 
     def __call__(self, v: Array) -> Array:
-        parts = (self._of_chunk(v[start : start + _CHUNK]) for start in range(0, len(v), _CHUNK))
+        widest = max((node.signature.width for node in self._view.surrogates), default=1)
+        size = max(min(_CHUNK, _MOST_NUMBERS // widest), 1)
+        parts = (self._of_chunk(v[start : start + size]) for start in range(0, len(v), size))
         return np.concatenate([np.zeros(0), *parts])
 
     @torch.no_grad()

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from seqdesign.errors import InputError, suggest
-from seqdesign.experiment import MAX_RESULTS
+from seqdesign.experiment import MAX_RESULTS, describe_inputs
 from seqdesign.model.evidence import Evidence
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import TINY, Array, as_array
-from seqdesign.simulators.calls import describe_point
 from seqdesign.simulators.returns import Table, as_table
 from seqdesign.surrogates.data import Runs
 
@@ -37,29 +36,39 @@ def _table(node: Surrogate, values: Any) -> Table:
     return as_table(values, node.outputs, count)
 
 
+def check_named(node: Surrogate, at: Any, request: str) -> None:
+    """Refuse values that do not name a surrogate's inputs. Its constants may be left out."""
+    needed = {parent.name for parent in node.signature.owners}
+    if not (hasattr(at, "keys") and needed <= set(at.keys()) <= set(node.inputs)):
+        raise InputError(f"{request} exactly these inputs: {', '.join(node.inputs)}.")
+
+
 def checked_runs(node: Surrogate, values: Any, at: Mapping[str, Any] | None) -> tuple[Array, Table]:
     """The inputs and the results that a user gives."""
-    if not hasattr(at, "keys") or at is None or set(at.keys()) != set(node.inputs):
-        raise InputError(
-            f"Results of {node.name!r} need at=, with the values of exactly these inputs: "
-            f"{', '.join(node.inputs)}."
-        )
+    check_named(node, at, f"Results of {node.name!r} need at=, with the values of")
+    assert at is not None
     try:
         table = _table(node, values)
         count = len(table.values)
-        x = np.stack([np.broadcast_to(as_array(at[k]).reshape(-1), count) for k in node.inputs], 1)
+        vectors = {parent.name for parent in node.signature.nodes if parent.vector_size}
+        given = (name for name in node.inputs if name in at)
+        columns = {k: at[k] if k in vectors else as_array(at[k]).reshape(-1) for k in given}
+        x = np.broadcast_to(
+            as_array(node.signature.locate(columns)), (count, node.dimension)
+        ).copy()
     except InputError:
         raise
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         raise InputError(
             f"The results of {node.name!r} and each input in at= must be numbers, in arrays of "
             "the same length."
         ) from None
     usable = np.isfinite(x).all(1) & (table.filled | node.crash_fails)
     for i in np.flatnonzero(~usable)[:1]:
+        point = describe_inputs(node.signature.named(x[i]))
         raise InputError(
-            f"{node.name!r} is {table.values[i, 0]} at {describe_point(node.inputs, x[i])}. Inputs "
-            "must be finite, and results numbers: leave failed runs out, or see on_crash=."
+            f"{node.name!r} is {table.values[i, 0]} at {point}. Inputs must be finite, and results "
+            "numbers: leave failed runs out, or see on_crash=."
         )
     return x, table
 
@@ -94,6 +103,6 @@ def _check(node: Surrogate, name: str, runs: Runs) -> None:
         if abs(y[i] - y[j]) > _SAME_RESULT * np.ptp(y) + _ROUNDING * abs(y[i]):
             raise InputError(
                 f"{name!r} has two different results, {y[i]:.12g} and {y[j]:.12g}, at "
-                f"{describe_point(node.inputs, x[i])}. Correct the wrong one, or give the "
-                "surrogate a noise_std if its results scatter."
+                f"{describe_inputs(node.signature.named(x[i]))}. Correct the wrong one, or give "
+                "the surrogate a noise_std if its results scatter."
             )

@@ -1,17 +1,20 @@
 """A graph, its evidence and a design, frozen. New evidence makes a new state."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from seqdesign.errors import InputError, SeqdesignError
-from seqdesign.model.evidence import ByFidelity, Evidence
+from seqdesign.model.evidence import ByFidelity, Evidence, Reading
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.likelihoods import Likelihood
+from seqdesign.model.measured import Measured
 from seqdesign.model.node import Node, Values
 from seqdesign.model.nodes import DesignVariable, Measurement, Output, Parameter, Random, Surrogate
 from seqdesign.model.nodes.surrogate import Solver
@@ -28,6 +31,7 @@ from seqdesign.surrogates.regimes import fit_regimes, fit_two_values
 from seqdesign.surrogates.screen import Screen
 
 _FEWEST_TO_SPARE_ONE = 3  # runs: with fewer, the rest would not show a slope
+_WIDENED = 2.0  # the scores of a discrete input, so that its rare values set a GP's scale too
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class State:
     def with_node(self, node: Node) -> "State":
         if isinstance(node, Measurement):
             with naming(node.name):
-                Likelihood(self.graph, node).check()
+                self.likelihood(node).check()
         return self.with_graph(self.graph.with_node(node))
 
     def with_design(self, design: Mapping[str, float]) -> "State":
@@ -74,13 +78,16 @@ class State:
         return replace(self, design={**self.design, **checked})
 
     def with_learner(self, learner: Learner) -> "State":
-        return replace(self, learner=learner, _derived=replace(self._derived, predictors={}))
+        return replace(
+            self, learner=learner, _derived=replace(self._derived, predictors={}, posterior=[])
+        )
 
     def with_evidence(self, evidence: Evidence) -> "State":
         changed = evidence.differing_runs(self.evidence)
         stale = set(changed).union(*map(self.graph.descendants, changed))
         predictors = {k: p for k, p in self._derived.predictors.items() if k not in stale}
-        posterior = self._derived.posterior if evidence.results is self.evidence.results else []
+        same = evidence.results is self.evidence.results and stale.isdisjoint(evidence.results)
+        posterior = self._derived.posterior if same else []
         derived = replace(self._derived, predictors=predictors, screens={}, posterior=posterior)
         return replace(self, evidence=evidence, _derived=derived)
 
@@ -101,11 +108,14 @@ class State:
             node, values = owner, {name: values}
         if isinstance(node, Surrogate):
             return self.with_runs(node.source(cheaper), *checked_runs(node, values, at))
-        if isinstance(node, Measurement) and not at and cheaper is None:
-            return self.with_evidence(self.evidence.adding_results(name, node.checked(values)))
+        if isinstance(node, Measurement) and cheaper is None:
+            results = node.checked(values)
+            settings = map(tuple, node.checked_settings(at, self.design, len(results)).tolist())
+            readings = list(map(Reading, results, settings))
+            return self.with_evidence(self.evidence.adding_results(name, readings))
         raise InputError(
-            f"{name!r} is a {node.kind} node. Only a surrogate (with at=) or a measurement "
-            "(without) takes results."
+            f"{name!r} is a {node.kind} node. Only a surrogate or a measurement takes results, "
+            "and only a surrogate has a fidelity."
         )
 
     def before_last(self) -> "State":
@@ -115,7 +125,19 @@ class State:
             refits = self.learner_of(self.simulator_of(name)).refits
             if refits and len(evidence.best_runs(name)) >= _FEWEST_TO_SPARE_ONE:
                 evidence = evidence.without_last(name)
-        return self.with_evidence(evidence)
+        before = self.with_evidence(evidence)
+        # The posterior stays, so that the same ``e`` gives the same parameters.
+        return before.keeping(self._derived.posterior)
+
+    def keeping(self, posterior: list[ParameterPosterior]) -> "State":
+        return replace(self, _derived=replace(self._derived, posterior=posterior))
+
+    def without_readings(self) -> "State":
+        """Without the results that say nothing until a surrogate has been learned."""
+        waiting = {test.name for test in self.emulated_tests}
+        results = {k: own for k, own in self.evidence.results.items() if k not in waiting}
+        same = len(results) == len(self.evidence.results)
+        return self if same else self.with_evidence(replace(self.evidence, results=results))
 
     # What follows from it
 
@@ -124,12 +146,60 @@ class State:
         """The design variables that are not set."""
         return [name for name in self.graph.names(DesignVariable) if name not in self.design]
 
+    @cached_property
+    def emulated_tests(self) -> dict[Measurement, Subgraph]:
+        """The measurements that depend on a surrogate, each with what it depends on."""
+        tests = self.graph.of_kind(Measurement)
+        views = {test: Subgraph(self.graph, test.inputs) for test in tests}
+        return {test: view for test, view in views.items() if view.surrogates}
+
+    def _lacking(self, test: Measurement) -> list[str]:
+        """The outputs that it depends on, and that have too few runs for a predictor."""
+        view = self.emulated_tests.get(test)
+        return [
+            name
+            for node, names in (view.emulated.items() if view else ())
+            for name in names
+            if not self.evidence.runs_of(name)
+            or len(self.evidence.best_runs(name)) < node.fewest_runs
+        ]
+
+    def check_readings(self) -> None:
+        """Refuse to answer without results that only a surrogate could interpret."""
+        for test in (test for test in self.emulated_tests if test.name in self.evidence.results):
+            for name in self._lacking(test):
+                raise InputError(
+                    f"The results of {test.name!r} are read through the surrogate of {name!r}, "
+                    "which has too few runs. Run a campaign, or use train, first."
+                )
+
+    def _settings_of(self, test: Measurement) -> list[tuple[float, ...]]:
+        readings = self.evidence.results.get(test.name, ())
+        return list(dict.fromkeys(reading.settings for reading in readings))
+
+    def likelihood(self, test: Measurement, settings: tuple[float, ...] = ()) -> Likelihood:
+        """With its results so far at these settings.
+
+        A surrogate's errors at ``r`` places are taken as independent, and ``r`` times the variance.
+        That bounds their covariance, however they are correlated in truth.
+        """
+        places = {(test, settings)}
+        for other, view in self.emulated_tests.items() if test in self.emulated_tests else ():
+            if {*view.layout.surrogates} & {*self.emulated_tests[test].layout.surrogates}:
+                places.update((other, own) for own in self._settings_of(other))
+        measured = Measured(self.graph, test, settings, self.predictor, math.sqrt(len(places)))
+        readings = self.evidence.results.get(test.name, ())
+        return Likelihood(test, measured, [r.result for r in readings if r.settings == settings])
+
     @property
     def posterior(self) -> ParameterPosterior:
+        """Given all the results that can be read yet."""
         if not self._derived.posterior:
-            tested = (n for n in self.graph.of_kind(Measurement) if n.name in self.evidence.results)
-            results = {Likelihood(self.graph, n): self.evidence.results[n.name] for n in tested}
-            self._derived.posterior.append(ParameterPosterior(self.graph.names(Parameter), results))
+            tests = (test for test in self.graph.of_kind(Measurement) if not self._lacking(test))
+            likelihoods = [self.likelihood(t, own) for t in tests for own in self._settings_of(t)]
+            names = self.graph.names(Parameter)
+            posterior = ParameterPosterior(names, self.graph.dependence(names), likelihoods)
+            self._derived.posterior.append(posterior)
         return self._derived.posterior[0]
 
     def simulator_of(self, output: str) -> Surrogate:
@@ -189,14 +259,14 @@ class State:
         def medians(upstream: Surrogate, x: Tensor) -> Values:
             return {k: self.predictor(k).median(x) for k in feeding.emulated[upstream]}
 
-        values = feeding.sample(count, stream(0, "scale"), medians)
-        typical = node.stacked(values)
+        values = feeding.sample(count, stream(0, "scale"), medians, _WIDENED)
+        typical = node.signature.points(values)
         if not feeding.surrogates:  # otherwise they change with the results
             self._derived.typical[node.name, count] = typical
         return typical
 
     def _training_set(self, node: Surrogate, output: str, runs: ByFidelity) -> TrainingSet:
-        parents = (self.graph.nodes[name] for name in node.inputs)
+        parents = node.signature.owners
         laws = (parent.marginal if isinstance(parent, Random) else None for parent in parents)
         return TrainingSet(
             runs=runs,
@@ -217,5 +287,5 @@ class State:
         except (RuntimeError, IndexError) as error:
             raise SeqdesignError(
                 f"The GP of {output!r} could not be fitted. Check that its kernel and mean are "
-                f"made for {len(node.inputs)} input(s). {error}"
+                f"made for {node.dimension} input(s). {error}"
             ) from error

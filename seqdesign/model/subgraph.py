@@ -2,19 +2,18 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.errors import EvaluationError
+from seqdesign.errors import EvaluationError, SeqdesignError
 from seqdesign.model.graph import Graph
 from seqdesign.model.layout import Layout
 from seqdesign.model.node import Node, Scope, Uncertainty, Values
-from seqdesign.model.nodes import Output, Parameter, Surrogate
-from seqdesign.probability.dependence import matrix_root
+from seqdesign.model.nodes import DesignVariable, Output, Parameter, Random, Surrogate
 from seqdesign.probability.families import impossible_as_nan
 from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import Array, as_array, as_tensor
@@ -45,7 +44,7 @@ class Subgraph:
         given: Iterable[str] = (),
     ) -> None:
         self.graph, self.outputs, self._design = graph, tuple(outputs), design or {}
-        free, given = set(free), set(given)
+        self.free, given = frozenset(free), set(given)
         needed = set(self.outputs).union(*(graph.ancestors(name, given) for name in self.outputs))
         needed -= given
         self.surrogates = [node for node in graph.of_kind(Surrogate) if node.name in needed]
@@ -57,17 +56,23 @@ class Subgraph:
             for node in self.surrogates
         }
         self.used_parameters = [node.name for node in self.nodes if isinstance(node, Parameter)]
-        inputs = [
-            n.name for n in self.nodes if n.uncertainty is Uncertainty.INPUT or n.name in free
-        ]
+        # A copula maps all of its variables at once.
+        drawn = needed.union(*(c.names for c in graph.copulas if needed.intersection(c.names)))
+        inputs = graph.signature(
+            name
+            for name, node in graph.nodes.items()
+            if name in drawn and (node.uncertainty is Uncertainty.INPUT or name in self.free)
+        )
         # Data can tie a parameter that matters to one that does not, so it is all or none.
         parameters = graph.names(Parameter) if self.used_parameters else []
         emulated = (name for names in self.emulated.values() for name in names)
-        self.layout = Layout(tuple(inputs), tuple(parameters), tuple(emulated))
+        owners = tuple(node.name for node in inputs.owners)
+        self.layout = Layout(inputs.columns, tuple(parameters), tuple(emulated), owners)
+        self._dependence = graph.dependence(inputs.columns)
 
-        correlation = graph.copula(inputs)
-        independent = np.array_equal(correlation, np.eye(len(correlation)))
-        self._mixing = None if independent else as_tensor(matrix_root(correlation), graph.device)
+    def _prior_scores(self, e: Tensor) -> Tensor:
+        """Of the parameters, at their ``... x k`` columns."""
+        return self.graph.dependence(self.layout.parameters)(e)
 
     def _scores(self, u: Tensor, e: Tensor) -> Values:
         scores = self.layout.scores(u, e)
@@ -76,10 +81,22 @@ class Subgraph:
             # What depends on them alone, a GP's inputs above all, is then found only once.
             names = self.layout.epistemic[self.layout.parameter_columns]
             scores.update({name: scores[name][:1] for name in names})
-        if self._mixing is not None:
-            mixed = u[..., self.layout.input_columns] @ self._mixing
+        if self._dependence:
+            mixed = self._dependence(u[..., self.layout.input_columns])
             scores.update(zip(self.layout.inputs, mixed.unbind(-1), strict=True))
+        if tied := self.layout.parameters:
+            moved = self._prior_scores(torch.stack([scores[name] for name in tied], -1))
+            scores.update(zip(tied, moved.unbind(-1), strict=True))
         return scores
+
+    @cached_property
+    def stepped(self) -> list[str]:
+        """The inputs and parameters that have point masses, so that no slope shows their effect."""
+        return [
+            node.name
+            for node in self.nodes
+            if isinstance(node, Random | Parameter) and not _is_continuous(self.graph, node)
+        ]
 
     def _predict(self, scores: Values | None, node: Surrogate, x: Tensor) -> Values:
         """A surrogate's outputs at their scores, or with no ``scores`` their medians."""
@@ -118,7 +135,7 @@ class Subgraph:
     def _check_defined(self, node: Node, values: Values) -> None:
         undefined = values[node.name].isnan()
         if undefined.any() and (undefined := undefined & ~self.crashed(values)).any():
-            raise _nan_error(node, undefined, values)
+            raise _nan_error(self.graph, node, undefined, values)
 
     def crashed(self, values: Values) -> Tensor:
         """Where some simulator that has been evaluated crashes, if that means failure."""
@@ -148,40 +165,79 @@ class Subgraph:
     @torch.no_grad()
     def inputs_of(self, node: Surrogate, u: Array, e: Array | None = None) -> Array:
         """The ``n x d`` inputs that ``n`` points give a surrogate, before any bounds."""
-        x = as_array(node.stacked(self.values(u, e, strict=False)))
-        return np.broadcast_to(x, (len(u), len(node.inputs)))
+        x = as_array(node.signature.points(self.values(u, e, strict=False)))
+        return np.broadcast_to(x, (len(u), node.dimension))
 
     @torch.no_grad()
-    def cheap_values(self, u: Array) -> dict[str, float]:
+    def cheap_values(self, u: Array) -> dict[str, Any]:
         """Every node at one point; NaN for one that only a simulator's run would give."""
 
         def unknown(node: Surrogate, x: Tensor) -> Values:
             return dict.fromkeys(self.emulated[node], x[..., 0] * torch.nan)
 
         values = self.values(u, expensive=unknown, strict=False)
-        return {name: float(value) for name, value in values.items()}
+        return {name: value.tolist() for name, value in self.expanded(values).items()}
+
+    def expanded(self, values: Values) -> Values:
+        """With one batch shape, and with each field at its points."""
+        nodes = [self.graph.nodes[name] for name in values]
+        shapes = (values[n.name].shape[: -1 if n.vector_size else None] for n in nodes)
+        batch = torch.broadcast_shapes(*shapes)
+        return {
+            n.name: n.from_coordinates(value).expand(*batch, -1)
+            if n.vector_size
+            else value.expand(batch)
+            for n, value in zip(nodes, values.values(), strict=True)
+        }
 
     @torch.no_grad()
     def sample(
-        self, count: int, rng: np.random.Generator, expensive: Expensive | None = None
+        self,
+        count: int,
+        rng: np.random.Generator,
+        expensive: Expensive | None = None,
+        widened: float = 1.0,
     ) -> Values:
-        """``count`` draws of every node, with each surrogate at its median."""
+        """``count`` draws of every node, with each surrogate at its median.
+
+        Args:
+            widened: the factor on the scores of those that are :attr:`stepped`.
+        """
         normals = sobol_normal(count, self.layout.u_size + self.layout.e_size, rng)
+        names = [*self.layout.aleatory, *self.layout.epistemic]
+        normals[:, [name in self.stepped for name in names]] *= widened
         u, e = np.split(normals, [self.layout.u_size], axis=1)
         e[:, self.layout.surrogate_columns] = 0.0
         values = self.values(u, e, expensive=expensive)
-        return {name: value.expand(count) for name, value in values.items()}
+        vectors = {node.name for node in self.nodes if node.vector_size}
+        return {k: value if k in vectors else value.expand(count) for k, value in values.items()}
 
 
-def _nan_error(node: Node, undefined: Tensor, values: Values) -> EvaluationError:
+def _is_continuous(graph: Graph, node: Random | Parameter) -> bool:
+    """One that has parents is judged at their medians, with 1 for whatever a run would give."""
+    if isinstance(node, Parameter) or not node.inputs:
+        return node.marginal is None or node.marginal.continuous
+    feeding = Subgraph(graph, node.inputs, free=graph.names(DesignVariable))
+
+    def ones(upstream: Surrogate, x: Tensor) -> Values:
+        return dict.fromkeys(feeding.emulated[upstream], torch.ones_like(x[..., 0]))
+
+    with contextlib.suppress(SeqdesignError), impossible_as_nan():
+        values = feeding.values(np.zeros((1, feeding.layout.u_size)), expensive=ones, strict=False)
+        return node.given(node.parents(values)).continuous
+    return True
+
+
+def _nan_error(graph: Graph, node: Node, undefined: Tensor, values: Values) -> EvaluationError:
     if isinstance(node, Output):
         return EvaluationError(
             f"A run of {node.inputs[0]!r} gave no {node.name!r}, which this method needs from "
             "every run. Make the simulator return it, or use a campaign, which can do without some."
         )
-    undefined, *parents = torch.broadcast_tensors(undefined, *node.parents(values))
-    point = [parent.detach()[undefined][0] for parent in parents]
+    names = [name for name in node.inputs if not graph.nodes[name].vector_size]
+    undefined, *parents = torch.broadcast_tensors(undefined, *(values[name] for name in names))
+    point = describe_point(names, [parent.detach()[undefined][0] for parent in parents])
     return EvaluationError(
-        f"Node {node.name!r} is NaN at {describe_point(node.inputs, point)}. Make it return a "
+        f"Node {node.name!r} is NaN at {point or 'some values of its field'}. Make it return a "
         "number there, or give its inputs distributions that cannot reach such values."
     )

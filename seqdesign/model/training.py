@@ -43,7 +43,7 @@ def trained(
     check_count("samples", samples, 1, MAX_RESULTS)
     for node in view.surrogates:  # before anything is spent
         have = view.state.evidence.count(node.name)
-        needed = view.state.learner_of(node).fewest_runs(len(node.inputs))
+        needed = view.state.learner_of(node).fewest_runs(node.dimension)
         if samples + have < needed:
             raise InputError(
                 f"The GP of {node.name!r} needs at least {needed} samples, not {samples}. A trend "

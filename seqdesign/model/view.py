@@ -71,20 +71,15 @@ class View(Subgraph):
 
     def feeding(self, node: Surrogate) -> "View":
         """The joined part of the model that gives ``node`` its inputs."""
-        return View(self.state, node.inputs).joined()
+        return View(self.state, node.inputs, free=self.free).joined()
 
     @property
     def parameters(self) -> list[str]:
         """Those that have a column of ``e``."""
         return self.layout.epistemic[self.layout.parameter_columns]
 
-    def _scores(self, u: Tensor, e: Tensor) -> Values:
-        scores = super()._scores(u, e)
-        if names := self.layout.parameters:
-            own = torch.stack([scores[name] for name in names], -1)
-            moved = self.state.posterior.transport(own, sampling=self.layout.joint)
-            scores.update(zip(names, moved.unbind(-1), strict=True))
-        return scores
+    def _prior_scores(self, e: Tensor) -> Tensor:
+        return self.state.posterior.transport(e, sampling=self.layout.joint)
 
     def major(self, node: Surrogate) -> list[str]:
         """The outputs of a surrogate that have a predictor of their own."""

@@ -64,8 +64,9 @@ class Check:
 
     @property
     def outside(self) -> float:
-        """The probability that cannot be run, or not far enough."""
-        return sum(self.estimate.unexplored_parts.get(k, 0.0) for k in ("bounds", "censored"))
+        """The probability that cannot be run, or not far enough, or that the inputs leave out."""
+        causes = ("bounds", "censored", "data", "copula")
+        return sum(self.estimate.unexplored_parts.get(cause, 0.0) for cause in causes)
 
     @property
     def worst_excess(self) -> float:

@@ -149,8 +149,8 @@ def _shortcoming(check: Check, unresolved: bool) -> str:
     inside = max(map(check.excess, estimate.interval())) <= 0
     if inside or (unresolved and check.outside > limit_of(constraint)):
         cause = (
-            f"a probability of {check.outside:.2g} cannot be run, or is censored. Widen the "
-            "bounds or the limit"
+            f"a probability of {check.outside:.2g} cannot be run, is censored, or lies beyond an "
+            "input's data. Widen the bounds or the limit"
         )
     elif check.excess(estimate.value) > 0 and not unresolved:
         return (

@@ -58,7 +58,8 @@ class SearchOver(Exception):
 def _view(state: State, quantity: Quantity | str) -> View:
     if not isinstance(quantity, str):
         return Target.of(state, quantity).view
-    view = View(state, [state.graph.node(quantity).name])
+    state.graph.check_scalar(quantity)
+    view = View(state, [quantity])
     if view.layout.aleatory or view.parameters:
         raise InputError(
             f"{quantity!r} is uncertain. Ask for a quantity of it, such as CVaR({quantity!r})."

@@ -13,27 +13,50 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.tensors import Array, as_array
 
 _TERMS = 60
+_STAIRCASE = np.linspace(-10, 10, 40001)  # scores, for a marginal on which Gauss's rule is poor
+_ROUNDING = 1e-9  # by which a correlation may pass its limit, or an eigenvalue fall below zero
+_REPAIR = 0.01  # the most that the scores' correlations are moved, to make their matrix valid
 
 
 def _hermite_coefficients(marginal: Distribution) -> Array:
     """Coefficients of the standardised variable on the orthonormal Hermite polynomials."""
     nodes, weights = hermite_e.hermegauss(2 * _TERMS)
+    if not marginal.continuous:
+        nodes, weights = _STAIRCASE, np.exp(-0.5 * _STAIRCASE**2)
+    weights = weights / weights.sum()
     norms = np.sqrt([float(math.factorial(k)) for k in range(_TERMS + 1)])
-    values = weights * as_array(marginal.from_normal(nodes))
-    coefficients = values @ hermite_e.hermevander(nodes, _TERMS) / norms
-    coefficients[0] = 0.0
-    return coefficients / np.linalg.norm(coefficients)
+    values = as_array(marginal.from_normal(nodes))
+    values = values - weights @ values
+    coefficients = (weights * values) @ hermite_e.hermevander(nodes, _TERMS) / norms
+    return coefficients / np.sqrt(weights @ values**2)
 
 
 def _copula_pearson(series: Array, target: float, pair: str) -> float:
     """Invert Mehler's series, which gives Pearson's correlation from the copula's."""
     low, high = polynomial.polyval([-1.0, 1.0], series)
-    if not low < target < high:
+    if not low - _ROUNDING <= target <= high + _ROUNDING:
         raise InputError(
             f"{pair} cannot have a Pearson correlation of {target:g}: their distributions allow "
             f"only values between {low:.6f} and {high:.6f}."
         )
+    if not low < target < high:
+        return math.copysign(1.0, target)
     return float(brentq(lambda rho: polynomial.polyval(rho, series) - target, -1, 1, xtol=1e-14))
+
+
+def is_valid(correlation: Array) -> bool:
+    """Whether some variables can have these correlations. They may be singular."""
+    return bool(np.linalg.eigvalsh(correlation)[0] > -_ROUNDING * len(correlation))
+
+
+def _repaired(correlation: Array) -> Array:
+    """A nearly singular matrix may be valid for the values, and just not for their scores."""
+    if is_valid(correlation):
+        return correlation
+    root = matrix_root(correlation)
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    nearest = root @ root.T
+    return nearest if np.abs(nearest - correlation).max() < _REPAIR else correlation
 
 
 def copula_correlation(
@@ -49,17 +72,22 @@ def copula_correlation(
         target.shape != (size, size)
         or not np.allclose(target, target.T)
         or not np.allclose(np.diag(target), 1)
-        or not (np.abs(target - np.eye(size)) < 1).all()
+        or not (np.abs(target) <= 1 + _ROUNDING).all()
     ):
         raise InputError(
-            f"The correlation of {', '.join(names)} must be a number strictly between -1 and 1, "
+            f"The correlation of {', '.join(names)} must be a number from -1 to 1, "
             f"or a symmetric {size} x {size} matrix of such numbers with ones on its diagonal."
         )
-    if kind == "spearman":
-        return 2 * np.sin(np.pi * target / 6)
-    if kind == "kendall":
-        return np.sin(np.pi * target / 2)
+    if not is_valid(target):
+        raise InputError(
+            f"The correlations of {', '.join(names)} cannot hold together: their matrix is not "
+            "positive definite, or even singular. Check their signs, and give more digits."
+        )
     result = target.copy()
+    if kind == "spearman":
+        result = 2 * np.sin(np.pi * target / 6)
+    if kind == "kendall":
+        result = np.sin(np.pi * target / 2)
     if kind == "pearson":
         for name, marginal in zip(names, marginals, strict=True):
             if not math.isfinite(marginal.std):
@@ -68,7 +96,7 @@ def copula_correlation(
         for i, j in zip(*np.nonzero(np.triu(target, 1)), strict=True):
             pair = f"{names[i]!r} and {names[j]!r}"
             result[i, j] = result[j, i] = _copula_pearson(series[i] * series[j], target[i, j], pair)
-    return result
+    return _repaired(result)
 
 
 def matrix_root(covariance: Array) -> Array:

@@ -1,5 +1,6 @@
 """Distributions whose values are separate: listed ones, data, and counts."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +19,7 @@ _TOTAL = 1e-3  # by which probabilities that were rounded by hand may miss a sum
 _MOST_SHOWN = 6  # values, in a repr
 _FURTHEST = 37.0  # the score at which a tail's probability underflows
 _DOUBLINGS = 53  # of the step from a count's median: a float holds no larger whole number
+_FEW_VALUES, _LAST_SLAB = 64, 8.0  # that are gone through one by one, and up to which score
 
 
 def _stacked(what: str, items: Any) -> Tensor:
@@ -212,6 +214,15 @@ def score_before(distribution: Distribution, x: Any) -> Tensor:
     """The score at which a value starts. ``to_normal`` gives that at which it ends."""
     x = as_tensor(x).detach()
     return distribution.to_normal(x.nextafter(x.new_tensor(-math.inf)))
+
+
+def slabs(distribution: Distribution) -> list[tuple[float, float]]:
+    """The scores between which each of its values lies; none unless the values are few."""
+    ends, beyond = [-_FURTHEST], math.inf
+    while not distribution.continuous and ends[-1] < _LAST_SLAB and len(ends) <= _FEW_VALUES:
+        value = distribution.from_normal(np.nextafter(ends[-1], beyond))
+        ends.append(float(distribution.to_normal(value)))
+    return list(itertools.pairwise(ends)) if len(ends) <= _FEW_VALUES else []
 
 
 def middle_score(distribution: Distribution, x: Any) -> Tensor:

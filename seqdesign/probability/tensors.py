@@ -69,6 +69,30 @@ class _ThroughNumpy(torch.autograd.Function):
         return None, *gradients
 
 
+class _ByRows(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, function: Callable[[Array], Any], x: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(x)
+        with np.errstate(all="ignore"):
+            return as_tensor(function(as_array(x)), x.device)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[None, Tensor]:
+        x = as_array(ctx.saved_tensors[0])
+        columns = []
+        for axis, step in zip(np.eye(x.shape[1]), _STEP * (1 + np.abs(x).mean(0)), strict=True):
+            high, low = (as_array(ctx.function(x + shift * axis)) for shift in (step, -step))
+            slopes = as_tensor((high - low) / (2 * step), upstream[0].device)
+            columns.append((slopes * upstream[0]).reshape(len(x), -1).sum(1))
+        return None, torch.stack(columns, 1)
+
+
+def rows_through_numpy(function: Callable[[Array], Any], x: Tensor) -> Tensor:
+    """Apply a NumPy function of each row of ``n x d`` points; gradients are central differences."""
+    return _ByRows.apply(function, x)
+
+
 def through_numpy(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
     """Apply an elementwise NumPy function to tensors; gradients are central differences."""
     device = max(arguments, key=torch.Tensor.numel).device

@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.campaign.stopping import targets_of
 from seqdesign.errors import InputError, check_choice
-from seqdesign.probability.tensors import TINY, Array, as_array
-from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
+from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain, titled
 from seqdesign.sampling.quantities import Failure
 from seqdesign.surrogates.regimes import usable
 
@@ -85,7 +85,7 @@ def surrogate(
     Args:
         campaign: with its initial runs done.
         name: of the surrogate, or of one of its outputs.
-        inputs: one or two of its own; by default the first two.
+        inputs: one or two of its own, or modes such as ``"soil mode 1"``; by default the first two.
         ax: to draw on; by default a new figure's.
 
     Returns:
@@ -93,15 +93,14 @@ def surrogate(
     """
     belief = loop_of(campaign).policy().belief
     node = belief.state.simulator_of(name)
-    inputs = list(node.inputs[:2]) if inputs is None else inputs
-    drawable = len(inputs) in (1, 2) and {*inputs} <= {*node.inputs}
+    names = node.signature.columns
+    inputs = list(names[:2]) if inputs is None else inputs
+    drawable = len(inputs) in (1, 2) and {*inputs} <= {*names}
     if node not in belief.view.surrogates or not drawable:
-        raise InputError(
-            f"Choose a surrogate that the quantity uses, and one or two of {node.inputs}."
-        )
+        raise InputError(f"Choose a surrogate that the quantity uses, and one or two of {names}.")
     ax = axes(ax, (6.4, 4.8))
     population = belief.population
-    columns = [node.inputs.index(k) for k in inputs]
+    columns = [names.index(k) for k in inputs]
     x = np.nan_to_num(belief.view.inputs_of(node, population.u))
     runs = belief.points(node.simulator)
     centre = np.average(x, axis=0, weights=population.event_weights + TINY)
@@ -111,10 +110,13 @@ def surrogate(
     seen = np.vstack([runs, doubtful, belief.region(node).x])[:, columns]
     margin = _MARGIN * np.ptp(seen, axis=0)
     grid = np.meshgrid(*np.linspace(seen.min(0) - margin, seen.max(0) + margin, _GRID).T)
-    at = dict(zip(node.inputs, centre, strict=True)) | dict(zip(inputs, grid, strict=True))
-    median, std = map(np.ma.masked_invalid, map(as_array, campaign.model.predict(name, at=at)))
+    points = np.tile(centre, (*grid[0].shape, 1))
+    points[..., columns] = np.stack(grid, -1)
+    at = as_tensor(points, belief.state.graph.device)
+    predicted = belief.state.predictor(name).predict(at)
+    median, std = map(np.ma.masked_invalid, map(as_array, predicted))
     if node.crash_fails and name != node.crash_name:
-        collapsed, _ = campaign.model.predict(node.crash_name, at=at)
+        collapsed = belief.state.predictor(node.crash_name).median(at)
         median = np.ma.masked_where(as_array(collapsed) > 0, median)
     crashed = belief.crashed(node.simulator)[:, columns]
     threshold = belief.target.measure.sign * population.threshold
@@ -142,7 +144,7 @@ def surrogate(
         if np.ma.is_masked(median):
             ax.contourf(*grid, median.mask, [0.5, 1.5], colors=GREY, alpha=0.3)
             ax.fill([], [], color=GREY, alpha=0.3, label="collapse")
-        ax.figure.colorbar(shading, label=plain(name))
+        ax.figure.colorbar(shading, label=titled(belief.state.graph, name))
         ax.plot(*doubtful[:, columns].T, ".", color=ORANGE, markersize=3, label="samples in doubt")
         if limit is not None and median.min() < limit < median.max():
             ax.contour(*grid, median, [limit], colors=RED, linewidths=1.2, linestyles="solid")
@@ -150,7 +152,8 @@ def surrogate(
         if len(crashed):
             ax.plot(*crashed.T, "x", color=RED, markersize=5, label="crashes")
         ax.plot(*runs[:, columns].T, "o", color="k", markersize=4, label="runs")
-    ax.set(xlabel=plain(inputs[0]), ylabel=plain([*inputs, name][1]))
+    across, up = (titled(belief.state.graph, k) for k in [*inputs, name][:2])
+    ax.set(xlabel=across, ylabel=up)
     legend_above(ax)
     return ax
 

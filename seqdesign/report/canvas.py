@@ -2,6 +2,8 @@
 
 from matplotlib.axes import Axes
 
+from seqdesign.model.graph import Graph
+
 BLUE, ORANGE, RED, GREY = "#1f66a8", "#e08214", "#c0392b", "#777777"
 
 
@@ -12,6 +14,12 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def titled(graph: Graph, name: str) -> str:
+    """A node's name and its unit, for an axis."""
+    unit = graph.nodes[name].label("unit") if name in graph.nodes else ""
+    return plain(f"{name} ({unit})" if unit else name)
 
 
 def plain(text: object) -> str:

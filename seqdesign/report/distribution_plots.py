@@ -12,7 +12,7 @@ from seqdesign.model.nodes import Parameter
 from seqdesign.optimization.optimum import Optimum
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
-from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain
+from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain, titled
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Probability, measure_of
 from seqdesign.sampling.population import draw_population
@@ -41,6 +41,9 @@ def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
         x = as_array(law.from_normal(np.linspace(-3.2, 3.2, 300)))
         if np.ptp(x) <= 1e-6 * laws["prior"].std:
             ax.axvline(x[0], color=colour, label=f"{label}: known exactly")
+        elif not law.continuous:
+            values = np.unique(x)
+            ax.plot(values, as_array(law.pdf(values)), "o", color=colour, label=label)
         else:
             ax.fill_between(
                 x,
@@ -49,7 +52,8 @@ def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
                 alpha=0.4,
                 label=f"{label}: {law.mean:.4g} ± {law.std:.2g}",
             )
-    ax.set(xlabel=plain(name), ylabel="density", ylim=(0, None))
+    height = "density" if prior.continuous else "probability"
+    ax.set(xlabel=titled(state_of(model).graph, name), ylabel=height, ylim=(0, None))
     legend_above(ax)
     return ax
 
@@ -133,7 +137,7 @@ def tail(model: Model, quantity: Tail, *, seed: int = 0, ax: Axes | None = None)
         ax.axvline(value, color=colour, label=f"{kind.__name__} {value:.4g}")
     side = "above" if quantity.tail == "upper" else "below"
     ax.set(
-        xlabel=plain(quantity.node),
+        xlabel=titled(state_of(model).graph, quantity.node),
         ylabel=f"probability of a value {side}",
         yscale="log",
         ylim=(floor, None),

@@ -10,6 +10,8 @@ from seqdesign.report.canvas import GREY, axes, plain
 
 _STYLES = {
     "random": ("#cfe3f5", "round,pad=0.4,rounding_size=0.9"),
+    "field": ("#a9cdee", "round,pad=0.4,rounding_size=0.9"),
+    "constant": ("#ffffff", "square,pad=0.3"),
     "parameter": ("#fbd9a8", "round,pad=0.4,rounding_size=0.9"),
     "design_variable": ("#e2d5f0", "square,pad=0.4"),
     "function": ("#eeeeee", "square,pad=0.4"),

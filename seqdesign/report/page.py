@@ -16,7 +16,7 @@ from seqdesign import wording
 from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.censoring import in_words
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, describe_inputs
 from seqdesign.model import description
 from seqdesign.model.model import state_of
 from seqdesign.model.nodes import Parameter
@@ -103,7 +103,7 @@ def _uncertainty(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
 
 
 def _row(e: Experiment) -> Sequence[object]:
-    inputs = ", ".join(f"{name}={x:.6g}" for name, x in e.inputs.items())
+    inputs = describe_inputs(e.inputs, ".6g")
     value = e.message if e.value is None else in_words(e.value, ".8g")
     return (
         e.id,

@@ -41,14 +41,14 @@ def search(
     *,
     iterations: int,
     tolerance: float,
-    step: float,
+    step: float | Array,
     reach: float,
     cheap: bool = False,
 ) -> DesignPoints:
     """Find the points nearest the origin at which ``margin`` is zero.
 
     Args:
-        step: of the forward differences.
+        step: of the forward differences, or of each.
         reach: a search that goes this far from the origin is given up.
         cheap: take the differences at a trial point before knowing if it is accepted, which
             halves the count of calls and adds to the points in them.

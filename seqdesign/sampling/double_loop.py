@@ -7,6 +7,7 @@ gives the spread. The paper's own estimate is that of Agrell and Dahl (2021), eq
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -108,8 +109,20 @@ def _outer_draws(
     return e, weights / weights.sum()
 
 
-def _loop(population: Population, effort: Effort, rng: np.random.Generator) -> tuple[Spread, float]:
-    """The quantity over ``e``, and the inner loop's error in its mean."""
+class Outer(NamedTuple):
+    """The quantity at weighted draws of ``e``, and the inner loop's error in its mean."""
+
+    e: Array
+    weights: Array
+    values: Array
+    error: float
+
+    @property
+    def spread(self) -> Spread:
+        return Spread.of(self.values, self.weights)
+
+
+def outer_loop(population: Population, effort: Effort, rng: np.random.Generator) -> Outer:
     view = population.target.view
     e, weights = _outer_draws(population, effort, rng)
     check = bool(view.parameters or (effort.thorough and view.surrogates))
@@ -118,8 +131,7 @@ def _loop(population: Population, effort: Effort, rng: np.random.Generator) -> t
         draws = inner_loop.along_paths(population, pruning, e, rng)
     else:
         draws = inner_loop.towards_failure(population, pruning, e)
-    values, error = inner_loop.values_at(population, pruning, draws, weights)
-    return Spread.of(values, weights), error
+    return Outer(e, weights, *inner_loop.values_at(population, pruning, draws, weights))
 
 
 def _h3_std(population: Population) -> float:
@@ -165,7 +177,8 @@ def over_surrogates(
     """The estimate from a population with no parameter in its ``e``, and its inner loop's error."""
     view, measure = population.target.view, population.target.measure
     tail = isinstance(measure, TailRisk)
-    spread, inner_error = _loop(population, effort, rng)
+    outer = outer_loop(population, effort, rng)
+    spread, inner_error = outer.spread, outer.error
     error = math.hypot(inner_error, spread.error_of_mean)
     # A tail has no bound, and under a warp a few paths would rule its mean.
     value = float(spread.quantiles([0.5])[0]) if tail else spread.mean
@@ -180,16 +193,26 @@ def over_surrogates(
         uncertainty=shares(
             view.layout.epistemic, population.point_stds @ population.margins.direction**2
         ),
-        sensitivity=shares(
-            view.layout.aleatory, importance(population.u, population.event_weights)
-        ),
+        sensitivity=shares(view.layout.u_nodes, importance(population.u, population.event_weights)),
     )
-    if not view.surrogates:
+    misreading = population.misreading.std
+    if not (view.surrogates or misreading):
         return estimate, inner_error
     floor = _path_std(population, value, spread) if tail else _h3_std(population)
     if effort.thorough or floor <= _WIDE_ALREADY * abs(value):
         floor = max(floor, _drift(population))
+    if misreading:
+        floor = math.hypot(max(floor, spread.std), misreading)
     return with_spread(with_errors(estimate, std_floor=floor), spread), inner_error
+
+
+def _with_nothing_random(estimate: Estimate, population: Population) -> Spread:
+    """Given the parameters, the structure either fails or does not, and a tail is one value."""
+    measure, joint = population.target.measure, population.joint
+    if isinstance(measure, Probability):
+        return Spread.of_an_event(estimate.value)
+    assert joint is not None
+    return Spread.of(measure.sign * joint.defined_loss, joint.weights)
 
 
 def with_parameters(
@@ -197,8 +220,11 @@ def with_parameters(
 ) -> Estimate:
     """Add to an estimate the spread of a population that has the parameters in its ``e``."""
     view = population.target.view
-    spread, _ = _loop(population, replace(effort, draws=2 * effort.draws), rng)
-    if (
+    if not view.layout.inputs:
+        spread = _with_nothing_random(estimate, population)
+    else:
+        spread = outer_loop(population, replace(effort, draws=2 * effort.draws), rng).spread
+    if view.layout.inputs and (
         isinstance(population.target.measure, Probability)
         and spread.std < spread.mean
         and estimate.value
@@ -206,7 +232,7 @@ def with_parameters(
         # Narrow draws share their inner loop's error, which the better mean takes out.
         values = np.minimum(spread.values * estimate.value / spread.mean, 1.0)
         spread = Spread(values, spread.weights)
-    inputs = [name for name in view.layout.aleatory if name in estimate.sensitivity]
+    inputs = [name for name in estimate.sensitivity if name in view.layout.owners]
     estimate = replace(
         estimate,
         uncertainty=shares(

@@ -58,7 +58,8 @@ class Estimate:
         draws: the distribution of the quantity over what is unknown, where it was computed.
         unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs, ``"between"`` a
             campaign's probes, outside ``"bounds"``, where the simulator ``"crashes"`` or is
-            ``"censored"``, or within the ``"rounding"`` of its results.
+            ``"censored"``, within the ``"rounding"`` of its results, or beyond an input's
+            ``"data"`` or the reach of its ``"copula"``.
     """
 
     quantity: Quantity

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from seqdesign.experiment import describe_inputs
 from seqdesign.model.view import View
 from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.measures import Probability
 from seqdesign.sampling.population import Population
 from seqdesign.sampling.unexplored import NEGLIGIBLE, with_unexplored
-from seqdesign.simulators.calls import describe_point
 
 _TWINS = 0.01  # of the runs' spread: two this near should give the same result
 _MOST_NAMED = 3  # outputs whose noise gets a sentence each
@@ -29,9 +29,9 @@ def _twins(view: View, name: str, noise_std: float) -> str:
     unexplained = np.abs(runs.y[one] - runs.y[other]) - by_slope
     if not len(pairs) or unexplained.max() < noise_std:
         return ""
-    inputs = view.state.simulator_of(name).inputs
+    named = view.state.simulator_of(name).signature.named
     first, second = (
-        f"{runs.y[i]:.8g} at {describe_point(inputs, runs.x[i])}"
+        f"{runs.y[i]:.8g} at {describe_inputs(named(runs.x[i]))}"
         for i in pairs[unexplained.argmax()]
     )
     return f" It is {first}, but {second}: check that pair."

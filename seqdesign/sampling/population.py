@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
+from seqdesign.model.misreading import Misreading, misreading
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.normal_moments import on_arrays
@@ -18,9 +19,11 @@ from seqdesign.probability.tensors import HUGE, Array
 from seqdesign.sampling import design_points
 from seqdesign.sampling.adaptation import fit_mixture
 from seqdesign.sampling.climbing import Climber, everywhere
+from seqdesign.sampling.design_points import DesignPoints, Margin
 from seqdesign.sampling.margins import Margins, adverse_loss, margins
 from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.proposals import Box, draw
+from seqdesign.sampling.rare_values import SECANT, rare_values, stepped_columns
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.weighted import effective_size
 from seqdesign.surrogates.predictor import Predictor
@@ -29,13 +32,14 @@ from seqdesign.surrogates.predictor import Predictor
 _FEW_INPUTS = 3
 _SAMPLES_IF_FEW, _SAMPLES = 2048, 4096
 _GIVEN_SAMPLES = 2048  # of the inputs alone, where joint samples give the value
+_WITH_NO_INPUT = 2  # they are all alike
 _PILOT_SAMPLES = 2048  # for a tail's threshold
 _STDS_A_PILOT = 3  # by which each pilot can carry that threshold further out
 _LEVEL_SAMPLES = 2000
 # The search for design points. They only place a proposal, so it is rough.
 _STARTS = 13
 _ITERATIONS_IF_FEW, _ITERATIONS = 4, 8
-_SEARCH = {"tolerance": 0.15, "step": 1e-3, "reach": 14}
+_TOLERANCE, _STEP, _REACH = 0.15, 1e-3, 14
 _ARRIVED = 0.7  # standard deviations from the limit state, within which a search has found it
 _CAUTION = 2.5  # design points are also sought where the unknowns turn out this many stds badly
 # Shares of the samples:
@@ -45,6 +49,8 @@ _PILOT_DEFENCE, _BLIND_DEFENCE = 0.7, 0.9  # the same before any design point, a
 _LEARNED_SHARE = 0.6  # for a density fitted to an earlier population's event
 _CLIMBED_SHARE = 0.5  # for one from cross-entropy
 _JOINT_SHARE = 0.4  # for the inputs at which joint samples with the parameters failed
+_RARE_SHARE = 0.4  # for the rare values of discrete inputs
+_FAINT = 1e-4  # of the likeliest of those: a fainter one gets none
 # Radii for the wide density, if only adverse design points were found, and if none was.
 _ADVERSE_RADIUS, _BLIND_RADIUS = 6.0, 7.0
 # Fitting a density to the event:
@@ -89,6 +95,15 @@ class Population:
     def event_weights(self) -> Array:
         """Each point's part in the probability of the event, or of the tail."""
         return self.weights * ndtr(-self.margins.eta)
+
+    @cached_property
+    def misreading(self) -> Misreading:
+        """It is empty unless the parameters are among the inputs."""
+        view = self.target.view
+        if not view.state.emulated_tests:
+            return Misreading([])
+        influence = self.target.measure.influence(self.defined_loss, self.weights)
+        return misreading(view, self.u, self.weights, influence)
 
     @property
     def defined_loss(self) -> Array:
@@ -139,16 +154,47 @@ class Population:
         return self.blended(found, _CLIMBED_SHARE, len(self.u), rng)
 
 
+def _search(target: Target, margin: Margin, starts: Array, iterations: int) -> DesignPoints:
+    steps = np.full(target.layout.u_size, _STEP)
+    steps[stepped_columns(target.view)] = SECANT
+    return design_points.search(
+        margin,
+        starts,
+        iterations=iterations,
+        tolerance=_TOLERANCE,
+        step=steps,
+        reach=_REACH,
+        cheap=True,
+    )
+
+
 def jump_points(target: Target, node: Surrogate, boundary: Predictor, starts: Array) -> Array:
     """The design points of a boundary, which the loss itself has no slope towards."""
-    found = design_points.search(
-        lambda u, _: target.view.latent(node, boundary, u),
-        starts,
-        iterations=_ITERATIONS,
-        cheap=True,
-        **_SEARCH,
-    )
+    found = _search(target, lambda u, _: target.view.latent(node, boundary, u), starts, _ITERATIONS)
     return found.points[found.offsets < _ARRIVED]
+
+
+def _at_rare_values(target: Target, threshold: float) -> NormalMixture | None:
+    """Normals at the design point that each rare value of a discrete input has."""
+    if not (held := rare_values(target.view)):
+        return None
+    columns, scores, stds = map(np.array, zip(*held, strict=True))
+
+    def placed(u: Array, start: Array) -> Array:
+        u = u.copy()
+        u[np.arange(len(u)), columns[start]] = scores[start]
+        return u
+
+    def margin(u: Array, start: Array) -> Array:
+        return threshold - target.loss(placed(u, start))
+
+    found = _search(target, margin, np.zeros((len(held), target.layout.u_size)), _ITERATIONS)
+    fails = found.at_start <= 0
+    points = placed(np.where(fails[:, None], 0.0, found.points), np.arange(len(held)))
+    chances = stds * ndtr(-np.linalg.norm(points, axis=1)) * (fails | (found.offsets < _ARRIVED))
+    kept = np.flatnonzero(chances > _FAINT * chances.max())
+    parts = [held[i].component(math.sqrt(chances[i] / chances.max()), points[i]) for i in kept]
+    return NormalMixture(parts) if parts else None
 
 
 def _design_point_mixture(
@@ -163,7 +209,7 @@ def _design_point_mixture(
         return threshold - adverse_loss(target, u, caution[start])
 
     iterations = _ITERATIONS_IF_FEW if d <= _FEW_INPUTS else _ITERATIONS
-    found = design_points.search(margin, starts, iterations=iterations, cheap=True, **_SEARCH)
+    found = _search(target, margin, starts, iterations)
 
     def reached(stds: float) -> Array:
         points = found.points[(caution == stds) & (found.offsets < _ARRIVED)]
@@ -179,12 +225,16 @@ def _design_point_mixture(
         for points, fails in zip((median, adverse), origin_fails, strict=True)
         if len(points) or fails
     ]
-    if not mixtures:
-        return NormalMixture.nominal(d).defended(_BLIND_DEFENCE, _BLIND_RADIUS), median
-    radius = float(np.linalg.norm(median[0])) if len(median) else _ADVERSE_RADIUS
-    return mixtures[0].blend(mixtures[-1], _ADVERSE_SHARE).defended(
-        _DEFENSIVE_SHARE, radius
-    ), median
+    if mixtures:
+        radius = float(np.linalg.norm(median[0])) if len(median) else _ADVERSE_RADIUS
+        proposal = (
+            mixtures[0].blend(mixtures[-1], _ADVERSE_SHARE).defended(_DEFENSIVE_SHARE, radius)
+        )
+    else:
+        proposal = NormalMixture.nominal(d).defended(_BLIND_DEFENCE, _BLIND_RADIUS)
+    if rare := _at_rare_values(target, threshold):
+        proposal = proposal.blend(rare, _RARE_SHARE)
+    return proposal, median
 
 
 def _median_loss(target: Target, u: Array) -> Array:
@@ -224,6 +274,8 @@ def first_proposal(
 ) -> tuple[NormalMixture | Box, Array]:
     """Return a proposal, and the design points that it is built on."""
     measure, d = target.measure, target.layout.u_size
+    if not d:
+        return NormalMixture.nominal(0), np.zeros((0, 0))
     if box:
         return Box(d), np.zeros((0, d))
     if isinstance(measure, Probability):
@@ -245,7 +297,8 @@ def given_parameters(
     layout = target.layout
     proposal, centres = first_proposal(target, rng, box)
     event = joint.event_mixture(rng)
-    if event is not None and isinstance(proposal, NormalMixture):
+    count = count if layout.inputs else _WITH_NO_INPUT
+    if layout.inputs and event is not None and isinstance(proposal, NormalMixture):
         proposal = proposal.blend(event.marginal(layout.input_columns), _JOINT_SHARE)
     witnesses = None
     if joint.event_weights.any():
@@ -269,7 +322,11 @@ def draw_population(
     size = count or (_SAMPLES_IF_FEW if target.layout.u_size <= _FEW_INPUTS else _SAMPLES)
     population = _draw(target, *first_proposal(target, rng, box), size, rng)
     corners = 1 < target.layout.e_size <= _MOST_CLIMBED
-    if population.poor and not box and (target.view.used_parameters or corners):
+    if (
+        population.poor
+        and not box
+        and (target.view.used_parameters or target.view.stepped or corners)
+    ):
         population = population.climbed(rng)
     if population.poor and population.event_weights.any() and not box:
         return population.redrawn(size, rng)  # a narrow or curved region, which unit normals miss

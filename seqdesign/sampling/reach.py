@@ -22,6 +22,7 @@ _DIRECTIONS = 2048  # enough to see a share of MISSED
 _CANDIDATES = 256  # of each kind
 _OVERSHOOT = 1.05  # so that a run still counts when the radius moves a little
 _RADII = np.linspace(0, FURTHEST, 73)
+_RARE_RADII = (3.0, 6.0)  # at which an input is tried that does not move at first
 _COLLINEAR = 0.05  # of the largest singular value: below it, inputs move as one
 
 
@@ -78,6 +79,16 @@ class Directions:
         return int(gains.argmax()) if gains.any() else None
 
 
+def _secants(view: View, node: Surrogate, radius: float) -> Array:
+    """``k x d``: how each input changes over that distance along each axis of ``u``."""
+    size = view.layout.u_size
+    axes = radius * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    x = np.nan_to_num(view.inputs_of(node, axes), posinf=0, neginf=0)
+    up, down = x[1 : size + 1] - x[0], x[size + 1 :] - x[0]
+    folded = np.abs(up - down) < np.abs(up + down)  # such as a square, at its least
+    return np.where(folded, up, (up - down) / 2).T
+
+
 class InputScores:
     """Places the inputs of a surrogate in the ``u`` of ``view``, which must be joined.
 
@@ -90,11 +101,9 @@ class InputScores:
 
     def __init__(self, view: View, node: Surrogate) -> None:
         size = view.layout.u_size
-        axes = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        x = np.nan_to_num(view.inputs_of(node, axes), posinf=0, neginf=0)
-        up, down = x[1 : size + 1] - x[0], x[size + 1 :] - x[0]
-        folded = np.abs(up - down) < np.abs(up + down)  # such as a square, at its least
-        slopes = np.where(folded, up, (up - down) / 2).T
+        slopes = _secants(view, node, 1.0)
+        for radius in _RARE_RADII if view.stepped else ():
+            slopes = np.where(slopes.any(1, keepdims=True), slopes, _secants(view, node, radius))
         lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
         self.steepest = slopes / np.where(lengths > 0, lengths, 1.0)
 
@@ -102,7 +111,8 @@ class InputScores:
         points = np.r_[_RADII, -_RADII][:, None, None] * self.steepest
         along = view.inputs_of(node, points.reshape(len(points) * len(slopes), size))
         along = along.reshape(2, len(_RADII), len(slopes), -1).diagonal(axis1=2, axis2=3)
-        for rays in np.where(np.isfinite(along), along, x[0]).transpose(2, 0, 1):
+        median = np.nan_to_num(view.inputs_of(node, np.zeros((1, size)))[0], posinf=0, neginf=0)
+        for rays in np.where(np.isfinite(along), along, median).transpose(2, 0, 1):
             lowest = np.minimum.accumulate(rays.min(0))
             highest = np.maximum.accumulate(rays.max(0))
             self._tables.append(np.r_[lowest[:0:-1], highest])
@@ -120,13 +130,18 @@ class InputScores:
         """Those in which the inputs move."""
         return Directions(self._axes)
 
-    def scores(self, x: Array) -> Array:
-        """The normal score of each of ``n x k`` inputs by itself."""
+    def scores(self, x: Array, furthest: bool = False) -> Array:
+        """The normal score of each of ``n x k`` inputs by itself.
+
+        A value that many scores give, as a count's, has the nearest of them or the ``furthest``.
+        """
         knots = np.r_[-_RADII[:0:-1], _RADII]
         columns = []
         for values, table in zip(x.T, self._tables, strict=True):
-            score = np.interp(values, table, knots)
-            columns.append(np.where(values <= table[0], -FURTHEST, score))
+            last = np.interp(values, table, knots)
+            first = -np.interp(-values, -table[::-1], knots)
+            outer = np.where(np.abs(first) >= np.abs(last), first, last)
+            columns.append(outer if furthest else np.clip(0.0, first, np.maximum(first, last)))
         return np.stack(columns, 1)
 
     def locate(self, x: Array) -> Array:
@@ -136,4 +151,5 @@ class InputScores:
     def stands_for(self, x: Array) -> Array:
         """The furthest ``u`` that runs at ``x`` speak for: a bound, for all that lies past it."""
         low, high = self._node.limits
-        return self.locate(np.where(x <= low, -np.inf, np.where(x >= high, np.inf, x)))
+        x = np.where(x <= low, -np.inf, np.where(x >= high, np.inf, x))
+        return self.scores(x, furthest=True) @ self._inverse

@@ -20,7 +20,7 @@ def _candidates(target: Target) -> list[str]:
     view, state, found = target.view, target.state, []
     for node in view.surrogates:
         names = view.emulated[node]
-        known = len(view.points(node, node.simulator.fidelity)) > len(node.inputs) + 1
+        known = len(view.points(node, node.simulator.fidelity)) > node.dimension + 1
         if len(names) > _FEW and known and state.learner_of(node).adaptive:
             found += [name for name in names if name in state.screen(node).names]
     return found

@@ -31,6 +31,13 @@ class Spread:
         return cls.of(values, np.exp(-0.5 * SCORES**2))
 
     @classmethod
+    def of_an_event(cls, probability: float) -> "Spread":
+        """Of a quantity that is 1 with this probability, and otherwise 0."""
+        # Each value has a weightless twin where they meet, so that no quantile lies between the
+        # two.
+        return cls(np.repeat([0.0, 1.0], 2), np.array([1 - probability, 0, 0, probability]))
+
+    @classmethod
     def beyond_a_plane(cls, beta: float, tilt: float) -> "Spread":
         """Of the probability beyond a plane, whose epistemic part has the cosine ``tilt``."""
         return cls.at_scores(ndtr((tilt * SCORES - beta) / math.sqrt(1 - tilt**2)))

@@ -30,8 +30,7 @@ class Target:
     @classmethod
     def of(cls, state: State, quantity: Quantity) -> "Target":
         measure = measure_of(quantity)
-        if not (node := state.graph.node(quantity.node)).has_value:
-            raise InputError(node.why_no_value())
+        state.graph.check_scalar(quantity.node)
         view = View(state, [quantity.node])
         collapsing = [node.name for node in view.surrogates if node.crash_fails]
         if collapsing and not isinstance(measure, Probability):
@@ -39,8 +38,10 @@ class Target:
                 f"A crash of {collapsing[0]!r} means failure, but gives {quantity.node!r} no "
                 "value, which a tail needs. Ask for a Failure, or return a number for a collapse."
             )
-        if not view.layout.inputs:
-            raise InputError(f"{quantity.node!r} depends on no random input: see model.random().")
+        if not (view.layout.inputs or view.parameters):
+            raise InputError(
+                f"{quantity.node!r} depends on no random input or parameter: see model.random()."
+            )
         return cls(view, measure)
 
     @property

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from seqdesign.model.nodes import Surrogate
+from seqdesign.model.nodes import Field, Surrogate
 from seqdesign.model.view import View
+from seqdesign.probability.discrete import Empirical
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
@@ -29,6 +30,7 @@ _SAMPLES = 8192  # for the probability of a region: good to a few per cent
 _DEFENCE = 0.4  # the share of them that look elsewhere, since such a region is known only roughly
 _SHORT = 2.5  # standard deviations between the runs and an event that make it an extrapolation
 _SIGNIFICANCE = 0.05  # of the usual interval
+_ENOUGH_MODES = 0.99  # of a field's variance
 _NEVER = 1e-15  # a GP's probability below this says only that it sees no failure
 
 
@@ -89,6 +91,33 @@ def with_bounds(estimate: Estimate, outside: Mapping[str, float]) -> Estimate:
     return with_warnings(
         with_unexplored(estimate, bounds=min(sum(outside.values()), 1.0)), *warnings
     )
+
+
+def with_input_limits(estimate: Estimate, view: View) -> Estimate:
+    """Add what the inputs' own description leaves out: beyond data, a copula's reach, or modes."""
+    event, warnings, past_data = event_probability(estimate), [], 0.0
+    for node in view.nodes:
+        if isinstance(law := node.marginal, Empirical):
+            past_data += (outside := 2 / (law.size + 1))
+            if outside > NEGLIGIBLE * event:
+                warnings.append(
+                    f"The event may lie beyond the data of {node.name!r}: a new value is outside "
+                    f"the range of {law.size:,} samples with a probability of {outside:.2g}, and "
+                    "Empirical never gives one. Fit a distribution with the tail that you believe."
+                )
+        if isinstance(node, Field) and node.kept < _ENOUGH_MODES:
+            warnings.append(
+                f"The modes of {node.name!r} hold only {node.kept:.1%} of its variance. If failure "
+                "follows local extremes, it is underestimated: see whether share= changes it."
+            )
+    used = {node.name for node in view.nodes}
+    cut_off = sum(copula.unreached for copula in view.graph.copulas if used & {*copula.names})
+    if cut_off > NEGLIGIBLE * event:
+        warnings.append(
+            f"A copula cuts off tails with a probability of {cut_off:.2g}, so it cannot show an "
+            "event as rare as this."
+        )
+    return with_warnings(with_unexplored(estimate, data=past_data, copula=cut_off), *warnings)
 
 
 def beyond_runs(view: View) -> float:

@@ -41,8 +41,12 @@ def effective_size(weights: Array) -> float:
 
 
 def shares(names: Sequence[str], sizes: Array) -> dict[str, float]:
-    total = sizes.sum()
-    return dict(zip(names, (sizes / total).tolist(), strict=True)) if total > 0 else {}
+    """Columns of one name, as a field has, are added."""
+    if not (total := sizes.sum()) > 0:
+        return {}
+    return {
+        name: float(sizes[np.equal(names, name)].sum() / total) for name in dict.fromkeys(names)
+    }
 
 
 def importance(points: Array, weights: Array) -> Array:
@@ -164,6 +168,8 @@ class WeightedSamples:
 
     def _parameter_spread(self, measure: Measure, value: float, event: Array, split: int) -> Spread:
         """The quantity over the parameters' posterior, as if the limit state were a plane."""
+        if not split and isinstance(measure, Probability):
+            return Spread.of_an_event(value)
         in_event = min(float(self.weights @ event), _CERTAIN)
         probability = value if isinstance(measure, Probability) else in_event
         rare = event if probability < 0.5 or event.all() else ~event

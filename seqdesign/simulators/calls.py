@@ -1,5 +1,6 @@
 """Calling a simulator, and checking what it returns. A worker imports this without torch."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqdesign.errors import EvaluationError, InputError, SimulationError, check_number
+from seqdesign.experiment import describe_inputs
 from seqdesign.interrupts import Terminated, interruptible
 from seqdesign.simulators.returns import Table, as_table
 
@@ -35,26 +37,48 @@ class ReturnError(EvaluationError):
 
 
 def describe_point(names: Sequence[str], values: Any) -> str:
-    return ", ".join(f"{n}={float(v):.8g}" for n, v in zip(names, values, strict=True))
+    return describe_inputs(dict(zip(names, values, strict=True)))
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """The user's ``run``, with what is needed to call it and to name it in an error."""
+    """The user's ``run``, with what is needed to call it and to name it in an error.
+
+    A point is a row with all the numbers of its inputs, side by side.
+
+    Attributes:
+        sizes: of each input that is a vector, and 0 for the others.
+        passed: the names of the inputs that ``run`` takes, if not all.
+        is_test: whether it is a measurement's.
+    """
 
     label: str
     run: Callable[..., Any]
     inputs: tuple[str, ...] = ()
     vectorized: bool = False
     outputs: tuple[str, ...] = ()
+    sizes: tuple[int, ...] = ()
+    passed: tuple[str, ...] | None = None
+    is_test: bool = False
 
     def empty(self, rows: int) -> Table:
         return Table.empty(rows, len(self.outputs) or 1)
 
-    def _where(self, point: Any) -> str:
-        return f" at {describe_point(self.inputs, point)}" if self.inputs else ""
+    def _arguments(self, numbers: Any) -> list[Any]:
+        """From one point as a list, or from the transpose of several. Each is a copy."""
+        if not any(self.sizes):
+            return list(numbers)
+        starts = itertools.accumulate((size or 1 for size in self.sizes), initial=0)
+        pairs = zip(starts, self.sizes, strict=False)
+        return [np.array(np.transpose(numbers[i : i + n])) if n else numbers[i] for i, n in pairs]
 
-    def _invoke(self, arguments: Sequence[Any], point: Sequence[float] | None) -> Any:
+    def _where(self, point: Any) -> str:
+        return f" at {describe_point(self.inputs, self._arguments(point))}" if self.inputs else ""
+
+    def _invoke(self, numbers: Any, point: Sequence[float] | None) -> Any:
+        arguments = self._arguments(numbers)
+        if self.passed is not None:
+            arguments = [arguments[self.inputs.index(name)] for name in self.passed]
         try:
             with interruptible():
                 return self.run(*arguments)
@@ -77,14 +101,13 @@ class Simulator:
                 f"{self.label!r} must return one number{each} for each of {count} point(s), "
                 f"but returned {returned!r:.200}."
             ) from None
-        if not self.inputs:  # no test reads infinity
+        if self.is_test:  # no test reads infinity
             table.values[np.isinf(table.values)] = np.nan
         return table
 
     def no_result(self, point: Any, shown: str = "NaN") -> EvaluationError:
-        cure = ", or bounds= must keep it away. If that means collapse, see on_crash=" * bool(
-            self.inputs
-        )
+        advice = ", or bounds= must keep it away. If that means collapse, see on_crash="
+        cure = "" if self.is_test else advice
         return EvaluationError(
             f"{self.label!r} returned {shown}{self._where(point)}. It must return a number "
             f"there{cure}."
@@ -105,5 +128,5 @@ class Simulator:
             for rows in (slice(1), slice(1, None)):
                 table.put(rows, self.many(points[rows]))
             return table
-        returned = self._invoke(list(points.T.copy()), points[0] if len(points) == 1 else None)
+        returned = self._invoke(points.T.copy(), points[0] if len(points) == 1 else None)
         return self._table(returned, len(points))

@@ -10,10 +10,12 @@ import shutil
 import tempfile
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from seqdesign.censoring import is_missing
 from seqdesign.errors import InputError, SimulationError, check_number, suggest
@@ -29,10 +31,11 @@ _LONGEST_LABEL = 40  # characters of a node's name in that of a folder
 class Command:
     """Runs a program for each point, in a new folder, and reads its results back.
 
-    ``{{name}}`` or ``{{name:.6e}}`` in an argument or a template becomes the input's value. No
-    shell is involved. The folder is named after the experiment. It keeps the inputs, the program's
-    output in ``run.log``, and how it ended in ``seqdesign.json``. So a call that resumes from a
-    file takes up a run that has finished, or waits for one that is still going.
+    ``{{name}}`` or ``{{name:.6e}}`` in an argument or a template becomes the input's value, and
+    ``{{name:d}}`` a count's. A field's values come one to a line, and ``{{name[3]}}`` is one of
+    them. No shell is involved. The folder is named after the experiment. It keeps the inputs, the
+    program's output in ``run.log``, and how it ended in ``seqdesign.json``. So a call that resumes
+    from a file takes up a run that has finished, or waits for one that is still going.
 
     Args:
         command: the program and its arguments, as a list.
@@ -78,8 +81,9 @@ class Command:
                 raise InputError(f"{name!r} must be a path inside the run's folder.")
         texts = [*self._arguments, *dict(self._templates).values()]
         for text in texts:
-            _fill(text, dict.fromkeys(self._inputs, 1.0))
-        used = {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
+            _fill(text, dict.fromkeys(self._inputs, 1.0), trial=True)
+        named = (match[1] for text in texts for match in _PLACEHOLDER.finditer(text))
+        used = {_entry(name, self._inputs)[0] for name in named}
         if unused := [name for name in self._inputs if name not in used]:
             raise InputError(
                 f"No argument or template contains {{{{{unused[0]}}}}}, so it cannot be used."
@@ -91,8 +95,9 @@ class Command:
                 [Parameter(n, Parameter.POSITIONAL_ONLY) for n in self._inputs]
             )
 
-    def __call__(self, *point: float) -> Any:
-        values = dict(zip(self._inputs, map(float, point), strict=True))
+    def __call__(self, *point: Any) -> Any:
+        numbers = (np.asarray(value, float).tolist() for value in point)
+        values = dict(zip(self._inputs, numbers, strict=True))
         arguments = [_fill(argument, values) for argument in self._arguments]
         files = {name: _fill(text, values) for name, text in self._templates}
         files["command.txt"] = f"{shlex.join(arguments)}\n{values}\n"
@@ -200,12 +205,32 @@ def _template(source: str | os.PathLike[str]) -> str:
     return data.decode(errors="surrogateescape")  # every other byte is written back as it was
 
 
-def _fill(text: str, values: Mapping[str, float]) -> str:
+def _entry(placeholder: str, inputs: Collection[str]) -> tuple[str, int | None]:
+    """The input that it names, and the index into that if it has one."""
+    indexed = None if placeholder in inputs else re.fullmatch(r"(.+)\[(-?\d+)\]", placeholder)
+    return (indexed[1], int(indexed[2])) if indexed else (placeholder, None)
+
+
+def _formatted(number: float, spec: str) -> str:
+    return format(int(number) if spec.endswith("d") and number.is_integer() else number, spec)
+
+
+def _fill(text: str, values: Mapping[str, Any], trial: bool = False) -> str:
+    """A ``trial`` checks the names and the formats, with a number in place of any field."""
+
     def value(match: re.Match[str]) -> str:
-        if match[1] not in values:
-            raise InputError(f"{match[0]} names no input. {suggest(match[1], values)}")
+        name, index = _entry(match[1], values)
+        if name not in values:
+            raise InputError(f"{match[0]} names no input. {suggest(name, values)}")
         try:
-            return format(values[match[1]], match[2] or "")
+            chosen = values[name] if index is None or trial else values[name][index]
+        except (TypeError, IndexError):
+            raise InputError(
+                f"{match[0]}: {name!r} has no such entry. They count from 0."
+            ) from None
+        try:
+            numbers = chosen if isinstance(chosen, list) else [chosen]
+            return "\n".join(_formatted(number, match[2] or "") for number in numbers)
         except ValueError as error:
             raise InputError(f"{match[0]} has a bad format: {error}") from None
 

@@ -19,6 +19,7 @@ class Series:
 
     Attributes:
         simulator: a checksum of the function's code.
+        sizes: of each input that is a vector; otherwise 0.
     """
 
     name: str
@@ -26,12 +27,16 @@ class Series:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     simulator: str
+    sizes: tuple[int, ...]
+
+    @property
+    def widths(self) -> dict[str, int]:
+        return {name: size or 1 for name, size in zip(self.inputs, self.sizes, strict=True)}
 
     @property
     def columns(self) -> tuple[str, int | None, str, str]:
         """As the table has them. Each input has its count of numbers."""
-        widths = dict.fromkeys(self.inputs, 1)
-        return self.name, self.fidelity, json.dumps(widths), json.dumps(self.outputs)
+        return self.name, self.fidelity, json.dumps(self.widths), json.dumps(self.outputs)
 
 
 def _keys(x: Floats) -> NDArray[np.void]:
@@ -91,7 +96,7 @@ class Batches(Database):
             counts = np.array([row["runs"] for row in rows], int)
             width = len(series.outputs)
             x = np.frombuffer(b"".join(row["x"] for row in rows), _STORED)
-            x = x.reshape(counts.sum(), len(series.inputs))
+            x = x.reshape(counts.sum(), sum(series.widths.values()))
             y = np.frombuffer(b"".join(row["y"] for row in rows), _STORED)
             y = y.reshape(counts.sum(), width)
             signs = b"".join(row["censored"] or bytes(row["runs"] * width) for row in rows)

@@ -1,5 +1,6 @@
 """An experiment as a row of the file, and back."""
 
+import functools
 import json
 import math
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ from seqdesign.experiment import Experiment
 
 _FIELDS = [field.name for field in fields(Experiment)]
 _PREDICTIONS = ("predicted", "predicted_std")  # JSON, for a run with several outputs
+_REMEMBERED = 512  # runs' inputs: every step reads them all, and a field's are long to parse
 
 
 def _side(result: Censored) -> str:
@@ -46,12 +48,15 @@ def to_json(experiment: Experiment) -> str:
     return json.dumps(row | {"value": row["value"] and result_to_json(row["value"])})
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _inputs(text: str) -> Mapping[str, Any]:
+    pairs = json.loads(text).items()
+    return {name: tuple(map(float, x)) if isinstance(x, list) else float(x) for name, x in pairs}
+
+
 def from_row(row: Mapping[str, Any]) -> Experiment:
     known = {name: row[name] for name in _FIELDS}
-    known["inputs"] = {
-        name: tuple(map(float, x)) if isinstance(x, list) else float(x)
-        for name, x in json.loads(row["inputs"]).items()
-    }
+    known["inputs"] = dict(_inputs(row["inputs"]))
     known.update({k: json.loads(row[k]) for k in _PREDICTIONS if isinstance(row[k], str)})
     if isinstance(row["value"], str) and row["value"] in ("inf", "-inf"):  # from to_json
         known["value"] = float(row["value"])

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from seqdesign.probability.tensors import as_array, as_tensor
 from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.posterior import Posterior, chunks
-from seqdesign.surrogates.predictor import Predictor, Projection
+from seqdesign.surrogates.predictor import OutputMap, Predictor, Projection
+from seqdesign.surrogates.propagation import Sites, propagate
 from seqdesign.surrogates.rounding import revealed
 from seqdesign.surrogates.scaling import InputScaling
-from seqdesign.surrogates.warping import Warp
 
 _TRACKING = 0.995  # the correlation at which a cheaper model is taken to follow the simulator
+_EDGE_JITTER = 1e-8  # of the prior variance, so that infinite results close together can be weighed
 
 
 def with_fidelity(scaled: Tensor, fidelity: int) -> Tensor:
@@ -40,7 +43,7 @@ class GaussianProcess(Predictor):
         self,
         posterior: Posterior,
         scaling: InputScaling,
-        warps: Mapping[int, Warp],
+        warps: Mapping[int, OutputMap],
         linked: bool,
         calibration: LocalCalibration | None,
     ) -> None:
@@ -82,7 +85,7 @@ class GaussianProcess(Predictor):
     def calibration(self, points: Projection) -> Tensor | float:
         return self._factor(points.x)
 
-    def output_map(self, fidelity: int | None = None) -> Warp:
+    def output_map(self, fidelity: int | None = None) -> OutputMap:
         return self._warps[self._best if fidelity is None else fidelity]
 
     def leave_one_out(self, fidelity: int) -> tuple[Tensor, Tensor]:
@@ -96,6 +99,25 @@ class GaussianProcess(Predictor):
     def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
         median, std = self.predict(x, fidelity)
         return median, (std**2 + self.step**2 / 12).sqrt()
+
+    def given_beyond(self, x: Tensor, side: int, output: OutputMap) -> "GaussianProcess":
+        """With another output map, and knowing that its value is infinite on ``side`` at ``x``."""
+        old, points = self._posterior, self._points(x, None)
+        at = old.project(points)
+        covariance = as_array(old.covariance(at, at))
+        covariance += np.diag(_EDGE_JITTER * as_array(self.prior_variance(at)))
+        edge = as_array(output.to_latent(x.new_tensor(side * math.inf)) - at.mean)
+        ends = np.sort([edge, np.full(len(x), side * np.inf)], axis=0)
+        sites, constant = propagate(covariance, ends[0], ends[1], Sites.none(len(x)))
+        values, noise = (as_tensor(a, x.device) for a in (sites.values, 1 / sites.precision))
+        parts = (old.x, points), (old.y, at.mean + values), (old.noise, noise)
+        new = Posterior(old.prior, *map(torch.cat, parts))
+        calibration = LocalCalibration(new, len(new.x))
+        gp = GaussianProcess(new, self._scaling, {self._best: output}, False, calibration)
+        added = slice(len(old.x), None)
+        misfit = new.innovations[added].square() / 2 + new.factor.diagonal()[added].log()
+        gp.log_evidence = self.log_evidence + constant - float(misfit.sum())
+        return gp
 
     def knows(self, fidelity: int) -> bool:
         return fidelity in self._warps

@@ -132,10 +132,6 @@ class Piecewise(Predictor):
     def median(self, x: Tensor) -> Tensor:
         return self.value(x, x.new_zeros(()))
 
-    def predict(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        median, std = super().predict(x, fidelity)
-        return median, std.where(~(std.isnan() & median.isinf()), 0.0)
-
     def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
         switch = self._switch(x)
         (low, low_std), (high, high_std) = (

@@ -158,7 +158,7 @@ class Predictor(ABC):
         """The median, and half the range from one standard deviation below it to one above."""
         offsets = x.new_tensor([-1.0, 0.0, 1.0]).reshape(3, *[1] * (x.ndim - 1))
         low, median, high = self.value(x, offsets, fidelity)
-        return median, (high - low) / 2
+        return median, ((high - low) / 2).where(high != low, 0.0)  # both may be infinite
 
     def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
         """What a run should give, and the std by which to judge its error. They may be infinite."""

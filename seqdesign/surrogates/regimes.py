@@ -16,6 +16,7 @@ from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.jumps import find_jump
 from seqdesign.surrogates.piecewise import Piecewise, Plateau
 from seqdesign.surrogates.predictor import Learner, Predictor
+from seqdesign.surrogates.runaway import fit_runaway
 from seqdesign.surrogates.scaling import InputScaling
 
 _FEWEST_BINARY = 5  # results of two values: fewer may come from a symmetric function
@@ -78,7 +79,13 @@ def _with_plateau(learner: Learner, data: TrainingSet, beyond: Array, side: int)
         for marker in markers[:1]
     )
     rest = fit_regimes(learner, _only(data, ~beyond))
-    classifier, _ = fit_classifier(data, beyond if side > 0 else ~beyond)
+    classifier, evidence = fit_classifier(data, beyond if side > 0 else ~beyond)
+    if runaway := fit_runaway(learner, data, side):
+        # Results that look like a jump or a second regime are then only the rise to the edge.
+        smooth = rest if isinstance(rest, GaussianProcess) else learner.fit(_only(data, ~beyond))
+        assert isinstance(smooth, GaussianProcess)
+        if runaway.log_evidence > smooth.log_evidence + evidence:
+            return runaway
     low, high = (rest, plateau) if side > 0 else (plateau, rest)
     return Piecewise(classifier, low, high, finding)
 

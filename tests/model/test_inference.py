@@ -137,13 +137,6 @@ def test_impossible_and_surprising_results_are_reported():
     )
 
 
-def test_measuring_through_a_surrogate_is_refused():
-    model = base()
-    model.surrogate("y", inputs=["p"])
-    with pytest.raises(ValueError, match="through a surrogate"):
-        model.measurement("test", of="y")
-
-
 def test_the_far_tail_of_one_parameter_is_exact():
     posterior = undetected_flaw().posterior("d")  # exponential, with rate 2
     levels = np.array([1e-8, 0.5, 1 - 1e-5, 1 - 1e-9])

@@ -20,7 +20,7 @@ UNIT = sd.Normal(mean=0, std=1)
         (lambda m: m.function("g", lambda laod: laod), "'g' depends on 'laod'.*mean 'load'"),
         (lambda m: m.random("load", UNIT), "already a node called 'load'"),
         (lambda m: m.function("g", lambda g: g), "'g' cannot be its own parent"),
-        (lambda m: m.random("x", 3.0), "Node 'x'.*not a continuous"),
+        (lambda m: m.random("x", 3.0), "Node 'x'.*no distribution"),
         (lambda m: m.function("g", lambda a, b: a, inputs=["load"]), "'g' cannot take"),
         (lambda m: m.surrogate("g", inputs=["load"], cost=0), "Node 'g': cost"),
         (

@@ -93,9 +93,9 @@ def test_quantiles_match_openturns(ours, theirs):
         (lambda: sd.Uniform(low=1, high=1), "high - low"),
         (lambda: sd.Beta(mean=0.5, std=0.6), "std must be below"),
         (lambda: sd.Truncated(sd.LogNormal(mean=1, std=1), high=-1), "no probability"),
-        (lambda: as_distribution(stats.poisson(3)), "not a continuous"),
+        (lambda: as_distribution(stats.norm), "not a distribution"),
         (lambda: as_distribution(stats.norm(0, -1)), "impossible"),
-        (lambda: as_distribution(td.Bernoulli(0.5)), "no inverse CDF"),
+        (lambda: as_distribution(td.VonMises(0.0, 1.0)), "no inverse CDF"),
     ],
 )
 def test_impossible_distributions_are_refused(make, message):
@@ -126,7 +126,7 @@ def test_correlations_that_cannot_hold_together_change_nothing():
     model.correlate(["a", "b"], 0.9)
     with pytest.raises(ValueError, match="positive definite"):
         model.correlate(["b", "c"], 0.9)
-    assert state_of(model).graph.copula(["b", "c"])[0, 1] == 0
+    assert state_of(model).graph.correlation(["b", "c"])[0, 1] == 0
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 6])

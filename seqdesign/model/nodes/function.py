@@ -1,7 +1,7 @@
 """A cheap function of other nodes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -10,7 +10,9 @@ from seqdesign.errors import InputError
 from seqdesign.model.functions import call_function
 from seqdesign.model.graph import Graph
 from seqdesign.model.modules import as_module
-from seqdesign.model.node import Node, Scope
+from seqdesign.model.node import DERIVED, Node, Scope
+from seqdesign.model.signature import Signature
+from seqdesign.model.vector_functions import call_on_vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +20,11 @@ class Function(Node):
     kind = "function"
 
     f: Callable[..., Any]
+    signature: Signature = field(metadata=DERIVED)
 
     def value(self, scope: Scope) -> Tensor:
+        if any(self.signature.sizes):
+            return call_on_vectors(self.name, self.f, self.signature, scope.values)
         return call_function(self.name, self.f, self.parents(scope.values))
 
 
@@ -31,9 +36,11 @@ def declare(
     Args:
         name: of the new node.
         f: elementwise, in torch or NumPy, or a ``torch.nn.Module``. Plain floats work, slowly.
+            A field comes on the last axis, which ``f`` must reduce to one number.
         inputs: its parents, if they are not its argument names.
     """
     if f is None:
         raise InputError(f"{name!r} needs a function.")
     f = as_module(f)
-    return Function(name, graph.parents_for(name, f, inputs), f)
+    parents = graph.parents_for(name, f, inputs, vectors=True)
+    return Function(name, parents, f, graph.signature(parents))

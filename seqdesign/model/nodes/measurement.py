@@ -1,28 +1,41 @@
 """A test or an inspection, whose results teach about the parameters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from seqdesign.censoring import Censored, Result
 from seqdesign.errors import InputError, check_number
-from seqdesign.model.functions import accepts
+from seqdesign.model.functions import accepts, argument_names
 from seqdesign.model.graph import Graph, naming
-from seqdesign.model.node import Node, Scope, Source
+from seqdesign.model.node import DERIVED, Node, Scope
+from seqdesign.model.nodes.design_variable import DesignVariable
+from seqdesign.model.signature import Signature
+from seqdesign.model.source import Source
+from seqdesign.probability.tensors import Array, as_array
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement(Node):
+    """Attributes:
+    settings: the design variables that it depends on. Each result is stored with their values.
+    passed: the names of those that ``run`` takes.
+    """
+
     kind = "measurement"
     parents_keyword = "of"
 
     noise_std: float
     cost: float
-    run: Callable[[], Any] | None
+    run: Callable[..., Any] | None
     likelihood: Callable[..., Any] | None
+    settings: Signature = field(metadata=DERIVED)
+    passed: tuple[str, ...] = field(metadata=DERIVED)
 
     def value(self, scope: Scope) -> Tensor:
         raise InputError(self.why_no_value())
@@ -36,7 +49,7 @@ class Measurement(Node):
 
     @cached_property
     def sources(self) -> tuple[Source["Measurement"]]:
-        return (Source(self, 0, None, self.cost, self.run),)
+        return (Source(self, 0, None, self.cost, self.run, self.settings, passed=self.passed),)
 
     def details(self) -> list[str]:
         return [f"noise {self.noise_std:g}"] * bool(self.noise_std) + [f"cost {self.cost:g}"]
@@ -48,6 +61,35 @@ class Measurement(Node):
         what = f"A result of {self.name!r}"
         return [x if isinstance(x, Censored) else check_number(what, x) for xs in flat for x in xs]
 
+    def checked_settings(self, at: Any, design: Mapping[str, float], count: int) -> Array:
+        """``count x k``, from the values given and otherwise from the design."""
+        given, names = dict(at or {}), self.settings.names
+        values = {**design, **given}
+        if given.keys() - set(names) or set(names) - values.keys():
+            wanted = f"at= with exactly these settings: {', '.join(names)}" if names else "no at="
+            raise InputError(f"Results of {self.name!r} need {wanted}.")
+        try:
+            rows = [np.broadcast_to(as_array(values[k]).reshape(-1), count) for k in names]
+        except (TypeError, ValueError):
+            rows = [np.full(count, np.nan)]
+        if not np.isfinite(rows).all():
+            raise InputError(f"Each setting of {self.name!r} must be a number, or one a result.")
+        return np.reshape(rows, (len(names), count)).T
+
+
+def _passed(name: str, run: Any, settings: tuple[str, ...]) -> tuple[str, ...]:
+    """The settings that ``run`` names, or else all of them in order."""
+    if run is None:
+        return settings
+    if callable(run):
+        with contextlib.suppress(InputError):
+            if set(named := argument_names(name, run, settings)) <= set(settings):
+                return named
+        if accepts(run, len(settings)):
+            return settings
+    wanted = f"its settings, {', '.join(settings)}" if settings else "no arguments"
+    raise InputError(f"run must be a function of {wanted}.")
+
 
 def declare(
     graph: Graph,
@@ -56,17 +98,20 @@ def declare(
     of: str | Sequence[str] | None = None,
     noise_std: float = 0,
     cost: float = 1,
-    run: Callable[[], Any] | None = None,
+    run: Callable[..., Any] | None = None,
     likelihood: Callable[..., Any] | None = None,
 ) -> Measurement:
     """Add a test that observes a parameter, or one fresh draw of a node that depends on some.
+
+    That node may depend on a surrogate, whose error is allowed for. A design variable that it
+    depends on and that is not fixed is the test's setting, which a campaign chooses.
 
     Args:
         name: of the test.
         of: the node. With ``likelihood`` it may be several, or left to its argument names.
         noise_std: of the normal error in each result.
         cost: of one test, in the same units as every other cost.
-        run: performs the test and returns a float, a bool or a ``Censored``.
+        run: takes any settings, performs the test, and returns a float, a bool or a ``Censored``.
         likelihood: maps the values of ``of`` to the distribution of the result, in place of
             normal noise.
     """
@@ -77,7 +122,8 @@ def declare(
             raise InputError("give one node as of=, or else a likelihood=.")
         if likelihood is not None and noise_std:
             raise InputError("give noise_std or a likelihood, not both.")
-        if run is not None and not (callable(run) and accepts(run, 0)):
-            raise InputError("run must be a function of no arguments.")
+        upstream = set(parents).union(*map(graph.ancestors, parents))
+        settings = graph.signature(k for k in graph.names(DesignVariable) if k in upstream)
+        passed = _passed(name, run, settings.names)
         cost = check_number("cost", cost, above=0)
-    return Measurement(name, parents, noise_std, cost, run, likelihood)
+    return Measurement(name, parents, noise_std, cost, run, likelihood, settings, passed)

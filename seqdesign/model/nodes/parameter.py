@@ -1,6 +1,7 @@
 """A quantity that is fixed but unknown."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import Node, Scope, Uncertainty
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.foreign import as_scalar_distribution
+from seqdesign.probability.tabulated import tabulated
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +24,11 @@ class Parameter(Node):
     prior: Distribution
 
     def value(self, scope: Scope) -> Tensor:
-        return self.prior.from_normal(scope.scores[self.name])
+        return self.marginal.from_normal(scope.scores[self.name])
+
+    @cached_property
+    def marginal(self) -> Distribution:
+        return tabulated(self.prior)
 
     def details(self) -> list[str]:
         return [f"prior {self.prior!r}"]

@@ -1,22 +1,22 @@
-"""A random input, and the dependence between several."""
+"""A random input."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import numpy as np
+import torch
 from torch import Tensor
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, SeqdesignError
 from seqdesign.model.functions import call_flexibly
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import Node, Scope, Uncertainty
-from seqdesign.probability.dependence import copula_correlation
 from seqdesign.probability.distribution import Distribution
-from seqdesign.probability.foreign import as_distribution, as_scalar_distribution
+from seqdesign.probability.foreign import as_distribution, as_scalar_distribution, is_data
+from seqdesign.probability.tabulated import tabulated
 from seqdesign.probability.tensors import as_array
-
-_SINGULAR = 1e-10  # the least eigenvalue of a correlation matrix that can be inverted
+from seqdesign.simulators.calls import describe_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,20 +27,40 @@ class Random(Node):
 
     distribution: Distribution | Callable[..., Any]
 
-    @property
+    @cached_property
     def marginal(self) -> Distribution | None:
-        """Its distribution, unless that depends on its parents."""
-        return self.distribution if isinstance(self.distribution, Distribution) else None
+        """None if it depends on parents."""
+        return tabulated(self.distribution) if isinstance(self.distribution, Distribution) else None
 
-    def given(self, parents: Sequence[Tensor]) -> Distribution:
+    def _made(self, parents: Sequence[Tensor]) -> Distribution:
         make = self.distribution
-        if isinstance(make, Distribution):
-            return make
+        assert callable(make)
         return call_flexibly(
             self.name,
             lambda: as_distribution(make(*parents)),
             lambda: as_distribution(make(*map(as_array, parents))),
         )
+
+    def _culprit(self, parents: Sequence[Tensor]) -> str:
+        """The parents at one point where its distribution is impossible, found by halving."""
+        points = [parent.detach().reshape(-1) for parent in torch.broadcast_tensors(*parents)]
+        while (half := len(points[0]) // 2) > 0:
+            try:
+                self._made([column[:half] for column in points])
+                points = [column[half:] for column in points]
+            except SeqdesignError:
+                points = [column[:half] for column in points]
+        return describe_point(self.inputs, [column[0] for column in points])
+
+    def given(self, parents: Sequence[Tensor]) -> Distribution:
+        try:
+            return self.marginal or self._made(parents)
+        except SeqdesignError as error:
+            if not parents:
+                raise
+            raise type(error)(
+                f"{error} That is at {self._culprit(parents)}: keep its parents from such values."
+            ) from error
 
     def value(self, scope: Scope) -> Tensor:
         return self.given(self.parents(scope.values)).from_normal(scope.scores[self.name])
@@ -60,25 +80,9 @@ def declare(
             returns one.
         inputs: those parents, if they are not the function's argument names.
     """
-    if callable(distribution) and not hasattr(distribution, "cdf"):
+    if callable(distribution) and not (hasattr(distribution, "cdf") or is_data(distribution)):
         return Random(name, graph.parents_for(name, distribution, inputs), distribution)
     if inputs:
         raise InputError(f"{name!r} has inputs, so give a function that returns a distribution.")
     with naming(name):
         return Random(name, (), as_scalar_distribution(distribution))
-
-
-def correlated(graph: Graph, names: Sequence[str], rho: Any, kind: str) -> Graph:
-    """The graph in which these inputs have that correlation."""
-    if isinstance(names, str) or len(set(names)) != len(names) or len(names) < 2:
-        raise InputError(f"correlate takes a list of two or more different names: {names!r}.")
-    marginals = [law for name in names if (law := graph.node(name, Random).marginal)]
-    if len(marginals) < len(names):
-        raise InputError(f"Inputs that have parents cannot be correlated: {names!r}.")
-    graph = graph.with_correlations(names, copula_correlation(names, marginals, rho, kind))
-    if np.linalg.eigvalsh(graph.copula(graph.names(Random)))[0] < _SINGULAR:
-        raise InputError(
-            f"The correlations of {', '.join(names)} cannot hold together, with those given "
-            "before: their matrix is not positive definite. Declare them in one call."
-        )
-    return graph

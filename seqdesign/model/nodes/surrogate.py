@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,8 +13,11 @@ from torch import Tensor
 
 from seqdesign.errors import InputError, check_choice, check_number, suggest
 from seqdesign.model.graph import Graph, naming
-from seqdesign.model.node import Node, Scope, Source, Uncertainty, Values
+from seqdesign.model.node import DERIVED, Node, Scope, Uncertainty, Values
 from seqdesign.model.nodes.output import Output
+from seqdesign.model.signature import Signature
+from seqdesign.model.source import Source
+from seqdesign.probability.discrete import score_before
 from seqdesign.probability.tensors import Array, as_tensor
 from seqdesign.simulators.calls import Fidelity
 from seqdesign.surrogates.adoption import adopt
@@ -43,10 +46,11 @@ class Surrogate(Node):
     cheaper: tuple[Fidelity, ...]
     outputs: tuple[str, ...]
     on_crash: str
+    signature: Signature = field(metadata=DERIVED)
 
     def evaluate(self, scope: Scope) -> Values:
         """An input outside its bounds is held at the bound, for predictor and simulator alike."""
-        return scope.expensive(self, self.clamp(self.stacked(scope.values)))
+        return scope.expensive(self, self.clamp(self.signature.points(scope.values)))
 
     def value(self, scope: Scope) -> Tensor:
         return self.evaluate(scope)[self.name]
@@ -70,7 +74,15 @@ class Surrogate(Node):
     @property
     def companions(self) -> list[Node]:
         crash = [self.crash_name] * self.crash_fails
-        return [Output(name, (self.name,)) for name in (*self.outputs, *crash)]
+        units = (
+            self.unit if isinstance(self.unit, Mapping) else dict.fromkeys(self.outputs, self.unit)
+        )
+        texts = self.description if isinstance(self.description, Mapping) else {}
+        own = [
+            Output(k, (self.name,), unit=units.get(k, ""), description=texts.get(k, ""))
+            for k in self.outputs
+        ]
+        return [*own, *(Output(name, (self.name,)) for name in crash)]
 
     def why_no_value(self) -> str:
         return f"{self.name!r} has several outputs. Name one of them: {', '.join(self.outputs)}."
@@ -95,13 +107,18 @@ class Surrogate(Node):
 
     @property
     def fewest_runs(self) -> int:
-        return self.learner.fewest_runs(len(self.inputs))
+        return self.learner.fewest_runs(self.dimension)
+
+    @property
+    def dimension(self) -> int:
+        """Of the points ``x`` that its GP works on."""
+        return len(self.signature.columns)
 
     # Its experiments
 
     @cached_property
     def sources(self) -> list[Source["Surrogate"]]:
-        calling = self.inputs, self.vectorized, self.outputs
+        calling = self.signature, self.vectorized, self.outputs
         cheaper = [Source(self, i, i, f.cost, f.run, *calling) for i, f in enumerate(self.cheaper)]
         return [*cheaper, Source(self, len(cheaper), None, self.cost, self.run, *calling)]
 
@@ -125,7 +142,8 @@ class Surrogate(Node):
     @property
     def limits(self) -> Array:
         """The ``2 x d`` bounds, infinite where there are none."""
-        return np.transpose([self.bounds.get(name, (-math.inf, math.inf)) for name in self.inputs])
+        unbounded = (-math.inf, math.inf)
+        return np.transpose([self.bounds.get(name, unbounded) for name in self.signature.columns])
 
     def clip(self, points: Array) -> Array:
         """Move ``... x d`` points inside the bounds."""
@@ -151,15 +169,28 @@ class Trained(NamedTuple):
     runs: Runs
 
 
-def _input_range(name: str, pair: Any, inputs: Sequence[str]) -> tuple[float, float]:
-    if name not in inputs:
+def _within_values(node: Node, low: float, high: float) -> tuple[float, float]:
+    """The bounds of a discrete input, moved in to values that it can take."""
+    if (law := node.marginal) is None or law.continuous:
+        return low, high
+    first = score_before(law, low).nextafter(as_tensor(math.inf))
+    inner = law.from_normal(first), law.from_normal(law.to_normal(high))
+    pairs = zip((low, high), inner, strict=True)
+    low, high = (float(value) if math.isfinite(end) else end for end, value in pairs)
+    return low, high
+
+
+def _input_range(name: str, pair: Any, signature: Signature) -> tuple[float, float]:
+    if name not in (inputs := signature.names):
         raise InputError(f"bounds names {name!r}, which is no input. {suggest(name, inputs)}")
+    if (node := signature.nodes[inputs.index(name)]).vector_size:
+        raise InputError(f"the {node.kind} {name!r} takes no bounds. Truncate its marginal.")
     with contextlib.suppress(TypeError, ValueError):
         low, high = pair
         low = -math.inf if low is None else float(low)
         high = math.inf if high is None else float(high)
         if low < high:
-            return low, high
+            return _within_values(node, low, high)
     raise InputError(f"the bounds of {name!r} must be (low, high) with low < high, not {pair!r}.")
 
 
@@ -203,7 +234,7 @@ def declare(
         inputs: its parents, if they are not its argument names.
         cost: of one run, in the same units as every other cost.
         noise_std: of a result, if the simulator is known to scatter; or of each output, by name.
-        vectorized: whether ``run`` takes 1-d arrays, and not floats.
+        vectorized: whether ``run`` takes 1-d arrays, and not floats. A field is then a matrix.
         bounds: ``(low, high)`` for any input; no run is requested outside them.
         gp: a ``GP``, which sets the prior; an exact GP fitted elsewhere, with its data; or a
             function ``make(X, Y)`` that returns a fitted BoTorch model, called as results arrive.
@@ -213,10 +244,13 @@ def declare(
         on_crash: what a run means that still fails after its retries. ``"avoid"``: nothing, so
             its region is avoided and reported. ``"failure"``: that the structure has failed.
     """
-    parents, runs = graph.parents_for(name, run, inputs), None
+    parents, runs = graph.parents_for(name, run, inputs, vectors=True), None
+    signature = graph.signature(parents)
     with naming(name):
-        if not parents:
-            raise InputError("a surrogate needs inputs=. For one unknown, use parameter().")
+        if not signature.columns:
+            raise InputError(
+                "a surrogate needs inputs= that vary. For an unknown, see parameter()."
+            )
         if not isinstance(cheaper, Sequence) or any(type(f) is not Fidelity for f in cheaper):
             raise InputError("cheaper must be a list such as [Fidelity(coarse, cost=0.01)].")
         check_choice("on_crash", on_crash, ("avoid", "failure"))
@@ -224,7 +258,7 @@ def declare(
         if isinstance(gp, ExactGP) and outputs:
             raise InputError("a fitted GP has one output. Give gp= a function that makes one.")
         if isinstance(gp, ExactGP) and not cheaper:
-            gp, runs = adopt(gp, len(parents), graph.device)
+            gp, runs = adopt(gp, len(signature.columns), graph.device)
             noise_std = noise_std or float(runs.noise_std.mean())
         node = Surrogate(
             name,
@@ -233,13 +267,14 @@ def declare(
             check_number("cost", cost, above=0),
             _noise(noise_std, outputs),
             bool(vectorized),
-            {key: _input_range(key, pair, parents) for key, pair in (bounds or {}).items()},
+            {key: _input_range(key, pair, signature) for key, pair in (bounds or {}).items()},
             GP() if gp is None else gp,
             tuple(cheaper),
             outputs,
             on_crash,
+            signature,
         )
         if cheaper and not node.learner.takes_cheaper:
             raise InputError("cheaper= needs a GP() that is fitted, to learn the discrepancy.")
-        node.learner.check(len(parents))
+        node.learner.check(node.dimension)
     return node if runs is None else Trained(node, runs)

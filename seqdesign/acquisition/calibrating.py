@@ -1,0 +1,85 @@
+"""Runs of a simulator through which tests are read. They sharpen the results already taken."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.coverage import points_of
+from seqdesign.experiment import Experiment
+from seqdesign.model.likelihoods import Likelihood
+from seqdesign.model.misreading import Lever, inputs_at, levers_on
+from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import TINY, Array
+
+_CLOSE = 0.05  # of the priors' reach: a run this near to another teaches the same
+_CHECKED_WITHIN = 0.1  # likewise: a check counts so far outside the bulk of the posterior
+_BULK, _DRAWS = 0.8, 128  # that share of so many draws
+_MOST_CHECKS = 6  # for each group of results, since a rough simulator refutes them all
+
+
+def _best(belief: BeliefState, lever: Lever, pending: Sequence[Experiment]) -> tuple[Array, float]:
+    """The run that would remove the largest share of a lever's variance, and that share."""
+    solver = lever.node.simulator
+    waiting = points_of(lever.node, (e for e in pending if e.label == solver.label))
+    shares = lever.shares * ~belief.crashes(solver, lever.x)
+    if len(waiting):
+        shares = shares * (belief.region(lever.node).gaps(lever.x, waiting) / _CLOSE).clip(max=1)
+        shares = shares / (1 + len(waiting))
+    return lever.x[shares.argmax()], float(shares.max())
+
+
+def runs_for_the_spread(
+    belief: BeliefState, pending: Sequence[Experiment]
+) -> Iterator[tuple[Experiment, Array]]:
+    """Each with the correlation of its result with the parameters' axes, given the readings."""
+    if not (belief.view.parameters and belief.state.posterior.emulated):
+        return
+    e, z = belief.state.posterior.cloud
+    for likelihood in belief.state.posterior.emulated:
+        errors, variances = likelihood.error_moments(z)
+        std = np.sqrt(errors.var() + variances.mean() + TINY)
+        correlations = (e - e.mean(0)).T @ errors / len(e) / std
+        for lever in levers_on(belief.view, likelihood, z, (e @ correlations) * errors / len(e)):
+            x, share = _best(belief, lever, pending)
+            if share:
+                yield belief.request(lever.node.simulator, x, "gain"), correlations * share**0.5
+
+
+def run_for_the_mean(joint: BeliefState, pending: Sequence[Experiment]) -> Experiment | None:
+    """The one that removes most of the error which misread results leave in the mean."""
+    best, best_rate = None, 0.0
+    for lever in joint.population.misreading.levers:
+        x, share = _best(joint, lever, pending)
+        if (rate := share * lever.variance / lever.node.cost) > best_rate:
+            best, best_rate = (lever.node.simulator, x), rate
+    return best and joint.request(*best, "gain")
+
+
+def _check(
+    belief: BeliefState, likelihood: Likelihood, node: Surrogate, pending: Sequence[Experiment]
+) -> Array | None:
+    solver, region = node.simulator, belief.region(node)
+    x = inputs_at(likelihood, node, belief.state.posterior.cloud[1][:_DRAWS])
+    centre = x[[region.distances(x, x).sum(1).argmin()]]
+    reach = np.quantile(region.gaps(x, centre), _BULK) + _CHECKED_WITHIN
+    asked = [e for e in (*belief.settled, *pending) if e.label == solver.label]
+    foretold = [e for e in asked if e.reason in ("gain", "probe")]
+    gaps = region.gaps(points_of(node, foretold), centre)
+    near = [e for e, gap in zip(foretold, gaps, strict=True) if gap < reach]
+    borne_out = any(e.state != "failed" and not belief.refuted_by(e) for e in near)
+    if borne_out or len(near) >= _MOST_CHECKS:
+        return None
+    x = x[(region.gaps(x, centre) < reach) & ~belief.crashes(solver, x)]
+    gaps = region.gaps(x, belief.explored(solver, pending))
+    return x[gaps.argmax()] if gaps.any() else None
+
+
+def owed_checks(belief: BeliefState, pending: Sequence[Experiment]) -> Iterator[Experiment]:
+    """Where the posterior now lies, one run must bear out the surrogate that put it there."""
+    if not (belief.engine.guards and belief.view.used_parameters):
+        return
+    for likelihood in belief.state.posterior.emulated:
+        for node in likelihood.view.surrogates:
+            if (x := _check(belief, likelihood, node, pending)) is not None:
+                yield belief.request(node.simulator, x, "probe")

@@ -1,0 +1,65 @@
+"""A kind of experiment that a node offers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from seqdesign.errors import InputError
+from seqdesign.experiment import Experiment, label_of
+from seqdesign.model.node import Node, Uncertainty
+from seqdesign.model.signature import Signature
+from seqdesign.probability.tensors import Array
+from seqdesign.simulators.calls import Simulator
+
+N = TypeVar("N", bound=Node, covariant=True)
+
+
+@dataclass(frozen=True)
+class Source(Generic[N]):
+    """A kind of experiment that can be bought: a simulator, a cheaper model of one, or a test.
+
+    Attributes:
+        fidelity: its place among its node's sources, of which the real thing is the last.
+        cheaper: the same place as users give it, which is None for the real thing.
+        signature: what a run is given: a simulator's inputs, or a test's settings.
+        passed: the names of those that ``run`` takes, if not all.
+        outputs: the names of what it gives, unless that is the node's own value.
+    """
+
+    node: N
+    fidelity: int
+    cheaper: int | None
+    cost: float
+    run: Callable[..., Any] | None
+    signature: Signature = field(default_factory=Signature)
+    vectorized: bool = False
+    outputs: tuple[str, ...] = ()
+    passed: tuple[str, ...] | None = None
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.signature.names
+
+    @property
+    def is_test(self) -> bool:
+        return self.node.uncertainty is not Uncertainty.SURROGATE
+
+    @property
+    def label(self) -> str:
+        return label_of(self.node.name, self.cheaper)
+
+    def request(self, x: Array | Sequence[float] = (), reason: str = "gain") -> Experiment:
+        inputs = self.signature.named(x)
+        return Experiment(
+            name=self.node.name, inputs=inputs, fidelity=self.cheaper, cost=self.cost, reason=reason
+        )
+
+    def simulator(self) -> Simulator:
+        if self.run is None:
+            then = "" if self.is_test else " and use SurrogateOnly"
+            raise InputError(
+                f"{self.label!r} has no function to call. Give it run=, or enter its results "
+                f"yourself with ask and tell{then}."
+            )
+        calling = self.inputs, self.vectorized, self.outputs, self.signature.sizes
+        return Simulator(self.label, self.run, *calling, self.passed, self.is_test)

@@ -1,0 +1,55 @@
+"""Design points where a discrete input takes a rare value, towards which no slope leads.
+
+The search for them holds that input's score still, at each of a few values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign.model.view import View
+from seqdesign.probability.discrete import slabs
+from seqdesign.probability.mixtures import Component
+from seqdesign.probability.tensors import Array, as_array
+
+_SCORES = np.arange(0.0, 8.0)  # one apart, as far as a unit normal reaches
+_THIN = 0.03  # of a value's scores: about one in a hundred samples near them would hit it
+SECANT = 0.6  # the step of a slope along such an input: wider than most values of a count
+
+
+class Held(NamedTuple):
+    """A ``score`` in one ``column`` of ``u``, and the std that covers that value's scores."""
+
+    column: int
+    score: float
+    std: float = 1.0
+
+    def component(self, weight: float, point: Array) -> Component:
+        axis = np.eye(len(point))[:, [self.column]]
+        return Component(weight, point, 1.0, axis, np.array([self.std]))
+
+
+def stepped_columns(view: View) -> list[int]:
+    return [view.layout.u_column(k) for k in view.stepped if k in view.layout.aleatory]
+
+
+def thin_values(view: View) -> list[Held]:
+    """The rare values that lie between likelier ones, and that samples step over."""
+    laws = {k: view.graph.nodes[k].marginal for k in view.stepped if k in view.layout.inputs}
+    return [
+        Held(view.layout.u_column(name), (low + high) / 2, (high - low) / 2)
+        for name, law in laws.items()
+        for low, high in (slabs(law) if law else ())
+        if 0 < high - low < _THIN
+    ]
+
+
+def rare_values(view: View) -> list[Held]:
+    found = thin_values(view)
+    for column in stepped_columns(view):
+        u = np.zeros((2, len(_SCORES), view.layout.u_size))
+        u[..., column] = [_SCORES, -_SCORES]
+        own = as_array(view.values(u, strict=False)[view.layout.aleatory[column]])
+        changes = np.diff(np.broadcast_to(own, u.shape[:-1])) != 0
+        found += [Held(column, score) for score in u[:, 1:, column][changes]]
+    return found
