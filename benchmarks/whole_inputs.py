@@ -64,6 +64,7 @@ class Field(Plain):
     """The load is a weighted mean of the logarithm of a field."""
 
     def _draw_inputs(self, count: int) -> None:
+        self._inputs = {}
         self._at, self._length = np.linspace(0, 1, 60), self._rng.uniform(0.3, 1)
         weights = 1 + self._rng.uniform(-1, 1) * np.cos(np.pi * self._at)
         correlation = np.exp(-((np.subtract.outer(self._at, self._at) / self._length) ** 2))

@@ -364,8 +364,10 @@ class WholeModel:
 
     @property
     def _bounds(self) -> dict[str, Any]:
+        if self.twist != "bounds":
+            return {}
         ends = np.array([-self._bounded_at, self._bounded_at])
-        return {"x0": tuple(values_of(self._inputs["x0"], ends))} if self.twist == "bounds" else {}
+        return {"x0": tuple(values_of(self._inputs["x0"], ends))}
 
     def _declare_simulator(
         self, model: Any, name: str, run: Callable[..., Any], inputs: list[str], load_std: float
