@@ -14,7 +14,6 @@ STOP_REASONS = {
 }
 UNEXPLORED = {
     "beyond": "beyond the runs",
-    "between": "between the probes",
     "bounds": "outside the bounds",
     "crashes": "where it crashes",
     "rounding": "within the rounding",
@@ -84,6 +83,7 @@ def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("reliability index", "" if beta is None else f"{beta:.3f}"),
         ("standard error", f"{std}  (epistemic {epistemic}, sampling {sampling})"),
         ("not looked at", _unexplored(estimate)),
+        ("guarantee", estimate.get("guarantee", "")),
         ("method", estimate["method"]),
         ("calls", spent and f"{spent}  (cost {estimate['cost']:,.6g})"),
         ("still uncertain", _shares(estimate["uncertainty"])),

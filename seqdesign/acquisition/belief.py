@@ -48,7 +48,7 @@ class BeliefState:
         self._step = sum(e.state == "done" for e in settled)
         self._refined: dict[float, tuple[Estimate, Population]] = {}
         self._scores: dict[str, InputScores] = {}
-        self._regions: dict[tuple[str, float, float], Region] = {}
+        self._regions: dict[tuple[str, float], Region] = {}
 
     def about(self, target: Target) -> "BeliefState":
         return BeliefState(target, self.settled, self.engine, self.seed)
@@ -192,10 +192,6 @@ class BeliefState:
                 numbers = results.y[np.isfinite(results.y)]
                 yield stds, error / ((len(numbers) and float(np.ptp(numbers))) or 1.0)
 
-    def miss(self, run: Experiment) -> float:
-        """The largest error of a run's prediction, as a share of the range of that output."""
-        return max((share for _, share in self._misses(run)), default=0.0)
-
     def refuted_by(self, run: Experiment) -> bool:
         """Whether a run's result was outside its predicted range, and by enough to matter."""
         pairs = self._misses(run)
@@ -208,14 +204,12 @@ class BeliefState:
             self._scores[node.name] = InputScores(self.view.joined(), node)
         return self._scores[node.name]
 
-    def region(
-        self, node: Surrogate, radius: float = INITIAL_RADIUS, stretch: float = 0.0
-    ) -> Region:
-        if (key := (node.name, radius, stretch)) not in self._regions:
+    def region(self, node: Surrogate, radius: float = INITIAL_RADIUS) -> Region:
+        if (key := (node.name, radius)) not in self._regions:
             rng = self.rng("region", node.name)
             view = self.view_of(node)
             view = view if self.started else view.on(self.state.without_readings())
-            self._regions[key] = ball(view, node, radius, stretch, rng)
+            self._regions[key] = ball(view, node, radius, rng)
         return self._regions[key]
 
     def crashes(self, solver: Solver, x: Array) -> Array:

@@ -81,7 +81,10 @@ def _in_the_event(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
     """A run teaches most at the edge of a collapse or a step, which may lie past the limit."""
     population = belief.population
     predictors = (belief.state.predictor(name) for name in belief.view.major(node))
-    if any(p.step or p.boundaries for p in predictors) and population.event_weights.any():
+    if (
+        any(p.step or p.boundaries or p.kinked for p in predictors)
+        and population.event_weights.any()
+    ):
         index = systematic_choice(population.event_weights, _IN_THE_EVENT, belief.rng("steps"))
         x = belief.view.inputs_of(node, population.u[np.unique(index)])
         yield node.clip(x[np.isfinite(x).all(1)])

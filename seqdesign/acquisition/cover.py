@@ -1,57 +1,122 @@
-"""The runs on which a verdict of "safe" rests: one past the radius in nearly every direction."""
+"""The search for hidden failure regions: a run past a radius in nearly every direction.
+
+A region behind a plane holds a run as soon as one goes past that plane, however steeply it sets in.
+So what the search would have found can be stated without trusting any surrogate.
+"""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.coverage import points_of
+from seqdesign.acquisition.follow_up import FollowUp
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
-from seqdesign.probability.tensors import among
+from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.probability.tensors import Array, among
+from seqdesign.sampling.margins import margins
+from seqdesign.sampling.reach import MISSED, Directions
 
+# In few inputs, a few more runs also find regions that curve away, by so much a standard deviation.
+_CURVATURES = {2: 0.2, 3: 0.05}
 _SAME_POINT = 0.3  # standard deviations within which a candidate has been run already
+_WORTHWHILE = 1e-3  # of all directions: the least that a run must be expected to add
+_IN_THE_EVENT = 0.05  # the worth of a run that is sure to fail, and so may hide a second mode
+_MOST_CRASHES, _MOST_PROBES = 6, 40  # at which the search ends, with what it has covered
 
 
 class Cover:
-    """The runs of one simulator, against the planes at ``radius``. ``belief`` must be joint."""
+    """The runs of one solver, against the regions that start at ``radius``.
+
+    ``belief`` must be joint.
+    """
 
     def __init__(
-        self,
-        belief: BeliefState,
-        node: Surrogate,
-        radius: float,
-        pending: Sequence[Experiment] = (),
+        self, belief: BeliefState, solver: Solver, radius: float, pending: Sequence[Experiment] = ()
     ) -> None:
-        self._belief, self._simulator, self._radius = belief, node.simulator, radius
-        scores = belief.scores(node)
-        self._directions = scores.directions
-        x = belief.view.inputs_of(node, self._directions.candidates(radius))
-        x = node.clip(x[np.isfinite(x).all(1)])
-        self._x = x[~belief.crashes(node.simulator, x)]
-        self._candidates = scores.stands_for(self._x)
-        # Where no run can get past the radius, the inputs end, or the crashes are counted apart.
-        self._wanted = self._directions.reached(self._candidates) >= radius
+        self._belief, self._solver, self._node, self._radius = belief, solver, solver.node, radius
+        self._scores = belief.scores(solver.node)
+        basis = self._scores.directions.basis
+        self.directions = Directions(basis, _CURVATURES.get(len(basis), 0.0))
+        explored = belief.explored(solver, pending)
+        blind = among(explored, FollowUp(belief, solver.node, radius, pending).surprises)
+        self._explored = self._scores.stands_for(explored)
+        self._runs = self._explored[~blind]
+        self._crashed = self._scores.stands_for(belief.failed(solver))
+        asked = (e for e in (*belief.settled, *pending) if e.label == solver.label)
+        probes = solver.signature.of_runs(e for e in asked if e.reason == "probe")
+        self._probes = int((np.linalg.norm(self._scores.stands_for(probes), axis=1) > radius).sum())
 
-        runs = belief.explored(node.simulator, pending)
-        self._tried = scores.stands_for(runs)
-        # A run that failed against the GP's word may have met the very region that is sought.
-        surprises = filter(belief.refuted_by, belief.settled_of(node.simulator))
-        surprising = among(runs, points_of(node, surprises))
-        failing = belief.target.loss(scores.locate(runs)) >= belief.population.threshold
-        self._passed = self._tried[~(surprising & failing)]
+    def _inputs(self, u: Array) -> Array:
+        return self._node.clip(self._belief.view.inputs_of(self._node, u))
+
+    @cached_property
+    def _candidates(self) -> tuple[Array, Array, Array]:
+        """Their ``u``, their inputs, and the ``u`` that a run there would stand for."""
+        u = self.directions.candidates(self._radius, inner=bool(len(self._crashed)))
+        x = self._inputs(u)
+        usable = np.isfinite(x).all(1)
+        return u[usable], x[usable], self._scores.stands_for(x[usable])
+
+    def _chance_to_run(self, u: Array) -> Array:
+        belief, solver = self._belief, self._solver
+        chance = 1.0 * ~belief.crashes(solver, np.nan_to_num(self._inputs(u)))
+        if len(belief.crashed(solver)) and solver.cheaper is None and not self._node.crash_fails:
+            (boundary,) = belief.state.crash_predictor(solver).boundaries
+            chance *= ndtr(-belief.view.side_scores(self._node, boundary, u))
+        return chance
+
+    @cached_property
+    def _short(self) -> Array:
+        """The directions in which a region could start at the radius unseen.
+
+        Those are left out in which it would lie in a known one, in the crashes, which are counted
+        apart, or past the end of the inputs.
+        """
+        short = self.directions.short(self._runs, self._radius)
+        starts = self._radius * self.directions.units[short]
+        if short.mean() >= MISSED:
+            belief = self._belief
+            known = belief.target.loss(starts) >= belief.population.threshold
+            reachable = self._reachable(self.directions.units[short])
+            short[short] = ~known & reachable & (self._chance_to_run(starts) > 0.5)
+        return short
+
+    def _reachable(self, units: Array) -> Array:
+        u, _, reach = self._candidates
+        if len(reach) and np.abs(reach - u).max() < _SAME_POINT / 10:
+            return np.ones(len(units), bool)
+        return (units @ reach.T).max(1, initial=0) >= self._radius
+
+    @property
+    def covered(self) -> float:
+        """The share of the directions in which a region at the radius would have been seen."""
+        return 1 - float(self._short.mean())
 
     @property
     def reach(self) -> float:
-        return self._directions.radius(self._passed, self._wanted)
+        """How far a region behind a plane would have been seen, in nearly all directions."""
+        passed = ~self.directions.short(self._runs, self._radius)
+        return self._scores.directions.radius(self._runs, passed | self._short)
 
-    def next(self) -> Experiment | None:
-        """The run that covers most of what is left, or None if no more is needed or possible."""
-        fresh = cdist(self._candidates, self._tried).min(1, initial=np.inf) > _SAME_POINT
-        best = self._directions.best(
-            self._candidates[fresh], self._passed, self._radius, self._wanted
-        )
-        if best is None:
+    def next(self, missed: float = MISSED) -> Array | None:
+        """The inputs that should cover most of what is left; None if no run is owed."""
+        spent = self._probes >= _MOST_PROBES or self._crashes >= _MOST_CRASHES
+        if self._short.mean() < missed or spent:
             return None
-        return self._belief.request(self._simulator, self._x[fresh][best], "probe")
+        u, x, reach = self._candidates
+        tried = np.vstack([self._explored, self._crashed])
+        gains = self.directions.gains(reach, self._short, self._radius)
+        gains *= cdist(reach, tried).min(1, initial=np.inf) > _SAME_POINT
+        gains *= self._chance_to_run(u)
+        if not gains.max(initial=0) >= _WORTHWHILE:
+            return None
+        eta = margins(self._belief.target, self._belief.population.threshold, u)[1].eta
+        return x[np.argmax(gains * np.maximum(ndtr(eta) ** 2, _IN_THE_EVENT))]
+
+    @property
+    def _crashes(self) -> int:
+        probes = (e for e in self._belief.settled_of(self._solver) if e.reason == "probe")
+        return sum(e.state == "failed" for e in probes) * bool(len(self._crashed))

@@ -1,7 +1,7 @@
 """Where a surrogate has no data, whatever its GP believes.
 
-A GP can be sure of a region it has never seen. The initial design and the probes that try to
-refute an answer therefore go by distance alone.
+A GP can be sure of a region it has never seen. The initial design therefore goes by distance
+alone.
 """
 
 from collections.abc import Iterable
@@ -26,7 +26,6 @@ _TYPICAL = 0.6  # the quantile of the points' radii that is the unit, and lies o
 _CROWDING = 6.0  # the power by which a run's influence falls: nearly the nearest alone counts
 _CRASH_RADIUS = 0.8  # beyond this, a failed run says nothing
 _TOUCHING = 1e-9  # in place of a distance of zero
-_AT_THE_CENTRE = 1e-12  # likewise for a squared radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,6 @@ class Region:
 
     u: Array
     x: Array
-    radii: Array
 
     def scaled(self, x: Array) -> Array:
         centre = self.x[0]
@@ -56,15 +54,6 @@ class Region:
         """The distance from each of ``x`` to the nearest of ``data``."""
         return self.distances(x, data).min(1, initial=np.inf)
 
-    def reached(self, data: Array) -> Array:
-        """How far out ``data`` go in the direction of each point, as a radius.
-
-        A failure region beyond a plane that is any further out would hold none of them.
-        """
-        points = self.scaled(self.x)
-        squared = (points**2).sum(1).clip(min=_AT_THE_CENTRE)
-        return self.radii * (points @ self.scaled(data).T).max(1, initial=0) / squared
-
     def emptiest(self, data: Array, allowed: Array) -> int:
         """The allowed point that ``data`` crowd the least; the centre if there are none."""
         crowding = (self.distances(self.x, data).clip(min=_TOUCHING) ** -_CROWDING).sum(1)
@@ -77,14 +66,7 @@ class Region:
         return self.gaps(x, failed) <= np.minimum(self.gaps(x, succeeded), _CRASH_RADIUS)
 
 
-def stretched(node: Surrogate, stretch: float) -> float:
-    """The factor on a ball's radius: that power of the count of inputs, from two on."""
-    return float(max(node.dimension / 2, 1) ** stretch)
-
-
-def ball(
-    view: View, node: Surrogate, radius: float, stretch: float, rng: np.random.Generator
-) -> Region:
+def ball(view: View, node: Surrogate, radius: float, rng: np.random.Generator) -> Region:
     """Cover the ball of ``radius`` in the inputs that ``node`` depends on, mostly its surface.
 
     ``Region.u`` has the columns of ``view.joined()``, with zeros for the other inputs.
@@ -100,10 +82,6 @@ def ball(
         directions[::2] = unit_vectors(len(directions[::2]), span.shape[1], rng) @ span.T
     outer = rng.random(len(directions)) < _ON_THE_SURFACE
     radii = np.where(outer, 1.0, rng.uniform(_INNERMOST, 1, len(directions)))
-    # Among many inputs, a point on the sphere has gone only a little way in any one direction.
-    # Go further out, but no input further than the radius.
-    along_an_axis = np.abs(directions).max(1, initial=_TOUCHING)
-    radii *= np.minimum(stretched(node, stretch), 1 / along_an_axis)
     points = np.vstack([np.zeros(size), radius * radii[:, None] * directions])
     x = inputs(points)
     layout = view.layout.joined()
@@ -112,7 +90,7 @@ def ball(
     finite = np.asarray(np.isfinite(x).all(1))
     if not finite[0]:
         own.values(points[:1])  # raises the error that names the node
-    return Region(u[finite], node.clip(x[finite]), np.linalg.norm(points[finite], axis=1))
+    return Region(u[finite], node.clip(x[finite]))
 
 
 def points_of(node: Surrogate, runs: Iterable[Experiment]) -> Array:

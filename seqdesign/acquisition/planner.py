@@ -22,8 +22,7 @@ from seqdesign.acquisition.candidates import (
     look_ahead,
 )
 from seqdesign.acquisition.measuring import Decision, possible_settings
-from seqdesign.acquisition.probes import Scope, possible_probes
-from seqdesign.acquisition.twins import owed_twins
+from seqdesign.acquisition.probes import Scope, owed_follow_ups, owed_probes
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement
 from seqdesign.model.nodes.surrogate import Solver
@@ -75,7 +74,7 @@ class Planner:
         return self.aim.probe_scope(self.belief)
 
     def probe(self, pending: Sequence[Experiment] = ()) -> Experiment | None:
-        return next(possible_probes(self.belief, pending, self._scope), None)
+        return next(owed_probes(self.belief, pending, self._scope), None)
 
     @torch.no_grad()
     def next(
@@ -91,7 +90,7 @@ class Planner:
             self.belief.check_outputs()
             return next(self._initial(pending, insist), None)
         filling = self.criterion == "space-filling"
-        request = next(owed_twins(self.belief, pending), None)
+        request = next(owed_follow_ups(self.belief, pending, self._scope), None)
         if request is None and self.aim.would_meet(self.belief.rough):
             request = self.probe(pending)
         if request is None and not filling:
@@ -148,7 +147,7 @@ class Planner:
         testing = any(c.gain > _SLIGHT and not c.is_run for c in found)
         slight = best.gain < _SLIGHT and best.is_run
         if slight and probing and belief.started and not (testing or pointwise):
-            owed = possible_probes(belief, pending, self._scope)
+            owed = owed_probes(belief, pending, self._scope)
             return next((p for p in owed if p.label == best.experiment.label), best.experiment)
         return best.experiment
 

@@ -54,7 +54,7 @@ def _about_censored(verdict: Verdict, name: str) -> Iterator[str]:
 def _blocked(estimate: Estimate) -> str:
     parts = estimate.unexplored_parts
     # The probes' own blind spots hold up a goal only where nothing else does.
-    cause = max(parts.keys() - {"beyond", "between"} or parts, key=parts.__getitem__)
+    cause = max(parts.keys() - {"beyond"} or parts, key=parts.__getitem__)
     return (
         f"The goal is met but for what could not be looked at, such as a probability of "
         f"{parts[cause]:.2g} {wording.UNEXPLORED[cause]}. That could change the verdict."
@@ -87,11 +87,6 @@ def about(verdict: Verdict, stalled: bool) -> Iterator[str]:
     yield from _about_surrogates(verdict)
     if not (verdict.verified and verdict.belief.engine.guards):
         yield UNVERIFIED
-        if verdict.blocked:
-            yield (
-                "Those checks were given up, since the simulator kept crashing at them. Make it "
-                "work further out, and cancel the failed experiments."
-            )
     elif verdict.blocked:
         yield _blocked(verdict.estimate)
     elif stalled and verdict.estimate.value:

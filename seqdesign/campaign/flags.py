@@ -18,6 +18,9 @@ _ROUNDING = 1e-6  # relative: results that differ by less are equal
 _SURPRISE = 10.0  # standard deviations from its prediction, for a result that was typed
 _MISS = 0.5  # of the other results' range, by which it must also be off
 _ATYPICAL = 3.0  # widths of a node's usual range, beyond that range
+# A probe is borne out by another within this share of each input's usual range, if their results
+# differ by less than that share of its error.
+_BESIDE, _ALIKE = 0.1, 0.5
 _UNREPEATABLE = 10  # digits: no two results that scatter agree to so many by chance
 _STUCK = 5  # equal results of a test that scatters, with no other among them
 _NEIGHBOURS = 100  # ids to each side that judge one result, so that telling stays instant
@@ -86,6 +89,25 @@ def _about_inputs(experiment: Experiment, node: Mapping[str, Any], typed: bool) 
         elif typed and experiment.predicted is None and _atypical(x, usual):
             cause = f"was run at {name}={x:g}, which is usually {usual[0]:.3g} to {usual[1]:.3g}"
             yield Flag(experiment, cause, (name,))
+
+
+def _borne_out(e: Experiment, results: Sequence[Experiment], node: Mapping[str, Any]) -> bool:
+    """As when a campaign follows up a failure region that it did not expect."""
+    usual = node.get("usual_inputs", {})
+    if e.reason != "probe" or not isinstance(e.predicted, float) or not usual:
+        return False
+    error = abs(_number(e) - e.predicted)
+
+    def beside(other: Experiment) -> bool:
+        pairs = ((e.inputs.get(k), other.inputs.get(k), ends) for k, ends in usual.items())
+        return all(
+            abs(a - b) <= _BESIDE * max(high - low, abs(a - (low + high) / 2))
+            for a, b, (low, high) in pairs
+            if isinstance(a, float) and isinstance(b, float)
+        )
+
+    others = (other for other in results if other.reason == "probe" and other.id != e.id)
+    return any(abs(_number(o) - _number(e)) < _ALIKE * error and beside(o) for o in others)
 
 
 def _about_values(
@@ -158,7 +180,8 @@ def flags(store: Store, ids: range = EVERY_ID) -> list[Flag]:
         node = structure.get(results[0].name, {})
         own = [flag for e in results for flag in _about_inputs(e, node, e.id in typed)]
         if not node.get("likelihood"):
-            own += _about_values(results, node, typed)
+            wild = _about_values(results, node, typed)
+            own += (flag for flag in wild if not _borne_out(flag.experiment, results, node))
         if node.get("kind") == "measurement" and not node.get("likelihood"):
             own += _repeats(results, typed)
         found += (replace(flag, output=output) for flag in own)

@@ -7,6 +7,7 @@ from typing import Any
 
 from seqdesign import wording
 from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.remote import with_remote_aside
 from seqdesign.acquisition.settings import Engine
 from seqdesign.campaign import provenance
 from seqdesign.campaign.claims import live_claims
@@ -76,7 +77,7 @@ class Loop:
             before, state = [], self.prior.state
         state = with_results(state, settled[len(before) :])
         self._learned = (settled, state)
-        return state
+        return with_remote_aside(self.prior.on(state), settled)
 
     def policy(self) -> Policy:
         """Take in the results so far."""

@@ -7,12 +7,12 @@ from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.measuring import Decision
-from seqdesign.acquisition.probes import Scope, owed_probes, possible_probes, reach_of_runs
+from seqdesign.acquisition.probes import Scope, guarantee, owed_probes
 from seqdesign.acquisition.unrunnable import Unrunnable
 from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided, Goal
 from seqdesign.experiment import Experiment
-from seqdesign.sampling.estimate import Estimate, with_errors
+from seqdesign.sampling.estimate import Estimate, with_errors, with_warnings
 from seqdesign.sampling.findings import with_findings
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.reach import radius_for
@@ -27,6 +27,11 @@ from seqdesign.sampling.unexplored import (
 
 _LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the precise one decides
 _CLEARLY = 0.5  # of a target: an estimate under this is likely to end below it
+_WELL_COVERED = 0.9  # of all directions
+_CUT_SHORT = (
+    "The search for hidden failure regions was cut short, since the simulator crashes far out, so "
+    "a steep one may have been missed. Make it work further out, and cancel the failed experiments."
+)
 
 
 class Verdict:
@@ -89,7 +94,7 @@ class Verdict:
         done = self.would_meet(estimate)
         safe = goals.looks_safe(goal, estimate)
         if not safe and (done or not isinstance(belief.target.quantity, Failure)):
-            return Scope(usual)
+            return Scope(usual, cover=False)
         room = goals.room(goal, estimate) if safe else goal.target
         left = (
             room - self.unrunnable.added_to(estimate).unexplored if belief is self.belief else 0.0
@@ -99,7 +104,9 @@ class Verdict:
             isinstance(belief.target.quantity, Failure) and estimate.value < _CLEARLY * goal.target
         )
         return Scope(
-            radius_for(goals.share_for_beyond(goal) * room), cover=safe and (done or clearly)
+            radius_for(goals.share_for_beyond(goal) * room),
+            cover=safe and (done or clearly),
+            strict=True,
         )
 
     def probe_scope(self, belief: BeliefState) -> Scope:
@@ -128,14 +135,14 @@ class Verdict:
         estimate = with_input_limits(estimate, belief.view)
         if not belief.view.surrogates:
             return estimate
-        measured = float(ndtr(-reach_of_runs(belief, self.scope.radius)))
-        parts = {"beyond": measured}
-        if self.verified and belief.engine.guards and not self.scope.cover:
-            # These probes only sample their sphere: a region that sets in steeply can hide in it.
-            beyond = min(float(ndtr(-self.scope.radius)), measured)
-            parts = {"beyond": beyond, "between": measured - beyond}
-        estimate = with_unexplored(self.unrunnable.added_to(estimate), **parts)
-        return resting_on_runs(with_findings(estimate, population), population, measured)
+        found = guarantee(belief, self.scope)
+        beyond = float(ndtr(-found.reach))
+        estimate = with_unexplored(self.unrunnable.added_to(estimate), beyond=beyond)
+        if self.scope.cover and belief.engine.guards:
+            estimate = replace(estimate, guarantee=str(found))
+            if self.verified and found.covered < _WELL_COVERED:
+                estimate = with_warnings(estimate, _CUT_SHORT)
+        return resting_on_runs(with_findings(estimate, population), population, beyond)
 
     @cached_property
     def met(self) -> bool:
@@ -151,10 +158,8 @@ class Verdict:
     @cached_property
     def blocked(self) -> bool:
         """Whether only what cannot be looked at stands in the way."""
-        if not self.looks_done or self.reached:
+        if not (self.looks_done and self.verified) or self.reached:
             return False
-        if not self.verified:
-            return next(possible_probes(self.belief, (), self.scope), None) is None
         seen = replace(with_errors(self.estimate, unconfirmed=0.0), unexplored_parts={})
         return self._meets(seen)
 

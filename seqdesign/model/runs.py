@@ -80,7 +80,7 @@ def with_runs(
     attempts = Runs.of(x, 1.0 * ~table.filled)
     runs = {node.crash_name: attempts} if node.crash_fails else {}
     for name, y, sides in zip(node.results, table.values.T, table.sides.T, strict=True):
-        runs[name] = Runs(x, y, np.full(len(y), node.noise_of(name)), sides)[~np.isnan(y)]
+        runs[name] = Runs.of(x, y, node.noise_of(name), sides)[~np.isnan(y)]
     evidence = evidence.adding_runs(node, fidelity, runs, attempts)
     for name in (name for name in node.results if len(runs[name])):
         _check(node, name, evidence.runs_of(name)[fidelity])

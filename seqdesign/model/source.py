@@ -14,7 +14,7 @@ from seqdesign.simulators.calls import Simulator
 N = TypeVar("N", bound=Node, covariant=True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Source(Generic[N]):
     """A kind of experiment that can be bought: a simulator, a cheaper model of one, or a test.
 

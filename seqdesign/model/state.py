@@ -225,7 +225,11 @@ class State:
         """One cheap fit of all of a simulator's outputs that it can serve."""
         if node.name not in self._derived.screens:
             fidelity = node.simulator.fidelity
-            runs = {k: own for k in node.results if (own := self.evidence.runs_of(k).get(fidelity))}
+            runs = {
+                k: own[~own.aside]
+                for k in node.results
+                if (own := self.evidence.runs_of(k).get(fidelity))
+            }
             typical = self._typical_inputs(node, Learner.typical_count)
             self._derived.screens[node.name] = Screen(runs, typical)
         return self._derived.screens[node.name]

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial, reduce
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,14 @@ class Subgraph:
             if isinstance(node, Random | Parameter) and not _is_continuous(self.graph, node)
         ]
 
+    @cached_property
+    def uncertain_count(self) -> int:
+        """Of the nodes whose values depend on ``e``."""
+        unknown = {*self.used_parameters, *(node.name for node in self.surrogates)}
+        return len(
+            unknown.union(*map(self.graph.descendants, unknown)) & {n.name for n in self.nodes}
+        )
+
     def _predict(self, scores: Values | None, node: Surrogate, x: Tensor) -> Values:
         """A surrogate's outputs at their scores, or with no ``scores`` their medians."""
         raise TypeError(f"{node.name!r} needs expensive=, or a View of its evidence")
@@ -110,6 +119,7 @@ class Subgraph:
         expensive: Expensive | None = None,
         given: Values | None = None,
         strict: bool = True,
+        before: Node | None = None,
     ) -> Values:
         """Evaluate every node. The batch shapes of ``u`` and ``e`` broadcast.
 
@@ -117,6 +127,7 @@ class Subgraph:
             e: zeros if left out: the median of what is unknown.
             expensive: computes a surrogate's outputs from its inputs, in place of the predictors.
             strict: raise at a NaN. Otherwise it is passed on to the caller.
+            before: stop at this node, whose parents come earlier.
         """
         at_median = e is None
         u = as_tensor(u, self.graph.device)
@@ -126,7 +137,7 @@ class Subgraph:
         values = dict(given or {})
         scope = Scope(values, scores, self._design, expensive)
         with contextlib.nullcontext() if strict else impossible_as_nan():
-            for node in self.nodes:
+            for node in takewhile(lambda node: node is not before, self.nodes):
                 values.update({k: v.to(u.device) for k, v in node.evaluate(scope).items()})
                 if strict and node.has_value:
                     self._check_defined(node, values)
@@ -165,7 +176,7 @@ class Subgraph:
     @torch.no_grad()
     def inputs_of(self, node: Surrogate, u: Array, e: Array | None = None) -> Array:
         """The ``n x d`` inputs that ``n`` points give a surrogate, before any bounds."""
-        x = as_array(node.signature.points(self.values(u, e, strict=False)))
+        x = as_array(node.signature.points(self.values(u, e, strict=False, before=node)))
         return np.broadcast_to(x, (len(u), node.dimension))
 
     @torch.no_grad()

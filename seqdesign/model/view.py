@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -165,6 +165,33 @@ class View(Subgraph):
         """``count x n`` values of an output's column of ``e``, on joint paths through ``u``."""
         x = self._runnable(self.state.simulator_of(output), u)
         return as_array(self.state.predictor(output).path_scores(x, count, rng))
+
+    @torch.no_grad()
+    def error_correlation(self, output: str, u: Array, e: Array) -> Array:
+        """``n x n``, of an output's error between points, where that has the values ``e``."""
+        x = self._runnable(self.state.simulator_of(output), u)
+        correlation, rest = x.new_zeros(len(x), len(x)), x.new_ones(len(x))
+        for predictor, rho in self.state.predictor(output).parts(x, self._tensor(e)):
+            points = predictor.project(x)
+            slopes = rho / predictor.variance(points).sqrt()
+            correlation += torch.outer(slopes, slopes) * predictor.covariance(points, points)
+            rest -= rho**2
+        rest = rest.clamp_min(0).sqrt()  # what no GP holds is the same everywhere
+        return as_array(correlation + torch.outer(rest, rest)).clip(-1, 1)
+
+    @torch.no_grad()
+    def as_observed(
+        self, node: Surrogate, u: Array, results: Mapping[str, Array], if_crashed: float
+    ) -> Array:
+        """The first output at the points of some runs, by their own results."""
+
+        def observed(other: Surrogate, x: Tensor) -> Values:
+            if other is not node:
+                return self._predict(None, other, x)
+            return {name: self._tensor(results[name]) for name in self.emulated[node]}
+
+        value = self.first(self.values(u, expensive=observed, strict=False), if_crashed)
+        return np.broadcast_to(as_array(value), len(u))
 
     @torch.no_grad()
     def as_rounded(self, u: Array, if_crashed: float) -> Array:

@@ -12,7 +12,7 @@ from seqdesign.probability.tensors import Array
 Margin = Callable[[Array, Array], Array]
 
 _START_RADIUS = 3.0  # about where design points lie
-_LONGEST_STEP = 4.0  # beyond which a tangent plane says little
+LONGEST_STEP = 4.0  # beyond which a tangent plane says little
 _GROW, _SHRINK = 3, 0.3  # of the share of a step that is taken, after a success and a failure
 _SMALLEST_SHARE = 0.005  # at which a search is given up
 _APART = 0.7  # two design points that are nearer are served by one unit normal
@@ -85,7 +85,7 @@ def search(
             normal, offset = slopes / size[:, None], g[moved] / size
             wanted = ((normal * here).sum(1) - offset)[:, None] * normal - here
             length = np.linalg.norm(wanted, axis=1)
-            move[moved] = wanted * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
+            move[moved] = wanted * (LONGEST_STEP / np.maximum(length, LONGEST_STEP))[:, None]
             # Zhang and Der Kiureghian's merit function; this penalty makes the move a descent.
             radius = np.linalg.norm(here, axis=1)
             penalty[moved] = (

@@ -17,6 +17,7 @@ from seqdesign.probability.sigma_points import SigmaPoints
 from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import inner_loop
+from seqdesign.sampling.coherence import coherence
 from seqdesign.sampling.estimate import Estimate, with_errors, with_spread
 from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.population import Population
@@ -199,6 +200,9 @@ def over_surrogates(
     if not (view.surrogates or misreading):
         return estimate, inner_error
     floor = _path_std(population, value, spread) if tail else _h3_std(population)
+    if not population.target.needs_paths:
+        factor = coherence(population)
+        floor, spread = factor * floor, spread.narrowed(factor)
     if effort.thorough or floor <= _WIDE_ALREADY * abs(value):
         floor = max(floor, _drift(population))
     if misreading:

@@ -56,10 +56,11 @@ class Estimate:
         sensitivity: each random input's share in reaching the event or the tail.
         diagnostics: what the method found on its way, such as levels or design points.
         draws: the distribution of the quantity over what is unknown, where it was computed.
-        unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs, ``"between"`` a
-            campaign's probes, outside ``"bounds"``, where the simulator ``"crashes"`` or is
+        unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs,
+            outside ``"bounds"``, where the simulator ``"crashes"`` or is
             ``"censored"``, within the ``"rounding"`` of its results, or beyond an input's
             ``"data"`` or the reach of its ``"copula"``.
+        guarantee: which hidden failure regions a campaign would have found, in one sentence.
     """
 
     quantity: Quantity
@@ -75,6 +76,7 @@ class Estimate:
     diagnostics: dict[str, Any] = field(default_factory=dict, compare=False)
     draws: Array | None = field(default=None, compare=False)
     unexplored_parts: dict[str, float] = field(default_factory=dict)
+    guarantee: str = ""
     _errors: ErrorModel = field(default_factory=ErrorModel)
 
     @property
@@ -169,6 +171,7 @@ class Estimate:
             "interval": [finite(end) for end in self.interval()],
             "unexplored": self.unexplored,
             "unexplored_parts": dict(self.unexplored_parts),
+            "guarantee": self.guarantee,
             "method": self.method,
             "calls": dict(self.calls),
             "uncertainty": dict(self.uncertainty),

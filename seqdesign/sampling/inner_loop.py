@@ -69,11 +69,8 @@ def as_given(population: Population, pruning: Pruning, e: Array) -> Iterator[Arr
 
 
 def _chunks(population: Population, pruning: Pruning, count: int) -> Iterator[slice]:
-    size = max(
-        1,
-        _CHUNK
-        // (max(len(pruning.evaluated), 1) * (len(population.target.view.nodes) + _TEMPORARIES)),
-    )
+    width = population.target.view.uncertain_count + _TEMPORARIES
+    size = max(1, _CHUNK // (max(len(pruning.evaluated), 1) * width))
     return (slice(start, start + size) for start in range(0, count, size))
 
 

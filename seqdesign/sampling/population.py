@@ -4,6 +4,7 @@ After Agrell and Dahl (2021), section 4.3 and appendix B: a mixture of normals a
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -24,6 +25,7 @@ from seqdesign.sampling.margins import Margins, adverse_loss, margins
 from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.proposals import Box, draw
 from seqdesign.sampling.rare_values import SECANT, rare_values, stepped_columns
+from seqdesign.sampling.reach import InputScores
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.weighted import effective_size
 from seqdesign.surrogates.predictor import Predictor
@@ -42,6 +44,8 @@ _ITERATIONS_IF_FEW, _ITERATIONS = 4, 8
 _TOLERANCE, _STEP, _REACH = 0.15, 1e-3, 14
 _ARRIVED = 0.7  # standard deviations from the limit state, within which a search has found it
 _CAUTION = 2.5  # design points are also sought where the unknowns turn out this many stds badly
+_CORNERS, _CORNER_MARGIN = 64, 0.7  # so much beyond the nearest design point: a sixth meet a plane
+_CORNER_STARTS, _CORNER_ROUNDS = 3, 2
 # Shares of the samples:
 _ADVERSE_SHARE = 0.35  # for those design points
 _DEFENSIVE_SHARE = 0.3  # for the inputs' own density and a wide one
@@ -155,6 +159,7 @@ class Population:
 
 
 def _search(target: Target, margin: Margin, starts: Array, iterations: int) -> DesignPoints:
+    furthest = float(np.linalg.norm(starts, axis=1).max(initial=0.0))
     steps = np.full(target.layout.u_size, _STEP)
     steps[stepped_columns(target.view)] = SECANT
     return design_points.search(
@@ -163,7 +168,7 @@ def _search(target: Target, margin: Margin, starts: Array, iterations: int) -> D
         iterations=iterations,
         tolerance=_TOLERANCE,
         step=steps,
-        reach=_REACH,
+        reach=max(_REACH, furthest + design_points.LONGEST_STEP),
         cheap=True,
     )
 
@@ -172,6 +177,41 @@ def jump_points(target: Target, node: Surrogate, boundary: Predictor, starts: Ar
     """The design points of a boundary, which the loss itself has no slope towards."""
     found = _search(target, lambda u, _: target.view.latent(node, boundary, u), starts, _ITERATIONS)
     return found.points[found.offsets < _ARRIVED]
+
+
+def _runs_on_pieces(target: Target) -> Iterator[Array]:
+    """The ``u`` of the runs of each simulator that has kinks, nearest the origin first."""
+    view = target.view
+    for node in () if view.parameters else view.surrogates:
+        if any(view.state.predictor(name).kinked for name in view.major(node)):
+            u = InputScores(view, node).locate(view.points(node))
+            yield u[np.argsort(np.linalg.norm(u, axis=1))]
+
+
+def _of_steep_modes(
+    target: Target, threshold: float, known: Array, rng: np.random.Generator
+) -> Array:
+    """The design points of regions that hold some run or corner, and that no known one explains.
+
+    Among many inputs, a steep mode shows no slope at any start near the origin.
+    """
+    d = target.layout.u_size
+    radius = _CORNER_MARGIN + (np.linalg.norm(known[0]) if len(known) else _ADVERSE_RADIUS)
+    corners = radius * rng.choice([-1.0, 1.0], (_CORNERS, d))
+    corners = np.vstack([*_runs_on_pieces(target), corners])
+    corners = corners[target.loss(corners) >= threshold]
+    found = known[:0]
+    for _ in range(_CORNER_ROUNDS):
+        planes = np.vstack([known, found])
+        corners = corners[(corners @ planes.T < (planes**2).sum(1)).all(1)]
+        starts, corners = corners[:_CORNER_STARTS], corners[_CORNER_STARTS:]
+        if not len(starts):
+            break
+        iterations = _ITERATIONS + math.ceil(radius * d**0.5 / design_points.LONGEST_STEP)
+        searched = _search(target, lambda u, _: threshold - target.loss(u), starts, iterations)
+        near = np.linalg.norm(searched.points, axis=1) < radius + _CORNER_MARGIN
+        found = np.vstack([found, searched.points[near & (searched.offsets < _ARRIVED)]])
+    return found
 
 
 def _at_rare_values(target: Target, threshold: float) -> NormalMixture | None:
@@ -216,9 +256,11 @@ def _design_point_mixture(
         return points[design_points.distinct(points)]
 
     median, adverse = reached(0.0), reached(_CAUTION)
-    if jumps := [jump_points(target, *pair, starts[:_STARTS]) for pair in target.view.boundaries]:
-        median = np.vstack([median, *jumps])
-        median = median[design_points.distinct(median)]
+    others = [jump_points(target, *pair, starts[:_STARTS]) for pair in target.view.boundaries]
+    if d > _FEW_INPUTS and found.at_start[0] > 0:
+        others.append(_of_steep_modes(target, threshold, median, rng))
+    median = np.vstack([median, *others])
+    median = median[design_points.distinct(median)]
     origin_fails = found.at_start[[0, _STARTS]] <= 0
     mixtures = [
         NormalMixture.around(np.vstack([points, np.zeros((int(fails), d))]))

@@ -4,6 +4,7 @@ A failure region behind a plane holds a run as soon as some run goes past that p
 steeply the region sets in. So this, and no GP, says what cannot have been missed.
 """
 
+import functools
 import itertools
 from functools import cached_property
 
@@ -12,15 +13,18 @@ from scipy.special import ndtri
 
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.view import View
-from seqdesign.probability.streams import stream, unit_vectors
+from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import TINY, Array
 
 MISSED = 0.01  # the share of directions that a stated reach may leave out
 MIN_RADIUS, MAX_RADIUS = 2.5, 8.0  # of a search for failure regions: 6e-3 to 1e-15
 FURTHEST = 9.0  # standard deviations: past the probes' limit, and 1e-19 in probability
-_DIRECTIONS = 2048  # enough to see a share of MISSED
-_CANDIDATES = 256  # of each kind
+_DIRECTIONS, _DIRECTIONS_IF_FEW = 8192, 1024  # so that choosing runs by them hardly flatters those
+_FEW_INPUTS = 3
+_CANDIDATES, _CANDIDATES_IF_FEW = 256, 96  # of each kind
 _OVERSHOOT = 1.05  # so that a run still counts when the radius moves a little
+_INNER = (0.75, 0.5)  # of the way out to a corner, for a solver that crashes there
+_COMPARED = 2048  # of the directions that are left, by which candidates are ranked
 _RADII = np.linspace(0, FURTHEST, 73)
 _RARE_RADII = (3.0, 6.0)  # at which an input is tried that does not move at first
 _COLLINEAR = 0.05  # of the largest singular value: below it, inputs move as one
@@ -32,16 +36,29 @@ def radius_for(probability: float) -> float:
 
 
 class Directions:
-    """Fixed random directions in the span of the ``k x d`` orthonormal ``basis``."""
+    """Fixed random directions in the span of the ``k x d`` orthonormal ``basis``.
 
-    def __init__(self, basis: Array) -> None:
-        self.basis = basis
-        self._own = unit_vectors(_DIRECTIONS, len(basis), stream(0, "directions"))
-        self.units = self._own @ basis
+    Each stands for the failure regions that start at some distance along it, behind a plane.
+
+    Args:
+        curvature: they lie in a paraboloid instead, which bends away from the origin by so much.
+    """
+
+    def __init__(self, basis: Array, curvature: float = 0.0) -> None:
+        self.basis, self.curvature = basis, curvature
+        self._few = len(basis) <= _FEW_INPUTS
+        self.units = _unit_vectors(len(basis), self._few) @ basis
+
+    def _depths(self, units: Array, points: Array) -> Array:
+        """The furthest start of a region in each direction that would hold each point."""
+        along = units @ points.T
+        if not self.curvature:
+            return along
+        return along - self.curvature / 2 * ((points**2).sum(1) - along**2)
 
     def reached(self, points: Array) -> Array:
         """How far the ``n x d`` points go in each direction."""
-        return (self.units @ points.T).max(1, initial=0.0)
+        return self._depths(self.units, points).max(1, initial=0.0)
 
     def radius(self, points: Array, wanted: Array | None = None) -> float:
         """How far they go in all of the ``wanted`` directions, but for ``MISSED`` of the whole."""
@@ -50,19 +67,33 @@ class Directions:
             reached = np.where(wanted, reached, FURTHEST)
         return min(float(np.quantile(reached, MISSED, method="higher")), FURTHEST)
 
-    def candidates(self, radius: float) -> Array:
+    def candidates(self, radius: float, inner: bool = False) -> Array:
         """Points from which to pass ``radius``, none of them much further along any one axis.
 
         The corners of the cube pass it in a sixth of all directions each, however many axes there
-        are. The others are for when corners cannot be run.
+        are. The others are for when corners cannot be run, as are the ``inner`` ones.
         """
-        size, own = len(self.basis), self._own[:_CANDIDATES]
+        size = len(self.basis)
+        own = _unit_vectors(size, self._few)[: _CANDIDATES_IF_FEW if self._few else _CANDIDATES]
         if 2**size <= 2 * _CANDIDATES:
             corners = np.array(list(itertools.product((-1.0, 1.0), repeat=size)))
         else:
             corners = np.sign(np.vstack([own, -own]))
         faces = (own * size**0.5).clip(-1, 1)
-        return _OVERSHOOT * radius * np.vstack([corners, faces, own]) @ self.basis
+        points = [corners, faces, own, *(share * faces for share in _INNER if inner)]
+        return _OVERSHOOT * radius * np.vstack(points) @ self.basis
+
+    def short(self, points: Array, radius: float, wanted: Array | None = None) -> Array:
+        """The ``wanted`` directions in which ``points`` do not pass ``radius``."""
+        short = self.reached(points) < radius
+        return short if wanted is None else short & wanted
+
+    def gains(self, candidates: Array, short: Array, radius: float) -> Array:
+        """The share of all directions that each would take out of the ``short`` ones."""
+        units = self.units[short][:_COMPARED]
+        return (
+            (self._depths(units, candidates) >= radius).sum(0) * short.mean() / max(len(units), 1)
+        )
 
     def best(
         self, candidates: Array, points: Array, radius: float, wanted: Array | None = None
@@ -71,12 +102,17 @@ class Directions:
 
         None if the points pass it in enough directions, or no candidate would help.
         """
-        short = self.reached(points) < radius
-        short = short if wanted is None else short & wanted
-        if short.mean() < MISSED:
+        if (short := self.short(points, radius, wanted)).mean() < MISSED:
             return None
-        gains = (self.units[short] @ candidates.T >= radius).sum(0)
+        gains = self.gains(candidates, short, radius)
         return int(gains.argmax()) if gains.any() else None
+
+
+@functools.lru_cache(maxsize=8)
+def _unit_vectors(size: int, few: bool) -> Array:
+    count = _DIRECTIONS_IF_FEW if few else _DIRECTIONS
+    vectors = sobol_normal(count, size, stream(0, "directions"))
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
 def _secants(view: View, node: Surrogate, radius: float) -> Array:

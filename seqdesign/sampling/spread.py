@@ -55,6 +55,10 @@ class Spread:
         """The standard error of ``mean``, had the draws been independent."""
         return float(np.hypot.reduce(self.weights * np.abs(self.values - self.mean)))
 
+    def narrowed(self, factor: float) -> "Spread":
+        """With the same mean, and ``factor`` times the std."""
+        return Spread(self.mean + factor * (self.values - self.mean), self.weights)
+
     def quantiles(self, levels: Array | list[float]) -> Array:
         return np.interp(levels, np.cumsum(self.weights) - self.weights / 2, self.values)
 

@@ -23,16 +23,21 @@ class Runs:
     Attributes:
         x, y, noise_std: ``n x d`` inputs, ``n`` values, which may be infinite, and their noise.
         sides: 1 or -1 where the truth is known only to lie above or below ``y``; otherwise 0.
+        aside: which lie so far out that they are kept from a smooth fit.
     """
 
     x: Array
     y: Array
     noise_std: Array
     sides: Array
+    aside: Array
 
     @classmethod
-    def of(cls, x: Array, y: Array, noise_std: Array | float = 0.0) -> "Runs":
-        return cls(x, y, noise_std + np.zeros(len(y)), np.zeros(len(y), np.int8))
+    def of(
+        cls, x: Array, y: Array, noise_std: Array | float = 0.0, sides: Array | int = 0
+    ) -> "Runs":
+        zeros = np.zeros(len(y), np.int8)
+        return cls(x, y, noise_std + 1.0 * zeros, sides + zeros, zeros != 0)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -69,12 +74,15 @@ class TrainingSet:
     runs: by fidelity, cheapest first. Predictions are for the last.
     typical: ``n x d`` draws of the inputs, which set the scale of each.
     marginals: by column, the distributions of the inputs that are skewed.
+    outline: values that set the scale of the results, if the runs cover too little for that. The
+        function is then taken to be nearly a plane.
     """
 
     runs: Mapping[int, Runs]
     typical: Tensor
     marginals: Mapping[int, Distribution] = field(default_factory=dict)
     memo: Memo = field(default_factory=Memo)
+    outline: Array | None = None
 
     @property
     def best(self) -> Runs:

@@ -12,7 +12,7 @@ import numpy as np
 
 from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.data import Memo
-from seqdesign.surrogates.hyperparameters import LEAST_NOISE, Fit, Objective
+from seqdesign.surrogates.hyperparameters import LEAST_NOISE, Fit, Objective, StiffObjective
 
 # The second start:
 _SHORTER = 1.0  # the log length scales of the second start, below those of the first
@@ -34,14 +34,24 @@ _SPARE_FOR_NOISE = 6  # results, beyond one for each input, from which it can be
 # Refitting:
 _ALWAYS_REFIT = 20  # results, up to which each new one can change the fit much
 _REFIT_GROWTH = 1.1
+# The time of a fit grows with the cube of the results' count, and more would hardly change it:
+_MOST_FITTED, _MOST_FOR_EACH_INPUT = 220, 4
+_MOST_URGENT = 20  # beyond those
 
 
-def fitted_count(count: int) -> int:
+def fitted_count(count: int, always: int = _ALWAYS_REFIT, growth: float = _REFIT_GROWTH) -> int:
     """How many of the results to fit to: all the first few, then a number that grows in steps."""
-    fitted = min(count, _ALWAYS_REFIT)
-    while fitted < (larger := math.floor(fitted * _REFIT_GROWTH)) <= count:
+    fitted = min(count, always)
+    while fitted < (larger := math.floor(fitted * growth)) <= count:
         fitted = larger
     return fitted
+
+
+def fitted_rows(count: int, inputs: int, urgent: Sequence[int] = ()) -> Array:
+    """Which of the first ``count`` results to fit to: all, or the ``urgent`` and an even choice."""
+    most = max(_MOST_FITTED, _MOST_FOR_EACH_INPUT * inputs)
+    even = np.linspace(0, count - 1, min(count, most)).round().astype(int)
+    return np.union1d(even, np.array(urgent[:_MOST_URGENT], int))
 
 
 def _with_second_start(objective: Objective, first: Fit) -> Fit:
@@ -103,17 +113,25 @@ def _with_noise(noisy: Objective, exact: Fit) -> Fit | None:
 
 
 def fit_default(
-    spaces: Sequence[Array], y: Array, known: Array, warp: bool, prior: bool, memo: Memo
+    spaces: Sequence[Array],
+    y: Array,
+    known: Array,
+    warp: bool,
+    prior: bool,
+    memo: Memo,
+    stiff: bool,
 ) -> tuple[int, Fit]:
     """Return which of several sets of coordinates suits the data best, and the fit in it."""
 
+    kind = StiffObjective if stiff else Objective
+
     def fit() -> tuple[int, Fit]:
-        objectives = [Objective(x, y, known, warp, prior) for x in spaces]
+        objectives = [kind(x, y, known, warp, prior) for x in spaces]
         fits = [objective.descend(objective.centre) for objective in objectives]
         space = int(np.argmin([each.loss for each in fits]))
         objective = objectives[space]
         exact = _with_directions(objective, _with_second_start(objective, fits[space]))
-        noisy = _with_noise(Objective(spaces[space], y, known, warp, prior, True), exact)
+        noisy = _with_noise(kind(spaces[space], y, known, warp, prior, True), exact)
         return space, noisy or exact
 
-    return memo.recall([*spaces, y, known, np.array([warp, prior, *spaces[0].shape])], fit)
+    return memo.recall([*spaces, y, known, np.array([warp, prior, stiff, *spaces[0].shape])], fit)

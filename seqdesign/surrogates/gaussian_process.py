@@ -50,6 +50,8 @@ class GaussianProcess(Predictor):
         self._posterior, self._scaling, self._warps = posterior, scaling, warps
         self._linked, self._calibration = linked, calibration
         self._best = max(warps)
+        # A double loop asks about the same points for each of its draws.
+        self._latest: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.typical_input = scaling.centre
 
     def _points(self, x: Tensor, fidelity: int | None) -> Tensor:
@@ -64,13 +66,18 @@ class GaussianProcess(Predictor):
     def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
         """In bounded memory, and calibrated."""
         points = self._points(x, fidelity)
+        reusable = not torch.is_grad_enabled()
+        if reusable and (latest := self._latest) and torch.equal(latest[0], points):
+            return latest[1]
         mean, variance = self._posterior.marginals(points)
-        return mean, variance.sqrt() * self._factor(points)
+        moments = mean, variance.sqrt() * self._factor(points)
+        self._latest = (points, moments) if reusable else None
+        return moments
 
     def median(self, x: Tensor) -> Tensor:
         """Without the work of finding the variance."""
         parts = chunks(self._points(x, None), len(self._posterior.x))
-        mean = torch.cat([self._posterior.project(part).mean for part in parts])
+        mean = torch.cat([self._posterior.mean(part) for part in parts])
         return self.output_map().from_latent(mean.reshape(x.shape[:-1]))
 
     def variance(self, points: Projection) -> Tensor:
@@ -100,13 +107,24 @@ class GaussianProcess(Predictor):
         median, std = self.predict(x, fidelity)
         return median, (std**2 + self.step**2 / 12).sqrt()
 
-    def given_beyond(self, x: Tensor, side: int, output: OutputMap) -> "GaussianProcess":
-        """With another output map, and knowing that its value is infinite on ``side`` at ``x``."""
-        old, points = self._posterior, self._points(x, None)
+    def scaled(self, x: Tensor) -> Tensor:
+        """In the coordinates that suit it best."""
+        return self._scaling(x)
+
+    def worst_miss_after(self, count: int) -> float:
+        """Of a result, after the first ``count``, that is predicted from the rest; in stds."""
+        errors, variances = self._posterior.leave_one_out()
+        return float((errors.abs() / variances.sqrt())[count:].max())
+
+    def given_beyond(
+        self, x: Tensor, limits: Tensor, side: int, output: OutputMap | None = None
+    ) -> "GaussianProcess":
+        """Knowing that its values at ``x``, under any new ``output`` map, pass ``limits``."""
+        old, points, output = self._posterior, self._points(x, None), output or self.output_map()
         at = old.project(points)
         covariance = as_array(old.covariance(at, at))
         covariance += np.diag(_EDGE_JITTER * as_array(self.prior_variance(at)))
-        edge = as_array(output.to_latent(x.new_tensor(side * math.inf)) - at.mean)
+        edge = as_array(output.to_latent(limits) - at.mean)
         ends = np.sort([edge, np.full(len(x), side * np.inf)], axis=0)
         sites, constant = propagate(covariance, ends[0], ends[1], Sites.none(len(x)))
         values, noise = (as_tensor(a, x.device) for a in (sites.values, 1 / sites.precision))

@@ -10,17 +10,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
 
 from seqdesign.errors import InputError
-from seqdesign.probability.tensors import as_array, as_tensor
+from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.chaos import MOMENT_SAMPLES, ChaosBasis
 from seqdesign.surrogates.data import Runs, TrainingSet
-from seqdesign.surrogates.default_fit import fit_default, fitted_count
+from seqdesign.surrogates.default_fit import fit_default, fitted_count, fitted_rows
 from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
 from seqdesign.surrogates.kernel_fit import fit_kernel
 from seqdesign.surrogates.kernels import LadderKernel, Rescaled, TrendedMatern
@@ -131,11 +132,14 @@ class _Ladder:
     def climb(self) -> GaussianProcess:
         below: Posterior | None = None
         for fidelity, runs in sorted(self._data.runs.items()):
-            count = fitted_count(len(runs)) if self._default else len(runs)
-            posterior, fit = self._add(below, fidelity, runs, count)
-            unfitted = posterior.innovations[len(posterior.x) - len(runs) + count :]
-            if (unfitted.abs() > _SURPRISE).any():
-                posterior, fit = self._add(below, fidelity, runs, len(runs))
+            total, inputs = runs.x.shape
+            count = fitted_count(total) if self._default else total
+            rows = fitted_rows(count, inputs) if self._default else np.arange(total)
+            posterior, fit = self._add(below, fidelity, runs, rows)
+            misses = as_array(posterior.innovations[len(posterior.x) - total :].abs())
+            if late := (count + np.flatnonzero(misses[count:] > _SURPRISE)).tolist():
+                rows = fitted_rows(total, inputs, late)
+                posterior, fit = self._add(below, fidelity, runs, rows)
             below, self._warps[fidelity] = posterior, fit.warp
         return self._predictor(posterior, fit)
 
@@ -171,9 +175,9 @@ class _Ladder:
         return standardiser(y, centred, robust)
 
     def _add(
-        self, below: Posterior | None, fidelity: int, runs: Runs, count: int
+        self, below: Posterior | None, fidelity: int, runs: Runs, rows: Array
     ) -> tuple[Posterior, _Fit]:
-        """Condition on all of ``runs``, with hyperparameters fitted to the first ``count``."""
+        """Condition on all of ``runs``, with hyperparameters fitted to those ``rows``."""
         device = self._data.typical.device
         x, y, noise_std = (as_tensor(a, device) for a in (runs.x, runs.y, runs.noise_std))
         if self._basis and below is None:
@@ -181,7 +185,7 @@ class _Ladder:
         bend = self._bendable and not noise_std.any()
         noise_std = noise_std + _ROUNDING_STD * self._step
         residual = y - self._given_mean(x) if self._given_mean else y
-        first = _Data(x[:count], residual[:count], noise_std[:count])
+        first = _Data(x[rows], residual[rows], noise_std[rows])
         fit = None if below is None else self._fit_above(below, first, fidelity)
         fit = fit or self._fit_alone(first, bend and not self._coarse(y))
 
@@ -221,7 +225,8 @@ class _Ladder:
         return Prior(LadderKernel(below.prior, Prior(kernel), fidelity, fit.slope, cheap), mean)
 
     def _fit_alone(self, data: _Data, bend: bool) -> _Fit:
-        warp = self._standardiser(data.y, robust=bend)
+        outline = self._data.outline
+        warp = self._standardiser(data.y if outline is None else as_tensor(outline), robust=bend)
         if self._gp.fit == "fixed":
             kernel = copy.deepcopy(self._gp.kernel).to(data.x).requires_grad_(False).eval()
             return _Fit(Prior(Rescaled(kernel, self._scaling.undo, warp.scale**-2)), warp)
@@ -239,7 +244,13 @@ class _Ladder:
             return _Fit(on_points, Warp(0.0, 1.0))
         spaces = [as_array(scaling(x)) for scaling in self._scalings]
         space, fit = fit_default(
-            spaces, as_array(y), as_array(known), bend, gp.fit == "map", self._data.memo
+            spaces,
+            as_array(y),
+            as_array(known),
+            bend,
+            gp.fit == "map",
+            self._data.memo,
+            stiff=self._data.outline is not None,
         )
         self._scaling = self._scalings[space]
         kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances, fit.roughness)

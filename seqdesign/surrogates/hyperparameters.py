@@ -36,6 +36,8 @@ class Hyperprior(NamedTuple):
     high: float
 
 
+_STIFFER = 2.5  # by which the logarithm of all that bends a stiff function is lower
+_SLOPE_STD = 0.5  # of the logarithm of its slope, from which its scale was taken
 _SHARED_LENGTH_STD = 1.0  # of a factor common to all the length scales
 
 
@@ -240,3 +242,22 @@ class Objective:
         options = {"maxfun": evaluations, **_TOLERANCES}
         found = minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return self.at(found.x, float(found.fun))
+
+
+class StiffObjective(Objective):
+    """For a function that is taken to be nearly a plane until its results say otherwise.
+
+    A cluster of runs gives a slope, which the usual prior lets fade a short way off.
+    """
+
+    def _hyperpriors(self) -> list[Hyperprior]:
+        priors, slots = hyperpriors(self._dimension), self.slots
+        matern, linear, *curved = priors[slots.amplitudes]
+        priors[slots.amplitudes] = [
+            matern._replace(mean=matern.mean - _STIFFER),
+            linear._replace(std=_SLOPE_STD),
+            *(prior._replace(mean=prior.mean - _STIFFER) for prior in curved),
+        ]
+        centre, bend = priors[slots.warp]
+        priors[slots.warp] = [centre, bend._replace(mean=bend.mean - _STIFFER)]
+        return priors

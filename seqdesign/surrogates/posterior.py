@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from gpytorch.kernels import Kernel
@@ -88,6 +89,17 @@ class Posterior:
         )
         mean = mean + basis @ self._coefficients
         return Projection(x, mean, explained, basis - explained @ self.trend)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        column = self.innovations[:, None]
+        return torch.linalg.solve_triangular(self.factor.T, column, upper=True)[:, 0]
+
+    def mean(self, x: Tensor) -> Tensor:
+        """At ``n x d`` points. Its time grows with the results' count, and not with its square."""
+        if self.prior.basis is not None or not len(self.x):
+            return self.project(x).mean
+        return self.prior.mean(x) + self.prior.covariance(x, self.x) @ self._weights
 
     def variance(self, p: Projection) -> Tensor:
         assert p.explained is not None

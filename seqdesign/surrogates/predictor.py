@@ -68,6 +68,7 @@ class Predictor(ABC):
         noise_found: the typical size of that noise, if the results clearly show it.
         noise_suspected: whether they hint at noise, and do not settle it.
         step: to which the results are rounded, if they are.
+        kinked: whether it is made of pieces, of which a run shows only one.
         findings: what it found in the results that a reader must be told, as the rest of a
             sentence that starts with the output's name.
         smooth_error: whether its error varies so slowly that it may be taken as the same number of
@@ -80,6 +81,7 @@ class Predictor(ABC):
     noise_found = 0.0
     noise_suspected = False
     step = 0.0
+    kinked = False
     findings: tuple[str, ...] = ()
 
     @abstractmethod

@@ -12,6 +12,7 @@ import numpy as np
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.classifier import fit_classifier
 from seqdesign.surrogates.data import Runs, TrainingSet
+from seqdesign.surrogates.envelope import fit_envelope
 from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.jumps import find_jump
 from seqdesign.surrogates.piecewise import Piecewise, Plateau
@@ -104,7 +105,7 @@ def _past_a_gulf(runs: Runs) -> tuple[Array, float] | None:
 
 
 def _two_branches(
-    learner: Learner, data: TrainingSet, on_top: Array, height: float, rival: float = -math.inf
+    learner: Learner, data: TrainingSet, on_top: Array, height: float, rival: float
 ) -> Predictor | None:
     """With a GP on each side of a jump, if its log evidence is above that of a ``rival``."""
     low, high = (learner.fit(_only(data, side)) for side in (~on_top, on_top))
@@ -119,18 +120,21 @@ def _two_branches(
     return Piecewise(classifier, low, high, finding) if lead + evidence > 0 else None
 
 
-def _smooth_or_jumping(learner: Learner, data: TrainingSet) -> Predictor:
-    """One function, unless the results are clearly better explained by two."""
-    gulf = _past_a_gulf(data.best)  # as when a solver converges on the collapsed structure
-    if gulf and (jumping := _two_branches(learner, data, *gulf)):
-        return jumping
+def _smooth_or_broken(learner: Learner, data: TrainingSet) -> Predictor:
+    """One function, unless the results are clearly better explained by kinks or by a jump."""
     smooth = learner.fit(data)
     assert isinstance(smooth, GaussianProcess)
+    kinked = fit_envelope(learner, data, smooth)
+    best = kinked if kinked and kinked.log_evidence > smooth.log_evidence else smooth
+    # As when a solver converges on the collapsed structure, which no smooth function can rival.
+    if gulf := _past_a_gulf(data.best):
+        rival = -math.inf if best is smooth else best.log_evidence + _JUMP_PRICE
+        return _two_branches(learner, data, *gulf, rival) or best
     x = InputScaling(data.typical)(as_tensor(data.best.x, data.typical.device))
     jump = find_jump(as_array(x), data.best.y)
     if jump is None or jump[1] < _FEWEST_STEPS * smooth.step:
-        return smooth
-    return _two_branches(learner, data, *jump, smooth.log_evidence + _JUMP_PRICE) or smooth
+        return best
+    return _two_branches(learner, data, *jump, best.log_evidence + _JUMP_PRICE) or best
 
 
 def fit_regimes(learner: Learner, data: TrainingSet) -> Predictor:
@@ -141,8 +145,8 @@ def fit_regimes(learner: Learner, data: TrainingSet) -> Predictor:
     for side in (1, -1):
         if (beyond := _beyond(runs, side, learner.adaptive)).any():
             return _with_plateau(learner, data, beyond, side)
-    if not learner.adaptive:
-        return learner.fit(data)
-    if len(runs) >= _FEWEST_BINARY and len(np.unique(runs.y)) == 2:
+    if learner.adaptive and len(runs) >= _FEWEST_BINARY and len(np.unique(runs.y)) == 2:
         return fit_two_values(data)
-    return _smooth_or_jumping(learner, data) if len(data.runs) == 1 else learner.fit(data)
+    data = _only(data, ~runs.aside)
+    searched = learner.adaptive and len(data.runs) == 1
+    return _smooth_or_broken(learner, data) if searched else learner.fit(data)

@@ -61,7 +61,12 @@ def _fitted(
     gp = learner.fit(replace(data, runs={max(data.runs): squeezed}))
     assert isinstance(gp, GaussianProcess)
     x = as_tensor(data.best.x[endless], data.typical.device)
-    gp = gp.given_beyond(x, outer.side, replace(outer, inner=gp.output_map()))
+    gp = gp.given_beyond(
+        x,
+        as_tensor(data.best.y[endless], x.device),
+        outer.side,
+        replace(outer, inner=gp.output_map()),
+    )
     gp.log_evidence += float(outer.log_slopes(as_tensor(finite.y)).sum())
     return gp
 

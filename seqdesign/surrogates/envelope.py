@@ -1,0 +1,151 @@
+"""A predictor that is the least, or the greatest, of several GPs: a response with kinks.
+
+Each run gives one of them its value, and tells the others that they lie beyond it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from seqdesign.errors import InputError
+from seqdesign.probability.tensors import Array, as_array, as_tensor, normal_cdf
+from seqdesign.surrogates.data import Memo, TrainingSet
+from seqdesign.surrogates.default_fit import fitted_count
+from seqdesign.surrogates.gaussian_process import GaussianProcess
+from seqdesign.surrogates.kinks import Sorting, extend_sorting, sort_into_pieces
+from seqdesign.surrogates.predictor import Learner, Observed, OutputMap, Predictor, Projection
+
+_FEWEST_RUNS, _GROWTH = 10, 1.2  # of the results: at the first search, and from one to the next
+_MOST_RUNS = 400  # with more, the search takes seconds, and one GP serves
+_EXACT = 0.01  # of the results' std: one GP that predicts each from the rest so well has no kink
+_GROSS = 4.0  # stds by which it misses a new result that calls for a new search
+_FEW = 3  # results for each input and one more, below which a piece is taken to be nearly a plane
+_PLAIN = 5.0  # stds by which a piece lies beyond a run, which then tells it nothing
+_PRICE = 3.0  # in log likelihood, for each further GP
+
+
+class Envelope(Predictor):
+    """``side`` is 1 for the least of the ``pieces``, and -1 for the greatest."""
+
+    kinked = True
+
+    def __init__(self, pieces: Sequence[GaussianProcess], side: int) -> None:
+        self._pieces, self._side, self._main = pieces, side, pieces[0]
+        self.typical_input = self._main.typical_input
+        self.log_evidence = sum(piece.log_evidence for piece in pieces) - _PRICE * (len(pieces) - 1)
+
+    def _extreme(self, values: Sequence[Tensor]) -> Tensor:
+        return self._side * (self._side * torch.stack(list(values))).amin(0)
+
+    def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
+        return self._extreme([piece.value(x, e) for piece in self._pieces])
+
+    def median(self, x: Tensor) -> Tensor:
+        return self._extreme([piece.median(x) for piece in self._pieces])
+
+    def _scores(self, x: Tensor, value: Tensor) -> Tensor:
+        """At which each piece takes that value."""
+        moments = (piece.marginals(x) for piece in self._pieces)
+        pairs = zip(self._pieces, moments, strict=True)
+        return torch.stack([(p.output_map().to_latent(value) - m) / s for p, (m, s) in pairs])
+
+    def parts(self, x: Tensor, e: Tensor) -> list[tuple[Predictor, Tensor]]:
+        active = (self._side * torch.stack([p.value(x, e) for p in self._pieces])).argmin(0)
+        return [(piece, (active == k).to(x)) for k, piece in enumerate(self._pieces)]
+
+    def lessons(self, x: Tensor) -> list[Tensor]:
+        """A piece learns from a run if it is the one that shows there."""
+        medians, stds = map(torch.stack, zip(*(p.predict(x) for p in self._pieces), strict=True))
+        leads = self._side * (medians - medians[:, None]) / torch.hypot(stds, stds[:, None])
+        return list(2 * normal_cdf(leads.nan_to_num()).prod(1))  # each also meets itself
+
+    def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        paths = self._extreme([p.value(x, p.path_scores(x, count, rng)) for p in self._pieces])
+        return -self._extreme(list(-self._scores(x, paths)))
+
+    def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
+        if given is not None:
+            raise InputError(
+                "Results cannot be imagined for a surrogate with kinks. Use a myopic acquisition "
+                "function, seqdesign's LookAhead, or gp=GP(kernel='matern')."
+            )
+        return self._extreme([piece.draw(x, normals) for piece in self._pieces])
+
+    def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
+        return self._main.project(x)
+
+    def variance(self, points: Projection) -> Tensor:
+        return self._main.variance(points)
+
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self._main.covariance(a, b)
+
+    def output_map(self, fidelity: int | None = None) -> OutputMap:
+        return self._main.output_map()
+
+    def knows(self, fidelity: int) -> bool:
+        return self._main.knows(fidelity)
+
+
+def _piece(
+    learner: Learner, data: TrainingSet, sorting: Sorting, label: int, side: int
+) -> GaussianProcess:
+    runs, own = data.best, sorting.labels == label
+    # A few runs close together say little of the piece's range.
+    few = own.sum() < _FEW * (runs.x.shape[1] + 1)
+    outline = side * sorting.outlines[label] if few else None
+    gp = learner.fit(replace(data, runs={max(data.runs): runs[own]}, outline=outline))
+    assert isinstance(gp, GaussianProcess)
+    x, limits = (as_tensor(a[~own], data.typical.device) for a in (runs.x, runs.y))
+    mean, std = gp.marginals(x)
+    telling = side * (mean - gp.output_map().to_latent(limits)) < _PLAIN * std
+    return gp.given_beyond(x[telling], limits[telling], side) if telling.any() else gp
+
+
+def _in_trouble(smooth: GaussianProcess, data: TrainingSet) -> bool:
+    count, d = data.best.x.shape
+    searchable = max(2 * (d + 1), _FEWEST_RUNS) <= count <= _MOST_RUNS
+    if not searchable or smooth.step or data.best.noise_std.any():
+        return False
+    values, errors = smooth.leave_one_out(max(data.runs))
+    return bool(errors.abs().max() > _EXACT * values.std())
+
+
+def _search(x: Array, y: Array, memo: Memo) -> list[tuple[Sorting, int]]:
+    """The best sorting and its side, if there is one."""
+
+    def search() -> list[tuple[Sorting | None, int]]:
+        return [(sort_into_pieces(x, side * y), side) for side in (1, -1)]
+
+    found = [(sorting, side) for sorting, side in memo.recall([x, y], search) if sorting]
+    return sorted(found, key=lambda pair: pair[0].score)[-1:]
+
+
+def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> tuple[Sorting, int] | None:
+    """The search is repeated as the results grow, and after a result that does not fit in."""
+    y = data.best.y
+    count = fitted_count(len(y), _FEWEST_RUNS, _GROWTH)
+    if count < len(y):
+        for earlier, side in _search(x[:count], y[:count], data.memo):
+            if extended := extend_sorting(x, side * y, earlier):
+                return extended, side
+            break
+        else:
+            if smooth.worst_miss_after(count) < _GROSS:
+                return None
+    return next(iter(_search(x, y, data.memo)), None)
+
+
+def fit_envelope(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -> Envelope | None:
+    """None unless the results suggest kinks. ``smooth`` is the one GP through all of them."""
+    if not _in_trouble(smooth, data):
+        return None
+    x = as_array(smooth.scaled(as_tensor(data.best.x, data.typical.device)))
+    if (found := _sorted(x, data, smooth)) is None:
+        return None
+    sorting, side = found
+    labels = np.argsort(-np.bincount(sorting.labels))
+    return Envelope([_piece(learner, data, sorting, label, side) for label in labels], side)
