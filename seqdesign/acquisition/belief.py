@@ -30,7 +30,7 @@ from seqdesign.surrogates.regimes import usable
 
 INITIAL_RADIUS = 3.0  # of the first runs: far enough to see a trend, and near enough not to crash
 _SPARE_RUNS = 2  # in the initial design, beyond one for each input: a plane, and one to check it
-_REFUTING_STDS, _REFUTING_SHARE = 3.0, 0.01  # a result misses its prediction by both of these
+REFUTING_STDS, _REFUTING_SHARE = 3.0, 0.01  # a result misses its prediction by both of these
 _BROKEN = 3  # failures in a row after which a test is no longer asked for
 _NEVER = 6  # runs that all lack an output, after which it is taken never to come
 _DRAWS_OF_ONE, _DRAWS = 32, 64  # of the unknowns, in a step's own estimate
@@ -192,10 +192,10 @@ class BeliefState:
                 numbers = results.y[np.isfinite(results.y)]
                 yield stds, error / ((len(numbers) and float(np.ptp(numbers))) or 1.0)
 
-    def refuted_by(self, run: Experiment) -> bool:
-        """Whether a run's result was outside its predicted range, and by enough to matter."""
+    def refuted_by(self, run: Experiment, by: float = _REFUTING_SHARE) -> bool:
+        """Whether a run's result was outside its predicted range, ``by`` that share of all results'."""
         pairs = self._misses(run)
-        return any(stds >= _REFUTING_STDS and share >= _REFUTING_SHARE for stds, share in pairs)
+        return any(stds >= REFUTING_STDS and share >= by for stds, share in pairs)
 
     # Where runs can go
 

@@ -15,6 +15,7 @@ from seqdesign.acquisition.measuring import (
     loading,
     possible_settings,
 )
+from seqdesign.acquisition.pieces import where_sparse_pieces_show
 from seqdesign.acquisition.preposterior import Preposterior
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement, Surrogate
@@ -26,6 +27,7 @@ POINTWISE = ("U", "EFF")
 NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
 _SCREENED = 128  # points at which a run is scored roughly
 _IN_THE_EVENT = 384  # more for an output that has edges, so that a few lie at one
+_SHOWN = 0.1  # the least gain that is expected of a run at which a sparse piece shows
 _FINALISTS = 8  # of those, at which it is scored in full
 
 
@@ -80,12 +82,12 @@ def _promising(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Arr
 def _in_the_event(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
     """A run teaches most at the edge of a collapse or a step, which may lie past the limit."""
     population = belief.population
-    predictors = (belief.state.predictor(name) for name in belief.view.major(node))
-    if (
-        any(p.step or p.boundaries or p.kinked for p in predictors)
-        and population.event_weights.any()
-    ):
-        index = systematic_choice(population.event_weights, _IN_THE_EVENT, belief.rng("steps"))
+    predictors = [belief.state.predictor(name) for name in belief.view.major(node)]
+    chances = population.event_weights
+    if any(p.kinked for p in predictors):  # a piece is sure to show only where it fails
+        chances = chances * (population.margins.eta < 0)
+    if any(p.step or p.boundaries or p.kinked for p in predictors) and chances.any():
+        index = systematic_choice(chances, _IN_THE_EVENT, belief.rng("steps"))
         x = belief.view.inputs_of(node, population.u[np.unique(index)])
         yield node.clip(x[np.isfinite(x).all(1)])
 
@@ -93,7 +95,8 @@ def _in_the_event(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
 def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Iterator[Candidate]:
     """One for each fidelity that has results."""
     before = max(float(ahead.expected()), TINY)
-    points = _promising(belief, ahead, node)
+    showing = where_sparse_pieces_show(belief, node)
+    points = showing if len(showing) else _promising(belief, ahead, node)
     for solver in (solver for solver in node.sources if len(belief.points(solver))):
         if not len(x := points[~belief.crashes(solver, points)]):
             continue
@@ -104,7 +107,8 @@ def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Ite
             finalists = [int((scores > 0).int().argmax())]
         after, best = ahead.expected(outcomes, finalists).min(0)
         request = belief.request(solver, x[finalists[int(best)]], "gain")
-        yield Candidate(request, 1 - float(after) / before)
+        gain = 1 - float(after) / before
+        yield Candidate(request, max(gain, _SHOWN) if len(showing) else gain)
 
 
 def _gain(ahead: Preposterior, correlations: Array) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.remote import FEWEST_INPUTS, STEP, Observed
+from seqdesign.acquisition.remote import ALONG, FEWEST_INPUTS, STEP, Observed
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array
@@ -20,8 +20,8 @@ from seqdesign.sampling.measures import UNBOUNDED
 # In standard deviations:
 _PAST = 0.3  # the plane, so that a run there fails if the plane is about right
 _FRINGE = 0.3  # by which a region may be larger than its plane
-_MISJUDGED = 1.0  # by which a plane that was taken far out may be too far
-_ALONG = np.array([0.5, 1.0])  # of the way to the design point
+_GROSSLY = 0.2  # of the results' range: a smaller miss near the other runs is left to the GP
+_NEAREST = 0.5  # of the radius: a plane that seems nearer than this has been misjudged
 
 
 class FollowUp:
@@ -41,16 +41,6 @@ class FollowUp:
         locate = belief.scores(node).locate
         return list(x[cdist(locate(x), locate(np.vstack(tried))).min(1) > within])
 
-    def _design_point(self, start: Array, seen: Observed) -> Array | None:
-        """Of the plane through the runs around ``start``."""
-        near = np.linalg.norm(seen.u - start, axis=1) < 2 * STEP
-        u, excess = seen.u[near], seen.loss[near] - self._belief.population.threshold
-        if len(u) < 2 or not (np.abs(excess) < UNBOUNDED / 2).all():
-            return None
-        slopes = np.linalg.lstsq(u - u.mean(0), excess - excess.mean())[0]
-        depth = slopes @ u.mean(0) - excess.mean()
-        return depth * slopes / (slopes @ slopes) if depth > 0 and slopes.any() else None
-
     @cached_property
     def _seen(self) -> Observed | None:
         belief, node = self._belief, self._node
@@ -63,7 +53,8 @@ class FollowUp:
         """Which probes failed where they were not expected to, or not by so much."""
         belief = self._belief
         excess = seen.loss - belief.population.threshold
-        unexpected = seen.remote | [e.reason == "probe" and belief.refuted_by(e) for e in seen.runs]
+        refuting = [e.reason == "probe" and belief.refuted_by(e, _GROSSLY) for e in seen.runs]
+        unexpected = seen.remote | refuting
         return unexpected & (excess >= 0) & (excess < UNBOUNDED / 2)
 
     @property
@@ -72,11 +63,6 @@ class FollowUp:
         if (seen := self._seen) is None:
             return np.zeros((0, self._node.dimension))
         return seen.x[self._surprising(seen)]
-
-    def _approach(self, start: Array, centre: Array, seen: Observed) -> Iterator[Array]:
-        """Runs towards the design point of the plane at ``start``."""
-        goal = centre * (1 + _PAST / np.linalg.norm(centre))
-        yield from self._untried(start + np.outer(_ALONG, goal - start), _PAST)
 
     def owed(self) -> Iterator[Array]:
         if (seen := self._seen) is None:
@@ -97,7 +83,10 @@ class FollowUp:
             if untried:
                 yield from untried
                 return
-            if (centre := self._design_point(start, seen)) is not None:
-                planes.append(centre)
-                if np.linalg.norm(centre) < self._radius + _MISJUDGED:
-                    yield from self._approach(start, centre, seen)
+            if plane := seen.plane(start, self._belief.population.threshold):
+                normal, distance = plane
+                # A function that curves puts its plane too far or too near, but its normal is
+                # right.
+                goal = normal * (np.clip(distance, _NEAREST * self._radius, self._radius) + _PAST)
+                planes += [distance * normal] * bool(distance > 0)
+                yield from self._untried(start + np.outer(ALONG, goal - start), _PAST)

@@ -180,6 +180,13 @@ class View(Subgraph):
         return as_array(correlation + torch.outer(rest, rest)).clip(-1, 1)
 
     @torch.no_grad()
+    def sparse_pieces(self, output: str, u: Array, e: Array) -> Array:
+        """``k x n``: where each piece that has few results gives an output, at its errors ``e``."""
+        x = self._runnable(self.state.simulator_of(output), u)
+        parts = self.state.predictor(output).parts(x, self._tensor(e))
+        return np.array([piece.sparse * as_array(rho) > 0 for piece, rho in parts])
+
+    @torch.no_grad()
     def as_observed(
         self, node: Surrogate, u: Array, results: Mapping[str, Array], if_crashed: float
     ) -> Array:

@@ -13,6 +13,7 @@ _POINTS = 128  # their pairs give the mean correlation to about 0.02
 # The GP's own word would be a power of 1. It is fitted to few results, and a campaign stops when it
 # happens to be sure, so it is trusted less: this gives errors of 0.5 to 0.8 of the stated one.
 _TRUST = 0.8
+_TRUST_WITH_KINKS = 0.3  # a piece has few results, and the curvature that they miss errs one way
 _LEAST = 0.2  # of the factor: a fit has errors in common, such as its trend, that it cannot see
 
 
@@ -31,4 +32,6 @@ def coherence(population: Population) -> float:
             products = np.outer(shares, shares)
             common += (products * correlation)[pairs].clip(min=0).sum()
             whole += np.abs(products)[pairs].sum()
-    return max(float(np.sqrt(common / whole)) ** _TRUST, _LEAST) if whole else 1.0
+    kinked = any(predictor.kinked for predictor in view.predictors.values())
+    trust = _TRUST_WITH_KINKS if kinked else _TRUST
+    return max(float(np.sqrt(common / whole)) ** trust, _LEAST) if whole else 1.0

@@ -23,6 +23,9 @@ _MOST_RUNS = 400  # with more, the search takes seconds, and one GP serves
 _EXACT = 0.01  # of the results' std: one GP that predicts each from the rest so well has no kink
 _GROSS = 4.0  # stds by which it misses a new result that calls for a new search
 _FEW = 3  # results for each input and one more, below which a piece is taken to be nearly a plane
+# A power on the chance that a run shows a piece. A bound on it leaves its hyperparameters as vague as
+# they were, which the look-ahead cannot see.
+_SHOWING = 2
 _PLAIN = 5.0  # stds by which a piece lies beyond a run, which then tells it nothing
 _PRICE = 3.0  # in log likelihood, for each further GP
 
@@ -60,7 +63,8 @@ class Envelope(Predictor):
         """A piece learns from a run if it is the one that shows there."""
         medians, stds = map(torch.stack, zip(*(p.predict(x) for p in self._pieces), strict=True))
         leads = self._side * (medians - medians[:, None]) / torch.hypot(stds, stds[:, None])
-        return list(2 * normal_cdf(leads.nan_to_num()).prod(1))  # each also meets itself
+        shows = 2 * normal_cdf(leads.nan_to_num()).prod(1)  # each also meets itself
+        return list(shows**_SHOWING)
 
     def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         paths = self._extreme([p.value(x, p.path_scores(x, count, rng)) for p in self._pieces])
@@ -102,7 +106,10 @@ def _piece(
     x, limits = (as_tensor(a[~own], data.typical.device) for a in (runs.x, runs.y))
     mean, std = gp.marginals(x)
     telling = side * (mean - gp.output_map().to_latent(limits)) < _PLAIN * std
-    return gp.given_beyond(x[telling], limits[telling], side) if telling.any() else gp
+    if telling.any():
+        gp = gp.given_beyond(x[telling], limits[telling], side)
+    gp.sparse = bool(few)
+    return gp
 
 
 def _in_trouble(smooth: GaussianProcess, data: TrainingSet) -> bool:

@@ -133,7 +133,8 @@ class _Ladder:
         below: Posterior | None = None
         for fidelity, runs in sorted(self._data.runs.items()):
             total, inputs = runs.x.shape
-            count = fitted_count(total) if self._default else total
+            in_steps = self._default and self._data.outline is None
+            count = fitted_count(total) if in_steps else total
             rows = fitted_rows(count, inputs) if self._default else np.arange(total)
             posterior, fit = self._add(below, fidelity, runs, rows)
             misses = as_array(posterior.innovations[len(posterior.x) - total :].abs())

@@ -36,7 +36,7 @@ class Hyperprior(NamedTuple):
     high: float
 
 
-_STIFFER = 2.5  # by which the logarithm of all that bends a stiff function is lower
+_STIFFER = 2.0  # by which the logarithm of all that bends a stiff function is lower
 _SLOPE_STD = 0.5  # of the logarithm of its slope, from which its scale was taken
 _SHARED_LENGTH_STD = 1.0  # of a factor common to all the length scales
 

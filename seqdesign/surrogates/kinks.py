@@ -18,6 +18,7 @@ from seqdesign.probability.tensors import Array
 _WIGGLES = (0.003, 0.06, 0.7)  # the std of a piece's smooth part, for each unit of its slope
 _LEVEL = 30.0  # the prior std of its constant, likewise
 _JITTER = 1e-4  # of the wiggle
+_ROUNDING = 1e-12  # of the whole variance, so that every matrix can be factorised
 _MOST_PIECES = 6
 _PRICE = 4.0  # in log likelihood, for a further piece
 _SWEEPS = 8  # in which each result moves to the piece that predicts it best
@@ -63,6 +64,8 @@ class _Search:
         linear = x @ x.T / d
         smooth = (1 + r + r**2 / 3) * np.exp(-r) + linear**2 / 16 + _JITTER**2 * np.eye(len(x))
         self._kernels = [_LEVEL**2 / d + linear + wiggle**2 * smooth for wiggle in _WIGGLES]
+        for kernel in self._kernels:
+            kernel.flat[:: len(x) + 1] *= 1 + _ROUNDING
         self._pieces: dict[bytes, _Piece] = {}
 
     def _fitted(self, members: Array) -> _Piece:
@@ -167,7 +170,8 @@ def sort_into_pieces(x: Array, y: Array) -> Sorting | None:
     search, centre, scale = _standardised(x, y)
     rng = np.random.default_rng(0)
     best, usable = search.settled(np.zeros(len(y), int)), None
-    single = best.score
+    if not math.isfinite(single := best.score):
+        return None
     for new in range(1, _MOST_PIECES):
         starts = (start for start in search.starts(best, rng) if start.any())
         options = [search.settled(np.where(start, new, best.labels)) for start in starts]

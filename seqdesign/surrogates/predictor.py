@@ -69,6 +69,7 @@ class Predictor(ABC):
         noise_suspected: whether they hint at noise, and do not settle it.
         step: to which the results are rounded, if they are.
         kinked: whether it is made of pieces, of which a run shows only one.
+        sparse: whether it is such a piece, and has too few results to show how it curves.
         findings: what it found in the results that a reader must be told, as the rest of a
             sentence that starts with the output's name.
         smooth_error: whether its error varies so slowly that it may be taken as the same number of
@@ -82,6 +83,7 @@ class Predictor(ABC):
     noise_suspected = False
     step = 0.0
     kinked = False
+    sparse = False
     findings: tuple[str, ...] = ()
 
     @abstractmethod
