@@ -14,6 +14,7 @@ from seqdesign.probability.tensors import Array
 T = TypeVar("T")
 
 _REMEMBERED = 32  # fits: those of a few fidelities and regimes, with and without the latest run
+_REMEMBERED_LARGE = 3  # whole predictors, each of which holds a matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +60,13 @@ class Memo:
     """The latest fits of one surrogate, by their data. It saves time, and changes no result."""
 
     def __init__(self) -> None:
-        self._fits: dict[bytes, Any] = {}
+        self._fits: dict[bool, dict[bytes, Any]] = {False: {}, True: {}}
 
-    def recall(self, data: Sequence[Array], fit: Callable[[], T]) -> T:
+    def recall(self, data: Sequence[Array], fit: Callable[[], T], large: bool = False) -> T:
         key = hashlib.sha256(b"".join(part.tobytes() for part in data)).digest()
-        found = self._fits.pop(key, None) or fit()
-        self._fits = dict([*self._fits.items(), (key, found)][-_REMEMBERED:])
+        fits, most = self._fits[large], _REMEMBERED_LARGE if large else _REMEMBERED
+        found = fits.pop(key, None) or fit()
+        self._fits[large] = dict([*self._fits[large].items(), (key, found)][-most:])
         return found
 
 

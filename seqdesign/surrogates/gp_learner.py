@@ -126,7 +126,8 @@ class _Ladder:
         self._bendable = self._default and gp.mean is None
         self._scalings = [self._scaling]  # from which the default fit chooses
         if self._bendable and len(data.runs) == 1:
-            self._scalings += filter(None, [self._scaling.by_normal_score(data.marginals)])
+            others = self._scaling.by_normal_score, self._scaling.by_logarithm
+            self._scalings += filter(None, (other(data.marginals) for other in others))
         self._warps: dict[int, Warp] = {}
 
     def climb(self) -> GaussianProcess:

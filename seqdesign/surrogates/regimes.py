@@ -6,6 +6,7 @@ values of a simulator that says only pass or fail, and the two sides of a jump.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -149,4 +150,7 @@ def fit_regimes(learner: Learner, data: TrainingSet) -> Predictor:
         return fit_two_values(data)
     data = _only(data, ~runs.aside)
     searched = learner.adaptive and len(data.runs) == 1
-    return _smooth_or_broken(learner, data) if searched else learner.fit(data)
+    if not searched:
+        return learner.fit(data)
+    key = [as_array(data.typical), data.best.x, data.best.y, data.best.noise_std]
+    return data.memo.recall(key, partial(_smooth_or_broken, learner, data), large=True)

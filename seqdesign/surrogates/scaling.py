@@ -1,5 +1,6 @@
 """The map from a node's inputs to the coordinates that its GP works in."""
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -14,6 +15,8 @@ _FURTHEST = 20.0  # to which such a table is continued
 _CONSTANT = 1e-13  # relative: an input that varies less does so by rounding
 _RESOLVED = 1e-11  # relative: the least step of a table that float64 can interpolate
 _SKEWED = 1.01  # a table whose steps differ by less is a straight line
+_OFFSET = 0.1  # of an input's median, added under its logarithm, so that zero is no pole
+_RARELY, _NEARER = 3.5, 2.0  # at this score, an input is so many times nearer zero than a lognormal
 
 
 class InputScaling:
@@ -37,6 +40,21 @@ class InputScaling:
             if resolved and steps.max() > _SKEWED * steps.min():
                 tables[column] = table
         return InputScaling(self._samples, tables) if tables else None
+
+    def by_logarithm(self, marginals: Mapping[int, Distribution]) -> "InputScaling | None":
+        """With positive inputs replaced by their logarithms, as suits a stiffness or an area.
+
+        None unless one of them comes far nearer to zero than its normal score would show.
+        """
+        tables, telling = {}, False
+        for column, marginal in marginals.items():
+            low, median = marginal.from_normal([-_RARELY, 0.0]).tolist()
+            if median > 0 and float(marginal.from_normal(_SCORES[0])) >= 0:
+                cov = float(self.spread[column]) / median
+                steps = torch.exp(_SCORES.to(self.centre) * cov / (1 + _OFFSET))
+                tables[column] = median * ((1 + _OFFSET) * steps - _OFFSET)
+                telling |= low < median * math.exp(-_RARELY * cov) / _NEARER
+        return InputScaling(self._samples, tables) if telling else None
 
     def __call__(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.spread
