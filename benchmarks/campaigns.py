@@ -9,13 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import generator, study
+from benchmarks import generator, hidden_modes, study
 from benchmarks.problems import SUITE
+from benchmarks.published import PUBLISHED
 from benchmarks.study import Row, column
 
 NAMES = ["one_dimensional", "rp38", *list(SUITE)[1:]]
 GENERATED = {generator.name(i): i for i in range(generator.COUNT)}
 OTHERS = ["U", "EFF", "space-filling"]
+HIDDEN = 300  # problems, one seed each
+SLOW, SLOW_SEEDS = ("frame", "rastrigin", "rp63", "rp77"), 3  # a run of these takes minutes
+BUDGETS = {"rastrigin": 400}
 HEADER = [
     "calls",
     "converged",
@@ -38,6 +42,7 @@ def scored(run: Any, truth: float, stop: Any = None) -> Row:
         "converged": result.stopped_by == "converged",
         "error": result.estimate.value / truth - 1,
         "covered": low <= truth <= high,
+        "stated": result.estimate.cov,
         "width": (high - low) / 2 / truth,
     }
 
@@ -56,8 +61,23 @@ def campaign(name: str, criterion: str, seed: int) -> Row:
     return row | {"trace": [[r["experiments"], r["value"] / truth - 1] for r in run.history]}
 
 
-def pystra(name: str, seed: int) -> Row:
-    command = [os.environ["PYSTRA_PYTHON"], "-m", "benchmarks.pystra_peer", name, str(seed)]
+def published(name: str, seed: int) -> Row:
+    import seqdesign as sd
+
+    stop = sd.Converged() | sd.Budget(BUDGETS.get(name, 200))
+    return scored(sd.Campaign(*PUBLISHED[name].model(), seed=seed), PUBLISHED[name].truth, stop)
+
+
+def hidden(index: int, family: int, seed: int) -> Row:
+    import seqdesign as sd
+
+    problem = hidden_modes.hidden(index, family)
+    return scored(sd.Campaign(*problem.model(), seed=index), problem.truth)
+
+
+def pystra(name: str, settings: str, seed: int) -> Row:
+    program = [os.environ["PYSTRA_PYTHON"], "-m", "benchmarks.pystra_peer"]
+    command = [*program, name, settings, str(seed)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=study.ROOT, check=True)
     return json.loads(done.stdout)
 
@@ -77,9 +97,15 @@ def summary(rows: Sequence[Row]) -> list[str]:
     ]
 
 
+def calibration(rows: Sequence[Row]) -> list[object]:
+    """Of the converged runs whose stated error is not mostly that of sampling."""
+    ratios = [r["error"] / r["stated"] for r in rows if r["converged"] and r["stated"] > 0.03]
+    return [len(ratios), f"{np.sqrt(np.mean(np.square(ratios))):.2f}"]
+
+
 def by_problem(table: str, results: dict[tuple, list[Row]]) -> None:
     rows = [[case[0], *summary(runs)] for case, runs in results.items()]
-    total = ["**all**", *summary([run for runs in results.values() for run in runs])]
+    total = ["**all**", *summary(_pooled(results))]
     study.publish(table, ["problem", *HEADER], [*rows, total])
 
 
@@ -109,34 +135,70 @@ def plot(results: dict[tuple, list[Row]]) -> None:
     figure.savefig(study.ROOT / "docs" / "images" / "error-against-calls.png", dpi=80)
 
 
+def _pooled(results: dict[tuple, list[Row]]) -> list[Row]:
+    return [run for runs in results.values() for run in runs]
+
+
+def _generated(half: str, args: Any) -> dict[tuple, list[Row]]:
+    second = half == "reported"
+    names = [name for name, i in GENERATED.items() if 2 * i // generator.COUNT == second]
+    return study.run(half, campaign, [(name, "H3") for name in names], args)
+
+
+def _hidden(args: Any) -> dict[tuple, list[Row]]:
+    family = 1 if "tuning" in args.parts else 0
+    runs = study.run("hidden", hidden, [(i, family) for i in range(HIDDEN)], args, seeds=1)
+    grouped: dict[tuple, list[Row]] = {}
+    for (index, _), rows in runs.items():
+        shape = "curved" if hidden_modes.is_curved(index) else "planes"
+        grouped.setdefault((f"{shape}, {hidden_modes.dimension(index)} inputs",), []).extend(rows)
+    return grouped
+
+
+def _published(args: Any) -> dict[tuple, list[Row]]:
+    quick = study.run("published", published, [(k,) for k in PUBLISHED if k not in SLOW], args)
+    seeds = min(args.seeds, SLOW_SEEDS)
+    return quick | study.run("published-slow", published, [(k,) for k in SLOW], args, seeds)
+
+
+def _peer(args: Any) -> dict[tuple, list[Row]]:
+    """At its defaults pystra draws 10,000 candidates, so it is not run on rarer events."""
+    common = [(name, "defaults") for name in SUITE if SUITE[name].truth >= 1e-4]
+    runs = study.run("pystra", pystra, common, args)
+    by_problem("pystra", runs)
+    cases = [(name, "best") for name in SUITE]
+    by_problem("pystra-best", study.run("pystra-best", pystra, cases, args, min(args.seeds, 3)))
+    return {(name, "pystra"): rows for (name, _), rows in runs.items()}
+
+
 def main() -> None:
-    args = study.options(__doc__, 10, ["suite", "reported", "others", "pystra"], ["tuning"])
-    results = {}
-    if "suite" in args.parts:
-        results = study.run("suite", campaign, [(name, "H3") for name in NAMES], args)
-        by_problem("suite", results)
-    for half, second in (("reported", 1), ("tuning", 0)):
-        if half in args.parts:
-            cases = [
-                (name, "H3")
-                for name, index in GENERATED.items()
-                if 2 * index // generator.COUNT == second
-            ]
-            by_problem(half, study.run(half, campaign, cases, args))
+    parts = ["suite", "reported", "hidden", "published", "others", "pystra"]
+    args = study.options(__doc__, 10, parts, ["tuning"])
+    studies = {
+        "suite": lambda: study.run("suite", campaign, [(name, "H3") for name in NAMES], args),
+        "reported": lambda: _generated("reported", args),
+        "tuning": lambda: _generated("tuning", args),
+        "hidden": lambda: _hidden(args),
+        "published": lambda: _published(args),
+    }
+    done = {}
+    for part in filter(args.parts.__contains__, studies):
+        done[part] = studies[part]()
+        by_problem(part, done[part])
+    if done.keys() >= {"suite", "reported", "hidden", "published"}:
+        table = [[part, *calibration(_pooled(results))] for part, results in done.items()]
+        study.publish("calibration", ["problems", "runs", "error over stated error"], table)
+    results = done.get("suite", {})
     if "others" in args.parts:
         cases = [(name, criterion) for name in NAMES for criterion in OTHERS]
         results |= study.run("others", campaign, cases, args, seeds=min(args.seeds, 3))
     if "pystra" in args.parts and "PYSTRA_PYTHON" in os.environ:
-        # pystra draws 10,000 candidates, and spends a minute finding nothing that is rarer.
-        rare = [(name,) for name in SUITE if SUITE[name].truth < 1e-4]
-        peer = study.run("pystra", pystra, [(name,) for name in SUITE if (name,) not in rare], args)
-        peer |= study.run("pystra-rare", pystra, rare, args, seeds=2)
-        by_problem("pystra", peer)
-        results |= {(name, "pystra"): runs for (name,), runs in peer.items()}
-    if methods := [m for m in ["H3", *OTHERS, "pystra"] if {"suite", "others"} <= {*args.parts}]:
+        results |= _peer(args)
+    if {"suite", "others"} <= {*args.parts}:
+        methods = ["H3", *OTHERS]
         pooled = {m: [r for c, runs in results.items() if c[1] == m for r in runs] for m in methods}
         study.publish(
-            "criteria", ["method", *HEADER], [[m, *summary(r)] for m, r in pooled.items() if r]
+            "criteria", ["method", *HEADER], [[m, *summary(r)] for m, r in pooled.items()]
         )
         plot(results)
 

@@ -14,6 +14,10 @@ def dimension(index: int) -> int:
     return DIMENSIONS[index % len(DIMENSIONS)]
 
 
+def is_curved(index: int) -> bool:
+    return index // len(DIMENSIONS) % 2 == 1
+
+
 def hidden(index: int, family: int) -> Problem:
     """Two modes at right angles in random directions. In every other problem both are curved."""
     rng, d = np.random.default_rng([16, family, index]), dimension(index)
@@ -21,7 +25,7 @@ def hidden(index: int, family: int) -> Problem:
     seen = rng.uniform(2.8, 4.4)
     distances = seen, seen + rng.uniform(-0.5, 0.2)
     steepness = 3 * (100 / 3) ** rng.random()
-    bends = rng.uniform(-0.05, 0.05, 2) * (index // len(DIMENSIONS) % 2)
+    bends = rng.uniform(-0.05, 0.05, 2) * is_curved(index)
 
     def g(*x):
         v = axes @ np.array(x)

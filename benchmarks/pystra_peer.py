@@ -1,6 +1,6 @@
-"""One run of pystra's active learning at its defaults: a separate program, in its own environment.
+"""One run of pystra's active learning: a separate program, in its own environment.
 
-Usage: python -m benchmarks.pystra_peer PROBLEM SEED
+Usage: python -m benchmarks.pystra_peer PROBLEM defaults|best SEED
 """
 
 import json
@@ -11,11 +11,23 @@ from typing import Any
 
 import numpy as np
 import pystra
+from pystra import active_learning as learning
 
 from benchmarks.problems import SUITE
 
 
-def main(name: str, seed: int) -> None:
+def _best() -> dict[str, Any]:
+    """A chaos trend, subset simulation to reach rare events, and a stricter rule to stop."""
+    return {
+        "surrogate": "pc_kriging",
+        "estimator": learning.SubsetSimulationEstimator(n_samples=5000),
+        "stopping_criterion": learning.AllCriteria(
+            criteria=(learning.BetaBounds(), learning.BetaStability())
+        ),
+    }
+
+
+def main(name: str, settings: str, seed: int) -> None:
     problem, model, calls = SUITE[name], pystra.StochasticModel(), []
     for i, (family, mean, std) in enumerate(problem.inputs):
         model.add_variable(getattr(pystra, family.capitalize())(f"x{i}", mean, std))
@@ -26,7 +38,8 @@ def main(name: str, seed: int) -> None:
 
     warnings.simplefilter("ignore")
     start = time.process_time()
-    result = pystra.ActiveLearning(model, pystra.LimitState(limit_state), rng=seed).run()
+    options = _best() if settings == "best" else {}
+    result = pystra.ActiveLearning(model, pystra.LimitState(limit_state), rng=seed, **options).run()
     row = {
         "cpu": time.process_time() - start,
         "calls": int(sum(calls)),
@@ -37,4 +50,4 @@ def main(name: str, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    main(sys.argv[1], sys.argv[2], int(sys.argv[3]))

@@ -193,7 +193,7 @@ class BeliefState:
                 yield stds, error / ((len(numbers) and float(np.ptp(numbers))) or 1.0)
 
     def refuted_by(self, run: Experiment, by: float = _REFUTING_SHARE) -> bool:
-        """Whether a run's result was outside its predicted range, ``by`` that share of all results'."""
+        """Whether a result missed its predicted range, and ``by`` that share of the results'."""
         pairs = self._misses(run)
         return any(stds >= REFUTING_STDS and share >= by for stds, share in pairs)
 

@@ -16,6 +16,8 @@ from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.measures import UNBOUNDED
+from seqdesign.sampling.reach import radius_for
+from seqdesign.sampling.unexplored import NEGLIGIBLE
 
 # In standard deviations:
 _PAST = 0.3  # the plane, so that a run there fails if the plane is about right
@@ -30,7 +32,11 @@ class FollowUp:
     def __init__(
         self, belief: BeliefState, node: Surrogate, radius: float, pending: Sequence[Experiment]
     ) -> None:
-        self._belief, self._node, self._radius, self._pending = belief, node, radius, pending
+        self._belief, self._node, self._pending = belief, node, pending
+        # A surprise inflates the mean, and with it shrinks the radius, until it is explained.
+        population = belief.population
+        at_median = population.weights @ (population.margins.eta < 0)
+        self._radius = max(radius, radius_for(NEGLIGIBLE * at_median)) if at_median else radius
 
     def _untried(self, u: Array, within: float) -> list[Array]:
         """The inputs at those of ``u`` that have no run."""

@@ -12,28 +12,52 @@ from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array
 
 _DOUBTFUL, _CANDIDATES = 64, 256  # samples: to see whose the doubt is, and to choose a run from
+_PAST = 1.0  # stds beyond eta, which is interpolated: there the piece that fails is sure to show
+_FEWEST = 4  # samples at which it shows, to choose from
+_OF_THE_WAY = np.linspace(0.1, 1, 10)
 _MOST_OF_IT = 0.5  # of the doubt
 
 
-def where_sparse_pieces_show(belief: BeliefState, node: Surrogate) -> Array:
-    """Inputs in the event, if such a piece has most of the doubt. Otherwise there are none."""
+def _towards(belief: BeliefState, name: str, piece: int, goals: Array) -> Array:
+    """From a piece's runs towards the ``goals``, as far as it should still show."""
+    view, node = belief.view, belief.state.simulator_of(name)
+
+    def shows(u: Array) -> Array:
+        return view.sparse_pieces(name, u, np.zeros(len(u)))[piece]
+
+    if view.parameters:  # the runs are located among those too
+        return goals[:0]
+    runs = belief.scores(node).locate(belief.points(node.simulator))
+    if not len(own := runs[shows(runs)]):
+        return goals[:0]
+    start = own[np.linalg.norm(own, axis=1).argmin()]
+    paths = start + _OF_THE_WAY[:, None, None] * (goals - start)
+    steps = np.cumprod([shows(points) for points in paths], axis=0).sum(0)
+    return paths[steps - 1, np.arange(len(goals))][steps > 0]
+
+
+def _showing(belief: BeliefState, name: str) -> Array:
     view, population, rng = belief.view, belief.population, belief.rng("pieces")
     eta, _, direction = population.margins
-    chosen = population.u[:0]
-    for name in view.major(node):
-        if not (belief.state.predictor(name).kinked and population.point_stds.any()):
-            continue
-        doubtful = systematic_choice(population.point_stds, _DOUBTFUL, rng)
-        at_the_limit = eta[doubtful] * direction[doubtful, view.layout.e_column(name)]
-        shares = view.sparse_pieces(name, population.u[doubtful], at_the_limit).mean(1)
-        if shares.max() < _MOST_OF_IT:
-            continue
-        shows = view.sparse_pieces(name, population.u, np.zeros(len(eta)))[shares.argmax()]
-        chances = population.event_weights * shows
-        if chances.any():
-            index = np.unique(systematic_choice(chances, _CANDIDATES, rng))
-            chosen = np.vstack([chosen, population.u[index]])
-    if not len(chosen):
-        return np.zeros((0, node.dimension))
-    x = view.inputs_of(node, chosen)
-    return node.clip(x[np.isfinite(x).all(1)])
+    doubtful = systematic_choice(population.point_stds, _DOUBTFUL, rng)
+    failing = eta[doubtful] + _PAST
+    at_the_limit = failing * direction[doubtful, view.layout.e_column(name)]
+    shares = view.sparse_pieces(name, population.u[doubtful], at_the_limit).mean(1)
+    if shares.max() < _MOST_OF_IT:
+        return population.u[:0]
+    piece = int(shares.argmax())
+    chances = population.event_weights * view.sparse_pieces(name, population.u, 0 * eta)[piece]
+    if np.count_nonzero(chances) < _FEWEST:
+        return _towards(belief, name, piece, population.u[np.unique(doubtful)])
+    return population.u[np.unique(systematic_choice(chances, _CANDIDATES, rng))]
+
+
+def where_sparse_pieces_show(belief: BeliefState, node: Surrogate) -> Array:
+    """Inputs to choose a run from, if such a piece has most of the doubt. Otherwise none."""
+    names = [name for name in belief.view.major(node) if belief.state.predictor(name).kinked]
+    if names and belief.population.point_stds.any():
+        u = np.vstack([_showing(belief, name) for name in names])
+        if len(u):
+            x = belief.view.inputs_of(node, u)
+            return node.clip(x[np.isfinite(x).all(1)])
+    return np.zeros((0, node.dimension))

@@ -17,6 +17,7 @@ from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.tensors import Array
+from seqdesign.sampling.margins import direction_at
 from seqdesign.sampling.reach import MISSED
 
 _NEAR, _NEAR_OPPOSITE = 0.25, 0.42  # in radii: a run so near to a point checks it
@@ -73,6 +74,15 @@ def _searched(belief: BeliefState, node: Surrogate, scope: Scope) -> Solver:
     return node.source(-1) if all(p.tracks_cheaper() for p in predictors) else node.simulator
 
 
+def _decided_by(belief: BeliefState, node: Surrogate, u: Array) -> Array:
+    """Those of the points at which a surrogate's error moves the loss."""
+    view = belief.view
+    if len(view.surrogates) == 1 or not len(u):
+        return u
+    direction = direction_at(belief.target, u, np.zeros((len(u), view.layout.e_size)))
+    return u[direction[:, [view.layout.e_column(k) for k in view.emulated[node]]].any(1)]
+
+
 def _checks(
     belief: BeliefState, solver: Solver, radius: float, pending: Sequence[Experiment]
 ) -> Iterator[Array]:
@@ -80,7 +90,7 @@ def _checks(
     node, centres = solver.node, belief.population.design_points
     lengths = np.linalg.norm(centres, axis=1)
     opposite = -radius * (centres[lengths > 0] / lengths[lengths > 0, None])[:1]
-    inside = centres[lengths < radius][:_MOST_CHECKED]
+    inside = _decided_by(belief, node, centres[lengths < radius])[:_MOST_CHECKED]
     for u, allowed in ((inside, _NEAR), (opposite, _NEAR_OPPOSITE)):
         if len(u):
             x = node.clip(belief.view.inputs_of(node, u))

@@ -29,6 +29,7 @@ _REMOTE, _USUAL = 1.5, 0.8  # times that quantile of the other runs' distances f
 ALONG = np.array([0.35, 1.0])  # of the way from a simplex to its design point, where runs follow
 _ASTRAY = 1.0  # standard deviations by which bounds and steps may move those runs
 _MISJUDGED = 1.0  # and by which a plane that was taken far out may be too far
+_LEAST_USUAL = 3.5  # standard deviations: runs near the origin do not make the others remote
 _TAIL_SAMPLES = 8192  # for a rough threshold
 
 
@@ -62,7 +63,7 @@ class Observed:
     def usual_radius(self) -> float:
         """Within which most of the runs lie that are no probes."""
         distances = np.linalg.norm(self.u[~self._probes], axis=1)
-        return float(np.quantile(distances, _USUAL)) if len(distances) else math.inf
+        return max(np.quantile(distances, _USUAL), _LEAST_USUAL) if len(distances) else math.inf
 
     @property
     def remote(self) -> Array:
@@ -80,7 +81,7 @@ class Observed:
         return slopes / size, float((slopes @ u.mean(0) - excess.mean()) / size)
 
     def leading_to_failure(self, threshold: float, dimension: int) -> Array:
-        """The simplices whose plane led to a failure that was not foreseen, and the failures behind it.
+        """The simplices whose plane led to an unforeseen failure, and the failures behind it.
 
         A simplex that led nowhere lies where the function is merely wild.
         """

@@ -26,9 +26,9 @@ from seqdesign.wording import html_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _NOT_LOOKED_AT = (
-    "What was not looked at is a probability, and is not part of the interval. Beyond the runs and "
-    "between the probes, it is the most that one failure region behind a plane could add, if it "
-    "set in so steeply that it left no trace at any run."
+    "What was not looked at is a probability, and is not part of the interval. Beyond the runs, it "
+    "is the most that one failure region behind a plane could add, if it set in so steeply that it "
+    "left no trace at any run."
 )
 
 

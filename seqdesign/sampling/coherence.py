@@ -29,9 +29,9 @@ def coherence(population: Population) -> float:
         shares = direction[:, view.layout.e_column(name)]
         if shares.any():
             correlation = view.error_correlation(name, population.u[index], eta * shares)
-            products = np.outer(shares, shares)
+            products = np.abs(np.outer(shares, shares))  # errors are turned towards failure
             common += (products * correlation)[pairs].clip(min=0).sum()
-            whole += np.abs(products)[pairs].sum()
+            whole += products[pairs].sum()
     kinked = any(predictor.kinked for predictor in view.predictors.values())
     trust = _TRUST_WITH_KINKS if kinked else _TRUST
     return max(float(np.sqrt(common / whole)) ** trust, _LEAST) if whole else 1.0

@@ -16,6 +16,8 @@ FAR = 40.0  # a value of eta that stands for certainty
 _RADII = np.array([RADIUS, 4.0, 9.0])  # the sigma points, the pruning's tau, and all that matters
 # A loss that jumps cannot be interpolated, so its rays have more stops.
 _CLOSE_RADII = np.r_[np.arange(0.2, 4.1, 0.2), 4.5, 5.0, 6.0, 7.5, 9.0]
+# Nor can one that sets in steeply, as when a vague piece comes to show.
+_KINK_RADII = np.r_[np.arange(0.5, 4.1, 0.5), 5.0, 6.5, 9.0]
 _NEARER = 0.9  # a ray that crosses within this share of the distance so far gives the direction
 _SLOPE_RADIUS = 4.01  # out to which the slopes are taken
 _ON_THE_LIMIT = 1e-12  # the least distance, so that eta keeps its sign
@@ -134,7 +136,8 @@ def margins(
         loss = target.loss(u)
         eta = np.where(loss < threshold, FAR, -FAR)
         return loss, Margins(eta, np.zeros(len(u)), np.zeros((len(u), 0)))
-    radii = _CLOSE_RADII if target.view.boundaries else _RADII
+    kinked = any(predictor.kinked for predictor in target.view.predictors.values())
+    radii = _CLOSE_RADII if target.view.boundaries else _KINK_RADII if kinked else _RADII
     rays = 2 * len(radii) * m + 1
     rows = max(_FEWEST_ROWS, _CHUNK // (rays * (len(target.view.nodes) + _TEMPORARIES)) * 4)
     with np.errstate(all="ignore"):

@@ -45,7 +45,7 @@ _TOLERANCE, _STEP, _REACH = 0.15, 1e-3, 14
 _ARRIVED = 0.7  # standard deviations from the limit state, within which a search has found it
 _CAUTION = 2.5  # design points are also sought where the unknowns turn out this many stds badly
 _CORNERS, _CORNER_MARGIN = 64, 0.7  # so much beyond the nearest design point: a sixth meet a plane
-_CORNER_STARTS, _CORNER_ROUNDS = 3, 2
+_CORNER_STARTS = 10
 # Shares of the samples:
 _ADVERSE_SHARE = 0.35  # for those design points
 _DEFENSIVE_SHARE = 0.3  # for the inputs' own density and a wide one
@@ -200,18 +200,19 @@ def _of_steep_modes(
     corners = radius * rng.choice([-1.0, 1.0], (_CORNERS, d))
     corners = np.vstack([*_runs_on_pieces(target), corners])
     corners = corners[target.loss(corners) >= threshold]
-    found = known[:0]
-    for _ in range(_CORNER_ROUNDS):
-        planes = np.vstack([known, found])
-        corners = corners[(corners @ planes.T < (planes**2).sum(1)).all(1)]
-        starts, corners = corners[:_CORNER_STARTS], corners[_CORNER_STARTS:]
-        if not len(starts):
-            break
-        iterations = _ITERATIONS + math.ceil(radius * d**0.5 / design_points.LONGEST_STEP)
-        searched = _search(target, lambda u, _: threshold - target.loss(u), starts, iterations)
-        near = np.linalg.norm(searched.points, axis=1) < radius + _CORNER_MARGIN
-        found = np.vstack([found, searched.points[near & (searched.offsets < _ARRIVED)]])
-    return found
+    starts = corners[(corners @ known.T < (known**2).sum(1)).all(1)][:_CORNER_STARTS]
+    if not len(starts):
+        return starts
+    iterations = _ITERATIONS + math.ceil(radius * d**0.5 / design_points.LONGEST_STEP)
+    found = _search(target, lambda u, _: threshold - target.loss(u), starts, iterations)
+    near = np.linalg.norm(found.points, axis=1) < radius + _CORNER_MARGIN
+    return found.points[near & (found.offsets < _ARRIVED)]
+
+
+def _is_one_smooth_gp(target: Target) -> bool:
+    """Then it has no mode that the other starts would miss."""
+    predictor = target.view.predictors.get(target.quantity.node)
+    return predictor is not None and not predictor.kinked
 
 
 def _at_rare_values(target: Target, threshold: float) -> NormalMixture | None:
@@ -257,7 +258,7 @@ def _design_point_mixture(
 
     median, adverse = reached(0.0), reached(_CAUTION)
     others = [jump_points(target, *pair, starts[:_STARTS]) for pair in target.view.boundaries]
-    if d > _FEW_INPUTS and found.at_start[0] > 0:
+    if d > _FEW_INPUTS and found.at_start[0] > 0 and not _is_one_smooth_gp(target):
         others.append(_of_steep_modes(target, threshold, median, rng))
     median = np.vstack([median, *others])
     median = median[design_points.distinct(median)]

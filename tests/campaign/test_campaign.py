@@ -174,9 +174,9 @@ def test_an_unmodelled_noisy_simulator_is_not_called_converged_quietly():
 def test_results_far_from_their_predictions_are_reported():
     campaign = sd.Campaign(flat(plane), G)
     assert not campaign.run().estimate.warnings
-    for request in campaign.ask(3):
-        campaign.tell(request.id, plane(**request.inputs) + 1)
-    assert "predicts new results badly" in campaign.estimate().warnings[0]
+    for request, error in zip(campaign.ask(3), (1, -1, 0.5), strict=True):
+        campaign.tell(request.id, plane(**request.inputs) + error)
+    assert "predicts new results badly" in " ".join(campaign.estimate().warnings)
 
 
 def test_a_young_gp_may_feed_a_node_that_needs_positive_values():

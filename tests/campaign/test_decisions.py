@@ -116,12 +116,12 @@ def test_a_probe_that_gave_no_result_does_not_count():
     model = flat(lambda *x: 4 - sum(x) / 6**0.5, "abcdef")
     campaign = sd.Campaign(model, G)
     failures = 0
-    while not campaign.result().stopped_by and failures < 14:
+    while not campaign.result().stopped_by and len(campaign.experiments) < 22:
         (request,) = campaign.ask()
         failures += request.reason == "probe"
         value = 4 - sum(request.inputs.values()) / 6**0.5
         campaign.tell(request.id, np.nan if request.reason == "probe" else value)
-    assert campaign.result().stopped_by != "converged"
+    assert failures >= 6 and campaign.result().stopped_by != "converged"
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,12 @@ from tests.helpers import assert_near, flat, matern, plane, standard
 G = sd.Failure("g")
 
 
-def unknown_constant(mean, std, name="y"):
+def unknown_constant(mean, std, length=300.0, name="y"):
     """A surrogate with the same mean and std everywhere, and a function that adds its far runs."""
     model = standard("a")
-    gp = sd.GP(kernel=matern(std**2, [1e-3]), mean=mean, fit="fixed")
+    gp = sd.GP(kernel=matern(std**2, [length]), mean=mean, fit="fixed")
     model.surrogate(name, inputs=["a"], gp=gp)
-    return model, lambda built: built.condition(name, [mean, mean], at={"a": [-50.0, 50.0]})
+    return model, lambda built: built.condition(name, [mean, mean], at={"a": [-5e4, 5e4]})
 
 
 def test_a_heavy_region_four_stds_from_failing_counts_in_the_mean_and_widens_it():
@@ -64,7 +64,7 @@ def test_the_answer_is_no_surer_than_its_latest_change():
 @pytest.mark.parametrize("kind", [sd.VaR, sd.CVaR])
 def test_a_tail_allows_for_what_the_gp_has_not_seen(kind):
     """Where errors are independent from point to point, they add their variance to the node's."""
-    model, known = unknown_constant(0.0, 1.0)
+    model, known = unknown_constant(0.0, 1.0, length=1e-3)
     model.function("g", lambda a, y: a + y)
     estimate = sd.estimate(known(model), kind("g", 0.99), sd.SurrogateOnly(samples=8192))
     z = stats.norm.ppf(0.99)

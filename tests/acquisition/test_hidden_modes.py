@@ -1,0 +1,87 @@
+"""The search for hidden failure regions keeps its word, and what it meets is followed up."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import seqdesign as sd
+from seqdesign.report.page import render
+from tests.helpers import assert_near, flat, warned
+
+G = sd.Failure("g")
+BOTH = stats.norm.sf(3.7) + stats.norm.sf(3.4)
+
+
+def two_planes(d, steep, seed):
+    """The nearer one is ``steep`` of its own margin."""
+    first, second = stats.special_ortho_group.rvs(d, random_state=seed)[:2]
+    names = [f"x{i}" for i in range(d)]
+    return flat(lambda *x: min(3.7 - first @ x, steep(3.4 - second @ x)), names)
+
+
+def promised(estimate):
+    radius, share = re.search(r"within ([\d.]+) standard.* in (\d+)%", estimate.guarantee).groups()
+    return float(radius), int(share) / 100
+
+
+def inputs_run(campaign):
+    return np.array([[*e.inputs.values()] for e in campaign.experiments if e.state == "done"])
+
+
+@pytest.mark.parametrize(
+    ("d", "steep"),
+    [(6, lambda m: 10 * m), (12, lambda m: 100 * m), (5, lambda m: -30 * np.expm1(-m))],
+)
+def test_a_steep_mode_is_found_and_measured(d, steep):
+    campaign = sd.Campaign(two_planes(d, steep, d), G)
+    result = campaign.run(sd.Converged() | sd.Budget(110))
+    assert result.stopped_by == "converged"
+    assert_near(result.estimate, BOTH, cov=0.06)
+
+
+@pytest.mark.parametrize("law", [stats.norm(), stats.uniform(-2, 4)])
+def test_the_printed_guarantee_holds_for_fresh_random_planes(law):
+    model, names = sd.Model(), list("abcdef")
+    for name in names:
+        model.random(name, law)
+    model.surrogate("g", lambda *x: 3 * law.std() - sum(x) / 6**0.5, inputs=names)
+    campaign = sd.Campaign(model, G)
+    result = campaign.run()
+    radius, share = promised(result.estimate)
+    assert share == 0.99 and stats.norm.sf(radius) < 0.15 * result.estimate.value
+    runs = stats.norm.ppf(law.cdf(inputs_run(campaign)))
+    normals = stats.uniform_direction(6).rvs(20_000, random_state=1)
+    unseen = (normals @ runs.T).max(1) < radius
+    in_the_event = law.ppf(stats.norm.cdf(radius * normals)).sum(1) / 6**0.5 > 3 * law.std()
+    assert (unseen & ~in_the_event).mean() < 0.02
+    assert "A failure region behind a plane" in str(result) and "held a run" in render(
+        campaign, "plane"
+    )
+    assert result.to_dict()["estimate"]["guarantee"] == result.estimate.guarantee
+
+
+def test_a_solver_that_crashes_far_out_gets_no_more_of_a_guarantee_than_its_runs_give():
+    def fragile(*x):
+        return 3 - sum(x) / 8**0.5 if np.linalg.norm(x) < 6 else np.nan
+
+    campaign = sd.Campaign(flat(fragile, "abcdefhi"), G)
+    estimate = campaign.run(sd.Converged() | sd.Budget(70)).estimate
+    radius, share = promised(estimate)
+    normals = stats.uniform_direction(8).rvs(20_000, random_state=1)
+    seen = (normals @ inputs_run(campaign).T).max(1) >= radius
+    assert share <= seen.mean() + 0.03 and warned(estimate, "cut short")
+    assert_near(estimate, stats.norm.sf(3))
+
+
+def test_a_campaign_does_not_converge_between_a_surprise_and_its_explanation():
+    model = two_planes(6, lambda m: 20 * m, 1)
+    campaign, surprised = sd.Campaign(model, G), False
+    for count in range(9, 60):
+        result = campaign.run(sd.Converged() | sd.Budget(count))
+        surprised |= campaign.experiments[-1].value < -5
+        if result.stopped_by == "converged":
+            break
+    assert surprised and not warned(result.estimate, "Check experiment")
+    assert_near(result.estimate, BOTH, cov=0.06)

@@ -1,0 +1,85 @@
+"""The default surrogate on kinks, on positive inputs, and on many results."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import seqdesign as sd
+from seqdesign.model.model import state_of
+from seqdesign.probability.streams import stream
+from seqdesign.sampling.coherence import coherence
+from seqdesign.sampling.population import draw_population
+from seqdesign.sampling.target import Target
+from tests.helpers import flat
+
+
+def fitted(model, g, x):
+    at = dict(zip("abc", x.T, strict=False))
+    return state_of(model.condition("g", g(*x.T), at=at))
+
+
+def errors(state, g, x):
+    median, std = state.predictor("g").predict(torch.as_tensor(x))
+    return np.abs(median.numpy() - g(*x.T)), std.numpy()
+
+
+@pytest.mark.parametrize("extreme", [np.minimum, np.maximum])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_kink_is_learned_from_a_few_runs_on_each_side(extreme, seed):
+    def g(a, b, c):
+        return extreme(1 + a - 0.5 * b + 0.05 * c**2, 4 * (b - c) + a)
+
+    runs, fresh = np.split(1.5 * np.random.default_rng(seed).normal(size=(540, 3)), [40])
+    error, std = errors(fitted(flat(g, "abc"), g, runs), g, fresh)
+    assert np.quantile(error, 0.95) < 0.03
+    assert np.mean(error < 3 * std + 1e-3) > 0.9 and np.median(std) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_function_keeps_one_gp(seed):
+    def g(a, b):
+        return np.sin(a) + 0.3 * a * b + np.exp(b / 3)
+
+    runs = 1.5 * np.random.default_rng(seed).normal(size=(35, 2))
+    assert not fitted(flat(g), g, runs).predictor("g").kinked
+
+
+def test_a_stiffness_that_comes_near_zero_is_taken_by_its_logarithm():
+    def g(a, b, c):
+        return np.log((a + 0.1) * (b + 0.1) ** 2 / (c + 0.1))
+
+    model, law = sd.Model(), stats.truncnorm(-2.5, np.inf, loc=1, scale=0.4)
+    for name in "abc":
+        model.random(name, law)
+    model.surrogate("g", g)
+    scores = 1.5 * np.random.default_rng(0).normal(size=(210, 3))
+    runs, fresh = np.split(law.ppf(stats.norm.cdf(scores)), [10])
+    assert errors(fitted(model, g, runs), g, fresh)[0].max() < 0.03
+
+
+def test_every_one_of_many_results_is_used_though_few_fit_the_hyperparameters():
+    def g(a, b):
+        return np.sin(2 * a) * np.cos(b) + a
+
+    runs, fresh = np.split(np.random.default_rng(0).uniform(-3, 3, (900, 2)), [700])
+    state = fitted(flat(g), g, runs)
+    assert errors(state, g, runs)[0].max() < 1e-3
+    error, std = errors(state, g, fresh)
+    assert np.median(error) < 1e-3 and np.mean(error < 3 * std) > 0.95
+
+
+def test_the_stated_spread_lies_between_that_of_joint_paths_and_of_a_common_error():
+    def g(a, b):
+        return 2.5 - np.hypot(a, b) + 0.3 * np.sin(2 * a) * np.cos(2 * b)
+
+    runs = np.random.default_rng(0).uniform(-3.5, 3.5, (45, 2))
+    target = Target.of(fitted(flat(g), g, runs), sd.Failure("g"))
+    population = draw_population(target, 4096, stream(0))
+    u, weights, rng = population.u, population.weights, np.random.default_rng(1)
+    paths = target.view.path_scores("g", u, 300, rng)
+    along, common = (
+        np.std((target.loss(u, e[..., None]) >= 0) @ weights)
+        for e in (paths, rng.normal(size=(300, 1)))
+    )
+    assert along < coherence(population) * common < min(1.8 * along, 0.7 * common)
