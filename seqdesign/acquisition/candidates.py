@@ -1,7 +1,7 @@
 """What each kind of experiment would buy, now and over the next few steps."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from seqdesign.acquisition.measuring import (
     loading,
     possible_settings,
 )
-from seqdesign.acquisition.pieces import where_sparse_pieces_show
+from seqdesign.acquisition.pieces import where_a_piece_shows
 from seqdesign.acquisition.preposterior import Preposterior
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement, Surrogate
@@ -92,11 +92,21 @@ def _in_the_event(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
         yield node.clip(x[np.isfinite(x).all(1)])
 
 
-def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Iterator[Candidate]:
+def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> list[Candidate]:
     """One for each fidelity that has results."""
+    if not len(showing := where_a_piece_shows(belief, node)):
+        found = list(_best_among(belief, ahead, node, _promising(belief, ahead, node)))
+        stuck = all(candidate.gain <= NEGLIGIBLE for candidate in found)
+        if not (stuck and len(showing := where_a_piece_shows(belief, node, stuck))):
+            return found
+    found = list(_best_among(belief, ahead, node, showing))
+    return [replace(candidate, gain=max(candidate.gain, _SHOWN)) for candidate in found]
+
+
+def _best_among(
+    belief: BeliefState, ahead: Preposterior, node: Surrogate, points: Array
+) -> Iterator[Candidate]:
     before = max(float(ahead.expected()), TINY)
-    showing = where_sparse_pieces_show(belief, node)
-    points = showing if len(showing) else _promising(belief, ahead, node)
     for solver in (solver for solver in node.sources if len(belief.points(solver))):
         if not len(x := points[~belief.crashes(solver, points)]):
             continue
@@ -107,8 +117,7 @@ def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Ite
             finalists = [int((scores > 0).int().argmax())]
         after, best = ahead.expected(outcomes, finalists).min(0)
         request = belief.request(solver, x[finalists[int(best)]], "gain")
-        gain = 1 - float(after) / before
-        yield Candidate(request, max(gain, _SHOWN) if len(showing) else gain)
+        yield Candidate(request, 1 - float(after) / before)
 
 
 def _gain(ahead: Preposterior, correlations: Array) -> float:

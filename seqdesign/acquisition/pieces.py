@@ -23,7 +23,7 @@ def _towards(belief: BeliefState, name: str, piece: int, goals: Array) -> Array:
     view, node = belief.view, belief.state.simulator_of(name)
 
     def shows(u: Array) -> Array:
-        return view.sparse_pieces(name, u, np.zeros(len(u)))[piece]
+        return view.pieces(name, u, np.zeros(len(u)))[piece][1]
 
     if view.parameters:  # the runs are located among those too
         return goals[:0]
@@ -36,27 +36,34 @@ def _towards(belief: BeliefState, name: str, piece: int, goals: Array) -> Array:
     return paths[steps - 1, np.arange(len(goals))][steps > 0]
 
 
-def _showing(belief: BeliefState, name: str) -> Array:
+def _showing(belief: BeliefState, name: str, stuck: bool) -> Array:
     view, population, rng = belief.view, belief.population, belief.rng("pieces")
     eta, _, direction = population.margins
     doubtful = systematic_choice(population.point_stds, _DOUBTFUL, rng)
     failing = eta[doubtful] + _PAST
     at_the_limit = failing * direction[doubtful, view.layout.e_column(name)]
-    shares = view.sparse_pieces(name, population.u[doubtful], at_the_limit).mean(1)
-    if shares.max() < _MOST_OF_IT:
-        return population.u[:0]
+    pieces, active = zip(*view.pieces(name, population.u[doubtful], at_the_limit), strict=True)
+    shares = np.mean(active, axis=1)
     piece = int(shares.argmax())
-    chances = population.event_weights * view.sparse_pieces(name, population.u, 0 * eta)[piece]
-    if np.count_nonzero(chances) < _FEWEST:
+    own = (direction[doubtful, view.layout.e_column(name)] ** 2).mean()  # the rest is others'
+    if not ((stuck or pieces[piece].sparse) and shares[piece] * own >= _MOST_OF_IT):
+        return population.u[:0]
+    chances = population.event_weights * view.pieces(name, population.u, 0 * eta)[piece][1]
+    if stuck or np.count_nonzero(chances) < _FEWEST:
         return _towards(belief, name, piece, population.u[np.unique(doubtful)])
     return population.u[np.unique(systematic_choice(chances, _CANDIDATES, rng))]
 
 
-def where_sparse_pieces_show(belief: BeliefState, node: Surrogate) -> Array:
-    """Inputs to choose a run from, if such a piece has most of the doubt. Otherwise none."""
+def where_a_piece_shows(belief: BeliefState, node: Surrogate, stuck: bool = False) -> Array:
+    """Inputs to choose a run from, if a sparse piece has most of the doubt. Otherwise none.
+
+    Args:
+        stuck: no other run would help, as when a piece is vague far from where it shows. Any piece
+            is then followed towards its doubt.
+    """
     names = [name for name in belief.view.major(node) if belief.state.predictor(name).kinked]
     if names and belief.population.point_stds.any():
-        u = np.vstack([_showing(belief, name) for name in names])
+        u = np.vstack([_showing(belief, name, stuck) for name in names])
         if len(u):
             x = belief.view.inputs_of(node, u)
             return node.clip(x[np.isfinite(x).all(1)])

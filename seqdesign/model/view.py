@@ -180,11 +180,11 @@ class View(Subgraph):
         return as_array(correlation + torch.outer(rest, rest)).clip(-1, 1)
 
     @torch.no_grad()
-    def sparse_pieces(self, output: str, u: Array, e: Array) -> Array:
-        """``k x n``: where each piece that has few results gives an output, at its errors ``e``."""
+    def pieces(self, output: str, u: Array, e: Array) -> list[tuple[Predictor, Array]]:
+        """Each piece of a kinked output, and where it gives the value at the errors ``e``."""
         x = self._runnable(self.state.simulator_of(output), u)
         parts = self.state.predictor(output).parts(x, self._tensor(e))
-        return np.array([piece.sparse * as_array(rho) > 0 for piece, rho in parts])
+        return [(piece, as_array(rho) > 0) for piece, rho in parts]
 
     @torch.no_grad()
     def as_observed(
