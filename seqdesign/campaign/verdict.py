@@ -167,4 +167,8 @@ class Verdict:
         """An experiment that may clear the way of a goal that is blocked."""
         if not (self.verified and unrunnable(self.estimate)):
             return None
-        return self.unrunnable.remedy(goals.room(self.goal, self.estimate))
+        room = goals.room(self.goal, self.estimate)
+        beyond = self.estimate.unexplored_parts.get("beyond", 0.0)
+        if isinstance(self.goal, Decided) and beyond >= room:  # no run at an edge would change that
+            return None
+        return self.unrunnable.remedy(room)

@@ -75,26 +75,28 @@ class _Pieces:
             if not len(starts := (starts[split, None] + width * np.arange(_SPLIT)).ravel()):
                 break
         table = np.vstack(found)
-        self._columns = as_tensor(table[np.argsort(table[:, 0])].T)
-        edges = as_tensor(np.linspace(-_REACH, _REACH, _CELLS + 1))
-        first = torch.searchsorted(self._columns[0], edges[:-1], right=True) - 1
-        last = torch.searchsorted(self._columns[0], edges[1:]) - 1
-        self._piece_of_cell = first.where(first == last, -1)
+        self._columns = table[np.argsort(table[:, 0])].T.copy()
+        edges = np.linspace(-_REACH, _REACH, _CELLS + 1)
+        first = np.searchsorted(self._columns[0], edges[:-1], "right") - 1
+        last = np.searchsorted(self._columns[0], edges[1:]) - 1
+        self._piece_of_cell = np.where(first == last, first, -1)
         self._range = exact.from_normal([-_REACH, _REACH]).nan_to_num(math.inf).tolist()
 
-    def __call__(self, u: Tensor) -> Tensor:
+    def __call__(self, u: Array) -> Array:
         """At 1-d scores; NaN where the table does not serve."""
-        columns = self._columns.to(u.device)
-        inside = u.detach().nan_to_num().clamp(-_REACH, _REACH)
-        cell = ((inside + _REACH) * (_CELLS / (2 * _REACH))).long().clamp_max_(_CELLS - 1)
-        piece = self._piece_of_cell.to(u.device).index_select(0, cell)
+        within = np.abs(u) <= _REACH
+        inside = np.where(within, u, 0.0)
+        cell = ((inside + _REACH) * (_CELLS / (2 * _REACH))).astype(np.intp)
+        piece = self._piece_of_cell.take(cell, mode="clip")
         if (shared := piece < 0).any():
-            piece[shared] = torch.searchsorted(columns[0], inside[shared], right=True) - 1
-        start, scale, *coefficients = (column.index_select(0, piece) for column in columns)
-        t, x = (u - start) * scale, coefficients.pop()
+            piece[shared] = np.searchsorted(self._columns[0], inside[shared], "right") - 1
+        start, scale, *coefficients = self._columns.take(piece, axis=1)
+        t, x = (inside - start) * scale, coefficients.pop()
         for coefficient in reversed(coefficients):
-            x = torch.addcmul(coefficient, x, t)
-        return x.clamp(*self._range).where(inside == u, math.nan)
+            x *= t
+            x += coefficient
+        low, high = self._range
+        return np.where(within, np.minimum(np.maximum(x, low), high), math.nan)
 
 
 class _Tabulated(Distribution):
@@ -114,11 +116,11 @@ class _Tabulated(Distribution):
         u = as_tensor(u)
         if u.requires_grad:  # a piece that is NaN would spoil the gradient
             return self._exact.from_normal(u)
-        flat = u.reshape(-1)
+        flat = as_array(u).ravel()
         x = self._pieces(flat)
-        if (missing := x.isnan()).any():
-            x[missing] = self._exact.from_normal(flat[missing])
-        return x.reshape(u.shape)
+        if (missing := np.isnan(x)).any():
+            x[missing] = as_array(self._exact.from_normal(flat[missing]))
+        return as_tensor(x.reshape(u.shape), u.device)
 
     def to_normal(self, x: Any) -> Tensor:
         return self._exact.to_normal(x)

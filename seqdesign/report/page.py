@@ -25,6 +25,7 @@ from seqdesign.version import __version__
 from seqdesign.wording import html_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_ASSURANCE = ("confidence", "not looked at", "guarantee")
 _NOT_LOOKED_AT = (
     "What was not looked at is a probability, and is not part of the interval. Beyond the runs, it "
     "is the most that one failure region behind a plane could add, if it set in so steeply that it "
@@ -63,7 +64,7 @@ def _verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
     if result.decision:
         yield _tag("p", f"This is {result.decision} the target of {result.target:g}.", "interval")
     rows = wording.result_rows(result.to_dict())
-    if assurance := [row for row in rows if row[0] in ("confidence", "not looked at")]:
+    if assurance := [row for row in rows if row[0] in _ASSURANCE]:
         yield _table((), assurance)
     if estimate.unexplored_parts:
         yield _tag("p", _NOT_LOOKED_AT)

@@ -126,9 +126,12 @@ class _Ladder:
         self._bendable = self._default and gp.mean is None
         self._scalings = [self._scaling]  # from which the default fit chooses
         if self._bendable and len(data.runs) == 1:
-            others = self._scaling.by_normal_score, self._scaling.by_logarithm
-            self._scalings += filter(None, (other(data.marginals) for other in others))
+            self._scalings = data.memo.recall([as_array(data.typical)], self._all_scalings)
         self._warps: dict[int, Warp] = {}
+
+    def _all_scalings(self) -> list[InputScaling]:
+        others = self._scaling.by_normal_score, self._scaling.by_logarithm
+        return [self._scaling, *filter(None, (other(self._data.marginals) for other in others))]
 
     def climb(self) -> GaussianProcess:
         below: Posterior | None = None

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from seqdesign.probability.streams import stream, unit_vectors
 from seqdesign.probability.tensors import Array
+from seqdesign.surrogates.default_fit import fitted_rows
 from seqdesign.surrogates.hyperparameters import usual_length
 from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
 
@@ -43,16 +44,17 @@ def _best_split(precision: Array, pull: Array, key: Array) -> tuple[float, Array
 
 def _improved(precision: Array, pull: Array, step: Array) -> tuple[float, Array]:
     """Move runs across the step, one at a time, while that helps."""
-    step = step.copy()
+    step, overlap = step.copy(), precision @ step
     for _ in step:
         change = 1 - 2 * step
-        overlap = precision @ step
         removed = (pull @ step) ** 2 / (overlap @ step)
         sizes = overlap @ step + 2 * change * overlap + precision.diagonal()
         after = (pull @ step + change * pull) ** 2 / np.maximum(sizes, _DETAIL)
         if after.max() <= removed:
             break
-        step[after.argmax()] ^= True
+        moved = after.argmax()
+        step[moved] ^= True
+        overlap += change[moved] * precision[moved]
     return float(removed), step
 
 
@@ -67,6 +69,9 @@ def find_jump(x: Array, y: Array) -> tuple[Array, float] | None:
     """Which of the runs at standardised ``x`` lie on the high side of a step, and its height."""
     count, d = x.shape
     if count < 2 * d + _SPARE_RUNS or not y.std():
+        return None
+    rows = fitted_rows(count, d)
+    if len(rows) < count and find_jump(x[rows], y[rows]) is None:  # among all, it takes seconds
         return None
     z = (y - y.mean()) / y.std()
     precision = _precision(x)

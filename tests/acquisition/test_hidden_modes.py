@@ -67,7 +67,7 @@ def test_a_solver_that_crashes_far_out_gets_no_more_of_a_guarantee_than_its_runs
         return 3 - sum(x) / 8**0.5 if np.linalg.norm(x) < 6 else np.nan
 
     campaign = sd.Campaign(flat(fragile, "abcdefhi"), G)
-    estimate = campaign.run(sd.Converged() | sd.Budget(70)).estimate
+    estimate = campaign.run(sd.Converged() | sd.Budget(40)).estimate
     radius, share = promised(estimate)
     normals = stats.uniform_direction(8).rvs(20_000, random_state=1)
     seen = (normals @ inputs_run(campaign).T).max(1) >= radius

@@ -93,7 +93,7 @@ def test_a_solver_that_crashes_at_every_corner_leaves_the_verdict_open():
 
     result = sd.Campaign(flat(fragile, "abcdefhijk"), G).run(sd.Decided(1e-3) | sd.Budget(90))
     assert (result.stopped_by, result.decision) == ("stalled", None)
-    assert result.estimate.unexplored > 1e-3 and warned(result.estimate, "kept crashing")
+    assert result.estimate.unexplored > 1e-3 and warned(result.estimate, "cut short")
 
 
 @pytest.mark.parametrize("seed", range(3))
