@@ -13,6 +13,7 @@ from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.follow_up import FollowUp
+from seqdesign.acquisition.remote import STEP
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.tensors import Array, among
@@ -47,7 +48,9 @@ class Cover:
         self._crashed = self._scores.stands_for(belief.failed(solver))
         asked = (e for e in (*belief.settled, *pending) if e.label == solver.label)
         probes = solver.signature.of_runs(e for e in asked if e.reason == "probe")
-        self._probes = int((np.linalg.norm(self._scores.stands_for(probes), axis=1) > radius).sum())
+        u = self._scores.stands_for(probes)
+        in_a_simplex = np.tril(cdist(u, u) < 2 * STEP, -1).any(1)
+        self._probes = int(((np.linalg.norm(u, axis=1) > radius) & ~in_a_simplex).sum())
 
     def _inputs(self, u: Array) -> Array:
         return self._node.clip(self._belief.view.inputs_of(self._node, u))

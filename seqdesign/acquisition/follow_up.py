@@ -94,5 +94,6 @@ class FollowUp:
                 # A function that curves puts its plane too far or too near, but its normal is
                 # right.
                 goal = normal * (np.clip(distance, _NEAREST * self._radius, self._radius) + _PAST)
-                planes += [distance * normal] * bool(distance > 0)
+                # A nearer plane explains nothing until the surrogate has it.
+                planes += [distance * normal] * bool(distance > self._radius + _FRINGE)
                 yield from self._untried(start + np.outer(ALONG, goal - start), _PAST)

@@ -29,8 +29,9 @@ _LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the 
 _CLEARLY = 0.5  # of a target: an estimate under this is likely to end below it
 _WELL_COVERED = 0.9  # of all directions
 _CUT_SHORT = (
-    "The search for hidden failure regions was cut short, since the simulator crashes far out, so "
-    "a steep one may have been missed. Make it work further out, and cancel the failed experiments."
+    "The search for hidden failure regions was cut short, since the simulator crashes or fails far "
+    "out, so a steep one may have been missed. If it crashed, make it work further out, and cancel "
+    "the failed experiments."
 )
 
 

@@ -23,6 +23,7 @@ _DIRECTIONS, _DIRECTIONS_IF_FEW = 8192, 1024  # so that choosing runs by them ha
 _FEW_INPUTS = 3
 _CANDIDATES, _CANDIDATES_IF_FEW = 256, 96  # of each kind
 _OVERSHOOT = 1.05  # so that a run still counts when the radius moves a little
+_FOR_CURVES = 1.2  # a run so much further out meets nearly twice as many regions that curve away
 _INNER = (0.75, 0.5)  # of the way out to a corner, for a solver that crashes there
 _COMPARED = 2048  # of the directions that are left, by which candidates are ranked
 _RADII = np.linspace(0, FURTHEST, 73)
@@ -81,6 +82,7 @@ class Directions:
             corners = np.sign(np.vstack([own, -own]))
         faces = (own * size**0.5).clip(-1, 1)
         points = [corners, faces, own, *(share * faces for share in _INNER if inner)]
+        points += [_FOR_CURVES * own] * bool(self.curvature)
         return _OVERSHOOT * radius * np.vstack(points) @ self.basis
 
     def short(self, points: Array, radius: float, wanted: Array | None = None) -> Array:
