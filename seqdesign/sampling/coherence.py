@@ -13,7 +13,9 @@ _POINTS = 128  # their pairs give the mean correlation to about 0.02
 # The GP's own word would be a power of 1. It is fitted to few results, and a campaign stops when it
 # happens to be sure, so it is trusted less: this gives errors of 0.5 to 0.8 of the stated one.
 _TRUST = 0.8
-_TRUST_WITH_KINKS = 0.3  # a piece has few results, and the curvature that they miss errs one way
+# A piece of a kinked surrogate has few results, rounded results leave a common offset, and the
+# outputs of one simulator err alike. No GP sees those errors.
+_LOW_TRUST = 0.3
 _LEAST = 0.2  # of the factor: a fit has errors in common, such as its trend, that it cannot see
 
 
@@ -32,6 +34,7 @@ def coherence(population: Population) -> float:
             products = np.abs(np.outer(shares, shares))  # errors are turned towards failure
             common += (products * correlation)[pairs].clip(min=0).sum()
             whole += products[pairs].sum()
-    kinked = any(predictor.kinked for predictor in view.predictors.values())
-    trust = _TRUST_WITH_KINKS if kinked else _TRUST
+    pieced = any(p.kinked or p.step for p in view.predictors.values())
+    shared = any(len(view.emulated[node]) > 1 + node.crash_fails for node in view.surrogates)
+    trust = _LOW_TRUST if pieced or shared else _TRUST
     return max(float(np.sqrt(common / whole)) ** trust, _LEAST) if whole else 1.0

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
+from benchmarks.hidden_modes import hidden
 from seqdesign.report.page import render
 from tests.helpers import assert_near, flat, warned
 
@@ -85,3 +86,11 @@ def test_a_campaign_does_not_converge_between_a_surprise_and_its_explanation():
             break
     assert surprised and not warned(result.estimate, "Check experiment")
     assert_near(result.estimate, BOTH, cov=0.06)
+
+
+def test_a_simplex_that_straddles_the_kink_does_not_explain_later_surprises():
+    model, quantity = (problem := hidden(8, 0)).model()
+    campaign = sd.Campaign(model, quantity, seed=8)
+    result = campaign.run()
+    assert result.stopped_by == "converged" and promised(result.estimate)[1] == 0.99
+    assert_near(result.estimate, problem.truth, cov=0.06)

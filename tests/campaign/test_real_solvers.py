@@ -195,7 +195,7 @@ def test_rounding_is_found_and_a_verdict_allows_for_exact_steps():
 
 
 def test_a_smooth_solver_pays_nothing_and_is_told_nothing():
-    for name, most in (("parabola", 18), ("stress", 27)):
+    for name, most in (("parabola", 17), ("stress", 27)):
         assert converged(name, most)[1].warnings == ()
 
 
