@@ -17,7 +17,7 @@ from benchmarks.study import Row, column
 NAMES = ["one_dimensional", "rp38", *list(SUITE)[1:]]
 GENERATED = {generator.name(i): i for i in range(generator.COUNT)}
 OTHERS = ["U", "EFF", "space-filling"]
-HIDDEN = 300  # problems, one seed each
+HIDDEN = 30  # problems for each seed that is asked for; each is run once
 SLOW, SLOW_SEEDS = ("frame", "rastrigin", "rp63", "rp77"), 3  # a run of these takes minutes
 BUDGETS = {"rastrigin": 400}
 HEADER = [
@@ -100,7 +100,7 @@ def summary(rows: Sequence[Row]) -> list[str]:
 def calibration(rows: Sequence[Row]) -> list[object]:
     """Of the converged runs whose stated error is not mostly that of sampling."""
     ratios = [r["error"] / r["stated"] for r in rows if r["converged"] and r["stated"] > 0.03]
-    return [len(ratios), f"{np.sqrt(np.mean(np.square(ratios))):.2f}"]
+    return [len(ratios), f"{np.sqrt(np.mean(np.square(ratios))):.2f}" if ratios else "-"]
 
 
 def by_problem(table: str, results: dict[tuple, list[Row]]) -> None:
@@ -147,7 +147,9 @@ def _generated(half: str, args: Any) -> dict[tuple, list[Row]]:
 
 def _hidden(args: Any) -> dict[tuple, list[Row]]:
     family = 1 if "tuning" in args.parts else 0
-    runs = study.run("hidden", hidden, [(i, family) for i in range(HIDDEN)], args, seeds=1)
+    runs = study.run(
+        "hidden", hidden, [(i, family) for i in range(HIDDEN * args.seeds)], args, seeds=1
+    )
     grouped: dict[tuple, list[Row]] = {}
     for (index, _), rows in runs.items():
         shape = "curved" if hidden_modes.is_curved(index) else "planes"
@@ -155,10 +157,10 @@ def _hidden(args: Any) -> dict[tuple, list[Row]]:
     return grouped
 
 
-def _published(args: Any) -> dict[tuple, list[Row]]:
-    quick = study.run("published", published, [(k,) for k in PUBLISHED if k not in SLOW], args)
-    seeds = min(args.seeds, SLOW_SEEDS)
-    return quick | study.run("published-slow", published, [(k,) for k in SLOW], args, seeds)
+def _published(part: str, args: Any) -> dict[tuple, list[Row]]:
+    slow = part == "slow"
+    cases = [(name,) for name in PUBLISHED if (name in SLOW) == slow]
+    return study.run(part, published, cases, args, min(args.seeds, SLOW_SEEDS) if slow else None)
 
 
 def _peer(args: Any) -> dict[tuple, list[Row]]:
@@ -172,20 +174,21 @@ def _peer(args: Any) -> dict[tuple, list[Row]]:
 
 
 def main() -> None:
-    parts = ["suite", "reported", "hidden", "published", "others", "pystra"]
+    parts = ["suite", "reported", "hidden", "published", "slow", "others", "pystra"]
     args = study.options(__doc__, 10, parts, ["tuning"])
     studies = {
         "suite": lambda: study.run("suite", campaign, [(name, "H3") for name in NAMES], args),
         "reported": lambda: _generated("reported", args),
         "tuning": lambda: _generated("tuning", args),
         "hidden": lambda: _hidden(args),
-        "published": lambda: _published(args),
+        "published": lambda: _published("published", args),
+        "slow": lambda: _published("slow", args),
     }
     done = {}
     for part in filter(args.parts.__contains__, studies):
         done[part] = studies[part]()
         by_problem(part, done[part])
-    if done.keys() >= {"suite", "reported", "hidden", "published"}:
+    if len(done) > 1:
         table = [[part, *calibration(_pooled(results))] for part, results in done.items()]
         study.publish("calibration", ["problems", "runs", "error over stated error"], table)
     results = done.get("suite", {})

@@ -71,17 +71,22 @@ def confidence(probability: float) -> str:
     return "over 99.99%" if probability > 0.9999 else f"{math.floor(1000 * probability) / 10:g}%"
 
 
+_ALONE = "(from sampling and the surrogates, without the parameters' spread)"
+
+
 def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Labelled lines from ``Estimate.to_dict()``."""
     beta, calls = estimate["reliability_index"], estimate["calls"]
     std, epistemic, sampling = (
         number(estimate[key], 2) for key in ("std", "epistemic_std", "sampling_std")
     )
+    alone = estimate.get("value_std")
     spent = ", ".join(f"{name} {count:,}" for name, count in calls.items())
     rows = [
         ("estimate", answer(estimate)),
         ("reliability index", "" if beta is None else f"{beta:.3f}"),
         ("standard error", f"{std}  (epistemic {epistemic}, sampling {sampling})"),
+        ("of the value alone", "" if alone is None else f"{number(alone, 2)}  {_ALONE}"),
         ("not looked at", _unexplored(estimate)),
         ("guarantee", estimate.get("guarantee", "")),
         ("method", estimate["method"]),

@@ -158,6 +158,12 @@ class Estimate:
         high = max(high, self._bound(1 - tail, epistemic=False))
         return (max(low, 0.0), min(high, 1.0)) if is_probability(self) else (low, high)
 
+    @property
+    def _value_std(self) -> float | None:
+        """With parameters: the error of the posterior mean, which their spread is no part of."""
+        from_surrogates = self.diagnostics.get("surrogate_std")
+        return None if from_surrogates is None else math.hypot(self.sampling_std, from_surrogates)
+
     def to_dict(self) -> dict[str, Any]:
         """Return plain data for JSON, with None for a number that is not finite."""
 
@@ -168,6 +174,7 @@ class Estimate:
         return {
             "quantity": str(self.quantity),
             **{name: finite(getattr(self, name)) for name in numbers},
+            "value_std": finite(self._value_std),
             "interval": [finite(end) for end in self.interval()],
             "unexplored": self.unexplored,
             "unexplored_parts": dict(self.unexplored_parts),

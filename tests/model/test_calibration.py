@@ -162,3 +162,13 @@ def test_a_setting_goes_through_a_sheet_and_the_file(tmp_path):
     with sd.Campaign(cases.proof_load(0)[0], G, path=file) as campaign:
         assert [e.inputs["level"] for e in campaign.experiments] == [9, 11, 10.5]
         assert campaign.model.posterior("strength").mean == pytest.approx(10.73, abs=0.05)
+
+
+def test_with_nothing_random_the_error_of_the_value_is_printed_beside_the_spread():
+    model = sd.Model()
+    model.parameter("p", sd.Normal(mean=0, std=1))
+    model.function("g", lambda p: 1 - p)
+    estimate = sd.estimate(model, G)
+    error = estimate.to_dict()["value_std"]
+    assert abs(estimate.value - 0.158655) < 4 * error < 0.2 * estimate.epistemic_std
+    assert "of the value alone" in str(estimate)
