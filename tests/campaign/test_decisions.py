@@ -88,9 +88,11 @@ def test_below_leaves_room_for_what_lies_beyond_the_runs():
 
 
 def test_a_structure_that_never_fails_is_decided_by_its_runs():
-    result = decide(flat(lambda a, b: 30 + 0.1 * b), 1e-7)
+    campaign = sd.Campaign(flat(lambda a, b: 30 + 0.1 * b), G)
+    result = campaign.run(sd.Decided(1e-7))
+    furthest = max(np.hypot(*e.inputs.values()) for e in campaign.experiments)
     assert result.decision == "below" and result.estimate.calls["g"] < 30
-    assert 1e-10 < result.estimate.interval()[1] < 1e-7
+    assert stats.norm.sf(furthest) < result.estimate.interval()[1] < 1e-7
 
 
 @pytest.mark.parametrize("seed", range(3))
