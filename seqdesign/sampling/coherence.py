@@ -11,7 +11,7 @@ from seqdesign.sampling.population import Population
 
 _POINTS = 128  # their pairs give the mean correlation to about 0.02
 # The GP's own word would be a power of 1. It is fitted to few results, and a campaign stops when it
-# happens to be sure, so it is trusted less: this gives errors of 0.5 to 0.8 of the stated one.
+# happens to be sure, so it is trusted less.
 _TRUST = 0.8
 # A piece of a kinked surrogate has few results, rounded results leave a common offset, and the
 # outputs of one simulator err alike. No GP sees those errors.

@@ -24,8 +24,7 @@ _EXACT = 0.01  # of the results' std: one GP that predicts each from the rest so
 _GROSS = 4.0  # stds by which it misses a new result that calls for a new search
 _FEW = 3  # results for each input and one more, below which a piece is taken to be nearly a plane
 # A power on the chance that a run shows a piece. A bound on it leaves its hyperparameters as vague
-# as
-# they were, which the look-ahead cannot see.
+# as they were, which the look-ahead cannot see.
 _SHOWING = 2
 _PLAIN = 5.0  # stds by which a piece lies beyond a run, which then tells it nothing
 _PRICE = 3.0  # in log likelihood, for each further GP
