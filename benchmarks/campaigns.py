@@ -18,7 +18,9 @@ NAMES = ["one_dimensional", "rp38", *list(SUITE)[1:]]
 GENERATED = {generator.name(i): i for i in range(generator.COUNT)}
 OTHERS = ["U", "EFF", "space-filling"]
 HIDDEN = 30  # problems for each seed that is asked for; each is run once
-SLOW, SLOW_SEEDS = ("frame", "rastrigin", "rp63", "rp77"), 3  # a run of these takes minutes
+TUNED_FAMILY, REPORTED_FAMILY = 1, 2  # of those problems
+SLOW = ("frame", "rastrigin", "rp63", "rp77")  # a run of these takes minutes
+SLOWEST_SEEDS = {"rp63": 3}
 BUDGETS = {"rastrigin": 400}
 HEADER = [
     "calls",
@@ -146,7 +148,7 @@ def _generated(half: str, args: Any) -> dict[tuple, list[Row]]:
 
 
 def _hidden(args: Any) -> dict[tuple, list[Row]]:
-    family = 1 if "tuning" in args.parts else 0
+    family = TUNED_FAMILY if "tuning" in args.parts else REPORTED_FAMILY
     runs = study.run(
         "hidden", hidden, [(i, family) for i in range(HIDDEN * args.seeds)], args, seeds=1
     )
@@ -158,9 +160,12 @@ def _hidden(args: Any) -> dict[tuple, list[Row]]:
 
 
 def _published(part: str, args: Any) -> dict[tuple, list[Row]]:
-    slow = part == "slow"
-    cases = [(name,) for name in PUBLISHED if (name in SLOW) == slow]
-    return study.run(part, published, cases, args, min(args.seeds, SLOW_SEEDS) if slow else None)
+    names = [name for name in PUBLISHED if (name in SLOW) == (part == "slow")]
+    results: dict[tuple, list[Row]] = {}
+    for name in names:
+        seeds = min(args.seeds, SLOWEST_SEEDS.get(name, args.seeds))
+        results |= study.run(f"published-{name}", published, [(name,)], args, seeds)
+    return results
 
 
 def _peer(args: Any) -> dict[tuple, list[Row]]:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from seqdesign.acquisition.coverage import Region, ball, points_of
+from seqdesign.acquisition.coverage import Region, ball
 from seqdesign.acquisition.settings import Engine
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, misses, results_of
@@ -147,7 +147,7 @@ class BeliefState:
 
     def points(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
         """Where it has given a result, or is being run."""
-        waiting = points_of(solver.node, (e for e in pending if e.label == solver.label))
+        waiting = solver.node.signature.of_runs(e for e in pending if e.label == solver.label)
         return np.vstack([waiting, self._with_tests.points(solver.node, solver.fidelity)])
 
     def explored(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
@@ -166,7 +166,7 @@ class BeliefState:
         node = solver.node
         needed = {*self._with_tests.emulated[node]} & {*node.results}
         told = (e for e in self.settled_of(solver) if e.state == "done" and e.reason != "given")
-        vain = [points_of(node, (e for e in told if not needed <= results_of(e).keys()))]
+        vain = [node.signature.of_runs(e for e in told if not needed <= results_of(e).keys())]
         if solver.cheaper is None:
             return np.vstack(vain + [self.crashed(solver)] * (not node.crash_fails))
         for name in sorted(needed):

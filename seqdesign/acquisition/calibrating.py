@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.coverage import points_of
 from seqdesign.experiment import Experiment
 from seqdesign.model.likelihoods import Likelihood
 from seqdesign.model.misreading import Lever, inputs_at, levers_on
@@ -21,7 +20,7 @@ _MOST_CHECKS = 6  # for each group of results, since a rough simulator refutes t
 def _best(belief: BeliefState, lever: Lever, pending: Sequence[Experiment]) -> tuple[Array, float]:
     """The run that would remove the largest share of a lever's variance, and that share."""
     solver = lever.node.simulator
-    waiting = points_of(lever.node, (e for e in pending if e.label == solver.label))
+    waiting = lever.node.signature.of_runs(e for e in pending if e.label == solver.label)
     shares = lever.shares * ~belief.crashes(solver, lever.x)
     if len(waiting):
         shares = shares * (belief.region(lever.node).gaps(lever.x, waiting) / _CLOSE).clip(max=1)
@@ -65,7 +64,7 @@ def _check(
     reach = np.quantile(region.gaps(x, centre), _BULK) + _CHECKED_WITHIN
     asked = [e for e in (*belief.settled, *pending) if e.label == solver.label]
     foretold = [e for e in asked if e.reason in ("gain", "probe")]
-    gaps = region.gaps(points_of(node, foretold), centre)
+    gaps = region.gaps(node.signature.of_runs(foretold), centre)
     near = [e for e, gap in zip(foretold, gaps, strict=True) if gap < reach]
     borne_out = any(e.state != "failed" and not belief.refuted_by(e) for e in near)
     if borne_out or len(near) >= _MOST_CHECKS:

@@ -7,7 +7,6 @@ import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.calibrating import runs_for_the_spread
-from seqdesign.acquisition.coverage import points_of
 from seqdesign.acquisition.measuring import (
     Decision,
     Particles,
@@ -58,7 +57,7 @@ def _awaiting(belief: BeliefState, ahead: Preposterior, experiment: Experiment) 
         (settings,) = source.signature.of_runs([experiment])
         return ahead.awaiting(ahead.measurement(loading(belief.state, source.node, settings)))
     if source.node in belief.view.surrogates:
-        return ahead.awaiting(ahead.runs(source, points_of(source.node, [experiment])))
+        return ahead.awaiting(ahead.runs(source, source.node.signature.of_runs([experiment])))
     return ahead
 
 

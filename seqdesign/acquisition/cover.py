@@ -58,9 +58,7 @@ class Cover:
     @cached_property
     def _candidates(self) -> tuple[Array, Array, Array]:
         """Their ``u``, their inputs, and the ``u`` that a run there would stand for."""
-        # With parameters the event is a small part of the ball, and further runs unsettle the GP.
-        outer = not self._belief.view.used_parameters
-        u = self.directions.candidates(self._radius, bool(len(self._crashed)), outer)
+        u = self.directions.candidates(self._radius, inner=bool(len(self._crashed)))
         x = self._inputs(u)
         usable = np.isfinite(x).all(1)
         return u[usable], x[usable], self._scores.stands_for(x[usable])

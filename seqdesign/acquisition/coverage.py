@@ -4,14 +4,12 @@ A GP can be sure of a region it has never seen. The initial design therefore goe
 alone.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.view import View
 from seqdesign.probability.streams import unit_vectors
@@ -91,7 +89,3 @@ def ball(view: View, node: Surrogate, radius: float, rng: np.random.Generator) -
     if not finite[0]:
         own.values(points[:1])  # raises the error that names the node
     return Region(u[finite], node.clip(x[finite]))
-
-
-def points_of(node: Surrogate, runs: Iterable[Experiment]) -> Array:
-    return node.signature.of_runs(runs)

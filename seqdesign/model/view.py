@@ -168,13 +168,19 @@ class View(Subgraph):
 
     @torch.no_grad()
     def error_correlation(self, output: str, u: Array, e: Array) -> Array:
-        """``n x n``, of an output's error between points, where that has the values ``e``."""
+        """``n x n``, of an output's error between points, where that has the values ``e``.
+
+        What the runs have left of the prior's variance counts as common to all the points. Far from
+        any run the answer is the prior's, and if that is wrong, it is wrong everywhere alike.
+        """
         x = self._runnable(self.state.simulator_of(output), u)
         correlation, rest = x.new_zeros(len(x), len(x)), x.new_ones(len(x))
         for predictor, rho in self.state.predictor(output).parts(x, self._tensor(e)):
             points = predictor.project(x)
             slopes = rho / predictor.variance(points).sqrt()
-            correlation += torch.outer(slopes, slopes) * predictor.covariance(points, points)
+            own = torch.outer(slopes, slopes) * predictor.covariance(points, points)
+            unlearned = rho * (predictor.variance(points) / predictor.prior_variance(points)).sqrt()
+            correlation += torch.maximum(own, torch.outer(unlearned, unlearned))
             rest -= rho**2
         rest = rest.clamp_min(0).sqrt()  # what no GP holds is the same everywhere
         return as_array(correlation + torch.outer(rest, rest)).clip(-1, 1)

@@ -162,7 +162,9 @@ class Estimate:
     def _value_std(self) -> float | None:
         """With parameters: the error of the posterior mean, which their spread is no part of."""
         from_surrogates = self.diagnostics.get("surrogate_std")
-        return None if from_surrogates is None else math.hypot(self.sampling_std, from_surrogates)
+        if from_surrogates in (None, self.epistemic_std):
+            return None
+        return math.hypot(self.sampling_std, from_surrogates)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain data for JSON, with None for a number that is not finite."""

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from seqdesign.probability.tensors import Array
 T = TypeVar("T")
 
 _REMEMBERED = 32  # fits: those of a few fidelities and regimes, with and without the latest run
-_REMEMBERED_LARGE = 3  # whole predictors, each of which holds a matrix
+_REMEMBERED_PREDICTORS = 3  # each holds a matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +60,19 @@ class Runs:
 class Memo:
     """The latest fits of one surrogate, by their data. It saves time, and changes no result."""
 
-    def __init__(self) -> None:
-        self._fits: dict[bool, dict[bytes, Any]] = {False: {}, True: {}}
+    def __init__(self, size: int = _REMEMBERED) -> None:
+        self._size = size
+        self._fits: dict[bytes, Any] = {}
 
-    def recall(self, data: Sequence[Array], fit: Callable[[], T], large: bool = False) -> T:
+    @cached_property
+    def predictors(self) -> "Memo":
+        """A smaller one, for whole predictors."""
+        return Memo(_REMEMBERED_PREDICTORS)
+
+    def recall(self, data: Sequence[Array], fit: Callable[[], T]) -> T:
         key = hashlib.sha256(b"".join(part.tobytes() for part in data)).digest()
-        fits, most = self._fits[large], _REMEMBERED_LARGE if large else _REMEMBERED
-        found = fits.pop(key, None) or fit()
-        self._fits[large] = dict([*self._fits[large].items(), (key, found)][-most:])
+        found = self._fits.pop(key, None) or fit()
+        self._fits = dict([*self._fits.items(), (key, found)][-self._size :])
         return found
 
 

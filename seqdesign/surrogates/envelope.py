@@ -5,6 +5,7 @@ Each run gives one of them its value, and tells the others that they lie beyond 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,29 @@ _FEW = 3  # results for each input and one more, below which a piece is taken to
 _SHOWING = 2
 _PLAIN = 5.0  # stds by which a piece lies beyond a run, which then tells it nothing
 _PRICE = 3.0  # in log likelihood, for each further GP
+_NORMAL_UP_TO = 2.0  # stds, beyond which a piece's tail is held back by the runs that bound it
+
+
+class Piece(NamedTuple):
+    """Attributes:
+    gp: knows its own results, and by expectation propagation that it lies beyond the others.
+    touching: the same GP if it touched those others; None if they tell it nothing.
+    """
+
+    gp: GaussianProcess
+    touching: GaussianProcess | None
+
+    def value(self, x: Tensor, e: Tensor, side: int) -> Tensor:
+        """A bound cuts the true posterior off, and EP's normal goes on.
+
+        So a vague piece would keep a chance of failing beside a safe run, which can outweigh a
+        rare event. It goes no further than if it had only just met its bounds.
+        """
+        value = side * self.gp.value(x, e)
+        if self.touching is not None and bool((side * e < -_NORMAL_UP_TO).any()):
+            usual = side * self.gp.value(x, x.new_tensor(-side * _NORMAL_UP_TO))
+            value = value.maximum(usual.minimum(side * self.touching.value(x, e)))
+        return side * value
 
 
 class Envelope(Predictor):
@@ -35,16 +59,21 @@ class Envelope(Predictor):
 
     kinked = True
 
-    def __init__(self, pieces: Sequence[GaussianProcess], side: int) -> None:
-        self._pieces, self._side, self._main = pieces, side, pieces[0]
+    def __init__(self, pieces: Sequence[Piece], side: int) -> None:
+        self._bounded, self._side = pieces, side
+        self._pieces = [piece.gp for piece in pieces]
+        self._main = self._pieces[0]
         self.typical_input = self._main.typical_input
-        self.log_evidence = sum(piece.log_evidence for piece in pieces) - _PRICE * (len(pieces) - 1)
+        self.log_evidence = sum(gp.log_evidence for gp in self._pieces) - _PRICE * (len(pieces) - 1)
+
+    def _values(self, x: Tensor, e: Tensor) -> list[Tensor]:
+        return [piece.value(x, e, self._side) for piece in self._bounded]
 
     def _extreme(self, values: Sequence[Tensor]) -> Tensor:
         return self._side * (self._side * torch.stack(list(values))).amin(0)
 
     def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
-        return self._extreme([piece.value(x, e) for piece in self._pieces])
+        return self._extreme(self._values(x, e))
 
     def median(self, x: Tensor) -> Tensor:
         return self._extreme([piece.median(x) for piece in self._pieces])
@@ -56,7 +85,7 @@ class Envelope(Predictor):
         return torch.stack([(p.output_map().to_latent(value) - m) / s for p, (m, s) in pairs])
 
     def parts(self, x: Tensor, e: Tensor) -> list[tuple[Predictor, Tensor]]:
-        active = (self._side * torch.stack([p.value(x, e) for p in self._pieces])).argmin(0)
+        active = (self._side * torch.stack(self._values(x, e))).argmin(0)
         return [(piece, (active == k).to(x)) for k, piece in enumerate(self._pieces)]
 
     def lessons(self, x: Tensor) -> list[Tensor]:
@@ -94,9 +123,7 @@ class Envelope(Predictor):
         return self._main.knows(fidelity)
 
 
-def _piece(
-    learner: Learner, data: TrainingSet, sorting: Sorting, label: int, side: int
-) -> GaussianProcess:
+def _piece(learner: Learner, data: TrainingSet, sorting: Sorting, label: int, side: int) -> Piece:
     runs, own = data.best, sorting.labels == label
     # A few runs close together say little of the piece's range.
     few = own.sum() < _FEW * (runs.x.shape[1] + 1)
@@ -106,10 +133,12 @@ def _piece(
     x, limits = (as_tensor(a[~own], data.typical.device) for a in (runs.x, runs.y))
     mean, std = gp.marginals(x)
     telling = side * (mean - gp.output_map().to_latent(limits)) < _PLAIN * std
+    touching = None
     if telling.any():
+        touching = gp.given_equal(x[telling], limits[telling])
         gp = gp.given_beyond(x[telling], limits[telling], side)
     gp.sparse = bool(few)
-    return gp
+    return Piece(gp, touching)
 
 
 def _in_trouble(smooth: GaussianProcess, data: TrainingSet) -> bool:
@@ -121,14 +150,14 @@ def _in_trouble(smooth: GaussianProcess, data: TrainingSet) -> bool:
     return bool(errors.abs().max() > _EXACT * values.std())
 
 
-def _search(x: Array, y: Array, memo: Memo) -> list[tuple[Sorting, int]]:
+def _search(x: Array, y: Array, memo: Memo) -> tuple[Sorting, int] | None:
     """The best sorting and its side, if there is one."""
 
     def search() -> list[tuple[Sorting | None, int]]:
         return [(sort_into_pieces(x, side * y), side) for side in (1, -1)]
 
     found = [(sorting, side) for sorting, side in memo.recall([x, y], search) if sorting]
-    return sorted(found, key=lambda pair: pair[0].score)[-1:]
+    return max(found, key=lambda pair: pair[0].score, default=None)
 
 
 def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> tuple[Sorting, int] | None:
@@ -136,14 +165,14 @@ def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> tuple[Sorti
     y = data.best.y
     count = fitted_count(len(y), _FEWEST_RUNS, _GROWTH)
     if count < len(y):
-        for earlier, side in _search(x[:count], y[:count], data.memo):
-            if extended := extend_sorting(x, side * y, earlier):
-                return extended, side
-            break
-        else:
+        if (earlier := _search(x[:count], y[:count], data.memo)) is None:
             if smooth.worst_miss_after(count) < _GROSS:
                 return None
-    return next(iter(_search(x, y, data.memo)), None)
+        else:
+            sorting, side = earlier
+            if extended := extend_sorting(x, side * y, sorting):
+                return extended, side
+    return _search(x, y, data.memo)
 
 
 def fit_envelope(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -> Envelope | None:

@@ -137,6 +137,13 @@ class GaussianProcess(Predictor):
         gp.log_evidence = self.log_evidence + constant - float(misfit.sum())
         return gp
 
+    def given_equal(self, x: Tensor, values: Tensor) -> "GaussianProcess":
+        """With further results, and the same hyperparameters."""
+        old, latent = self._posterior, self.output_map().to_latent(values)
+        parts = (old.x, self._points(x, None)), (old.y, latent), (old.noise, 0 * latent)
+        new = Posterior(old.prior, *map(torch.cat, parts))
+        return GaussianProcess(new, self._scaling, self._warps, False, None)
+
     def knows(self, fidelity: int) -> bool:
         return fidelity in self._warps
 

@@ -153,4 +153,4 @@ def fit_regimes(learner: Learner, data: TrainingSet) -> Predictor:
     if not searched:
         return learner.fit(data)
     key = [as_array(data.typical), data.best.x, data.best.y, data.best.noise_std]
-    return data.memo.recall(key, partial(_smooth_or_broken, learner, data), large=True)
+    return data.memo.predictors.recall(key, partial(_smooth_or_broken, learner, data))

@@ -1,7 +1,8 @@
 """The map from a node's inputs to the coordinates that its GP works in."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,15 +16,30 @@ _FURTHEST = 20.0  # to which such a table is continued
 _CONSTANT = 1e-13  # relative: an input that varies less does so by rounding
 _RESOLVED = 1e-11  # relative: the least step of a table that float64 can interpolate
 _SKEWED = 1.01  # a table whose steps differ by less is a straight line
-_OFFSET = 0.1  # of an input's median, added under its logarithm, so that zero is no pole
+_LINEAR_BELOW = 1e-3  # of an input's median: where its logarithm ends, so that zero is no pole
 _RARELY, _NEARER = 3.5, 2.0  # at this score, an input is so many times nearer zero than a lognormal
 
 
-class InputScaling:
-    """Standardises each input by the mean and spread of ``n x d`` typical ``samples``."""
+Coordinate = Callable[[Tensor], Tensor]
 
-    def __init__(self, samples: Tensor, tables: Mapping[int, Tensor] | None = None) -> None:
-        self._samples, self._tables = samples, tables or {}
+
+def _normal_score(table: Tensor, x: Tensor) -> Tensor:
+    return interpolate(x, table, _SCORES).clamp(-_FURTHEST, _FURTHEST)
+
+
+def _logarithm(median: float, cov: float, x: Tensor) -> Tensor:
+    return (torch.asinh(x / (_LINEAR_BELOW * median)) - math.asinh(1 / _LINEAR_BELOW)) / cov
+
+
+class InputScaling:
+    """Standardises each input by the mean and spread of ``n x d`` typical ``samples``.
+
+    Args:
+        special: by column, a coordinate to use instead.
+    """
+
+    def __init__(self, samples: Tensor, special: Mapping[int, Coordinate] | None = None) -> None:
+        self._samples, self._special = samples, special or {}
         self.centre = samples.mean(0)
         spread = samples.std(0)
         varies = spread > _CONSTANT * self.centre.abs()
@@ -31,36 +47,35 @@ class InputScaling:
 
     def by_normal_score(self, marginals: Mapping[int, Distribution]) -> "InputScaling | None":
         """The same, but with skewed inputs replaced by their normal scores; None if none is."""
-        tables = {}
+        scores: dict[int, Coordinate] = {}
         for column, marginal in marginals.items():
             table = marginal.from_normal(_SCORES).to(self.centre)
             steps = table.diff()
             # Next to a bound other than zero, float64 cannot tell the scores apart.
             resolved = table.isfinite().all() and (steps > _RESOLVED * table[1:].abs()).all()
             if resolved and steps.max() > _SKEWED * steps.min():
-                tables[column] = table
-        return InputScaling(self._samples, tables) if tables else None
+                scores[column] = partial(_normal_score, table)
+        return InputScaling(self._samples, scores) if scores else None
 
     def by_logarithm(self, marginals: Mapping[int, Distribution]) -> "InputScaling | None":
         """With positive inputs replaced by their logarithms, as suits a stiffness or an area.
 
         None unless one of them comes far nearer to zero than its normal score would show.
         """
-        tables, telling = {}, False
+        logarithms: dict[int, Coordinate] = {}
+        telling = False
         for column, marginal in marginals.items():
             low, median = marginal.from_normal([-_RARELY, 0.0]).tolist()
             if median > 0 and float(marginal.from_normal(_SCORES[0])) >= 0:
                 cov = float(self.spread[column]) / median
-                steps = torch.exp(_SCORES.to(self.centre) * cov / (1 + _OFFSET))
-                tables[column] = median * ((1 + _OFFSET) * steps - _OFFSET)
+                logarithms[column] = partial(_logarithm, median, cov)
                 telling |= low < median * math.exp(-_RARELY * cov) / _NEARER
-        return InputScaling(self._samples, tables) if telling else None
+        return InputScaling(self._samples, logarithms) if telling else None
 
     def __call__(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.spread
-        for column, table in self._tables.items():
-            score = interpolate(x[..., column], table, _SCORES)
-            z[..., column] = score.clamp(-_FURTHEST, _FURTHEST)
+        for column, coordinate in self._special.items():
+            z[..., column] = coordinate(x[..., column])
         return z
 
     def undo(self, z: Tensor) -> Tensor:

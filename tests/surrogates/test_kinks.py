@@ -11,6 +11,7 @@ from seqdesign.probability.streams import stream
 from seqdesign.sampling.coherence import coherence
 from seqdesign.sampling.population import draw_population
 from seqdesign.sampling.target import Target
+from seqdesign.surrogates.predictor import Observed
 from tests.helpers import flat
 
 
@@ -36,6 +37,43 @@ def test_a_kink_is_learned_from_a_few_runs_on_each_side(extreme, seed):
     assert np.mean(error < 3 * std + 1e-3) > 0.9 and np.median(std) < 0.03
 
 
+def test_a_vague_piece_has_no_chance_of_failing_at_a_run_that_was_safe():
+    def g(a, b):
+        return np.minimum(4 - a, 60 - 15 * b + 3 * np.sin(3 * a))
+
+    rng = np.random.default_rng(0)
+    runs = np.vstack([rng.uniform(-3, 3, (20, 2)), rng.uniform([-2, 4], [2, 6], (10, 2))])
+    predictor = fitted(flat(g), g, runs).predictor("g")
+    bad, worst = (predictor.value(torch.as_tensor(runs), torch.tensor(e)).numpy() for e in (-2, -5))
+    assert predictor.kinked and (worst > np.minimum(g(*runs.T), bad) - 0.05).all()
+
+
+def test_results_are_imagined_for_a_kink_only_with_the_kernel_that_the_error_names():
+    def g(a, b):
+        return np.minimum(1 + a, 4 * b - a)
+
+    runs = 1.5 * np.random.default_rng(0).normal(size=(30, 2))
+    x, normals = torch.zeros(1, 2, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
+    imagined = Observed(x + 0.5, x[:, 0], x[:, 0])
+    with pytest.raises(sd.InputError, match="kernel='matern'"):
+        fitted(flat(g), g, runs).predictor("g").draw(x, normals, imagined)
+    cured = fitted(flat(g, gp=sd.GP(kernel="matern")), g, runs).predictor("g")
+    assert cured.draw(x, normals, imagined).isfinite().all()
+
+
+def test_errors_far_from_every_run_do_not_cancel():
+    def g(a, b):
+        return 1 + np.sin(5 * a) * np.cos(5 * b)
+
+    runs = np.random.default_rng(0).uniform(-1, 1, (80, 2))
+    view = Target.of(fitted(flat(g), g, runs), sd.Failure("g")).view
+    among_them, beyond = (
+        view.error_correlation("g", np.array([[-x, 0.0], [x, 0.0]]), np.zeros(2))[0, 1]
+        for x in (0.8, 3.0)
+    )
+    assert abs(among_them) < 0.05 and beyond > 0.2
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_smooth_function_keeps_one_gp(seed):
     def g(a, b):
@@ -47,13 +85,13 @@ def test_a_smooth_function_keeps_one_gp(seed):
 
 def test_a_stiffness_that_comes_near_zero_is_taken_by_its_logarithm():
     def g(a, b, c):
-        return np.log((a + 0.1) * (b + 0.1) ** 2 / (c + 0.1))
+        return np.log(a * b**2 / c)
 
     model, law = sd.Model(), stats.truncnorm(-2.5, np.inf, loc=1, scale=0.4)
     for name in "abc":
         model.random(name, law)
     model.surrogate("g", g)
-    scores = 1.5 * np.random.default_rng(0).normal(size=(210, 3))
+    scores = np.random.default_rng(0).uniform(-3, 3, (210, 3))
     runs, fresh = np.split(law.ppf(stats.norm.cdf(scores)), [10])
     assert errors(fitted(model, g, runs), g, fresh)[0].max() < 0.03
 
