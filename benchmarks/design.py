@@ -1,4 +1,4 @@
-"""Risk-averse design on the heat problem and the wing, and the CVaR of the composite plate."""
+"""Risk-averse design, fragility curves, and the CVaR of the composite plate."""
 
 import functools
 import time
@@ -8,6 +8,12 @@ import numpy as np
 from scipy import stats
 
 from benchmarks import study
+from benchmarks.design_problems import (
+    CURVES,
+    FRAGILITIES,
+    YOUN_CHOI_BEST,
+    youn_choi_probabilities,
+)
 from benchmarks.study import Row, column
 
 HEAT = {
@@ -52,6 +58,89 @@ def heat(row: str, method: str, seed: int) -> Row:
         "excess": true_heat_cvar(found.design, level) / best - 1,
         "calls": found.calls["temperature"],
     }
+
+
+def learned(problem: str, seed: int) -> Row:
+    import seqdesign as sd
+
+    file = model_file("youn_choi" if problem == "Youn and Choi" else "heat_design")
+    model, constraints = file["model"], file.get("constraints", ())
+    if problem == "heat, fine runs only":
+        graph = model.graph
+        graph.nodes["temperature"]["cheaper"] = ()
+        model = sd.Model.from_networkx(graph)
+    start = time.process_time()
+    found = sd.minimize(
+        model, file["quantity"], method=sd.ActiveLearning(), constraints=constraints, seed=seed
+    )
+    if constraints:
+        excess = found.estimate.value / YOUN_CHOI_BEST - 1
+        right = max(youn_choi_probabilities(found.design)) <= constraints[0].at_most
+    else:
+        level, best = HEAT["upper 1e-7"]
+        truth, (low, high) = true_heat_cvar(found.design, level), found.estimate.interval()
+        excess, right = truth / best - 1, low <= truth <= high
+    return {
+        "cpu": time.process_time() - start,
+        "excess": excess,
+        "right": right and found.feasible,
+        "converged": found.stopped_by == "converged",
+        "calls": found.calls["solver" if constraints else "temperature"],
+        "cost": found.cost,
+    }
+
+
+def learned_table(args: Namespace) -> None:
+    problems = ["Youn and Choi", "heat, fine runs only", "heat, with its cheaper meshes"]
+    table = [
+        [
+            problem,
+            f"{np.median(column(rows, 'calls')):g}; {max(column(rows, 'calls'))}",
+            f"{np.median(column(rows, 'cost')):.0f}",
+            f"{sum(column(rows, 'converged'))}/{len(rows)}",
+            f"{np.median(column(rows, 'excess')):.2%}; {max(column(rows, 'excess')):.2%}",
+            f"{sum(column(rows, 'right'))}/{len(rows)}",
+            f"{np.median(column(rows, 'cpu')):.0f}",
+        ]
+        for (problem,), rows in study.run("learned", learned, zip(problems), args).items()
+    ]
+    header = ["problem", "fine runs: median; most", "cost", "converged"]
+    study.publish("learned", [*header, "above the optimum: median; worst", "right", "CPU s"], table)
+
+
+def fragility(name: str, seed: int) -> Row:
+    import seqdesign as sd
+
+    (model, quantity), values = CURVES[name].model(), CURVES[name].values
+    start = time.process_time()
+    curve = sd.sweep(model, quantity, "pga", values, seed=seed)
+    cpu = time.process_time() - start
+    middle = sd.Campaign(model.fix(pga=values[len(values) // 2]), quantity, seed=seed).run()
+    low, high = np.transpose([estimate.interval() for estimate in curve])
+    return {
+        "cpu": cpu,
+        "errors": (np.divide([estimate.value for estimate in curve], FRAGILITIES) - 1).tolist(),
+        "covered": ((low <= FRAGILITIES) & (high >= FRAGILITIES)).tolist(),
+        "converged": curve.stopped_by == "converged",
+        "calls": curve.calls["margin"],
+        "one campaign": middle.estimate.calls["margin"],
+    }
+
+
+def fragility_table(args: Namespace) -> None:
+    table = [
+        [
+            name,
+            *(f"{np.median(column(rows, key)):g}" for key in ("calls", "one campaign")),
+            f"{sum(column(rows, 'converged'))}/{len(rows)}",
+            "{:.1%}; {:.1%}".format(*np.quantile(np.abs(column(rows, "errors")), [0.5, 1])),
+            f"{np.mean(column(rows, 'covered')):.1%}",
+            f"{np.median(column(rows, 'cpu')):.0f}",
+        ]
+        for (name,), rows in study.run("fragility", fragility, zip(CURVES), args).items()
+    ]
+    header = ["curve", "runs", "one campaign", "converged", "error: median; worst", "coverage"]
+    study.publish("fragility", [*header, "CPU s"], table)
 
 
 def wing(seed: int) -> Row:
@@ -172,9 +261,7 @@ def wing_table(args: Namespace) -> None:
 def plate_table(args: Namespace) -> None:
     blocks = study.run("plate-reference", plate_block, [()], args, seeds=PLATE_BLOCKS)[()]
     loads = np.sort(np.concatenate(column(blocks, "loads")))
-    var = np.quantile(loads, 0.99)
-    excess = np.maximum(loads - var, 0) / 0.01
-    truth, error = var + excess.mean(), excess.std() / len(loads) ** 0.5
+    truth, error = study.sample_cvar(loads, 0.99)
     coarse, fine = np.median(column(blocks, "seconds"), axis=0)
     rows = study.run("plate", plate, [()], args, seeds=2 * args.seeds)[()]
     covered = sum(low <= truth <= high for low, high in column(rows, "interval"))
@@ -199,7 +286,7 @@ def plate_table(args: Namespace) -> None:
 
 
 def main() -> None:
-    args = study.options(__doc__, 10, ["heat", "wing", "plate"])
+    args = study.options(__doc__, 10, ["learned", "fragility", "heat", "wing", "plate"])
     for part in args.parts:
         globals()[f"{part}_table"](args)
 

@@ -12,6 +12,8 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 PAGE = ROOT / "docs" / "benchmarks.md"
@@ -69,6 +71,13 @@ def run(
 
 def column(rows: Iterable[Row], key: str) -> list[Any]:
     return [row[key] for row in rows]
+
+
+def sample_cvar(values: Any, level: float) -> tuple[float, float]:
+    """Of the upper tail, and its standard error."""
+    var = np.quantile(values, level)
+    excess = np.maximum(values - var, 0) / (1 - level)
+    return var + excess.mean(), excess.std() / len(values) ** 0.5
 
 
 def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

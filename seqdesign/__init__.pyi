@@ -3,6 +3,7 @@
 from . import plot as plot
 from .acquisition.lookahead import LookAhead as LookAhead
 from .acquisition.settings import Engine as Engine
+from .campaign.active_learning import ActiveLearning as ActiveLearning
 from .campaign.campaign import Campaign as Campaign
 from .campaign.result import CampaignResult as CampaignResult
 from .campaign.stopping import Budget as Budget
@@ -29,8 +30,10 @@ from .model.interop import as_botorch as as_botorch
 from .model.model import Model as Model
 from .model.training import train as train
 from .optimization.constraint import Constraint as Constraint
+from .optimization.curve import Sweep as Sweep
 from .optimization.minimize import minimize as minimize
 from .optimization.optimum import Optimum as Optimum
+from .optimization.sweep import sweep as sweep
 from .probability.composite import Mixture as Mixture
 from .probability.composite import Truncated as Truncated
 from .probability.discrete import Discrete as Discrete

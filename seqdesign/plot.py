@@ -1,7 +1,8 @@
 """Pictures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
 from seqdesign.report.campaign_plots import acquisition, convergence, surrogate
-from seqdesign.report.distribution_plots import distribution, levels, optimization, posterior, tail
+from seqdesign.report.design_plots import optimization, sweep
+from seqdesign.report.distribution_plots import distribution, levels, posterior, tail
 from seqdesign.report.graph_plot import graph
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "optimization",
     "posterior",
     "surrogate",
+    "sweep",
     "tail",
 ]

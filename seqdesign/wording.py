@@ -46,6 +46,8 @@ def answer(estimate: Mapping[str, Any]) -> str:
         digits += 1
     if value is None:
         return f"{estimate['quantity']} is not known yet"
+    if value and low == high:
+        return f"{estimate['quantity']} = {number(value, 6)}"
     return (
         f"{estimate['quantity']} = {number(value, digits)}  "
         f"(95% interval {number(low, digits)} to {number(high, digits)})"
@@ -76,12 +78,11 @@ _ALONE = "(from sampling and the surrogates, without the parameters' spread)"
 
 def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Labelled lines from ``Estimate.to_dict()``."""
-    beta, calls = estimate["reliability_index"], estimate["calls"]
+    beta = estimate["reliability_index"]
     std, epistemic, sampling = (
         number(estimate[key], 2) for key in ("std", "epistemic_std", "sampling_std")
     )
     alone = estimate.get("value_std")
-    spent = ", ".join(f"{name} {count:,}" for name, count in calls.items())
     rows = [
         ("estimate", answer(estimate)),
         ("reliability index", "" if beta is None else f"{beta:.3f}"),
@@ -90,7 +91,7 @@ def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("not looked at", _unexplored(estimate)),
         ("guarantee", estimate.get("guarantee", "")),
         ("method", estimate["method"]),
-        ("calls", spent and f"{spent}  (cost {estimate['cost']:,.6g})"),
+        ("calls", calls(estimate["calls"], estimate["cost"]) if estimate["calls"] else ""),
         ("still uncertain", _shares(estimate["uncertainty"])),
         ("driven by", _shares(estimate["sensitivity"])),
         *(("warning", warning) for warning in estimate["warnings"]),
@@ -101,8 +102,8 @@ def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
 def spending_rows(spent: Mapping[str, Mapping[str, float]]) -> list[tuple[str, str]]:
     lines = [f"{name}: {t['calls']:,} for {t['cost']:,.6g}" for name, t in spent.items()]
     if len(spent) != 1:
-        calls, cost = (sum(total[key] for total in spent.values()) for key in ("calls", "cost"))
-        lines.insert(0, f"{calls:,} experiments for a cost of {cost:,.6g}")
+        count, cost = (sum(total[key] for total in spent.values()) for key in ("calls", "cost"))
+        lines.insert(0, f"{count:,} experiments for a cost of {cost:,.6g}")
     return [("" if i else "spent", line) for i, line in enumerate(lines)]
 
 
@@ -130,6 +131,17 @@ def maker(made_by: Mapping[str, Any] | None) -> str:
     design = ", ".join(f"{name}={x:.8g}" for name, x in made_by["design"].items())
     model = f"{made_by.get('file', 'the model')} with checksum {made_by['model']}"
     return f"{model}, at {design}" if design else model
+
+
+def calls(counts: Mapping[str, int], cost: float) -> str:
+    spent = ", ".join(f"{name} {count:,}" for name, count in counts.items())
+    return f"{spent or 'none'}  (cost {cost:,.6g})"
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows))
+    return "\n".join(lines)
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -3,6 +3,7 @@
 The term is that of Agrell and Dahl (2021), section 3: what is known after the results so far.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -30,6 +31,7 @@ from seqdesign.surrogates.regimes import usable
 
 INITIAL_RADIUS = 3.0  # of the first runs: far enough to see a trend, and near enough not to crash
 _SPARE_RUNS = 2  # in the initial design, beyond one for each input: a plane, and one to check it
+_FOR_A_DESIGN = 2  # more for each free design variable, whose range is wide
 REFUTING_STDS, _REFUTING_SHARE = 3.0, 0.01  # a result misses its prediction by both of these
 _BROKEN = 3  # failures in a row after which a test is no longer asked for
 _NEVER = 6  # runs that all lack an output, after which it is taken never to come
@@ -90,7 +92,8 @@ class BeliefState:
         """The simulators and cheaper models that lack some of their initial runs."""
 
         def size(node: Surrogate) -> int:
-            return max(self.engine.initial or node.dimension + _SPARE_RUNS, node.fewest_runs)
+            usual = node.dimension + _SPARE_RUNS + _FOR_A_DESIGN * len(self.view.free)
+            return max(self.engine.initial or usual, node.fewest_runs)
 
         solvers = (solver for node in self.surrogates for solver in node.sources)
         return [s for s in solvers if len(self.points(s, pending)) < size(s.node)]
@@ -154,6 +157,20 @@ class BeliefState:
         """Its :meth:`points`, and its crashes if those are results too."""
         crashes = [self.crashed(solver)] * (solver.node.crash_fails and solver.cheaper is None)
         return np.vstack([self.points(solver, pending), *crashes])
+
+    def at_design(self, node: Surrogate, x: Array) -> Array:
+        """Those of the inputs ``x`` that belong to the present design."""
+        return x[self.region(node).at_design(x)] if self.state.design else x
+
+    def runs_at_design(
+        self, solver: Solver, pending: Sequence[Experiment] = ()
+    ) -> list[Experiment]:
+        """Its requests that belong to the present design."""
+        runs = [e for e in (*self.settled, *pending) if e.label == solver.label]
+        if not self.state.design:
+            return runs
+        here = self.region(solver.node).at_design(solver.signature.of_runs(runs))
+        return list(itertools.compress(runs, here))
 
     def crashed(self, solver: Solver) -> Array:
         return self.state.evidence.points(solver.node, solver.fidelity, crashed=True)

@@ -41,12 +41,14 @@ class Cover:
         self._scores = belief.scores(solver.node)
         basis = self._scores.directions.basis
         self.directions = Directions(basis, _CURVATURES.get(len(basis), 0.0))
-        explored = belief.explored(solver, pending)
+        explored = belief.at_design(solver.node, belief.explored(solver, pending))
         blind = among(explored, FollowUp(belief, solver.node, radius, pending).surprises)
         self._explored = self._scores.stands_for(explored)
         self._runs = self._explored[~blind]
-        self._crashed = self._scores.stands_for(belief.failed(solver))
-        asked = (e for e in (*belief.settled, *pending) if e.label == solver.label)
+        self._crashed = self._scores.stands_for(
+            belief.at_design(solver.node, belief.failed(solver))
+        )
+        asked = belief.runs_at_design(solver, pending)
         probes = solver.signature.of_runs(e for e in asked if e.reason == "probe")
         u = self._scores.stands_for(probes)
         in_a_simplex = np.tril(cdist(u, u) < 2 * STEP, -1).any(1)
@@ -121,5 +123,5 @@ class Cover:
 
     @property
     def _crashes(self) -> int:
-        probes = (e for e in self._belief.settled_of(self._solver) if e.reason == "probe")
+        probes = (e for e in self._belief.runs_at_design(self._solver) if e.reason == "probe")
         return sum(e.state == "failed" for e in probes) * bool(len(self._crashed))

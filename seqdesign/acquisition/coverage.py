@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from seqdesign.model.nodes import Surrogate
+from seqdesign.model.nodes import DesignVariable, Surrogate
 from seqdesign.model.view import View
-from seqdesign.probability.streams import unit_vectors
+from seqdesign.probability.streams import sobol_normal, stream, unit_vectors
 from seqdesign.probability.tensors import TINY, Array
 
 _CANDIDATES = 600  # points of a ball: more would only move a run by less than its gap
@@ -24,6 +24,8 @@ _TYPICAL = 0.6  # the quantile of the points' radii that is the unit, and lies o
 _CROWDING = 6.0  # the power by which a run's influence falls: nearly the nearest alone counts
 _CRASH_RADIUS = 0.8  # beyond this, a failed run says nothing
 _TOUCHING = 1e-9  # in place of a distance of zero
+_SAME_DESIGN = 0.005  # of an input's range over the designs, as a lab may round what was asked
+_DESIGNS = 64  # to find that range
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +33,19 @@ class Region:
     """Points of a ball in standard normal space, and the inputs ``x`` they give a surrogate.
 
     The first is the centre. Distances are in units of the ball's reach along each input.
+
+    Attributes:
+        spans: of each input that the design alone sets, its range over the designs; otherwise 0.
     """
 
     u: Array
     x: Array
+    spans: Array
+
+    def at_design(self, x: Array) -> Array:
+        """Which of ``x`` belong to the present design. Only a GP says what the others mean here."""
+        apart = np.abs(x - self.x[0]) > _SAME_DESIGN * self.spans
+        return ~np.asarray((apart & (self.spans > 0)).any(1))
 
     def scaled(self, x: Array) -> Array:
         centre = self.x[0]
@@ -42,7 +53,8 @@ class Region:
         reach = np.where(offsets > 0, self.x.max(0) - centre, centre - self.x.min(0))
         full = np.ptp(self.x, axis=0)
         reach = np.maximum(reach, _LEAST_REACH * full)
-        return offsets / np.where(full > 0, reach, _CONSTANT * np.abs(centre) + TINY)
+        fixed = np.where(self.spans > 0, self.spans / 2, _CONSTANT * np.abs(centre) + TINY)
+        return offsets / np.where(full > 0, reach, fixed)
 
     def distances(self, a: Array, b: Array) -> Array:
         typical = np.quantile(np.linalg.norm(self.scaled(self.x), axis=1), _TYPICAL) or 1.0
@@ -62,6 +74,19 @@ class Region:
         if not len(failed):
             return np.zeros(len(x), bool)
         return self.gaps(x, failed) <= np.minimum(self.gaps(x, succeeded), _CRASH_RADIUS)
+
+
+def _design_spans(view: View, node: Surrogate) -> Array:
+    graph, spans = view.graph, np.zeros(node.dimension)
+    variables = graph.names(DesignVariable)
+    for column, parent in enumerate(node.signature.owners if variables else ()):
+        own = View(view.state, [parent.name], free=view.free)
+        if not (own.layout.aleatory or own.layout.epistemic or parent.vector_size):
+            every = View(view.state, [parent.name], free=variables)
+            u = sobol_normal(_DESIGNS, every.layout.u_size, stream(0, "designs"))
+            values = every.output(u)
+            spans[column] = np.ptp(values[np.isfinite(values)]) if np.isfinite(values).any() else 0
+    return spans
 
 
 def ball(view: View, node: Surrogate, radius: float, rng: np.random.Generator) -> Region:
@@ -88,4 +113,4 @@ def ball(view: View, node: Surrogate, radius: float, rng: np.random.Generator) -
     finite = np.asarray(np.isfinite(x).all(1))
     if not finite[0]:
         own.values(points[:1])  # raises the error that names the node
-    return Region(u[finite], node.clip(x[finite]))
+    return Region(u[finite], node.clip(x[finite]), _design_spans(view, node))

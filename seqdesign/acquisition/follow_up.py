@@ -44,16 +44,18 @@ class FollowUp:
         x = node.clip(belief.view.inputs_of(node, u))
         x = x[np.isfinite(x).all(1)]
         tried = [belief.explored(node.simulator, self._pending), belief.failed(node.simulator)]
+        here = belief.at_design(node, np.vstack(tried))
         locate = belief.scores(node).locate
-        return list(x[cdist(locate(x), locate(np.vstack(tried))).min(1) > within])
+        return list(x[cdist(locate(x), locate(here)).min(1, initial=np.inf) > within])
 
     @cached_property
     def _seen(self) -> Observed | None:
         belief, node = self._belief, self._node
-        probed = any(e.reason == "probe" for e in belief.settled_of(node.simulator))
+        runs = belief.runs_at_design(node.simulator)
+        probed = any(e.reason == "probe" for e in runs)
         if not probed or len(belief.scores(node).directions.basis) < FEWEST_INPUTS:
             return None
-        return Observed.of(belief.target, node, belief.scores(node), belief.settled)
+        return Observed.of(belief.target, node, belief.scores(node), runs)
 
     def _surprising(self, seen: Observed) -> Array:
         """Which probes failed where they were not expected to, or not by so much."""

@@ -62,12 +62,14 @@ def _tops_a_ladder(solver: Solver) -> bool:
 class Planner:
     """Attributes:
     tolerance: the relative error to which a posterior mean is learned, if the goal is out of reach.
+    probing: whether a run that gains little gives way to a probe.
     """
 
     belief: BeliefState
     criterion: str
     aim: Aim
     tolerance: float
+    probing: bool = True
 
     @property
     def _scope(self) -> Scope:
@@ -99,6 +101,12 @@ class Planner:
             return self._any(pending)
         return request
 
+    @torch.no_grad()
+    def for_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
+        """Like :meth:`next`, but with no search for hidden regions, which may be due elsewhere."""
+        follow_up = next(owed_follow_ups(self.belief, pending, self._scope), None)
+        return follow_up or Planner._by_gain(replace(self, probing=False), pending, allowance)
+
     def _by_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """For the spread over the unknowns or for the mean, whichever has more of the error."""
         belief = self.belief
@@ -120,9 +128,7 @@ class Planner:
         requests = (t.sources[0].request(np.median(possible_settings(belief, t), 0)) for t in tests)
         return min(requests, key=lambda request: request.cost, default=None)
 
-    def best(
-        self, pending: Sequence[Experiment], allowance: float, probing: bool = True
-    ) -> Experiment | None:
+    def best(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """The experiment that buys the most for its cost, if any buys something."""
         belief = self.belief
         if not belief.view.layout.epistemic or belief.population.point_stds.sum() < _KNOWN:
@@ -146,7 +152,7 @@ class Planner:
         # While tests can still move the parameters, it is not known where the probes will be owed.
         testing = any(c.gain > _SLIGHT and not c.is_run for c in found)
         slight = best.gain < _SLIGHT and best.is_run
-        if slight and probing and belief.started and not (testing or pointwise):
+        if slight and self.probing and belief.started and not (testing or pointwise):
             owed = owed_probes(belief, pending, self._scope)
             return next((p for p in owed if p.label == best.experiment.label), best.experiment)
         return best.experiment
@@ -162,7 +168,7 @@ class Planner:
         reading = run_for_the_mean(joint, pending)
         if reading and joint.population.misreading.std**2 > error**2 / 2:
             return reading
-        return replace(self, belief=joint).best(pending, allowance, probing=False) or reading
+        return replace(self, belief=joint, probing=False).best(pending, allowance) or reading
 
     # The initial design
 

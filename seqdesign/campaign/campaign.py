@@ -12,7 +12,7 @@ from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
-from seqdesign.campaign.stopping import Budget, Converged, StopRule, targets_of
+from seqdesign.campaign.stopping import USUAL_BUDGET, Converged, StopRule, checked_stop
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit
 from seqdesign.errors import InputError, check_choice, check_count, warn
@@ -27,7 +27,7 @@ from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.target import Target
 
-_USUAL_STOP = Converged() | Budget(experiments=200)
+_USUAL_STOP = Converged() | USUAL_BUDGET
 _MOST_ASKED = 500  # at a time: each is chosen against all those before it
 _TRIAL_SAMPLES = 256  # of the cheap nodes, which reach about three standard deviations
 _H_CRITERIA = ("H1", "H2", "H3")
@@ -71,11 +71,11 @@ class Campaign:
     ) -> None:
         target = Target.of(state_of(model), quantity)
         engine = Engine() if engine is None else engine
-        _check_cheap_nodes(target.view)
+        check_cheap_nodes(target.view)
         _check_criterion(criterion, quantity, engine)
         self.quantity = quantity
         self._like = copy.copy(model)
-        self._usual_stop = _checked_stop(_USUAL_STOP if stop is None else stop, quantity)
+        self._usual_stop = checked_stop(_USUAL_STOP if stop is None else stop, quantity)
         seed = None if seed is None else check_count("seed", seed, 0)
 
         self._store = store = Store(path, create=True)
@@ -263,7 +263,7 @@ class Campaign:
             The estimate, why it stopped, and what was spent.
         """
         loop = self._loop
-        loop.stop = self._usual_stop if stop is None else _checked_stop(stop, self.quantity)
+        loop.stop = self._usual_stop if stop is None else checked_stop(stop, self.quantity)
         self._store.check_writable()
         runner = Runner(loop.prior.state.graph, self._store, executor, workers, retries)
         loop.take_charge()
@@ -280,10 +280,10 @@ def loop_of(campaign: Campaign) -> Loop:
     return campaign._loop  # noqa: SLF001
 
 
-def _check_cheap_nodes(view: View) -> None:
+def check_cheap_nodes(view: View) -> None:
     """Find a broken function or distribution before any experiment is paid for."""
     cheap = [node.name for node in view.nodes if not View(view.state, [node.name]).surrogates]
-    View(view.state, cheap).sample(_TRIAL_SAMPLES, stream(0, "check"))
+    View(view.state, cheap, free=view.free).sample(_TRIAL_SAMPLES, stream(0, "check"))
 
 
 def _check_criterion(criterion: str, quantity: Quantity, engine: Engine) -> None:
@@ -292,12 +292,3 @@ def _check_criterion(criterion: str, quantity: Quantity, engine: Engine) -> None
         raise InputError(f"The criterion {criterion} is for a failure probability. Use H3.")
     if not isinstance(engine, Engine) or (engine.horizon > 1 and criterion not in _H_CRITERIA):
         raise InputError("engine must be an Engine, and its horizon needs criterion H1, H2 or H3.")
-
-
-def _checked_stop(stop: StopRule, quantity: Quantity) -> StopRule:
-    if not isinstance(stop, StopRule):
-        raise InputError(f"stop must be a rule such as Converged() | Budget(100), not {stop!r}.")
-    targets = targets_of(stop)
-    if isinstance(quantity, Failure) and not all(0 < target < 1 for target in targets):
-        raise InputError(f"The target of a probability must lie between 0 and 1: {targets}.")
-    return stop

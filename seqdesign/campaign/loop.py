@@ -2,22 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from seqdesign import wording
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.remote import with_remote_aside
 from seqdesign.acquisition.settings import Engine
 from seqdesign.campaign import provenance
-from seqdesign.campaign.claims import live_claims
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
+from seqdesign.campaign.steering import carry_on
 from seqdesign.campaign.stopping import StopRule
 from seqdesign.campaign.store import Store
-from seqdesign.campaign.structure import check_fit, model_checksum, structure_of, with_results
+from seqdesign.campaign.structure import Conditioning, check_fit, model_checksum, structure_of
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment
 from seqdesign.model.state import State
@@ -46,7 +44,7 @@ class Loop:
             "quantity": str(prior.quantity),
             "design": dict(prior.state.design),
         }
-        self._learned: tuple[list[Experiment], State] = ([], prior.state)
+        self._conditioned = Conditioning(prior.state)
         self._belief: BeliefState | None = None
         self._revision = store.revision()
 
@@ -72,12 +70,7 @@ class Loop:
     def state(self, experiments: Sequence[Experiment]) -> State:
         """The prior state, conditioned on the results among ``experiments``."""
         settled = [e for e in experiments if e.state in ("done", "failed")]
-        before, state = self._learned
-        if settled[: len(before)] != before:
-            before, state = [], self.prior.state
-        state = with_results(state, settled[len(before) :])
-        self._learned = (settled, state)
-        return with_remote_aside(self.prior.on(state), settled)
+        return with_remote_aside(self.prior.on(self._conditioned(settled)), settled)
 
     def policy(self) -> Policy:
         """Take in the results so far."""
@@ -126,8 +119,7 @@ class Loop:
     @one_thread()
     def ask(self, count: int) -> list[Experiment]:
         while True:
-            policy = self.policy()
-            self._note_step(policy)
+            policy = self._noted_policy()
             if len(chosen := policy.requests(count)) < count:
                 raise InputError(
                     f"{self.prior.quantity.node!r} depends on no surrogate, and the model has no "
@@ -137,31 +129,12 @@ class Loop:
                 if self.store.last_id() == policy.last_id:  # or another process has just asked
                     return self.store.request(chosen)
 
+    def _noted_policy(self) -> Policy:
+        policy = self.policy()
+        self._note_step(policy)
+        return policy
+
     def run(self, runner: Runner, show: Show) -> CampaignResult:
-        while True:
-            runner.collect()
-            if not runner.has_room:
-                runner.collect(block=True)
-                continue
-            situation = runner.situation()
-            # Claims come first: a run that ends in between then has its result counted.
-            running = live_claims(self.store)
-            begun = {row["experiment"] for row in self.store.claims()}
-            with one_thread():
-                policy = self.policy()
-                self._note_step(policy)
-                step = policy.step(running, begun)
-                show(partial(_status, policy.belief, step))
-                over = not (running or runner.busy) and runner.situation() == situation
-                if isinstance(step, str) and over:
-                    return self._conclude(policy, step, note=True)
-            if isinstance(step, Experiment):
-                runner.start(step, policy.last_id)
-            else:
-                runner.wait(situation)
-
-
-def _status(belief: BeliefState, step: Experiment | str) -> str:
-    answer = wording.answer(belief.rough.to_dict()) if belief.started else "initial design"
-    doing = f"running {step.label} ({step.reason})" if isinstance(step, Experiment) else "finishing"
-    return f"{answer}\n{len(belief.settled)} experiments done; {doing}"
+        policy, reason = carry_on(self.store, runner, self._noted_policy, show)
+        with one_thread():
+            return self._conclude(policy, reason, note=True)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from seqdesign.errors import InputError, check_count, check_number
+from seqdesign.sampling.measures import Quantity
+from seqdesign.sampling.quantities import Failure
 
 _SUREST = 1 - 1e-8  # a confidence that the tails of an estimate can still resolve
 
@@ -95,6 +97,16 @@ class Budget(StopRule):
         return " or ".join(text.format(n) for text, n in limits.items() if n is not None)
 
 
+@dataclass(frozen=True)
+class CallLimit(StopRule):
+    """A ``budget`` argument: the most calls of any one true simulator or test."""
+
+    calls: float
+
+    def __str__(self) -> str:
+        return f"{self.calls:g} calls of a simulator"
+
+
 @dataclass(frozen=True, repr=False)
 class _Joined(StopRule):
     first: StopRule
@@ -112,6 +124,9 @@ class _Joined(StopRule):
         return f"({self.first!r} {'&' if self.both else '|'} {self.second!r})"
 
 
+USUAL_BUDGET = Budget(experiments=200)
+
+
 # Reading a rule
 
 Goal = Converged | Decided  # a rule about the estimate
@@ -123,6 +138,7 @@ class Standing:
 
     experiments: int
     cost: float
+    most_calls: float
     reached: Callable[[Goal], bool]
 
 
@@ -135,6 +151,8 @@ def reason_to_stop(rule: StopRule, standing: Standing) -> str | None:
     if isinstance(rule, Budget):
         counted = rule.experiments is not None and standing.experiments >= rule.experiments
         return "budget" if counted or standing.cost >= cost_limit(rule) else None
+    if isinstance(rule, CallLimit):
+        return "budget" if standing.most_calls >= rule.calls else None
     assert isinstance(rule, Goal)
     return type(rule).__name__.lower() if standing.reached(rule) else None
 
@@ -147,6 +165,15 @@ def goals_of(rule: StopRule) -> list[Goal]:
 
 def targets_of(rule: StopRule) -> list[float]:
     return [goal.target for goal in goals_of(rule) if isinstance(goal, Decided)]
+
+
+def checked_stop(stop: StopRule, quantity: Quantity | None = None) -> StopRule:
+    if not isinstance(stop, StopRule):
+        raise InputError(f"stop must be a rule such as Converged() | Budget(100), not {stop!r}.")
+    targets = targets_of(stop)
+    if isinstance(quantity, Failure) and not all(0 < target < 1 for target in targets):
+        raise InputError(f"The target of a probability must lie between 0 and 1: {targets}.")
+    return stop
 
 
 def cost_limit(rule: StopRule) -> float:

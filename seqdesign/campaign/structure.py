@@ -147,6 +147,22 @@ def with_results(state: State, experiments: Sequence[Experiment]) -> State:
     return state
 
 
+class Conditioning:
+    """A prior state given more and more results. It keeps the latest, whose fits may still hold."""
+
+    def __init__(self, prior: State) -> None:
+        self._prior = prior
+        self._latest: tuple[list[Experiment], State] = ([], prior)
+
+    def __call__(self, settled: list[Experiment]) -> State:
+        before, state = self._latest
+        if settled[: len(before)] != before:
+            before, state = [], self._prior
+        state = with_results(state, settled[len(before) :])
+        self._latest = (settled, state)
+        return state
+
+
 def _belief(node: Node) -> str:
     def comparable(value: Any) -> Any:
         if isinstance(value, Distribution):  # by its quantiles, whatever its class keeps

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.measuring import Decision
-from seqdesign.acquisition.probes import Scope, guarantee, owed_probes
+from seqdesign.acquisition.probes import Guarantee, Scope, guarantee, owed_probes
 from seqdesign.acquisition.unrunnable import Unrunnable
 from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided, Goal
@@ -129,18 +129,31 @@ class Verdict:
         return self.belief.started and self._probed(self.scope)
 
     @cached_property
+    def unprobed(self) -> Estimate:
+        """The precise estimate, with what no probe could look at."""
+        estimate, _ = self.belief.precise(self._tolerance)
+        estimate = with_input_limits(estimate, self.belief.view)
+        return self.unrunnable.added_to(estimate) if self.belief.view.surrogates else estimate
+
+    @cached_property
+    def searched(self) -> Guarantee:
+        return guarantee(self.belief, self.scope)
+
+    @property
+    def _guarantee(self) -> str:
+        return str(self.searched) if self.scope.cover and self.belief.engine.guards else ""
+
+    @cached_property
     def estimate(self) -> Estimate:
         """The precise estimate, with the account of what has not been looked at."""
-        belief = self.belief
-        estimate, population = belief.precise(self._tolerance)
-        estimate = with_input_limits(estimate, belief.view)
-        if not belief.view.surrogates:
-            return estimate
-        found = guarantee(belief, self.scope)
+        if not self.belief.view.surrogates:
+            return self.unprobed
+        _, population = self.belief.precise(self._tolerance)
+        found = self.searched
         beyond = float(ndtr(-found.reach))
-        estimate = with_unexplored(self.unrunnable.added_to(estimate), beyond=beyond)
-        if self.scope.cover and belief.engine.guards:
-            estimate = replace(estimate, guarantee=str(found))
+        estimate = with_unexplored(self.unprobed, beyond=beyond)
+        if self._guarantee:
+            estimate = replace(estimate, guarantee=self._guarantee)
             if self.verified and found.covered < _WELL_COVERED:
                 estimate = with_warnings(estimate, _CUT_SHORT)
         return resting_on_runs(with_findings(estimate, population), population, beyond)

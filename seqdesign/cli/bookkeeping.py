@@ -49,7 +49,7 @@ def assignments(pairs: Sequence[str], notation: Notation) -> Inputs:
 
 def check_output(out: Path, *sources: Path) -> None:
     if out.exists() and any(source.exists() and out.samefile(source) for source in sources):
-        raise InputError(f"--out would overwrite {out}. Choose another name.")
+        raise InputError(f"That would overwrite {out}. Choose another name.")
 
 
 def _change_in_words(old: Experiment | None, new: Experiment) -> str:

@@ -5,10 +5,12 @@ import json
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import seqdesign as sd
 from seqdesign import wording
@@ -20,15 +22,20 @@ from seqdesign.cli import sheets, tables
 from seqdesign.cli.bookkeeping import assignments, check_output, print_flags
 from seqdesign.cli.model_file import user_code
 from seqdesign.cli.notation import Notation
-from seqdesign.errors import CampaignFileError, InputError, suggest
+from seqdesign.errors import CampaignFileError, InputError, check_count, suggest
 from seqdesign.estimators.method import Method
 from seqdesign.model.model import state_of, with_state
+from seqdesign.model.nodes import DesignVariable
+from seqdesign.model.state import State
+from seqdesign.optimization.sweep import usual_method
 from seqdesign.simulators.local_workers import LocalWorkers
 from seqdesign.storage.database import check_header
 
 # A method is called by its class's name, in any case and with any hyphens; or by one of these.
 _VARIANTS = {"sobol": ("montecarlo", {"sobol": True}), "sorm": ("form", {"second_order": True})}
 _NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".png", ".svg", ".csv", ".xlsx", ".db")
+_PICTURES = (".png", ".svg", ".pdf")
+_POINTS = 11  # of a sweep: tenths of the range
 _CONNECTING = 10  # seconds to wait for a Dask scheduler
 
 
@@ -74,10 +81,12 @@ def _existing(args: Namespace, names: dict[str, Any]) -> "sd.Campaign":
     return campaign
 
 
-def _with_record(args: Namespace, model: "sd.Model") -> tuple["sd.Model", Path | None]:
+def _with_record(
+    args: Namespace, model: "sd.Model", method: Method | None
+) -> tuple["sd.Model", Path | None]:
     """The model with the campaign's results, and the file in which to keep new runs."""
-    if args.campaign is None:
-        return model, None
+    if args.campaign is None or isinstance(method, sd.ActiveLearning):  # which reads them itself
+        return model, args.campaign
     if not args.campaign.exists():
         _say(f"{args.campaign} does not exist yet, so there are no earlier results.")
         return model, args.campaign
@@ -115,6 +124,12 @@ def _method(args: Namespace, names: dict[str, Any]) -> Any:
     if args.samples is not None and "samples" not in {field.name for field in fields(kind)}:
         raise InputError(f"{args.method} draws no samples, so --samples does not apply.")
     return kind(**options, **({} if args.samples is None else {"samples": args.samples}))
+
+
+def _means(args: Namespace, executor: Any) -> dict[str, Any]:
+    """The arguments that ``estimate``, ``minimize`` and ``sweep`` share."""
+    seed = args.seed or 0
+    return {"seed": seed, "executor": executor, "budget": args.budget, "retries": args.retries}
 
 
 def _print(args: Namespace, result: Any) -> None:
@@ -174,16 +189,13 @@ def estimate(args: Namespace) -> None:
                 )
             result = _existing(args, names).estimate()
         else:
-            model, path = _with_record(args, names["model"])
+            model, path = _with_record(args, names["model"], method)
             result = sd.estimate(
                 model,
                 names["quantity"],
                 method,
-                seed=args.seed or 0,
-                executor=executor,
-                budget=args.budget,
                 path=path,
-                retries=args.retries,
+                **_means(args, executor),
             )
     _print(args, result)
 
@@ -206,22 +218,60 @@ def value(args: Namespace) -> None:
 
 def minimize(args: Namespace) -> None:
     with user_code(args.model) as names, _executor(args) as executor:
-        model, path = _with_record(args, names["model"])
+        method = _method(args, names)
+        model, path = _with_record(args, names["model"], method)
         result = sd.minimize(
             model,
             names["quantity"],
-            method=_method(args, names),
+            method=method,
             constraints=names.get("constraints", ()),
             start=names.get("start"),
             optimizer=args.optimizer,
             designs=args.designs,
-            seed=args.seed or 0,
-            executor=executor,
-            budget=args.budget,
             path=path,
-            retries=args.retries,
+            **_means(args, executor),
         )
     _print(args, result)
+
+
+def _swept(args: Namespace, state: State) -> tuple[str, Sequence[float]]:
+    """The design variable, and its values."""
+    free = state.free_design
+    if args.over is None and len(free) != 1:
+        raise InputError(
+            f"Name one of {', '.join(free)} with --over, and set the others with --fix."
+            if free
+            else "The model has no free design variable to sweep: see model.design_variable()."
+        )
+    variable = state.graph.node(args.over or free[0], DesignVariable)
+    if args.values is not None and args.points is not None:
+        raise InputError("Give --values or --points, not both.")
+    count = check_count("--points", _POINTS if args.points is None else args.points, 2)
+    return variable.name, args.values or np.linspace(variable.low, variable.high, count).tolist()
+
+
+def sweep(args: Namespace) -> None:
+    if args.plot is not None:  # before any run is paid for
+        check_output(args.plot, *filter(None, [args.model, args.campaign]))
+        if args.plot.suffix.lower() not in _PICTURES:
+            raise InputError(f"--plot needs a file that ends in one of {', '.join(_PICTURES)}.")
+        if not args.plot.parent.is_dir():
+            raise InputError(f"The folder {args.plot.parent} does not exist. Create it first.")
+    with user_code(args.model) as names, _executor(args) as executor:
+        model = names["model"].fix(**assignments(args.fix, Notation(".")))
+        over, values = _swept(args, state_of(model))
+        method = _method(args, names) or usual_method(state_of(model), names["quantity"])
+        model, path = _with_record(args, model, method)
+        options = {"method": method, "path": path, **_means(args, executor)}
+        curve = sd.sweep(model, names["quantity"], over, values, **options)
+    _print(args, curve)
+    if args.plot is not None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        sd.plot.sweep(curve, ax=figure.subplots())
+        figure.savefig(args.plot)
+        _say(f"wrote {args.plot}.")
 
 
 def report(args: Namespace) -> None:

@@ -32,7 +32,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--method": {
         "metavar": "NAME",
         "help": "monte-carlo, sobol, form, sorm, importance-sampling, subset-simulation, "
-        "cross-entropy, hybrid, mfce, mfis or surrogate-only",
+        "cross-entropy, hybrid, mfce, mfis, surrogate-only or active-learning",
     },
     "--samples": {"type": int, "metavar": "N", "help": "of the method's final estimate"},
     "--budget": {
@@ -63,6 +63,12 @@ _SHARED: dict[str, dict[str, Any]] = {
         "type": Path,
         "metavar": "MODEL.py",
         "help": "start the campaign file for this model, or teach it new nodes",
+    },
+    "--fix": {
+        "action": "append",
+        "default": [],
+        "metavar": "NAME=VALUE",
+        "help": "set a design variable",
     },
     "--dry-run": {"action": "store_true", "help": "show what would be stored, and store nothing"},
 }
@@ -128,17 +134,21 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, required=True, metavar="FILE", help="a .csv or .xlsx file")
     add("--force", action="store_true", help="replace the file if it exists")
 
-    add = command(
-        "estimate",
-        "estimate the quantity by a method, or from a campaign",
-        f"model campaign? --method --samples {_RUNNING}",
+    estimating = f"model campaign? --method --samples {_RUNNING}"
+    command(
+        "estimate", "estimate the quantity by a method, or from a campaign", f"{estimating} --fix"
     )
-    add("--fix", action="append", default=[], metavar="NAME=VALUE", help="set a design variable")
+
+    add = command("sweep", "estimate it at each value of a design variable", f"{estimating} --fix")
+    add("--over", metavar="NAME", help="the design variable, if several are free")
+    add("--values", type=float, nargs="+", metavar="X", help="default: evenly over its range")
+    add("--points", type=int, metavar="N", help="how many of those (default 11)")
+    add("--plot", type=Path, metavar="FILE", help="draw the curve in a .png, .svg or .pdf file")
 
     add = command(
         "minimize",
         "find the design with the least risk",
-        f"model campaign? --method --samples {_RUNNING}",
+        estimating,
     )
     add("--optimizer", default="cobyqa", choices=["cobyqa", "bayesian"])
     add("--designs", type=int, metavar="N", help="try at most N designs")
@@ -151,7 +161,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _resuming(args: argparse.Namespace, argv: Sequence[str]) -> str:
-    if args.command not in ("run", "estimate", "minimize"):
+    if args.command not in ("run", "estimate", "minimize", "sweep"):
         return ""
     if args.campaign is None:
         return " To be able to resume, name a campaign file after the model."

@@ -169,3 +169,7 @@ class Method(ABC):
                 f"{type(task.target.quantity).__name__}. Use CrossEntropy, MFCE or MFIS."
             )
         return task.measure.limit
+
+
+class Sequential(Method):
+    """One that learns as it goes. Its estimate is complete: the task's own state is out of date."""

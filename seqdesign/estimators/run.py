@@ -8,7 +8,7 @@ from dataclasses import replace
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.form import FORM
-from seqdesign.estimators.method import Method, Task
+from seqdesign.estimators.method import Method, Sequential, Task
 from seqdesign.estimators.mfce import MFCE
 from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.model.ledger import Ledger
@@ -49,21 +49,27 @@ def _cautions(task: Task) -> Iterator[str]:
         yield from view.state.posterior.warnings
 
 
-def carry_out(task: Task, method: Method | None) -> Estimate:
-    """Run a method, and add to its estimate what it cost and what went wrong."""
-    if method is not None and not isinstance(method, Method):
-        raise InputError(f"method must be an object such as CrossEntropy(), not {method!r}.")
-    method = method or choose(task)
-    view, ledger = task.view, task.ledger
-    calls, cost = ledger.calls.copy(), ledger.cost
+def _completed(task: Task, method: Method) -> Estimate:
+    """A method's estimate, with what the model's own state says of it."""
+    view = task.view
     if view.parameters:
         view.state.check_readings()
     result = method(task)
     if view.parameters and not (view.surrogates or isinstance(method, SurrogateOnly | FORM)):
         result = parameter_spread(result, task.target, task.rng("spread"))  # it costs no run
     result = with_bounds(result, task.outside | bounded_probabilities(view))
-    result = with_input_limits(result, view)
     task.warnings += _cautions(task)
+    return with_input_limits(result, view)
+
+
+def carry_out(task: Task, method: Method | None) -> Estimate:
+    """Run a method, and add to its estimate what it cost and what went wrong."""
+    if method is not None and not isinstance(method, Method):
+        raise InputError(f"method must be an object such as CrossEntropy(), not {method!r}.")
+    method = method or choose(task)
+    ledger = task.ledger
+    calls, cost = ledger.calls.copy(), ledger.cost
+    result = method(task) if isinstance(method, Sequential) else _completed(task, method)
     return replace(
         result,
         method=type(method).__name__,

@@ -6,6 +6,7 @@ import os
 import tempfile
 import threading
 from collections import Counter, deque
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +25,7 @@ from seqdesign.simulators.references import checksum
 from seqdesign.simulators.returns import Table
 from seqdesign.simulators.tickets import Ticket
 from seqdesign.storage.batches import Batches, EarlierRuns, Series
-from seqdesign.storage.database import FilePath, check_header
+from seqdesign.storage.database import Database, FilePath, check_header
 
 _VECTOR_JOBS = 64  # into which an executor splits the points of a vectorised simulator
 _SLOW_RUN = 1e-3  # seconds: with no path, quicker runs are not worth their memory
@@ -32,13 +33,26 @@ _SLOW_RUN = 1e-3  # seconds: with no path, quicker runs are not worth their memo
 # at the start of one, which may lie deep in the event.
 _HOPELESS, _HOPELESS_AT_ONCE = 8, 64
 _TICK = 1e-9  # seconds: the least that a job is taken to last
-_WORTH_RESCUING = 5.0  # seconds of slow runs, from which a call that fails leaves them in a file
+WORTH_RESCUING = 5.0  # seconds of slow runs, from which a call that fails leaves them in a file
 # Files that still await the runs of an interrupted call.
 _FINISHING: dict[Path, threading.Event] = {}
 
 
 class BudgetSpent(SeqdesignError):
     """A method needs more simulator calls than it may make."""
+
+
+def rescue(memory: Database, runs: int, error: BaseException) -> None:
+    """Save the runs of a call that has no path and has failed, and say where."""
+    with contextlib.suppress(OSError, SeqdesignError):  # the first error matters more
+        handle, name = tempfile.mkstemp(prefix="seqdesign-runs-", suffix=".db")
+        os.close(handle)
+        with contextlib.closing(Database(name, create=True)) as file:
+            file.copy_from(memory)
+        error.add_note(
+            f"{runs:,} finished runs were saved in {name}. To resume, make the same call with "
+            "that file."
+        )
 
 
 @dataclass
@@ -83,8 +97,9 @@ class Ledger:
     ) -> None:
         self.show, self.budget = show, budget
         self.calls: Counter[str] = Counter()
-        self._path = None if path is None else Path(path).absolute()
-        self._retries = check_count("retries", retries, 0)
+        self.executor, self._lent_cost = executor, 0.0
+        self.path = None if path is None else Path(path).absolute()
+        self.retries = check_count("retries", retries, 0)
         self._dispatcher = Dispatcher(self._keep, executor)
         self._accounts: dict[str, _Account] = {}
         self._slow_runs, self._slow_seconds = 0, 0.0
@@ -93,7 +108,13 @@ class Ledger:
 
     @property
     def cost(self) -> float:
-        return sum((self.calls[label] * a.cost for label, a in self._accounts.items()), 0.0)
+        costs = (self.calls[label] * a.cost for label, a in self._accounts.items())
+        return sum(costs, self._lent_cost)
+
+    def add(self, calls: Mapping[str, int], cost: float) -> None:
+        """Count the runs of a campaign that was carried out with this ledger's means."""
+        self.calls.update(calls)
+        self._lent_cost += cost
 
     def _status(self) -> str:
         return ", ".join(f"{name}: {count:,} calls" for name, count in self.calls.items())
@@ -102,12 +123,12 @@ class Ledger:
 
     @cached_property
     def _file(self) -> Batches:
-        return Batches(self._path, create=True)
+        return Batches(self.path, create=True)
 
     @cached_property
     def _ticket(self) -> Ticket:
         self._file.migrate()  # no run is paid for that could not be stored
-        return Ticket(self._file.setting("uid"), durable=self._path is not None)
+        return Ticket(self._file.setting("uid"), durable=self.path is not None)
 
     def _account(self, source: Solver) -> _Account:
         if (label := source.label) not in self._accounts:
@@ -115,7 +136,7 @@ class Ledger:
             code = checksum(simulator.run, data=False)
             node, sizes = source.node, source.signature.sizes
             series = Series(node.name, source.cheaper, source.inputs, node.results, code, sizes)
-            stored = self._path is not None and self._path.exists()
+            stored = self.path is not None and self.path.exists()
             self._accounts[label] = _Account(
                 simulator,
                 series,
@@ -129,39 +150,28 @@ class Ledger:
     def _keep(self, job: Job, outcome: Outcome) -> None:
         done = outcome.done
         slow = outcome.seconds > _SLOW_RUN * done.sum()
-        if done.any() and (self._path is not None or slow):
+        if done.any() and (self.path is not None or slow):
             series = self._accounts[job.simulator.label].series
             self._file.add(series, job.points[done], *outcome.table.rows(done))
             self._slow_runs += slow * int(done.sum())
             self._slow_seconds += slow * outcome.seconds
 
-    def _rescue(self, error: BaseException) -> None:
-        handle, name = tempfile.mkstemp(prefix="seqdesign-runs-", suffix=".db")
-        os.close(handle)
-        with contextlib.closing(Batches(name, create=True)) as file:
-            file.copy_from(self._file)
-        error.add_note(
-            f"{self._slow_runs:,} finished runs were saved in {name}. To resume, make the same "
-            "call with that file."
-        )
-
     def __enter__(self) -> "Ledger":
-        if self._path in _FINISHING:
-            _FINISHING[self._path].wait()
+        if self.path in _FINISHING:
+            _FINISHING[self.path].wait()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         finished = threading.Event()
-        if self._path is not None:
-            _FINISHING[self._path] = finished
-        elif error is not None and self._slow_seconds > _WORTH_RESCUING:
-            with contextlib.suppress(OSError, SeqdesignError):  # the first error matters more
-                self._rescue(error)
+        if self.path is not None:
+            _FINISHING[self.path] = finished
+        elif error is not None and self._slow_seconds > WORTH_RESCUING:
+            rescue(self._file, self._slow_runs, error)
         self._dispatcher.close(finished.set)
         for label, account in self._accounts.items():
             if account.earlier and (count := account.earlier.from_other_code):
                 warn(
-                    f"{count:,} runs of {label!r} were taken from {self._path}, and its code has "
+                    f"{count:,} runs of {label!r} were taken from {self.path}, and its code has "
                     "changed since. If it now computes something else, use a new file."
                 )
 
@@ -181,7 +191,7 @@ class Ledger:
             self.show(self._status)
 
     def _keep_crashes(self, account: _Account, x: Array) -> None:
-        if self._path is not None and len(x):
+        if self.path is not None and len(x):
             self._file.add(account.series, x, *account.simulator.empty(len(x)))
 
     def _complete(self, account: _Account, x: Array, table: Table, rows: Array, first: int) -> None:
@@ -213,7 +223,7 @@ class Ledger:
                 spare -= len(rows)
             else:
                 failures[rows] += outcome.failed
-                given_up = failures[rows] > self._retries
+                given_up = failures[rows] > self.retries
                 if outcome.error is not None and given_up.any() and not tolerated:
                     raise outcome.error
                 spare -= (outcome.failed & ~given_up).sum()

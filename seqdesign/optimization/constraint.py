@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
+from seqdesign import wording
 from seqdesign.errors import InputError, check_number
 from seqdesign.sampling.estimate import Estimate, event_probability, is_probability
 from seqdesign.sampling.measures import Quantity
@@ -81,3 +82,36 @@ class Check:
         # What lies outside the bounds could add any amount to a tail.
         unseen = self.outside > NEGLIGIBLE * event_probability(self.estimate)
         return self.worst_excess <= 0 and (is_probability(self.estimate) or not unseen)
+
+
+def shortcoming(check: Check, unresolved: bool = False, local: bool = True) -> str:
+    """Why a design is not known to meet a constraint, and what to do.
+
+    Args:
+        unresolved: the method could not tell, even with no failure in sight.
+        local: the search was not global.
+    """
+    constraint, estimate = check.constraint, check.estimate
+    shown = wording.answer(estimate.to_dict())
+    inside = max(map(check.excess, estimate.interval())) <= 0
+    if inside or (unresolved and check.outside > limit_of(constraint)):
+        cause = (
+            f"a probability of {check.outside:.2g} cannot be run, is censored, or lies beyond an "
+            "input's data. Widen the bounds or the limit"
+        )
+    elif check.excess(estimate.value) > 0 and not unresolved:
+        cures = (
+            ", relax the limit, or try optimizer='bayesian'" if local else ", or relax the limit"
+        )
+        return (
+            f"No feasible design was found: the nearest miss breaks {constraint}. Widen the design "
+            f"ranges{cures}."
+        )
+    elif estimate.epistemic_std > estimate.sampling_std:
+        cause = f"too much is unknown: {shown}. Add experiments, or widen the design ranges"
+    else:
+        cause = (
+            f"{estimate.method} cannot resolve that limit: {shown}. Use more samples, or a method "
+            "for rare events such as CrossEntropy"
+        )
+    return f"The design is not known to meet {constraint}, since {cause}."

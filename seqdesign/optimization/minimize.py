@@ -6,14 +6,15 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from seqdesign import wording
+from seqdesign.campaign.active_learning import ActiveLearning
 from seqdesign.errors import InputError, check_choice, check_count
 from seqdesign.estimators.method import Method
 from seqdesign.model.ledger import BudgetSpent, Ledger
 from seqdesign.model.model import Model, state_of
 from seqdesign.model.nodes import DesignVariable
 from seqdesign.optimization import searches
-from seqdesign.optimization.constraint import Check, Constraint, limit_of
+from seqdesign.optimization.constraint import Constraint, shortcoming
+from seqdesign.optimization.learning import learn_optimum
 from seqdesign.optimization.optimum import Optimum
 from seqdesign.optimization.problem import Problem, SearchOver, Trial
 from seqdesign.probability.streams import stream
@@ -49,6 +50,10 @@ def minimize(
     fresh ones, so that the answer does not flatter it. It is feasible only if the interval of each
     constrained quantity then lies inside its limit.
 
+    ``ActiveLearning`` instead searches the whole range on one GP, and needs far fewer runs. It has
+    no use for ``optimizer``, ``designs`` or ``warm_start``. Its design is feasible only once it has
+    also passed the guards of a campaign.
+
     Args:
         model: with one or more design variables that are not fixed.
         quantity: a ``Failure``, ``VaR`` or ``CVaR``, or the name of a plain cost node.
@@ -82,16 +87,21 @@ def minimize(
         raise InputError(
             "constraints must be a list such as [Constraint(Failure('g'), at_most=1e-4)]."
         )
-    usual = _DESIGNS_A_VARIABLE[optimizer] * len(state_of(model).graph.names(DesignVariable))
+    if isinstance(method, ActiveLearning) and designs is not None:
+        raise InputError("ActiveLearning tries designs on its GPs, so give budget=, not designs=.")
+    state, seed = state_of(model), check_count("seed", seed, 0)
+    usual = _DESIGNS_A_VARIABLE[optimizer] * len(state.graph.names(DesignVariable))
     designs = usual if designs is None else check_count("designs", designs)
     limit = math.inf if budget is None else check_count("budget", budget)
     with showing(progress) as show, Ledger(executor, show, limit, path, retries) as ledger:
+        if isinstance(method, ActiveLearning):
+            return learn_optimum(state, quantity, constraints, method, start or {}, seed, ledger)
         problem = Problem(
-            state_of(model),
+            state,
             quantity,
             constraints,
             method,
-            check_count("seed", seed, 0),
+            seed,
             ledger,
             designs,
             warm_start,
@@ -100,7 +110,7 @@ def minimize(
         stopped_by = "converged" if optimizer == "cobyqa" else "budget"
         gave_up = None
         try:
-            gave_up = getattr(searches, optimizer)(problem, problem.point(start or {}))
+            gave_up = getattr(searches, optimizer)(problem, problem.space.point(start or {}))
         except (SearchOver, BudgetSpent):
             if not problem.trials:
                 raise
@@ -124,7 +134,7 @@ def _check(problem: Problem) -> tuple[Trial, list[Estimate]]:
             checked = trial, problem.estimates(trial.point, seed, searching=False)
         except BudgetSpent as error:
             if checked is None:
-                best = problem.design(trial.point)
+                best = problem.space.design(trial.point)
                 raise BudgetSpent(
                     f"The best design, {best}, could not be checked. {error}"
                 ) from None
@@ -142,35 +152,10 @@ def _check(problem: Problem) -> tuple[Trial, list[Estimate]]:
     return checked
 
 
-def _shortcoming(check: Check, unresolved: bool) -> str:
-    """Why a design is not known to meet a constraint, and what to do."""
-    constraint, estimate = check.constraint, check.estimate
-    shown = wording.answer(estimate.to_dict())
-    inside = max(map(check.excess, estimate.interval())) <= 0
-    if inside or (unresolved and check.outside > limit_of(constraint)):
-        cause = (
-            f"a probability of {check.outside:.2g} cannot be run, is censored, or lies beyond an "
-            "input's data. Widen the bounds or the limit"
-        )
-    elif check.excess(estimate.value) > 0 and not unresolved:
-        return (
-            f"No feasible design was found: the nearest miss breaks {constraint}. Widen the design "
-            "ranges, relax the limit, or try optimizer='bayesian'."
-        )
-    elif estimate.epistemic_std > estimate.sampling_std:
-        cause = f"too much is unknown: {shown}. Add experiments, or widen the design ranges"
-    else:
-        cause = (
-            f"{estimate.method} cannot resolve that limit: {shown}. Use more samples, or a method "
-            "for rare events such as CrossEntropy"
-        )
-    return f"The design is not known to meet {constraint}, since {cause}."
-
-
 def _conclude(problem: Problem, stopped_by: str, gave_up: str | None) -> Optimum:
     trial, estimates = _check(problem)
     warnings = [
-        _shortcoming(check, check.constraint in problem.unresolved)
+        shortcoming(check, check.constraint in problem.unresolved)
         for check in problem.checks(estimates)
         if not check.holds
     ]
@@ -183,7 +168,7 @@ def _conclude(problem: Problem, stopped_by: str, gave_up: str | None) -> Optimum
         )
     warnings += [warning for estimate in estimates for warning in estimate.warnings]
     return Optimum(
-        design=problem.design(trial.point),
+        design=problem.space.design(trial.point),
         estimate=estimates[0],
         constraints=tuple(estimates[1:]),
         feasible=feasible,

@@ -41,7 +41,6 @@ class Optimum:
         return {**vars(self), "estimate": self.estimate.to_dict(), "constraints": limited}
 
     def _rows(self) -> list[tuple[str, str]]:
-        calls = ", ".join(f"{name} {count:,}" for name, count in self.calls.items())
         return [
             (
                 "design" if self.feasible else "nearest miss",
@@ -50,7 +49,7 @@ class Optimum:
             ("objective", wording.answer(self.estimate.to_dict())),
             *(("constraint", wording.answer(estimate.to_dict())) for estimate in self.constraints),
             ("stopped", f"{self.stopped_by}, after {len(self.history)} designs"),
-            ("calls", f"{calls or 'none'}  (cost {self.cost:,.6g})"),
+            ("calls", wording.calls(self.calls, self.cost)),
             *(("warning", warning) for warning in self.warnings),
         ]
 

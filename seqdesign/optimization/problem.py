@@ -1,26 +1,24 @@
 """A design problem, and the estimates made of it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from seqdesign.errors import InputError, SimulationError
+from seqdesign.errors import SimulationError
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.run import carry_out
 from seqdesign.model.ledger import Ledger
-from seqdesign.model.nodes import DesignVariable
 from seqdesign.model.response import Response
 from seqdesign.model.state import State
-from seqdesign.model.view import View
 from seqdesign.optimization.constraint import Check, Constraint, scaled
+from seqdesign.optimization.space import DesignSpace, Plain, view_of
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.estimate import Estimate, errors_of
 from seqdesign.sampling.measures import Quantity
-from seqdesign.sampling.quantities import VaR
 from seqdesign.sampling.target import Target
 
 # Sampling stds by which the search keeps the interval inside a limit, so that it is still inside
@@ -28,14 +26,6 @@ from seqdesign.sampling.target import Target
 _MARGIN = 2.3
 _RESERVE = 2  # times the first design's calls are kept back: for one more design, and the check
 _WORSE = 0.01  # of the first value: a design that cannot be run is worse than all, if all are equal
-
-
-@dataclass(frozen=True, repr=False)
-class _Plain(VaR):
-    """A node that depends on the design alone: every quantile of it is its value."""
-
-    def __str__(self) -> str:
-        return self.node
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +43,6 @@ class Trial:
 
 class SearchOver(Exception):
     """The search has used its designs or its calls."""
-
-
-def _view(state: State, quantity: Quantity | str) -> View:
-    if not isinstance(quantity, str):
-        return Target.of(state, quantity).view
-    state.graph.check_scalar(quantity)
-    view = View(state, [quantity])
-    if view.layout.aleatory or view.parameters:
-        raise InputError(
-            f"{quantity!r} is uncertain. Ask for a quantity of it, such as CVaR({quantity!r})."
-        )
-    return view
 
 
 class Problem:
@@ -85,41 +63,20 @@ class Problem:
         self.quantities = [objective, *(constraint.quantity for constraint in constraints)]
         self.seed, self.ledger, self.designs = seed, ledger, designs
         self._method, self._warm_start = method, warm_start
-        used = {n.name for quantity in self.quantities for n in _view(state, quantity).nodes}
-        names = [name for name in state.free_design if name in used]
-        self.variables = [state.graph.node(name, DesignVariable) for name in names]
-        if not names:
-            raise InputError(
-                f"{objective} depends on no free design variable: see model.design_variable()."
-            )
+        self.space = DesignSpace(state, self.quantities)
         self.trials: list[Trial] = []
         self.history: list[dict[str, Any]] = []
         self._proposals: dict[int, NormalMixture | None] = {}
         self._reserve = 0
         self.unresolved: set[Constraint] = set()  # not known to hold, even with no failure in sight
 
-    def design(self, point: Array) -> dict[str, float]:
-        ends = np.transpose([(variable.low, variable.high) for variable in self.variables])
-        values = np.clip(ends[0] + point * (ends[1] - ends[0]), *ends).tolist()
-        return {variable.name: x for variable, x in zip(self.variables, values, strict=True)}
-
-    def point(self, design: Mapping[str, float]) -> Array:
-        """Where a design lies in the unit cube; a variable that it leaves out is centred."""
-        self.state.with_design(design)
-        return np.array(
-            [
-                (design.get(v.name, (v.low + v.high) / 2) - v.low) / (v.high - v.low)
-                for v in self.variables
-            ]
-        )
-
     def estimates(self, point: Array, seed: int, searching: bool) -> list[Estimate]:
-        state = self.state.with_design(self.design(point))
+        state = self.state.with_design(self.space.design(point))
         found = []
         for i, quantity in enumerate(self.quantities):
             if isinstance(quantity, str):
-                value = float(Response(_view(state, quantity), self.ledger)(np.zeros((1, 0)))[0])
-                found.append(Estimate(quantity=_Plain(quantity), value=value))
+                value = float(Response(view_of(state, quantity), self.ledger)(np.zeros((1, 0)))[0])
+                found.append(Estimate(quantity=Plain(quantity), value=value))
                 continue
             target = Target.of(state, quantity)
             task = Task(target, seed, self.ledger, self._proposals.get(i), searching)
@@ -144,7 +101,7 @@ class Problem:
         ):
             raise SearchOver
         calls = self.ledger.calls.copy()
-        row: dict[str, Any] = {"design": self.design(point)}
+        row: dict[str, Any] = {"design": self.space.design(point)}
         try:
             # The first design is estimated in full, which shows what to keep for the final check.
             estimates = self.estimates(point, self.seed, searching=bool(self.trials))

@@ -9,7 +9,6 @@ from seqdesign.estimators.run import estimate as estimate_by
 from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.model.model import Model, state_of
 from seqdesign.model.nodes import Parameter
-from seqdesign.optimization.optimum import Optimum
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain, titled
@@ -176,47 +175,5 @@ def levels(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="level", ylabel=plain(estimate.quantity.node))
-    ax.legend(frameon=False)
-    return ax
-
-
-def optimization(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
-    """Draw the objective at each design tried, the best so far, and the final check.
-
-    Args:
-        optimum: what ``minimize`` returned.
-        ax: to draw on; by default a new figure's.
-
-    Returns:
-        The axes.
-    """
-    ax, index = axes(ax), np.arange(1, len(optimum.history) + 1)
-    values = np.array([row["value"] for row in optimum.history], dtype=float)
-    feasible = np.array([row["feasible"] for row in optimum.history])
-    ax.plot(index[feasible], values[feasible], "o", color=BLUE, markersize=4, label="design")
-    if not feasible.all():
-        ax.plot(index[~feasible], values[~feasible], "x", color=GREY, label="infeasible")
-    ax.step(
-        index,
-        np.fmin.accumulate(np.where(feasible, values, np.nan)),
-        where="post",
-        color=BLUE,
-        label="best so far",
-    )
-    value, (low, high) = optimum.estimate.value, optimum.estimate.interval()
-    ax.errorbar(
-        len(index) + 1,
-        value,
-        [[value - low], [high - value]],
-        fmt="s",
-        color=RED,
-        capsize=3,
-        label="fresh check",
-    )
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="designs tried", ylabel=plain(optimum.estimate.quantity).split(" (")[0])
-    ax.set_yscale(
-        "log" if isinstance(optimum.estimate.quantity, Failure) and value > 0 else "linear"
-    )
     ax.legend(frameon=False)
     return ax

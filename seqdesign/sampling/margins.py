@@ -159,12 +159,15 @@ def direction_at(target: Target, u: Array, e: Array) -> Array:
 
 
 def adverse_loss(target: Target, u: Array, caution: Array) -> Array:
-    """The loss at ``n x d`` points when what is unknown turns out ``caution`` stds badly."""
+    """The loss at ``n x d`` points when what is unknown turns out ``caution`` stds badly.
+
+    With a negative ``caution`` it turns out well.
+    """
     m = target.layout.e_size
     steps = np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
     losses = target.loss(u, steps[:, None] * caution[:, None])
+    side = np.sign(caution)
     with np.errstate(invalid="ignore"):
-        rises = (
-            np.nan_to_num(losses[1:] - losses[0]).reshape(2, m, len(u)).max(0).clip(0, _STEEPEST)
-        )
-    return losses[0] + np.sqrt((rises**2).sum(0))
+        changes = side * np.nan_to_num(losses[1:] - losses[0])
+    rises = changes.reshape(2, m, len(u)).max(0).clip(0, _STEEPEST)
+    return losses[0] + side * np.sqrt((rises**2).sum(0))

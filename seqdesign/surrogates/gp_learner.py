@@ -24,7 +24,7 @@ from seqdesign.surrogates.data import Runs, TrainingSet
 from seqdesign.surrogates.default_fit import fit_default, fitted_count, fitted_rows
 from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
 from seqdesign.surrogates.kernel_fit import fit_kernel
-from seqdesign.surrogates.kernels import LadderKernel, Rescaled, TrendedMatern
+from seqdesign.surrogates.kernels import LadderKernel, LowerMean, Rescaled, TrendedMatern
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
 from seqdesign.surrogates.predictor import Learner
@@ -224,9 +224,7 @@ class _Ladder:
             lower = below.prior.mean(points)
             return (own_mean(points) + fit.slope * lower).where(points[..., -1] >= fidelity, lower)
 
-        def cheap(points: Tensor) -> Tensor:
-            return below.project(points).mean
-
+        cheap = LowerMean(below)
         return Prior(LadderKernel(below.prior, Prior(kernel), fidelity, fit.slope, cheap), mean)
 
     def _fit_alone(self, data: _Data, bend: bool) -> _Fit:

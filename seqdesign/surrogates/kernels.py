@@ -8,10 +8,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from seqdesign.surrogates.posterior import Prior
+from seqdesign.surrogates.posterior import Posterior, Prior
 from seqdesign.surrogates.predictor import TINY_VARIANCE
 
 CONSTANT_VARIANCE = 4.0  # of standardised data: their mean may be two stds from the function's
+_REMEMBERED = 8  # sets of points: the runs up to each fidelity above, and those being predicted
 
 
 class TrendedMatern(Kernel):
@@ -74,6 +75,38 @@ class Rescaled(Kernel):
         return self.factor * self.inner.covariance(a, a if x2 is x1 else self.transform(x2), diag)
 
 
+class LowerMean:
+    """The posterior mean of the fidelity below.
+
+    Each fidelity's kernel asks for it, and so does the kernel that gives it. Found afresh each
+    time, the work would treble with each fidelity.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+        self._latest: list[tuple[Tensor, Tensor]] = []
+
+    def beside(self, points: Tensor, others: Tensor, covariance: Tensor) -> Tensor:
+        """At ``points``, whose prior ``covariance`` with ``others`` may hold all it needs."""
+        runs = self._posterior.x
+        if covariance.ndim == others.ndim == 2 and torch.equal(others[: len(runs)], runs):
+            cross = covariance[:, : len(runs)]
+            return self._remember((points, self._posterior.mean(points, cross)))
+        return self(points)
+
+    def _remember(self, pair: tuple[Tensor, Tensor]) -> Tensor:
+        if not pair[0].requires_grad:
+            self._latest = [pair, *(k for k in self._latest if k is not pair)][:_REMEMBERED]
+        return pair[1]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        flat = points.reshape(-1, points.shape[-1])
+        latest = () if flat.requires_grad else self._latest
+        known = next((pair for pair in latest if torch.equal(pair[0], flat)), None)
+        mean = self._remember(known or (flat, self._posterior.mean(flat)))
+        return mean.reshape(points.shape[:-1])
+
+
 class LadderKernel(Kernel):
     """One more fidelity: ``f(x) = slope * below(x) + discrepancy(x)``.
 
@@ -87,7 +120,7 @@ class LadderKernel(Kernel):
         discrepancy: Prior,
         fidelity: int,
         slope: float,
-        feature: Callable[[Tensor], Tensor],
+        feature: LowerMean,
     ) -> None:
         super().__init__()
         self.below, self.discrepancy = below, discrepancy
@@ -98,9 +131,15 @@ class LadderKernel(Kernel):
             return a * b if diag else a.unsqueeze(-1) * b.unsqueeze(-2)
 
         top1, top2 = ((x[..., -1] >= self.fidelity).to(x) for x in (x1, x2))
-        own = self.discrepancy.covariance(x1, x2, diag)
+        lower = self.below.covariance(x1, x2, diag)
+        total = lower * pair(1 + (self.slope - 1) * top1, 1 + (self.slope - 1) * top2)
+        # Most runs are of cheaper models, which have no share in the discrepancy.
+        columns = (
+            slice(None) if diag or x2.ndim > 2 or not len(x2) else slice(int(top2.argmax()), None)
+        )
+        own = self.discrepancy.covariance(x1, x2 if diag else x2[..., columns, :], diag)
         if self.slope:
-            feature = self.feature(x1)
-            own = own + pair(feature, feature if x2 is x1 else self.feature(x2))
-        inherited = pair(1 + (self.slope - 1) * top1, 1 + (self.slope - 1) * top2)
-        return inherited * self.below.covariance(x1, x2, diag) + pair(top1, top2) * own
+            feature = self.feature(x1) if diag else self.feature.beside(x1, x2, lower)
+            own = own + pair(feature, (feature if x2 is x1 else self.feature(x2))[..., columns])
+        total[..., columns] += pair(top1, top2[..., columns]) * own
+        return total

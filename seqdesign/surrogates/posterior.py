@@ -95,11 +95,16 @@ class Posterior:
         column = self.innovations[:, None]
         return torch.linalg.solve_triangular(self.factor.T, column, upper=True)[:, 0]
 
-    def mean(self, x: Tensor) -> Tensor:
-        """At ``n x d`` points. Its time grows with the results' count, and not with its square."""
+    def mean(self, x: Tensor, cross: Tensor | None = None) -> Tensor:
+        """At ``n x d`` points. Its time grows with the results' count, and not with its square.
+
+        Args:
+            cross: their prior covariance with the results, if that is at hand.
+        """
         if self.prior.basis is not None or not len(self.x):
             return self.project(x).mean
-        return self.prior.mean(x) + self.prior.covariance(x, self.x) @ self._weights
+        cross = self.prior.covariance(x, self.x) if cross is None else cross
+        return self.prior.mean(x) + cross @ self._weights
 
     def variance(self, p: Projection) -> Tensor:
         assert p.explained is not None

@@ -1,0 +1,90 @@
+"""A campaign as a method."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from seqdesign import wording
+from seqdesign.acquisition.settings import Engine
+from seqdesign.campaign.campaign import check_cheap_nodes
+from seqdesign.campaign.loop import Loop
+from seqdesign.campaign.runner import Runner
+from seqdesign.campaign.stopping import USUAL_BUDGET, CallLimit, Converged, StopRule, checked_stop
+from seqdesign.campaign.store import Store, spending
+from seqdesign.campaign.structure import check_fit
+from seqdesign.estimators.method import Sequential, Task
+from seqdesign.model.ledger import WORTH_RESCUING, Ledger, rescue
+from seqdesign.model.state import State
+from seqdesign.sampling.estimate import Estimate, with_warnings
+
+
+@contextlib.contextmanager
+def on_the_record(state: State, ledger: Ledger) -> Iterator[tuple[Store, Runner]]:
+    """A campaign's store and runner, by the means of a ledger, which is then told what it spent."""
+    started = time.monotonic()
+    with contextlib.closing(Store(ledger.path, create=True)) as store:
+        check_fit(store, state)
+        store.check_writable()
+        runner = Runner(state.graph, store, ledger.executor, None, ledger.retries)
+        try:
+            with runner.running():
+                yield store, runner
+        except BaseException as error:
+            if ledger.path is None and time.monotonic() - started > WORTH_RESCUING:
+                rescue(store, sum(e.state == "done" for e in store.experiments()), error)
+            raise
+        for label, total in spending(store.experiments()).items():
+            ledger.add({label: int(total["calls"])}, total["cost"])
+
+
+def within_budget(stop: StopRule, ledger: Ledger) -> StopRule:
+    return stop if math.isinf(ledger.budget) else stop | CallLimit(ledger.budget)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveLearning(Sequential):
+    """A campaign: it chooses each run for what it would teach, and needs tens of them.
+
+    In ``minimize`` and ``sweep`` one GP spans the designs and the random inputs, so that every run
+    serves every design. ``path`` is then a campaign file, all of whose results are used.
+
+    Args:
+        stop: by default, converged or 200 experiments. Converged is to 5%; in ``minimize`` it is to
+            2% of a probability and 0.25% of a tail, since their error is paid for in the design.
+
+    Example:
+        >>> model = sd.Model()
+        >>> model.random("load", sd.Normal(mean=10, std=1))
+        >>> model.surrogate("margin", lambda load: 13 - load)
+        >>> estimate = sd.estimate(model, sd.Failure("margin"), sd.ActiveLearning())
+        >>> round(estimate.reliability_index, 1), estimate.calls["margin"] < 10
+        (3.0, True)
+    """
+
+    stop: StopRule | None = None
+
+    def __post_init__(self) -> None:
+        if self.stop is not None:
+            checked_stop(self.stop)
+
+    def __call__(self, task: Task) -> Estimate:
+        target = task.target
+        stop = within_budget(checked_stop(rule_of(self), target.quantity), task.ledger)
+        check_cheap_nodes(target.view)
+        with on_the_record(target.state, task.ledger) as (store, runner):
+            loop = Loop(target, store, task.seed, "H3", Engine(), stop)
+            loop.take_charge()
+            result = loop.run(runner, task.ledger.show)
+        return with_warnings(result.estimate, *cut_short(result.stopped_by))
+
+
+def rule_of(method: ActiveLearning) -> StopRule:
+    return Converged() | USUAL_BUDGET if method.stop is None else method.stop
+
+
+def cut_short(stopped_by: str | None) -> Iterator[str]:
+    """For an answer that has no field to say why it stopped."""
+    if stopped_by == "budget":
+        yield f"It stopped since {wording.STOP_REASONS['budget']}. With path=, it can be resumed."

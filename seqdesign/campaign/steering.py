@@ -1,0 +1,120 @@
+"""What any kind of campaign does at one step: take up a request, make one, or stop and say why."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+from seqdesign.campaign.claims import live_claims
+from seqdesign.campaign.runner import Runner
+from seqdesign.campaign.stopping import Budget, Goal, Standing, StopRule, cost_limit, reason_to_stop
+from seqdesign.campaign.store import Store, spending
+from seqdesign.experiment import MAX_RESULTS, Experiment
+from seqdesign.probability.threads import one_thread
+from seqdesign.progress import Show
+
+_ROUNDING = 1e-12  # relative: costs that add up to a budget are within it
+
+
+class Steering(ABC):
+    """Keeps to a stop rule. A subclass says whether its goals are reached, and what to ask for.
+
+    Args:
+        experiments: every request, as it stood when the step began.
+    """
+
+    def __init__(self, experiments: Sequence[Experiment], stop: StopRule) -> None:
+        self.experiments, self.stop = experiments, stop
+        self.pending = [e for e in experiments if e.state == "pending"]
+        self.settled = [e for e in experiments if e.state in ("done", "failed")]
+        self.last_id = max((e.id for e in experiments), default=0)
+
+    @abstractmethod
+    def reached(self, goal: Goal) -> bool:
+        """Guards and all."""
+
+    @abstractmethod
+    def new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
+        """None if nothing would help, or if the pending requests must come in first."""
+
+    @abstractmethod
+    def headline(self) -> str:
+        """How things stand, for the live status."""
+
+    def standing(self, under_way: Sequence[Experiment] = ()) -> Standing:
+        over = sum(e.reason != "given" for e in self.settled)
+        spent = spending(self.experiments)
+        cost = sum(total["cost"] for total in spent.values()) + sum(e.cost for e in under_way)
+        running = Counter(e.label for e in under_way)
+        names = {e.name for e in self.experiments}  # a cheaper model's label is no name
+        calls = (spent.get(name, {}).get("calls", 0) + running[name] for name in names)
+        return Standing(over + len(under_way), cost, max(calls, default=0), self.reached)
+
+    def allowance(self, under_way: Sequence[Experiment]) -> float:
+        """What is left of the budget."""
+        return cost_limit(self.stop) * (1 + _ROUNDING) - self.standing(under_way).cost
+
+    def reason(self, under_way: Sequence[Experiment] = ()) -> str | None:
+        return reason_to_stop(self.stop | Budget(MAX_RESULTS), self.standing(under_way))
+
+    def would_stop(self, under_way: Sequence[Experiment], reached: bool) -> bool:
+        """Whether the rule would hold if all of its goals were reached, or if none was."""
+        standing = replace(self.standing(under_way), reached=lambda _: reached)
+        return reason_to_stop(self.stop, standing) is not None
+
+    def step(self, running: Collection[int] = (), begun: Collection[int] = ()) -> Experiment | str:
+        """The experiment to start, with no id if it is new, or the reason to start none.
+
+        Args:
+            running: the ids of the requests that some process is running.
+            begun: of those that were started. Any that is not running may have finished on disk,
+                so it is taken up even if the goal is met.
+        """
+        under_way = [e for e in self.pending if e.id in running]
+        idle = [e for e in self.pending if e.id not in running]
+        left = [e for e in idle if e.id in begun]
+        take_up = left and not self.would_stop(under_way, reached=False)
+        if (reason := self.reason(under_way)) and not take_up:
+            return reason
+        waiting = next(iter(left or idle), None)
+        if (request := waiting or self.new_request(under_way)) is None:
+            return "stalled"
+        return "budget" if request.cost > self.allowance(under_way) else request
+
+
+S = TypeVar("S", bound=Steering)
+
+
+def _status(steering: Steering, step: Experiment | str) -> str:
+    doing = f"running {step.label} ({step.reason})" if isinstance(step, Experiment) else "finishing"
+    return f"{steering.headline()}\n{len(steering.settled)} experiments done; {doing}"
+
+
+def carry_on(store: Store, runner: Runner, steer: Callable[[], S], show: Show) -> tuple[S, str]:
+    """Run experiments until a step says to stop. Returns that step's steering, and its reason.
+
+    Args:
+        steer: takes in the results so far.
+    """
+    while True:
+        runner.collect()
+        if not runner.has_room:
+            runner.collect(block=True)
+            continue
+        situation = runner.situation()
+        # Claims come first: a run that ends in between then has its result counted.
+        running = live_claims(store)
+        begun = {row["experiment"] for row in store.claims()}
+        with one_thread():
+            steering = steer()
+            step = steering.step(running, begun)
+            show(partial(_status, steering, step))
+            over = not (running or runner.busy) and runner.situation() == situation
+        if isinstance(step, Experiment):
+            runner.start(step, steering.last_id)
+        elif over:
+            return steering, step
+        else:
+            runner.wait(situation)

@@ -1,0 +1,85 @@
+"""One record of runs, from which several quantities and designs are learned."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.remote import with_remote_aside
+from seqdesign.acquisition.settings import Engine
+from seqdesign.campaign.campaign import check_cheap_nodes
+from seqdesign.campaign.policy import Policy
+from seqdesign.campaign.stopping import Converged
+from seqdesign.campaign.store import Store
+from seqdesign.campaign.structure import Conditioning, structure_of
+from seqdesign.experiment import Experiment
+from seqdesign.model.state import State
+from seqdesign.model.view import View
+from seqdesign.sampling.measures import Quantity, measure_of
+from seqdesign.sampling.target import Target
+from seqdesign.version import __version__
+
+
+class Study:
+    """Whose estimate the file holds stays as it is.
+
+    Args:
+        free: the design variables that it ranges over.
+    """
+
+    def __init__(
+        self,
+        prior: State,
+        quantities: Sequence[Quantity],
+        free: Collection[str],
+        store: Store,
+        seed: int,
+    ) -> None:
+        self.quantities, self.free, self.store, self.seed = quantities, free, store, seed
+        self._conditioned = Conditioning(prior)
+        check_cheap_nodes(View(prior, [quantity.node for quantity in quantities], free=free))
+        with store.transaction():
+            store.set(
+                structure=structure_of(prior),
+                seed=store.setting("seed", seed),
+                created_by=store.setting("created_by", __version__),
+            )
+
+    def now(self) -> "Moment":
+        experiments = self.store.experiments()
+        settled = [e for e in experiments if e.state in ("done", "failed")]
+        return Moment(self, experiments, settled, self._conditioned(settled))
+
+
+class Moment:
+    """A study as it stands at one step."""
+
+    def __init__(
+        self, study: Study, experiments: list[Experiment], settled: list[Experiment], state: State
+    ) -> None:
+        self.study, self.experiments, self.state = study, experiments, state
+        self._settled = settled
+        views = (View(state, [quantity.node], free=study.free) for quantity in study.quantities)
+        targets = map(Target, views, map(measure_of, study.quantities))
+        beliefs = (self._belief(target) for target in targets if target.layout.joined().u_size)
+        self._unstarted = [belief for belief in beliefs if not belief.started]
+
+    def _belief(self, target: Target) -> BeliefState:
+        return BeliefState(target, self._settled, Engine(), self.study.seed)
+
+    @property
+    def started(self) -> bool:
+        """Whether every simulator has its initial runs, which spread over the designs too."""
+        return not self._unstarted
+
+    def initial_run(self) -> Experiment | None:
+        policies = (Policy(belief, self.experiments, Converged()) for belief in self._unstarted)
+        return next(filter(None, (p.planner.next(p.pending) for p in policies)), None)
+
+    def target(self, quantity: Quantity, design: Mapping[str, float]) -> Target:
+        target = Target(View(self.state.with_design(design), [quantity.node]), measure_of(quantity))
+        if not target.layout.joined().u_size:
+            return target
+        return target.on(with_remote_aside(target, self._settled))
+
+    def belief(self, quantity: Quantity, design: Mapping[str, float]) -> BeliefState:
+        belief = self._belief(self.target(quantity, design))
+        return belief.screened() if belief.view.layout.joined().u_size else belief

@@ -1,0 +1,205 @@
+"""What is known of one design: how well, which run would help, and whether it passes the guards."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.planner import Planner
+from seqdesign.acquisition.probes import Scope, owed_probes
+from seqdesign.campaign import cautions, goals
+from seqdesign.campaign.stopping import Converged, Decided
+from seqdesign.campaign.verdict import Verdict
+from seqdesign.experiment import Experiment
+from seqdesign.optimization.constraint import Check, Constraint, limit_of
+from seqdesign.optimization.space import Plain
+from seqdesign.probability.tensors import TINY
+from seqdesign.sampling.estimate import Estimate, is_probability, with_errors, with_warnings
+from seqdesign.sampling.margins import adverse_loss
+from seqdesign.sampling.measures import Quantity
+from seqdesign.sampling.quantities import Failure
+
+# A constraint is met if its 95% interval is inside the limit, as with any method.
+_SIGMAS, _CONFIDENCE = 2.0, 0.975
+# A design is placed further in, so that the probes seldom unseat it:
+_SPARE_SIGMAS, _SPARE_CONFIDENCE = 3.0, 0.99
+_SPARE_TOLERANCES = 2.5  # at least, so that it does not creep to the limit as the GP improves
+_CLEAR = 4.0  # standard deviations inside its limit, at which a constraint needs no more runs
+_FAR_INSIDE, _ROUGHLY = 0.1, 0.2  # a probability under this share of its limit needs that tolerance
+_SPREADS = 4.0  # of a tail's loss: the size of its value, if that happens to be near zero
+_NIL = 1e-12  # an error in a probability that no design turns on
+
+
+@dataclass(frozen=True)
+class Role:
+    """A quantity's part in a design problem. The objective has no ``constraint``.
+
+    Attributes:
+        tolerance: the relative error to which it is learned, where it bears on the design.
+    """
+
+    quantity: Quantity
+    constraint: Constraint | None
+    tolerance: float
+
+    @property
+    def side(self) -> int:
+        """1 if a greater value is worse."""
+        return -1 if self.constraint and self.constraint.at_most is None else 1
+
+    def room(self, value: float) -> float:
+        """How far a value is inside the limit."""
+        return self.side * (limit_of(self.constraint) - value) if self.constraint else 0.0
+
+
+class _NearTheLimit(Verdict):
+    """An optimum is so near its limit that a step's rough estimate cannot tell the side."""
+
+    @cached_property
+    def looks_done(self) -> bool:
+        return goals.is_met(self.goal, with_errors(self.unprobed, trials=0.0))
+
+    @cached_property
+    def scope(self) -> Scope:
+        return self.scope_for(self.belief, self.belief.precise(self._tolerance)[0])
+
+
+class Appraisal:
+    """Of a quantity that is uncertain."""
+
+    def __init__(self, role: Role, belief: BeliefState) -> None:
+        self.role, self.belief = role, belief
+
+    @cached_property
+    def rough(self) -> Estimate:
+        """Of the posterior mean. No run reduces the spread over the parameters."""
+        return self.belief.joint.rough
+
+    @cached_property
+    def allowed(self) -> float:
+        """The error that its tolerance allows."""
+        if is_probability(self.rough):
+            return max(self.role.tolerance * self.rough.value, _NIL)
+        population = self.belief.joint.population
+        loss, weights = population.defined_loss, population.weights / population.weights.sum()
+        median = np.quantile(loss, 0.5, weights=weights, method="inverted_cdf")
+        spread = np.quantile(np.abs(loss - median), 0.68, weights=weights, method="inverted_cdf")
+        return self.role.tolerance * max(abs(self.rough.value), _SPREADS * spread) + TINY
+
+    @property
+    def vagueness(self) -> float:
+        """Over 1 if more runs could change the choice of design."""
+        room = self.role.room(self.rough.value)
+        return self.rough.epistemic_std / max(self.allowed, room / _CLEAR)
+
+    def run(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
+        """The one that buys the most for its cost."""
+        joint, tolerance = self.belief.joint, self.role.tolerance
+        aim = Verdict(joint, Converged(tolerance), tolerance)
+        return Planner(joint, "H3", aim, tolerance).for_gain(pending, allowance)
+
+    @cached_property
+    def _verdict(self) -> Verdict:
+        constraint, tolerance = self.role.constraint, self.role.tolerance
+        if constraint is None:
+            return Verdict(self.belief, Converged(tolerance), tolerance)
+        limit = limit_of(constraint)
+        if isinstance(self.role.quantity, Failure) and self.rough.value < _FAR_INSIDE * limit:
+            tolerance = _ROUGHLY
+        return _NearTheLimit(self.belief, Decided(limit, _SIGMAS, _CONFIDENCE), tolerance)
+
+    def with_spare(self, times: float) -> float:
+        """The value that is to be kept inside the limit: with its errors, and some to spare."""
+        estimate, side = with_errors(self._verdict.unprobed, trials=0.0), self.role.side
+        bound = estimate.quantile(_SPARE_CONFIDENCE if side > 0 else 1 - _SPARE_CONFIDENCE)
+        spare = max(
+            side * (bound - estimate.value),
+            _SPARE_SIGMAS * estimate.std,
+            _SPARE_TOLERANCES * self.allowed,
+        )
+        spare += (times - 1) * _SPARE_TOLERANCES * self.allowed
+        return estimate.value + side * (spare + is_probability(estimate) * estimate.unexplored)
+
+    @property
+    def promising(self) -> bool:
+        """Whether it would meet its constraint if the probes found nothing."""
+        verdict = self._verdict
+        return not self.role.constraint or (
+            self.role.room(verdict.unprobed.value) > 0 and verdict.looks_done
+        )
+
+    def probes(self, pending: Sequence[Experiment]) -> Iterator[Experiment]:
+        return owed_probes(self.belief, pending, self._verdict.scope)
+
+    def remedy(self) -> Experiment | None:
+        """A run that may clear the way, where crashes hold a constraint up."""
+        verdict = self._verdict
+        return verdict.remedy() if self.role.constraint and not verdict.met else None
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        verdict = self._verdict
+        return with_warnings(verdict.estimate, *cautions.about(verdict, stalled=False))
+
+    @property
+    def holds(self) -> bool:
+        constraint = self.role.constraint
+        return not constraint or (self._verdict.met and Check(constraint, self.estimate).holds)
+
+
+class PlainAppraisal(Appraisal):
+    """Of a node that depends on the design alone. One run there of each simulator settles it."""
+
+    _POINT = np.zeros((1, 0))
+
+    @cached_property
+    def rough(self) -> Estimate:
+        target = self.belief.target
+        value = float(target.view.output(self._POINT, strict=True)[0])
+        std = float(adverse_loss(target, self._POINT, np.ones(1))[0]) - value
+        return Estimate(quantity=target.quantity, value=value, epistemic_std=std)
+
+    @cached_property
+    def allowed(self) -> float:
+        return self.role.tolerance * abs(self.rough.value) + TINY
+
+    def probes(self, pending: Sequence[Experiment]) -> Iterator[Experiment]:
+        belief = self.belief
+        for node in belief.view.surrogates:
+            x = node.clip(belief.view.inputs_of(node, self._POINT))
+            tried = np.vstack(
+                [belief.points(node.simulator, pending), belief.failed(node.simulator)]
+            )
+            if not np.isclose(tried, x, rtol=self.role.tolerance**2, atol=0).all(1).any():
+                yield belief.request(node.simulator, x[0], "probe")
+
+    def run(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
+        return next((replace(run, reason="gain") for run in self.probes(pending)), None)
+
+    def remedy(self) -> None:
+        return None
+
+    def with_spare(self, times: float) -> float:
+        return self.rough.value + self.role.side * times * _SPARE_SIGMAS * self.rough.std
+
+    @property
+    def promising(self) -> bool:
+        return (
+            self.role.room(self.rough.value)
+            >= bool(self.role.constraint) * _SIGMAS * self.rough.std
+        )
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        unchecked = [cautions.UNVERIFIED] * any(self.probes(()))
+        return with_warnings(self.rough, *unchecked)
+
+    @property
+    def holds(self) -> bool:
+        return not self.role.constraint or (self.promising and not any(self.probes(())))
+
+
+def appraise(role: Role, belief: BeliefState) -> Appraisal:
+    return (PlainAppraisal if isinstance(role.quantity, Plain) else Appraisal)(role, belief)

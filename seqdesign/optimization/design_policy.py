@@ -1,0 +1,227 @@
+"""One step of a campaign for the best design.
+
+Runs go to the *rival*: the best design if the GPs err in its favour. Once that is known well, no
+design can be much better. The *candidate* beside it keeps a margin to each limit, and is held still
+while the probes try to refute it.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import qmc
+
+from seqdesign.campaign.steering import Steering
+from seqdesign.campaign.stopping import Goal, StopRule
+from seqdesign.campaign.study import Moment
+from seqdesign.experiment import Experiment, describe_inputs
+from seqdesign.optimization.appraisal import Appraisal, Role, appraise
+from seqdesign.optimization.constraint import limit_of
+from seqdesign.optimization.descent import Table, best_point
+from seqdesign.optimization.proxy import Proxy, log_odds
+from seqdesign.optimization.space import DesignSpace
+from seqdesign.probability.streams import stream
+from seqdesign.probability.tensors import Array
+from seqdesign.sampling.quantities import Failure
+
+_FAVOUR = 2.0  # standard deviations by which the GPs may err in a rival's favour
+_SCANNED_A_VARIABLE, _MOST_SCANNED = 16, 64  # designs, from which the descents start
+_FOR_SIZES = 8  # of those, to see how much each quantity varies
+_DESCENTS = 2
+_MOVED = 0.1  # of a range: a rival so far from where its samples were drawn gets new ones
+_LEVELS = (1e-10, 0.1)  # between which a probability that is minimised places its samples
+_MOST_CRASHES = 0.25  # the share of a design's runs that may give no result
+_CORRECTIONS = 5  # of the proxies by precise estimates, to place a candidate
+_NEAR_THE_LIMIT = 3.0  # in log odds: further inside, a proxy is not worth correcting
+_SAME_OBJECTIVE = 1e-3  # of its range over the designs
+
+
+class Design:
+    """A point of the unit cube, and the appraisal there of each quantity, the objective first."""
+
+    def __init__(
+        self, point: Array, space: DesignSpace, roles: Sequence[Role], moment: Moment
+    ) -> None:
+        self.point, self.values = point, space.design(point)
+        self.parts = [appraise(role, moment.belief(role.quantity, self.values)) for role in roles]
+
+    @cached_property
+    def vague(self) -> list[Appraisal]:
+        """The vaguest first."""
+        parts = sorted(self.parts, key=lambda part: -part.vagueness)
+        return [part for part in parts if part.vagueness > 1]
+
+    @cached_property
+    def promising(self) -> bool:
+        return all(part.promising for part in self.parts)
+
+    def run(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
+        return next(filter(None, (part.run(pending, allowance) for part in self.vague)), None)
+
+    def probe(self, pending: Sequence[Experiment]) -> Experiment | None:
+        return next(
+            (probe for part in reversed(self.parts) for probe in part.probes(pending)), None
+        )
+
+
+def _scaled(role: Role, value: float) -> float:
+    """As a proxy has it."""
+    return log_odds(value) if isinstance(role.quantity, Failure) else value
+
+
+class _Landscape:
+    """The proxies of all the quantities, on samples that suit one design."""
+
+    def __init__(self, anchor: Design, space: DesignSpace, scan: Array) -> None:
+        self._roles = [part.role for part in anchor.parts]
+        self._proxies = [Proxy(part.belief, space, _level(part)) for part in anchor.parts]
+        self._limits = np.array(
+            [_scaled(r, limit_of(r.constraint)) if r.constraint else 0.0 for r in self._roles]
+        )
+        self._sides = np.array([role.side for role in self._roles])
+        self._odds = np.array([isinstance(role.quantity, Failure) for role in self._roles])
+        self._crashing = [proxy for proxy in self._proxies if proxy.may_crash]
+        sizes = [
+            1.0 if odds else float(np.ptp(proxy(scan[:_FOR_SIZES]))) or 1.0
+            for proxy, odds in zip(self._proxies, self._odds, strict=True)
+        ]
+        self.sizes = np.array(sizes)
+
+    def values(self, points: Array, favour: float = 0.0) -> Array:
+        pairs = zip(self._proxies, self._sides, strict=True)
+        return np.column_stack([proxy(points, -side * favour) for proxy, side in pairs])
+
+    def table(self, favour: float = 0.0, corrections: Array | float = 0.0) -> Table:
+        def table(points: Array) -> Array:
+            values = self.values(points, favour) + corrections
+            excess = self._sides * (values - self._limits) / self.sizes
+            crashes = [proxy.crashes(points) - _MOST_CRASHES for proxy in self._crashing]
+            # Log odds grow steeply where no sample is near the limit.
+            return np.column_stack([np.where(self._odds, np.arcsinh(excess), excess), *crashes])
+
+        return table
+
+    def corrections(self, design: Design, times: float = 1.0) -> Array:
+        """What to add to the constraints' proxies, for the precise values and their margins.
+
+        Args:
+            times: the factor on the part of the margins that the tolerances give.
+        """
+        found = np.zeros(len(self._roles))
+        (proxies,) = self.values(design.point[None])
+        for i, part in enumerate(design.parts[1:], start=1):
+            wanted = _scaled(part.role, part.with_spare(times))
+            inside = self._sides[i] * (self._limits[i] - wanted)
+            if not (self._odds[i] and inside > _NEAR_THE_LIMIT):
+                found[i] = wanted - proxies[i]
+        return found
+
+
+def _level(part: Appraisal) -> float:
+    if not isinstance(part.role.quantity, Failure):
+        return 0.0
+    constraint = part.role.constraint
+    return limit_of(constraint) if constraint else float(np.clip(part.rough.value, *_LEVELS))
+
+
+class DesignPolicy(Steering):
+    """Args:
+    start: where the search begins.
+    earlier: the candidate of an earlier step, if there was one.
+
+    Attributes:
+        studied: the design that the step's request is for, once that is chosen.
+        held: the candidate that later steps are to start from, if this one has settled on it.
+    """
+
+    def __init__(
+        self,
+        moment: Moment,
+        space: DesignSpace,
+        roles: Sequence[Role],
+        stop: StopRule,
+        start: Array,
+        earlier: Array | None,
+    ) -> None:
+        super().__init__(moment.experiments, stop)
+        self.moment, self._space, self._roles, self._start = moment, space, roles, start
+        self._earlier = self._design(earlier) if earlier is not None and moment.started else None
+        self.studied: Design | None = None
+        self.held: Design | None = None
+
+    def _design(self, point: Array) -> Design:
+        return Design(point, self._space, self._roles, self.moment)
+
+    @cached_property
+    def _search(self) -> tuple[Design, _Landscape]:
+        """The rival, and the proxies that found it."""
+        k = len(self._start)
+        sobol = qmc.Sobol(k, rng=stream(self.moment.study.seed, len(self.settled), "designs"))
+        count = min(_SCANNED_A_VARIABLE * k, _MOST_SCANNED)
+        scan = sobol.random(_MOST_SCANNED)[:count]
+        anchor = self._earlier or self._design(self._start)
+        landscape = _Landscape(anchor, self._space, scan)
+        starts = np.vstack([anchor.point, scan])
+        rival = self._design(best_point(landscape.table(_FAVOUR), starts, _DESCENTS))
+        if np.abs(rival.point - anchor.point).max() > _MOVED:
+            landscape = _Landscape(rival, self._space, scan)
+            rival = self._design(best_point(landscape.table(_FAVOUR), rival.point[None]))
+        return rival, landscape
+
+    def _good_enough(self, design: Design) -> bool:
+        """Whether it is no worse than the best design that has twice the margins."""
+        rival, landscape = self._search
+        table = landscape.table(corrections=landscape.corrections(design, times=2))
+        timid = best_point(table, np.vstack([rival.point, design.point]), _DESCENTS)
+        own, other = landscape.values(np.vstack([design.point, timid]))[:, 0]
+        objective = design.parts[0]
+        allowed = objective.role.tolerance if isinstance(objective.role.quantity, Failure) else 0.0
+        allowed = allowed or objective.allowed * bool(objective.belief.view.layout.epistemic)
+        return own <= other + max(allowed, _SAME_OBJECTIVE * landscape.sizes[0])
+
+    @cached_property
+    def candidate(self) -> Design:
+        """The design to hand in, as things stand."""
+        if self._earlier and self._earlier.promising and self._good_enough(self._earlier):
+            return self._earlier
+        design, landscape = self._search
+        for _ in range(_CORRECTIONS):
+            table = landscape.table(corrections=landscape.corrections(design))
+            design = self._design(best_point(table, design.point[None]))
+            if design.promising and self._good_enough(design):
+                break
+        return design
+
+    @cached_property
+    def _request(self) -> Experiment | None:
+        if not self.moment.started:
+            return self.moment.initial_run()
+        pending, allowance = self.pending, self.allowance(self.pending)
+        self.studied = earlier = self._earlier
+        if earlier and earlier.promising and (probe := earlier.probe(pending)):
+            return probe
+        self.studied = rival = self._search[0]
+        if (run := rival.run(pending, allowance)) or (rival.vague and pending):
+            return run
+        self.studied = candidate = self.candidate
+        if run := candidate.run(pending, allowance):
+            return run
+        self.held = candidate
+        if candidate.promising and (probe := candidate.probe(pending)):
+            return probe
+        remedies = () if pending else (part.remedy() for part in candidate.parts)
+        return next(filter(None, remedies), None)
+
+    def new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
+        return self._request
+
+    def reached(self, goal: Goal) -> bool:
+        if self._request or self.pending or not self.moment.started:
+            return False
+        return not (self._search[0].vague or self.candidate.vague)
+
+    def headline(self) -> str:
+        if self.studied is None:
+            return "initial design"
+        value = self.studied.parts[0].rough.value
+        return f"at {describe_inputs(self.studied.values, '.4g')}: objective {value:.6g}"

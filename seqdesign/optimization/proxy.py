@@ -1,0 +1,108 @@
+"""A quantity at many designs at once, from the GPs, on one small set of samples.
+
+It is smooth in the design, and has a slope even where nothing fails or everything does. It only
+steers: a campaign's own estimate judges the design that it leads to.
+"""
+
+import numpy as np
+from scipy.special import log_expit, logit, logsumexp, ndtr, ndtri
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.model.view import View
+from seqdesign.optimization.space import DesignSpace
+from seqdesign.probability.tensors import TINY, Array
+from seqdesign.sampling.margins import adverse_loss
+from seqdesign.sampling.measures import UNBOUNDED, Probability, TailRisk, ValueAtRisk
+from seqdesign.sampling.population import first_proposal
+from seqdesign.sampling.proposals import draw
+from seqdesign.sampling.target import Target
+
+_SAMPLES = 512  # about 7% in a probability, and the same at nearby designs
+_BLUR = 0.05  # of the loss's spread, over which failure sets in: it adds about 4% at 1e-3
+_SUREST = 1e4  # blurs from the limit, at which an infinite loss is taken to lie
+_EDGE = 1e-9  # of the unit cube, so that its scores are finite
+_ODDS = (1e-30, 1 - 1e-9)  # the probabilities whose log odds are told apart
+
+
+def log_odds(probability: float) -> float:
+    return float(logit(np.clip(probability, *_ODDS)))
+
+
+def _samples(belief: BeliefState, level: float) -> tuple[Array, Array]:
+    """Weighted points about the tail of probability ``level``, at the belief's own design."""
+    target, rng = belief.target.joined(), belief.rng("proxy")
+    if not target.layout.u_size:
+        return np.zeros((1, 0)), np.ones(1)
+    if not isinstance(measure := target.measure, TailRisk):
+        target = Target(target.view, ValueAtRisk(measure.quantity, measure.sign, level))
+    proposal, _ = first_proposal(target, rng, box=False)
+    u, log_weights, *_ = draw(proposal, _SAMPLES, rng, target.view.u_correction, sobol=True)
+    return u, np.exp(log_weights)
+
+
+class Proxy:
+    """A probability is given as its log odds.
+
+    Args:
+        belief: at a design near those that matter.
+        level: for a probability, about the value that matters.
+    """
+
+    def __init__(self, belief: BeliefState, space: DesignSpace, level: float) -> None:
+        self._belief, self._measure = belief, belief.target.measure
+        self._u, self._weights = _samples(belief, level)
+        self._view = View(belief.state, belief.view.outputs, free=space.names).joined()
+        self._target = Target(self._view, self._measure)
+        layout = self._view.layout
+        self._input_columns = [layout.u_column(k) for k in belief.view.layout.joined().aleatory]
+        self._used = [i for i, name in enumerate(space.names) if name in layout.aleatory]
+        self._design_columns = [layout.u_column(space.names[i]) for i in self._used]
+        self._crash_edges = [
+            (node, edge)
+            for node in self._view.surrogates
+            if len(belief.crashed(node.simulator)) and not node.crash_fails
+            for edge in belief.state.crash_predictor(node.simulator).boundaries
+        ]
+
+    def _points(self, designs: Array) -> Array:
+        u = np.empty((len(designs), len(self._u), self._view.layout.u_size))
+        u[..., self._input_columns] = self._u
+        u[..., self._design_columns] = ndtri(designs.clip(_EDGE, 1 - _EDGE))[:, None, self._used]
+        return u.reshape(len(designs) * len(self._u), -1)
+
+    @property
+    def may_crash(self) -> bool:
+        return bool(self._crash_edges)
+
+    def _crash_scores(self, u: Array) -> Array:
+        """How surely some simulator gives no result at each point, as a normal score."""
+        scores = [self._view.side_scores(node, edge, u) for node, edge in self._crash_edges]
+        return np.max([np.full(len(u), -np.inf), *scores], axis=0)
+
+    def crashes(self, designs: Array) -> Array:
+        """The probability that a run gives no result, at each of ``n x k`` designs."""
+        scores = self._crash_scores(self._points(designs)).reshape(len(designs), -1)
+        return ndtr(scores) @ self._weights / self._weights.sum()
+
+    def _log_odds(self, loss: Array, limit: float) -> Array:
+        finite = np.ma.masked_outside(loss, -UNBOUNDED / 2, UNBOUNDED / 2)
+        spread = np.ma.median(abs(finite - np.ma.median(finite, axis=1)[:, None]), axis=1)
+        blur = _BLUR * np.ma.filled(spread, 0.0)[:, None] + TINY**0.5
+        z = ((loss - limit) / blur).clip(-_SUREST, _SUREST)
+        failing, safe = (logsumexp(log_expit(s * z), axis=1, b=self._weights) for s in (1, -1))
+        return failing - safe
+
+    def __call__(self, designs: Array, stds: float = 0.0) -> Array:
+        """At ``n x k`` designs, with each surrogate erring by ``stds`` towards a greater value."""
+        measure, u = self._measure, self._points(designs)
+        probability = isinstance(measure, Probability)
+        if stds and self._view.surrogates:
+            caution = np.full(len(u), stds if probability else stds * measure.sign)
+            loss = adverse_loss(self._target, u, caution)
+        else:
+            loss = self._target.loss(u)
+        if isinstance(measure, Probability):  # what cannot be run cannot be shown safe
+            loss = np.where(np.isnan(loss) | (self._crash_scores(u) > 0), UNBOUNDED, loss)
+            return self._log_odds(loss.reshape(len(designs), -1), measure.limit)
+        loss = np.nan_to_num(loss, nan=np.nanmax(loss, initial=0.0))
+        return measure.value(loss.reshape(len(designs), -1), self._weights)

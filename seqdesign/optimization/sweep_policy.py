@@ -1,0 +1,192 @@
+"""A campaign over every value of a sweep.
+
+Gain is sought wherever the curve is vaguest. The search for hidden failure regions is dear, so it
+is made at a few values, which vouch for those between them.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.probes import Guarantee, Scope
+from seqdesign.campaign.policy import Judge, Policy
+from seqdesign.campaign.steering import Steering
+from seqdesign.campaign.stopping import Converged, Decided, Goal, StopRule
+from seqdesign.campaign.study import Moment
+from seqdesign.campaign.verdict import Verdict
+from seqdesign.experiment import Experiment
+from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.quantities import Failure
+
+_BESIDE_PARAMETERS = 0.6  # of a tolerance: the surrogates' part, which leaves the rest 0.8
+_OUTLINE = 5  # values that are learned first, since the GP then knows most of the rest
+# In standard deviations, for a value to need no search of its own:
+_BULGE = 0.25  # by which its radius may pass the line between those of two searched ones
+_LONGEST_STEP = 1.5  # between those two: over more, a known region at one hides too much
+# A probability under the first needs only to be shown under the second: to learn it to 5% would
+# take
+# the whole budget.
+_NIL, _BOUND = 1e-11, 1e-10
+
+
+class _Between(Verdict):
+    """At a value that lies a ``share`` of the way from one searched value to the next."""
+
+    def __init__(
+        self,
+        ends: tuple[Verdict, Verdict],
+        share: float,
+        where: str,
+        belief: BeliefState,
+        goal: Goal,
+        tolerance: float,
+    ) -> None:
+        super().__init__(belief, goal, tolerance)
+        self._ends, self._share, self._where = ends, share, where
+
+    def scope_for(self, belief: BeliefState, estimate: Estimate | None = None) -> Scope:
+        return super().scope_for(belief, estimate)._replace(cover=False)
+
+    @cached_property
+    def verified(self) -> bool:
+        return all(end.verified for end in self._ends) and self._probed(self.scope)
+
+    @cached_property
+    def searched(self) -> Guarantee:
+        low, high = (end.searched for end in self._ends)
+        return Guarantee(
+            radius=low.radius + self._share * (high.radius - low.radius),
+            covered=min(low.covered, high.covered),
+            reach=low.reach + self._share * (high.reach - low.reach),
+            curvature=min(low.curvature, high.curvature),
+            cheaper=low.cheaper or high.cheaper,
+        )
+
+    @property
+    def _guarantee(self) -> str:
+        if not all(end.scope.cover for end in self._ends):
+            return ""
+        return (
+            f"Hidden failure regions were sought at {self._where}, and not here. One that matters "
+            "only between those values may have been missed."
+        )
+
+
+def _coarse_to_fine(count: int) -> Iterator[int]:
+    """Both ends, then the middle of each gap."""
+    yield from dict.fromkeys((0, count - 1))
+    gaps = [(0, count - 1)]
+    for low, high in gaps:
+        if high - low > 1:
+            yield (middle := (low + high) // 2)
+            gaps += [(low, middle), (middle, high)]
+
+
+class SweepPolicy(Steering):
+    """``values`` of the design variable ``over`` are distinct and ascending."""
+
+    def __init__(self, moment: Moment, over: str, values: Sequence[float], stop: StopRule) -> None:
+        super().__init__(moment.experiments, stop)
+        self._moment, self._over, self._values = moment, over, values
+        self._order = list(_coarse_to_fine(len(values)))
+        self._alone: dict[int, Policy] = {}
+        self._policies: dict[int, Policy] = {}
+        self._searched: list[int] = []
+
+    def _by_itself(self, index: int) -> Policy:
+        if index not in self._alone:
+            (quantity,) = self._moment.study.quantities
+            belief = self._moment.belief(quantity, {self._over: self._values[index]})
+            self._alone[index] = Policy(belief, self.experiments, self.stop, judge=_judge)
+        return self._alone[index]
+
+    def _vouched_for(self, index: int) -> Policy | None:
+        below = max((i for i in self._searched if i < index), default=None)
+        above = min((i for i in self._searched if i > index), default=None)
+        if below is None or above is None:
+            return None
+        own, ends = self._by_itself(index), (self.policy(below).focus, self.policy(above).focus)
+        low, here, high = (self._values[i] for i in (below, index, above))
+        share = (here - low) / (high - low)
+        radii = [end.scope.radius for end in ends]
+        bulges = own.focus.scope.radius > np.interp(share, [0, 1], radii) + _BULGE
+        unsought = own.focus.scope.cover and not all(end.scope.cover for end in ends)
+        if unsought or (own.focus.scope.cover and (bulges or np.ptp(radii) > _LONGEST_STEP)):
+            return None
+        between = partial(_Between, ends, share, f"{self._over} = {low:g} and {high:g}")
+        return Policy(own.belief, self.experiments, self.stop, judge=partial(_judge, kind=between))
+
+    def policy(self, index: int) -> Policy:
+        """At one value. Whether it is searched depends on those before it in the order."""
+        while index not in self._policies:
+            following = self._order[len(self._policies)]
+            vouched = self._vouched_for(following) if self._moment.started else None
+            self._searched += [] if vouched else [following]
+            self._policies[following] = vouched or self._by_itself(following)
+        return self._policies[index]
+
+    def reached(self, goal: Goal) -> bool:
+        return self._moment.started and all(
+            test(self.policy(i).verdicts[goal])
+            for test in (_nearly_reached, _reached)  # the first draws no fresh samples
+            for i in self._order
+        )
+
+    def _for_gain(self, indices: Sequence[int], allowance: float) -> Experiment | None:
+        policies = map(self._by_itself, indices)
+        vague = [
+            policy for policy in policies if not (_exhausted(policy) or policy.focus.looks_done)
+        ]
+        vague.sort(key=lambda policy: -policy.belief.joint.rough.cov)
+        return next(
+            filter(None, (p.planner.for_gain(self.pending, allowance) for p in vague)), None
+        )
+
+    def new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
+        if not self._moment.started:
+            return self._moment.initial_run()
+        for indices in (self._order[:_OUTLINE], self._order[_OUTLINE:]):
+            if request := self._for_gain(indices, self.allowance(under_way)):
+                return request
+            probes = (self.policy(i).planner.probe(self.pending) for i in indices)
+            if request := next(filter(None, probes), None):
+                return request
+        # What is left is what only fresh samples show, or a rule that wants more experiments.
+        policies = sorted(map(self.policy, self._order), key=lambda p: -p.belief.joint.rough.cov)
+        insist = not self.would_stop(under_way, reached=True)
+        unmet = (p for p in policies if insist or not (_exhausted(p) or p.focus.reached))
+        return next(filter(None, (policy.new_request(under_way) for policy in unmet)), None)
+
+    def headline(self) -> str:
+        if not self._moment.started:
+            return "initial design"
+        done = sum(policy.focus.looks_done for policy in self._alone.values())
+        return f"{done} of {len(self._values)} values are known well enough"
+
+
+def _judge(belief: BeliefState, goal: Goal, tolerance: float, kind: Judge = Verdict) -> Verdict:
+    """A probability that is nil has only to be shown so."""
+    converging = isinstance(goal, Converged) and isinstance(belief.target.quantity, Failure)
+    if converging and belief.started and belief.rough.value < _NIL:
+        goal = Decided(_BOUND)
+    return kind(belief, goal, tolerance)
+
+
+def _exhausted(policy: Policy) -> bool:
+    """Whether what keeps a value from converging is parameters that nothing measures."""
+    belief, goal = policy.belief, policy.focus.goal
+    if not (isinstance(goal, Converged) and belief.view.parameters) or belief.working_tests:
+        return False
+    mean = belief.joint.rough
+    learned = mean.epistemic_std <= _BESIDE_PARAMETERS * goal.cov * abs(mean.value)
+    return learned and not policy.focus.looks_done
+
+
+def _nearly_reached(verdict: Verdict) -> bool:
+    return verdict.looks_done and verdict.verified
+
+
+def _reached(verdict: Verdict) -> bool:
+    return verdict.reached
