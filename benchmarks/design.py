@@ -128,6 +128,9 @@ def fragility(name: str, seed: int) -> Row:
 
 
 def fragility_table(args: Namespace) -> None:
+    first, *slower = zip(CURVES)
+    results = study.run("fragility", fragility, [first], args)
+    results |= study.run("fragility-slower", fragility, slower, args, min(args.seeds, 3))
     table = [
         [
             name,
@@ -137,7 +140,7 @@ def fragility_table(args: Namespace) -> None:
             f"{np.mean(column(rows, 'covered')):.1%}",
             f"{np.median(column(rows, 'cpu')):.0f}",
         ]
-        for (name,), rows in study.run("fragility", fragility, zip(CURVES), args).items()
+        for (name,), rows in results.items()
     ]
     header = ["curve", "runs", "one campaign", "converged", "error: median; worst", "coverage"]
     study.publish("fragility", [*header, "CPU s"], table)

@@ -135,19 +135,22 @@ class SweepPolicy(Steering):
         )
 
     def _for_gain(self, indices: Sequence[int], allowance: float) -> Experiment | None:
-        policies = map(self._by_itself, indices)
-        vague = [
-            policy for policy in policies if not (_exhausted(policy) or policy.focus.looks_done)
-        ]
-        vague.sort(key=lambda policy: -policy.belief.joint.rough.cov)
-        return next(
-            filter(None, (p.planner.for_gain(self.pending, allowance) for p in vague)), None
-        )
+        """The ends are sure to be searched, so there a probe may precede a slight gain."""
+        policies = {index: self._by_itself(index) for index in indices}
+        vague = [i for i, p in policies.items() if not (_exhausted(p) or p.focus.looks_done)]
+        for index in sorted(vague, key=lambda i: -policies[i].belief.joint.rough.cov):
+            planner = policies[index].planner
+            choose = planner.next if index in self._order[:2] else planner.for_gain
+            if request := choose(self.pending, allowance):
+                return request
+        return None
 
     def new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
         if not self._moment.started:
             return self._moment.initial_run()
-        for indices in (self._order[:_OUTLINE], self._order[_OUTLINE:]):
+        # The likelier end comes first: its modes are quick to find, and may matter all along.
+        likelier = max(self._order[:2], key=lambda i: _event_probability(self._by_itself(i)))
+        for indices in ([likelier], self._order[:_OUTLINE], self._order[_OUTLINE:]):
             if request := self._for_gain(indices, self.allowance(under_way)):
                 return request
             probes = (self.policy(i).planner.probe(self.pending) for i in indices)
@@ -172,6 +175,10 @@ def _judge(belief: BeliefState, goal: Goal, tolerance: float, kind: Judge = Verd
     if converging and belief.started and belief.rough.value < _NIL:
         goal = Decided(_BOUND)
     return kind(belief, goal, tolerance)
+
+
+def _event_probability(policy: Policy) -> float:
+    return float(policy.belief.joint.population.event_weights.sum())
 
 
 def _exhausted(policy: Policy) -> bool:
