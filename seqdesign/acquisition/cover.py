@@ -6,6 +6,7 @@ So what the search would have found can be stated without trusting any surrogate
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -25,18 +26,39 @@ _CURVATURES = {2: 0.2, 3: 0.05}
 _SAME_POINT = 0.3  # standard deviations within which a candidate has been run already
 _WORTHWHILE = 1e-3  # of all directions: the least that a run must be expected to add
 _IN_THE_EVENT = 0.05  # the worth of a run that is sure to fail, and so may hide a second mode
+_AXIS_DIGITS = 2  # to which two designs must agree on the inputs' axes, to share directions
 _MOST_CRASHES, _MOST_PROBES = 6, 40  # at which the search ends, with what it has covered
+
+
+class Flank(NamedTuple):
+    """A design to one side of another, and how it is searched."""
+
+    belief: BeliefState
+    radius: float
+    flanks: "Flanks"
+
+
+Flanks = tuple[Flank, ...]
 
 
 class Cover:
     """The runs of one solver, against the regions that start at ``radius``.
 
-    ``belief`` must be joint.
+    Args:
+        belief: must be joint.
+        flanks: one on either side of this design. A direction in which the
+            runs of them all go that far needs no run here.
     """
 
     def __init__(
-        self, belief: BeliefState, solver: Solver, radius: float, pending: Sequence[Experiment] = ()
+        self,
+        belief: BeliefState,
+        solver: Solver,
+        radius: float,
+        pending: Sequence[Experiment] = (),
+        flanks: Flanks = (),
     ) -> None:
+        self._flanks = [Cover(f.belief.joint, solver, f.radius, pending, f.flanks) for f in flanks]
         self._belief, self._solver, self._node, self._radius = belief, solver, solver.node, radius
         self._scores = belief.scores(solver.node)
         basis = self._scores.directions.basis
@@ -74,13 +96,23 @@ class Cover:
         return chance
 
     @cached_property
+    def unpassed(self) -> Array:
+        """The directions in which no run passes the radius, here or at both flanks."""
+        short = self.directions.short(self._runs, self._radius)
+        axes = self.directions.basis.round(_AXIS_DIGITS)
+        alike = (np.array_equal(f.directions.basis.round(_AXIS_DIGITS), axes) for f in self._flanks)
+        if self._flanks and all(alike):
+            short &= np.any([flank.unpassed for flank in self._flanks], axis=0)
+        return short
+
+    @cached_property
     def _short(self) -> Array:
         """The directions in which a region could start at the radius unseen.
 
         Those are left out in which it would lie in a known one, in the crashes, which are counted
         apart, or past the end of the inputs.
         """
-        short = self.directions.short(self._runs, self._radius)
+        short = self.unpassed.copy()
         starts = self._radius * self.directions.units[short]
         if short.mean() >= MISSED:
             belief = self._belief
@@ -103,8 +135,7 @@ class Cover:
     @property
     def reach(self) -> float:
         """How far a region behind a plane would have been seen, in nearly all directions."""
-        passed = ~self.directions.short(self._runs, self._radius)
-        return self._scores.directions.radius(self._runs, passed | self._short)
+        return self._scores.directions.radius(self._runs, ~self.unpassed | self._short)
 
     def next(self, missed: float = MISSED) -> Array | None:
         """The inputs that should cover most of what is left; None if no run is owed."""

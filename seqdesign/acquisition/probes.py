@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.calibrating import owed_checks
-from seqdesign.acquisition.cover import Cover
+from seqdesign.acquisition.cover import Cover, Flanks
 from seqdesign.acquisition.follow_up import FollowUp
 from seqdesign.acquisition.scenarios import untried_scenarios
 from seqdesign.acquisition.twins import owed_twins
@@ -32,11 +32,13 @@ class Scope(NamedTuple):
         radius: of the ball in which a failure region would matter.
         cover: whether a hidden region could change the answer.
         strict: whether the simulator must be searched itself, and not through a cheaper model.
+        flanks: as for ``Cover``.
     """
 
     radius: float
     cover: bool = True
     strict: bool = False
+    flanks: Flanks = ()
 
 
 class Guarantee(NamedTuple):
@@ -125,8 +127,8 @@ def owed_probes(
         for solver, missed in ({node.simulator: _COARSELY} | {searched: MISSED}).items():
             for x in _checks(belief, solver, radius, pending):
                 yield belief.request(solver, x, "probe")
-            far = Cover(belief, solver, radius, pending).next(missed) if scope.cover else None
-            if far is not None:
+            cover = Cover(belief, solver, radius, pending, scope.flanks) if scope.cover else None
+            if cover and (far := cover.next(missed)) is not None:
                 yield belief.request(solver, far, "probe")
 
 

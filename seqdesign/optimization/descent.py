@@ -1,7 +1,9 @@
 """The best point of the unit cube, for functions that are cheap and take many points at once."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -14,6 +16,14 @@ Table = Callable[[Array], Array]
 _STEP = 0.01  # of the central differences: wide enough to see a slope in a sample's steps
 _INSIDE = 1e-3  # by which the constraints are drawn in, since SLSQP ends on either side of them
 _OPTIONS = {"ftol": 1e-4, "maxiter": 25}
+# Points that one descent may try. With more, it is only lost in a line search at a kink.
+_TRIES, _TRIES_A_VARIABLE = 12, 4
+_POLISHES, _RESOLUTION = 3, 3e-4  # rounds, until the limit is placed within this share of a range
+_TOWARDS = np.geomspace(0.01, 0.7, 6)  # of the way back from a miss
+
+
+class _Spent(Exception):
+    pass
 
 
 def _ranks(values: Array) -> Array:
@@ -25,6 +35,7 @@ class _Record:
     def __init__(self, table: Table, points: Array) -> None:
         self._table = table
         self.points, self.values = points, table(points)
+        self._most = 0
         self._slopes: dict[bytes, Array] = {}
 
     @property
@@ -35,6 +46,8 @@ class _Record:
         point = point.clip(0, 1)
         if len(known := np.flatnonzero((self.points == point).all(1))):
             return self.values[known[0]]
+        if len(self.points) >= self._most:
+            raise _Spent
         self.points = np.vstack([self.points, point])
         self.values = np.vstack([self.values, self._table(point[None])])
         return self.values[-1]
@@ -47,21 +60,43 @@ class _Record:
             self._slopes[key] = (above - below).T / (up - down).diagonal()
         return self._slopes[key]
 
+    def _slsqp(self, function: Callable[[Array], Any], start: Array, **options: Any) -> None:
+        self._most = len(self.points) + _TRIES + _TRIES_A_VARIABLE * len(start)
+        with contextlib.suppress(_Spent):
+            minimize(
+                function, start, method="SLSQP", bounds=Bounds(0, 1), options=_OPTIONS, **options
+            )
+
     def descend(self, start: Array) -> None:
         limits = {
             "type": "ineq",
             "fun": lambda point: -self.at(point)[1:] - _INSIDE,
             "jac": lambda point: -self.slopes(point)[1:],
         }
-        minimize(
+        self._slsqp(
             lambda point: self.at(point)[0],
             start,
             jac=lambda point: self.slopes(point)[0].copy(),
-            method="SLSQP",
-            bounds=Bounds(0, 1),
             constraints=[limits] * (self.values.shape[1] > 1),
-            options=_OPTIONS,
         )
+
+    def polish(self) -> None:
+        """Go from the best point towards the slightest miss that has a better objective.
+
+        SLSQP often nears a limit from outside, and then none of its last points counts.
+        """
+        for _ in range(_POLISHES):
+            misses = self.values[:, 1:].max(1, initial=0)
+            better = self.values[:, 0] < self.values[self.best, 0]
+            if misses[self.best] > 0 or not better.any():
+                return
+            inside = self.points[self.best]
+            outside = self.points[np.where(better, misses, np.inf).argmin()]
+            if np.abs(outside - inside).max() < _RESOLUTION:
+                return
+            line = outside + _TOWARDS[:, None] * (inside - outside)
+            self.points = np.vstack([self.points, line])
+            self.values = np.vstack([self.values, self._table(line)])
 
     def approach(self, start: Array) -> None:
         """Lessen the miss, whatever the objective."""
@@ -70,7 +105,7 @@ class _Record:
             excess = self.at(point)[1:] + _INSIDE
             return excess.clip(min=0).sum(), self.slopes(point)[1:][excess > 0].sum(0)
 
-        minimize(miss, start, jac=True, method="SLSQP", bounds=Bounds(0, 1), options=_OPTIONS)
+        self._slsqp(miss, start, jac=True)
 
 
 def best_point(table: Table, starts: Array, descents: int = 1) -> Array:
@@ -84,4 +119,5 @@ def best_point(table: Table, starts: Array, descents: int = 1) -> Array:
             record.approach(record.points[record.best])
             if record.values[record.best, 1:].max() <= 0:
                 record.descend(record.points[record.best])
+    record.polish()
     return record.points[record.best]

@@ -28,6 +28,9 @@ _FAVOUR = 2.0  # standard deviations by which the GPs may err in a rival's favou
 _SCANNED_A_VARIABLE, _MOST_SCANNED = 16, 64  # designs, from which the descents start
 _FOR_SIZES = 8  # of those, to see how much each quantity varies
 _DESCENTS = 2
+# Samples of a proxy. They give a probability to about 7%, and the same error at nearby designs. A
+# candidate needs more, since it is placed to a few per cent.
+_SAMPLES, _FINE_SAMPLES = 512, 4096
 _MOVED = 0.1  # of a range: a rival so far from where its samples were drawn gets new ones
 _LEVELS = (1e-10, 0.1)  # between which a probability that is minimised places its samples
 _MOST_CRASHES = 0.25  # the share of a design's runs that may give no result
@@ -72,9 +75,9 @@ def _scaled(role: Role, value: float) -> float:
 class _Landscape:
     """The proxies of all the quantities, on samples that suit one design."""
 
-    def __init__(self, anchor: Design, space: DesignSpace, scan: Array) -> None:
+    def __init__(self, anchor: Design, space: DesignSpace, scan: Array, samples: int) -> None:
         self._roles = [part.role for part in anchor.parts]
-        self._proxies = [Proxy(part.belief, space, _level(part)) for part in anchor.parts]
+        self._proxies = [Proxy(part.belief, space, _level(part), samples) for part in anchor.parts]
         self._limits = np.array(
             [_scaled(r, limit_of(r.constraint)) if r.constraint else 0.0 for r in self._roles]
         )
@@ -153,26 +156,30 @@ class DesignPolicy(Steering):
         return Design(point, self._space, self._roles, self.moment)
 
     @cached_property
-    def _search(self) -> tuple[Design, _Landscape]:
-        """The rival, and the proxies that found it."""
+    def _scan(self) -> Array:
         k = len(self._start)
         sobol = qmc.Sobol(k, rng=stream(self.moment.study.seed, len(self.settled), "designs"))
-        count = min(_SCANNED_A_VARIABLE * k, _MOST_SCANNED)
-        scan = sobol.random(_MOST_SCANNED)[:count]
+        return sobol.random(_MOST_SCANNED)[: _SCANNED_A_VARIABLE * k]
+
+    @cached_property
+    def _rival(self) -> Design:
         anchor = self._earlier or self._design(self._start)
-        landscape = _Landscape(anchor, self._space, scan)
-        starts = np.vstack([anchor.point, scan])
-        rival = self._design(best_point(landscape.table(_FAVOUR), starts, _DESCENTS))
-        if np.abs(rival.point - anchor.point).max() > _MOVED:
-            landscape = _Landscape(rival, self._space, scan)
-            rival = self._design(best_point(landscape.table(_FAVOUR), rival.point[None]))
-        return rival, landscape
+        table = _Landscape(anchor, self._space, self._scan, _SAMPLES).table(_FAVOUR)
+        rival = self._design(best_point(table, np.vstack([anchor.point, self._scan]), _DESCENTS))
+        if np.abs(rival.point - anchor.point).max() < _MOVED:
+            return rival
+        table = _Landscape(rival, self._space, self._scan, _SAMPLES).table(_FAVOUR)
+        return self._design(best_point(table, rival.point[None]))
+
+    @cached_property
+    def _landscape(self) -> _Landscape:
+        return _Landscape(self._rival, self._space, self._scan, _FINE_SAMPLES)
 
     def _good_enough(self, design: Design) -> bool:
         """Whether it is no worse than the best design that has twice the margins."""
-        rival, landscape = self._search
+        landscape = self._landscape
         table = landscape.table(corrections=landscape.corrections(design, times=2))
-        timid = best_point(table, np.vstack([rival.point, design.point]), _DESCENTS)
+        timid = best_point(table, np.vstack([self._rival.point, design.point]), _DESCENTS)
         own, other = landscape.values(np.vstack([design.point, timid]))[:, 0]
         objective = design.parts[0]
         allowed = objective.role.tolerance if isinstance(objective.role.quantity, Failure) else 0.0
@@ -184,13 +191,18 @@ class DesignPolicy(Steering):
         """The design to hand in, as things stand."""
         if self._earlier and self._earlier.promising and self._good_enough(self._earlier):
             return self._earlier
-        design, landscape = self._search
+        tried, landscape = [self._rival], self._landscape
+        corrections = landscape.corrections(self._rival)
         for _ in range(_CORRECTIONS):
-            table = landscape.table(corrections=landscape.corrections(design))
-            design = self._design(best_point(table, design.point[None]))
+            design = self._design(
+                best_point(landscape.table(0.0, corrections), tried[-1].point[None])
+            )
             if design.promising and self._good_enough(design):
-                break
-        return design
+                return design
+            tried.append(design)
+            # By half, or a proxy whose slope is off would swing from side to side.
+            corrections = (corrections + landscape.corrections(design)) / 2
+        return next((design for design in reversed(tried) if design.promising), tried[-1])
 
     @cached_property
     def _request(self) -> Experiment | None:
@@ -200,7 +212,7 @@ class DesignPolicy(Steering):
         self.studied = earlier = self._earlier
         if earlier and earlier.promising and (probe := earlier.probe(pending)):
             return probe
-        self.studied = rival = self._search[0]
+        self.studied = rival = self._rival
         if (run := rival.run(pending, allowance)) or (rival.vague and pending):
             return run
         self.studied = candidate = self.candidate
@@ -218,7 +230,7 @@ class DesignPolicy(Steering):
     def reached(self, goal: Goal) -> bool:
         if self._request or self.pending or not self.moment.started:
             return False
-        return not (self._search[0].vague or self.candidate.vague)
+        return not (self._rival.vague or self.candidate.vague)
 
     def headline(self) -> str:
         if self.studied is None:

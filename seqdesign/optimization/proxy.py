@@ -5,7 +5,7 @@ steers: a campaign's own estimate judges the design that it leads to.
 """
 
 import numpy as np
-from scipy.special import log_expit, logit, logsumexp, ndtr, ndtri
+from scipy.special import log_expit, logit, ndtr, ndtri
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.model.view import View
@@ -17,7 +17,6 @@ from seqdesign.sampling.population import first_proposal
 from seqdesign.sampling.proposals import draw
 from seqdesign.sampling.target import Target
 
-_SAMPLES = 512  # about 7% in a probability, and the same at nearby designs
 _BLUR = 0.05  # of the loss's spread, over which failure sets in: it adds about 4% at 1e-3
 _SUREST = 1e4  # blurs from the limit, at which an infinite loss is taken to lie
 _EDGE = 1e-9  # of the unit cube, so that its scores are finite
@@ -28,7 +27,7 @@ def log_odds(probability: float) -> float:
     return float(logit(np.clip(probability, *_ODDS)))
 
 
-def _samples(belief: BeliefState, level: float) -> tuple[Array, Array]:
+def _samples(belief: BeliefState, level: float, count: int) -> tuple[Array, Array]:
     """Weighted points about the tail of probability ``level``, at the belief's own design."""
     target, rng = belief.target.joined(), belief.rng("proxy")
     if not target.layout.u_size:
@@ -36,7 +35,7 @@ def _samples(belief: BeliefState, level: float) -> tuple[Array, Array]:
     if not isinstance(measure := target.measure, TailRisk):
         target = Target(target.view, ValueAtRisk(measure.quantity, measure.sign, level))
     proposal, _ = first_proposal(target, rng, box=False)
-    u, log_weights, *_ = draw(proposal, _SAMPLES, rng, target.view.u_correction, sobol=True)
+    u, log_weights, *_ = draw(proposal, count, rng, target.view.u_correction, sobol=True)
     return u, np.exp(log_weights)
 
 
@@ -48,9 +47,9 @@ class Proxy:
         level: for a probability, about the value that matters.
     """
 
-    def __init__(self, belief: BeliefState, space: DesignSpace, level: float) -> None:
+    def __init__(self, belief: BeliefState, space: DesignSpace, level: float, samples: int) -> None:
         self._belief, self._measure = belief, belief.target.measure
-        self._u, self._weights = _samples(belief, level)
+        self._u, self._weights = _samples(belief, level, samples)
         self._view = View(belief.state, belief.view.outputs, free=space.names).joined()
         self._target = Target(self._view, self._measure)
         layout = self._view.layout
@@ -85,11 +84,11 @@ class Proxy:
         return ndtr(scores) @ self._weights / self._weights.sum()
 
     def _log_odds(self, loss: Array, limit: float) -> Array:
-        finite = np.ma.masked_outside(loss, -UNBOUNDED / 2, UNBOUNDED / 2)
-        spread = np.ma.median(abs(finite - np.ma.median(finite, axis=1)[:, None]), axis=1)
-        blur = _BLUR * np.ma.filled(spread, 0.0)[:, None] + TINY**0.5
+        spread = np.median(np.abs(loss - np.median(loss, axis=1, keepdims=True)), axis=1)
+        blur = _BLUR * np.where(spread < UNBOUNDED / 4, spread, 0.0)[:, None] + TINY**0.5
         z = ((loss - limit) / blur).clip(-_SUREST, _SUREST)
-        failing, safe = (logsumexp(log_expit(s * z), axis=1, b=self._weights) for s in (1, -1))
+        terms = np.log(self._weights + TINY) + log_expit([z, -z])
+        failing, safe = np.logaddexp.reduce(terms, axis=2)
         return failing - safe
 
     def __call__(self, designs: Array, stds: float = 0.0) -> Array:

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.cover import Flank
 from seqdesign.acquisition.probes import Guarantee, Scope
 from seqdesign.campaign.policy import Judge, Policy
 from seqdesign.campaign.steering import Steering
@@ -32,22 +33,29 @@ _NIL, _BOUND = 1e-11, 1e-10
 
 
 class _Between(Verdict):
-    """At a value that lies a ``share`` of the way from one searched value to the next."""
+    """At a value that lies a ``share`` of the way from one searched value to the next.
+
+    Args:
+        midway: they are far apart, so it is searched where a known region hid their view.
+    """
 
     def __init__(
         self,
         ends: tuple[Verdict, Verdict],
         share: float,
         where: str,
+        midway: bool,
         belief: BeliefState,
         goal: Goal,
         tolerance: float,
     ) -> None:
         super().__init__(belief, goal, tolerance)
         self._ends, self._share, self._where = ends, share, where
+        self._midway = midway
 
     def scope_for(self, belief: BeliefState, estimate: Estimate | None = None) -> Scope:
-        return super().scope_for(belief, estimate)._replace(cover=False)
+        flanks = tuple(Flank(end.belief, end.scope.radius, end.scope.flanks) for end in self._ends)
+        return super().scope_for(belief, estimate)._replace(cover=self._midway, flanks=flanks)
 
     @cached_property
     def verified(self) -> bool:
@@ -69,7 +77,7 @@ class _Between(Verdict):
         if not all(end.scope.cover for end in self._ends):
             return ""
         return (
-            f"Hidden failure regions were sought at {self._where}, and not here. One that matters "
+            f"Hidden failure regions were sought at {self._where}. One that matters "
             "only between those values may have been missed."
         )
 
@@ -113,9 +121,10 @@ class SweepPolicy(Steering):
         radii = [end.scope.radius for end in ends]
         bulges = own.focus.scope.radius > np.interp(share, [0, 1], radii) + _BULGE
         unsought = own.focus.scope.cover and not all(end.scope.cover for end in ends)
-        if unsought or (own.focus.scope.cover and (bulges or np.ptp(radii) > _LONGEST_STEP)):
+        if unsought or (own.focus.scope.cover and bulges):
             return None
-        between = partial(_Between, ends, share, f"{self._over} = {low:g} and {high:g}")
+        midway = bool(own.focus.scope.cover and np.ptp(radii) > _LONGEST_STEP)
+        between = partial(_Between, ends, share, f"{self._over} = {low:g} and {high:g}", midway)
         return Policy(own.belief, self.experiments, self.stop, judge=partial(_judge, kind=between))
 
     def policy(self, index: int) -> Policy:
@@ -123,8 +132,9 @@ class SweepPolicy(Steering):
         while index not in self._policies:
             following = self._order[len(self._policies)]
             vouched = self._vouched_for(following) if self._moment.started else None
-            self._searched += [] if vouched else [following]
-            self._policies[following] = vouched or self._by_itself(following)
+            self._policies[following] = policy = vouched or self._by_itself(following)
+            if not vouched or policy.focus.scope.cover:
+                self._searched.append(following)
         return self._policies[index]
 
     def reached(self, goal: Goal) -> bool:
