@@ -20,7 +20,7 @@ OTHERS = ["U", "EFF", "space-filling"]
 HIDDEN = 30  # problems for each seed that is asked for; each is run once
 TUNED_FAMILY, REPORTED_FAMILY = 1, 2  # of those problems
 SLOW = ("frame", "rastrigin", "rp63", "rp77")  # a run of these takes minutes
-SLOWEST_SEEDS = {"rp63": 3}
+SLOWEST_SEEDS = {"rp63": 2, "rp77": 5}
 BUDGETS = {"rastrigin": 400}
 HEADER = [
     "calls",

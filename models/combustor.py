@@ -6,7 +6,7 @@ the limit is set to give the paper's probability, and is not its 2,021.3 K. The 
 of the paper's kinds, but the interpolant is linear on a grid, and with five inputs both are built
 from 128 runs and not from thousands.
 
-By quadrature the probability is P2 with two inputs, and P5 with five.
+By quadrature the probability is 2.06e-6 with two inputs.
 Run it with: seqdesign estimate models/combustor.py
 """
 

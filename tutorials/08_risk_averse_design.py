@@ -34,6 +34,25 @@ assert lightest.feasible
 sd.plot.optimization(lightest)
 
 # %% [markdown]
+# That took a great many calls, since each design started from nothing. If a run is dear, use
+# `ActiveLearning`. It keeps one GP over the designs and the loads, so every run serves every
+# design.
+
+# %%
+learned = sd.minimize(model, "area", constraints=[safe], method=sd.ActiveLearning())
+print(learned)
+assert learned.feasible and learned.estimate.value < 1.01 * lightest.estimate.value
+
+# %% [markdown]
+# The same idea gives a whole curve. How much does the height matter, at that width?
+
+# %%
+beam = model.fix(width=learned.design["width"])
+curve = sd.sweep(beam, sd.Failure("margin"), over="height", values=[3.4, 3.7, 4.0])
+print(curve)
+sd.plot.sweep(curve)
+
+# %% [markdown]
 # Then turn it round: for a given area, make the worst stresses as low as they can be. Risk
 # aversion means the *upper* tail of something bad. The lower tail would polish the best case.
 #

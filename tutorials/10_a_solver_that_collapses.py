@@ -60,7 +60,7 @@ with sd.Campaign(declare(), quantity, path=path) as cautious:
 
 # %%
 campaign = sd.Campaign(declare(on_crash="failure"), quantity, path=path)
-result = campaign.run(sd.Converged(0.15) | sd.Budget(experiments=90), retries=0)
+result = campaign.run(sd.Converged(0.2) | sd.Budget(experiments=55), retries=0)
 print(result)
 
 # %% [markdown]

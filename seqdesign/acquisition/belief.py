@@ -39,11 +39,21 @@ _DRAWS_OF_ONE, _DRAWS = 32, 64  # of the unknowns, in a step's own estimate
 
 
 class BeliefState:
-    """``target`` is on the state that knows the results among the ``settled`` experiments."""
+    """``target`` is on the state that knows the results among the ``settled`` experiments.
+
+    Args:
+        by_hand: whether a test may be asked for that has no function to call.
+    """
 
     def __init__(
-        self, target: Target, settled: Sequence[Experiment], engine: Engine, seed: int
+        self,
+        target: Target,
+        settled: Sequence[Experiment],
+        engine: Engine,
+        seed: int,
+        by_hand: bool = True,
     ) -> None:
+        self._by_hand = by_hand
         self.target, self.view, self.state = target, target.view, target.state
         self.settled = list(settled)
         self.engine, self.seed = engine, seed
@@ -53,7 +63,7 @@ class BeliefState:
         self._regions: dict[tuple[str, float], Region] = {}
 
     def about(self, target: Target) -> "BeliefState":
-        return BeliefState(target, self.settled, self.engine, self.seed)
+        return BeliefState(target, self.settled, self.engine, self.seed, self._by_hand)
 
     def screened(self) -> "BeliefState":
         """The same, with a GP only for the outputs that can matter."""
@@ -195,7 +205,8 @@ class BeliefState:
     def working_tests(self) -> list[Measurement]:
         def works(test: Measurement) -> bool:
             states = [e.state for e in self.settled if e.name == test.name]
-            return states[-_BROKEN:] != ["failed"] * _BROKEN
+            available = self._by_hand or test.sources[0].run is not None
+            return available and states[-_BROKEN:] != ["failed"] * _BROKEN
 
         return list(filter(works, self.state.graph.of_kind(Measurement)))
 

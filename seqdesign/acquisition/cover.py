@@ -19,7 +19,7 @@ from seqdesign.experiment import Experiment
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.margins import margins
-from seqdesign.sampling.reach import MISSED, Directions
+from seqdesign.sampling.reach import FURTHEST, MISSED, Directions
 
 # In few inputs, a few more runs also find regions that curve away, by so much a standard deviation.
 _CURVATURES = {2: 0.2, 3: 0.05}
@@ -61,6 +61,8 @@ class Cover:
         self._flanks = [Cover(f.belief.joint, solver, f.radius, pending, f.flanks) for f in flanks]
         self._belief, self._solver, self._node, self._radius = belief, solver, solver.node, radius
         self._scores = belief.scores(solver.node)
+        # If the design sets every input, there is only one point to run.
+        self._one_point = bool(belief.state.design and belief.region(solver.node).spans.all())
         basis = self._scores.directions.basis
         self.directions = Directions(basis, _CURVATURES.get(len(basis), 0.0))
         explored = belief.at_design(solver.node, belief.explored(solver, pending))
@@ -99,6 +101,8 @@ class Cover:
     def unpassed(self) -> Array:
         """The directions in which no run passes the radius, here or at both flanks."""
         short = self.directions.short(self._runs, self._radius)
+        if self._one_point:
+            return short & (not len(self._explored))
         axes = self.directions.basis.round(_AXIS_DIGITS)
         alike = (np.array_equal(f.directions.basis.round(_AXIS_DIGITS), axes) for f in self._flanks)
         if self._flanks and all(alike):
@@ -114,7 +118,7 @@ class Cover:
         """
         short = self.unpassed.copy()
         starts = self._radius * self.directions.units[short]
-        if short.mean() >= MISSED:
+        if short.mean() >= MISSED and not self._one_point:
             belief = self._belief
             known = belief.target.loss(starts) >= belief.population.threshold
             reachable = self._reachable(self.directions.units[short])
@@ -135,6 +139,8 @@ class Cover:
     @property
     def reach(self) -> float:
         """How far a region behind a plane would have been seen, in nearly all directions."""
+        if self._one_point:
+            return FURTHEST * self.covered
         return self._scores.directions.radius(self._runs, ~self.unpassed | self._short)
 
     def next(self, missed: float = MISSED) -> Array | None:
@@ -142,6 +148,9 @@ class Cover:
         spent = self._probes >= _MOST_PROBES or self._crashes >= _MOST_CRASHES
         if self._short.mean() < missed or spent:
             return None
+        if self._one_point:
+            origin = np.zeros((1, self._belief.view.layout.u_size))
+            return None if len(self._crashed) else self._inputs(origin)[0]
         u, x, reach = self._candidates
         tried = np.vstack([self._explored, self._crashed])
         gains = self.directions.gains(reach, self._short, self._radius)

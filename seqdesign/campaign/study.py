@@ -1,6 +1,7 @@
 """One record of runs, from which several quantities and designs are learned."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.remote import with_remote_aside
@@ -34,6 +35,7 @@ class Study:
         seed: int,
     ) -> None:
         self.quantities, self.free, self.store, self.seed = quantities, free, store, seed
+        self._graph = prior.graph
         self._conditioned = Conditioning(prior)
         check_cheap_nodes(View(prior, [quantity.node for quantity in quantities], free=free))
         with store.transaction():
@@ -43,8 +45,17 @@ class Study:
                 created_by=store.setting("created_by", __version__),
             )
 
+    def _unless_by_hand(self, request: Experiment) -> Experiment:
+        """A request that awaits a lab is left to its campaign."""
+        waiting = request.state == "pending" and self._graph.source_of(request).is_test
+        return (
+            replace(request, state="cancelled")
+            if waiting and not self._graph.source_of(request).run
+            else request
+        )
+
     def now(self) -> "Moment":
-        experiments = self.store.experiments()
+        experiments = list(map(self._unless_by_hand, self.store.experiments()))
         settled = [e for e in experiments if e.state in ("done", "failed")]
         return Moment(self, experiments, settled, self._conditioned(settled))
 
@@ -63,7 +74,7 @@ class Moment:
         self._unstarted = [belief for belief in beliefs if not belief.started]
 
     def _belief(self, target: Target) -> BeliefState:
-        return BeliefState(target, self._settled, Engine(), self.study.seed)
+        return BeliefState(target, self._settled, Engine(), self.study.seed, by_hand=False)
 
     @property
     def started(self) -> bool:

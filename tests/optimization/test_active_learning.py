@@ -123,6 +123,26 @@ def test_the_better_of_two_basins_is_found_from_the_worse():
     assert found.feasible and best < found.design["size"] < best + 0.03
 
 
+def test_a_solver_that_takes_only_the_design_is_run_at_the_answer():
+    calls = []
+
+    def capacity(size):
+        calls.append(size)
+        return size + 0.4 * np.sin(size)
+
+    model = standard("a")
+    model.design_variable("size", 0, 8)
+    model.surrogate("capacity", capacity)
+    model.function("g", lambda capacity, a: capacity - a)
+    found = smallest(model)
+    size = found.design["size"]
+    assert np.abs(np.array(calls) - size).min() < 0.04 and len(calls) < 15
+    assert found.feasible and not found.warnings and BETA < capacity(size) < BETA + 0.04
+    curve = sd.sweep(model, G, "size", [2, 3, 4])
+    truths = [stats.norm.sf(capacity(size)) for size in (2, 3, 4)]
+    assert [e.value for e in curve] == pytest.approx(truths, rel=0.1) and not curve.warnings
+
+
 def test_no_design_is_called_feasible_if_none_is():
     found = smallest(sized(lambda size, a: size / 4 - a))
     assert not found.feasible and warned(found, "No feasible design")

@@ -60,9 +60,15 @@ def test_a_probability_that_is_nil_is_only_bounded():
     assert_follows(curve[1:], [stats.norm.sf(3)])
 
 
-def test_the_band_over_a_parameter_that_nothing_measures():
+def test_the_band_over_a_parameter_that_only_a_lab_measures(tmp_path):
     model = loaded(lambda load, a, p: linear(load, a) - 0.2 * p, parameters="p")
-    curve = sd.sweep(model, G, "load", [7, 8])
+    model.measurement("gauge", of="p", noise_std=0.1, cost=0.01)
+    with sd.Campaign(model.fix(load=7), G, path=tmp_path / "c.db") as campaign:
+        while (request := campaign.ask()[0]).name == "g":
+            load, a, p = request.inputs.values()
+            campaign.tell(request.id, linear(load, a) - 0.2 * p)
+        curve = sd.sweep(model, G, "load", [7, 8], path=tmp_path / "c.db")
+        assert [e for e in campaign.experiments if e.name == "gauge"] == [request]
     assert (
         curve.stopped_by == "stalled" and curve.calls["g"] < 40 and not warned(curve, "not passed")
     )
