@@ -84,7 +84,9 @@ class Cover:
     @cached_property
     def _candidates(self) -> tuple[Array, Array, Array]:
         """Their ``u``, their inputs, and the ``u`` that a run there would stand for."""
-        u = self.directions.candidates(self._radius, inner=bool(len(self._crashed)))
+        # A crash still further out would only blur what is known of the crashes' edge.
+        outer = not len(self._belief.crashed(self._solver))
+        u = self.directions.candidates(self._radius, bool(len(self._crashed)), outer)
         x = self._inputs(u)
         usable = np.isfinite(x).all(1)
         return u[usable], x[usable], self._scores.stands_for(x[usable])

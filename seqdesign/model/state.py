@@ -21,7 +21,6 @@ from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.model.parameter_posterior import ParameterPosterior
 from seqdesign.model.runs import checked_runs, with_runs
 from seqdesign.model.subgraph import Subgraph
-from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.families import Normal
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
@@ -33,13 +32,6 @@ from seqdesign.surrogates.screen import Screen
 
 _FEWEST_TO_SPARE_ONE = 3  # runs: with fewer, the rest would not show a slope
 _WIDENED = 2.0  # the scores of a discrete input, so that its rare values set a GP's scale too
-
-
-def _skewing_law(node: Node) -> Distribution | None:
-    """The law by whose normal score a GP may take an input."""
-    if isinstance(node, DesignVariable):
-        return node.logarithmic
-    return node.marginal if isinstance(node, Random) else None
 
 
 @dataclass(frozen=True)
@@ -278,7 +270,8 @@ class State:
         return typical
 
     def _training_set(self, node: Surrogate, output: str, runs: ByFidelity) -> TrainingSet:
-        laws = map(_skewing_law, node.signature.owners)
+        parents = node.signature.owners
+        laws = (parent.marginal if isinstance(parent, Random) else None for parent in parents)
         return TrainingSet(
             runs=runs,
             typical=self._typical_inputs(node, self.learner_of(node).typical_count),

@@ -68,11 +68,12 @@ class Directions:
             reached = np.where(wanted, reached, FURTHEST)
         return min(float(np.quantile(reached, MISSED, method="higher")), FURTHEST)
 
-    def candidates(self, radius: float, inner: bool = False) -> Array:
+    def candidates(self, radius: float, inner: bool = False, outer: bool = False) -> Array:
         """Points from which to pass ``radius``, none of them much further along any one axis.
 
         The corners of the cube pass it in a sixth of all directions each, however many axes there
-        are. The others are for when corners cannot be run, as are the ``inner`` ones.
+        are. The others are for when corners cannot be run, as are the ``inner`` ones. The
+        ``outer`` ones are for regions that curve.
         """
         size = len(self.basis)
         own = _unit_vectors(size, self._few)[: _CANDIDATES_IF_FEW if self._few else _CANDIDATES]
@@ -82,7 +83,7 @@ class Directions:
             corners = np.sign(np.vstack([own, -own]))
         faces = (own * size**0.5).clip(-1, 1)
         points = [corners, faces, own, *(share * faces for share in _INNER if inner)]
-        points += [_FOR_CURVES * own] * bool(self.curvature)
+        points += [_FOR_CURVES * own] * bool(outer and self.curvature)
         return _OVERSHOOT * radius * np.vstack(points) @ self.basis
 
     def short(self, points: Array, radius: float, wanted: Array | None = None) -> Array:

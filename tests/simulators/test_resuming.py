@@ -169,7 +169,7 @@ def test_a_read_only_file_serves_its_runs_and_refuses_before_a_new_one(path):
 
 def test_slow_runs_are_rescued_when_no_file_was_named(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(ledger, "_WORTH_RESCUING", 0.01)
+    monkeypatch.setattr(ledger, "WORTH_RESCUING", 0.01)
     solver = Solver(lambda a, b: time.sleep(0.005) or plane(a, b), _9=KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt) as caught:
         sd.train(flat(solver), 10)
