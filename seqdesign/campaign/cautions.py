@@ -1,6 +1,6 @@
 """What a reader of a campaign's estimate must be told."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from seqdesign import wording
 from seqdesign.campaign import goals
@@ -13,6 +13,9 @@ UNVERIFIED = (
     "outside its interval."
 )
 _RECENT, _MISSES = 8, 3  # so many misses among so many results make a surrogate a bad predictor
+# So many of the latest steps, each off by this factor, are no chance. A short campaign is still
+# learning in its latest steps.
+_SWINGS, _LATEST, _SWING, _LONG = 3, 10, 1.5, 50
 _MOSTLY = 0.5  # of the uncertainty
 
 
@@ -80,6 +83,21 @@ def _stalled(verdict: Verdict) -> Iterator[str]:
         yield (
             f"No available experiment can reduce the remaining uncertainty, most of which is in "
             f"{worst!r}. Add a measurement of it, widen its bounds, or accept the interval."
+        )
+
+
+def unsteady(estimate: Estimate, earlier: Sequence[float]) -> Iterator[str]:
+    """For a probability that has converged, after the ``earlier`` values of a long campaign.
+
+    A surrogate that swaps between two forms is sure of each in turn, and may stop on the wrong one.
+    """
+    latest = earlier[-_LATEST:]
+    far = [v for v in latest if not estimate.value / _SWING < v < estimate.value * _SWING]
+    if len(earlier) >= _LONG and len(far) >= _SWINGS:
+        yield (
+            f"The estimate has not been steady: over the last {_LATEST} steps it ranged from "
+            f"{min(latest):.2g} to {max(latest):.2g}. Its interval may be far too narrow. Add "
+            "runs, or check it with MFIS."
         )
 
 

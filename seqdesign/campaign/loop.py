@@ -7,7 +7,7 @@ from typing import Any
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.remote import with_remote_aside
 from seqdesign.acquisition.settings import Engine
-from seqdesign.campaign import provenance
+from seqdesign.campaign import cautions, provenance
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.result import CampaignResult
@@ -21,6 +21,8 @@ from seqdesign.experiment import Experiment
 from seqdesign.model.state import State
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
+from seqdesign.sampling.estimate import with_warnings
+from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.target import Target
 from seqdesign.version import __version__
 
@@ -99,8 +101,19 @@ class Loop:
         concluded = noted is not None and current and provenance.has_verdict(noted)
         return self.store.writable and not (concluded or self.what_if)
 
+    def _earlier_values(self) -> list[float]:
+        """Of a probability, at each step so far."""
+        if not isinstance(self.prior.quantity, Failure):
+            return []
+        rows = self.store.history()
+        own = (row for row in rows if provenance.same_maker(row["made_by"], self.made_by))
+        return [row["value"] for row in own if row["value"] is not None]
+
     def _conclude(self, policy: Policy, stopped_by: str | None, note: bool) -> CampaignResult:
         result = policy.result(stopped_by)
+        if stopped_by == "converged" and not self.prior.view.parameters:  # tests move it by right
+            unsteady = cautions.unsteady(result.estimate, self._earlier_values())
+            result = replace(result, estimate=with_warnings(result.estimate, *unsteady))
         if note and policy.belief.ready:
             verdict = {key: getattr(result, key) for key in provenance.VERDICT}
             self.store.note(self._revision, result.estimate.to_dict() | verdict, self.made_by)

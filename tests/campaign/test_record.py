@@ -14,12 +14,13 @@ import torch
 
 import seqdesign as sd
 from seqdesign.campaign import structure
-from seqdesign.campaign.store import Store
+from seqdesign.campaign.campaign import loop_of
+from seqdesign.campaign.store import Revision, Store
 from seqdesign.cli.bookkeeping import summary
 from seqdesign.model.model import state_of
 from seqdesign.storage import database, locks, schema
 from tests.campaign.test_file import FIXTURE, fixture_model
-from tests.helpers import ROOT, cheap, flat, matern, model_file, plane, standard
+from tests.helpers import ROOT, cheap, flat, matern, model_file, plane, standard, warned
 
 G, MARGIN = sd.Failure("g"), sd.Failure("margin")
 
@@ -192,3 +193,14 @@ def test_a_checksum_follows_the_values_that_a_function_refers_to():
     seen.add(model_checksum(model))
     table[1] = 2
     assert len(seen | {model_checksum(model)}) == 3
+
+
+@pytest.mark.parametrize(("factors", "swinging"), [([1, 1.2], False), ([1, 5], True)])
+def test_a_campaign_that_converges_after_swinging_says_so(factors, swinging):
+    campaign = sd.Campaign(flat(plane), sd.Failure("g"))
+    found = campaign.run().estimate
+    loop = loop_of(campaign)
+    for step, factor in enumerate(factors * 25):
+        row = found.to_dict() | {"value": factor * found.value}
+        loop.store.note(Revision(100 + step, 100 + step), row, loop.made_by)
+    assert warned(campaign.estimate(), "has not been steady") == swinging
