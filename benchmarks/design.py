@@ -130,7 +130,7 @@ def fragility(name: str, seed: int) -> Row:
 def fragility_table(args: Namespace) -> None:
     first, *slower = zip(CURVES)
     results = study.run("fragility", fragility, [first], args)
-    results |= study.run("fragility-slower", fragility, slower, args, min(args.seeds, 2))
+    results |= study.run("fragility-slower", fragility, slower, args, min(args.seeds, 5))
     table = [
         [
             name,

@@ -1,6 +1,6 @@
 """One request for a simulation, a test or an inspection, and what came of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -80,6 +80,11 @@ class Experiment:
     def surprise(self) -> float | None:
         """The size of the prediction's error, in its own standard deviations; the largest one."""
         return max((miss.stds for miss in misses(self).values()), default=None)
+
+
+def settled_among(experiments: Iterable[Experiment]) -> list[Experiment]:
+    """Those that have ended, with a result or with a crash."""
+    return [e for e in experiments if e.state in ("done", "failed")]
 
 
 def by_output(experiment: Experiment, field: T | dict[str, T] | None) -> dict[str, T]:

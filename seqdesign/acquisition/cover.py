@@ -58,11 +58,11 @@ class Cover:
         pending: Sequence[Experiment] = (),
         flanks: Flanks = (),
     ) -> None:
-        self._flanks = [Cover(f.belief.joint, solver, f.radius, pending, f.flanks) for f in flanks]
+        self._flanks = [
+            cover_of(f.belief.joint, solver, f.radius, pending, f.flanks) for f in flanks
+        ]
         self._belief, self._solver, self._node, self._radius = belief, solver, solver.node, radius
         self._scores = belief.scores(solver.node)
-        # If the design sets every input, there is only one point to run.
-        self._one_point = bool(belief.state.design and belief.region(solver.node).spans.all())
         basis = self._scores.directions.basis
         self.directions = Directions(basis, _CURVATURES.get(len(basis), 0.0))
         explored = belief.at_design(solver.node, belief.explored(solver, pending))
@@ -103,11 +103,11 @@ class Cover:
     def unpassed(self) -> Array:
         """The directions in which no run passes the radius, here or at both flanks."""
         short = self.directions.short(self._runs, self._radius)
-        if self._one_point:
-            return short & (not len(self._explored))
+        if not self._flanks:
+            return short
         axes = self.directions.basis.round(_AXIS_DIGITS)
         alike = (np.array_equal(f.directions.basis.round(_AXIS_DIGITS), axes) for f in self._flanks)
-        if self._flanks and all(alike):
+        if all(alike):
             short &= np.any([flank.unpassed for flank in self._flanks], axis=0)
         return short
 
@@ -120,7 +120,7 @@ class Cover:
         """
         short = self.unpassed.copy()
         starts = self._radius * self.directions.units[short]
-        if short.mean() >= MISSED and not self._one_point:
+        if short.mean() >= MISSED:
             belief = self._belief
             known = belief.target.loss(starts) >= belief.population.threshold
             reachable = self._reachable(self.directions.units[short])
@@ -141,8 +141,6 @@ class Cover:
     @property
     def reach(self) -> float:
         """How far a region behind a plane would have been seen, in nearly all directions."""
-        if self._one_point:
-            return FURTHEST * self.covered
         return self._scores.directions.radius(self._runs, ~self.unpassed | self._short)
 
     def next(self, missed: float = MISSED) -> Array | None:
@@ -150,9 +148,6 @@ class Cover:
         spent = self._probes >= _MOST_PROBES or self._crashes >= _MOST_CRASHES
         if self._short.mean() < missed or spent:
             return None
-        if self._one_point:
-            origin = np.zeros((1, self._belief.view.layout.u_size))
-            return None if len(self._crashed) else self._inputs(origin)[0]
         u, x, reach = self._candidates
         tried = np.vstack([self._explored, self._crashed])
         gains = self.directions.gains(reach, self._short, self._radius)
@@ -167,3 +162,35 @@ class Cover:
     def _crashes(self) -> int:
         probes = (e for e in self._belief.runs_at_design(self._solver) if e.reason == "probe")
         return sum(e.state == "failed" for e in probes) * bool(len(self._crashed))
+
+
+class _OfOnePoint(Cover):
+    """Of a solver whose every input the design sets: one run there covers it."""
+
+    @cached_property
+    def unpassed(self) -> Array:
+        return np.full(len(self.directions.units), not len(self._explored))
+
+    @cached_property
+    def _short(self) -> Array:
+        return self.unpassed
+
+    @property
+    def reach(self) -> float:
+        return FURTHEST * self.covered
+
+    def next(self, missed: float = MISSED) -> Array | None:
+        if len(self._explored) or len(self._crashed):
+            return None
+        return self._inputs(np.zeros((1, self._belief.view.layout.u_size)))[0]
+
+
+def cover_of(
+    belief: BeliefState,
+    solver: Solver,
+    radius: float,
+    pending: Sequence[Experiment] = (),
+    flanks: Flanks = (),
+) -> Cover:
+    one_point = belief.state.design and belief.region(solver.node).spans.all()
+    return (_OfOnePoint if one_point else Cover)(belief, solver, radius, pending, flanks)

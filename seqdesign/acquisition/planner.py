@@ -104,8 +104,10 @@ class Planner:
     @torch.no_grad()
     def for_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """Like :meth:`next`, but with no search for hidden regions, which may be due elsewhere."""
+        if self.probing:
+            return replace(self, probing=False).for_gain(pending, allowance)
         follow_up = next(owed_follow_ups(self.belief, pending, self._scope), None)
-        return follow_up or Planner._by_gain(replace(self, probing=False), pending, allowance)
+        return follow_up or self._by_gain(pending, allowance)
 
     def _by_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """For the spread over the unknowns or for the mean, whichever has more of the error."""

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.calibrating import owed_checks
-from seqdesign.acquisition.cover import Cover, Flanks
+from seqdesign.acquisition.cover import Flanks, cover_of
 from seqdesign.acquisition.follow_up import FollowUp
 from seqdesign.acquisition.scenarios import untried_scenarios
 from seqdesign.acquisition.twins import owed_twins
@@ -127,7 +127,7 @@ def owed_probes(
         for solver, missed in ({node.simulator: _COARSELY} | {searched: MISSED}).items():
             for x in _checks(belief, solver, radius, pending):
                 yield belief.request(solver, x, "probe")
-            cover = Cover(belief, solver, radius, pending, scope.flanks) if scope.cover else None
+            cover = cover_of(belief, solver, radius, pending, scope.flanks) if scope.cover else None
             if cover and (far := cover.next(missed)) is not None:
                 yield belief.request(solver, far, "probe")
 
@@ -135,9 +135,9 @@ def owed_probes(
 def guarantee(belief: BeliefState, scope: Scope) -> Guarantee:
     """The weakest over the simulators."""
     belief = belief.joint
-    own = {n.simulator: Cover(belief, n.simulator, scope.radius) for n in belief.view.surrogates}
+    own = {n.simulator: cover_of(belief, n.simulator, scope.radius) for n in belief.view.surrogates}
     solvers = [_searched(belief, node, scope) for node in belief.view.surrogates]
-    covers = [own.get(solver) or Cover(belief, solver, scope.radius) for solver in solvers]
+    covers = [own.get(solver) or cover_of(belief, solver, scope.radius) for solver in solvers]
     return Guarantee(
         scope.radius,
         min(cover.covered for cover in covers),

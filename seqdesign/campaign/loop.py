@@ -17,14 +17,13 @@ from seqdesign.campaign.stopping import StopRule
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import Conditioning, check_fit, model_checksum, structure_of
 from seqdesign.errors import InputError
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, settled_among
 from seqdesign.model.state import State
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
 from seqdesign.sampling.estimate import with_warnings
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.target import Target
-from seqdesign.version import __version__
 
 
 class Loop:
@@ -56,12 +55,8 @@ class Loop:
         """Make this model, quantity and design the file's own."""
         with self.store.transaction():
             check_fit(self.store, self.prior.state)
-            self.store.set(
-                structure=self.structure,
-                seed=self.seed,
-                made_by=self.made_by,
-                created_by=self.store.setting("created_by", __version__),
-            )
+            provenance.stamp(self.store, self.structure, self.seed)
+            self.store.set(made_by=self.made_by)
 
     @property
     def what_if(self) -> bool:
@@ -71,7 +66,7 @@ class Loop:
 
     def state(self, experiments: Sequence[Experiment]) -> State:
         """The prior state, conditioned on the results among ``experiments``."""
-        settled = [e for e in experiments if e.state in ("done", "failed")]
+        settled = settled_among(experiments)
         return with_remote_aside(self.prior.on(self._conditioned(settled)), settled)
 
     def policy(self) -> Policy:
@@ -79,7 +74,7 @@ class Loop:
         with self.store.reading():
             self._revision = self.store.revision()
             experiments = self.store.experiments()
-        settled = [e for e in experiments if e.state in ("done", "failed")]
+        settled = settled_among(experiments)
         if self._belief is None or self._belief.settled != settled:
             target = self.prior.on(self.state(settled))
             self._belief = BeliefState(target, settled, self.engine, self.seed).screened()
@@ -87,10 +82,11 @@ class Loop:
 
     # The record of estimates
 
+    def _own(self, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        return [row for row in rows if provenance.same_maker(row["made_by"], self.made_by)]
+
     def _note_step(self, policy: Policy) -> None:
-        makers = (row["made_by"] for row in self.store.history(self._revision))
-        noted = any(provenance.same_maker(maker, self.made_by) for maker in makers)
-        if policy.belief.started and not noted:
+        if policy.belief.started and not self._own(self.store.history(self._revision)):
             # A step's own estimate takes no account of what has not been looked at.
             rough = policy.billed(policy.belief.rough).to_dict() | {"unexplored": None}
             self.store.note(self._revision, rough, self.made_by)
@@ -105,8 +101,7 @@ class Loop:
         """Of a probability, at each step so far."""
         if not isinstance(self.prior.quantity, Failure):
             return []
-        rows = self.store.history()
-        own = (row for row in rows if provenance.same_maker(row["made_by"], self.made_by))
+        own = self._own(self.store.history())
         return [row["value"] for row in own if row["value"] is not None]
 
     def _conclude(self, policy: Policy, stopped_by: str | None, note: bool) -> CampaignResult:

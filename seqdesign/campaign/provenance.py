@@ -7,9 +7,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from seqdesign.campaign.store import Store
+from seqdesign.version import __version__
 
 VERDICT = ("stopped_by", "decision", "target", "confidence")  # stored with a concluded estimate
 _IDENTITY = ("model", "quantity", "design")
+
+
+def stamp(store: Store, structure: Mapping[str, Any], seed: int) -> None:
+    """Record what any file must say of its results, whoever's estimate it holds."""
+    store.set(structure=structure, seed=seed, created_by=store.setting("created_by", __version__))
 
 
 def same_maker(one: Mapping[str, Any] | None, other: Mapping[str, Any] | None) -> bool:

@@ -11,7 +11,7 @@ from seqdesign.campaign.claims import live_claims
 from seqdesign.campaign.runner import Runner
 from seqdesign.campaign.stopping import Budget, Goal, Standing, StopRule, cost_limit, reason_to_stop
 from seqdesign.campaign.store import Store, spending
-from seqdesign.experiment import MAX_RESULTS, Experiment
+from seqdesign.experiment import MAX_RESULTS, Experiment, settled_among
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
 
@@ -28,7 +28,7 @@ class Steering(ABC):
     def __init__(self, experiments: Sequence[Experiment], stop: StopRule) -> None:
         self.experiments, self.stop = experiments, stop
         self.pending = [e for e in experiments if e.state == "pending"]
-        self.settled = [e for e in experiments if e.state in ("done", "failed")]
+        self.settled = settled_among(experiments)
         self.last_id = max((e.id for e in experiments), default=0)
 
     @abstractmethod

@@ -8,15 +8,15 @@ from seqdesign.acquisition.remote import with_remote_aside
 from seqdesign.acquisition.settings import Engine
 from seqdesign.campaign.campaign import check_cheap_nodes
 from seqdesign.campaign.policy import Policy
+from seqdesign.campaign.provenance import stamp
 from seqdesign.campaign.stopping import Converged
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import Conditioning, structure_of
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, settled_among
 from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.sampling.measures import Quantity, measure_of
 from seqdesign.sampling.target import Target
-from seqdesign.version import __version__
 
 
 class Study:
@@ -39,11 +39,7 @@ class Study:
         self._conditioned = Conditioning(prior)
         check_cheap_nodes(View(prior, [quantity.node for quantity in quantities], free=free))
         with store.transaction():
-            store.set(
-                structure=structure_of(prior),
-                seed=store.setting("seed", seed),
-                created_by=store.setting("created_by", __version__),
-            )
+            stamp(store, structure_of(prior), store.setting("seed", seed))
 
     def _unless_by_hand(self, request: Experiment) -> Experiment:
         """A request that awaits a lab is left to its campaign."""
@@ -56,7 +52,7 @@ class Study:
 
     def now(self) -> "Moment":
         experiments = list(map(self._unless_by_hand, self.store.experiments()))
-        settled = [e for e in experiments if e.state in ("done", "failed")]
+        settled = settled_among(experiments)
         return Moment(self, experiments, settled, self._conditioned(settled))
 
 

@@ -11,7 +11,7 @@ from seqdesign.campaign.store import Store
 from seqdesign.censoring import in_words
 from seqdesign.cli.columns import Kind
 from seqdesign.cli.entries import Entry
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, settled_among
 
 Key = tuple[Any, ...]  # the name, the fidelity, the inputs, and the result as text
 
@@ -43,7 +43,7 @@ class Repeats:
 
     def __init__(self, store: Store, file: str, choice: str | None) -> None:
         self._file, self._choice, self._structure = file, choice, store.setting("structure")
-        ended = [e for e in store.experiments() if e.state in ("done", "failed")]
+        ended = settled_among(store.experiments())
         replaced = [old for _, old in store.corrections()]
         self._stored = Counter(map(key_of, [*ended, *replaced]))
         self._imports = [(name, list(map(tuple, rows))) for name, rows in store.imports()]

@@ -21,6 +21,7 @@ from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.model.parameter_posterior import ParameterPosterior
 from seqdesign.model.runs import checked_runs, with_runs
 from seqdesign.model.subgraph import Subgraph
+from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.families import Normal
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
@@ -54,12 +55,15 @@ class _Derived:
 class State:
     """Attributes:
     learner: one that every surrogate uses in place of its own.
+    swept: the design variable of a sweep. An intensity or an age often acts by its logarithm, so a
+        GP may take it so. Offered for a place along a beam, that would mislead.
     """
 
     graph: Graph
     evidence: Evidence = field(default_factory=Evidence)
     design: Mapping[str, float] = field(default_factory=dict)
     learner: Learner | None = None
+    swept: DesignVariable | None = None
     _derived: _Derived = field(default_factory=_Derived)
 
     # New states
@@ -81,6 +85,9 @@ class State:
         return replace(
             self, learner=learner, _derived=replace(self._derived, predictors={}, posterior=[])
         )
+
+    def sweeping(self, variable: DesignVariable) -> "State":
+        return replace(self, swept=variable, _derived=_Derived())
 
     def with_evidence(self, evidence: Evidence) -> "State":
         changed = evidence.differing_runs(self.evidence)
@@ -269,9 +276,14 @@ class State:
             self._derived.typical[node.name, count] = typical
         return typical
 
+    def _skewing_law(self, node: Node) -> Distribution | None:
+        """The law by whose normal score a GP may take an input."""
+        if self.swept is not None and node is self.swept:
+            return self.swept.logarithmic
+        return node.marginal if isinstance(node, Random) else None
+
     def _training_set(self, node: Surrogate, output: str, runs: ByFidelity) -> TrainingSet:
-        parents = node.signature.owners
-        laws = (parent.marginal if isinstance(parent, Random) else None for parent in parents)
+        laws = map(self._skewing_law, node.signature.owners)
         return TrainingSet(
             runs=runs,
             typical=self._typical_inputs(node, self.learner_of(node).typical_count),

@@ -133,6 +133,16 @@ class Appraisal:
     def probes(self, pending: Sequence[Experiment]) -> Iterator[Experiment]:
         return owed_probes(self.belief, pending, self._verdict.scope)
 
+    def first_look(self, pending: Sequence[Experiment]) -> Experiment | None:
+        """A run at the design point, of a simulator that has none at this design."""
+        belief = self.belief.joint
+        for node in belief.view.surrogates:
+            centre = belief.population.design_points[:1]
+            if len(centre) and not belief.runs_at_design(node.simulator, pending):
+                x = node.clip(belief.view.inputs_of(node, centre))
+                return belief.request(node.simulator, x[0], "probe")
+        return None
+
     def remedy(self) -> Experiment | None:
         """A run that may clear the way, where crashes hold a constraint up."""
         verdict = self._verdict
@@ -177,6 +187,9 @@ class PlainAppraisal(Appraisal):
 
     def run(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         return next((replace(run, reason="gain") for run in self.probes(pending)), None)
+
+    def first_look(self, pending: Sequence[Experiment]) -> Experiment | None:
+        return next(self.probes(pending), None)
 
     def remedy(self) -> None:
         return None

@@ -36,6 +36,7 @@ _LEVELS = (1e-10, 0.1)  # between which a probability that is minimised places i
 _MOST_CRASHES = 0.25  # the share of a design's runs that may give no result
 _CORRECTIONS = 5  # of the proxies by precise estimates, to place a candidate
 _NEAR_THE_LIMIT = 3.0  # in log odds: further inside, a proxy is not worth correcting
+_ON_A_BOUND, _INSIDE = 0.01, 0.1  # of a range: a candidate so near its end is tried so far in
 _SAME_OBJECTIVE = 1e-3  # of its range over the designs
 
 
@@ -204,6 +205,16 @@ class DesignPolicy(Steering):
             corrections = (corrections + landscape.corrections(design)) / 2
         return next((design for design in reversed(tried) if design.promising), tried[-1])
 
+    def _inside_the_bounds(self, design: Design) -> Experiment | None:
+        """A design on a bound rests on a slope, of which the GP can be sure with no run to show it."""
+        for axis in np.flatnonzero(np.abs(design.point - 0.5) > 0.5 - _ON_A_BOUND):
+            point = design.point.copy()
+            point[axis] = point[axis].clip(_INSIDE, 1 - _INSIDE)
+            looks = (part.first_look(self.pending) for part in self._design(point).parts)
+            if run := next(filter(None, looks), None):
+                return run
+        return None
+
     @cached_property
     def _request(self) -> Experiment | None:
         if not self.moment.started:
@@ -216,7 +227,7 @@ class DesignPolicy(Steering):
         if (run := rival.run(pending, allowance)) or (rival.vague and pending):
             return run
         self.studied = candidate = self.candidate
-        if run := candidate.run(pending, allowance):
+        if run := candidate.run(pending, allowance) or self._inside_the_bounds(candidate):
             return run
         self.held = candidate
         if candidate.promising and (probe := candidate.probe(pending)):

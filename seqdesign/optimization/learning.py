@@ -13,6 +13,7 @@ from seqdesign.campaign.steering import carry_on
 from seqdesign.campaign.stopping import Converged, Decided, StopRule, goals_of
 from seqdesign.campaign.study import Study
 from seqdesign.errors import InputError
+from seqdesign.experiment import Experiment
 from seqdesign.model.ledger import BudgetSpent, Ledger
 from seqdesign.model.state import State
 from seqdesign.optimization.appraisal import Role
@@ -48,6 +49,7 @@ class _Search:
         self._stop, self._start = stop, start
         self._problem = [str(role.constraint or role.quantity) for role in roles]
         self._problem += [str(variable.arguments) + variable.name for variable in space.variables]
+        self._last_id = 0
         self.history: list[dict[str, Any]] = []
 
     def steer(self) -> DesignPolicy:
@@ -56,18 +58,26 @@ class _Search:
         policy = DesignPolicy(
             self._study.now(), self._space, self._roles, self._stop, self._start, earlier
         )
-        request = policy.new_request(())
+        policy.new_request(())  # it settles which design is studied, and which is held
+        self._credit(policy.experiments)
         if (design := policy.studied) is not None:
-            self.note(design, [request.label] if request else [])
+            self.note(design)
         if (held := policy.held) is not None:
             point = held.point.tolist()
             self._study.store.set(candidate={"problem": self._problem, "point": point})
         return policy
 
-    def note(self, design: Design, asked: Sequence[str] = ()) -> None:
+    def _credit(self, experiments: Sequence[Experiment]) -> None:
+        """The runs begun since the last step were for the design that it studied."""
+        if self.history:
+            begun = Counter(e.label for e in experiments if e.id > self._last_id)
+            self.history[-1]["calls"] = dict(Counter(self.history[-1]["calls"]) + begun)
+        self._last_id = max((e.id for e in experiments), default=0)
+
+    def note(self, design: Design) -> None:
         objective, *limited = design.parts
         same = self.history and self.history[-1]["design"] == design.values
-        calls = Counter(self.history.pop()["calls"] if same else {}) + Counter(asked)
+        calls = self.history.pop()["calls"] if same else {}
         self.history.append(
             {
                 "design": design.values,
@@ -75,7 +85,7 @@ class _Search:
                 "std": objective.rough.std,
                 "constraints": [part.rough.value for part in limited],
                 "feasible": all(part.role.room(part.rough.value) >= 0 for part in limited),
-                "calls": dict(calls),
+                "calls": calls,
             }
         )
 

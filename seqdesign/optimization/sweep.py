@@ -130,6 +130,7 @@ def sweep(
     """
     state, seed = state_of(model), check_count("seed", seed, 0)
     variable = state.graph.node(over, DesignVariable)
+    state = state.sweeping(variable)
     given = _checked_values(variable, values)
     distinct = sorted(set(given))
     targets = [Target.of(state.with_design({over: value}), quantity) for value in distinct]

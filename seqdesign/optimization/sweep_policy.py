@@ -27,8 +27,7 @@ _OUTLINE = 5  # values that are learned first, since the GP then knows most of t
 _BULGE = 0.25  # by which its radius may pass the line between those of two searched ones
 _LONGEST_STEP = 1.5  # between those two: over more, a known region at one hides too much
 # A probability under the first needs only to be shown under the second: to learn it to 5% would
-# take
-# the whole budget.
+# take the whole budget.
 _NIL, _BOUND = 1e-11, 1e-10
 
 

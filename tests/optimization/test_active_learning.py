@@ -218,3 +218,18 @@ def test_the_least_probability_for_a_mass_that_only_a_solver_gives():
 def test_bad_calls(options, message):
     with pytest.raises(sd.SeqdesignError, match=message):
         smallest(sized(lambda size, a: size - a), **options)
+
+
+def test_a_design_on_a_bound_is_tried_a_little_inside_it():
+    tried = []
+
+    def loss(size, a):
+        tried.append(size)
+        return 10 + size + a
+
+    found = sd.minimize(sized(loss), sd.CVaR("g"), method=sd.ActiveLearning())
+    assert found.design == {"size": pytest.approx(0, abs=0.01)} and found.stopped_by == "converged"
+    assert pytest.approx(0.8) in tried
+    # The history holds no run that was only planned, and leaves out only the initial ones.
+    credited = sum(row["calls"].get("g", 0) for row in found.history)
+    assert 0 < credited == len(tried) - 6

@@ -148,3 +148,13 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert printed[0] == printed[1] and "<svg" in (tmp_path / "curve.svg").read_text()
     found = [estimate["value"] for estimate in printed[0]["estimates"]]
     assert found == pytest.approx(stats.norm.sf([3, 2]), rel=0.05)
+
+
+def test_an_intensity_that_acts_by_its_logarithm_is_learned_as_a_plane():
+    model = standard("a")
+    model.design_variable("pga", 0.01, 1)
+    model.surrogate("g", lambda pga, a: -np.log(pga) - a)
+    values = np.geomspace(0.01, 1, 5)
+    curve = sd.sweep(model, G, "pga", values, budget=12)
+    assert_follows(curve, stats.norm.cdf(np.log(values)), rel=0.04)
+    assert curve.stopped_by == "converged"

@@ -1,5 +1,6 @@
 """A quantity that the designer chooses."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -7,8 +8,10 @@ from torch import Tensor
 from seqdesign.errors import InputError, check_number
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import Node, Scope
-from seqdesign.probability.families import Uniform
+from seqdesign.probability.families import LogNormal, Uniform
 from seqdesign.probability.tensors import as_tensor
+
+_WIDE = 3.0  # the ratio of its ends from which a logarithm is no straight line
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,15 @@ class DesignVariable(Node):
                 f"model.fix({self.name}=...), or search over it with minimize."
             )
         return as_tensor(scope.design[self.name])
+
+    @property
+    def logarithmic(self) -> LogNormal | None:
+        """A law whose normal score is its logarithm, if its range is positive and wide."""
+        if not 0 < _WIDE * self.low <= self.high:
+            return None
+        variance = math.log(self.high / self.low) ** 2 / 12
+        mean = math.sqrt(self.low * self.high * math.exp(variance))
+        return LogNormal(mean=mean, cov=math.sqrt(math.expm1(variance)))
 
     def checked(self, value: float) -> float:
         if not self.low <= check_number(repr(self.name), value) <= self.high:
