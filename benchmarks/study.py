@@ -1,14 +1,17 @@
 """Running cases over seeds, resumably, and writing their tables into the docs."""
 
 import argparse
+import functools
+import hashlib
 import json
 import multiprocessing
 import os
+import random
 import re
 import runpy
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,12 @@ ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 PAGE = ROOT / "docs" / "benchmarks.md"
 Row = dict[str, Any]
+Key = tuple[Any, ...]
+
+_COMPUTING = ("seqdesign/**/*.py", "models/*.py", "benchmarks/*.py", "benchmarks/*.sh")
+_LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
+_OF_THE_MACHINE = ("cpu", "seconds", "wall", "memory", "step")  # what no second run repeats
+_REPEATED_ONE_IN, _FEWEST_REPEATED = 20, 2  # stored runs, before those of other code are taken over
 
 
 def options(
@@ -27,6 +36,11 @@ def options(
     parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--workers", type=int, default=2, help="processes, one thread each")
     parser.add_argument("--fresh", action="store_true", help="discard results that are stored")
+    parser.add_argument(
+        "--carry-over",
+        action="store_true",
+        help="take over the results of earlier code, if a twentieth of them repeat exactly",
+    )
     parser.add_argument("--parts", nargs="+", choices=[*parts, *extra], default=list(parts))
     return parser.parse_args()
 
@@ -35,38 +49,88 @@ def model_file(name: str) -> dict[str, Any]:
     return runpy.run_path(str(ROOT / "models" / f"{name}.py"))
 
 
+@functools.cache
+def fingerprint() -> str:
+    """Of the code and the libraries. Results are stored under it, so other code cannot meet them."""
+    digest = hashlib.sha256(repr([metadata.version(name) for name in _LIBRARIES]).encode())
+    for path in sorted(path for pattern in _COMPUTING for path in ROOT.glob(pattern)):
+        digest.update(path.relative_to(ROOT).as_posix().encode() + path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+def _read(path: Path) -> dict[Key, Row]:
+    lines = path.read_text().splitlines() if path.exists() else []
+    return {tuple(key): row for key, row in map(json.loads, lines)}
+
+
+def _line(key: Key, row: Row) -> str:
+    return json.dumps([key, row], default=lambda x: x.item()) + "\n"
+
+
+def _append(path: Path, key: Key, row: Row) -> None:
+    with path.open("a") as file:
+        file.write(_line(key, row))
+
+
+def _compute(function: Callable[..., Row], keys: Sequence[Key], path: Path, workers: int) -> None:
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        futures = {pool.submit(function, *key): key for key in keys}
+        for future in as_completed(futures):
+            if error := future.exception():
+                pool.shutdown(wait=False, cancel_futures=True)
+                raise RuntimeError(f"case {futures[future]} failed") from error
+            _append(path, futures[future], future.result())
+
+
+def repeats(old: Row, new: Row) -> bool:
+    """Whether all that was stored is found again, to the bit."""
+    compared = (name for name in old if name not in _OF_THE_MACHINE)
+    return all(json.dumps(old[name]) == json.dumps(new.get(name)) for name in compared)
+
+
+def _carry_over(
+    function: Callable[..., Row], keys: Sequence[Key], path: Path, workers: int
+) -> None:
+    others = (other for other in RESULTS.glob(f"*/{path.name}") if other != path)
+    if (latest := max(others, key=lambda other: other.stat().st_mtime, default=None)) is None:
+        return
+    old = {key: row for key, row in _read(latest).items() if key in keys}
+    count = min(max(len(old) // _REPEATED_ONE_IN, _FEWEST_REPEATED), len(old))
+    tried = random.Random(fingerprint()).sample(list(old), count)
+    _compute(function, [key for key in tried if key not in _read(path)], path, workers)
+    new = _read(path)
+    if changed := [key for key in tried if not repeats(old[key], new[key])]:
+        print(
+            f"{path.stem}: {len(changed)} of {count} runs differ, so all are made again", flush=True
+        )
+        return
+    print(
+        f"{path.stem}: {count} of {len(old)} runs repeat exactly, so the rest are kept", flush=True
+    )
+    for key in old.keys() - new.keys():
+        _append(path, key, old[key])
+
+
 def run(
     name: str,
     function: Callable[..., Row],
-    cases: Iterable[tuple[Any, ...]],
+    cases: Iterable[Key],
     args: argparse.Namespace,
     seeds: int | None = None,
-) -> dict[tuple[Any, ...], list[Row]]:
+) -> dict[Key, list[Row]]:
     """Return ``function(*case, seed)`` for each case and seed; each is stored as it finishes."""
-    RESULTS.mkdir(exist_ok=True)
-    path, cases, count = RESULTS / f"{name}.jsonl", list(cases), seeds or args.seeds
+    path, cases, count = RESULTS / fingerprint() / f"{name}.jsonl", list(cases), seeds or args.seeds
+    path.parent.mkdir(parents=True, exist_ok=True)
+    keys = [(*case, seed) for seed in range(count) for case in cases]
     if args.fresh:
         path.unlink(missing_ok=True)
-    lines = path.read_text().splitlines() if path.exists() else []
-    done = {tuple(key): row for key, row in map(json.loads, lines)}
-    missing = [
-        (*case, seed) for seed in range(count) for case in cases if (*case, seed) not in done
-    ]
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
-        futures = {pool.submit(function, *key): key for key in missing}
-        for future in as_completed(futures):
-            key = futures[future]
-            if error := future.exception():
-                pool.shutdown(wait=False, cancel_futures=True)
-                raise RuntimeError(f"case {key} failed") from error
-            done[key] = future.result()
-            with path.open("a") as file:
-                print(json.dumps([key, done[key]], default=lambda x: x.item()), file=file)
-    grouped = defaultdict(list)
-    for case in cases:
-        grouped[case] = [done[(*case, seed)] for seed in range(count)]
-    return grouped
+    elif args.carry_over and _read(path).keys() < set(keys):
+        _carry_over(function, keys, path, args.workers)
+    done = _read(path)
+    _compute(function, [key for key in keys if key not in done], path, args.workers)
+    done = _read(path)
+    return {case: [done[(*case, seed)] for seed in range(count)] for case in cases}
 
 
 def column(rows: Iterable[Row], key: str) -> list[Any]:

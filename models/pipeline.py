@@ -24,14 +24,14 @@ def burst_pressure(t, s, length, depth):
 
 
 model = sd.Model()
-model.random("t", sd.Normal(mean=20, cov=0.03))  # wall thickness, mm
-model.random("s", sd.Normal(mean=545, cov=0.06))  # tensile strength, MPa
-model.random("length", sd.Normal(mean=200, std=1.22))  # of the defect, mm
-model.random("load", sd.Gumbel(mean=15.75, std=0.4725))  # MPa
-model.parameter("depth", sd.Normal(mean=0.5, std=0.15))  # of the defect, over t
+model.random("t", sd.Normal(mean=20, cov=0.03), unit="mm", description="wall thickness")
+model.random("s", sd.Normal(mean=545, cov=0.06), unit="MPa", description="tensile strength")
+model.random("length", sd.Normal(mean=200, std=1.22), unit="mm", description="of the defect")
+model.random("load", sd.Gumbel(mean=15.75, std=0.4725), unit="MPa", description="peak pressure")
+model.parameter("depth", sd.Normal(mean=0.5, std=0.15), description="of the defect, over t")
 model.parameter("bias", sd.Normal(mean=1.0, std=0.1))
 model.random("discrepancy", lambda bias: sd.Normal(mean=bias, std=0.1))
-model.surrogate("capacity", burst_pressure, bounds={"depth": (0.0, 0.95)}, cost=1)
+model.surrogate("capacity", burst_pressure, bounds={"depth": (0.0, 0.95)}, cost=1, unit="MPa")
 model.function("margin", lambda discrepancy, capacity, load: discrepancy * capacity - load)
 
 model.measurement("burst_test", of="discrepancy", cost=5, run=lambda: nature.normal(TRUE_BIAS, 0.1))

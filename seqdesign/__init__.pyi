@@ -23,6 +23,8 @@ from .estimators.mfce import MFCE as MFCE
 from .estimators.mfis import MFIS as MFIS
 from .estimators.monte_carlo import MonteCarlo as MonteCarlo
 from .estimators.run import estimate as estimate
+from .estimators.sobol import sobol_indices as sobol_indices
+from .estimators.sobol_result import SobolIndices as SobolIndices
 from .estimators.subset import SubsetSimulation as SubsetSimulation
 from .estimators.surrogate_only import SurrogateOnly as SurrogateOnly
 from .experiment import Experiment as Experiment
@@ -46,6 +48,7 @@ from .probability.families import LogNormal as LogNormal
 from .probability.families import Normal as Normal
 from .probability.families import Uniform as Uniform
 from .probability.families import Weibull as Weibull
+from .sampling.design_values import DesignPoint as DesignPoint
 from .sampling.estimate import Estimate as Estimate
 from .sampling.quantities import CVaR as CVaR
 from .sampling.quantities import Failure as Failure

@@ -4,16 +4,21 @@ from seqdesign.report.campaign_plots import acquisition, convergence, surrogate
 from seqdesign.report.design_plots import optimization, sweep
 from seqdesign.report.distribution_plots import distribution, levels, posterior, tail
 from seqdesign.report.graph_plot import graph
+from seqdesign.report.importance_plots import design_points, sobol_indices
+from seqdesign.report.validation_plot import validation
 
 __all__ = [
     "acquisition",
     "convergence",
+    "design_points",
     "distribution",
     "graph",
     "levels",
     "optimization",
     "posterior",
+    "sobol_indices",
     "surrogate",
     "sweep",
     "tail",
+    "validation",
 ]

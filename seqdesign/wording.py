@@ -4,6 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from statistics import NormalDist
 from typing import Any
 
 STOP_REASONS = {
@@ -25,6 +26,8 @@ WHAT_IF = (
     "This is a what-if: the model, the quantity or the design is not the campaign's own, so the "
     "stored estimate is left alone. To go on with this one, use run or ask."
 )
+_MOST_POINTS, _MOST_INPUTS = 4, 6  # design points in a printed result, and inputs of each
+_SLIGHT = 0.05  # an alpha that is too small to list
 _TRACE = 1e-3  # of what is not looked at: a smaller part does not show in two digits
 
 
@@ -57,6 +60,38 @@ def answer(estimate: Mapping[str, Any]) -> str:
 def _shares(shares: Mapping[str, float]) -> str:
     largest = sorted(shares.items(), key=lambda item: -item[1])[:6]
     return ", ".join(f"{name} {share:.0%}" for name, share in largest if share >= 0.005)
+
+
+def design_value(value: float | list[float] | None) -> str:
+    if isinstance(value, list):
+        return f"[{min(value):.4g} to {max(value):.4g}]"
+    return "unknown" if value is None else f"{value:.4g}"
+
+
+def design_point(point: Mapping[str, Any]) -> str:
+    """One line from ``DesignPoint.to_dict()``, with each alpha in brackets."""
+    ranked = sorted(point["alpha"].items(), key=lambda item: -abs(item[1]))[:_MOST_INPUTS]
+    inputs = ", ".join(
+        f"{name}={design_value(point['inputs'].get(name))} ({alpha:+.2f})"
+        for name, alpha in ranked
+        if abs(alpha) >= _SLIGHT
+    )
+    index, share = point["reliability_index"], point["share"]
+    return f"index {index:.2f}, {share:.0%} of the probability: {inputs}"
+
+
+def _design_point_rows(points: Sequence[Mapping[str, Any]]) -> list[tuple[str, str]]:
+    rows = [("design point", design_point(point)) for point in points[:_MOST_POINTS]]
+    if rest := points[_MOST_POINTS:]:
+        rows.append(("", f"and {len(rest)} more, with {sum(p['share'] for p in rest):.0%}"))
+    return rows
+
+
+def target(value: float, quantity: str) -> str:
+    """That of a probability comes with its reliability index."""
+    if not quantity.startswith("P("):
+        return f"{value:g}"
+    return f"{value:.4g} (reliability index {-NormalDist().inv_cdf(value):.2f})"
 
 
 def _unexplored(estimate: Mapping[str, Any]) -> str:
@@ -94,6 +129,7 @@ def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("calls", calls(estimate["calls"], estimate["cost"]) if estimate["calls"] else ""),
         ("still uncertain", _shares(estimate["uncertainty"])),
         ("driven by", _shares(estimate["sensitivity"])),
+        *_design_point_rows(estimate.get("design_points", ())),
         *(("warning", warning) for warning in estimate["warnings"]),
     ]
     return [row for row in rows if row[1]]
@@ -112,7 +148,8 @@ def result_rows(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     first, *rest = estimate_rows({**result["estimate"], "method": "", "calls": {}})
     rows = [first]
     if result.get("decision"):
-        rows.append(("decision", f"{result['decision']} the target of {result['target']:g}"))
+        aim = target(result["target"], result["estimate"]["quantity"])
+        rows.append(("decision", f"{result['decision']} the target of {aim}"))
     if result.get("confidence") is not None:
         side = f"is {result['decision']}" if result["decision"] else "is on the estimate's side of"
         rows.append(("confidence", f"{confidence(result['confidence'])} that it {side} the target"))

@@ -8,6 +8,7 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.remote import with_remote_aside
 from seqdesign.acquisition.settings import Engine
 from seqdesign.campaign import cautions, provenance
+from seqdesign.campaign.cross_checks import CrossCheck, cross_checks
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.result import CampaignResult
@@ -15,13 +16,14 @@ from seqdesign.campaign.runner import Runner
 from seqdesign.campaign.steering import carry_on
 from seqdesign.campaign.stopping import StopRule
 from seqdesign.campaign.store import Store
-from seqdesign.campaign.structure import Conditioning, check_fit, model_checksum, structure_of
+from seqdesign.campaign.structure import Conditioning, check_fit, structure_of
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, settled_among
+from seqdesign.model.checksums import model_checksum, question_checksum
 from seqdesign.model.state import State
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
-from seqdesign.sampling.estimate import with_warnings
+from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.target import Target
 
@@ -104,6 +106,11 @@ class Loop:
         own = self._own(self.store.history())
         return [row["value"] for row in own if row["value"] is not None]
 
+    def cross_checks(self, estimate: Estimate, policy: Policy) -> list[CrossCheck]:
+        if not self.store.setting("checks"):
+            return []
+        return cross_checks(self.store, estimate.to_dict(), question_checksum(policy.belief.state))
+
     def _conclude(self, policy: Policy, stopped_by: str | None, note: bool) -> CampaignResult:
         result = policy.result(stopped_by)
         if stopped_by == "converged" and not self.prior.view.parameters:  # tests move it by right
@@ -112,8 +119,9 @@ class Loop:
         if note and policy.belief.ready:
             verdict = {key: getattr(result, key) for key in provenance.VERDICT}
             self.store.note(self._revision, result.estimate.to_dict() | verdict, self.made_by)
-        # Flags are not stored with the estimate, since confirming a result lifts one.
-        warnings = (*flag_warnings(self.store), *result.estimate.warnings)
+        # These are not stored with the estimate, since they can change while it stands.
+        disputes = [c.warning for c in self.cross_checks(result.estimate, policy) if c.disagrees]
+        warnings = (*flag_warnings(self.store), *disputes, *result.estimate.warnings)
         return replace(result, estimate=replace(result.estimate, warnings=warnings))
 
     @one_thread()

@@ -120,7 +120,7 @@ class Policy(Steering):
             stopped_by = reason_to_stop(self.stop, standing) or stopped_by
         # A decision that is reached leads; then another goal that is met; then the one in hand.
         verdict = max(met.values(), key=lambda v: isinstance(v.goal, Decided), default=self.focus)
-        estimate = verdict.estimate
+        estimate = verdict.reported
         warnings = cautions.about(verdict, stalled=stopped_by == "stalled")
         result = CampaignResult(
             estimate=self.billed(replace(estimate, warnings=(*estimate.warnings, *warnings))),

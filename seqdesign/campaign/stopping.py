@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from seqdesign.errors import InputError, check_count, check_number
 from seqdesign.sampling.measures import Quantity
-from seqdesign.sampling.quantities import Failure
+from seqdesign.sampling.quantities import Failure, probability_of_index
 
 _SUREST = 1 - 1e-8  # a confidence that the tails of an estimate can still resolve
 
@@ -54,13 +54,27 @@ class Decided(StopRule):
         target: the value to decide against.
         sigmas: the standard deviations by which the estimate must clear it, for "below".
         confidence: the least posterior probability that the truth lies on the same side.
+        reliability_index: in place of ``target``, the index of a failure probability. "Below"
+            still speaks of the probability, so it means that the index is met.
+
+    Example:
+        >>> f"{sd.Decided(reliability_index=3.8).target:.2e}"
+        '7.23e-05'
     """
 
-    target: float
+    target: float = math.nan
     sigmas: float = 4
     confidence: float = 0.99
+    reliability_index: float | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        if self.reliability_index is not None:
+            probability = probability_of_index(self.reliability_index)
+            if self.target is not math.nan and self.target != probability:
+                raise InputError("Decided takes a target or reliability_index=, not both.")
+            object.__setattr__(self, "target", probability)
+        elif self.target is math.nan:
+            raise InputError("Decided needs a number as its target, or reliability_index=.")
         check_number("target", self.target)
         check_number("sigmas", self.sigmas, above=0)
         check_number("confidence", self.confidence, above=0.5, below=_SUREST)
@@ -172,7 +186,16 @@ def checked_stop(stop: StopRule, quantity: Quantity | None = None) -> StopRule:
         raise InputError(f"stop must be a rule such as Converged() | Budget(100), not {stop!r}.")
     targets = targets_of(stop)
     if isinstance(quantity, Failure) and not all(0 < target < 1 for target in targets):
-        raise InputError(f"The target of a probability must lie between 0 and 1: {targets}.")
+        raise InputError(
+            f"The target of a probability must lie between 0 and 1: {targets}. For an index, use "
+            "Decided(reliability_index=...)."
+        )
+    decisions = (goal for goal in goals_of(stop) if isinstance(goal, Decided))
+    by_index = any(goal.reliability_index is not None for goal in decisions)
+    if by_index and quantity is not None and not isinstance(quantity, Failure):
+        raise InputError(
+            f"{quantity} has no reliability index. Give Decided a target in its units."
+        )
     return stop
 
 

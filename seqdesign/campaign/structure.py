@@ -11,19 +11,15 @@ from seqdesign.campaign.store import Store
 from seqdesign.censoring import split
 from seqdesign.errors import CampaignFileError, InputError, SeqdesignError
 from seqdesign.experiment import Experiment, results_of
-from seqdesign.model.node import LABELS, Node
+from seqdesign.model.node import LABELS
 from seqdesign.model.nodes import Constant, DesignVariable, Measurement, Surrogate
 from seqdesign.model.state import State
 from seqdesign.model.subgraph import Subgraph
-from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
-from seqdesign.simulators.references import checksum
 from seqdesign.simulators.returns import Table
 
 _USUAL_SAMPLES = 256  # their range is about three standard deviations to each side
-_SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
-_NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper", *LABELS)  # no estimate depends on these
 
 
 def _usual_range(state: State, name: str, noise_std: float = 0.0) -> list[float] | None:
@@ -39,8 +35,19 @@ def _usual_range(state: State, name: str, noise_std: float = 0.0) -> list[float]
     return [float(f"{end:.8g}") for end in ends] if np.isfinite(ends).all() else None
 
 
+def _labels(state: State, node: Surrogate | Measurement, kind: str) -> dict[str, str]:
+    """The unit, or the description, of an experiment and of each of its inputs and outputs."""
+    source = node.sources[-1]
+    names = (node.name, *source.inputs, *source.outputs)
+    labels = {name: state.graph.nodes[name].label(kind) for name in names}
+    if isinstance(node, Measurement) and not (node.likelihood or labels[node.name]):
+        labels[node.name] = state.graph.nodes[node.inputs[0]].label(kind)
+    return {name: text for name, text in labels.items() if text}
+
+
 def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
     entry: dict[str, Any] = {"kind": node.kind, "inputs": list(node.inputs)}
+    entry |= {f"{kind}s": labels for kind in LABELS if (labels := _labels(state, node, kind))}
     if isinstance(node, Measurement):
         usual = None if node.likelihood else _usual_range(state, node.inputs[0], node.noise_std)
         return entry | {
@@ -161,22 +168,3 @@ class Conditioning:
         state = with_results(state, settled[len(before) :])
         self._latest = (settled, state)
         return state
-
-
-def _belief(node: Node) -> str:
-    def comparable(value: Any) -> Any:
-        if isinstance(value, Distribution):  # by its quantiles, whatever its class keeps
-            return [f"{x:.9g}" for x in value.from_normal(_SCORES).tolist()]
-        return value
-
-    fields = {k: comparable(v) for k, v in node.arguments.items() if k not in _NOT_BELIEFS}
-    return checksum([node.kind, node.name, node.inputs, fields])
-
-
-def model_checksum(state: State) -> str:
-    """Digits that change with anything in a model, but its design, that an estimate depends on."""
-    copulas = [(c.names, c.trial.round(6).tolist()) for c in state.graph.copulas]
-    given = checksum(
-        [state.graph.correlations, copulas, state.evidence.runs, state.evidence.results]
-    )
-    return checksum([given, *map(_belief, state.graph.nodes.values())])

@@ -14,6 +14,7 @@ from seqdesign.campaign.stopping import Decided, Goal
 from seqdesign.experiment import Experiment
 from seqdesign.sampling.estimate import Estimate, with_errors, with_warnings
 from seqdesign.sampling.findings import with_findings
+from seqdesign.sampling.modes import with_design_points
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.reach import radius_for
 from seqdesign.sampling.refinement import MINOR
@@ -157,6 +158,11 @@ class Verdict:
             if self.verified and found.covered < _WELL_COVERED:
                 estimate = with_warnings(estimate, _CUT_SHORT)
         return resting_on_runs(with_findings(estimate, population), population, beyond)
+
+    @cached_property
+    def reported(self) -> Estimate:
+        """With what only a reader needs."""
+        return with_design_points(self.estimate, self.belief.precise(self._tolerance)[1])
 
     @cached_property
     def met(self) -> bool:

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from seqdesign.campaign.checks import inputs_of
-from seqdesign.cli import tables
+from seqdesign.cli import labels, tables
 from seqdesign.cli.tables import Cell, Rows, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import label_of
 
 RECORD = ("state", "cost", "reason", "attempts", "message", "asked_at", "told_at")
+NOTES = (labels.UNIT, labels.DESCRIPTION)
 OWN = ("id", "experiment", "result")
 
 _HEADER_WITHIN = 200  # rows from the top
@@ -63,6 +64,15 @@ def _output_titles(structure: Structure) -> list[str]:
 def title_of(name: str) -> str:
     """An input's column. It must not be mistaken for one of our own."""
     return f"input {name}" if key(name).casefold() in (*OWN, *RECORD) else name
+
+
+def units_of(structure: Structure) -> dict[str, str]:
+    """By the title of each input's and output's column."""
+    units: dict[str, str] = {}
+    for node in structure.values():
+        units |= {title_of(name): labels.unit_of(node, name) for name in inputs_of(node)}
+        units |= {output_title(name): labels.unit_of(node, name) for name in outputs_of(node)}
+    return units
 
 
 @functools.lru_cache(maxsize=4096)
@@ -142,7 +152,15 @@ class Columns:
         self.header, self.first_row = list(rows[0]), 1
         self._take_names_below(rows[1] if len(rows) > 1 else [])
         self.dismissed = {i for name in ignore for i in self._named(name)}
-        self._cells = [None if i in self.dismissed else c for i, c in enumerate(self.header)]
+        # A header as it was written is known whatever brackets its name or its unit holds.
+        units = units_of(structure)
+        written = {
+            key(labels.with_unit(title, unit)): title for title, unit in units.items() if unit
+        }
+        self._cells = [
+            None if i in self.dismissed else written.get(key(cell), cell)
+            for i, cell in enumerate(self.header)
+        ]
 
         self.as_run = self._as_run_columns()
         self.found = self._find(self._titles)
@@ -150,13 +168,21 @@ class Columns:
         self.results = {} if requests else self._plain_results()
         used = {*self.found.values(), *self.as_run.values(), *self.results.values()}
         width = max(map(len, rows))
-        self.ignored = [i for i in range(width) if i not in used and self.name(i) not in RECORD]
+        own = (*RECORD, *NOTES)
+        self.ignored = [i for i in range(width) if i not in used and self.name(i) not in own]
         open_ = [i for i in self.ignored if i not in self.dismissed]
         self.strays = [i for i in open_ if not _BOOKKEEPING.fullmatch(_bare(self.name(i)))]
         self.lookalikes = {
             title: [i for i in open_ if _bare(self.name(i)) == _loose(title)]
             for title in self.found
         }
+        for title, column in self.found.items():
+            labels.check_unit(title, self.unit(column, title), units.get(title, ""))
+
+    def unit(self, column: int, title: str) -> str:
+        """That which a column's header states."""
+        stated = labels.stated_unit(self._cells[column], title)
+        return "" if _AS_RUN.search(_loose(stated)) else stated
 
     def name(self, column: int) -> str:
         titled = column < len(self.header) and key(self.header[column])

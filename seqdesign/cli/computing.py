@@ -274,6 +274,18 @@ def sweep(args: Namespace) -> None:
         _say(f"wrote {args.plot}.")
 
 
+def sobol_indices(args: Namespace) -> None:
+    with user_code(args.model) as names:
+        model = names["model"].fix(**assignments(args.fix, Notation(".")))
+        if args.campaign is not None:
+            check_header(args.campaign, create=False)
+            model = sd.Campaign(model, names["quantity"], path=args.campaign).model
+        options = {} if args.samples is None else {"samples": args.samples}
+        node = args.node or names["quantity"].node
+        result = sd.sobol_indices(model, node, seed=args.seed or 0, **options)
+    _print(args, result)
+
+
 def report(args: Namespace) -> None:
     from seqdesign.report.page import render
 
@@ -284,6 +296,7 @@ def report(args: Namespace) -> None:
             "that page from a browser."
         )
     with user_code(args.model) as names:
-        page = render(_existing(args, names), args.model.stem)
+        campaign = _existing(args, names)
+        page = render(campaign, args.model.stem, args.model, names.get("characteristic"))
     args.out.write_text(page, encoding="utf-8")
     print(f"Wrote {args.out}.")

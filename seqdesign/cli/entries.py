@@ -8,7 +8,7 @@ from decimal import Decimal
 
 from seqdesign.campaign.checks import inputs_of
 from seqdesign.censoring import Results, is_missing
-from seqdesign.cli import tables
+from seqdesign.cli import labels, tables
 from seqdesign.cli.columns import (
     Columns,
     Kind,
@@ -19,11 +19,12 @@ from seqdesign.cli.columns import (
     output_title,
     outputs_of,
     title_of,
+    units_of,
 )
 from seqdesign.cli.notation import TOO_LONG, Notation, decimal_mark
 from seqdesign.cli.tables import Cell, Rows, key, looks_numeric
 from seqdesign.errors import InputError, suggest
-from seqdesign.experiment import Experiment, Inputs
+from seqdesign.experiment import Experiment, Inputs, label_of
 
 Row = Sequence[Cell]
 _SHEET_DIGITS = 6  # so many digits or more is a spreadsheet's own rounding, and fewer is the lab's
@@ -99,6 +100,7 @@ class Reader:
         self._notation = Notation(
             decimal or shown or ("." if separator == "," else None), bool(decimal)
         )
+        self._stated_unit = ""  # of the results, in a row of units
         self._pointed = {i for i in self._numeric if any("." in key(_at(row, i)) for row in rows)}
 
     def _cell(self, row: Row, title: str) -> Cell:
@@ -120,6 +122,7 @@ class Reader:
             # With no id to go by, only the lack of any figure tells units from a bad result.
             doubtful = self._columns.results and any(_NO_UNIT.search(key(cell)) for cell in row)
             if not doubtful:
+                self._check_units_row(row)
                 return "units"
         run = labelled or any(self._cell(row, title) is not None for title in self._input_titles)
         if not run and 0 in self._columns.ignored and _SUMMARY.fullmatch(key(row[0]).casefold()):
@@ -172,6 +175,25 @@ class Reader:
             _SPLIT_NUMBER.fullmatch(f"{key(row[i])},{key(row[i + 1])}")
         )
 
+    def _check_units_row(self, row: Row) -> None:
+        for title, unit in units_of(self._structure).items():
+            labels.check_unit(title, labels.lone_unit(self._cell(row, title)), unit)
+        for kind, column in self._columns.results.items():
+            declared = labels.unit_of(self._structure[kind.name], kind.name)
+            labels.check_unit(kind.name, labels.lone_unit(_at(row, column)), declared)
+        self._stated_unit = labels.lone_unit(self._cell(row, "result"))
+
+    def _check_result_unit(self, row: Row, kind: Kind) -> None:
+        columns = self._columns
+        declared = labels.unit_of(self._structure[kind.name], kind.name)
+        column = columns.results.get(kind, columns.found.get("result"))
+        if column is not None and not outputs_of(self._structure[kind.name]):
+            title = label_of(*kind) if kind in columns.results else "result"
+            labels.check_unit(kind.name, columns.unit(column, title), declared)
+        labels.check_unit(kind.name, self._stated_unit, declared)
+        for column in matches(columns.header, labels.UNIT):
+            labels.check_unit(kind.name, key(_at(row, column)), declared)
+
     def _check_lookalikes(self, row: Row, title: str, used: Cell) -> None:
         for i in self._columns.lookalikes.get(title, ()):
             if looks_numeric(_at(row, i)) and key(row[i]) != key(used):
@@ -222,8 +244,8 @@ class Reader:
         if (cell := self._cell(row, "experiment")) is None:
             return None
         exact = [label for label in self._kinds if tables.same_text(cell, label)]
-        if len(labels := exact or [k for k in self._kinds if matches([cell], k)]) == 1:
-            return self._kinds[labels[0]]
+        if len(found := exact or [k for k in self._kinds if matches([cell], k)]) == 1:
+            return self._kinds[found[0]]
         raise InputError(f"there is no experiment {cell!r}. {suggest(cell, self._kinds)}")
 
     def _request(self, row: Row) -> Experiment | None:
@@ -272,6 +294,7 @@ class Reader:
     def _value(self, row: Row, kind: Kind, cell: Cell) -> Results:
         """From the result's ``cell``, or from those of the node's outputs."""
         node = self._structure[kind.name]
+        self._check_result_unit(row, kind)
         if not (names := outputs_of(node)):
             return self._notation.result(cell, node)
         cells, lone = self._outputs(row, kind), self._cell(row, "result")

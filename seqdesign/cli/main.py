@@ -153,6 +153,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--optimizer", default="cobyqa", choices=["cobyqa", "bayesian"])
     add("--designs", type=int, metavar="N", help="try at most N designs")
 
+    add = command(
+        "sobol-indices",
+        "share out a node's variance among the inputs",
+        "model campaign? --seed --json --fix",
+    )
+    add("--node", metavar="NAME", help="default: the quantity's")
+    add("--samples", type=int, metavar="N", help="default: 32,768")
+
     add = command("report", "write a self-contained HTML report", "model campaign")
     add(
         "--out", type=Path, default=Path("report.html"), metavar="FILE", help="default: report.html"
@@ -181,7 +189,8 @@ def _complain(text: str, error: BaseException | None = None) -> None:
 def _carry_out(args: argparse.Namespace) -> None:
     module = "bookkeeping" if args.command in _LIGHT else "computing"
     with ending_cleanly():
-        command = getattr(importlib.import_module(f"seqdesign.cli.{module}"), args.command)
+        commands = importlib.import_module(f"seqdesign.cli.{module}")
+        command = getattr(commands, args.command.replace("-", "_"))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
             command(args)

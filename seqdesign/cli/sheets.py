@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from seqdesign.campaign.store import Store
 from seqdesign.censoring import Result, Results, in_words, plain
-from seqdesign.cli import tables
+from seqdesign.cli import labels, tables
 from seqdesign.cli.columns import (
+    NOTES,
     RECORD,
     Columns,
     Structure,
@@ -20,6 +21,7 @@ from seqdesign.cli.columns import (
     output_title,
     outputs_of,
     title_of,
+    units_of,
 )
 from seqdesign.cli.entries import Entry, Reader
 from seqdesign.cli.notation import vector_cell
@@ -39,10 +41,12 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
     """A header and a row each; with ``record``, also the state, the cost and the times."""
     inputs = [title_of(name) for e in experiments for name in e.inputs]
     results = [title for e in experiments for title in _result_titles(e, structure)] or ["result"]
-    header = list(
-        dict.fromkeys(["id", "experiment", *inputs, *results, *(RECORD if record else ())])
-    )
-    rows: Rows = [list(header)]
+    notes = {e.name: _notes(e.name, structure) for e in experiments}
+    noted = [title for title in NOTES if any(own[title] for own in notes.values())]
+    titles = ["id", "experiment", *inputs, *results, *noted, *(RECORD if record else ())]
+    header = list(dict.fromkeys(titles))
+    units = _units(experiments, structure)
+    rows: Rows = [[labels.with_unit(title, units.get(title, "")) for title in header]]
     for e in experiments:
         value = plain(e.value)
         told = value if isinstance(value, dict) else {}
@@ -51,9 +55,21 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
             title_of(k): vector_cell(x) if isinstance(x, tuple) else x for k, x in e.inputs.items()
         }
         cells |= {output_title(name): x for name, x in told.items()}
-        cells |= {name: getattr(e, name) for name in RECORD}
+        cells |= {name: getattr(e, name) for name in RECORD} | notes[e.name]
         rows.append([cells.get(title) for title in header])
     return rows
+
+
+def _notes(name: str, structure: Structure) -> dict[str, str | None]:
+    node = structure.get(name, {})
+    return {
+        labels.UNIT: labels.unit_of(node, name) or None,
+        labels.DESCRIPTION: labels.description_of(node, name) or None,
+    }
+
+
+def _units(experiments: Sequence[Experiment], structure: Structure) -> dict[str, str]:
+    return units_of({e.name: structure[e.name] for e in experiments if e.name in structure})
 
 
 def _result_titles(experiment: Experiment, structure: Structure) -> list[str]:

@@ -19,6 +19,7 @@ from seqdesign.probability.tensors import Array
 from seqdesign.sampling import design_points
 from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.design_points import DesignPoints
+from seqdesign.sampling.design_values import described
 from seqdesign.sampling.estimate import Estimate, with_spread
 from seqdesign.sampling.spread import Spread
 from seqdesign.sampling.weighted import MAX_TILT, shares
@@ -152,6 +153,7 @@ class FORM(Method):
         orders = np.minimum([far.sum(), far @ factors], 1)  # as if the regions did not overlap
         first, second = (orders if betas[0] > 0 else 1 - orders).tolist()
         value = second if self.second_order else first
+        parts = far / far.sum()
         importance = far @ normals**2
         of_inputs = importance[view.layout.input_columns]
         of_parameters = importance[view.layout.joint_parameter_columns]
@@ -166,6 +168,10 @@ class FORM(Method):
             sampling_std=abs(second - first),
             sensitivity=shares(view.layout.u_nodes, of_inputs),
             uncertainty=shares(view.parameters, of_parameters),
+            design_points=tuple(
+                described(view.joined(), point, beta, share, predicted=False)
+                for point, beta, share in zip(points, betas.tolist(), parts.tolist(), strict=True)
+            ),
             warnings=(
                 f"FORM approximates the limit state at {len(points)} design point(s), and its "
                 "interval is no bound on the error of that. Check it with a sampling method.",
@@ -188,5 +194,5 @@ class FORM(Method):
 def _physical(task: Task, point: Array) -> dict[str, Any]:
     """The inputs and parameters at a point; NaN for one that only a simulator run would give."""
     view = task.view.joined()
-    values = view.cheap_values(point)
+    values = view.at_point(point)
     return {name: values[name] for name in view.layout.u_nodes if name in values}

@@ -20,6 +20,7 @@ from seqdesign.probability.tensors import HUGE
 from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate, event_probability, with_warnings
 from seqdesign.sampling.measures import Measure, Probability
+from seqdesign.sampling.modes import design_points_of
 from seqdesign.sampling.proposals import Draws, draw
 from seqdesign.sampling.rare_values import thin_values
 from seqdesign.sampling.target import Target
@@ -98,6 +99,10 @@ class Task:
             clipped = [response.was_outside(name, samples.points) for response in self.responses]
             self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
         estimate = samples.estimate(self.measure, self.view.layout.u_nodes, self.view.parameters)
+        if not self.searching:
+            arrays = samples.points, samples.loss, samples.weights
+            found = design_points_of(self.target.joined(), *arrays, free=not self.view.surrogates)
+            estimate = replace(estimate, design_points=found)
         self.warnings += self._blind_spots(estimate, samples)
         return self._allowing_for_censored(replace(estimate, diagnostics=diagnostics), samples)
 

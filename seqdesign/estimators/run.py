@@ -11,6 +11,7 @@ from seqdesign.estimators.form import FORM
 from seqdesign.estimators.method import Method, Sequential, Task
 from seqdesign.estimators.mfce import MFCE
 from seqdesign.estimators.surrogate_only import SurrogateOnly
+from seqdesign.model.checksums import question_checksum
 from seqdesign.model.ledger import Ledger
 from seqdesign.model.model import Model, state_of
 from seqdesign.progress import showing
@@ -102,7 +103,8 @@ def estimate(
         budget: the most calls that any one true simulator may get. A method that would need
             more raises an error before it makes them.
         progress: show a live count of calls. By default only on a terminal.
-        path: a file that keeps every simulator result, so that the same call resumes.
+        path: a file that keeps every simulator result, so that the same call resumes. In a
+            campaign's file the estimate is kept too, as a check on the campaign's.
         retries: how often a run that fails is tried again before that is an error.
 
     Returns:
@@ -118,4 +120,9 @@ def estimate(
     target = Target.of(state_of(model), quantity)
     limit = math.inf if budget is None else check_count("budget", budget, 0)
     with showing(progress) as show, Ledger(executor, show, limit, path, retries) as ledger:
-        return carry_out(Task(target, check_count("seed", seed, 0), ledger), method)
+        task = Task(target, check_count("seed", seed, 0), ledger)
+        result = carry_out(task, method)
+        if path is not None and task.responses:  # it rests on the simulators, and not on their GPs
+            settings = f"{quantity!r} by {method or result.method}, seed {seed}"
+            ledger.keep_check(question_checksum(target.state), settings, result.to_dict())
+        return result

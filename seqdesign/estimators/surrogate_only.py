@@ -10,6 +10,7 @@ from seqdesign.sampling.estimate import (
 )
 from seqdesign.sampling.findings import with_findings
 from seqdesign.sampling.measures import Probability
+from seqdesign.sampling.modes import with_design_points
 from seqdesign.sampling.population import draw_population
 from seqdesign.sampling.refinement import MAX_SAMPLES, refined
 from seqdesign.sampling.screening import screened
@@ -53,6 +54,8 @@ class SurrogateOnly(Method):
         tolerance = _TOLERANCE if isinstance(task.measure, Probability) else _TAIL_TOLERANCE
         population = draw_population(target, _PILOT_SAMPLES, rng)
         estimate, population = refined(population, rng, tolerance, self.samples)
+        if not task.searching:
+            estimate = with_design_points(estimate, population)
         if not view.surrogates:
             return estimate
         estimate = with_findings(estimate, population)

@@ -87,8 +87,12 @@ class Evidence:
 
     def without_last(self, output: str) -> "Evidence":
         """Without the latest of an output's best results that is not set aside."""
+        return self.without(output, np.flatnonzero(~self.best_runs(output).aside)[-1:])
+
+    def without(self, output: str, rows: Array) -> "Evidence":
+        """Without these of an output's best results."""
         runs = self.best_runs(output)
-        kept = np.arange(len(runs)) != np.flatnonzero(~runs.aside)[-1]
+        kept = ~np.isin(np.arange(len(runs)), rows)
         shorter = {**self.runs[output], max(self.runs[output]): runs[kept]}
         return replace(self, runs={**self.runs, output: shorter})
 

@@ -11,6 +11,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from seqdesign.simulators.references import checksum
 from seqdesign.simulators.returns import Table
 from seqdesign.simulators.tickets import Ticket
 from seqdesign.storage.batches import Batches, EarlierRuns, Series
-from seqdesign.storage.database import Database, FilePath, check_header
+from seqdesign.storage.database import Database, FilePath, check_header, now
 
 _VECTOR_JOBS = 64  # into which an executor splits the points of a vectorised simulator
 _SLOW_RUN = 1e-3  # seconds: with no path, quicker runs are not worth their memory
@@ -155,6 +156,21 @@ class Ledger:
             self._file.add(series, job.points[done], *outcome.table.rows(done))
             self._slow_runs += slow * int(done.sum())
             self._slow_seconds += slow * outcome.seconds
+
+    def keep_check(self, question: str, settings: str, estimate: Mapping[str, Any]) -> None:
+        """Record an estimate, in place of an earlier one from the same ``settings``."""
+        if self.path is None or not self.path.exists() or not self._file.writable:
+            return
+        row = {"question": question, "settings": settings, "at": now(), "estimate": dict(estimate)}
+        try:
+            with self._file.transaction():
+                earlier = self._file.setting("checks", [])
+                others = [
+                    r for r in earlier if (r["question"], r["settings"]) != (question, settings)
+                ]
+                self._file.set(checks=[*others, row])
+        except SeqdesignError as error:  # the caller must still get the estimate
+            warn(f"The estimate could not be recorded as a check. {error}")
 
     def __enter__(self) -> "Ledger":
         if self.path in _FINISHING:

@@ -69,7 +69,7 @@ class ParameterPosterior:
         self._mean, covariance = np.zeros(len(names)), np.eye(len(names))
         self._unexplained: list[str] = []
         inexact: dict[Likelihood, list[Result]] = {}
-        ties = dependence.ties()
+        self.ties = ties = dependence.ties()
         for likelihood in likelihoods:
             nx.add_path(ties, map(self.names.index, likelihood.parameters))
             for result in likelihood.results:

@@ -180,13 +180,20 @@ class Subgraph:
         return np.broadcast_to(x, (len(u), node.dimension))
 
     @torch.no_grad()
-    def cheap_values(self, u: Array) -> dict[str, Any]:
-        """Every node at one point; NaN for one that only a simulator's run would give."""
+    def own_scores(self, u: Array) -> Array:
+        """``n x d``: each column as its node has it, after any dependence and any posterior."""
+        points = as_tensor(u, self.graph.device)
+        scores = self._scores(points, points.new_zeros(self.layout.e_size))
+        return as_array(torch.stack([scores[name] for name in self.layout.aleatory], -1))
+
+    @torch.no_grad()
+    def at_point(self, u: Array, predicted: bool = False) -> dict[str, Any]:
+        """Every node at one point. Unless ``predicted``, NaN for one that needs a simulator."""
 
         def unknown(node: Surrogate, x: Tensor) -> Values:
             return dict.fromkeys(self.emulated[node], x[..., 0] * torch.nan)
 
-        values = self.values(u, expensive=unknown, strict=False)
+        values = self.values(u, expensive=None if predicted else unknown, strict=False)
         return {name: value.tolist() for name, value in self.expanded(values).items()}
 
     def expanded(self, values: Values) -> Values:

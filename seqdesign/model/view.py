@@ -207,6 +207,16 @@ class View(Subgraph):
         return np.broadcast_to(as_array(value), len(u))
 
     @torch.no_grad()
+    def with_errors(self, u: Array, errors: Mapping[str, Array]) -> Array:
+        """The first output, with these added to the medians of some of the surrogates' outputs."""
+
+        def erring(node: Surrogate, x: Tensor) -> Values:
+            found = self._predict(None, node, x)
+            return {k: y + self._tensor(errors[k]) if k in errors else y for k, y in found.items()}
+
+        return as_array(self.first(self.values(u, expensive=erring, strict=False), None))
+
+    @torch.no_grad()
     def as_rounded(self, u: Array, if_crashed: float) -> Array:
         """The first output at the medians, with each result rounded as its simulator rounds it."""
 

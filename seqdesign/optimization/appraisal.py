@@ -151,7 +151,7 @@ class Appraisal:
     @cached_property
     def estimate(self) -> Estimate:
         verdict = self._verdict
-        return with_warnings(verdict.estimate, *cautions.about(verdict, stalled=False))
+        return with_warnings(verdict.reported, *cautions.about(verdict, stalled=False))
 
     @property
     def holds(self) -> bool:

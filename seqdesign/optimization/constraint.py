@@ -9,7 +9,7 @@ from seqdesign import wording
 from seqdesign.errors import InputError, check_number
 from seqdesign.sampling.estimate import Estimate, event_probability, is_probability
 from seqdesign.sampling.measures import Quantity
-from seqdesign.sampling.quantities import Failure
+from seqdesign.sampling.quantities import Failure, probability_of_index
 from seqdesign.sampling.unexplored import NEGLIGIBLE
 
 _PROBABILITIES = (1e-30, 1 - 1e-12)  # within which a reliability index is finite
@@ -23,13 +23,22 @@ class Constraint:
         quantity: a ``Failure``, ``VaR`` or ``CVaR``, or the name of a node that depends on the
             design alone.
         at_most, at_least: the limit; exactly one of them.
+        reliability_index: in their place, the least that a ``Failure`` may have.
     """
 
     quantity: Quantity | str
     at_most: float | None = field(default=None, kw_only=True)
     at_least: float | None = field(default=None, kw_only=True)
+    reliability_index: float | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        if self.reliability_index is not None:
+            if not isinstance(self.quantity, Failure):
+                raise InputError(f"{self.quantity} has no reliability index. Give at_most=.")
+            probability = probability_of_index(self.reliability_index)
+            if self.at_most not in (None, probability):
+                raise InputError("Constraint takes at_most= or reliability_index=, not both.")
+            object.__setattr__(self, "at_most", probability)
         if (self.at_most is None) == (self.at_least is None):
             raise InputError("Constraint takes exactly one of at_most= and at_least=.")
         limits = {"above": 0, "below": 1} if isinstance(self.quantity, Failure) else {}

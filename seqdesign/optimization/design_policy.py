@@ -206,7 +206,7 @@ class DesignPolicy(Steering):
         return next((design for design in reversed(tried) if design.promising), tried[-1])
 
     def _inside_the_bounds(self, design: Design) -> Experiment | None:
-        """A design on a bound rests on a slope, of which the GP can be sure with no run to show it."""
+        """On a bound it rests on a slope, of which the GP can be sure with no run to show it."""
         for axis in np.flatnonzero(np.abs(design.point - 0.5) > 0.5 - _ON_A_BOUND):
             point = design.point.copy()
             point[axis] = point[axis].clip(_INSIDE, 1 - _INSIDE)

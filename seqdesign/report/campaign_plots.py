@@ -1,5 +1,7 @@
 """Pictures of a campaign."""
 
+import textwrap
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -8,12 +10,15 @@ from matplotlib.ticker import MaxNLocator
 from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.campaign.stopping import targets_of
 from seqdesign.errors import InputError, check_choice
+from seqdesign.experiment import describe_inputs
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain, titled
 from seqdesign.sampling.quantities import Failure
 from seqdesign.surrogates.regimes import usable
 
 _MOST_SHOWN, _FAINTEST = 400, 1e-3  # samples in doubt; their least std, as a share of the largest
+_DECADES, _LOG_MARGIN = 6, 1.3  # shown under the last interval's top; the room on such an axis
+_MOST_HELD, _LINE = 8, 60  # inputs whose held values are listed; characters in a line of those
 _GRID, _MARGIN = 120, 0.05  # points along an axis; the room around what is shown
 
 
@@ -43,11 +48,18 @@ def convergence(
     for target in targets:
         ax.axhline(target, color=RED, linestyle="--", linewidth=1, label=f"target {target:g}")
     if isinstance(campaign.quantity, Failure) and high[-1] > 0:
-        shown = [v for v in (*values, low[-1], high[-1], *targets) if v > 1e-4 * high[-1]]
-        ax.set(yscale="log", ylim=(min(shown) / 3, min(max(shown) * 5, 1.2)))
+        shown = np.array([*values, *low, *high, *targets])
+        shown = shown[shown > high[-1] / 10**_DECADES]
+        bottom = shown.min() / _LOG_MARGIN
+        ax.set(yscale="log", ylim=(bottom, shown.max() * _LOG_MARGIN))
+        if len(deeper := np.compress(low < bottom, x)):
+            feet = np.full(len(deeper), bottom)
+            ax.plot(
+                deeper, feet, "v", color=BLUE, ms=4, clip_on=False, label="goes on towards zero"
+            )
     ax.xaxis.set_major_locator(MaxNLocator(integer=against == "experiments"))
     ax.set(xlabel=against, ylabel=plain(campaign.quantity))
-    ax.legend(frameon=False)
+    legend_above(ax, columns=4)
     return ax
 
 
@@ -153,9 +165,19 @@ def surrogate(
             ax.plot(*crashed.T, "x", color=RED, markersize=5, label="crashes")
         ax.plot(*runs[:, columns].T, "o", color="k", markersize=4, label="runs")
     across, up = (titled(belief.state.graph, k) for k in [*inputs, name][:2])
-    ax.set(xlabel=across, ylabel=up)
+    held = {k: value for k, value in zip(names, centre, strict=True) if k not in inputs}
+    ax.set(xlabel="\n".join([across, *_held_at(held)]), ylabel=up)
     legend_above(ax)
     return ax
+
+
+def _held_at(held: dict[str, float]) -> list[str]:
+    """Lines that say where the inputs are that a picture does not show."""
+    if not held:
+        return []
+    listed = describe_inputs(dict(list(held.items())[:_MOST_HELD]), ".4g")
+    rest = f", and {len(held) - _MOST_HELD} more" * (len(held) > _MOST_HELD)
+    return textwrap.wrap(plain(f"held at the middle of the event: {listed}{rest}"), _LINE)
 
 
 def _curve(ax: Axes, x: Array, median: Array, std: Array, limit: float | None) -> None:

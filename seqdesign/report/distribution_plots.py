@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from seqdesign.errors import InputError
 from seqdesign.estimators.run import estimate as estimate_by
@@ -19,6 +19,8 @@ from seqdesign.sampling.quantities import CVaR, Failure, Tail, VaR
 from seqdesign.sampling.target import Target
 from seqdesign.wording import number
 
+_LEVELS = (np.arange(1000) + 0.5) / 1000  # evenly spread, and enough for a histogram
+_WIDE = 100  # the ratio of a distribution's ends at which two decades are sure to be labelled
 _TAIL_SAMPLES = 2**15  # enough for a smooth curve a hundred times beyond the tail
 
 
@@ -69,9 +71,10 @@ def distribution(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     """
     if estimate.draws is None:
         raise InputError("This estimate has no distribution. Use a campaign's, or SurrogateOnly's.")
-    ax, draws = axes(ax), estimate.draws
+    # The draws lack the sampling error and the guards' floor, which the interval has.
+    ax, draws = axes(ax), np.array([estimate.quantile(level) for level in _LEVELS])
     low, high = np.quantile(draws, [0.005, 0.995])
-    wide = isinstance(estimate.quantity, Failure) and high > 10 * low and high > 0
+    wide = isinstance(estimate.quantity, Failure) and high > _WIDE * low and high > 0
     low = max(low, 1e-6 * high) if wide else low
     edges = np.geomspace(low, high, 25).tolist() if wide else 24
     ax.hist(
@@ -89,6 +92,11 @@ def distribution(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     ax.set(
         xlabel=plain(estimate.quantity), ylabel="probability", xscale="log" if wide else "linear"
     )
+    if wide:
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:  # long numbers need room
+        ax.locator_params("x", nbins=5)
+        ax.ticklabel_format(axis="x", scilimits=(-2, 5), useOffset=False, useMathText=True)
     legend_above(ax)
     return ax
 

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from seqdesign.errors import check_number
 from seqdesign.probability.tensors import Array
+from seqdesign.sampling.design_values import DesignPoint
 from seqdesign.sampling.measures import Probability, Quantity, measure_of
 from seqdesign.sampling.spread import Spread
 from seqdesign.wording import as_text, estimate_rows, html_table
@@ -54,7 +55,8 @@ class Estimate:
         warnings: reasons to distrust it, in words.
         uncertainty: each unknown node's share of the epistemic uncertainty.
         sensitivity: each random input's share in reaching the event or the tail.
-        diagnostics: what the method found on its way, such as levels or design points.
+        design_points: where it fails, or where the tail begins; the most important first.
+        diagnostics: what the method found on its way, such as its levels.
         draws: the distribution of the quantity over what is unknown, where it was computed.
         unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs,
             outside ``"bounds"``, where the simulator ``"crashes"`` or is
@@ -77,6 +79,7 @@ class Estimate:
     draws: Array | None = field(default=None, compare=False)
     unexplored_parts: dict[str, float] = field(default_factory=dict)
     guarantee: str = ""
+    design_points: tuple[DesignPoint, ...] = ()
     _errors: ErrorModel = field(default_factory=ErrorModel)
 
     @property
@@ -185,6 +188,7 @@ class Estimate:
             "calls": dict(self.calls),
             "uncertainty": dict(self.uncertainty),
             "sensitivity": dict(self.sensitivity),
+            "design_points": [point.to_dict() for point in self.design_points],
             "warnings": list(self.warnings),
         }
 

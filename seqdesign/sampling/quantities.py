@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from scipy.special import ndtr
+
 from seqdesign.errors import InputError, check_choice, check_number
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import (
@@ -15,6 +17,8 @@ from seqdesign.sampling.measures import (
     measure_of,
 )
 from seqdesign.sampling.weighted import WeightedSamples
+
+_INDICES = 8.2  # the size of a reliability index whose probability float64 can tell from one
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,10 @@ class Failure(SampledQuantity):
         if self.above is None:
             return f"P({self.node} <= {self.below or 0.0:g})"
         return f"P({self.node} >= {self.above:g})"
+
+
+def probability_of_index(index: float) -> float:
+    return float(ndtr(-check_number("reliability_index", index, above=-_INDICES, below=_INDICES)))
 
 
 @measure_of.register

@@ -13,10 +13,10 @@ import pytest
 import torch
 
 import seqdesign as sd
-from seqdesign.campaign import structure
 from seqdesign.campaign.campaign import loop_of
 from seqdesign.campaign.store import Revision, Store
 from seqdesign.cli.bookkeeping import summary
+from seqdesign.model.checksums import model_checksum as checksum_of
 from seqdesign.model.model import state_of
 from seqdesign.storage import database, locks, schema
 from tests.campaign.test_file import FIXTURE, fixture_model
@@ -160,7 +160,7 @@ def test_a_verdict_is_out_of_date_after_a_crash(path):
 
 
 def model_checksum(model):
-    return structure.model_checksum(state_of(model))
+    return checksum_of(state_of(model))
 
 
 def checksums():

@@ -1,11 +1,16 @@
+import hashlib
+import re
 from html.parser import HTMLParser
 
+import matplotlib
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import seqdesign as sd
+from seqdesign.cli.main import main
 from seqdesign.report.page import render
-from tests.helpers import flat, plane, standard
+from tests.helpers import flat, plane, standard, warned
 
 NASTY = "<script>alert('$x^{$')</script>\"&"
 
@@ -44,11 +49,14 @@ def test_the_report_is_self_contained_in_order_and_keeps_names_as_text(campaign)
         "95% interval",
         "Why it",
         "Warnings",
-        "The model",
-        "spent",
-        "remains",
+        "What was not looked at",
+        "Where it fails",
+        "Why believe",
+        "Independent checks",
+        "uncertainty remains",
+        "What was spent",
         "Every experiment",
-        "Seed",
+        "Seed and",
     ]
     assert sorted(order, key=page.text.index) == order
 
@@ -80,3 +88,96 @@ def test_a_picture_that_cannot_be_drawn_says_what_to_use():
     for draw in (sd.plot.levels, sd.plot.distribution):
         with pytest.raises(sd.InputError, match="Use"):
             draw(estimate)
+
+
+TIE = """
+import seqdesign as sd
+
+model = sd.Model()
+model.random("load", sd.Normal(mean=15, std=4), unit="kN", description="yearly <peak>")
+model.random("strength", sd.Normal(mean=30, std=3), unit="kN")
+model.surrogate("effect", lambda load: SCALE * load, unit="kN")
+model.function("margin", lambda strength, effect: strength - effect)  # </pre><script>
+quantity = sd.Failure("margin")
+stop = sd.Decided(reliability_index=2.5)
+characteristic = {"load": 20, "strength": 27}
+SCALE = 1.0
+"""
+
+
+@pytest.fixture
+def tie(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tie.py").write_text(TIE)
+    assert main(["run", "tie.py", "tie.db"]) == 0
+
+    def report(text=TIE):
+        (tmp_path / "tie.py").write_text(text)
+        assert main(["report", "tie.py", "tie.db"]) == 0
+        return (tmp_path / "report.html").read_text()
+
+    return report
+
+
+def test_it_answers_a_reviewer_s_questions(tie):
+    page = Page(tie())
+    assert "script" not in page.tags and TIE in page.text
+    for text in (
+        "below the target of 0.00621 (reliability index 2.50), with a confidence of",
+        "load24.6 kN-0.80load201.230",  # the design value, alpha and the partial factor
+        "strength24.6 kN+0.60resistance271.098",
+        "loadrandomkNyearly <peak>Normal(mean=15, std=4)",
+        "of strength, effect\nlambda strength, effect: strength - effect",
+        "None was run on this file",
+        hashlib.sha256(TIE.encode()).hexdigest(),
+    ):
+        assert text in page.text
+
+
+def test_it_does_not_depend_on_matplotlib_s_settings(tie):
+    usual = Page(tie()).sources
+    odd = {"text.usetex": True, "font.size": 30, "savefig.bbox": "tight", "axes.facecolor": "k"}
+    with matplotlib.rc_context(odd):
+        assert Page(tie()).sources == usual and matplotlib.rcParams["font.size"] == 30
+
+
+def test_a_check_is_listed_once_and_one_that_disagrees_is_a_warning(tie, tmp_path, capsys):
+    for _ in range(2):
+        assert main(["estimate", "tie.py", "tie.db", "--method", "mfis"]) == 0
+    assert main(["estimate", "tie.py", "tie.db", "--method", "surrogate-only"]) == 0
+    assert re.findall(r"finding(\w+)", Page(tie()).text) == ["agrees"]
+
+    (tmp_path / "tie.py").write_text(TIE.replace("SCALE = 1.0", "SCALE = 1.1"))  # a mended solver
+    assert main(["estimate", "tie.py", "tie.db", "--method", "cross-entropy"]) == 0
+    text = Page(tie()).text
+    assert re.findall(r"finding(\w+)", text) == ["agrees", "disagrees"]
+    assert text.index("A check by CrossEntropy") < text.index("Where it fails")
+    assert Page(tie(TIE.replace("mean=30", "mean=31"))).text.count("not comparable") == 2
+
+
+def test_a_check_from_python_is_compared_too(tmp_path):
+    campaign = sd.Campaign(flat(plane), sd.Failure("g"), path=tmp_path / "c.db")
+    assert not campaign.run().estimate.warnings
+    weaker = flat(lambda a, b: plane(a, b) - 0.5, vectorized=True)
+    sd.estimate(weaker, sd.Failure("g"), sd.CrossEntropy(), path=tmp_path / "c.db")
+    assert warned(campaign.estimate(), "disagrees")
+
+
+def test_a_characteristic_value_of_no_input_is_refused(tie, tmp_path, capsys):
+    (tmp_path / "tie.py").write_text(TIE.replace('{"load"', '{"lode"'))
+    assert main(["report", "tie.py", "tie.db"]) == 1
+    assert "'lode'" in capsys.readouterr().err
+
+
+def test_validation_predicts_each_result_without_it():
+    campaign = sd.Campaign(flat(None), sd.Failure("g"))
+    points = np.random.default_rng(0).normal(size=(20, 2)) * 2
+    for i, (a, b) in enumerate(points):
+        campaign.add("g", plane(a, b) + 0.1 * a**2 + 1.0 * (i == 7), inputs={"a": a, "b": b})
+    ax = sd.plot.validation(campaign, "g", ax=Figure().subplots())
+    observed, predicted = np.hstack([bars.lines[0].get_data() for bars in ax.containers])
+    assert len(observed) == 20 and np.median(np.abs(observed - predicted)) < 0.15
+    assert (observed - predicted).max() == pytest.approx(1, abs=0.05)  # a fit would pass through it
+    near = sd.plot.validation(campaign, "g", near=True, ax=Figure().subplots())
+    shown = np.hstack([bars.lines[0].get_xdata() for bars in near.containers])
+    assert sorted(np.abs(shown)) == sorted(np.abs(observed))[:6]

@@ -1,0 +1,86 @@
+"""The second part of the report: why to believe the surrogates."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from scipy.stats import binom
+
+from seqdesign import wording
+from seqdesign.campaign.campaign import Campaign, loop_of
+from seqdesign.model.validation import Validation
+from seqdesign.report import validation_plot
+from seqdesign.report.markup import defined, picture, table, tag
+from seqdesign.sampling.estimate import Estimate
+
+_MOST_OUTPUTS = 6  # that are validated, since each takes ten fits
+_WITHIN, _UNLIKELY = 0.95, 0.01  # the share that should be within their bars; a test's level
+_PANEL = (3.5, 3.3)  # inches
+
+
+def _score(runs: Validation | None) -> Sequence[str]:
+    if runs is None:
+        return "", ""
+    return wording.number(float(np.median(runs.errors)), 2), f"{runs.within} of {len(runs)}"
+
+
+def _too_sure(runs: Validation | None) -> bool:
+    return runs is not None and binom.cdf(runs.within, len(runs), _WITHIN) < _UNLIKELY
+
+
+def validation(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
+    belief = loop_of(campaign).policy().belief
+    view = belief.view
+    outputs = [k for node in view.surrogates for k in view.major(node) if k in node.results]
+    if not outputs:
+        return
+    yield tag("h2", "Why believe the surrogates")
+    outputs.sort(key=lambda name: -estimate.uncertainty.get(name, 0.0))
+    tried = {name: validation_plot.validated(belief, name) for name in outputs[:_MOST_OUTPUTS]}
+    if found := {name: own for name, own in tried.items() if own is not None}:
+        yield defined(
+            {
+                "Cross-validation": "predicts each result by a surrogate that was fitted afresh "
+                "without it. It cannot speak for places where no run was made.",
+                "A bar": "is two of the standard deviations that this surrogate stated, so about "
+                "19 results in 20 should lie within theirs.",
+                "Near the limit": "is the third of the results that are closest to the output's "
+                "value at failure. These matter most.",
+            }
+        )
+        header = ("output", "median error", "within their bars", "near the limit: error", "within")
+        rows = [(name, *_score(own.runs), *_score(own.near)) for name, own in found.items()]
+        yield table(header, rows, "short")
+    for name, own in found.items():
+        if _too_sure(own.near or own.runs):
+            text = f"{name!r} errs by more than it states too often. Run an independent check."
+            yield tag("p", text, "warning")
+        for near in (False, True) if own.near else (False,):
+            draw = partial(validation_plot.draw, own, near)
+            yield picture(
+                f"Predicted against observed {name}{', near the limit' * near}", draw, _PANEL
+            )
+    for names, why in (
+        (tried.keys() - found.keys(), "it has too few results that are plain numbers"),
+        (outputs[_MOST_OUTPUTS:], "it adds less to the uncertainty than those above"),
+        (view.minor, "it is far from causing failure"),
+    ):
+        if names:
+            yield tag("p", f"Not validated, since {why}: {', '.join(sorted(names))}.")
+
+
+def checks(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
+    loop = loop_of(campaign)
+    yield tag("h2", "Independent checks")
+    meaning = "is an estimate by another method, from its own runs of the simulators."
+    yield defined({"An independent check": meaning})
+    if not (found := loop.cross_checks(estimate, loop.policy())):
+        runnable = all(node.run for node in loop.prior.view.surrogates)
+        command = " To make one: seqdesign estimate MODEL.py CAMPAIGN --method "
+        method = "mfis" if loop.prior.view.surrogates else "subset-simulation"
+        yield tag("p", "None was run on this file." + (command + method) * runnable)
+    for check in found:
+        yield tag("h3", f"{check.found['method']}, {check.at[:16].replace('T', ' ')} UTC")
+        shown = ("estimate", "not looked at", "calls", "warning")
+        rows = [row for row in wording.estimate_rows(check.found) if row[0] in shown]
+        yield table((), [("finding", check.finding), *rows], "short")

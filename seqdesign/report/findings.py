@@ -1,0 +1,183 @@
+"""The first part of the report: the answer, where it fails, and what is still uncertain."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+from seqdesign import wording
+from seqdesign.campaign.campaign import Campaign, loop_of
+from seqdesign.campaign.result import CampaignResult
+from seqdesign.campaign.stopping import targets_of
+from seqdesign.errors import InputError
+from seqdesign.model.graph import Graph
+from seqdesign.model.model import state_of
+from seqdesign.model.nodes import Parameter
+from seqdesign.report import distribution_plots, importance_plots
+from seqdesign.report.markup import defined, picture, table, tag
+from seqdesign.sampling.design_values import IDLE, DesignPoint
+from seqdesign.sampling.estimate import Estimate, is_probability
+
+_MOST_POINTS = 4  # that get a table each
+_CAUSES = {
+    "beyond": "The most that one failure region behind a plane could add, if it set in so steeply "
+    "that it left no trace at any run.",
+    "bounds": "The inputs lie outside the range in which the simulator may be run.",
+    "crashes": "The simulator gives no result there.",
+    "rounding": "The simulator's rounded results reach the limit, and the response may not.",
+    "censored": "The results there are only bounds, which stop short of the limit.",
+    "data": "An input is given by data, and may go further than they do.",
+    "copula": "The copula's library does not compute so far into the tails.",
+}
+
+
+def _decision(campaign: Campaign, result: CampaignResult) -> str:
+    quantity = str(campaign.quantity)
+    if result.decision and result.target is not None and result.confidence is not None:
+        return (
+            f"This is {result.decision} the target of {wording.target(result.target, quantity)}, "
+            f"with a confidence of {wording.confidence(result.confidence)}."
+        )
+    if not (targets := targets_of(loop_of(campaign).stop)):
+        return "No target was set, so nothing has been decided."
+    return f"It is not decided against the target of {wording.target(targets[0], quantity)}."
+
+
+def _terms(result: CampaignResult) -> dict[str, str]:
+    if is_probability(result.estimate):
+        terms = {
+            "The value": "is the probability of failure, over the random inputs and all that is "
+            "unknown together.",
+            "The reliability index": "is the same probability as a count of standard deviations of "
+            "a normal distribution: 3.09 is one in a thousand, and higher is safer.",
+        }
+    else:
+        terms = {
+            "VaR": "is the value at which the tail of that level begins.",
+            "CVaR": "is the mean over that tail.",
+        }
+    terms["The interval"] = "should hold the truth 19 times in 20, if the model is right."
+    if result.decision:
+        terms["The confidence"] = (
+            "is the probability, given the results, that the truth is on that side."
+        )
+    return terms | {
+        "A campaign": "chooses experiments one by one, until its stop rule is met.",
+        "A surrogate": "is a fit that stands in for a simulator, and states its own error.",
+    }
+
+
+def verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
+    estimate = result.estimate
+    value, _, interval = wording.answer(estimate.to_dict()).rpartition("  ")
+    yield tag("p", value or interval, "answer")
+    if value:
+        beta = estimate.reliability_index
+        index = f"; reliability index {beta:.2f}" * (0 < estimate.value < 1) if beta else ""
+        yield tag("p", interval.strip("()") + index, "interval")
+    yield tag("p", _decision(campaign, result), "decision")
+    yield defined(_terms(result))
+    yield tag("h2", "Why it stopped")
+    if reason := result.stopped_by:
+        yield tag("p", f"{reason.capitalize()}: {wording.STOP_REASONS[reason]}.")
+    else:
+        yield tag("p", "It has not stopped: this is an interim result.", "warning")
+    yield tag("p", f"Stop rule: {loop_of(campaign).stop}.")
+    yield tag("h2", "Warnings")
+    cautions = [wording.WHAT_IF] * loop_of(campaign).what_if + list(estimate.warnings)
+    yield "".join(tag("p", text, "warning") for text in cautions) or tag("p", "None.")
+
+
+def unexplored(estimate: Estimate) -> Iterator[str]:
+    yield tag("h2", "What was not looked at")
+    if rows := [
+        (wording.UNEXPLORED[cause], wording.number(probability, 2), _CAUSES[cause])
+        for cause, probability in estimate.unexplored_parts.items()
+        if probability
+    ]:
+        yield tag("p", "Any of this probability may fail in truth. It is not part of the interval.")
+        yield table(("where", "probability", "meaning"), rows, "short")
+    if estimate.guarantee:
+        yield tag("p", estimate.guarantee)
+    yield tag("p", "Nothing here checks the model itself: its distributions, simulators and limit.")
+
+
+def _factor(point: DesignPoint, name: str, characteristic: Mapping[str, float]) -> list[str]:
+    if name not in characteristic:
+        return ["", ""] if characteristic else []
+    try:
+        factor = point.partial_factors({name: characteristic[name]})[name]
+    except InputError:  # the two differ in sign
+        factor = math.nan
+    return [f"{characteristic[name]:.6g}", "none" if math.isnan(factor) else f"{factor:.3f}"]
+
+
+def _point_rows(
+    point: DesignPoint, graph: Graph, characteristic: Mapping[str, float]
+) -> Iterator[Sequence[str]]:
+    for name, alpha in sorted(point.alpha.items(), key=lambda item: -abs(item[1])):
+        role = "neither" if abs(alpha) < IDLE else "resistance" if alpha > 0 else "load"
+        value = f"{wording.design_value(point.inputs.get(name))} {graph.nodes[name].label('unit')}"
+        yield name, value, f"{alpha:+.2f}", role, *_factor(point, name, characteristic)
+
+
+def design_points(
+    estimate: Estimate, graph: Graph, characteristic: Mapping[str, float]
+) -> Iterator[str]:
+    yield tag("h2", "Where it fails" if is_probability(estimate) else "Where the tail begins")
+    if not (points := estimate.design_points):
+        yield tag("p", "The surrogates show no such place so far.")
+        return
+    terms = {
+        "A design point": "is the likeliest set of values at which one mode of failure sets in, by "
+        "the surrogates. Its share is the part of the probability that belongs to it.",
+        "Alpha": "is an input's importance there, signed as in EN 1990: it is negative for a load, "
+        "more of which is worse, and positive for a resistance. The squares sum to one.",
+    }
+    header = ["input", "value", "alpha", "acts as"]
+    if characteristic:
+        header += ["characteristic", "partial factor"]
+        terms["A partial factor"] = (
+            "takes the characteristic value that the model file gives to the design point: a load "
+            "is multiplied by it, and a resistance divided. It belongs to this point's index, and "
+            "not to a target's."
+        )
+    yield defined(terms)
+    for number, point in enumerate(points[:_MOST_POINTS], 1):
+        index, share = point.reliability_index, point.share
+        yield tag("h3", f"Design point {number}: reliability index {index:.2f}, share {share:.0%}")
+        yield table(header, _point_rows(point, graph, characteristic), "short")
+    for point in points[_MOST_POINTS:]:
+        yield tag("p", f"Also: {point}.")
+    height = importance_plots.height_for(len(points[0].alpha), len(points))
+    draw = partial(importance_plots.design_points, estimate)
+    yield picture("The importance of each input", draw, (7, height))
+
+
+def uncertainty(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
+    yield tag("h2", "What uncertainty remains")
+    yield defined(
+        {
+            "The standard error": "is the standard deviation of the answer.",
+            "Its epistemic part": "comes from the surrogates and from parameters, which are fixed "
+            "but unknown. Only experiments reduce it.",
+            "Its sampling part": "comes from the computation.",
+        }
+    )
+    errors = ("standard error", "of the value alone")
+    yield table((), [row for row in wording.estimate_rows(estimate.to_dict()) if row[0] in errors])
+    for title, shares in (
+        (("unknown", "share of the epistemic part"), estimate.uncertainty),
+        (("random input", "share in the event, over all modes"), estimate.sensitivity),
+    ):
+        if ranked := sorted(shares.items(), key=lambda item: -item[1]):
+            yield table(title, [(name, f"{share:.1%}") for name, share in ranked], "short")
+    if estimate.draws is not None:
+        draw = partial(distribution_plots.distribution, estimate)
+        yield picture("The distribution of the answer", draw, (7, 2.6))
+    model = campaign.model
+    if parameters := state_of(model).graph.names(Parameter):
+        prior = "is what was believed of a parameter before the results."
+        yield defined({"The prior": prior, "The posterior": "is what is believed after them."})
+    for name in parameters:
+        draw = partial(distribution_plots.posterior, model, name)
+        yield picture(f"Prior and posterior of {name}", draw, (4.2, 2.4))

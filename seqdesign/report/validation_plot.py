@@ -1,0 +1,114 @@
+"""A surrogate against runs that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.campaign.campaign import Campaign, loop_of
+from seqdesign.errors import InputError, suggest
+from seqdesign.model.validation import STDS, Validation, cross_validated
+from seqdesign.model.view import View
+from seqdesign.report.canvas import BLUE, GREY, RED, axes, titled
+from seqdesign.sampling.margins import margins
+
+_NEAR_ONE_IN, _FEWEST_NEAR = 3, 5  # runs that count as near the limit
+_TAKES_PART = 1e-6  # of the error at a design point: with less, an output has no part in that mode
+_MARGIN = 0.08  # around what is shown
+
+
+@dataclass(frozen=True)
+class Validated:
+    """Attributes:
+    limit: the output's value at the nearest design point in which it has a part, if there is one.
+    """
+
+    title: str
+    runs: Validation
+    limit: float | None
+
+    @property
+    def near(self) -> Validation | None:
+        if self.limit is None:
+            return None
+        count = max(len(self.runs) // _NEAR_ONE_IN, _FEWEST_NEAR)
+        return self.runs[np.argsort(np.abs(self.runs.observed - self.limit))[:count]]
+
+
+def _limit(belief: BeliefState, name: str) -> float | None:
+    population = belief.joint.population
+    if name == belief.target.quantity.node:
+        return belief.target.measure.sign * population.threshold
+    centres, target = population.design_points, population.target
+    if not len(centres) or name not in target.layout.epistemic:
+        return None
+    parts = margins(target, population.threshold, centres)[1].direction
+    centres = centres[np.abs(parts[:, target.layout.e_column(name)]) > _TAKES_PART]
+    if not len(centres):
+        return None
+    (value,) = View(belief.state, [name, *belief.view.outputs]).joined().output(centres[:1])
+    return float(value) if np.isfinite(value) else None
+
+
+def validated(belief: BeliefState, name: str) -> Validated | None:
+    """None if the output has too few plain results."""
+    if not belief.started or (runs := cross_validated(belief.state, name)) is None:
+        return None
+    return Validated(titled(belief.state.graph, name), runs, _limit(belief, name))
+
+
+def draw(found: Validated, near: bool, ax: Axes) -> None:
+    runs = found.near if near and found.near else found.runs
+    runs = runs[np.isfinite(runs.predicted) & np.isfinite(runs.std)]
+    outside = runs.errors > STDS * runs.std
+    for rows, colour, label in ((~outside, BLUE, "within its bar"), (outside, RED, "outside it")):
+        if len(some := runs[rows]):
+            bars = STDS * some.std
+            ax.errorbar(
+                some.observed,
+                some.predicted,
+                bars,
+                fmt="o",
+                ms=3,
+                lw=0.7,
+                color=colour,
+                label=label,
+            )
+    shown = [*runs.observed, *runs.predicted, *([] if found.limit is None else [found.limit])]
+    margin = _MARGIN * (np.ptp(shown) or 1.0)
+    ends = min(shown) - margin, max(shown) + margin
+    ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=0)
+    if found.limit is not None:
+        ax.axvline(found.limit, color=GREY, linestyle="--", linewidth=0.8, label="at failure")
+    ax.locator_params(nbins=4)
+    ax.set(xlim=ends, ylim=ends, ylabel="predicted")
+    ax.set_xlabel(f"observed {found.title}{', near the limit' * near}")
+    ax.legend(frameon=False, fontsize=8, loc="upper left")
+
+
+def validation(
+    campaign: Campaign, name: str, *, near: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Draw each result against its prediction by a fit that has not seen it.
+
+    Each bar is two stated standard deviations, so about 19 in 20 should reach the diagonal.
+
+    Args:
+        campaign: with its initial runs done.
+        name: of the surrogate, or of one of its outputs.
+        near: show only the third of the results that are nearest to its value at failure.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
+    belief = loop_of(campaign).policy().belief
+    outputs = [k for node in belief.view.surrogates for k in belief.view.emulated[node]]
+    if name not in outputs:
+        raise InputError(f"The quantity uses no surrogate {name!r}. {suggest(name, outputs)}")
+    if (found := validated(belief, name)) is None:
+        raise InputError(f"{name!r} has too few results to leave any out. Add runs.")
+    ax = axes(ax, (4.6, 4.4))
+    draw(found, near, ax)
+    return ax
