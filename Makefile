@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The matrices are small: more threads only get in each other's way.
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: setup demo lint test
+.PHONY: setup demo lint test docs site
 
 setup: $(VENV)/installed
 
@@ -15,6 +15,18 @@ $(VENV)/installed: pyproject.toml constraints.txt
 
 demo: setup
 	$(BIN)/seqdesign run models/pipeline.py
+
+$(VENV)/docs-installed: $(VENV)/installed
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[docs]"
+	touch $@
+
+docs: $(VENV)/docs-installed
+	$(BIN)/python docs/run_tutorials.py
+	$(MAKE) site
+
+site: $(VENV)/docs-installed
+	$(BIN)/sphinx-build -q --fail-on-warning docs build/site
+	@echo "Open build/site/index.html"
 
 lint: setup
 	$(BIN)/ruff check .

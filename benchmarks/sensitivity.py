@@ -58,7 +58,9 @@ def sobol_table(args: Namespace) -> None:
             f"{np.mean(column(rows, 'covered')):.0%}",
             f"{sum(column(rows, 'warned'))}/{len(rows)}",
         ]
-        for (runs,), rows in study.run("sobol", indices, zip([25, 50, 100, 200, 0]), args).items()
+        for (runs,), rows in study.run(
+            "sobol", indices, zip([25, 50, 100, 200, 400, 0]), args
+        ).items()
     ]
     study.publish("sobol", ["runs", "error: median; worst", "width", "coverage", "warned"], table)
 

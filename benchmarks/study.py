@@ -25,7 +25,7 @@ Key = tuple[Any, ...]
 
 _COMPUTING = ("seqdesign/**/*.py", "models/*.py", "benchmarks/*.py", "benchmarks/*.sh")
 _LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
-_OF_THE_MACHINE = ("cpu", "seconds", "wall", "memory", "step")  # what no second run repeats
+_OF_THE_MACHINE = ("cpu", "seconds", "wall", "memory", "step", "peak")  # what no second run repeats
 _REPEATED_ONE_IN, _FEWEST_REPEATED = 20, 2  # stored runs, before those of other code are taken over
 
 
@@ -51,7 +51,7 @@ def model_file(name: str) -> dict[str, Any]:
 
 @functools.cache
 def fingerprint() -> str:
-    """Of the code and the libraries. Results are stored under it, so other code cannot meet them."""
+    """Of the code and the libraries. Results are stored under it, out of other code's way."""
     digest = hashlib.sha256(repr([metadata.version(name) for name in _LIBRARIES]).encode())
     for path in sorted(path for pattern in _COMPUTING for path in ROOT.glob(pattern)):
         digest.update(path.relative_to(ROOT).as_posix().encode() + path.read_bytes())

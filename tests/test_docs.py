@@ -1,5 +1,6 @@
 """The tutorials, and the code in the README and the docs, run as they are written."""
 
+import hashlib
 import re
 import runpy
 import shlex
@@ -14,6 +15,7 @@ from seqdesign.cli.main import main
 from tests.helpers import ROOT
 from tests.public_api import surface
 
+TUTORIALS = sorted(ROOT.glob("tutorials/*.py"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -26,7 +28,23 @@ def scratch(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
+def test_a_tutorial_s_page_was_made_from_it_as_it_stands(path):
+    page = ROOT / "docs" / "tutorials" / f"{path.stem}.md"
+    text = page.read_text()
+    assert hashlib.sha256(path.read_bytes()).hexdigest()[:12] in text, "run make docs"
+    assert "```text" in text and page.name in (page.parent / "README.md").read_text()
+    for picture in re.findall(r"!\[.*\]\((.+)\)", text):
+        assert (page.parent / picture).stat().st_size < 40_000
+
+
+def test_the_first_tutorial_explains_every_line_that_a_result_can_have():
+    labels = re.findall(r'\("([a-z ]+)", ', (ROOT / "seqdesign" / "wording.py").read_text())
+    explained = " ".join(re.findall(r"^# \| (.+?) \|", TUTORIALS[0].read_text(), re.MULTILINE))
+    assert len(labels) > 12 and [label for label in labels if label not in explained] == []
+
+
+@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
 def test_tutorial(path, capsys):
     runpy.run_path(str(path))  # each asserts its own conclusion
     assert capsys.readouterr().out

@@ -8,6 +8,7 @@
 
 # %%
 import math
+from collections import Counter
 
 import seqdesign as sd
 
@@ -39,6 +40,36 @@ print(early)
 # %%
 result = campaign.run(sd.Converged(cov=0.05) | sd.Budget(experiments=100))
 print(result)
+
+# %% [markdown]
+# ## Every line of that result
+#
+# | line | what it says |
+# | --- | --- |
+# | estimate | The probability of failure. The interval should hold the truth 19 times in 20. |
+# | stopped | Why it ended. Only `converged` and `decided` mean that your goal was met. |
+# | reliability index | The same probability in standard deviations of a normal. Higher is safer. |
+# | standard error | Runs reduce its *epistemic* part. Its *sampling* part is the computation's. |
+# | not looked at | The most that one failure region could add without a run having met it. |
+# | guarantee | Which hidden regions the runs would have met, whatever the surrogate believes. |
+# | still uncertain | Which surrogate or parameter the epistemic part comes from. |
+# | driven by | Each input's part in causing failure, over all the modes. |
+# | design point | A mode's likeliest values, with its own index and its share. |
+# | spent | The runs of each kind, and their cost. |
+#
+# After each value of a design point comes its *alpha*. Its size is that input's importance. It is
+# negative where more of the input is worse, and positive where more is safer.
+#
+# Other results have further lines:
+#
+# | line | what it says |
+# | --- | --- |
+# | warning | A reason to distrust the answer, and what to do. The early result above has one. |
+# | decision, confidence | With a target: which side the truth is on, and how probable that is. |
+# | of the value alone | With parameters: the error of the mean, without their spread. |
+# | method, calls | From `sd.estimate`, in place of *stopped* and *spent*. |
+
+# %%
 sd.plot.convergence(campaign)
 
 # %% [markdown]
@@ -48,7 +79,13 @@ sd.plot.convergence(campaign)
 
 # %%
 sd.plot.surrogate(campaign, "g")
-print([experiment.reason for experiment in campaign.experiments])
+print(Counter(experiment.reason for experiment in campaign.experiments))
+
+# %% [markdown]
+# Why believe the surrogate? Here each run is predicted by a fit that has not seen it.
+
+# %%
+sd.plot.validation(campaign, "g")
 
 # %% [markdown]
 # Before you sign, check the answer against the simulator itself. `MFIS` uses the surrogate only

@@ -51,5 +51,23 @@ print(*results, sep="\n\n")
 assert results[0].estimate.cost < results[1].estimate.cost / 2
 
 # %% [markdown]
-# The same holds for systems. Give each component a surrogate and join them with a cheap
+# ## Which inputs matter?
+#
+# That has two answers. The design points say which inputs cause *failure*, and in which direction.
+# There is one for snow and one for wind.
+
+# %%
+sd.plot.design_points(results[0].estimate)
+
+# %% [markdown]
+# Sobol' indices say which inputs make a node *vary*, on an ordinary day. They need a surrogate
+# that is good everywhere, so train it on runs that are spread out.
+
+# %%
+indices = sd.sobol_indices(sd.train(layered, 15), "margin")
+print(indices)
+sd.plot.sobol_indices(indices)
+
+# %% [markdown]
+# A hierarchy pays for systems too. Give each component a surrogate and join them with a cheap
 # `minimum` (series) or `maximum` (parallel): see `models/four_components.py`.

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import seqdesign as sd
 
-file = runpy.run_path(str(Path(__file__).parent.parent / "models" / "portal_frame.py"))
+here = Path(__file__).parent if "__file__" in globals() else Path.cwd()  # a script, or a notebook
+file = runpy.run_path(str(here.parent / "models" / "portal_frame.py"))
 solve, usage = file["solve"], file["usage"]
 print(solve(wind=70, gravity=90, strength=300, modulus=205))
 

@@ -27,10 +27,8 @@ print(sd.estimate(model, quantity))
 # ## A gauge that reads what a simulator predicts
 #
 # We can park a van of 30 kN in the middle, and read the deflection anywhere. A finite-element
-# model,
-# here a formula, predicts that reading. `place` is a design variable that the margin does not
-# depend
-# on, so it is the test's **setting**, and the campaign chooses it.
+# model, here a formula, predicts that reading. `place` is a design variable that the margin does
+# not depend on, so it is the test's **setting**, and the campaign chooses it.
 
 # %%
 rng = np.random.default_rng(0)
@@ -70,9 +68,8 @@ sd.plot.posterior(calibrated, "strength")
 # ## A proof load
 #
 # The stiffness is now known, but that says only so much of the strength. A proof load asks
-# directly.
-# Its result is a bool, so it is declared by its likelihood: the chance of surviving a level, which
-# is applied to within 2%.
+# directly. Its result is a bool, so it is declared by its likelihood: the chance of surviving a
+# level, which is applied to within 2%.
 
 
 # %%

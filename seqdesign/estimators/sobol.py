@@ -1,5 +1,6 @@
 """Sobol' indices from the surrogates, by the estimators of Saltelli and others (2010)."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import networkx as nx
@@ -20,6 +21,10 @@ _FEWEST_ROWS, _MOST_SAMPLES = 32, 2**20  # of a replicate; of them all
 _PATHS = 100  # of the surrogates' errors: enough for the ends of a 95% interval
 _PATH_POINTS = 2**14  # at most, since each needs its covariance with several hundred others
 _ENDS = (0.025, 0.975)
+# Of the variance that cross-validation misses, by which an index may be off. Not all of it, since
+# the
+# runs lie further out than the inputs usually do, and are predicted worse.
+_MISPLACED = 0.5
 _VAGUE = 0.2  # the width of an interval at which it hardly ranks the inputs
 
 Groups = dict[str, list[int]]
@@ -87,16 +92,16 @@ def _over_paths(view: View, design: Array, rng: np.random.Generator) -> Array:
 def _unexplained(view: View, u: Array, rng: np.random.Generator) -> float:
     """The share of the node's variance that the surrogates miss, by cross-validation.
 
-    It may all be one input's: a GP with few runs can overlook an effect, and be sure of that.
+    A GP with few runs can overlook an input's effect, and its paths then do so too.
     """
     errors = {}
     for name in (k for node in view.surrogates for k in view.major(node) if k in node.results):
         if (runs := cross_validated(view.state, name)) is None:
-            return 1.0
+            return math.inf
         errors[name] = rng.choice(runs.observed - runs.predicted, len(u))
     values = view.output(u)
     share = np.nanmean((view.with_errors(u, errors) - values) ** 2) / values.var()
-    return float(np.fmin(share, 1.0))
+    return float(np.fmin(share, math.inf))  # NaN is the worst
 
 
 def _cautions(
@@ -170,7 +175,9 @@ def sobol_indices(model: Model, node: str, *, samples: int = 2**15, seed: int = 
     surrogates = np.zeros_like(sampling)
     if view.surrogates:
         design = _design(view, groups, rows, rng)
-        surrogates = _over_paths(view, design, rng) + _unexplained(view, design[0], rng)
+        surrogates = np.maximum(
+            _over_paths(view, design, rng), _MISPLACED * _unexplained(view, design[0], rng)
+        )
     margin = np.hypot(sampling, surrogates)
     first, total = (dict(zip(groups, row.tolist(), strict=True)) for row in indices.clip(0, 1))
     ends = np.stack([indices - margin, indices + margin], -1).clip(0, 1).tolist()

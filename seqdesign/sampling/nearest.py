@@ -24,7 +24,7 @@ _GENERATIONS, _BROOD, _ONE_IN = 40, 192, 8  # the share of a brood that leads th
 _FIRST_SPREAD, _LAST_SPREAD = 0.5, 0.003
 _ALONG_A_RAY = 256  # points, in each of two passes
 # The fit to samples:
-_REFITS = 3
+_REFITS, _SETTLED = 5, 0.1  # until one moves the point by less than this
 _SAMPLES_A_TERM, _FEWEST_SAMPLES = 4, 40
 _FOR_ANY_FIT = 2  # samples a term
 _MOST_TERMS = 300  # of a full quadratic, which takes 23 inputs
@@ -115,19 +115,21 @@ def by_fitting(points: Array, margins: Array, start: Array) -> Array | None:
     usable = np.abs(margins) < UNBOUNDED / 2
     if usable.sum() <= _FOR_ANY_FIT * (points.shape[1] + 1):
         return None
-    point = None
+    centre = start
     for _ in range(_REFITS):
-        moved = _on_a_local_fit(points[usable], margins[usable], start if point is None else point)
-        if moved is None:
-            break
-        point = moved
-    return point
+        if (point := _on_a_local_fit(points[usable], margins[usable], centre)) is None:
+            return None
+        if np.linalg.norm(point - centre) < _SETTLED:
+            return point
+        centre = point
+    return None  # at a corner, each fit follows one side out of the region
 
 
 def by_their_mean(members: Array, weights: Array) -> Array | None:
-    """From the samples in a region alone, for results that are only pass or fail."""
+    """From the samples in a region alone, for a corner, or results that are only pass or fail."""
     if effective_size(weights) < _FOR_A_MEAN:
         return None
     direction = unit(weights @ members)
     depths = members @ direction
-    return direction * np.quantile(depths, _FRONT, weights=weights, method="inverted_cdf")
+    front = np.quantile(depths, _FRONT, weights=weights, method="inverted_cdf")
+    return front * direction if front > 0 else None  # or they lie all around the origin

@@ -26,9 +26,9 @@ def test_ishigami_s_function():
 
 
 def test_a_surrogate_s_error_is_in_the_intervals():
-    few, many = (sd.sobol_indices(sd.train(ishigami_model(), n), "y") for n in (30, 150))
+    few, many = (sd.sobol_indices(sd.train(ishigami_model(), n), "y") for n in (30, 250))
     assert_holds(few, ISHIGAMI_FIRST, ISHIGAMI_TOTAL, 1.01)
-    assert_holds(many, ISHIGAMI_FIRST, ISHIGAMI_TOTAL, 0.1)
+    assert_holds(many, ISHIGAMI_FIRST, ISHIGAMI_TOTAL, 0.12)
     assert warned(few, "need runs all over") and not many.warnings
 
 

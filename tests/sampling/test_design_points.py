@@ -98,6 +98,12 @@ def test_a_parallel_system_has_its_design_point_in_the_corner():
     assert point.inputs == pytest.approx({"a": 2, "b": 1.5, "c": 0}, abs=0.05)
 
 
+def test_samples_alone_do_not_follow_one_side_of_a_corner_out_of_the_event():
+    model = flat(lambda a, b: np.maximum(2 - a, 3 * (1.5 - b)), vectorized=True)
+    (point,) = sd.estimate(model, G, sd.CrossEntropy()).design_points
+    assert point.inputs == pytest.approx({"a": 2, "b": 1.5}, abs=0.2)
+
+
 def test_results_that_are_only_pass_or_fail_give_a_rough_one():
     model = flat(lambda a, b: np.sign(plane(a, b)), vectorized=True)
     (point,) = sd.estimate(model, G, sd.MonteCarlo(samples=200_000)).design_points
