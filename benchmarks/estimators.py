@@ -51,6 +51,7 @@ def scored(estimate: Any, truth: float) -> Row:
         "covered": low <= truth <= high,
         "warned": bool(estimate.warnings),
         "calls": estimate.calls.get(estimate.quantity.node, 0),
+        "cheap": sum(count for label, count in estimate.calls.items() if label.endswith("]")),
     }
 
 
@@ -130,11 +131,14 @@ def mean(rows: list[Row], key: str) -> float:
     return float(np.mean(column(rows, key)))
 
 
+def calls_cell(rows: list[Row]) -> str:
+    cheap = mean(rows, "cheap")
+    return f"{mean(rows, 'calls'):,.0f}" + f" + {cheap:,.0f} cheap" * bool(cheap)
+
+
 def rare_cell(rows: list[Row]) -> str:
     bias = (mean(rows, "ratio") - 1) / (scatter(rows) / len(rows) ** 0.5)
-    return (
-        f"{mean(rows, 'calls'):,.0f}; {scatter(rows):.0%}; {bias:+.1f}; {mean(rows, 'covered'):.0%}"
-    )
+    return f"{calls_cell(rows)}; {scatter(rows):.0%}; {bias:+.1f}; {mean(rows, 'covered'):.0%}"
 
 
 def main() -> None:
@@ -183,6 +187,7 @@ def main() -> None:
                 f"{name}, {limit}",
                 surrogate,
                 f"{np.median(column(r, 'calls')):g}; {max(column(r, 'calls'))}",
+                f"{np.median(column(r, 'cheap')):,.0f}",
                 PAPER_HYBRID_CALLS[name][list(RARE[name][1]).index(limit)]
                 if surrogate == "cheaper"
                 else "-",
@@ -196,7 +201,8 @@ def main() -> None:
                 "problem, limit",
                 "stand-in",
                 "calls: median; most",
-                "the paper's",
+                "cheap calls",
+                "the paper's calls",
                 "error: mean; worst",
             ],
             table,
@@ -206,11 +212,12 @@ def main() -> None:
         table = [
             [
                 *case,
-                f"{mean(r, 'calls'):.0f}",
+                calls_cell(r),
                 f"{errors(r).mean():.2%}",
                 paper,
                 f"{mean(r, 'covered'):.0%}",
-                f"{np.mean([x['covered'] or x['warned'] for x in r]):.0%}",
+                f"{mean(r, 'warned'):.0%}",
+                sum(not (x["covered"] or x["warned"]) for x in r),
             ]
             for (case, r), (_, _, paper) in zip(results.items(), TAILS, strict=True)
         ]
@@ -223,7 +230,8 @@ def main() -> None:
                 "mean error",
                 "the paper's",
                 "coverage",
-                "covers or warns",
+                "warned",
+                "missed with no warning",
             ],
             table,
         )

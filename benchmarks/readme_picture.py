@@ -15,5 +15,5 @@ if __name__ == "__main__":
     sd.plot.convergence(campaign, ax=right).axhline(
         4.45733e-3, color="k", linestyle=":", label="truth"
     )
-    right.legend(frameon=False)
+    right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
     figure.savefig(study.ROOT / "docs" / "images" / "campaign.png", dpi=90)
