@@ -21,6 +21,7 @@ HIDDEN = 30  # problems for each seed that is asked for; each is run once
 TUNED_FAMILY, REPORTED_FAMILY = 1, 2  # of those problems
 SLOW = ("frame", "rastrigin", "rp63", "rp77")  # a run of these takes minutes
 SLOWEST_SEEDS = {"rp63": 2, "rp77": 5}
+GENERATED_SEEDS = 5  # there are 36 problems in each half
 BUDGETS = {"rastrigin": 400}
 HEADER = [
     "calls",
@@ -144,7 +145,8 @@ def _pooled(results: dict[tuple, list[Row]]) -> list[Row]:
 def _generated(half: str, args: Any) -> dict[tuple, list[Row]]:
     second = half == "reported"
     names = [name for name, i in GENERATED.items() if 2 * i // generator.COUNT == second]
-    return study.run(half, campaign, [(name, "H3") for name in names], args)
+    cases = [(name, "H3") for name in names]
+    return study.run(half, campaign, cases, args, min(args.seeds, GENERATED_SEEDS))
 
 
 def _hidden(args: Any) -> dict[tuple, list[Row]]:

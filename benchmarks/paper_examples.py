@@ -89,7 +89,7 @@ def outcome(name: str, rows: list[Row]) -> str:
 
 
 def main() -> None:
-    args = study.options(__doc__, 20, ["default", "paper"])
+    args = study.options(__doc__, 10, ["default", "paper"])
     for part in args.parts:
         cases = [(name, part) for name in TRUTH]
         seeds = args.seeds if part == "default" else min(args.seeds, 5)

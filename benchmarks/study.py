@@ -24,7 +24,10 @@ Row = dict[str, Any]
 Key = tuple[Any, ...]
 
 _COMPUTING = ("seqdesign/**/*.py", "models/*.py", "benchmarks/*.py", "benchmarks/*.sh")
+_DRAWING = ("seqdesign/report/", "seqdesign/plot.py")  # no figure in a table depends on these
 _LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
+_DIGITS = 8  # of a checksum
+_TABLE = re.compile(r"<!-- ([\w-]+) -->\n.*?<!-- end(?:, by code (\w+))? -->", re.DOTALL)
 _OF_THE_MACHINE = ("cpu", "seconds", "wall", "memory", "step", "peak")  # what no second run repeats
 _REPEATED_ONE_IN, _FEWEST_REPEATED = 20, 2  # stored runs, before those of other code are taken over
 
@@ -50,12 +53,20 @@ def model_file(name: str) -> dict[str, Any]:
 
 
 @functools.cache
+def code_checksum() -> str:
+    """Of all the code that a table can depend on. Each table is stamped with it."""
+    found = (path for pattern in _COMPUTING for path in ROOT.glob(pattern))
+    digest = hashlib.sha256()
+    for name in sorted(path.relative_to(ROOT).as_posix() for path in found):
+        if not name.startswith(_DRAWING):
+            digest.update(name.encode() + (ROOT / name).read_bytes())
+    return digest.hexdigest()[:_DIGITS]
+
+
 def fingerprint() -> str:
     """Of the code and the libraries. Results are stored under it, out of other code's way."""
-    digest = hashlib.sha256(repr([metadata.version(name) for name in _LIBRARIES]).encode())
-    for path in sorted(path for pattern in _COMPUTING for path in ROOT.glob(pattern)):
-        digest.update(path.relative_to(ROOT).as_posix().encode() + path.read_bytes())
-    return digest.hexdigest()[:12]
+    versions = repr([metadata.version(name) for name in _LIBRARIES])
+    return f"{code_checksum()}-{hashlib.sha256(versions.encode()).hexdigest()[:_DIGITS]}"
 
 
 def _read(path: Path) -> dict[Key, Row]:
@@ -149,8 +160,16 @@ def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) 
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
     print(f"\n{name}\n{table}", flush=True)
+    block = f"<!-- {name} -->\n{table}\n<!-- end, by code {code_checksum()} -->"
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(table)
+    (RESULTS / f"{name}.md").write_text(block)
     if PAGE.exists():
-        pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        PAGE.write_text(pattern.sub(lambda m: f"{m[1]}{table}\n{m[2]}", PAGE.read_text()))
+        page = PAGE.read_text(encoding="utf-8")
+        page = _TABLE.sub(lambda old: block if old[1] == name else old[0], page)
+        PAGE.write_text(page, encoding="utf-8")
+
+
+def stale_tables() -> list[str]:
+    """Those on the benchmarks page that other code made."""
+    stamps = _TABLE.findall(PAGE.read_text(encoding="utf-8"))
+    return [name for name, checksum in stamps if checksum != code_checksum()]

@@ -39,11 +39,36 @@ def test_results_are_carried_over_only_if_some_repeat(run):
     assert [run("a", 1), run("b", 1, True), run("c", 3, True)] == [(80, 40), (80, 2), (240, 40)]
 
 
-def test_the_fingerprint_follows_the_code(tmp_path, monkeypatch):
+@pytest.fixture
+def write(tmp_path, monkeypatch):
     monkeypatch.setattr(study, "ROOT", tmp_path)
-    (tmp_path / "seqdesign" / "deep").mkdir(parents=True)
+    monkeypatch.setattr(study, "code_checksum", study.code_checksum.__wrapped__)
+
+    def write(name, text):
+        path = tmp_path / "seqdesign" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+
+    return write
+
+
+def test_the_fingerprint_follows_the_code_that_computes(write):
     seen = set()
-    for text in ("x = 1", "x = 2", "x = 1"):
-        (tmp_path / "seqdesign" / "deep" / "engine.py").write_text(text)
-        seen.add(study.fingerprint.__wrapped__())
+    for name, text in [("a/gp.py", "1"), ("a/gp.py", "2"), ("report/x.py", "3"), ("a/gp.py", "1")]:
+        write(name, text)
+        seen.add(study.fingerprint())
     assert len(seen) == 2
+
+
+def test_a_table_is_stale_until_this_code_has_written_it(write, tmp_path, monkeypatch):
+    page = tmp_path / "page.md"
+    page.write_text("<!-- a -->\n<!-- end -->\nBetween.\n<!-- a-b -->\n| old |\n<!-- end -->\n")
+    monkeypatch.setattr(study, "PAGE", page)
+    monkeypatch.setattr(study, "RESULTS", tmp_path / "results")
+    write("gp.py", "1")
+    study.publish("a", ["calls"], [[7]])
+    assert study.stale_tables() == ["a-b"]
+    write("gp.py", "2")
+    study.publish("a-b", ["calls"], [[8]])
+    assert study.stale_tables() == ["a"]
+    assert all(text in page.read_text() for text in ("| 7 |", "Between.", "| 8 |"))

@@ -168,8 +168,8 @@ class Columns:
         self.results = {} if requests else self._plain_results()
         used = {*self.found.values(), *self.as_run.values(), *self.results.values()}
         width = max(map(len, rows))
-        own = (*RECORD, *NOTES)
-        self.ignored = [i for i in range(width) if i not in used and self.name(i) not in own]
+        used |= {i for title in NOTES for i in matches(self.header, title)}
+        self.ignored = [i for i in range(width) if i not in used and self.name(i) not in RECORD]
         open_ = [i for i in self.ignored if i not in self.dismissed]
         self.strays = [i for i in open_ if not _BOOKKEEPING.fullmatch(_bare(self.name(i)))]
         self.lookalikes = {

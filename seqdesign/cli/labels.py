@@ -39,11 +39,19 @@ def lone_unit(cell: Cell) -> str:
 
 
 def _spelling(unit: str) -> str:
-    return re.sub(r"[\s^*.\u00b7]", "", unicodedata.normalize("NFKC", unit)).casefold()
+    return re.sub(r"[\s^*.\u00b7]", "", unicodedata.normalize("NFKC", unit))
+
+
+def _same_unit(first: str, second: str) -> bool:
+    """In any case, unless all that differs is milli for mega."""
+    first, second = _spelling(first), _spelling(second)
+    if {first[:1], second[:1]} == {"m", "M"} and first[1:] == second[1:] != "":
+        return False
+    return first.casefold() == second.casefold()
 
 
 def check_unit(name: str, stated: str, declared: str) -> None:
-    if stated and declared and _spelling(stated) != _spelling(declared):
+    if stated and declared and not _same_unit(stated, declared):
         raise InputError(
             f"the sheet has {name!r} in {stated}, and the model has it in {declared}. Convert the "
             f"numbers if need be, and write {declared} there."

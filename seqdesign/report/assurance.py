@@ -44,8 +44,8 @@ def validation(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
                 "without it. It cannot speak for places where no run was made.",
                 "A bar": "is two of the standard deviations that this surrogate stated, so about "
                 "19 results in 20 should lie within theirs.",
-                "Near the limit": "is the third of the results that are closest to the output's "
-                "value at failure. These matter most.",
+                "Near the limit": "is the third of the results, and at least five, that are "
+                "closest to the output's value at failure. These matter most.",
             }
         )
         header = ("output", "median error", "within their bars", "near the limit: error", "within")

@@ -84,7 +84,7 @@ def draw(found: Validated, near: bool, ax: Axes) -> None:
     ax.locator_params(nbins=4)
     ax.set(xlim=ends, ylim=ends, ylabel="predicted")
     ax.set_xlabel(f"observed {found.title}{', near the limit' * near}")
-    ax.legend(frameon=False, fontsize=8, loc="upper left")
+    ax.legend(edgecolor="none", framealpha=0.9, fontsize=8, loc="upper left")
 
 
 def validation(

@@ -3,8 +3,9 @@
 import pytest
 
 from seqdesign.campaign.store import Store
-from seqdesign.cli import tables
+from seqdesign.cli import labels, tables
 from seqdesign.cli.main import main
+from seqdesign.errors import InputError
 
 MODEL = """
 import seqdesign as sd
@@ -62,3 +63,17 @@ def test_another_unit_is_refused(sheet, tmp_path, capsys, rows):
 @pytest.mark.parametrize("title", ["RESULT [KN]", "result (mean of 3)", "result"])
 def test_the_same_unit_or_a_remark_is_not(sheet, tmp_path, title):
     assert tell(tmp_path, [["id", title], [1, 17]]) == 0
+
+
+def test_the_column_of_units_is_read_in_any_case(sheet, tmp_path, capsys):
+    assert tell(tmp_path, [["ID", "RESULT", "UNIT OF RESULT"], [1, 17250, "N"]]) == 1
+    assert tell(tmp_path, [["ID", "RESULT", "UNIT OF RESULT"], [1, 17, "kN"]]) == 0
+    assert "Ignored" not in capsys.readouterr().out
+
+
+def test_milli_is_not_mega():
+    for stated, declared in [("MPA", "MPa"), ("mpa", "MPa"), ("MM", "mm"), ("M", "m")]:
+        labels.check_unit("x", stated, declared)
+    for stated, declared in [("mN", "MN"), ("MPa s", "mPa.s")]:
+        with pytest.raises(InputError, match="Convert the numbers"):
+            labels.check_unit("x", stated, declared)
