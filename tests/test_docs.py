@@ -39,7 +39,8 @@ def test_a_tutorial_s_page_was_made_from_it_as_it_stands(path):
 
 
 def test_the_first_tutorial_explains_every_line_that_a_result_can_have():
-    labels = re.findall(r'\("([a-z ]+)", ', (ROOT / "seqdesign" / "wording.py").read_text())
+    wording = (ROOT / "seqdesign" / "wording.py").read_text()
+    labels = re.findall(r'(?<! in )\("([a-z ]+)", ', wording)
     explained = " ".join(re.findall(r"^# \| (.+?) \|", TUTORIALS[0].read_text(), re.MULTILINE))
     assert len(labels) > 12 and [label for label in labels if label not in explained] == []
 

@@ -18,6 +18,7 @@ OWN = ("id", "experiment", "result")
 _HEADER_WITHIN = 200  # rows from the top
 _BRACKETS = re.compile(r" ?[(\[].*[)\]]$")
 _AS_RUN = re.compile(r"\b(measured|actual|as run|as built|as tested|achieved|used)\b")
+_REMARK = re.compile(r"\b(corrected|revised|final|raw|new|old|mean|average|nominal|repeat)\b")
 _BOOKKEEPING = re.compile(
     r"((specimen|sample|test|run|batch|lot|serial|job|row|order)( (id|no|nr|number))?"
     r"|id|no|nr|#|index|unnamed: 0|date|day|time|week|year|operator|lab"
@@ -182,7 +183,8 @@ class Columns:
     def unit(self, column: int, title: str) -> str:
         """That which a column's header states."""
         stated = labels.stated_unit(self._cells[column], title)
-        return "" if _AS_RUN.search(_loose(stated)) else stated
+        is_remark = _AS_RUN.search(_loose(stated)) or _REMARK.search(_loose(stated))
+        return "" if is_remark else stated
 
     def name(self, column: int) -> str:
         titled = column < len(self.header) and key(self.header[column])

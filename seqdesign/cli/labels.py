@@ -54,5 +54,5 @@ def check_unit(name: str, stated: str, declared: str) -> None:
     if stated and declared and not _same_unit(stated, declared):
         raise InputError(
             f"the sheet has {name!r} in {stated}, and the model has it in {declared}. Convert the "
-            f"numbers if need be, and write {declared} there."
+            f"numbers if need be, and write {declared} there. If that is a remark, remove it."
         )

@@ -22,8 +22,7 @@ _PATHS = 100  # of the surrogates' errors: enough for the ends of a 95% interval
 _PATH_POINTS = 2**14  # at most, since each needs its covariance with several hundred others
 _ENDS = (0.025, 0.975)
 # Of the variance that cross-validation misses, by which an index may be off. Not all of it, since
-# the
-# runs lie further out than the inputs usually do, and are predicted worse.
+# the runs lie further out than the inputs usually do, and are predicted worse.
 _MISPLACED = 0.5
 _VAGUE = 0.2  # the width of an interval at which it hardly ranks the inputs
 

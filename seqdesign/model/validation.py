@@ -7,6 +7,7 @@ import torch
 
 from seqdesign.errors import SeqdesignError
 from seqdesign.model.state import State
+from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 
 _FOLDS, _FOLDS_IF_MANY, _MANY = 10, 4, 200  # each is a fresh fit, which is slow with many runs
@@ -50,7 +51,9 @@ def cross_validated(state: State, output: str) -> Validation | None:
         return None
     folds = min(_FOLDS if len(runs) <= _MANY else _FOLDS_IF_MANY, len(judged))
     predicted, std = np.full((2, len(runs)), np.nan)
-    for rows in (judged[fold::folds] for fold in range(folds)):
+    # Every fourth point of a Sobol' design makes up one whole region, so the folds are drawn.
+    shuffled = stream(0, "folds").permutation(judged)
+    for rows in (np.sort(shuffled[fold::folds]) for fold in range(folds)):
         try:
             predictor = state.with_evidence(state.evidence.without(output, rows)).predictor(output)
         except SeqdesignError:  # a learner may need every run that there is

@@ -172,7 +172,9 @@ def test_a_jump():
     [("parabola, noise of 0.03", 30, 0.03), ("stress, noise of 1%", 60, 3)],
 )
 def test_noise_is_found_fitted_and_reported(name, most, size):
-    _, estimate = converged(name, most)
+    campaign, estimate = converged(name, most)
+    if "noise_std" not in estimate.diagnostics:  # a campaign can converge before the noise is clear
+        estimate = campaign.run(sd.Budget(most)).estimate
     (found,) = estimate.diagnostics["noise_std"].values()
     assert size / 1.7 < found < 1.7 * size and warned(estimate, "scatters by about")
 

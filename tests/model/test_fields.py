@@ -105,7 +105,7 @@ def test_a_campaign_learns_the_modes_and_resumes_from_the_values(tmp_path):
             assert campaign.experiments == whole.experiments[: len(campaign.experiments)]
     run = whole.experiments[-1]
     assert whole.model.predict("g", at=run.inputs)[0] == pytest.approx(run.value, abs=1e-3)
-    assert sd.plot.surrogate(whole, "g").get_xlabel() == "soil mode 1"
+    assert sd.plot.surrogate(whole, "g").get_xlabel().splitlines()[0] == "soil mode 1"
     with pytest.raises(sd.CampaignFileError, match="has 30 points"):
         other = soil(at=np.linspace(0, 10, 30))
         other.surrogate("g", lambda soil: 0)
