@@ -26,6 +26,21 @@ except RuntimeError as error:
     print(error)
 
 # %% [markdown]
+# Now and then it does find one, for a frame that lies in ruins. A campaign would take such results
+# for a jump, and spend runs on it in each output. You know what they mean, so say it.
+
+
+# %%
+def standing(wind, gravity, strength, modulus):
+    outputs = solve(wind, gravity, strength, modulus)
+    if outputs["sag"] > 1:
+        raise RuntimeError("the beam lies on the ground")
+    return outputs
+
+
+print(solve(wind=151, gravity=95, strength=262, modulus=204))
+
+# %% [markdown]
 # Declare each output, and leave the `max` to a cheap function. Each output is smooth, and their
 # maximum is not: hidden inside the solver, its kinks would cost many runs.
 
@@ -37,7 +52,7 @@ def declare(**options):
     model.random("gravity", sd.Gumbel(mean=90, cov=0.18))
     model.random("strength", sd.LogNormal(mean=300, cov=0.1))
     model.random("modulus", sd.LogNormal(mean=205, cov=0.04))
-    model.surrogate("frame", solve, outputs=["sway", "sag", "strain"], **options)
+    model.surrogate("frame", standing, outputs=["sway", "sag", "strain"], **options)
     model.function("usage", usage)
     return model
 
@@ -65,6 +80,9 @@ result = campaign.run(sd.Converged(0.2) | sd.Budget(experiments=55), retries=0)
 print(result)
 
 # %% [markdown]
+# The budget is small, to keep this page quick. The campaign has not converged, and says so: quote
+# its interval, and not its value.
+#
 # "Still uncertain" says which output, or the collapse, is least known. The picture marks the
 # crashes.
 
