@@ -169,6 +169,17 @@ def test_a_characteristic_value_of_no_input_is_refused(tie, tmp_path, capsys):
     assert "'lode'" in capsys.readouterr().err
 
 
+def test_no_fold_of_a_validation_is_a_whole_region_of_a_sobol_design():
+    model = sd.Model()
+    for name in "ab":
+        model.random(name, sd.Uniform(low=-3, high=3))
+    model.surrogate("g", lambda a, b: np.sin(3 * a) * np.cos(2 * b))
+    campaign = sd.Campaign(sd.train(model, 208), sd.Failure("g"))
+    ax = sd.plot.validation(campaign, "g", ax=Figure().subplots())
+    observed, predicted = np.hstack([bars.lines[0].get_data() for bars in ax.containers])
+    assert np.median(np.abs(observed - predicted)) < 0.05
+
+
 def test_validation_predicts_each_result_without_it():
     campaign = sd.Campaign(flat(None), sd.Failure("g"))
     points = np.random.default_rng(0).normal(size=(20, 2)) * 2
