@@ -4,13 +4,13 @@ BIN := $(VENV)/bin
 # The matrices are small: more threads only get in each other's way.
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: setup demo lint test docs site
+.PHONY: setup demo lint pytest test test-slow docs site
 
 setup: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
 	touch $@
 
 demo: setup
@@ -34,5 +34,10 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal
+pytest: setup
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test: lint pytest
+
+test-slow: setup
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow

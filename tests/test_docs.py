@@ -16,6 +16,7 @@ from tests.helpers import ROOT
 from tests.public_api import surface
 
 TUTORIALS = sorted(ROOT.glob("tutorials/*.py"))
+LONG_TUTORIALS = ("04", "08", "10", "11")  # 20 to 60 s each
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -45,7 +46,12 @@ def test_the_first_tutorial_explains_every_line_that_a_result_can_have():
     assert len(labels) > 12 and [label for label in labels if label not in explained] == []
 
 
-@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
+def tutorial_case(path):
+    marks = [pytest.mark.slow] if path.name.startswith(LONG_TUTORIALS) else []
+    return pytest.param(path, id=path.stem, marks=marks)
+
+
+@pytest.mark.parametrize("path", [tutorial_case(path) for path in TUTORIALS])
 def test_tutorial(path, capsys):
     runpy.run_path(str(path))  # each asserts its own conclusion
     assert capsys.readouterr().out
