@@ -27,7 +27,8 @@ class Engine:
             minimises cost times the uncertainty left.
         initial: runs of each surrogate before the choosing starts; by default its inputs plus 2.
         guards: False stops on the paper's sigma-point spread alone, which can miss a whole
-            failure region. Never sign a number that was computed so.
+            failure region. A decision either way must then clear its target by ``sigmas``. Never
+            sign a number that was computed so.
         horizon: plan this many steps ahead, within the remaining budget, and take the first.
     """
 

@@ -49,12 +49,17 @@ def share_for_beyond(goal: Decided) -> float:
     return min(_BEYOND, 2 / goal.sigmas, -2 / math.log1p(-goal.confidence))
 
 
+def clears(goal: Decided, estimate: Estimate) -> bool:
+    """By the goal's standard deviations, on either side: Agrell and Dahl (2021), eq. 49."""
+    return abs(estimate.value - goal.target) > goal.sigmas * estimate.std
+
+
 def is_met(goal: Goal, estimate: Estimate) -> bool:
     if isinstance(goal, Converged):
         return estimate.cov <= goal.cov and unrunnable(estimate) <= room(goal, estimate)
     strict = side(goal, estimate) == "below" or looks_safe(goal, estimate)
     return (
-        abs(estimate.value - goal.target) > strict * goal.sigmas * estimate.std
+        (clears(goal, estimate) or not strict)
         and estimate.unexplored < room(goal, estimate)
         and confidence(goal, estimate) >= goal.confidence
     )

@@ -70,10 +70,15 @@ class Verdict:
             estimate = replace(estimate, epistemic_std=error)
         return goals.is_met(self.goal, estimate)
 
+    def _meets_as_in_the_paper(self, estimate: Estimate) -> bool:
+        """Sigma points give two moments and no tail, so "above" too has to clear the target."""
+        clear = not isinstance(self.goal, Decided) or goals.clears(self.goal, estimate)
+        return clear and goals.is_met(self.goal, estimate)
+
     def would_meet(self, estimate: Estimate) -> bool:
         """Whether the goal would be met with minor sampling error, and with all the probes done."""
         if not self.belief.engine.guards:
-            return goals.is_met(self.goal, replace(estimate, sampling_std=0.0))
+            return self._meets_as_in_the_paper(replace(estimate, sampling_std=0.0))
         lenience = _LENIENCE if self.belief.view.parameters else 1.0
         hoped_for = replace(
             with_errors(estimate, trials=0.0),

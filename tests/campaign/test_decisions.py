@@ -133,3 +133,11 @@ def test_a_probe_that_gave_no_result_does_not_count():
 def test_a_tail_is_decided_on_either_side(quantity, target, side):
     result = sd.Campaign(flat(plane), quantity).run(sd.Decided(target))
     assert result.decision == side and result.confidence >= 0.99
+
+
+def test_without_the_guards_above_has_to_clear_the_target_as_in_the_paper():
+    """The prior's mean is 36 times the target, and the truth a sixth of it."""
+    model = cheap(lambda a, p: 2.2 - a - 0.7 * p)
+    model.measurement("test", of="p", noise_std=0.1, run=lambda: -2.0)
+    campaign = sd.Campaign(model, G, engine=sd.Engine(guards=False))
+    assert campaign.run(sd.Decided(1e-3) | sd.Budget(20)).decision == "below"
