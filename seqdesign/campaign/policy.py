@@ -56,6 +56,8 @@ class Policy(Steering):
     def focus(self) -> Verdict:
         """The goal that the next experiment is for: one that is nearly reached, if there is one."""
         verdicts = sorted(self.verdicts.values(), key=lambda v: isinstance(v.goal, Decided))
+        if len(verdicts) == 1:  # whether it is reached would take a precise estimate at each step
+            return verdicts[0]
         nearly = [v for v in verdicts if v.looks_done and not v.reached]
         # Of those a decision comes first, so that a run does not converge just short of one.
         return min(reversed(nearly), key=lambda v: v.blocked, default=verdicts[0])

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ from scipy import stats
 
 import seqdesign as sd
 from benchmarks.problems import SUITE, Problem, four_branch, normals
+from seqdesign.acquisition import belief
 from tests.helpers import assert_near, flat, model_file, plane, standard, warned
 
 G = sd.Failure("g")
@@ -189,3 +192,11 @@ def test_a_young_gp_may_feed_a_node_that_needs_positive_values():
         run(model)[1].estimate,
         stats.norm.cdf((log_variance / 2 - 2) / (0.64 + log_variance) ** 0.5),
     )
+
+
+def test_a_set_number_of_experiments_needs_one_precise_estimate(monkeypatch):
+    refined = mock.Mock(wraps=belief.refined)
+    monkeypatch.setattr(belief, "refined", refined)
+    _, result = run(flat(plane), stop=sd.Budget(experiments=20))
+    assert_near(result.estimate, stats.norm.sf(3), cov=0.05)
+    assert refined.call_count == 1
