@@ -20,6 +20,7 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.estimate import Estimate, event_probability
+from seqdesign.sampling.findings import about_spikes
 from seqdesign.sampling.margins import margins
 from seqdesign.sampling.measures import UNBOUNDED, TailRisk
 from seqdesign.sampling.population import Population, draw_population
@@ -152,6 +153,7 @@ class MFIS(Method):
         )
         estimate = with_unexplored(estimate, beyond=search.beyond(v[y < threshold]))
         task.warnings += _cautions(estimate, findings.crash, bool(hidden))
+        task.warnings += about_spikes(target)
         return estimate
 
 
@@ -171,12 +173,15 @@ def _cautions(estimate: Estimate, crash: str, hidden: bool) -> Iterator[str]:
             f"{missed:.0%} of the event. This estimate includes it, and a campaign's on the same "
             "results does not. There may be more: check it with CrossEntropy."
         )
-    if (missed > _MISSED and not hidden) or correlation < TRUSTED_CORRELATION:
+    faults = []
+    if correlation < TRUSTED_CORRELATION:
+        faults.append(f"its correlation with the simulator is only {correlation:.2f}")
+    if missed > _MISSED and not hidden:
+        faults.append(f"about {missed:.0%} of the event lies outside its risk region")
+    if faults:
         yield (
-            f"The surrogate is a poor guide: its correlation with the simulator is "
-            f"{correlation:.2f}, and about {missed:.0%} of the event lies outside its risk "
-            "region. The interval may be too narrow. Train on more or better runs, or use "
-            "CrossEntropy."
+            f"The surrogate is a poor guide: {', and '.join(faults)}. The interval may be too "
+            "narrow. Train on more or better runs, or use CrossEntropy."
         )
 
 

@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 from seqdesign.experiment import describe_inputs
 from seqdesign.model.view import View
 from seqdesign.sampling.estimate import Estimate, with_warnings
-from seqdesign.sampling.measures import Probability
+from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.population import Population
+from seqdesign.sampling.target import Target
 from seqdesign.sampling.unexplored import NEGLIGIBLE, with_unexplored
 
 _TWINS = 0.01  # of the runs' spread: two this near should give the same result
@@ -73,6 +74,18 @@ def _with_rounding(estimate: Estimate, population: Population) -> Estimate:
     return with_warnings(estimate, text)
 
 
+def about_spikes(target: Target) -> Iterator[str]:
+    """A tail is made of the highest peaks, so narrow ones matter more than to a probability."""
+    predictors = target.view.predictors if isinstance(target.measure, TailRisk) else {}
+    for name, predictor in predictors.items():
+        if count := predictor.spikes():
+            yield (
+                f"{name!r} has spikes: {count} of its results are far from what the others "
+                "predict. A tail can be made of such spikes between the runs, so the interval may "
+                "be too narrow. Check it with CrossEntropy."
+            )
+
+
 def with_findings(estimate: Estimate, population: Population) -> Estimate:
     view = population.target.view
     predictors = view.predictors
@@ -81,4 +94,5 @@ def with_findings(estimate: Estimate, population: Population) -> Estimate:
     if noise:
         estimate = replace(estimate, diagnostics={**estimate.diagnostics, "noise_std": noise})
     others = (f"{name!r} {text}" for name, p in predictors.items() for text in p.findings)
-    return with_warnings(estimate, *_about_noise(view, noise), *others)
+    spikes = about_spikes(population.target)
+    return with_warnings(estimate, *_about_noise(view, noise), *others, *spikes)

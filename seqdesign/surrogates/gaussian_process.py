@@ -17,6 +17,8 @@ from seqdesign.surrogates.scaling import InputScaling
 
 _TRACKING = 0.995  # the correlation at which a cheaper model is taken to follow the simulator
 _EDGE_JITTER = 1e-8  # of the prior variance, so that infinite results close together can be weighed
+_SPIKE_STDS = 5.0  # a normal error goes further once in a thousand sets of 2,000 results
+_SPIKE_SIZE = 0.1  # of the results' range: a GP that is nearly exact has smaller surprises too
 
 
 def with_fidelity(scaled: Tensor, fidelity: int) -> Tensor:
@@ -99,6 +101,14 @@ class GaussianProcess(Predictor):
         own = self._posterior.x[:, -1] == fidelity
         errors, _ = self._posterior.leave_one_out()
         return self._posterior.y[own], errors[own]
+
+    def spikes(self) -> int:
+        own = self._posterior.x[:, -1] == self._best
+        errors, variances = (part[own] for part in self._posterior.leave_one_out())
+        results = self._posterior.y[own]
+        unforeseen = errors.abs() > _SPIKE_STDS * variances.sqrt()
+        large = errors.abs() > _SPIKE_SIZE * (results.max() - results.min())
+        return int((unforeseen & large).sum())
 
     def lessons(self, x: Tensor) -> list[Tensor]:
         return [revealed(*self.predict(x), self.step)] if self.step else super().lessons(x)

@@ -118,6 +118,10 @@ class Predictor(ABC):
         """The latent results, and the error in each when predicted from the rest; if known."""
         return None
 
+    def spikes(self) -> int:
+        """How many results its normal errors cannot explain, when predicted from the rest."""
+        return 0
+
     def knows(self, fidelity: int) -> bool:
         """Whether a run at this fidelity can teach it."""
         return True

@@ -121,3 +121,14 @@ def test_answers_from_a_cheaper_model_alone_say_so():
         with pytest.warns(UserWarning, match="'g' has results from a cheaper model only"):
             ask()
     assert warned(sd.estimate(model, G, sd.SurrogateOnly()), "cheaper model only")
+
+
+@pytest.mark.parametrize("method", [sd.SurrogateOnly(samples=4096), sd.MFIS(candidates=4096)])
+@pytest.mark.parametrize("height", [0, 6])
+def test_a_tail_warns_of_spikes_that_the_gp_smooths_over(method, height):
+    def g(a, b):
+        return a + np.sin(b) + height * np.exp(-(((a - b) / 0.03) ** 2))
+
+    trained = sd.train(flat(g, gp=sd.GP(kernel="matern")), 150)
+    assert warned(sd.estimate(trained, sd.CVaR("g", 0.99), method), "has spikes") == bool(height)
+    assert not warned(sd.estimate(trained, G, method), "has spikes")
