@@ -35,11 +35,12 @@ _NORMAL_UP_TO = 2.0  # stds, beyond which a piece's tail is held back by the run
 class Piece(NamedTuple):
     """Attributes:
     gp: knows its own results, and by expectation propagation that it lies beyond the others.
-    touching: the same GP if it touched those others; None if they tell it nothing.
+    touching: GPs of how it would be if it touched those others. There are none if they tell it
+        nothing.
     """
 
     gp: GaussianProcess
-    touching: GaussianProcess | None
+    touching: Sequence[GaussianProcess]
 
     def value(self, x: Tensor, e: Tensor, side: int) -> Tensor:
         """A bound cuts the true posterior off, and EP's normal goes on.
@@ -48,9 +49,10 @@ class Piece(NamedTuple):
         rare event. It goes no further than if it had only just met its bounds.
         """
         value = side * self.gp.value(x, e)
-        if self.touching is not None and bool((side * e < -_NORMAL_UP_TO).any()):
+        if self.touching and bool((side * e < -_NORMAL_UP_TO).any()):
             usual = side * self.gp.value(x, x.new_tensor(-side * _NORMAL_UP_TO))
-            value = value.maximum(usual.minimum(side * self.touching.value(x, e)))
+            for other in self.touching:
+                value = value.maximum(usual.minimum(side * other.value(x, e)))
         return side * value
 
 
@@ -123,7 +125,14 @@ class Envelope(Predictor):
         return self._main.knows(fidelity)
 
 
-def _piece(learner: Learner, data: TrainingSet, sorting: Sorting, label: int, side: int) -> Piece:
+def _piece(
+    learner: Learner,
+    data: TrainingSet,
+    smooth: GaussianProcess,
+    sorting: Sorting,
+    label: int,
+    side: int,
+) -> Piece:
     runs, own = data.best, sorting.labels == label
     # A few runs close together say little of the piece's range.
     few = own.sum() < _FEW * (runs.x.shape[1] + 1)
@@ -133,9 +142,11 @@ def _piece(learner: Learner, data: TrainingSet, sorting: Sorting, label: int, si
     x, limits = (as_tensor(a[~own], data.typical.device) for a in (runs.x, runs.y))
     mean, std = gp.marginals(x)
     telling = side * (mean - gp.output_map().to_latent(limits)) < _PLAIN * std
-    touching = None
+    touching = []
     if telling.any():
-        touching = gp.given_equal(x[telling], limits[telling])
+        # A piece that soars, as past a yield point, has short length scales, by which it could
+        # fail between any two safe runs. The smooth GP has those of all the results.
+        touching = [gp.given_equal(x[telling], limits[telling]), smooth]
         gp = gp.given_beyond(x[telling], limits[telling], side)
     gp.sparse = bool(few)
     return Piece(gp, touching)
@@ -184,4 +195,4 @@ def fit_envelope(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -
         return None
     sorting, side = found
     labels = np.argsort(-np.bincount(sorting.labels))
-    return Envelope([_piece(learner, data, sorting, label, side) for label in labels], side)
+    return Envelope([_piece(learner, data, smooth, sorting, label, side) for label in labels], side)
