@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import generator, hidden_modes, study
+from benchmarks import generator, hidden_modes, study, yielding
 from benchmarks.problems import SUITE
 from benchmarks.published import PUBLISHED
 from benchmarks.study import Row, column
@@ -18,7 +18,8 @@ NAMES = ["one_dimensional", "rp38", *list(SUITE)[1:]]
 GENERATED = {generator.name(i): i for i in range(generator.COUNT)}
 OTHERS = ["U", "EFF", "space-filling"]
 HIDDEN = 30  # problems for each seed that is asked for; each is run once
-TUNED_FAMILY, REPORTED_FAMILY = 1, 2  # of those problems
+YIELDING = 5  # likewise
+TUNED_FAMILY, REPORTED_FAMILY = 1, 2  # of the hidden modes
 SLOW = ("frame", "rastrigin", "rp63", "rp77")  # a run of these takes minutes
 SLOWEST_SEEDS = {"rp63": 2, "rp77": 5}
 GENERATED_SEEDS = 5  # there are 36 problems in each half
@@ -75,6 +76,13 @@ def hidden(index: int, family: int, seed: int) -> Row:
     import seqdesign as sd
 
     problem = hidden_modes.hidden(index, family)
+    return scored(sd.Campaign(*problem.model(), seed=index), problem.truth)
+
+
+def yields(index: int, seed: int) -> Row:
+    import seqdesign as sd
+
+    problem = yielding.yielding(index)
     return scored(sd.Campaign(*problem.model(), seed=index), problem.truth)
 
 
@@ -161,6 +169,15 @@ def _hidden(args: Any) -> dict[tuple, list[Row]]:
     return grouped
 
 
+def _yielding(args: Any) -> dict[tuple, list[Row]]:
+    first = 0 if "tuning" in args.parts else yielding.REPORTED
+    cases = [(first + i,) for i in range(YIELDING * args.seeds)]
+    grouped: dict[tuple, list[Row]] = {(f"{d} inputs",): [] for d in yielding.DIMENSIONS}
+    for (index,), rows in study.run("yielding", yields, cases, args, seeds=1).items():
+        grouped[f"{yielding.dimension(index)} inputs",].extend(rows)
+    return {name: rows for name, rows in grouped.items() if rows}
+
+
 def _published(part: str, args: Any) -> dict[tuple, list[Row]]:
     names = [name for name in PUBLISHED if (name in SLOW) == (part == "slow")]
     results: dict[tuple, list[Row]] = {}
@@ -181,13 +198,14 @@ def _peer(args: Any) -> dict[tuple, list[Row]]:
 
 
 def main() -> None:
-    parts = ["suite", "reported", "hidden", "published", "slow", "others", "pystra"]
+    parts = ["suite", "reported", "hidden", "yielding", "published", "slow", "others", "pystra"]
     args = study.options(__doc__, 10, parts, ["tuning"])
     studies = {
         "suite": lambda: study.run("suite", campaign, [(name, "H3") for name in NAMES], args),
         "reported": lambda: _generated("reported", args),
         "tuning": lambda: _generated("tuning", args),
         "hidden": lambda: _hidden(args),
+        "yielding": lambda: _yielding(args),
         "published": lambda: _published("published", args),
         "slow": lambda: _published("slow", args),
     }

@@ -12,6 +12,7 @@ from seqdesign.acquisition.calibrating import owed_checks
 from seqdesign.acquisition.cover import Flanks, cover_of
 from seqdesign.acquisition.follow_up import FollowUp
 from seqdesign.acquisition.scenarios import untried_scenarios
+from seqdesign.acquisition.spot_checks import SpotChecks
 from seqdesign.acquisition.twins import owed_twins
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
@@ -130,6 +131,8 @@ def owed_probes(
             cover = cover_of(belief, solver, radius, pending, scope.flanks) if scope.cover else None
             if cover and (far := cover.next(missed)) is not None:
                 yield belief.request(solver, far, "probe")
+        for x in SpotChecks(belief, node, pending).owed(radius):
+            yield belief.request(node.simulator, x, "probe")
 
 
 def guarantee(belief: BeliefState, scope: Scope) -> Guarantee:
