@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -157,25 +157,30 @@ def _generated(half: str, args: Any) -> dict[tuple, list[Row]]:
     return study.run(half, campaign, cases, args, min(args.seeds, GENERATED_SEEDS))
 
 
-def _hidden(args: Any) -> dict[tuple, list[Row]]:
-    family = TUNED_FAMILY if "tuning" in args.parts else REPORTED_FAMILY
-    runs = study.run(
-        "hidden", hidden, [(i, family) for i in range(HIDDEN * args.seeds)], args, seeds=1
-    )
+def _grouped(runs: dict[tuple, list[Row]], label: Callable[[int], str]) -> dict[tuple, list[Row]]:
+    """The runs of generated problems, pooled by the label of each one's index."""
     grouped: dict[tuple, list[Row]] = {}
-    for (index, _), rows in runs.items():
-        shape = "curved" if hidden_modes.is_curved(index) else "planes"
-        grouped.setdefault((f"{shape}, {hidden_modes.dimension(index)} inputs",), []).extend(rows)
+    for (index, *_), rows in runs.items():
+        grouped.setdefault((label(index),), []).extend(rows)
     return grouped
+
+
+def _hidden(args: Any) -> dict[tuple, list[Row]]:
+    def label(index: int) -> str:
+        shape = "curved" if hidden_modes.is_curved(index) else "planes"
+        return f"{shape}, {hidden_modes.dimension(index)} inputs"
+
+    family = TUNED_FAMILY if "tuning" in args.parts else REPORTED_FAMILY
+    cases = [(i, family) for i in range(HIDDEN * args.seeds)]
+    return _grouped(study.run("hidden", hidden, cases, args, seeds=1), label)
 
 
 def _yielding(args: Any) -> dict[tuple, list[Row]]:
     first = 0 if "tuning" in args.parts else yielding.REPORTED
     cases = [(first + i,) for i in range(YIELDING * args.seeds)]
-    grouped: dict[tuple, list[Row]] = {(f"{d} inputs",): [] for d in yielding.DIMENSIONS}
-    for (index,), rows in study.run("yielding", yields, cases, args, seeds=1).items():
-        grouped[f"{yielding.dimension(index)} inputs",].extend(rows)
-    return {name: rows for name, rows in grouped.items() if rows}
+    runs = study.run("yielding", yields, cases, args, seeds=1)
+    by_dimension = sorted(runs.items(), key=lambda item: yielding.dimension(*item[0]))
+    return _grouped(dict(by_dimension), lambda index: f"{yielding.dimension(index)} inputs")
 
 
 def _published(part: str, args: Any) -> dict[tuple, list[Row]]:

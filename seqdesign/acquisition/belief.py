@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from seqdesign.acquisition.coverage import Region, ball
 from seqdesign.acquisition.settings import Engine
@@ -167,6 +168,16 @@ class BeliefState:
         """Its :meth:`points`, and its crashes if those are results too."""
         crashes = [self.crashed(solver)] * (solver.node.crash_fails and solver.cheaper is None)
         return np.vstack([self.points(solver, pending), *crashes])
+
+    def tried(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
+        """Where it has been run or is being run, to whatever end."""
+        return np.vstack([self.explored(solver, pending), self.failed(solver)])
+
+    def gaps_to_tried(self, node: Surrogate, x: Array, pending: Sequence[Experiment]) -> Array:
+        """From each of ``x`` to the nearest run at the present design, in standard deviations."""
+        here = self.at_design(node, self.tried(node.simulator, pending))
+        locate = self.scores(node).locate
+        return cdist(locate(x), locate(here)).min(1, initial=np.inf)
 
     def at_design(self, node: Surrogate, x: Array) -> Array:
         """Those of the inputs ``x`` that belong to the present design."""

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.remote import ALONG, FEWEST_INPUTS, STEP, Observed
@@ -43,10 +42,7 @@ class FollowUp:
         belief, node = self._belief, self._node
         x = node.clip(belief.view.inputs_of(node, u))
         x = x[np.isfinite(x).all(1)]
-        tried = [belief.explored(node.simulator, self._pending), belief.failed(node.simulator)]
-        here = belief.at_design(node, np.vstack(tried))
-        locate = belief.scores(node).locate
-        return list(x[cdist(locate(x), locate(here)).min(1, initial=np.inf) > within])
+        return list(x[belief.gaps_to_tried(node, x, self._pending) > within])
 
     @cached_property
     def _seen(self) -> Observed | None:

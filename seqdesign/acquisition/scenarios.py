@@ -17,7 +17,7 @@ def untried_scenarios(
 ) -> Iterator[Array]:
     """Those likelier than the region beyond ``radius``, with the other inputs at their worst."""
     population = belief.population
-    tried = np.vstack([belief.explored(node.simulator, pending), belief.failed(node.simulator)])
+    tried = belief.tried(node.simulator, pending)
     for column, parent in enumerate(node.signature.owners):
         law = parent.distribution if isinstance(parent, Random) else None
         if not isinstance(law, Discrete) or isinstance(law, Empirical):

@@ -9,7 +9,6 @@ from functools import cached_property
 from itertools import islice
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import REFUTING_STDS, BeliefState
@@ -60,10 +59,14 @@ class SpotChecks:
     def _outputs(self) -> list[str]:
         return [name for name in self._belief.view.major(self._node) if name in self._node.results]
 
+    @cached_property
+    def _furthest(self) -> float:
+        """Of the draws of the event, in standard deviations."""
+        return float(np.linalg.norm(self._locate(self._event), axis=1).max())
+
     def _is_far_out(self, run: Experiment) -> bool:
-        furthest = np.linalg.norm(self._locate(self._event), axis=1).max()
         (u,) = self._locate(self._node.signature.of_runs([run]))
-        return bool(np.linalg.norm(u) > _FURTHER * furthest)
+        return bool(np.linalg.norm(u) > _FURTHER * self._furthest)
 
     def _is_a_check(self, run: Experiment) -> bool:
         """Any probe counts that was expected to give what the limit state does."""
@@ -109,8 +112,6 @@ class SpotChecks:
         if belief.population.event_weights.sum() <= ndtr(-radius) or not self._is_distrusted():
             return
         x = belief.rng("spot check").permutation(self._event[:_AT_THE_LIMIT])
-        tried = np.vstack([belief.explored(simulator, self._pending), belief.failed(simulator)])
-        tried = self._locate(belief.at_design(self._node, tried))
-        gaps = cdist(self._locate(x), tried).min(1, initial=np.inf) * ~belief.crashes(simulator, x)
+        gaps = belief.gaps_to_tried(self._node, x, self._pending) * ~belief.crashes(simulator, x)
         if len(rivals := np.flatnonzero(gaps > _SAME_POINT)[:_RIVALS]):
             yield x[rivals[gaps[rivals].argmax()]]

@@ -32,7 +32,7 @@ def owed_twins(belief: BeliefState, pending: Sequence[Experiment]) -> Iterator[E
         if not any(belief.state.predictor(name).noise_suspected for name in view.major(node)):
             continue
         scores = belief.scores(node)
-        tried = np.vstack([belief.explored(node.simulator, pending), belief.failed(node.simulator)])
+        tried = belief.tried(node.simulator, pending)
         if (pdist(scores.locate(tried)) < 2 * _APART).sum() >= _MOST:
             continue
         runs = belief.points(node.simulator)

@@ -97,15 +97,18 @@ class GaussianProcess(Predictor):
     def output_map(self, fidelity: int | None = None) -> OutputMap:
         return self._warps[self._best if fidelity is None else fidelity]
 
-    def leave_one_out(self, fidelity: int) -> tuple[Tensor, Tensor]:
+    def _left_out(self, fidelity: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Its latent results, with the error and the variance of each predicted from the rest."""
         own = self._posterior.x[:, -1] == fidelity
-        errors, _ = self._posterior.leave_one_out()
-        return self._posterior.y[own], errors[own]
+        errors, variances = self._posterior.leave_one_out()
+        return self._posterior.y[own], errors[own], variances[own]
+
+    def leave_one_out(self, fidelity: int) -> tuple[Tensor, Tensor]:
+        results, errors, _ = self._left_out(fidelity)
+        return results, errors
 
     def spikes(self) -> int:
-        own = self._posterior.x[:, -1] == self._best
-        errors, variances = (part[own] for part in self._posterior.leave_one_out())
-        results = self._posterior.y[own]
+        results, errors, variances = self._left_out(self._best)
         unforeseen = errors.abs() > _SPIKE_STDS * variances.sqrt()
         large = errors.abs() > _SPIKE_SIZE * (results.max() - results.min())
         return int((unforeseen & large).sum())
