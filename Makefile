@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The matrices are small: more threads only get in each other's way.
 export OMP_NUM_THREADS ?= 1
+# Many tests start a process, which would otherwise compile all of torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: setup demo lint pytest test test-slow docs site
 
