@@ -22,5 +22,12 @@ def test_a_surrogate_that_was_refuted_is_checked_on_its_limit_state():
     """Unchecked, this one stops 13% low after 32 runs, and states an error of 3%."""
     runs = converged(23, budget=150).experiments
     safest = max(run.value for run in runs)
-    checks = [e for e in runs if e.reason == "probe" and abs(e.predicted) < 0.25 * safest]
-    assert len(checks) >= 5
+    refuting = [
+        index
+        for index, run in enumerate(runs)
+        if (run.surprise or 0) >= 3 and abs(run.value - run.predicted) > safest / 4
+    ]
+    assert len(refuting) >= 3
+    later_probes = [run for run in runs[refuting[-1] + 1 :] if run.reason == "probe"]
+    truly_near_the_limit = [run for run in later_probes if abs(run.value) < safest / 2]
+    assert len(truly_near_the_limit) >= 3
