@@ -4,10 +4,16 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import seqdesign as sd
 
 ROOT = Path(__file__).parent.parent
+
+
+def slow(case):
+    """A parameter of a test, with which it is left to `make test-slow`."""
+    return pytest.param(case, marks=pytest.mark.slow)
 
 
 def model_file(name):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from benchmarks import trust
 from benchmarks.whole_inputs import KINDS
 from benchmarks.whole_models import SOLVERS, WholeModel
+from tests.helpers import slow
 
 FAMILY = 2  # neither the one that was tuned on, nor the one that is reported
 MODELS = st.integers(0, trust.MEANS - 1)
@@ -24,7 +25,7 @@ def test_a_method_holds_the_true_mean(index, method):
     check(trust.mean(index, method, FAMILY, seed=0))
 
 
-@pytest.mark.parametrize("index", range(6))  # one for each twist
+@pytest.mark.parametrize("index", [0, 1, 2, slow(3), slow(4), 5])  # one for each twist
 def test_a_campaign_holds_the_true_mean(index):
     check(trust.mean(index, "campaign", FAMILY, seed=0))
 

@@ -11,7 +11,7 @@ import seqdesign as sd
 from benchmarks import real_solvers
 from benchmarks.real_solvers import CASES, collapsing, parabola, wobble
 from seqdesign.report.page import render
-from tests.helpers import assert_near, flat, plane, standard, unknown, warned
+from tests.helpers import assert_near, flat, plane, slow, standard, unknown, warned
 
 G = sd.Failure("g")
 COLLAPSE, CRASHES = 4.52e-3, 3.56e-3
@@ -25,7 +25,7 @@ def converged(name, most):
     return campaign, result.estimate
 
 
-@pytest.mark.parametrize("kind", ["a crash", "infinity", "censored", "1e10"])
+@pytest.mark.parametrize("kind", ["a crash", "1e10", slow("infinity"), slow("censored")])
 def test_a_campaign_learns_where_the_solver_collapses(kind):
     campaign, estimate = converged(f"collapse as {kind}", 80)
     assert warned(estimate, "marker") == (kind == "1e10")
@@ -142,6 +142,7 @@ def test_a_tail_has_no_mean_past_a_collapse():
     )
 
 
+@pytest.mark.slow
 def test_collapse_outputs_and_a_parameter_together():
     model = unknown(standard("a", "b"), "p")
 

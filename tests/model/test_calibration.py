@@ -75,6 +75,7 @@ def test_readings_that_no_run_explains_are_left_out_with_a_warning():
     assert warned(sd.estimate(model.condition("gauge", 100.0), G), "are left out")
 
 
+@pytest.mark.slow
 def test_a_campaign_weighs_runs_against_readings_and_places_the_gauge():
     runs_first = {}
     for cost in (0.05, 20):

@@ -65,6 +65,7 @@ def test_runs_are_rescued_if_a_call_with_no_path_fails(monkeypatch):
     assert len(calls) == found.calls["g"] + 1
 
 
+@pytest.mark.slow
 def test_youn_and_choi_from_a_few_runs_of_one_solver():
     file = model_file("youn_choi")
     found = sd.minimize(
@@ -169,6 +170,7 @@ def test_designs_at_which_the_solver_crashes_are_left():
     assert found.feasible and 4 <= found.design["size"] < 4.5
 
 
+@pytest.mark.slow
 def test_a_crash_that_means_failure_sets_the_design():
     def g(size, a):
         if a > size - 1:
