@@ -4,6 +4,7 @@ Usage: python -m benchmarks.pystra_peer PROBLEM defaults|best SEED
 """
 
 import json
+import math
 import sys
 import time
 import warnings
@@ -14,6 +15,8 @@ import pystra
 from pystra import active_learning as learning
 
 from benchmarks.problems import SUITE
+
+_GAVE_UP = "did not converge"  # of its fit; on which seeds depends on SciPy's version
 
 
 def _best() -> dict[str, Any]:
@@ -39,12 +42,20 @@ def main(name: str, settings: str, seed: int) -> None:
     warnings.simplefilter("ignore")
     start = time.process_time()
     options = _best() if settings == "best" else {}
-    result = pystra.ActiveLearning(model, pystra.LimitState(limit_state), rng=seed, **options).run()
+    analysis = pystra.ActiveLearning(model, pystra.LimitState(limit_state), rng=seed, **options)
+    try:
+        result = analysis.run()
+    except RuntimeError as error:
+        if _GAVE_UP not in str(error):
+            raise
+        converged, probability = False, math.inf  # no answer ranks below any answer
+    else:
+        converged, probability = bool(result.converged), float(result.failure_probability)
     row = {
         "cpu": time.process_time() - start,
         "calls": int(sum(calls)),
-        "converged": bool(result.converged),
-        "error": float(result.failure_probability) / problem.truth - 1,
+        "converged": converged,
+        "error": probability / problem.truth - 1,
     }
     print(json.dumps(row))
 
