@@ -22,6 +22,8 @@ def test_a_surrogate_that_was_refuted_is_checked_on_its_limit_state():
     """Unchecked, this one stops 13% low after 32 runs, and states an error of 3%."""
     runs = converged(23, budget=150).experiments
     safest = max(run.value for run in runs)
+    checks = [e for e in runs if e.reason == "probe" and abs(e.predicted) < 0.25 * safest]
+    assert len(checks) >= 5
     refuting = [
         index
         for index, run in enumerate(runs)
