@@ -3,14 +3,16 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
+from scipy.ndimage import gaussian_filter1d
 
 from seqdesign.errors import InputError
 from seqdesign.estimators.run import estimate as estimate_by
 from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.model.model import Model, state_of
 from seqdesign.model.nodes import Parameter
+from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.streams import stream
-from seqdesign.probability.tensors import as_array
+from seqdesign.probability.tensors import Array, as_array
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain, titled
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Probability, measure_of
@@ -22,6 +24,16 @@ from seqdesign.wording import number
 _LEVELS = (np.arange(1000) + 0.5) / 1000  # evenly spread, and enough for a histogram
 _WIDE = 100  # the ratio of a distribution's ends at which two decades are sure to be labelled
 _TAIL_SAMPLES = 2**15  # enough for a smooth curve a hundred times beyond the tail
+_CELLS = 2000  # of a density from samples: enough for two narrow peaks that lie far apart
+_BANDWIDTH = 0.06  # over the highest density: 0.15 of a peak's std, which widens it by 1%
+
+
+def _smoothed_density(law: Distribution, low: float, high: float) -> tuple[Array, Array]:
+    """Points and their densities, without the scatter of the samples that ``law`` is made of."""
+    edges, width = np.linspace(low, high, _CELLS + 1, retstep=True)
+    densities = np.diff(as_array(law.cdf(edges))) / width
+    bandwidth = _BANDWIDTH / densities.max()
+    return edges[:-1] + width / 2, gaussian_filter1d(densities, bandwidth / width)
 
 
 def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
@@ -37,6 +49,7 @@ def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
     """
     prior = state_of(model).graph.node(name, Parameter).prior
     laws = {"prior": prior, "posterior": model.posterior(name)}
+    sampled = state_of(model).posterior.correction([name], sampling=False) is not None
     ax = axes(ax)
     for (label, law), colour in zip(laws.items(), (GREY, BLUE), strict=True):
         x = as_array(law.from_normal(np.linspace(-3.2, 3.2, 300)))
@@ -46,9 +59,12 @@ def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
             values = np.unique(x)
             ax.plot(values, as_array(law.pdf(values)), "o", color=colour, label=label)
         else:
+            density = as_array(law.pdf(x))
+            if sampled and law is not prior:
+                x, density = _smoothed_density(law, x[0], x[-1])
             ax.fill_between(
                 x,
-                as_array(law.pdf(x)),
+                density,
                 color=colour,
                 alpha=0.4,
                 label=f"{label}: {law.mean:.4g} ± {law.std:.2g}",

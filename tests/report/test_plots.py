@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch, PathPatch
+from scipy import stats
 
 import seqdesign as sd
 from tests.helpers import cheap, flat, model_file, plane, standard
@@ -77,3 +78,13 @@ def test_importance_is_drawn_with_its_sign():
     assert [bar.get_width() for bar in ax.patches] == pytest.approx([-0.8, 0.6], abs=0.01)
     ax = drawn(sd.plot.sobol_indices, sd.sobol_indices(model, "g"))
     assert [bar.get_width() for bar in ax.patches] == pytest.approx([0.64, 0.36] * 2, abs=0.01)
+
+
+def test_a_posterior_from_samples_is_drawn_without_their_scatter():
+    model = cheap(lambda a, p, q: a + p + q, "a", "pq")
+    model.function("bent", lambda p, q: p + q + 1e-6 * q**2)  # so that it is not solved exactly
+    model.measurement("gauge", of="bent", noise_std=1)
+    ax = drawn(sd.plot.posterior, model.condition("gauge", 1.5), "p")
+    x, density = ax.collections[1].get_paths()[0].vertices.T
+    exact = stats.norm.pdf(x, 0.5, (2 / 3) ** 0.5)
+    assert np.abs(density - exact)[density > 0].max() < 0.03 * exact.max()
