@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks import study
 from benchmarks.study import Row, column
+from benchmarks.whole_models import POSTERIORS, WholeModel
 
 _A, _B = 7.0, 0.1
 _PARTS = (
@@ -18,6 +19,8 @@ ISHIGAMI_FIRST = np.array([_PARTS[0], _PARTS[1], 0]) / sum(_PARTS)
 ISHIGAMI_TOTAL = np.array([_PARTS[0] + _PARTS[2], _PARTS[1], _PARTS[2]]) / sum(_PARTS)
 METHODS = ("CrossEntropy", "SubsetSimulation", "ImportanceSampling", "ActiveLearning")
 PROBLEMS = ("rp38", "cantilever", "six_lognormals", "four_branch")
+TIED, TIED_MODELS = ("ridge", "censored"), 30  # posteriors of whole models, and how many of each
+TIED_FAMILY = 2  # the search was developed on the first two
 
 
 def ishigami(x1: Any, x2: Any, x3: Any) -> Any:
@@ -93,8 +96,31 @@ def points_table(args: Namespace) -> None:
     study.publish("design-points", header, table)
 
 
+def tied_point(posterior: str, number: int, seed: int) -> Row:
+    """The least index of a whole model's design points, less that by quadrature."""
+    import seqdesign as sd
+
+    first = [make.__name__ for make in POSTERIORS].index(posterior)
+    case = WholeModel(first + number * len(POSTERIORS), TIED_FAMILY)
+    points = sd.estimate(case.for_estimates(), sd.Failure("g"), seed=seed).design_points
+    least = min((point.reliability_index for point in points), default=None)
+    return {"error": None if least is None else least - case.reliability_index()}
+
+
+def tied_table(args: Namespace) -> None:
+    cases = [(posterior, number) for posterior in TIED for number in range(TIED_MODELS)]
+    results, table = study.run("tied-points", tied_point, cases, args, seeds=1), []
+    for posterior in TIED:
+        errors = [row["error"] for case, (row,) in results.items() if case[0] == posterior]
+        sizes = [abs(error) for error in errors if error is not None]
+        quantiles = "{:.2f}; {:.2f}; {:.2f}".format(*np.quantile(sizes, [0.5, 0.9, 1]))
+        table.append([posterior, f"{len(sizes)}/{len(errors)}", quantiles])
+    header = ["posterior", "have a design point", "error of the index: median; 90%; worst"]
+    study.publish("tied-points", header, table)
+
+
 def main() -> None:
-    args = study.options(__doc__, 10, ["sobol", "points"])
+    args = study.options(__doc__, 10, ["sobol", "points", "tied"])
     for part in args.parts:
         globals()[f"{part}_table"](args)
 

@@ -275,6 +275,16 @@ class WholeModel:
             weights, effect = self._weights([*self.results, *later]), self._effect(*self._grid)
         return float(weights @ self._chance(effect - (self.limit if limit is None else limit)))
 
+    def reliability_index(self) -> float:
+        """Of the nearest design point, with the parameters' sum as one variable."""
+        total = sum(self._grid)
+        order = np.argsort(total)
+        weights = self._weights(self.results)[order]
+        below, above = np.cumsum(weights), np.cumsum(weights[::-1])[::-1]
+        scores = ndtri(np.minimum(below, above).clip(max=0.5))
+        loads = (self.limit - self._effect(total[order])).clip(min=0)
+        return float(np.hypot(loads, scores).min())
+
     def at_nature(self) -> float:
         """The failure probability at nature's parameters, which were drawn from the prior."""
         return float(ndtr(self._effect(*self.nature) - self.limit))

@@ -73,6 +73,9 @@ print(result)
 sd.plot.convergence(campaign)
 
 # %% [markdown]
+# For a while the band is narrow and too low, since the runs have met only some of the four ways to
+# fail. That is why a narrow band alone does not stop a campaign.
+#
 # Most runs lie on the limit state. A few do not: they are *probes*, which look for a failure
 # region in places that the surrogate believes safe but has never seen. A campaign calls itself
 # converged only after its probes have found nothing.

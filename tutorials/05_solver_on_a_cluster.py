@@ -51,7 +51,12 @@ assert result.stopped_by == "converged"
 # %% [markdown]
 # Each run has left a folder, named after its experiment, with its input, its log and a record of
 # how it ended. If this process had been killed, the same call would take those runs up.
-#
+
+# %%
+first = next((folder / "runs").glob("0001-stress-*"))
+print(first.name, sorted(path.name for path in first.glob("[!.]*")))
+
+# %% [markdown]
 # Under SLURM, only the client changes. The runs' folder must be on a disk that the nodes share.
 #
 # ```python
@@ -61,7 +66,3 @@ assert result.stopped_by == "converged"
 # cluster.scale(jobs=8)
 # campaign.run(executor=Client(cluster), workers=8)
 # ```
-
-# %%
-first = next((folder / "runs").glob("0001-stress-*"))
-print(first.name, sorted(path.name for path in first.glob("[!.]*")))

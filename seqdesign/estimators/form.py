@@ -38,6 +38,9 @@ _ON_THE_PLANE = 0.01  # the distance within which a start bears out the first de
 _CURVATURE_STEP = 0.2
 _FLATTEST = 0.05  # of 1 + beta times a curvature, at zero of which the formula has a pole
 _NEAR_NORMAL = 0.8  # the efficiency of the weights of a posterior, above which they hardly matter
+_MISWEIGHED = math.log(
+    1.5
+)  # of a design point's weight over the usual: its probability is as far off
 
 
 def _elsewhere(first: DesignPoints, starts: Array, margins: Array) -> Array:
@@ -45,6 +48,14 @@ def _elsewhere(first: DesignPoints, starts: Array, margins: Array) -> Array:
     (point,), (gradient,) = first.points, first.gradients
     misses = np.abs(margins - (starts - point) @ gradient)
     return ~(misses < _ON_THE_PLANE * np.linalg.norm(gradient)) | ~(first.offsets < _ARRIVED)
+
+
+def _misled_by_the_posterior(task: Task, points: Array) -> bool:
+    """Whether the weights that FORM leaves out matter, as a whole or at a design point."""
+    if not (correction := task.view.joined().u_correction):
+        return False
+    misweighed = np.abs(correction(points) - correction.typical) > _MISWEIGHED
+    return correction.efficiency < _NEAR_NORMAL or bool(misweighed.any())
 
 
 def find_design_points(
@@ -157,7 +168,7 @@ class FORM(Method):
         importance = far @ normals**2
         of_inputs = importance[view.layout.input_columns]
         of_parameters = importance[view.layout.joint_parameter_columns]
-        if (correction := view.e_correction()) and correction.efficiency < _NEAR_NORMAL:
+        if _misled_by_the_posterior(task, points):
             task.warnings.append(
                 "The parameters' joint posterior is far from normal, and FORM sees only a normal "
                 "one around it. The answer may be off by any factor: use a sampling method."
@@ -169,7 +180,7 @@ class FORM(Method):
             sensitivity=shares(view.layout.u_nodes, of_inputs),
             uncertainty=shares(view.parameters, of_parameters),
             design_points=tuple(
-                described(view.joined(), point, beta, share, predicted=False)
+                described(view.joined(), point, point, beta, share, predicted=False)
                 for point, beta, share in zip(points, betas.tolist(), parts.tolist(), strict=True)
             ),
             warnings=(

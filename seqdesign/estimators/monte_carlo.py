@@ -1,15 +1,33 @@
 """Plain Monte Carlo, and randomised quasi Monte Carlo (Owen, 1995)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from seqdesign.estimators.method import Method, Task
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.measures import Probability
 from seqdesign.sampling.weighted import WeightedSamples
 
 _REPLICATES = 16  # of a Sobol' set: their scatter gives the error to about a fifth
+_RULED_OUT = 0.1  # of a plain sample's weight: failures that together have less show nothing
+
+
+def _without_ruled_out(samples: WeightedSamples, task: Task) -> WeightedSamples:
+    """If the only failures are at parameters that the tests rule out, none was found."""
+    if not isinstance(task.measure, Probability):
+        return samples
+    failed = samples.loss >= task.measure.limit
+    if not failed.any() or samples.trials * samples.weights[failed].sum() >= _RULED_OUT:
+        return samples
+    return replace(
+        samples,
+        points=samples.points[~failed],
+        loss=samples.loss[~failed],
+        log_weights=samples.log_weights[~failed],
+        groups=None if samples.groups is None else samples.groups[~failed],
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,14 +43,17 @@ class MonteCarlo(Method):
     sobol: bool = False
 
     def __call__(self, task: Task) -> Estimate:
-        nominal = NormalMixture.nominal(task.dimension)
+        return task.conclude(_without_ruled_out(self._sample(task), task))
+
+    def _sample(self, task: Task) -> WeightedSamples:
+        nominal, rng = NormalMixture.nominal(task.dimension), task.rng("final")
         if not self.sobol:
-            return task.importance_sample(task.loss(), nominal, self.samples)
-        rng = task.rng("final")
+            draws = task.draw(nominal, self.samples, rng)
+            return WeightedSamples.of(draws, task.loss()(draws.points))
         sizes = np.bincount(np.arange(self.samples) % _REPLICATES)
         sets = [task.draw(nominal, size, rng, sobol=True) for size in sizes]
         points = np.vstack([draws.points for draws in sets])
-        samples = WeightedSamples(
+        return WeightedSamples(
             points,
             task.loss()(points),
             np.concatenate([draws.log_weights for draws in sets]) - np.log(_REPLICATES),
@@ -40,4 +61,3 @@ class MonteCarlo(Method):
             groups=np.arange(_REPLICATES).repeat(sizes),
             scale_error=sets[0].scale_error / np.sqrt(_REPLICATES),
         )
-        return task.conclude(samples)

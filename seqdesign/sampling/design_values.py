@@ -103,14 +103,17 @@ def _importance_vector(view: View, u: Array, normal: Array) -> Array:
     return gamma / (np.linalg.norm(gamma) or 1.0)
 
 
-def described(view: View, u: Array, beta: float, share: float, predicted: bool) -> DesignPoint:
+def described(
+    view: View, u: Array, normal: Array, beta: float, share: float, predicted: bool
+) -> DesignPoint:
     """The design point at ``u`` of a joined view.
 
     Args:
+        normal: of the limit state, away from the medians. It is ``u`` if that is standard normal.
         predicted: the surrogates may be asked, for an input whose distribution depends on one.
     """
     here, medians = (view.at_point(point, predicted) for point in (u, np.zeros_like(u)))
-    gamma = _importance_vector(view, u, -u / (beta or 1.0))
+    gamma = _importance_vector(view, u, -normal / (beta or 1.0))
     owners = np.array(view.layout.u_nodes)
     inputs, alpha = {}, {}
     for name in dict.fromkeys(view.layout.u_nodes):

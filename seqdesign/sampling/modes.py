@@ -1,38 +1,129 @@
 """The design points of an estimate, from its own samples. No simulator is run."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from seqdesign.model.correction import Correction
 from seqdesign.probability.streams import stream, systematic_choice
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import design_points, nearest
 from seqdesign.sampling.adaptation import fit_mixture
 from seqdesign.sampling.design_values import DesignPoint, described
 from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.mode_space import ModeSpace, WeightedModeSpace
 from seqdesign.sampling.population import Population
 from seqdesign.sampling.target import Target
+from seqdesign.sampling.weighted import effective_size
 
 _CLUSTERED = 400  # samples of the event: enough to show a mode that has 1% of it
 _LEAST_SHARE = 0.005  # of a design point that is reported
+_FEWEST_WEIGHTED = 10  # effective samples of a mode, from which tied parameters can be read
+_FRINGE = 0.5  # standard deviations before its plane, to which a curved mode may reach
+_DEEPEST = 1.0  # of a mode's mean behind its design point: for a plane that is under 0.8
 _MOST = 8  # design points: a ring has any number
 
 
-def _regions(points: Array, weights: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """Which of the event's samples belong to each of its clusters."""
-    chosen = np.unique(systematic_choice(np.sqrt(weights), _CLUSTERED, rng))
-    mixture = fit_mixture(points[chosen], np.zeros(len(chosen)), rng)
-    centres = np.array([component.mean for component in mixture.components])
-    labels = np.argmin((centres**2).sum(1) - 2 * points @ centres.T, axis=1)
-    return (labels == label for label in np.unique(labels))
+class _Mode(NamedTuple):
+    space: ModeSpace
+    point: Array  # its design point, in that space
+
+    @property
+    def distance(self) -> float:
+        return float(np.linalg.norm(self.point))
+
+    def depths(self, samples: Array) -> Array:
+        """Behind its plane."""
+        return self.space.reduced(samples) @ nearest.unit(self.point) - self.distance
 
 
-def _shares(found: Array, points: Array, weights: Array) -> Array:
-    """A sample belongs to the design point whose plane it is furthest behind."""
-    depths = points @ nearest.unit(found).T - np.linalg.norm(found, axis=1)
-    masses = np.bincount(depths.argmax(1), weights, len(found))
-    return masses / masses.sum()
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """Among samples, of which ``members`` lie on the side of the limit that lacks the medians.
+
+    Attributes:
+        side: 1 if that is the event, and otherwise -1.
+    """
+
+    target: Target
+    threshold: float
+    side: float
+    free: bool
+    points: Array
+    margins: Array
+    members: Array
+    weights: Array
+    rng: np.random.Generator
+
+    def margin(self, u: Array) -> Array:
+        excess = self.target.loss(u) - self.threshold
+        at_the_limit = np.spacing(self.threshold)  # which fails
+        return -self.side * np.where(excess == 0, at_the_limit, excess)
+
+    def clusters(self) -> Array:
+        """A label for each member."""
+        chosen = np.unique(systematic_choice(np.sqrt(self.weights), _CLUSTERED, self.rng))
+        mixture = fit_mixture(self.members[chosen], np.zeros(len(chosen)), self.rng)
+        centres = np.array([component.mean for component in mixture.components])
+        return np.argmin((centres**2).sum(1) - 2 * self.members @ centres.T, axis=1)
+
+    def owners(self, modes: Sequence[_Mode]) -> Array:
+        """A member belongs to the mode whose plane it is furthest behind."""
+        return np.argmax([mode.depths(self.members) for mode in modes], axis=0)
+
+    def regrouped(self, modes: Sequence[_Mode]) -> Array:
+        """The owners as labels, with one more for the members that no mode accounts for."""
+        depths = np.array([mode.depths(self.members) for mode in modes])
+        return np.where(depths.max(0) > -_FRINGE, depths.argmax(0), len(modes))
+
+    def modes(self, labels: Array) -> list[_Mode]:
+        """One for the members of each label, if they show it."""
+        found: list[_Mode | None] = []
+        for region in (labels == label for label in np.unique(labels)):
+            own, weights = self.members[region], self.weights[region]
+            if correction := self.target.view.u_correction:
+                found.append(self._weighted_mode(correction, own, weights))
+            else:
+                found.append(self._plain_mode(own, weights))
+        return [mode for mode in found if mode]
+
+    def _plain_mode(self, own: Array, weights: Array) -> _Mode | None:
+        if (point := self._nearest(ModeSpace(), own, weights)) is None:
+            point = nearest.by_their_mean(own, weights)
+        return None if point is None else _Mode(ModeSpace(), point)
+
+    def _weighted_mode(self, correction: Correction, own: Array, weights: Array) -> _Mode | None:
+        if effective_size(weights) < _FEWEST_WEIGHTED:
+            return None
+        space = WeightedModeSpace(correction, self.points, self.margins, own, weights, self.rng)
+        reduced = space.reduced(own)
+        mean = np.average(reduced, axis=0, weights=weights)
+        point = self._nearest(space, reduced, weights)
+        if point is None or abs((mean - point) @ nearest.unit(point)) > _DEEPEST:
+            point = nearest.by_their_depth(mean)
+        return None if point is None else _Mode(space, point)
+
+    def _nearest(self, space: ModeSpace, own: Array, weights: Array) -> Array | None:
+        start = np.average(own, axis=0, weights=weights)
+        if not self.free:
+            return nearest.by_fitting(space.reduced(self.points), self.margins, start)
+
+        def margin(reduced: Array) -> Array:
+            return self.margin(space.lifted(reduced))
+
+        point = None if self.target.view.stepped else nearest.by_slopes(margin, start)
+        if point is None:
+            inside = margin(start[None])[0] <= 0
+            member = start if inside else own[np.linalg.norm(own, axis=1).argmin()]
+            point = nearest.by_trials(margin, member, self.rng)
+        return point
+
+
+def _distinct(modes: Sequence[_Mode]) -> list[_Mode]:
+    positions = np.array([mode.space.position(mode.point) for mode in modes])
+    return [modes[i] for i in design_points.distinct(positions)] if modes else []
 
 
 def design_points_of(
@@ -50,48 +141,43 @@ def design_points_of(
         known: further places to start from, if so.
     """
     threshold = float(target.measure.threshold(loss, weights))
+    weighted = target.view.u_correction is not None  # then the origin need not be the medians
     # A design point lies on the edge of whichever side does not hold the medians.
-    at_medians = target.loss(np.zeros_like(points[:1]))[0] >= threshold if free else None
-    flipped = weights @ (loss >= threshold) > 0.5 if at_medians is None else at_medians
+    if free and not weighted:
+        flipped = target.loss(np.zeros_like(points[:1]))[0] >= threshold
+    else:
+        flipped = weights @ (loss >= threshold) > 0.5
     side = -1.0 if flipped else 1.0
     beyond = ((loss >= threshold) != flipped) & (weights > 0)
     if not beyond.any():
         return ()
-    members, member_weights = points[beyond], weights[beyond] / weights[beyond].max()
-    rng = stream(0, "design points")
-
-    def margin(u: Array) -> Array:
-        excess = target.loss(u) - threshold
-        return -side * np.where(
-            excess == 0, np.spacing(threshold), excess
-        )  # the limit itself fails
-
-    def located(region: Array) -> Array | None:
-        own, own_weights = members[region], member_weights[region]
-        start = np.average(own, axis=0, weights=own_weights)
-        if not free:
-            point = nearest.by_fitting(points, side * (threshold - loss), start)
-            return nearest.by_their_mean(own, own_weights) if point is None else point
-        point = None if target.view.stepped else nearest.by_slopes(margin, start)
-        if point is None:
-            inside = margin(start[None])[0] <= 0
-            member = start if inside else own[np.linalg.norm(own, axis=1).argmin()]
-            point = nearest.by_trials(margin, member, rng)
-        return point
-
-    candidates = [located(region) for region in _regions(members, member_weights, rng)]
-    candidates += [nearest.by_slopes(margin, u) for u in known if not target.view.stepped]
-    if not len(found := np.array([u for u in candidates if u is not None])):
-        return ()
-    found = found[design_points.distinct(found)]
-    shares = _shares(found, members, member_weights)
-    return tuple(
-        described(
-            target.view, found[i], side * float(np.linalg.norm(found[i])), float(shares[i]), free
-        )
-        for i in np.argsort(-shares)[:_MOST]
-        if shares[i] >= _LEAST_SHARE
+    search = _Search(
+        target,
+        threshold,
+        side,
+        free,
+        points,
+        margins=side * (threshold - loss),
+        members=points[beyond],
+        weights=weights[beyond] / weights[beyond].max(),
+        rng=stream(0, "design points"),
     )
+    modes = search.modes(search.clusters())
+    if weighted and modes:  # a space is centred on its members, so it needs all of its mode's
+        modes = search.modes(search.regrouped(_distinct(modes)))
+    elif not (weighted or target.view.stepped):
+        further = (nearest.by_slopes(search.margin, u) for u in known)
+        modes += [_Mode(ModeSpace(), u) for u in further if u is not None]
+    if not (modes := _distinct(modes)):
+        return ()
+    masses = np.bincount(search.owners(modes), search.weights, len(modes))
+    shares = masses / masses.sum()
+    found = []
+    for i in np.argsort(-shares)[:_MOST]:
+        if (share := float(shares[i])) >= _LEAST_SHARE:
+            u, normal = modes[i].space.design_point(modes[i].point)
+            found.append(described(target.view, u, normal, side * modes[i].distance, share, free))
+    return tuple(found)
 
 
 def with_design_points(estimate: Estimate, population: Population) -> Estimate:

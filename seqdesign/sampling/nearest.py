@@ -6,6 +6,8 @@ A margin is positive at the origin and negative in the region.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import erfcx
 
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import design_points
@@ -133,3 +135,13 @@ def by_their_mean(members: Array, weights: Array) -> Array | None:
     depths = members @ direction
     front = np.quantile(depths, _FRONT, weights=weights, method="inverted_cdf")
     return front * direction if front > 0 else None  # or they lie all around the origin
+
+
+def by_their_depth(mean: Array) -> Array | None:
+    """That of the region behind a plane which has this ``mean``. A few strays do not move it."""
+    depth = float(np.linalg.norm(mean))
+
+    def excess(index: float) -> float:
+        return np.sqrt(2 / np.pi) / erfcx(index / np.sqrt(2)) - depth  # the inverse Mills ratio
+
+    return brentq(excess, 0, depth) * unit(mean) if excess(0) < 0 else None
