@@ -59,9 +59,10 @@ def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
             values = np.unique(x)
             ax.plot(values, as_array(law.pdf(values)), "o", color=colour, label=label)
         else:
-            density = as_array(law.pdf(x))
             if sampled and law is not prior:
                 x, density = _smoothed_density(law, x[0], x[-1])
+            else:
+                density = as_array(law.pdf(x))
             ax.fill_between(
                 x,
                 density,
