@@ -11,9 +11,9 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.calibrating import owed_checks
 from seqdesign.acquisition.cover import Flanks, cover_of
 from seqdesign.acquisition.follow_up import FollowUp
+from seqdesign.acquisition.repeats import repeats_before_a_stop, repeats_on_suspicion
 from seqdesign.acquisition.scenarios import untried_scenarios
 from seqdesign.acquisition.spot_checks import SpotChecks
-from seqdesign.acquisition.twins import owed_twins
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.nodes.surrogate import Solver
@@ -107,7 +107,7 @@ def owed_follow_ups(
     belief: BeliefState, pending: Sequence[Experiment], scope: Scope
 ) -> Iterator[Experiment]:
     """The runs that settle a doubt about the surrogates, which come before any for gain."""
-    yield from owed_twins(belief, pending)
+    yield from repeats_on_suspicion(belief, pending)
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
         for x in FollowUp(belief, node, scope.radius, pending).owed():
@@ -119,6 +119,7 @@ def owed_probes(
 ) -> Iterator[Experiment]:
     """The parameters are probed like the inputs, as far out as they could make the event."""
     yield from owed_follow_ups(belief, pending, scope)
+    yield from repeats_before_a_stop(belief, pending)
     yield from owed_checks(belief, pending)
     belief, radius = belief.joint, scope.radius
     for node in belief.view.surrogates if belief.engine.guards else ():

@@ -1,0 +1,94 @@
+"""A close repeat of an earlier run, which tests a simulator for numerical noise.
+
+Between runs that lie far apart, noise and fine detail look alike, and a GP can pass through noisy
+results with confidence. Two runs side by side tell them apart, so every campaign makes one such
+pair before it stops.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import log_ndtr
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import Array, among
+
+# The distance from a run to its repeat, in standard deviations. A smooth function is straight over
+# this distance, and the error of a mesh is not.
+_STEP = 0.02
+_CLOSE = 2 * _STEP  # Two runs that are nearer to each other than this count as a pair.
+_PAIRS_IF_SUSPECTED = 2  # The first pair may have agreed by chance.
+
+
+def _movable(belief: BeliefState, node: Surrogate) -> Array:
+    """Return which inputs a repeat may change: those that are continuous, and not a design."""
+    view = belief.view
+    families = ({n.name, *view.graph.ancestors(n.name)} for n in node.signature.owners)
+    continuous = np.array([family.isdisjoint(view.stepped) for family in families])
+    return continuous & (belief.region(node).spans == 0)
+
+
+def _are_close(belief: BeliefState, node: Surrogate, a: Array, b: Array) -> Array:
+    """Return, for each run in ``a`` and each in ``b``, whether the two make a pair."""
+    locate, held = belief.scores(node).locate, ~_movable(belief, node)
+    alike = np.isclose(a[:, None, held], b[:, held], atol=0).all(-1)
+    return alike & (cdist(locate(a), locate(b)) < _CLOSE)
+
+
+def _with_numbers(belief: BeliefState, node: Surrogate) -> Array:
+    """Return the inputs of the runs whose results are plain numbers that the GPs are fitted to."""
+    x = belief.points(node.simulator)
+    for name in belief.view.major(node):
+        if name in node.results:
+            runs = belief.state.evidence.best_runs(name)
+            x = x[among(x, runs.x[runs.ordinary & ~runs.aside])]
+    return x
+
+
+def _repeat(
+    belief: BeliefState, node: Surrogate, pending: Sequence[Experiment], pairs: int
+) -> Iterator[Experiment]:
+    """Yield a repeat of the run nearest to the event, unless there are that many pairs already."""
+    view, population = belief.view, belief.population
+    tried = belief.tried(node.simulator, pending)
+    if np.triu(_are_close(belief, node, tried, tried), 1).sum() >= pairs:
+        return
+    runs = _with_numbers(belief, node)
+    u = belief.scores(node).locate(runs)
+    # The repeat steps towards the median inputs, which keeps it within any bounds.
+    (median,) = node.clip(view.inputs_of(node, np.zeros((1, view.layout.u_size))))
+    radii = np.linalg.norm(u, axis=1)
+    steps = (median - runs) * _movable(belief, node) * _STEP / radii.clip(min=_CLOSE)[:, None]
+    unpaired = _are_close(belief, node, runs, tried).sum(1) == 1
+    usable = unpaired & (radii > _CLOSE) & steps.any(1)
+    # Where an input is a curved function of others, such a step can be too long to make a pair.
+    usable &= _are_close(belief, node, runs + steps, runs).diagonal()
+    if usable.any():
+        log_density = log_ndtr(-population.margins.eta) - (population.u**2).sum(1) / 2
+        distances = np.linalg.norm(u - population.u[log_density.argmax()], axis=1)
+        nearest = np.where(usable, distances, np.inf).argmin()
+        yield belief.request(node.simulator, runs[nearest] + steps[nearest], "gain")
+
+
+def repeats_on_suspicion(
+    belief: BeliefState, pending: Sequence[Experiment]
+) -> Iterator[Experiment]:
+    """Yield a repeat for each simulator whose results hint at noise, and do not settle it."""
+    belief = belief.joint
+    for node in belief.view.surrogates if belief.engine.guards else ():
+        if any(belief.state.predictor(name).noise_suspected for name in belief.view.major(node)):
+            yield from _repeat(belief, node, pending, _PAIRS_IF_SUSPECTED)
+
+
+def repeats_before_a_stop(
+    belief: BeliefState, pending: Sequence[Experiment]
+) -> Iterator[Experiment]:
+    """Yield a repeat for each simulator that has no pair of runs yet, and no declared noise."""
+    belief = belief.joint
+    for node in belief.view.surrogates if belief.engine.guards else ():
+        outputs = (name for name in belief.view.major(node) if name in node.results)
+        if not all(map(node.noise_of, outputs)):
+            yield from _repeat(belief, node, pending, pairs=1)
