@@ -73,7 +73,8 @@ class Directions:
 
         The corners of the cube pass it in a sixth of all directions each, however many axes there
         are. The others are for when corners cannot be run, as are the ``inner`` ones. The
-        ``outer`` ones are for regions that curve.
+        ``outer`` ones are for regions that curve, and for a direction in which an earlier run
+        fell just short: in few inputs, no other candidate would serve that direction.
         """
         size = len(self.basis)
         own = _unit_vectors(size, self._few)[: _CANDIDATES_IF_FEW if self._few else _CANDIDATES]
@@ -83,7 +84,7 @@ class Directions:
             corners = np.sign(np.vstack([own, -own]))
         faces = (own * size**0.5).clip(-1, 1)
         points = [corners, faces, own, *(share * faces for share in _INNER if inner)]
-        points += [_FOR_CURVES * own] * bool(outer and self.curvature)
+        points += [_FOR_CURVES * own] * bool(outer and self._few)
         return _OVERSHOOT * radius * np.vstack(points) @ self.basis
 
     def short(self, points: Array, radius: float, wanted: Array | None = None) -> Array:
