@@ -1,12 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Another number gives every seed in the tests another stream: make test SHIFT=1
+SHIFT ?= 0
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal --shift-seeds $(SHIFT)
 # The matrices are small: more threads only get in each other's way.
 export OMP_NUM_THREADS ?= 1
 # Many tests start a process, which would otherwise compile all of torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo lint pytest test test-slow docs site
+.PHONY: setup demo lint pytest test test-slow score benchmarks docs site
 
 setup: $(VENV)/installed
 
@@ -37,9 +40,18 @@ lint: setup
 	$(BIN)/lint-imports
 
 pytest: setup
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test: lint pytest
 
 test-slow: setup
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) -m slow
+
+# For example: make score FLAGS=--fresh
+score: setup
+	$(BIN)/python -m benchmarks.scorecard $(FLAGS)
+
+benchmarks: setup
+	for study in campaigns trust solvers durability estimators design; do \
+		$(BIN)/python -m benchmarks.$$study || exit; \
+	done

@@ -1,14 +1,7 @@
-"""Whole campaigns on BoTorch's own models, given as ``gp=make``, beside the default GP."""
+"""BoTorch's own models, as functions that a surrogate takes as ``gp=``."""
 
 import warnings
 from typing import Any
-
-from benchmarks import study
-from benchmarks.campaigns import HEADER, scored, summary
-from benchmarks.problems import SUITE
-from benchmarks.study import Row
-
-PROBLEMS = ["wavy", "parabola_and_line", "four_branch", "cantilever"]
 
 
 def fitted(gp: Any) -> Any:
@@ -34,27 +27,3 @@ def saas(x: Any, y: Any) -> Any:
     from botorch.models.transforms import Normalize
 
     return fitted(EnsembleMapSaasSingleTaskGP(x, y, input_transform=Normalize(x.shape[1])))
-
-
-MODELS = {"default": None, "SingleTaskGP": single_task, "EnsembleMapSaasSingleTaskGP": saas}
-
-
-def campaign(name: str, gp: str, seed: int) -> Row:
-    import seqdesign as sd
-
-    model, quantity = SUITE[name].model()
-    graph = model.graph
-    graph.nodes[quantity.node]["gp"] = MODELS[gp]
-    run = sd.Campaign(sd.Model.from_networkx(graph), quantity, seed=seed)
-    return scored(run, SUITE[name].truth, sd.Converged() | sd.Budget(100))
-
-
-def main() -> None:
-    args = study.options(__doc__, 3, ["botorch"])
-    results = study.run("botorch", campaign, [(n, gp) for n in PROBLEMS for gp in MODELS], args)
-    rows = [[*case, *summary(runs)] for case, runs in results.items()]
-    study.publish("botorch", ["problem", "model", *HEADER], rows)
-
-
-if __name__ == "__main__":
-    main()

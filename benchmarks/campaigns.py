@@ -1,4 +1,4 @@
-"""Calls, error, coverage and false stops of default campaigns, beside pystra and other criteria."""
+"""Calls, error, coverage and false stops of default campaigns, beside those of pystra."""
 
 import json
 import os
@@ -16,13 +16,12 @@ from benchmarks.study import Row, column
 
 NAMES = ["one_dimensional", "rp38", *list(SUITE)[1:]]
 GENERATED = {generator.name(i): i for i in range(generator.COUNT)}
-OTHERS = ["U", "EFF", "space-filling"]
-HIDDEN = 30  # problems for each seed that is asked for; each is run once
-YIELDING = 5  # likewise
+# These sizes keep `make benchmarks` within four hours of CPU time.
+HIDDEN, YIELDING = 96, 30  # problems, each of which is run once
+GENERATED_SEEDS, PUBLISHED_SEEDS = 2, 5
 TUNED_FAMILY, REPORTED_FAMILY = 1, 2  # of the hidden modes
 SLOW = ("frame", "rastrigin", "rp63", "rp77")  # a run of these takes minutes
-SLOWEST_SEEDS = {"rp63": 2, "rp77": 5}
-GENERATED_SEEDS = 5  # there are 36 problems in each half
+SLOWEST_SEEDS = {"rastrigin": 2, "rp63": 2}
 BUDGETS = {"rastrigin": 400}
 HEADER = [
     "calls",
@@ -51,7 +50,7 @@ def scored(run: Any, truth: float, stop: Any = None) -> Row:
     }
 
 
-def campaign(name: str, criterion: str, seed: int) -> Row:
+def campaign(name: str, seed: int) -> Row:
     import seqdesign as sd
 
     if name == "rp38":
@@ -60,9 +59,7 @@ def campaign(name: str, criterion: str, seed: int) -> Row:
     else:
         problem = SUITE[name] if name in SUITE else generator.generate(GENERATED[name])
         (model, quantity), truth = problem.model(), problem.truth
-    run = sd.Campaign(model, quantity, seed=seed, criterion=criterion)
-    row = scored(run, truth)
-    return row | {"trace": [[r["experiments"], r["value"] / truth - 1] for r in run.history]}
+    return scored(sd.Campaign(model, quantity, seed=seed), truth)
 
 
 def published(name: str, seed: int) -> Row:
@@ -120,32 +117,6 @@ def by_problem(table: str, results: dict[tuple, list[Row]]) -> None:
     study.publish(table, ["problem", *HEADER], [*rows, total])
 
 
-def plot(results: dict[tuple, list[Row]]) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(12, 8), layout="constrained")
-    panels = dict(zip(NAMES, figure.subplots(3, 4, sharey=True).flat, strict=True))
-    colours = dict(zip(["H3", *OTHERS, "pystra"], ["C0", "C1", "C2", "0.6", "C3"], strict=True))
-    for (name, method), runs in results.items():
-        ax, style = panels[name], {"color": colours[method], "label": method}
-        if method == "pystra":
-            errors = np.abs(column(runs, "error")).clip(2e-3, 5)
-            ax.plot(column(runs, "calls"), errors, "x", **style)
-            continue
-        traces = [np.abs(np.transpose(run["trace"])) for run in runs]
-        calls = np.arange(traces[0][0, 0], np.median(column(runs, "calls")) + 1)
-        median = np.median([np.interp(calls, *trace) for trace in traces], axis=0).clip(2e-3, 5)
-        ax.plot(calls, median, marker="o", markevery=[-1], zorder=3 + (method == "H3"), **style)
-    for name, ax in panels.items():
-        ax.axhline(0.15, color="k", linewidth=0.5, linestyle=":")
-        ax.set(title=name, xscale="log", yscale="log", xlim=(2.5, 300), ylim=(1.5e-3, 6))
-        ax.set_xticks([3, 10, 30, 100], ["3", "10", "30", "100"])
-    figure.supxlabel("simulator calls (a line ends at the median stop; a cross is one pystra run)")
-    figure.supylabel("median relative error (dotted: 15%)")
-    figure.legend(*panels["wavy"].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    figure.savefig(study.ROOT / "docs" / "images" / "error-against-calls.png", dpi=80)
-
-
 def _pooled(results: dict[tuple, list[Row]]) -> list[Row]:
     return [run for runs in results.values() for run in runs]
 
@@ -153,8 +124,7 @@ def _pooled(results: dict[tuple, list[Row]]) -> list[Row]:
 def _generated(half: str, args: Any) -> dict[tuple, list[Row]]:
     second = half == "reported"
     names = [name for name, i in GENERATED.items() if 2 * i // generator.COUNT == second]
-    cases = [(name, "H3") for name in names]
-    return study.run(half, campaign, cases, args, min(args.seeds, GENERATED_SEEDS))
+    return study.run(half, campaign, zip(names), args, min(args.seeds, GENERATED_SEEDS))
 
 
 def _grouped(runs: dict[tuple, list[Row]], label: Callable[[int], str]) -> dict[tuple, list[Row]]:
@@ -171,13 +141,13 @@ def _hidden(args: Any) -> dict[tuple, list[Row]]:
         return f"{shape}, {hidden_modes.dimension(index)} inputs"
 
     family = TUNED_FAMILY if "tuning" in args.parts else REPORTED_FAMILY
-    cases = [(i, family) for i in range(HIDDEN * args.seeds)]
+    cases = [(i, family) for i in range(HIDDEN)]
     return _grouped(study.run("hidden", hidden, cases, args, seeds=1), label)
 
 
 def _yielding(args: Any) -> dict[tuple, list[Row]]:
     first = 0 if "tuning" in args.parts else yielding.REPORTED
-    cases = [(first + i,) for i in range(YIELDING * args.seeds)]
+    cases = [(first + i,) for i in range(YIELDING)]
     runs = study.run("yielding", yields, cases, args, seeds=1)
     by_dimension = sorted(runs.items(), key=lambda item: yielding.dimension(*item[0]))
     return _grouped(dict(by_dimension), lambda index: f"{yielding.dimension(index)} inputs")
@@ -187,26 +157,24 @@ def _published(part: str, args: Any) -> dict[tuple, list[Row]]:
     names = [name for name in PUBLISHED if (name in SLOW) == (part == "slow")]
     results: dict[tuple, list[Row]] = {}
     for name in names:
-        seeds = min(args.seeds, SLOWEST_SEEDS.get(name, args.seeds))
+        seeds = min(args.seeds, SLOWEST_SEEDS.get(name, PUBLISHED_SEEDS))
         results |= study.run(f"published-{name}", published, [(name,)], args, seeds)
     return results
 
 
-def _peer(args: Any) -> dict[tuple, list[Row]]:
+def _peer(args: Any) -> None:
     """At its defaults pystra draws 10,000 candidates, so it is not run on rarer events."""
     common = [(name, "defaults") for name in SUITE if SUITE[name].truth >= 1e-4]
-    runs = study.run("pystra", pystra, common, args)
-    by_problem("pystra", runs)
+    by_problem("pystra", study.run("pystra", pystra, common, args))
     cases = [(name, "best") for name in SUITE]
     by_problem("pystra-best", study.run("pystra-best", pystra, cases, args, min(args.seeds, 3)))
-    return {(name, "pystra"): rows for (name, _), rows in runs.items()}
 
 
 def main() -> None:
-    parts = ["suite", "reported", "hidden", "yielding", "published", "slow", "others", "pystra"]
+    parts = ["suite", "reported", "hidden", "yielding", "published", "slow", "pystra"]
     args = study.options(__doc__, 10, parts, ["tuning"])
     studies = {
-        "suite": lambda: study.run("suite", campaign, [(name, "H3") for name in NAMES], args),
+        "suite": lambda: study.run("suite", campaign, zip(NAMES), args),
         "reported": lambda: _generated("reported", args),
         "tuning": lambda: _generated("tuning", args),
         "hidden": lambda: _hidden(args),
@@ -221,19 +189,8 @@ def main() -> None:
     if len(done) > 1:
         table = [[part, *calibration(_pooled(results))] for part, results in done.items()]
         study.publish("calibration", ["problems", "runs", "error over stated error"], table)
-    results = done.get("suite", {})
-    if "others" in args.parts:
-        cases = [(name, criterion) for name in NAMES for criterion in OTHERS]
-        results |= study.run("others", campaign, cases, args, seeds=min(args.seeds, 3))
     if "pystra" in args.parts and "PYSTRA_PYTHON" in os.environ:
-        results |= _peer(args)
-    if {"suite", "others"} <= {*args.parts}:
-        methods = ["H3", *OTHERS]
-        pooled = {m: [r for c, runs in results.items() if c[1] == m for r in runs] for m in methods}
-        study.publish(
-            "criteria", ["method", *HEADER], [[m, *summary(r)] for m, r in pooled.items()]
-        )
-        plot(results)
+        _peer(args)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import itertools
 import random
-import resource
 import signal
 import subprocess
 import sys
@@ -61,14 +60,6 @@ def crowded(path: Path, each: int) -> tuple[int, int]:
     return len(ids), 8 * each - len(ids) + lost(path, list(ids))
 
 
-def writers(folder: Path) -> None:
-    table = [
-        ["the writer killed at 100 random moments", *killed(folder / "killed.db", 100)],
-        ["8 processes telling at once", *crowded(folder / "crowded.db", 100)],
-    ]
-    study.publish("durability", ["case", "results acknowledged", "lost"], table)
-
-
 def signals(folder: Path) -> None:
     """Two commands in three are campaigns, and the third is an estimate."""
     table, rng, total = [], random.Random(0), Counter[str]()
@@ -91,46 +82,10 @@ def signals(folder: Path) -> None:
     study.publish("interruptions", [*header, "stray processes"], table)
 
 
-def sharing(folder: Path) -> None:
-    counts = Counter[str]()
-    for repeat in range(10):
-        counts.update(interruptions.side_by_side(folder / f"shared-{repeat}", 4))
-    row = ["four `run` commands on one file, 10 times", counts["started"], counts["stored"]]
-    study.publish("sharing", ["case", "runs started", "results"], [row])
-
-
-def _cpu_of(*argv: object) -> tuple[float, bool]:
-    """The CPU seconds of a whole command, and whether it did its work."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    done = subprocess.run([sys.executable, "-m", "seqdesign", *map(str, argv)], capture_output=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, not done.returncode
-
-
-def imports(folder: Path) -> None:
-    rng, table = random.Random(0), []
-    blank, sheet = folder / "blank.db", folder / "sheet.csv"
-    _cpu_of("ask", study.ROOT / "models" / "pipeline.py", blank)
-    kinds = {
-        "runs": ("t,s,length,depth,capacity", [20, 545, 200, 0.5, 25]),
-        "tests": ("burst_test", [1.0]),
-    }
-    for (kind, (header, means)), rows in itertools.product(kinds.items(), (2000, 19_999)):
-        lines = (",".join(f"{rng.gauss(x, 0.05 * x):.6g}" for x in means) for _ in range(rows))
-        sheet.write_text("\n".join([header, *lines]))
-        (path := folder / f"{kind}-{rows}.db").write_bytes(blank.read_bytes())
-        first, stored = _cpu_of("tell", path, "--from", sheet)
-        again, _ = _cpu_of("tell", path, "--from", sheet)
-        outcome = "stored" if stored else "refused: over the limit"
-        table.append([f"{rows:,} {kind}", outcome, f"{first:.2f}", f"{again:.2f}"])
-    study.publish("imports", ["rows with no id", "outcome", "CPU s", "a second time"], table)
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (writers, signals, sharing, imports)}
-    for name in study.options(__doc__, 1, list(parts)).parts:
-        with tempfile.TemporaryDirectory() as folder:
-            parts[name](Path(folder).resolve())
+    study.options(__doc__, 1, ["signals"])
+    with tempfile.TemporaryDirectory() as folder:
+        signals(Path(folder).resolve())
 
 
 if __name__ == "__main__":

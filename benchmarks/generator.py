@@ -98,7 +98,7 @@ _DIMENSIONS = [20, 10, 2, 3, 2, 6, 2, 4, 2, 5, 2, 4, 2, 3, 2, 5, 12, 3]
 COUNT = 4 * len(_DIMENSIONS)
 
 
-def _marginal(rng: np.random.Generator) -> tuple[tuple[str, float, float], Callable[[Any], Any]]:
+def marginal(rng: np.random.Generator) -> tuple[tuple[str, float, float], Callable[[Any], Any]]:
     """An input, and its map back to a standard normal."""
     family = rng.choice(["Normal", "LogNormal", "Gumbel", "Gamma"], p=[0.55, 0.25, 0.1, 0.1])
     mean, cov = 10 ** rng.uniform(-4, 6), rng.uniform(0.05, 0.2)
@@ -128,7 +128,7 @@ def generate(index: int) -> Problem:
     truth = 10 ** -(1 + 8 * (index * 0.381966 % 1))
     b = brentq(lambda b: math.log(probability(b) / truth), 0.05, 14)
     rotation = stats.special_ortho_group.rvs(d, random_state=rng)
-    inputs, to_normal = zip(*(_marginal(rng) for _ in range(d)), strict=True)
+    inputs, to_normal = zip(*(marginal(rng) for _ in range(d)), strict=True)
     unit, bend = 10 ** rng.uniform(-6, 6), rng.choice([0, 0, -0.15, 0.15])
 
     def g(*x: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import integrate, stats
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 import seqdesign as sd
 
@@ -176,18 +176,3 @@ def gauged_truth(places: Any, readings: Any) -> float:
     weights = np.exp(logs - logs.max())
     ratio = max(np.roots([0.2, 0, 1, -2.4]).real)  # of load to stiffness, at which it fails
     return float(weights @ ndtr(-np.log(ratio * stiffness) / 0.15) / weights.sum())
-
-
-@functools.cache
-def crack_truth(measured: bool) -> float:
-    """By 2^21 Sobol' points of the priors, weighted by the likelihood."""
-    from benchmarks.study import model_file
-
-    u = ndtri(stats.qmc.Sobol(4, rng=0).random_base2(21) + 2.0**-31)
-    m = 3.5 + 0.3 * (-0.9 * u[:, 2] + 0.19**0.5 * u[:, 3])
-    depth = model_file("crack")["depths"](
-        -np.log(ndtr(-u[:, 0])), 60 + 10 * u[:, 1], -33 + 0.47 * u[:, 2], m
-    )
-    misses = np.minimum([depth["early"] - 0.5, depth["late"] - 3], 100)
-    weights = np.exp(-0.5 * measured * (misses**2).sum(0))
-    return float(weights @ (depth["final"] >= 50) / weights.sum())

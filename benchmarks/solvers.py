@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import study, trust
+from benchmarks import study
 from benchmarks.campaigns import HEADER, scored, summary
 from benchmarks.study import Row, column
-from benchmarks.whole_models import SOLVERS
 
-REFERENCE_RUNS = 2**18  # of the portal frame
-SLOW = "60 outputs"  # it gets three seeds
-MODELS = 4  # whole ones, for each kind of solver
+PORTAL_FRAME = 4.646e-3  # by 262,144 direct runs at Sobol' points, with a standard error of 1.3%
+SEEDS = 5  # for each of the cheap solvers
+SLOW = ("truss, 24 outputs", "60 outputs")  # A campaign on these takes minutes, so they get one.
 
 
 def _scored(model: Any, quantity: Any, truth: float, seed: int) -> Row:
@@ -27,18 +26,9 @@ def campaign(name: str, seed: int) -> Row:
     return _scored(*CASES[name].make(seed), CASES[name].truth, seed)
 
 
-def frame_reference(seed: int) -> Row:
-    import seqdesign as sd
-
+def frame(seed: int) -> Row:
     file = study.model_file("portal_frame")
-    method = sd.MonteCarlo(samples=REFERENCE_RUNS, sobol=True)
-    estimate = sd.estimate(file["model"], file["quantity"], method, seed=seed, retries=0)
-    return {"value": estimate.value, "std": estimate.std}
-
-
-def frame(truth: float, seed: int) -> Row:
-    file = study.model_file("portal_frame")
-    return _scored(file["model"], file["quantity"], truth, seed)
+    return _scored(file["model"], file["quantity"], PORTAL_FRAME, seed)
 
 
 def _row(name: str, rows: list[Row]) -> list[str]:
@@ -48,33 +38,16 @@ def _row(name: str, rows: list[Row]) -> list[str]:
 def main() -> None:
     from benchmarks.real_solvers import CASES
 
-    args = study.options(__doc__, 10, ["solvers", "frame", "whole"], ["tuning"])
+    args = study.options(__doc__, 10, ["solvers", "frame"])
     if "solvers" in args.parts:
-        results = study.run("solvers", campaign, [(k,) for k in CASES if k != SLOW], args)
-        results |= study.run("solvers-slow", campaign, [(SLOW,)], args, min(args.seeds, 3))
+        cheap = [(name,) for name in CASES if name not in SLOW]
+        results = study.run("solvers", campaign, cheap, args, min(args.seeds, SEEDS))
+        results |= study.run("solvers-slow", campaign, zip(SLOW), args, seeds=1)
         table = [_row(name, rows) for (name,), rows in results.items()]
         study.publish("solvers", ["problem", "runs", *HEADER], table)
     if "frame" in args.parts:
-        (reference,) = study.run("frame-reference", frame_reference, [()], args, seeds=1)[()]
-        (rows,) = study.run("frame", frame, [(reference["value"],)], args).values()
-        name = f"{reference['value']:.3e} ± {reference['std'] / reference['value']:.1%}"
-        study.publish("frame", ["reference", "runs", *HEADER], [_row(name, rows)])
-    if "whole" in args.parts:
-        family = 1 if "tuning" in args.parts else 0
-        cases = [
-            (MODELS * k + i, method, family, solver)
-            for k, solver in enumerate(SOLVERS)
-            for i in range(MODELS)
-            for method in ("campaign", "CrossEntropy")
-        ]
-        results = study.run("whole-solvers", trust.mean_with, cases, args, seeds=1)
-        groups = [(solver, "campaign") for solver in SOLVERS]
-        table = []
-        for solver, method in [*groups, ("all", "campaign"), ("all", "CrossEntropy")]:
-            own = (r for c, r in results.items() if c[1] == method and solver in ("all", c[3]))
-            rows = [row for runs in own for row in runs]
-            table.append([solver, method, len(rows), *trust.mean_summary(rows)])
-        study.publish("whole-solvers", ["solver", "method", "models", *trust.MEAN_HEADER], table)
+        rows = study.run("frame", frame, [()], args)[()]
+        study.publish("frame", ["problem", "runs", *HEADER], [_row("portal frame", rows)])
 
 
 if __name__ == "__main__":

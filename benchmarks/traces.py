@@ -1,13 +1,23 @@
-"""Seeded campaigns and estimates, to the last bit. A change that only moves code leaves them alone.
+"""Check that a change which only moves code leaves seeded campaigns and estimates exactly alone.
 
-The first run records them, as does ``--fresh``. Later runs compare, and time both.
+Usage: python -m benchmarks.traces [COMMIT]
+
+It runs the same cases on the package as it stands and as that commit has it, HEAD by default, and
+fails if they differ in any bit. The last bits depend on the processor, so the baseline is a commit
+that is run on this machine, and not a file of numbers.
 """
 
+import argparse
+import io
 import json
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import seqdesign as sd
@@ -120,20 +130,48 @@ def cases() -> dict[str, Callable[[], Any]]:
     }
 
 
+def record(path: Path) -> None:
+    start = time.process_time()
+    traces = {name: json.dumps(case()) for name, case in cases().items()}
+    path.write_text(json.dumps({"traces": traces, "cpu": time.process_time() - start}))
+
+
+def changed(before: dict[str, str], now: dict[str, str]) -> list[str]:
+    return [name for name in now if before.get(name) != now[name]]
+
+
+def _check_out(commit: str, folder: Path) -> None:
+    """Put that commit's package beside the present benchmarks and models."""
+    command = ["git", "archive", "--end-of-options", commit, "seqdesign"]
+    archive = subprocess.run(command, stdout=subprocess.PIPE, cwd=study.ROOT)
+    if archive.returncode:
+        sys.exit(f"{commit!r} is not a commit of this repository.")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    for name in ("benchmarks", "models"):
+        (folder / name).symlink_to(study.ROOT / name)
+
+
 def main() -> None:
-    path = study.RESULTS / "traces.json"
-    recorded = json.loads(path.read_text()) if path.exists() and "--fresh" not in sys.argv else {}
-    traces = {}
-    for name, case in cases().items():
-        start = time.process_time()
-        traces[name] = {"trace": json.dumps(case()), "cpu": time.process_time() - start}
-    changed = [name for name in recorded if recorded[name]["trace"] != traces[name]["trace"]]
-    now, before = (sum(case["cpu"] for case in each.values()) for each in (traces, recorded))
-    print(f"{now:.1f} CPU s, against {before:.1f}. Changed: {', '.join(changed) or 'none'}.")
-    if not recorded:
-        study.RESULTS.mkdir(exist_ok=True)
-        path.write_text(json.dumps(traces))
-    sys.exit(bool(changed))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="HEAD")
+    parser.add_argument("--record", type=Path, help="only write this code's traces to that file")
+    args = parser.parse_args()
+    if args.record:
+        return record(args.record)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        _check_out(args.commit, folder)
+        paths = folder / "before.json", folder / "now.json"
+        command = [sys.executable, "-m", "benchmarks.traces", "--record", paths[0]]
+        with subprocess.Popen(command, cwd=folder) as earlier:
+            record(paths[1])
+        if earlier.returncode:
+            sys.exit(f"The cases could not be run on {args.commit}.")
+        before, now = (json.loads(path.read_text()) for path in paths)
+    names = changed(before["traces"], now["traces"])
+    print(f"{now['cpu']:.1f} CPU s, against {before['cpu']:.1f} at {args.commit}.")
+    sys.exit(f"These changed: {', '.join(names)}." if names else 0)
 
 
 if __name__ == "__main__":

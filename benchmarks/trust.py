@@ -14,7 +14,8 @@ from benchmarks.study import Row, column
 from benchmarks.whole_models import TEST_COST, WholeModel
 
 METHODS = ["default", "CrossEntropy", "campaign"]
-MEANS, DECISIONS = 210, 336  # whole cycles of the posteriors and the twists
+MEANS, DECISIONS = 210, 126  # whole cycles of the posteriors and the twists
+CAMPAIGN_MEANS = 84  # A campaign takes forty times as long as an estimate, so it gets fewer.
 MOST_EXPERIMENTS = 60
 MEAN_HEADER = [
     "error",
@@ -35,7 +36,8 @@ ALARMS = (
     "extrapolation",
     "rests on only about",
     "did not reach",
-    "posterior",
+    "particles mixed poorly",
+    "too thin",
     "read through a surrogate",
 )
 
@@ -91,6 +93,8 @@ def scored_mean(case: WholeModel, method: str, seed: int) -> Row:
         "covered": abs(estimate.value - truth) <= 1.96 * error + outside,
         "in interval": low <= truth <= high,
         "alarmed": any(words in text for text in estimate.warnings for words in ALARMS),
+        "outside": outside / truth,
+        "warnings": list(estimate.warnings),
         "calls": sum(estimate.calls.values()),
         "kinds": [case.posterior, case.effect, case.structure, case.twist],
     }
@@ -153,7 +157,8 @@ def main() -> None:
     args = study.options(__doc__, 1, ["means", "decisions"], ["tuning"])
     family = 1 if "tuning" in args.parts else 0
     if "means" in args.parts:
-        cases = [(index, method, family) for index in range(MEANS) for method in METHODS]
+        counts = dict.fromkeys(METHODS, MEANS) | {"campaign": CAMPAIGN_MEANS}
+        cases = [(index, method, family) for method in METHODS for index in range(counts[method])]
         results = study.run("means", mean, cases, args)
         table = []
         for method in METHODS:

@@ -2,7 +2,9 @@
 
 import numpy as np
 from scipy import stats
+from scipy.special import ndtr
 
+from benchmarks.generator import Shape
 from benchmarks.problems import Problem
 
 DIMENSIONS = (3, 4, 6)
@@ -35,3 +37,28 @@ def yielding(index: int) -> Problem:
         return limit - response(axes @ np.array(x))
 
     return Problem([("Normal", 0.0, 1.0)] * d, g, PROBABILITY)
+
+
+def knee(rng: np.random.Generator) -> Shape:
+    """The same kind of response as a shape of a load and a strength, with an exact probability."""
+    size, rate = rng.uniform(0.1, 0.5), rng.uniform(3, 8)
+    lead = rng.uniform(0.3, 1)  # in standard deviations: the load yields this far before it fails
+
+    def response(load, strength, distance):
+        ratio = np.exp(0.22 * (load - distance + lead) - 0.12 * strength)
+        plastic = np.clip(2 * (ratio - 1), 0, _FULLY_PLASTIC)
+        return np.exp(0.22 * (load - distance)) * (1 + size * np.expm1(rate * plastic))
+
+    def g(v, distance):
+        return (response(distance, 0, distance) - response(v[0], v[1], distance)) / 0.22
+
+    def probability(distance):
+        strength, step = np.linspace(-9, 9, 1801, retstep=True)
+        low, high = np.full((2, len(strength)), [[-20.0], [40.0]])
+        for _ in range(40):  # Bisection finds the load that fails at each strength.
+            middle = (low + high) / 2
+            safe = g([middle, strength], distance) > 0
+            low, high = np.where(safe, middle, low), np.where(safe, high, middle)
+        return ndtr(-low) @ stats.norm.pdf(strength) * step
+
+    return g, probability

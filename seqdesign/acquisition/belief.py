@@ -99,15 +99,15 @@ class BeliefState:
         """Whether every simulator has given a result, so that there is an estimate."""
         return all(len(self.points(node.simulator)) for node in self.surrogates)
 
+    def initial_size(self, node: Surrogate) -> int:
+        """Return the number of runs in a surrogate's initial design."""
+        usual = node.dimension + _SPARE_RUNS + _FOR_A_DESIGN * len(self.view.free)
+        return max(self.engine.initial or usual, node.fewest_runs)
+
     def incomplete(self, pending: Sequence[Experiment] = ()) -> list[Solver]:
         """The simulators and cheaper models that lack some of their initial runs."""
-
-        def size(node: Surrogate) -> int:
-            usual = node.dimension + _SPARE_RUNS + _FOR_A_DESIGN * len(self.view.free)
-            return max(self.engine.initial or usual, node.fewest_runs)
-
         solvers = (solver for node in self.surrogates for solver in node.sources)
-        return [s for s in solvers if len(self.points(s, pending)) < size(s.node)]
+        return [s for s in solvers if len(self.points(s, pending)) < self.initial_size(s.node)]
 
     def check_outputs(self) -> None:
         """Refuse to go on asking for an output that never comes."""

@@ -1,0 +1,181 @@
+"""Switching off one mechanism of the engine by name, to measure what it buys.
+
+Each switch replaces a private name of the package for the time of one campaign. So the package has
+no code for this, and none of it is public. A test fails if a name here no longer exists.
+"""
+
+import contextlib
+import math
+import pkgutil
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Attributes:
+    families: those on which the mechanism acts.
+    replacements: by the dotted path of each name below ``seqdesign``, what takes its place.
+    """
+
+    families: tuple[str, ...]
+    replacements: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Wrapping:
+    """A replacement that is made from the original."""
+
+    wrap: Callable[[Any], Any]
+
+
+def _returning(value: Any) -> Callable[..., Any]:
+    return lambda *args, **kwargs: value
+
+
+_NONE, _NOTHING = _returning(None), _returning(())
+
+
+def _off(families: str, path: str, replacement: Any) -> Switch:
+    return Switch(tuple(families.split(", ")), {path: replacement})
+
+
+def _without_curved_trend(variances: property) -> property:
+    return property(lambda fit: (*variances.fget(fit)[:2], 0.0, 0.0))
+
+
+def _as_plain_posterior(at_one_scale: type) -> type:
+    return at_one_scale.__base__
+
+
+_FIT, _LEARNER = "surrogates.default_fit.", "surrogates.gp_learner."
+_REGIMES, _ENVELOPE = "surrogates.regimes.", "surrogates.envelope."
+_PROBES, _POPULATION = "acquisition.probes.", "sampling.population."
+
+OF_THE_SURROGATE = {
+    "normal-scores": _off("smooth", "surrogates.scaling.InputScaling.by_normal_score", _NONE),
+    "logarithms": _off("smooth", "surrogates.scaling.InputScaling.by_logarithm", _NONE),
+    "output-warp": _off("smooth, yielding", _LEARNER + "_Ladder._coarse", _returning(True)),
+    "robust-scale": _off("hidden modes, collapse", "surrogates.warping._HUDDLED", math.inf),
+    "curved-trend": _off(
+        "smooth", "surrogates.hyperparameters.Fit.variances", Wrapping(_without_curved_trend)
+    ),
+    "roughness": _off("kinked, yielding", "surrogates.hyperparameters.Fit.roughness", 0.0),
+    "learned-directions": _off("smooth, yielding", _FIT + "_MOST_DIRECTIONS", 0),
+    "second-start": _off("smooth, kinked", _FIT + "_with_second_start", lambda _, first: first),
+    "refit-on-surprise": _off("kinked, yielding", _LEARNER + "_SURPRISE", math.inf),
+    "few-results-widening": _off("smooth, noise", _LEARNER + "_STUDENT", 0),
+    "local-calibration": _off(
+        "kinked, yielding", "surrogates.calibration.LocalCalibration.__call__", _returning(1.0)
+    ),
+    "noise": _off("noise", _FIT + "_with_noise", _NONE),
+    "noise-widening": _off("noise", _LEARNER + "_NOISE_STUDENT", 0),
+    "rounding": _off("noise", _LEARNER + "step_of", _returning(0.0)),
+    "kinks": _off("kinked, hidden modes", _REGIMES + "fit_envelope", _NONE),
+    "stiff-pieces": _off("kinked, hidden modes", _ENVELOPE + "_FEW", 0),
+    "bounds-on-pieces": _off("kinked, hidden modes", _ENVELOPE + "_PLAIN", -math.inf),
+    "tails-of-pieces": _off("kinked, yielding", _ENVELOPE + "_NORMAL_UP_TO", math.inf),
+    "jumps": _off("collapse", _REGIMES + "find_jump", _NONE),
+    "gaps-in-results": _off("collapse", _REGIMES + "_past_a_gulf", _NONE),
+    "markers": _off("collapse", _REGIMES + "_markers", lambda runs, _: np.zeros(len(runs), bool)),
+    "runaway": _off("collapse", _REGIMES + "fit_runaway", _NONE),
+    "two-values": _off("collapse", _REGIMES + "_FEWEST_BINARY", math.inf),
+    "classifier-scale": _off(
+        "collapse", "surrogates.classifier._AtOneScale", Wrapping(_as_plain_posterior)
+    ),
+    "classifier-tails": _off("collapse", "surrogates.piecewise._NORMAL_UP_TO", math.inf),
+    "screening-of-outputs": _off("smooth", "sampling.screening._FEW", math.inf),
+}
+
+OF_THE_SEARCH = {
+    "corners": _off("hidden modes, decisions", "acquisition.cover.Cover.next", _NONE),
+    "curved-cover": _off("kinked, smooth", "acquisition.cover._CURVATURES", {}),
+    "design-point-checks": _off("smooth, kinked", _PROBES + "_MOST_CHECKED", 0),
+    "opposite-check": _off("smooth, kinked", _PROBES + "_NEAR_OPPOSITE", math.inf),
+    "follow-up": _off("hidden modes", "acquisition.follow_up.FollowUp.owed", _NOTHING),
+    "far-runs-aside": _off(
+        "smooth, hidden modes", "campaign.loop.with_remote_aside", lambda target, _: target.state
+    ),
+    "spot-checks": _off("kinked, yielding", "acquisition.spot_checks.SpotChecks.owed", _NOTHING),
+    "repeat-before-a-stop": _off("noise", _PROBES + "repeats_before_a_stop", _NOTHING),
+    "repeat-on-suspicion": _off("noise", _PROBES + "repeats_on_suspicion", _NOTHING),
+    "scenarios": _off("discrete inputs", _PROBES + "untried_scenarios", _NOTHING),
+    "posterior-checks": _off("parameters", _PROBES + "owed_checks", _NOTHING),
+    "runs-for-pieces": _off(
+        "kinked, hidden modes", "acquisition.candidates.where_a_piece_shows", _NOTHING
+    ),
+    "runs-in-the-event": _off("kinked, collapse", "acquisition.candidates._in_the_event", _NOTHING),
+    "early-probes": _off("smooth, yielding", "acquisition.planner._SLIGHT", 0.0),
+    "cheap-start": _off("cheaper models", "acquisition.planner.Planner._trusting_cheaper", _NONE),
+    "cheap-search": _off("cheaper models", "surrogates.gaussian_process._TRACKING", math.inf),
+    "samples-of-steep-modes": _off(
+        "hidden modes", _POPULATION + "_is_one_smooth_gp", _returning(1)
+    ),
+    "samples-of-rare-values": _off("discrete inputs", _POPULATION + "_at_rare_values", _NONE),
+    "redrawn-samples": _off("kinked, discrete inputs", _POPULATION + "_POOR", 0.0),
+}
+
+OF_THE_ERROR = {
+    "drift": _off("smooth, yielding", "sampling.double_loop._drift", _returning(0.0)),
+    "floor-by-h3": _off("smooth, kinked", "sampling.double_loop._h3_std", _returning(0.0)),
+    "floor-by-paths": _off("tails", "sampling.double_loop._path_std", _returning(0.0)),
+    "cancelling-errors": _off("smooth, yielding", "sampling.double_loop.coherence", _returning(1)),
+    "low-trust": _off("kinked, yielding", "sampling.coherence._LOW_TRUST", 0.8),
+}
+
+MECHANISMS = OF_THE_SURROGATE | OF_THE_SEARCH | OF_THE_ERROR
+
+
+# Faults that are planted on purpose, to show that the scorecard notices them.
+
+
+def _halving_the_error(over_surrogates: Callable[..., Any]) -> Callable[..., Any]:
+    from seqdesign.sampling.estimate import errors_of, with_errors, with_spread
+
+    def halved(*args: Any) -> Any:
+        estimate, inner_error = over_surrogates(*args)
+        errors = errors_of(estimate)
+        estimate = replace(estimate, sampling_std=estimate.sampling_std / 2)
+        estimate = with_errors(estimate, std_floor=errors.std_floor / 2)
+        if errors.spread is not None:
+            estimate = with_spread(estimate, errors.spread.narrowed(0.5))
+        return estimate, inner_error
+
+    return halved
+
+
+def _doubling(initial_size: Callable[..., int]) -> Callable[..., int]:
+    return lambda *args: 2 * initial_size(*args)
+
+
+PLANTED = {
+    "no-corners": Switch((), MECHANISMS["corners"].replacements),
+    "halved-error": Switch(
+        (),
+        {
+            "sampling.refinement.over_surrogates": Wrapping(_halving_the_error),
+            "sampling.double_loop.over_surrogates": Wrapping(_halving_the_error),
+        },
+    ),
+    "doubled-initial-design": Switch(
+        (), {"acquisition.belief.BeliefState.initial_size": Wrapping(_doubling)}
+    ),
+}
+
+SWITCHES = MECHANISMS | PLANTED
+
+
+@contextlib.contextmanager
+def switched(names: Iterable[str]) -> Iterator[None]:
+    """Apply these switches within the block."""
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            for path, new in SWITCHES[name].replacements.items():
+                original = pkgutil.resolve_name(f"seqdesign.{path}")
+                new = new.wrap(original) if isinstance(new, Wrapping) else new
+                stack.enter_context(mock.patch(f"seqdesign.{path}", new))
+        yield
