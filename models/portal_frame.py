@@ -7,10 +7,17 @@ licence of its own. Run it with: seqdesign run models/portal_frame.py
 
 import os
 
-import openseespy.opensees as ops
 import torch
 
 import seqdesign as sd
+
+try:
+    import openseespy.opensees as ops
+except (ImportError, RuntimeError) as error:  # OpenSeesPy raises the second for a missing library.
+    raise ImportError(
+        'This model needs OpenSeesPy. Install it with: pip install ".[frame]". On Debian and '
+        "Ubuntu, it also needs two system libraries: apt install libblas3 liblapack3"
+    ) from error
 
 HEIGHT, SPAN = 4.0, 8.0  # m
 COLUMN = 0.20, 0.20, 0.015, 0.009  # depth, width, flange and web of an I section, in m

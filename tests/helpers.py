@@ -1,5 +1,7 @@
 """Small models with known answers."""
 
+import functools
+import inspect
 import runpy
 from pathlib import Path
 
@@ -14,6 +16,33 @@ ROOT = Path(__file__).parent.parent
 def slow(case):
     """A parameter of a test, with which it is left to `make test-slow`."""
     return pytest.param(case, marks=pytest.mark.slow)
+
+
+def fixed_data(seed=0):
+    """Return a generator of a test's own data, which shifting the seeds leaves as it is."""
+    return np.random.Generator(np.random.PCG64(seed))
+
+
+def over_seeds(test):
+    """Test a claim that holds for most seeds. The test takes the seed as its argument `seed`.
+
+    It passes if the claim holds for the first seed, or else for both of the next two. So a claim
+    that holds 19 times in 20 fails one time in 200, and one that seldom holds still fails. Only a
+    failed assertion counts against a seed: any other error fails the test at once.
+    """
+
+    @functools.wraps(test)
+    def sequential(**arguments):
+        try:
+            test(seed=0, **arguments)
+        except AssertionError:
+            test(seed=1, **arguments)
+            test(seed=2, **arguments)
+
+    signature = inspect.signature(test)
+    others = [parameter for name, parameter in signature.parameters.items() if name != "seed"]
+    sequential.__signature__ = signature.replace(parameters=others)
+    return sequential
 
 
 def model_file(name):

@@ -1,10 +1,13 @@
-"""The solvers of the combustor and the T-joint, against their equations and a closed form."""
+"""The solvers of the example models, against their equations and closed forms."""
+
+import os
+import sys
 
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import seqdesign as sd
-from benchmarks.applications import combustor_probability
 from tests.helpers import assert_near, model_file
 
 
@@ -34,9 +37,22 @@ def test_the_flame_satisfies_each_species_equation_on_the_whole_chamber():
         assert np.abs(balance).max() < 1e-6 * np.abs(gain * rate).max()
 
 
+def combustor_probability(file):
+    """The peak rises with z1. So find where it crosses the limit, and integrate over z2."""
+    first, second = list(file["INPUTS"].values())[:2]
+    scores, step = np.linspace(-3, 7, 21, retstep=True)  # Failure lies in this range of z2.
+
+    def excess(z1, z2):
+        inputs = float(first.from_normal(z1)), float(second.from_normal(z2))
+        return file["peak_temperature"](*inputs) - file["quantity"].below
+
+    crossings = [optimize.brentq(excess, -11, 11, args=(z2,), xtol=1e-4) for z2 in scores]
+    return stats.norm.cdf(crossings) @ stats.norm.pdf(scores) * step
+
+
 def test_the_combustors_ladder_leads_to_its_rare_event():
     file = model_file("combustor")
-    truth = combustor_probability(2, file["quantity"].below)
+    truth = combustor_probability(file)
     found = sd.estimate(file["model"], file["quantity"], sd.MFCE(samples=400))
     assert 1.9e-6 < truth < 2.2e-6 and found.calls["peak"] == 400
     assert_near(found, truth, cov=0.2)
@@ -71,3 +87,38 @@ def test_the_joints_fine_mesh_has_converged():
     file, inputs = joint_inputs(upper_angle=8, lower_angle=-6)
     fine, finer = (file["peak_stress"](*inputs.values(), elements=k * file["FINE"]) for k in (1, 2))
     assert fine == pytest.approx(finer, rel=0.005)
+
+
+@pytest.fixture
+def frame():
+    try:
+        return model_file("portal_frame")
+    except ImportError as error:
+        if os.environ.get("SEQDESIGN_TESTS_NEED_OPENSEES"):  # CI has installed all that it needs.
+            raise
+        pytest.skip(str(error))
+
+
+def inertia(depth, width, flange, web):
+    return (width * depth**3 - (width - web) * (depth - 2 * flange) ** 3) / 12
+
+
+def test_the_portal_frame_sways_as_elastic_theory_says_and_collapses_in_a_storm(frame):
+    column, beam = inertia(*frame["COLUMN"]), inertia(*frame["BEAM"])
+    ratio = beam / frame["SPAN"] / (column / frame["HEIGHT"])
+    rigid = 10e3 * frame["HEIGHT"] ** 3 / (24 * 205e9 * column)
+    sway = frame["solve"](wind=10, gravity=0, strength=300, modulus=205)["sway"]
+    assert sway == pytest.approx(rigid * (4 + 6 * ratio) / (1 + 6 * ratio), rel=0.03)
+    with pytest.raises(RuntimeError, match="collapsed"):
+        frame["solve"](wind=171, gravity=81, strength=299, modulus=202)
+
+
+def test_a_campaign_runs_the_portal_frame(frame):
+    result = sd.Campaign(frame["model"], frame["quantity"]).run(sd.Budget(12))
+    assert result.spent["frame"]["calls"] >= 12 and 0 < result.estimate.value < 0.5
+
+
+def test_the_portal_frame_names_the_libraries_that_it_needs(monkeypatch):
+    monkeypatch.setitem(sys.modules, "openseespy.opensees", None)
+    with pytest.raises(ImportError, match="apt install libblas3"):
+        model_file("portal_frame")

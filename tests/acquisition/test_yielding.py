@@ -1,35 +1,60 @@
 """Responses that soar past a knee, on which a GP is in turn too vague and too sure."""
 
+from dataclasses import replace
+
+import pytest
+
 import seqdesign as sd
 from benchmarks.yielding import PROBABILITY, yielding
-from tests.helpers import assert_near
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.spot_checks import SpotChecks
+from seqdesign.model.model import state_of
+from seqdesign.sampling.target import Target
+from tests.helpers import assert_near, flat, over_seeds, plane
+
+G = sd.Failure("g")
 
 
-def converged(index, budget):
-    campaign = sd.Campaign(*yielding(index).model(), seed=index)
-    result = campaign.run(sd.Converged() | sd.Budget(budget))
+@over_seeds
+def test_a_piece_that_soars_leaves_no_doubt_among_the_safe_runs(seed):
+    """With its own length scales there, the estimate stays four times too high."""
+    campaign = sd.Campaign(*yielding(0).model(), seed=seed)
+    result = campaign.run(sd.Converged() | sd.Budget(100))
     assert result.stopped_by == "converged"
     assert_near(result.estimate, PROBABILITY, sigmas=3, cov=0.055)
-    return campaign
 
 
-def test_a_piece_that_soars_leaves_no_doubt_among_the_safe_runs():
-    """With its own length scales there, the estimate stays four times too high."""
-    converged(0, budget=100)
+def spot_checks_after(mispredicted):
+    """Return the checks that are asked for on a plane, after that many runs that missed by far."""
+    campaign = sd.Campaign(flat(plane), G)
+    campaign.run(sd.Budget(12))
+    target, runs = Target.of(state_of(campaign.model), G), campaign.experiments
+    for index in range(len(runs) - mispredicted, len(runs)):
+        run = runs[index]
+        runs[index] = replace(run, reason="gain", predicted=run.value + 1, predicted_std=0.1)
+    belief, (node,), checks = BeliefState(target, runs, sd.Engine(), 0), target.view.surrogates, []
+    while len(checks) < 10 and (owed := list(SpotChecks(belief, node, checks).owed(radius=4))):
+        checks.append(belief.request(node.simulator, owed[0], "probe"))
+    return checks
 
 
-def test_a_surrogate_that_was_refuted_is_checked_on_its_limit_state():
-    """Unchecked, this one stops 13% low after 32 runs, and states an error of 3%."""
-    runs = converged(23, budget=150).experiments
-    safest = max(run.value for run in runs)
-    checks = [e for e in runs if e.reason == "probe" and abs(e.predicted) < 0.25 * safest]
-    assert len(checks) >= 5
-    refuting = [
-        index
-        for index, run in enumerate(runs)
-        if (run.surprise or 0) >= 3 and abs(run.value - run.predicted) > safest / 4
-    ]
-    assert len(refuting) >= 3
-    later_probes = [run for run in runs[refuting[-1] + 1 :] if run.reason == "probe"]
-    truly_near_the_limit = [run for run in later_probes if abs(run.value) < safest / 2]
-    assert len(truly_near_the_limit) >= 3
+@pytest.mark.parametrize(("mispredicted", "expected"), [(2, 0), (3, 3), (4, 4), (7, 5)])
+def test_a_surrogate_that_was_refuted_is_checked_on_its_limit_state(mispredicted, expected):
+    checks = spot_checks_after(mispredicted)
+    assert len(checks) == expected
+    assert all(abs(plane(**check.inputs)) < 0.2 for check in checks)
+
+
+def test_a_campaign_does_not_stop_until_a_refuted_surrogate_has_passed_its_checks(monkeypatch):
+    def probes_on_the_limit_state():
+        campaign = sd.Campaign(flat(plane), G)
+        assert campaign.run().stopped_by == "converged"
+        return sum(e.reason == "probe" and abs(e.value) < 0.2 for e in campaign.experiments)
+
+    assert probes_on_the_limit_state() < 3
+    monkeypatch.setattr(SpotChecks, "_is_distrusted", lambda self: checks_passed(self) < 3)
+    assert probes_on_the_limit_state() >= 3
+
+
+def checks_passed(checks):
+    return sum(e.reason == "probe" and abs(e.value) < 0.2 for e in checks._belief.settled)

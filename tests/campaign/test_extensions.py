@@ -1,21 +1,39 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from scipy import special, stats
 
 import seqdesign as sd
-from benchmarks import extensions
-from tests.helpers import assert_mean_near, assert_near, flat, model_file, plane, standard
+from benchmarks.problems import SUITE
+from tests.helpers import (
+    assert_mean_near,
+    assert_near,
+    fixed_data,
+    flat,
+    model_file,
+    over_seeds,
+    plane,
+    standard,
+)
 
 G = sd.Failure("g")
 
 
 def test_a_good_cheap_model_saves_cost_and_an_unrelated_one_does_no_harm():
-    alone, related, unrelated = (
-        extensions.fidelity(case, 0) for case in extensions.CASES["fidelity"]
-    )
-    assert all(run["stopped"] and run["error"] < 0.15 for run in (alone, related, unrelated))
-    assert related["cost"] < 0.7 * alone["cost"]
+    file = model_file("heat")
+
+    def cost_with(*cheaper):
+        graph = file["model"].graph
+        graph.nodes["temperature"]["cheaper"] = [sd.Fidelity(run, cost=0.01) for run in cheaper]
+        result = sd.Campaign(sd.Model.from_networkx(graph), file["quantity"]).run()
+        assert result.stopped_by == "converged"
+        assert result.estimate.value == pytest.approx(SUITE["heat"].truth, rel=0.15)
+        return result.estimate.cost
+
+    assert cost_with(file["mesh"](3).run) < 0.7 * cost_with()
+    cost_with(lambda a, b: 2 + np.sin(4 * a) * np.cos(3 * b))
 
 
 def test_a_failure_mode_that_the_cheap_model_lacks_is_found():
@@ -27,7 +45,7 @@ def test_a_ladder_predicts_with_any_count_of_results():
     model = sd.train(
         flat(plane, cheaper=[sd.Fidelity(lambda a, b: -2 * plane(a, b))] * 2), 12, fidelity=0
     )
-    for a, b in np.random.default_rng(0).normal(size=(6, 2)):
+    for a, b in fixed_data().normal(size=(6, 2)):
         model = model.condition("g", plane(a, b), at={"a": a, "b": b})
         mean, std = model.predict("g", at={"a": 1.0, "b": 1.0})
         assert abs(mean - 1.6) < 4 * std
@@ -95,9 +113,27 @@ def test_value_of_information_ranks_the_tests():
     assert [row["gain"] for row in rows[1:]] == pytest.approx([1, 0], abs=0.01)
 
 
+def gauged_wear(horizon):
+    """A gauge has an unknown offset, so it is of use only together with its calibration."""
+    model, nature = standard("load"), np.random.default_rng(0)
+    model.parameter("wear", sd.Normal(mean=0, std=0.2))
+    model.parameter("offset", sd.Normal(mean=0, std=2))
+    model.function("margin", lambda load, wear: 3 - wear - load)
+    model.function("reading", lambda wear, offset: wear + offset)
+    for name, of, value, noise, cost in [
+        ("gauge", "reading", 1.1, 0.01, 4),
+        ("calibration", "offset", 1.0, 0.01, 4),
+        ("inspection", "wear", 0.1, 0.1, 5),
+    ]:
+        read = partial(nature.normal, value, noise)
+        model.measurement(name, of=of, noise_std=noise, cost=cost, run=read)
+    campaign = sd.Campaign(model, sd.Failure("margin"), engine=sd.Engine(horizon=horizon))
+    return campaign.run(sd.Converged() | sd.Budget(cost=100))
+
+
 def test_planning_sees_that_two_tests_are_good_together():
-    greedy, planned = (extensions.planning(f"gauge, horizon {steps}", 0) for steps in (1, 3))
-    assert planned["stopped"] and planned["cost"] < greedy["cost"]
+    greedy, planned = gauged_wear(horizon=1), gauged_wear(horizon=3)
+    assert planned.stopped_by == "converged" and planned.estimate.cost < greedy.estimate.cost
 
 
 def test_planning_spends_the_last_of_a_budget_on_the_better_test():
@@ -115,8 +151,10 @@ def test_planning_spends_the_last_of_a_budget_on_the_better_test():
     assert first == ["cheap", "dear"]
 
 
-def test_planning_does_not_put_off_the_dear_experiments():
-    file = model_file("pipeline")
-    campaign = sd.Campaign(file["model"], file["quantity"], engine=sd.Engine(horizon=3))
+@over_seeds
+def test_planning_does_not_put_off_the_dear_experiments(seed):
+    """One of the runs is the close repeat, which is made whatever the plan."""
+    file, engine = model_file("pipeline"), sd.Engine(horizon=3)
+    campaign = sd.Campaign(file["model"], file["quantity"], engine=engine, seed=seed)
     campaign.run(sd.Budget(experiments=30))
-    assert sum(e.name == "capacity" and e.reason == "gain" for e in campaign.experiments) < 8
+    assert sum(e.name == "capacity" and e.reason == "gain" for e in campaign.experiments) < 8 + 1

@@ -75,6 +75,8 @@ def test_a_solvers_error_code_is_flagged_and_a_steep_failure_mode_is_not():
         assert warned(result.estimate, "Check experiment") == expected
 
 
+# The first few results can lie close together by chance, which flags the next until more come in.
+@pytest.mark.filterwarnings("ignore:Check experiment [1-5]. ")
 def test_results_that_gather_at_the_limit_do_not_make_the_others_wild():
     campaign = sd.Campaign(flat(None), G)
     for _ in range(45):

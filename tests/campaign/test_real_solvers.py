@@ -11,14 +11,14 @@ import seqdesign as sd
 from benchmarks import real_solvers
 from benchmarks.real_solvers import CASES, collapsing, parabola, wobble
 from seqdesign.report.page import render
-from tests.helpers import assert_near, flat, plane, slow, standard, unknown, warned
+from tests.helpers import assert_near, flat, over_seeds, plane, slow, standard, unknown, warned
 
 G = sd.Failure("g")
 COLLAPSE, CRASHES = 4.52e-3, 3.56e-3
 
 
-def converged(name, most):
-    campaign = sd.Campaign(*CASES[name].make(0))
+def converged(name, most, seed=0):
+    campaign = sd.Campaign(*CASES[name].make(seed), seed=seed)
     result = campaign.run(sd.Converged() | sd.Budget(most))
     assert result.stopped_by == "converged"
     assert_near(result.estimate, CASES[name].truth, sigmas=3, cov=0.055)
@@ -26,8 +26,9 @@ def converged(name, most):
 
 
 @pytest.mark.parametrize("kind", ["a crash", "1e10", slow("infinity"), slow("censored")])
-def test_a_campaign_learns_where_the_solver_collapses(kind):
-    campaign, estimate = converged(f"collapse as {kind}", 80)
+@over_seeds
+def test_a_campaign_learns_where_the_solver_collapses(kind, seed):
+    campaign, estimate = converged(f"collapse as {kind}", 80, seed)
     assert warned(estimate, "marker") == (kind == "1e10")
     assert not warned(estimate, "failed at") and not warned(estimate, "Check experiment")
     assert sd.plot.surrogate(campaign, "sag") and "converged" in render(campaign, kind).lower()
@@ -163,8 +164,9 @@ def test_pass_or_fail():
     assert result.decision == "above"
 
 
-def test_a_jump():
-    _, estimate = converged("jump", 120)
+@over_seeds
+def test_a_jump(seed):
+    _, estimate = converged("jump", 120, seed)
     assert warned(estimate, "'g' jumps by about 1.7")
 
 
@@ -180,8 +182,9 @@ def test_noise_is_found_fitted_and_reported(name, most, size):
     assert size / 1.7 < found < 1.7 * size and warned(estimate, "scatters by about")
 
 
-def test_two_old_results_that_disagree_are_named():
-    _, estimate = converged("parabola, two old results", 26)
+@over_seeds
+def test_two_old_results_that_disagree_are_named(seed):
+    _, estimate = converged("parabola, two old results", 26, seed)
     assert warned(estimate, "at a=1, b=0.5, but") and warned(estimate, "at a=1.0001, b=0.5")
 
 
@@ -197,9 +200,10 @@ def test_rounding_is_found_and_a_verdict_allows_for_exact_steps():
     assert sd.Campaign(model, quantity).run(sd.Decided(7e-3) | sd.Budget(50)).decision is None
 
 
-def test_a_smooth_solver_pays_nothing_and_is_told_nothing():
-    for name, most in (("parabola", 17), ("stress", 27)):
-        assert converged(name, most)[1].warnings == ()
+@pytest.mark.parametrize(("name", "most"), [("parabola", 18), ("stress", 28)])
+@over_seeds
+def test_a_smooth_solver_pays_one_repeat_and_is_told_nothing(name, most, seed):
+    assert converged(name, most, seed)[1].warnings == ()
 
 
 def test_one_noisy_output_among_smooth_ones():

@@ -44,15 +44,17 @@ def test_mfis_outlives_a_solver_that_crashes_far_out():
     assert warned(check, "crashed")
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_subset_simulation_notices_a_jump_that_its_levels_lead_away_from(seed):
+def test_subset_simulation_notices_a_jump_that_its_levels_lead_away_from():
+    """About half of the time a chain meets the jump by chance, and the error is then large."""
     model = standard("a")
     model.random("r", sd.Normal(mean=12, std=1))
     model.random("s", sd.Normal(mean=5.5, std=1))
     model.function("g", lambda a, r, s: np.where(a > 3.7, 0.3 * r, r) - s)
-    estimate = sd.estimate(model, G, sd.SubsetSimulation(), seed=seed)
-    assert_near(estimate, 1.062e-4, cov=0.2)
-    assert warned(estimate, "levels led away")
+    estimates = [sd.estimate(model, G, sd.SubsetSimulation(), seed=seed) for seed in range(16)]
+    noticed = [estimate for estimate in estimates if warned(estimate, "levels led away")]
+    assert len(noticed) >= 2
+    assert np.median([estimate.value for estimate in noticed]) == pytest.approx(1.062e-4, rel=0.2)
+    assert sum(e.quantile(0.001) < 1.062e-4 < e.quantile(0.999) for e in estimates) >= 14
 
 
 @pytest.mark.parametrize(

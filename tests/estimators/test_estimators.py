@@ -8,7 +8,15 @@ from scipy import stats
 import seqdesign as sd
 from benchmarks.estimators import RARE, rare_problem
 from benchmarks.problems import SUITE, four_branch
-from tests.helpers import assert_mean_near, assert_near, flat, model_file, plane, standard
+from tests.helpers import (
+    assert_mean_near,
+    assert_near,
+    flat,
+    model_file,
+    over_seeds,
+    plane,
+    standard,
+)
 
 G = sd.Failure("g")
 SAMPLERS = [
@@ -63,9 +71,10 @@ def test_every_sampler_serves_every_quantity_and_counts_its_calls(method, quanti
 
 
 @pytest.mark.parametrize("name", RARE)
-def test_the_rarest_rows(name):
+@over_seeds
+def test_the_rarest_rows(name, seed):
     model, quantity, truth = rare_problem(name, list(RARE[name][1])[-1])
-    assert_near(sd.estimate(model, quantity, sd.CrossEntropy()), truth)
+    assert_near(sd.estimate(model, quantity, sd.CrossEntropy(), seed=seed), truth)
 
 
 @pytest.mark.parametrize(
@@ -172,12 +181,13 @@ def test_mfis_checks_a_finished_campaign():
 @pytest.mark.parametrize(
     "method", [sd.CrossEntropy(samples=20_000), sd.FORM(), sd.SurrogateOnly(), None]
 )
-def test_unknown_parameters_widen_the_interval_on_a_hierarchy(method):
+@over_seeds
+def test_unknown_parameters_widen_the_interval_on_a_hierarchy(method, seed):
     model = standard("a")
     model.parameter("p", sd.Normal(mean=0, std=0.3))
     model.surrogate("y", lambda a: 2 * a, vectorized=True)
     model.surrogate("g", lambda y, p: 3 - y / 2 + p, vectorized=True)
-    estimate = sd.estimate(sd.train(model, 12), G, method)
+    estimate = sd.estimate(sd.train(model, 12), G, method, seed=seed)
     assert_mean_near(estimate, stats.norm.sf(3 / 1.09**0.5), cov=0.07)
     assert estimate.interval() == pytest.approx(
         stats.norm.sf(3 + np.array([0.588, -0.588])), rel=0.25

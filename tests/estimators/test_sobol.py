@@ -7,7 +7,6 @@ import openturns as ot
 import pytest
 
 import seqdesign as sd
-from benchmarks.sensitivity import ISHIGAMI_FIRST, ISHIGAMI_TOTAL, ishigami_model
 from seqdesign.cli.main import main
 from tests.helpers import ROOT, cheap, flat, plane, standard, warned
 
@@ -17,6 +16,22 @@ def assert_holds(found, first, total, width):
         for (low, high), truth in zip(intervals.values(), truths, strict=True):
             spare = (high - low) / 2  # each is a 95% interval, and there are many
             assert low - spare <= truth <= high + spare and high - low < width
+
+
+# The parts of the variance of Ishigami's function: of x1, of x2, and of x1 together with x3.
+PARTS = np.array([(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 7**2 / 8, 8 * 0.1**2 * np.pi**8 / 225])
+ISHIGAMI_FIRST = np.array([PARTS[0], PARTS[1], 0]) / PARTS.sum()
+ISHIGAMI_TOTAL = np.array([PARTS[0] + PARTS[2], PARTS[1], PARTS[2]]) / PARTS.sum()
+
+
+def ishigami_model(kind="surrogate"):
+    model = sd.Model()
+    for name in ("x1", "x2", "x3"):
+        model.random(name, sd.Uniform(low=-np.pi, high=np.pi))
+    getattr(model, kind)(
+        "y", lambda x1, x2, x3: np.sin(x1) * (1 + x3**4 / 10) + 7 * np.sin(x2) ** 2
+    )
+    return model
 
 
 def test_ishigami_s_function():

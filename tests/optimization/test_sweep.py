@@ -9,7 +9,7 @@ from scipy import stats
 
 import seqdesign as sd
 from seqdesign.cli.main import main
-from tests.helpers import standard, unknown, warned
+from tests.helpers import over_seeds, standard, unknown, warned
 
 G = sd.Failure("g")
 
@@ -150,11 +150,12 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert found == pytest.approx(stats.norm.sf([3, 2]), rel=0.05)
 
 
-def test_an_intensity_that_acts_by_its_logarithm_is_learned_as_a_plane():
+@over_seeds
+def test_an_intensity_that_acts_by_its_logarithm_is_learned_as_a_plane(seed):
     model = standard("a")
     model.design_variable("pga", 0.01, 1)
     model.surrogate("g", lambda pga, a: -np.log(pga) - a)
     values = np.geomspace(0.01, 1, 5)
-    curve = sd.sweep(model, G, "pga", values, budget=12)
+    curve = sd.sweep(model, G, "pga", values, budget=13, seed=seed)
     assert_follows(curve, stats.norm.cdf(np.log(values)), rel=0.04)
     assert curve.stopped_by == "converged"

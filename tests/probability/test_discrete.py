@@ -11,8 +11,9 @@ from scipy.special import ndtr
 import seqdesign as sd
 from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.tabulated import tabulated
+from tests.helpers import fixed_data
 
-U = np.random.default_rng(0).uniform(-5, 5, 400)
+U = fixed_data().uniform(-5, 5, 400)
 TD = torch.distributions
 
 

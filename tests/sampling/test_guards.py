@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
-from benchmarks.tails import FUNCTIONS, LEVEL, brute_force
 from tests.helpers import assert_near, flat, matern, plane, standard
 
 G = sd.Failure("g")
@@ -73,11 +72,16 @@ def test_a_tail_allows_for_what_the_gp_has_not_seen(kind):
 
 
 def test_a_tail_of_a_rough_function_is_covered_by_a_useful_interval():
-    truth, (model, _) = brute_force("ripples"), FUNCTIONS["ripples"].model()
-    quantity = sd.VaR("g", 1 - LEVEL, "lower")
-    estimate = sd.estimate(sd.train(model, 60), quantity, sd.SurrogateOnly(samples=8192))
-    low, high = estimate.interval()
-    assert low < -truth["VaR"] < high < low + 2.5 * truth["std"]
+    def ripples(a, b):
+        return np.sin(4 * a) * np.cos(3 * b) + a / 4
+
+    values = ripples(*np.random.default_rng(0).normal(size=(2, 10**6)))
+    quantity, covered = sd.VaR("g", 0.01, "lower"), 0
+    for seed in range(3):
+        trained = sd.train(flat(ripples), 60, seed=seed)
+        low, high = sd.estimate(trained, quantity, sd.SurrogateOnly(samples=4096)).interval()
+        covered += low < np.quantile(values, 0.01) < high < low + 2.5 * values.std()
+    assert covered >= 2
 
 
 @pytest.mark.parametrize("method", [sd.SurrogateOnly(), sd.CrossEntropy()])

@@ -5,11 +5,11 @@ import torch
 import seqdesign as sd
 from seqdesign.surrogates.chaos import ChaosBasis
 from seqdesign.surrogates.posterior import Posterior, Prior
-from tests.helpers import assert_near, flat, matern, warned
+from tests.helpers import assert_near, fixed_data, flat, matern, warned
 
 
 def dependent(count, seed):
-    z = np.random.default_rng(seed).normal(size=(count, 3))
+    z = fixed_data(seed).normal(size=(count, 3))
     return torch.tensor(np.c_[z[:, 0], 0.8 * z[:, 0] + 0.6 * z[:, 1], np.tanh(z[:, 2] + z[:, 0])])
 
 

@@ -11,7 +11,7 @@ from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.jumps import find_jump
 from seqdesign.surrogates.propagation import Sites, propagate
 from seqdesign.surrogates.rounding import step_of
-from tests.helpers import flat, plane
+from tests.helpers import fixed_data, flat, plane
 
 X = np.array([-1.5, -0.5, 0.2, 0.9, 2.0])
 COVARIANCE = 0.5 + np.exp(-0.5 * np.subtract.outer(X, X) ** 2)
@@ -25,7 +25,7 @@ COVARIANCE = 0.5 + np.exp(-0.5 * np.subtract.outer(X, X) ** 2)
     ],
 )
 def test_the_moments_and_the_evidence_are_those_of_rejection_sampling(low, high):
-    draws = np.random.default_rng(0).multivariate_normal(np.zeros(5), COVARIANCE, 10**6)
+    draws = fixed_data().multivariate_normal(np.zeros(5), COVARIANCE, 10**6)
     kept = draws[((draws > low) & (draws < high)).all(1)]
     sites, constant = propagate(COVARIANCE, np.array(low), np.array(high), Sites.none(5))
     noisy = COVARIANCE + np.diag(1 / sites.precision)
@@ -56,7 +56,7 @@ def test_the_score_runs_through_the_mixture_and_far_points_are_sure():
 
 
 def test_crashes_at_random_make_no_region():
-    rng = np.random.default_rng(0)
+    rng = fixed_data()
     a, b = 1.4 * rng.normal(size=(2, 60))
     campaign = sd.Campaign(flat(None), sd.Failure("g"))
     for i in range(60):
@@ -68,7 +68,7 @@ def test_crashes_at_random_make_no_region():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_jump_is_found_in_any_direction_and_none_in_a_smooth_function(seed):
-    rng = np.random.default_rng(seed)
+    rng = fixed_data(seed)
     x, normal = 1.5 * rng.normal(size=(50, 3)), rng.normal(size=3)
     smooth, beyond = x[:, 0] + 0.1 * x[:, 1] ** 2, x @ normal > np.quantile(x @ normal, 0.7)
     high, height = find_jump(x, smooth + 2 * beyond)
@@ -78,7 +78,7 @@ def test_a_jump_is_found_in_any_direction_and_none_in_a_smooth_function(seed):
 
 @pytest.mark.parametrize("step", [0.01, 0.25, 3.0, 1e4])
 def test_a_step_is_found_unless_the_inputs_are_on_a_grid_too(step):
-    x = np.random.default_rng(0).normal(size=(12, 2))
+    x = fixed_data().normal(size=(12, 2))
     y = 20 * step * plane(*x.T)
     assert step_of(Runs.of(x, step * np.round(y / step))) == pytest.approx(step)
     assert step_of(Runs.of(x, y)) == step_of(Runs.of(x.round(), step * plane(*x.round().T))) == 0

@@ -7,9 +7,9 @@ from scipy.optimize import approx_fprime
 import seqdesign as sd
 from seqdesign.surrogates.hyperparameters import Objective
 from seqdesign.surrogates.kernels import CONSTANT_VARIANCE, TrendedMatern
-from tests.helpers import flat, matern
+from tests.helpers import fixed_data, flat, matern
 
-RNG = np.random.default_rng(0)
+RNG = fixed_data()
 X, QUERY = RNG.normal(size=(25, 2)), RNG.normal(size=(40, 2))
 
 
@@ -92,12 +92,12 @@ def test_repeated_points_fit_and_contradictions_are_reported():
 
 @pytest.mark.parametrize("count", [800, 801])
 def test_many_points_interpolate(count):
-    x = np.random.default_rng(1).normal(size=(count, 2))
+    x = fixed_data(1).normal(size=(count, 2))
     assert predict(x, smooth(x), x)[0] == pytest.approx(smooth(x), abs=1e-3)
 
 
 def test_std_at_the_data_is_at_most_the_noise():
-    noisy = smooth(X) + 0.008 * np.random.default_rng(2).normal(size=25)
+    noisy = smooth(X) + 0.008 * fixed_data(2).normal(size=25)
     assert predict(X, noisy, X, noise_std=0.008)[1].max() <= 0.008
 
 

@@ -12,7 +12,7 @@ from seqdesign.sampling.coherence import coherence
 from seqdesign.sampling.population import draw_population
 from seqdesign.sampling.target import Target
 from seqdesign.surrogates.predictor import Observed
-from tests.helpers import flat
+from tests.helpers import fixed_data, flat
 
 
 def fitted(model, g, x):
@@ -31,7 +31,7 @@ def test_a_kink_is_learned_from_a_few_runs_on_each_side(extreme, seed):
     def g(a, b, c):
         return extreme(1 + a - 0.5 * b + 0.05 * c**2, 4 * (b - c) + a)
 
-    runs, fresh = np.split(1.5 * np.random.default_rng(seed).normal(size=(540, 3)), [40])
+    runs, fresh = np.split(1.5 * fixed_data(seed).normal(size=(540, 3)), [40])
     error, std = errors(fitted(flat(g, "abc"), g, runs), g, fresh)
     assert np.quantile(error, 0.95) < 0.03
     assert np.mean(error < 3 * std + 1e-3) > 0.9 and np.median(std) < 0.03
@@ -41,7 +41,7 @@ def test_a_vague_piece_has_no_chance_of_failing_at_a_run_that_was_safe():
     def g(a, b):
         return np.minimum(4 - a, 60 - 15 * b + 3 * np.sin(3 * a))
 
-    rng = np.random.default_rng(0)
+    rng = fixed_data()
     runs = np.vstack([rng.uniform(-3, 3, (20, 2)), rng.uniform([-2, 4], [2, 6], (10, 2))])
     predictor = fitted(flat(g), g, runs).predictor("g")
     bad, worst = (predictor.value(torch.as_tensor(runs), torch.tensor(e)).numpy() for e in (-2, -5))
@@ -52,7 +52,7 @@ def test_results_are_imagined_for_a_kink_only_with_the_kernel_that_the_error_nam
     def g(a, b):
         return np.minimum(1 + a, 4 * b - a)
 
-    runs = 1.5 * np.random.default_rng(0).normal(size=(30, 2))
+    runs = 1.5 * fixed_data().normal(size=(30, 2))
     x, normals = torch.zeros(1, 2, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
     imagined = Observed(x + 0.5, x[:, 0], x[:, 0])
     with pytest.raises(sd.InputError, match="kernel='matern'"):
@@ -65,7 +65,7 @@ def test_errors_far_from_every_run_do_not_cancel():
     def g(a, b):
         return 1 + np.sin(5 * a) * np.cos(5 * b)
 
-    runs = np.random.default_rng(0).uniform(-1, 1, (80, 2))
+    runs = fixed_data().uniform(-1, 1, (80, 2))
     view = Target.of(fitted(flat(g), g, runs), sd.Failure("g")).view
     among_them, beyond = (
         view.error_correlation("g", np.array([[-x, 0.0], [x, 0.0]]), np.zeros(2))[0, 1]
@@ -79,7 +79,7 @@ def test_a_smooth_function_keeps_one_gp(seed):
     def g(a, b):
         return np.sin(a) + 0.3 * a * b + np.exp(b / 3)
 
-    runs = 1.5 * np.random.default_rng(seed).normal(size=(35, 2))
+    runs = 1.5 * fixed_data(seed).normal(size=(35, 2))
     assert not fitted(flat(g), g, runs).predictor("g").kinked
 
 
@@ -91,7 +91,7 @@ def test_a_stiffness_that_comes_near_zero_is_taken_by_its_logarithm():
     for name in "abc":
         model.random(name, law)
     model.surrogate("g", g)
-    scores = np.random.default_rng(0).uniform(-3, 3, (210, 3))
+    scores = fixed_data().uniform(-3, 3, (210, 3))
     runs, fresh = np.split(law.ppf(stats.norm.cdf(scores)), [10])
     assert errors(fitted(model, g, runs), g, fresh)[0].max() < 0.03
 
@@ -100,7 +100,7 @@ def test_every_one_of_many_results_is_used_though_few_fit_the_hyperparameters():
     def g(a, b):
         return np.sin(2 * a) * np.cos(b) + a
 
-    runs, fresh = np.split(np.random.default_rng(0).uniform(-3, 3, (900, 2)), [700])
+    runs, fresh = np.split(fixed_data().uniform(-3, 3, (900, 2)), [700])
     state = fitted(flat(g), g, runs)
     assert errors(state, g, runs)[0].max() < 1e-3
     error, std = errors(state, g, fresh)
@@ -111,10 +111,10 @@ def test_the_stated_spread_lies_between_that_of_joint_paths_and_of_a_common_erro
     def g(a, b):
         return 2.5 - np.hypot(a, b) + 0.3 * np.sin(2 * a) * np.cos(2 * b)
 
-    runs = np.random.default_rng(0).uniform(-3.5, 3.5, (45, 2))
+    runs = fixed_data().uniform(-3.5, 3.5, (45, 2))
     target = Target.of(fitted(flat(g), g, runs), sd.Failure("g"))
     population = draw_population(target, 4096, stream(0))
-    u, weights, rng = population.u, population.weights, np.random.default_rng(1)
+    u, weights, rng = population.u, population.weights, fixed_data(1)
     paths = target.view.path_scores("g", u, 300, rng)
     along, common = (
         np.std((target.loss(u, e[..., None]) >= 0) @ weights)
