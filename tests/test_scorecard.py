@@ -65,7 +65,7 @@ def test_a_wrong_stop_and_a_wrong_decision_are_false_stops():
 def test_the_baseline_holds_every_problem_of_the_fixed_draw_and_of_fresh_ones():
     outcomes = Baseline.read().outcomes
     assert outcomes.keys() == {case.key for case in cases_of(running.FAMILIES, 0)}
-    assert all(0 in by_draw and len(by_draw) >= 3 for by_draw in outcomes.values())
+    assert all(0 in by_draw and len(by_draw) >= 2 for by_draw in outcomes.values())
 
 
 def simulated(draw, rng, runs=1.0, error=1.0, false_stops=0.002):

@@ -78,6 +78,8 @@ class Card:
             return f"raised {now.remark}"
         elif now.false_stop:
             return f"stopped falsely: {now.error:+.0%}, at a stated {now.stated:.0%}"
+        elif case.family == "combinations" and case.draw not in self.baseline.commits:
+            return None  # Its features are drawn too, so the baseline has nothing like it.
         elif now.runs > _MANY_MORE_RUNS * (most := max(old.runs or np.inf for old in pair.matched)):
             return f"took {now.runs:.0f} runs, against {most:.0f}"
         return None
