@@ -99,7 +99,7 @@ def _borne_out(e: Experiment, results: Sequence[Experiment], node: Mapping[str, 
     error = abs(_number(e) - e.predicted)
 
     def beside(other: Experiment) -> bool:
-        pairs = ((e.inputs.get(k), other.inputs.get(k), ends) for k, ends in usual.items())
+        pairs = ((e.inputs.get(k), other.inputs.get(k), ends) for k, ends in usual.items() if ends)
         return all(
             abs(a - b) <= _BESIDE * max(high - low, abs(a - (low + high) / 2))
             for a, b, (low, high) in pairs

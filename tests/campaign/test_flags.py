@@ -1,5 +1,8 @@
 """A result that looks wrong is stored, and named wherever the user looks next."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +11,7 @@ from hypothesis import strategies as st
 import seqdesign as sd
 from benchmarks.problems import four_branch
 from seqdesign.campaign.campaign import loop_of
-from seqdesign.campaign.flags import flags
+from seqdesign.campaign.flags import _borne_out, flags
 from tests.helpers import cheap, flat, plane, warned
 
 G = sd.Failure("g")
@@ -75,13 +78,14 @@ def test_a_solvers_error_code_is_flagged_and_a_steep_failure_mode_is_not():
         assert warned(result.estimate, "Check experiment") == expected
 
 
-# The first few results can lie close together by chance, which flags the next until more come in.
-@pytest.mark.filterwarnings("ignore:Check experiment [1-5]. ")
 def test_results_that_gather_at_the_limit_do_not_make_the_others_wild():
     campaign = sd.Campaign(flat(None), G)
-    for _ in range(45):
-        (request,) = campaign.ask()
-        campaign.tell(request.id, four_branch(**request.inputs))
+    for step in range(45):
+        with warnings.catch_warnings():
+            if step < 6:  # Two early results can agree by symmetry, which flags the third for now.
+                warnings.simplefilter("ignore", UserWarning)
+            (request,) = campaign.ask()
+            campaign.tell(request.id, four_branch(**request.inputs))
     assert sum(abs(e.value) < 0.1 for e in campaign.experiments) > 10 and flagged(campaign) == []
 
 
@@ -102,3 +106,10 @@ def test_ordinary_readings_are_left_alone(seed, count, decimals):
     for reading in np.random.default_rng(seed).normal(0.4, 0.5, count).round(decimals):
         campaign.add("test", reading)
     assert flagged(campaign) == []
+
+
+def test_a_wild_probe_is_judged_although_a_discrete_input_has_no_usual_range():
+    probe = sd.Experiment(name="g", cost=1, reason="probe", predicted=5.0, state="done")
+    one = replace(probe, id=1, value=-300.0, inputs={"a": 4.0, "k": 1.0})
+    other = replace(probe, id=2, value=-310.0, inputs={"a": 4.1, "k": 1.0})
+    assert _borne_out(one, [one, other], {"usual_inputs": {"k": None, "a": [-3, 3]}})
