@@ -28,6 +28,7 @@ from .estimators.sobol_result import SobolIndices as SobolIndices
 from .estimators.subset import SubsetSimulation as SubsetSimulation
 from .estimators.surrogate_only import SurrogateOnly as SurrogateOnly
 from .experiment import Experiment as Experiment
+from .model.export import as_gpytorch as as_gpytorch
 from .model.interop import as_botorch as as_botorch
 from .model.model import Model as Model
 from .model.training import train as train

@@ -14,6 +14,7 @@ from seqdesign.model.node import Node, Uncertainty
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.sampling.measures import TailRisk, measure_of
 from seqdesign.sampling.quantities import Tail, tail_risk
+from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.learners import LEARNERS
 from seqdesign.surrogates.predictor import Learner, Predictor, Projection
 from seqdesign.surrogates.warping import Warp
@@ -50,13 +51,13 @@ class Plane:
 
 
 class PlanePredictor(Predictor):
-    noise_std = 0.01
+    findings = Findings(noise_std=0.01)
 
     def __init__(self, data):
         self.typical_input = data.typical.mean(0)
-        rows = self.terms(torch.tensor(data.best.x)) / self.noise_std
+        rows = self.terms(torch.tensor(data.best.x)) / self.findings.noise_std
         self.spread = torch.linalg.inv(rows.T @ rows + 1e-4 * torch.eye(rows.shape[1]))
-        self.slopes = self.spread @ rows.T @ torch.tensor(data.best.y) / self.noise_std
+        self.slopes = self.spread @ rows.T @ torch.tensor(data.best.y) / self.findings.noise_std
 
     def terms(self, x):
         return torch.cat([x, torch.ones_like(x[..., :1])], -1)

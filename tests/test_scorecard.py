@@ -126,7 +126,9 @@ def test_a_baseline_survives_its_file(baseline, tmp_path):
     baseline.write(tmp_path / "baseline.jsonl")
     read = Baseline.read(tmp_path / "baseline.jsonl")
     before, after = (each.outcomes["noise 2"][3] for each in (baseline, read))
-    assert read.commits == baseline.commits and vars(after) == pytest.approx(vars(before), rel=1e-3)
+    assert read.commits == baseline.commits
+    assert (after.runs, after.error) == pytest.approx((before.runs, before.error), rel=1e-3)
+    assert (after.finished, after.covered) == (before.finished, before.covered)
 
 
 @pytest.mark.parametrize("name", SWITCHES)
@@ -138,7 +140,7 @@ def test_a_switch_replaces_names_that_exist_and_puts_them_back(name):
     with switched([name]):
         assert all(new != old for new, old in zip(present(), before, strict=True))
     assert present() == before
-    assert {*SWITCHES[name].families} <= {*GENERATED}
+    assert {*SWITCHES[name].families} <= {*running.FAMILIES}
 
 
 def test_a_switch_reaches_the_campaign():

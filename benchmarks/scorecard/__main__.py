@@ -56,11 +56,13 @@ def _accept() -> None:
 
 def _ablate(args: argparse.Namespace, draw: int, pool: ProcessPoolExecutor) -> None:
     baseline = Baseline.read()
+    families = {k: args.families or MECHANISMS[k].families for k in args.ablate or MECHANISMS}
+    cases = {name: running.cases_of(own, draw, (name,)) for name, own in families.items()}
+    outcomes = running.run_all([case for own in cases.values() for case in own], pool)
     print(screen.ablation_header())
-    for name in args.ablate or MECHANISMS:
-        families = args.families or MECHANISMS[name].families
-        outcomes = running.run_all(running.cases_of(families, draw, (name,)), pool)
-        print(screen.ablation_line(name, Card(outcomes, baseline), families), flush=True)
+    for name, own in cases.items():
+        card = Card({case: outcomes[case] for case in own}, baseline)
+        print(screen.ablation_line(name, card, families[name]))
 
 
 def _score(args: argparse.Namespace, draw: int, pool: ProcessPoolExecutor) -> bool:

@@ -10,7 +10,7 @@ from benchmarks.scorecard.figures import FIGURES, STILL_WRONG, Figure, Pair
 from benchmarks.scorecard.problem import Outcome
 from benchmarks.scorecard.running import GENERATED, KNOWN_FAULTS, Case
 
-_LABEL_WIDTH, _CELL_WIDTH = 20, 13
+_LABEL_WIDTH, _CELL_WIDTH = 22, 13
 _MOST_NAMED = 8  # single problems, so that the output stays one screen
 _MANY_MORE_RUNS = 2  # times the most that the baseline's problems of its kind took
 
@@ -115,6 +115,8 @@ def ablation_header() -> str:
 
 def ablation_line(name: str, card: Card, families: Sequence[str]) -> str:
     """One mechanism's row: the figures of its families when it is switched off."""
+    if {*families} <= {*KNOWN_FAULTS}:
+        return f"{_line(name, [_cell(STILL_WRONG, card.pairs(families))])} {families[0]} are wrong"
     cells = [_cell(figure, card.pairs(families)) for figure in FIGURES]
     errors = f"; {len(card.errors)} raised an error" * bool(card.errors)
     return f"{_line(name, cells)}  {', '.join(families)}{errors}"

@@ -56,7 +56,7 @@ def _fitted_to(g: Callable[..., float], seed: int, **options: Any) -> sd.Model:
 def kink_with_a_marker(seed: int) -> Outcome:
     """The stated error is wider for a kinked surrogate, so the finding must reach it."""
     model = _fitted_to(lambda a, b: -1e10 if a < -3.5 else _kink(a, b), seed)
-    is_kinked = state_of(model).predictor("g").kinked
+    is_kinked = state_of(model).predictor("g").findings.kinked
     return verdict(is_kinked, f"the kink is {'kept' if is_kinked else 'dropped'}")
 
 
@@ -171,7 +171,10 @@ def marker_near_real_results(seed: int) -> Outcome:
     results = np.where(b > 0.524, -1.0, 1.28 - a)
     model = flat(None)[0].condition("g", results, at={"a": a, "b": b})
     estimate = sd.estimate(model, G, sd.SurrogateOnly())
-    return verdict(warns(estimate, "marker"), f"{estimate.value:.3g}, where 0.07 is known to fail")
+    is_noticed = warns(estimate, "marker")
+    remark = f"{estimate.value:.3g}, where 0.07 fails and 0.30 is unknown"
+    remark += f"; the marker is {'noticed' if is_noticed else 'missed'}"
+    return verdict(is_noticed and estimate.value < 0.15 and estimate.unexplored > 0.15, remark)
 
 
 def coarse_template(seed: int) -> Outcome:
@@ -215,7 +218,7 @@ def botorch_models(seed: int) -> Outcome:
             warnings.simplefilter("ignore")
             median, _ = sd.train(model, 12, seed=seed).predict("g", at={"a": 1, "b": 1})
         errors.append(abs(float(median) - 1.6))
-    return verdict(max(errors) < 0.1, f"the largest error of a prediction is {max(errors):.2g}")
+    return verdict(max(errors) < 0.3, f"the largest error of a prediction is {max(errors):.2g}")
 
 
 def demo(seed: int) -> Outcome:

@@ -53,78 +53,80 @@ def _as_plain_posterior(at_one_scale: type) -> type:
 
 
 _FIT, _LEARNER = "surrogates.default_fit.", "surrogates.gp_learner."
-_REGIMES, _ENVELOPE = "surrogates.regimes.", "surrogates.envelope."
+_SELECTION, _ENVELOPE = "surrogates.selection.", "surrogates.envelope."
 _PROBES, _POPULATION = "acquisition.probes.", "sampling.population."
+_CANDIDATES, _DOUBLE_LOOP = "acquisition.candidates.", "sampling.double_loop."
 
 OF_THE_SURROGATE = {
     "normal-scores": _off("smooth", "surrogates.scaling.InputScaling.by_normal_score", _NONE),
     "logarithms": _off("smooth", "surrogates.scaling.InputScaling.by_logarithm", _NONE),
-    "output-warp": _off("smooth, yielding", _LEARNER + "_Ladder._coarse", _returning(True)),
-    "robust-scale": _off("hidden modes, collapse", "surrogates.warping._HUDDLED", math.inf),
+    "output-warp": _off("smooth", _LEARNER + "_Ladder._coarse", _returning(True)),
+    "powers": _off("smooth, yielding", _SELECTION + "propose_power", _returning((None, 0.0))),
+    "robust-scale": _off("hidden modes", "surrogates.warping._HUDDLED", math.inf),
     "curved-trend": _off(
         "smooth", "surrogates.hyperparameters.Fit.variances", Wrapping(_without_curved_trend)
     ),
-    "roughness": _off("kinked, yielding", "surrogates.hyperparameters.Fit.roughness", 0.0),
-    "learned-directions": _off("smooth, yielding", _FIT + "_MOST_DIRECTIONS", 0),
-    "second-start": _off("smooth, kinked", _FIT + "_with_second_start", lambda _, first: first),
-    "refit-on-surprise": _off("kinked, yielding", _LEARNER + "_SURPRISE", math.inf),
-    "few-results-widening": _off("smooth, noise", _LEARNER + "_STUDENT", 0),
+    "roughness": _off("kinked", "surrogates.hyperparameters.Fit.roughness", 0.0),
+    "learned-directions": _off("smooth", _FIT + "_MOST_DIRECTIONS", 0),
+    "second-start": _off("smooth", _FIT + "_with_second_start", lambda _, first: first),
+    "refit-on-surprise": _off("kinked", _LEARNER + "_SURPRISE", math.inf),
+    "few-results-widening": _off("smooth", _LEARNER + "_STUDENT", 0),
     "local-calibration": _off(
-        "kinked, yielding", "surrogates.calibration.LocalCalibration.__call__", _returning(1.0)
+        "yielding", "surrogates.calibration.LocalCalibration.__call__", _returning(1.0)
     ),
     "noise": _off("noise", _FIT + "_with_noise", _NONE),
     "noise-widening": _off("noise", _LEARNER + "_NOISE_STUDENT", 0),
-    "rounding": _off("noise", _LEARNER + "step_of", _returning(0.0)),
-    "kinks": _off("kinked, hidden modes", _REGIMES + "fit_envelope", _NONE),
-    "stiff-pieces": _off("kinked, hidden modes", _ENVELOPE + "_FEW", 0),
-    "bounds-on-pieces": _off("kinked, hidden modes", _ENVELOPE + "_PLAIN", -math.inf),
-    "tails-of-pieces": _off("kinked, yielding", _ENVELOPE + "_NORMAL_UP_TO", math.inf),
-    "jumps": _off("collapse", _REGIMES + "find_jump", _NONE),
-    "gaps-in-results": _off("collapse", _REGIMES + "_past_a_gulf", _NONE),
-    "markers": _off("collapse", _REGIMES + "_markers", lambda runs, _: np.zeros(len(runs), bool)),
-    "runaway": _off("collapse", _REGIMES + "fit_runaway", _NONE),
-    "two-values": _off("collapse", _REGIMES + "_FEWEST_BINARY", math.inf),
+    "rounding": _off("noise", _SELECTION + "step_of", _returning(0.0)),
+    "kinks": _off("kinked", _SELECTION + "fit_envelope", _NONE),
+    "stiff-pieces": _off("hidden modes", _ENVELOPE + "_FEW", 0),
+    "bounds-on-pieces": _off("kinked", _ENVELOPE + "_PLAIN", -math.inf),
+    "tails-of-pieces": _off("kinked", _ENVELOPE + "_NORMAL_UP_TO", math.inf),
+    "jumps": _off("collapse", "surrogates.jumps.find_jump", _NONE),
+    "gaps-in-results": _off("collapse", "surrogates.jumps.find_gap", _NONE),
+    "markers": _off(
+        "collapse", "surrogates.labels._outer_markers", lambda runs, _: np.zeros(len(runs), bool)
+    ),
+    "runaway": _off("collapse", _SELECTION + "fit_runaways", _NOTHING),
+    "two-values": _off("collapse", _SELECTION + "has_two_values", _returning(False)),
     "classifier-scale": _off(
         "collapse", "surrogates.classifier._AtOneScale", Wrapping(_as_plain_posterior)
     ),
     "classifier-tails": _off("collapse", "surrogates.piecewise._NORMAL_UP_TO", math.inf),
+    "inner-markers": _off("surrogate faults", _SELECTION + "inner_marker", _NONE),
+    "groups": _off("surrogate faults", _LEARNER + "folds_by_group", _NONE),
     "screening-of-outputs": _off("smooth", "sampling.screening._FEW", math.inf),
 }
 
 OF_THE_SEARCH = {
-    "corners": _off("hidden modes, decisions", "acquisition.cover.Cover.next", _NONE),
-    "curved-cover": _off("kinked, smooth", "acquisition.cover._CURVATURES", {}),
-    "design-point-checks": _off("smooth, kinked", _PROBES + "_MOST_CHECKED", 0),
-    "opposite-check": _off("smooth, kinked", _PROBES + "_NEAR_OPPOSITE", math.inf),
+    "corners": _off("hidden modes", "acquisition.cover.Cover.next", _NONE),
+    "curved-cover": _off("kinked", "acquisition.cover._CURVATURES", {}),
+    "design-point-checks": _off("kinked", _PROBES + "_MOST_CHECKED", 0),
+    "opposite-check": _off("kinked", _PROBES + "_NEAR_OPPOSITE", math.inf),
     "follow-up": _off("hidden modes", "acquisition.follow_up.FollowUp.owed", _NOTHING),
     "far-runs-aside": _off(
-        "smooth, hidden modes", "campaign.loop.with_remote_aside", lambda target, _: target.state
+        "many inputs", "campaign.loop.with_remote_aside", lambda target, _: target.state
     ),
-    "spot-checks": _off("kinked, yielding", "acquisition.spot_checks.SpotChecks.owed", _NOTHING),
+    "spot-checks": _off("yielding", "acquisition.spot_checks.SpotChecks.owed", _NOTHING),
     "repeat-before-a-stop": _off("noise", _PROBES + "repeats_before_a_stop", _NOTHING),
     "repeat-on-suspicion": _off("noise", _PROBES + "repeats_on_suspicion", _NOTHING),
     "scenarios": _off("discrete inputs", _PROBES + "untried_scenarios", _NOTHING),
     "posterior-checks": _off("parameters", _PROBES + "owed_checks", _NOTHING),
-    "runs-for-pieces": _off(
-        "kinked, hidden modes", "acquisition.candidates.where_a_piece_shows", _NOTHING
-    ),
-    "runs-in-the-event": _off("kinked, collapse", "acquisition.candidates._in_the_event", _NOTHING),
-    "early-probes": _off("smooth, yielding", "acquisition.planner._SLIGHT", 0.0),
+    "runs-for-pieces": _off("hidden modes", _CANDIDATES + "where_a_piece_shows", _NOTHING),
+    "runs-in-the-event": _off("collapse", _CANDIDATES + "_in_the_event", _NOTHING),
+    "early-probes": _off("smooth", "acquisition.planner._SLIGHT", 0.0),
     "cheap-start": _off("cheaper models", "acquisition.planner.Planner._trusting_cheaper", _NONE),
     "cheap-search": _off("cheaper models", "surrogates.gaussian_process._TRACKING", math.inf),
-    "samples-of-steep-modes": _off(
-        "hidden modes", _POPULATION + "_is_one_smooth_gp", _returning(1)
-    ),
-    "samples-of-rare-values": _off("discrete inputs", _POPULATION + "_at_rare_values", _NONE),
-    "redrawn-samples": _off("kinked, discrete inputs", _POPULATION + "_POOR", 0.0),
+    "steep-mode-samples": _off("hidden modes", _POPULATION + "_is_one_smooth_gp", _returning(True)),
+    "rare-value-samples": _off("discrete inputs", _POPULATION + "_at_rare_values", _NONE),
+    "redrawn-samples": _off("kinked", _POPULATION + "_POOR", 0.0),
 }
 
 OF_THE_ERROR = {
-    "drift": _off("smooth, yielding", "sampling.double_loop._drift", _returning(0.0)),
-    "floor-by-h3": _off("smooth, kinked", "sampling.double_loop._h3_std", _returning(0.0)),
-    "floor-by-paths": _off("tails", "sampling.double_loop._path_std", _returning(0.0)),
-    "cancelling-errors": _off("smooth, yielding", "sampling.double_loop.coherence", _returning(1)),
-    "low-trust": _off("kinked, yielding", "sampling.coherence._LOW_TRUST", 0.8),
+    "drift": _off("smooth", _DOUBLE_LOOP + "_drift", _returning(0.0)),
+    "floor-by-h3": _off("kinked", _DOUBLE_LOOP + "_h3_std", _returning(0.0)),
+    "floor-by-paths": _off("tails", _DOUBLE_LOOP + "_path_std", _returning(0.0)),
+    "cancelling-errors": _off("many inputs", _DOUBLE_LOOP + "coherence", _returning(1.0)),
+    "low-trust": _off("kinked", "sampling.coherence._LOW_TRUST", 0.8),
 }
 
 MECHANISMS = OF_THE_SURROGATE | OF_THE_SEARCH | OF_THE_ERROR

@@ -28,7 +28,7 @@ from seqdesign.sampling.reach import InputScores
 from seqdesign.sampling.refinement import refined
 from seqdesign.sampling.screening import screened
 from seqdesign.sampling.target import Target
-from seqdesign.surrogates.regimes import usable
+from seqdesign.surrogates.labels import usable
 
 INITIAL_RADIUS = 3.0  # of the first runs: far enough to see a trend, and near enough not to crash
 _SPARE_RUNS = 2  # in the initial design, beyond one for each input: a plane, and one to check it
@@ -202,7 +202,7 @@ class BeliefState:
     def failed(self, solver: Solver) -> Array:
         """Where it has been run in vain. A cheaper model teaches only by its plain numbers."""
         node = solver.node
-        needed = {*self._with_tests.emulated[node]} & {*node.results}
+        needed = {*self._with_tests.expected_of(node, solver.fidelity)}
         told = (e for e in self.settled_of(solver) if e.state == "done" and e.reason != "given")
         vain = [node.signature.of_runs(e for e in told if not needed <= results_of(e).keys())]
         if solver.cheaper is None:

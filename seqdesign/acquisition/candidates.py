@@ -83,9 +83,12 @@ def _in_the_event(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
     population = belief.population
     predictors = [belief.state.predictor(name) for name in belief.view.major(node)]
     chances = population.event_weights
-    if any(p.kinked for p in predictors):  # a piece is sure to show only where it fails
+    if any(p.findings.kinked for p in predictors):  # a piece is sure to show only where it fails
         chances = chances * (population.margins.eta < 0)
-    if any(p.step or p.boundaries or p.kinked for p in predictors) and chances.any():
+    if (
+        any(p.findings.step or p.boundaries or p.findings.kinked for p in predictors)
+        and chances.any()
+    ):
         index = systematic_choice(chances, _IN_THE_EVENT, belief.rng("steps"))
         x = belief.view.inputs_of(node, population.u[np.unique(index)])
         yield node.clip(x[np.isfinite(x).all(1)])
@@ -98,8 +101,9 @@ def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> lis
         stuck = all(candidate.gain <= NEGLIGIBLE for candidate in found)
         if not (stuck and len(showing := where_a_piece_shows(belief, node, stuck))):
             return found
-    found = list(_best_among(belief, ahead, node, showing))
-    return [replace(candidate, gain=max(candidate.gain, _SHOWN)) for candidate in found]
+    # The pieces are fitted to the best fidelity alone, so only a run of that one can show them.
+    best = list(_best_among(belief, ahead, node, showing))[-1:]
+    return [replace(candidate, gain=max(candidate.gain, _SHOWN)) for candidate in best]
 
 
 def _best_among(

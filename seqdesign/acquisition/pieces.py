@@ -61,7 +61,9 @@ def where_a_piece_shows(belief: BeliefState, node: Surrogate, stuck: bool = Fals
         stuck: no other run would help, as when a piece is vague far from where it shows. Any piece
             is then followed towards its doubt.
     """
-    names = [name for name in belief.view.major(node) if belief.state.predictor(name).kinked]
+    names = [
+        name for name in belief.view.major(node) if belief.state.predictor(name).findings.kinked
+    ]
     if names and belief.population.point_stds.any():
         u = np.vstack([_showing(belief, name, stuck) for name in names])
         if len(u):

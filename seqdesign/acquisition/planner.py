@@ -198,6 +198,8 @@ class Planner:
                 return None
             evidence = evidence.below(solver.node, solver.fidelity)
         target = belief.target.on(belief.state.with_evidence(evidence))
+        if not target.view.has_runs:  # A cheaper model may lack one of the outputs.
+            return None
         return replace(self, belief=belief.about(target), criterion="H3")
 
     def _warm_start(

@@ -173,7 +173,7 @@ class Preposterior:
         predictor = part.predictor
         where = predictor.project(x, solver.fidelity)
         declared = solver.node.noise_of(output) * (not self._is_boundary(output, predictor))
-        noise_std = max(declared, predictor.noise_std)
+        noise_std = max(declared, predictor.findings.noise_std)
         noise = (noise_std / predictor.output_map(solver.fidelity).scale) ** 2
         floor = _RESOLUTION * predictor.prior_variance(where)
         scale = (

@@ -79,16 +79,20 @@ def repeats_on_suspicion(
     """Yield a repeat for each simulator whose results hint at noise, and do not settle it."""
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
-        if any(belief.state.predictor(name).noise_suspected for name in belief.view.major(node)):
+        if any(
+            belief.state.predictor(name).findings.noise_suspected
+            for name in belief.view.major(node)
+        ):
             yield from _repeat(belief, node, pending, _PAIRS_IF_SUSPECTED)
 
 
 def repeats_before_a_stop(
     belief: BeliefState, pending: Sequence[Experiment]
 ) -> Iterator[Experiment]:
-    """Yield a repeat for each simulator that has no pair of runs yet, and no declared noise."""
+    """Yield a repeat for each simulator that has no pair of runs yet.
+
+    A declared noise does not spare it, since the true noise may be larger.
+    """
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
-        outputs = (name for name in belief.view.major(node) if name in node.results)
-        if not all(map(node.noise_of, outputs)):
-            yield from _repeat(belief, node, pending, pairs=1)
+        yield from _repeat(belief, node, pending, pairs=1)

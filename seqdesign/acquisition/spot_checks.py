@@ -85,8 +85,13 @@ class SpotChecks:
         up, down = (target.loss_of(np.array(values)) >= population.threshold) @ population.weights
         return bool(abs(up - down) >= _MATERIAL * (up + down) > 0)
 
-    def _refutes(self, run: Experiment) -> bool:
-        """A probe far out says nothing of the surrogate near the event."""
+    def refutes(self, run: Experiment) -> bool:
+        """Whether a result missed its prediction by enough to matter for the event.
+
+        A probe far out says nothing of the surrogate near the event.
+        """
+        if (run.surprise or 0) < REFUTING_STDS or not len(self._event):
+            return False
         if run.reason == "probe" and self._is_far_out(run):
             return False
         return any(
@@ -100,7 +105,7 @@ class SpotChecks:
         surprising = [i for i, run in enumerate(runs) if (run.surprise or 0) >= REFUTING_STDS]
         if len(surprising) < _FEWEST_REFUTING or not len(self._event):
             return False
-        latest_first = (i for i in reversed(surprising) if self._refutes(runs[i]))
+        latest_first = (i for i in reversed(surprising) if self.refutes(runs[i]))
         refuting = list(islice(latest_first, _MOST_IN_A_ROW))
         if len(refuting) < _FEWEST_REFUTING:
             return False

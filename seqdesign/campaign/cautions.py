@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from seqdesign import wording
+from seqdesign.acquisition.spot_checks import SpotChecks
 from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided
 from seqdesign.campaign.verdict import Verdict
@@ -24,8 +25,11 @@ def _about_surrogates(verdict: Verdict) -> Iterator[str]:
     for node in belief.view.surrogates:
         own = belief.settled_of(node.simulator)
         recent = [e for e in own if e.surprise is not None][-_RECENT:]
-        explained = any(belief.state.predictor(k).noise_found for k in belief.view.major(node))
-        if (misses := sum(map(belief.refuted_by, recent))) >= _MISSES and not explained:
+        explained = any(
+            belief.state.predictor(k).findings.noise_found for k in belief.view.major(node)
+        )
+        misses = sum(map(SpotChecks(belief.joint, node, ()).refutes, recent))
+        if misses >= _MISSES and not explained:
             yield (
                 f"The surrogate of {node.name!r} predicts new results badly: {misses} of the last "
                 f"{len(recent)} were far outside their predicted range. It may have kinks or "

@@ -181,7 +181,7 @@ class NodeModel(BoTorchModel):
     def _noise_std(self) -> float:
         if self._simulator is None:
             return 0.0
-        inferred = self._view.state.predictor(self._name).noise_std
+        inferred = self._view.state.predictor(self._name).findings.noise_std
         return max(self._simulator.noise_of(self._name), inferred)
 
     # Looking ahead

@@ -28,8 +28,8 @@ from seqdesign.probability.tensors import Array
 from seqdesign.simulators.returns import Table
 from seqdesign.surrogates.data import Memo, TrainingSet
 from seqdesign.surrogates.predictor import Learner, Predictor
-from seqdesign.surrogates.regimes import fit_regimes, fit_two_values
 from seqdesign.surrogates.screen import Screen
+from seqdesign.surrogates.selection import fit_two_values, select
 
 _FEWEST_TO_SPARE_ONE = 3  # runs: with fewer, the rest would not show a slope
 _WIDENED = 2.0  # the scores of a discrete input, so that its rare values set a GP's scale too
@@ -299,7 +299,7 @@ class State:
             with naming(output), torch.no_grad():
                 if output not in node.results:
                     return fit_two_values(data)
-                return fit_regimes(self.learner_of(node), data)
+                return select(self.learner_of(node), data)
         except (RuntimeError, IndexError) as error:
             raise SeqdesignError(
                 f"The GP of {output!r} could not be fitted. Check that its kernel and mean are "

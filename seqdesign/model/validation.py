@@ -59,6 +59,6 @@ def cross_validated(state: State, output: str) -> Validation | None:
         except SeqdesignError:  # a learner may need every run that there is
             return None
         value, spread = predictor.forecast(as_tensor(runs.x[rows], state.graph.device))
-        noise = np.maximum(runs.noise_std[rows], predictor.noise_std)
+        noise = np.maximum(runs.noise_std[rows], predictor.findings.noise_std)
         predicted[rows], std[rows] = as_array(value), np.hypot(as_array(spread), noise)
     return Validation(runs.y, predicted, std)[judged]

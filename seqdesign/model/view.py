@@ -142,14 +142,20 @@ class View(Subgraph):
     def _runnable(self, node: Surrogate, u: Array) -> Tensor:
         return self._tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))))
 
+    def expected_of(self, node: Surrogate, fidelity: int) -> list[str]:
+        """Return the outputs that are needed of a run. A cheaper model owes only those it has."""
+        names = [name for name in self.emulated[node] if name in node.results]
+        if fidelity == node.simulator.fidelity:
+            return names
+        return [name for name in names if fidelity in self.state.evidence.runs_of(name)]
+
     def points(self, node: Surrogate, fidelity: int | None = None) -> Array:
         """Where a simulator has told all that is needed. By default at its best fidelity."""
         evidence = self.state.evidence
-        names = [name for name in self.emulated[node] if name in node.results]
         if fidelity is None:
             fidelity = max(evidence.runs_of(self.emulated[node][0]))
         told = evidence.points(node, fidelity)
-        for runs in (evidence.runs_of(name).get(fidelity) for name in names):
+        for runs in (evidence.runs_of(k).get(fidelity) for k in self.expected_of(node, fidelity)):
             if runs is None or len(runs) < len(told):
                 told = told[among(told, runs.x)] if runs else told[:0]
         return told
@@ -190,7 +196,7 @@ class View(Subgraph):
         """Each piece of a kinked output, and where it gives the value at the errors ``e``."""
         x = self._runnable(self.state.simulator_of(output), u)
         parts = self.state.predictor(output).parts(x, self._tensor(e))
-        return [(piece, as_array(rho) > 0) for piece, rho in parts]
+        return [(piece, as_array(rho) > 0.5) for piece, rho in parts]
 
     @torch.no_grad()
     def as_observed(
@@ -223,7 +229,7 @@ class View(Subgraph):
         def rounded(node: Surrogate, x: Tensor) -> Values:
             found = self._predict(None, node, x)
             for name in self.major(node):
-                if step := self.state.predictor(name).step:
+                if step := self.state.predictor(name).findings.step:
                     found[name] = step * (found[name] / step).round()
             return found
 
@@ -253,7 +259,10 @@ class View(Subgraph):
             predictor = self.state.predictor(name)
             if predictor.knows(fidelity):
                 value, std = map(float, predictor.forecast(self._tensor(x[None]), fidelity))
-                found[name] = value, math.hypot(std, max(node.noise_of(name), predictor.noise_std))
+                found[name] = (
+                    value,
+                    math.hypot(std, max(node.noise_of(name), predictor.findings.noise_std)),
+                )
         crash, crash_std = found.pop(node.crash_name, (0.0, 0.0))
         if crash + crash_std >= 0.5:  # it may well give nothing
             return {}

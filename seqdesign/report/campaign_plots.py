@@ -14,7 +14,7 @@ from seqdesign.experiment import describe_inputs
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain, titled
 from seqdesign.sampling.quantities import Failure
-from seqdesign.surrogates.regimes import usable
+from seqdesign.surrogates.labels import usable
 
 _MOST_SHOWN, _FAINTEST = 400, 1e-3  # samples in doubt; their least std, as a share of the largest
 _DECADES, _LOG_MARGIN = 6, 1.3  # shown under the last interval's top; the room on such an axis

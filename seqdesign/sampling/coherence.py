@@ -34,7 +34,7 @@ def coherence(population: Population) -> float:
             products = np.abs(np.outer(shares, shares))  # errors are turned towards failure
             common += (products * correlation)[pairs].clip(min=0).sum()
             whole += products[pairs].sum()
-    pieced = any(p.kinked or p.step for p in view.predictors.values())
+    pieced = any(p.findings.kinked or p.findings.step for p in view.predictors.values())
     shared = any(len(view.emulated[node]) > 1 + node.crash_fails for node in view.surrogates)
     trust = _LOW_TRUST if pieced or shared else _TRUST
     return max(float(np.sqrt(common / whole)) ** trust, _LEAST) if whole else 1.0

@@ -52,7 +52,7 @@ def _about_noise(view: View, found: dict[str, float]) -> Iterator[str]:
 def _with_rounding(estimate: Estimate, population: Population) -> Estimate:
     """Results that look rounded may be exact, as counts are. A verdict must allow for that too."""
     target = population.target
-    steps = {name: p.step for name, p in target.view.predictors.items() if p.step}
+    steps = {name: p.findings.step for name, p in target.view.predictors.items() if p.findings.step}
     if not steps:
         return estimate
     listed = ", ".join(f"{name!r} to steps of {step:.6g}" for name, step in steps.items())
@@ -78,7 +78,7 @@ def about_spikes(target: Target) -> Iterator[str]:
     """A tail is made of the highest peaks, so narrow ones matter more than to a probability."""
     predictors = target.view.predictors if isinstance(target.measure, TailRisk) else {}
     for name, predictor in predictors.items():
-        if count := predictor.spikes():
+        if count := predictor.findings.spikes:
             yield (
                 f"{name!r} has spikes: {count} of its results are far from what the others "
                 "predict. A tail can be made of such spikes between the runs, so the interval may "
@@ -90,9 +90,11 @@ def with_findings(estimate: Estimate, population: Population) -> Estimate:
     view = population.target.view
     predictors = view.predictors
     estimate = _with_rounding(estimate, population)
-    noise = {name: p.noise_found for name, p in predictors.items() if p.noise_found}
+    noise = {
+        name: p.findings.noise_found for name, p in predictors.items() if p.findings.noise_found
+    }
     if noise:
         estimate = replace(estimate, diagnostics={**estimate.diagnostics, "noise_std": noise})
-    others = (f"{name!r} {text}" for name, p in predictors.items() for text in p.findings)
+    others = (f"{name!r} {text}" for name, p in predictors.items() for text in p.findings.remarks)
     spikes = about_spikes(population.target)
     return with_warnings(estimate, *_about_noise(view, noise), *others, *spikes)

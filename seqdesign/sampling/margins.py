@@ -136,7 +136,7 @@ def margins(
         loss = target.loss(u)
         eta = np.where(loss < threshold, FAR, -FAR)
         return loss, Margins(eta, np.zeros(len(u)), np.zeros((len(u), 0)))
-    kinked = any(predictor.kinked for predictor in target.view.predictors.values())
+    kinked = any(predictor.findings.kinked for predictor in target.view.predictors.values())
     radii = _CLOSE_RADII if target.view.boundaries else _KINK_RADII if kinked else _RADII
     rays = 2 * len(radii) * m + 1
     rows = max(_FEWEST_ROWS, _CHUNK // (rays * (len(target.view.nodes) + _TEMPORARIES)) * 4)

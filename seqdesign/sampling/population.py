@@ -183,7 +183,7 @@ def _runs_on_pieces(target: Target) -> Iterator[Array]:
     """The ``u`` of the runs of each simulator that has kinks, nearest the origin first."""
     view = target.view
     for node in () if view.parameters else view.surrogates:
-        if any(view.state.predictor(name).kinked for name in view.major(node)):
+        if any(view.state.predictor(name).findings.kinked for name in view.major(node)):
             u = InputScores(view, node).locate(view.points(node))
             yield u[np.argsort(np.linalg.norm(u, axis=1))]
 
@@ -212,7 +212,7 @@ def _of_steep_modes(
 def _is_one_smooth_gp(target: Target) -> bool:
     """Then it has no mode that the other starts would miss."""
     predictor = target.view.predictors.get(target.quantity.node)
-    return predictor is not None and not predictor.kinked
+    return predictor is not None and not predictor.findings.kinked
 
 
 def _at_rare_values(target: Target, threshold: float) -> NormalMixture | None:

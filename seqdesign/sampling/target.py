@@ -61,7 +61,7 @@ class Target:
         """Whether the surrogates' errors must be drawn as joint paths."""
         predictors = self.view.predictors.values()
         tail = isinstance(self.measure, TailRisk)
-        return any(tail or not predictor.smooth_error for predictor in predictors)
+        return any(tail or predictor.findings.rough_error for predictor in predictors)
 
     def loss(self, u: Array, e: Array | None = None) -> Array:
         """At the median of what is unknown, unless ``e`` is given. It may be NaN."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ _CLOSE, _ROUNDING = 0.02, 1e-9  # of their range, as GPyTorch's solves are inexa
 _SAME = 1e-6  # relative: more than rounding, and less than any real rescaling
 
 
-class _FunctionMean(Mean):
+class FunctionMean(Mean):
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self.function = function
@@ -48,11 +49,29 @@ def _prior_is_its_modules(gp: ExactGP, points: Tensor) -> bool:
     )
 
 
-def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]:
-    """Return ``source``'s prior, fixed and in the node's own units, and its training data."""
-    gp = copy.deepcopy(source).to(device=device, dtype=torch.float64).train()
+def copy_of(model: Any) -> Any:
+    """Return a deep copy of a module, even if it has kept tensors from its training's graph."""
+    kept = (value for module in model.modules() for value in vars(module).values())
+    in_a_graph = (value for value in kept if isinstance(value, Tensor) and not value.is_leaf)
+    return copy.deepcopy(model, {id(tensor): tensor.detach().clone() for tensor in in_a_graph})
+
+
+def _check_plain(gp: ExactGP) -> None:
+    """Refuse a GP that is more than one prior, one set of results and their noise."""
     if not (hasattr(gp, "mean_module") and hasattr(gp, "covar_module") and gp.train_inputs):
         raise InputError("A fitted GP needs mean_module, covar_module and training data.")
+    noise = getattr(gp.likelihood, "noise", None)
+    if noise is None or noise.ndim > 1 or gp.covar_module.batch_shape:
+        raise InputError(
+            "The fitted GP is a batch of models, or has a noise model of its own. Give gp= a "
+            "function make(X, Y) that fits it."
+        )
+
+
+def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]:
+    """Return ``source``'s prior, fixed and in the node's own units, and its training data."""
+    _check_plain(source)
+    gp = copy_of(source).to(device=device, dtype=torch.float64).train()
     x, y = gp.train_inputs[0].detach(), gp.train_targets.detach()  # in train mode: untransformed
     if y.ndim != 1 or x.shape != (len(y), inputs):
         raise InputError(
@@ -69,7 +88,7 @@ def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]
             )
         shift, scale = float(outcome.means), float(outcome.stdvs)
     kernel = Rescaled(gp.covar_module, transform, scale**2)
-    mean = _FunctionMean(lambda points: shift + scale * gp.mean_module(transform(points)))
+    mean = FunctionMean(lambda points: shift + scale * gp.mean_module(transform(points)))
     y, noise = shift + scale * y, scale**2 * gp.likelihood.noise.expand(len(y))
     between = (x + x.roll(1, 0))[:_PROBES] / 2
     ours = Posterior(Prior(kernel, mean), x, y, noise).marginals(between)[0]

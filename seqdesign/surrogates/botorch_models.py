@@ -1,6 +1,5 @@
 """Any BoTorch model as a predictor, made afresh by the user's function as results arrive."""
 
-import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,8 +12,9 @@ from torch import Tensor
 
 from seqdesign.errors import InputError
 from seqdesign.probability.tensors import as_tensor
-from seqdesign.surrogates.adoption import adopt
+from seqdesign.surrogates.adoption import adopt, copy_of
 from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.gp_learner import GPLearner
 from seqdesign.surrogates.predictor import TINY_VARIANCE, Learner, Predictor, Projection
 from seqdesign.surrogates.warping import standardiser
@@ -85,7 +85,8 @@ class PosteriorPredictor(Predictor):
             del model.outcome_transform
         self.typical_input = data.typical.mean(0)
         noisy, exact = (self._moments(x[:1], noise)[1] for noise in (True, False))
-        self.noise_std = float((noisy - exact).clamp_min(0).sqrt()) * self._map.scale
+        noise_std = float((noisy - exact).clamp_min(0).sqrt()) * self._map.scale
+        self.findings = Findings(noise_std=noise_std)
 
     def _moments(self, x: Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
         with warnings.catch_warnings():
@@ -165,9 +166,12 @@ class BoTorchLearner(Learner):
                 pass
             else:
                 predictor = GPLearner(prior).fit(replace(data, runs={0: runs}))
-                predictor.noise_std = float(runs.noise_std.mean())
+                noise_std = float(runs.noise_std.mean())
+                predictor.findings = replace(predictor.findings, noise_std=noise_std)
                 return predictor
-        return PosteriorPredictor(copy.deepcopy(model), data)
+        return PosteriorPredictor(copy_of(model), data)
 
     def fit(self, data: TrainingSet) -> Predictor:
-        return data.memo.recall([data.best.x, data.best.y], lambda: self._predictor(data))
+        return data.memo.recall(
+            "BoTorch", [data.best.x, data.best.y], lambda: self._predictor(data)
+        )

@@ -1,35 +1,57 @@
-"""Widening a stationary GP where its own data show that it errs."""
+"""Widening a GP's standard deviation where its own results show that it is too small.
+
+One fitted variance averages over quiet regions and rough ones. So it is too small at a kink or a
+dip, which is where a failure region hides.
+"""
+
+from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from seqdesign.surrogates.posterior import Posterior, chunks
+from seqdesign.surrogates.groups import share_most_inputs
+from seqdesign.surrogates.posterior import chunks
+from seqdesign.surrogates.residuals import CHANCE, Residuals
 
-_CHANCE = 1.0  # a mean of two or three squared errors passes one by about this much by chance
-_AT_A_RUN = 1e-6  # added to a squared distance, so that a run's own weight stays finite
+_AT_A_RUN = 1e-6  # It is added to a squared distance, so that a run's own weight stays finite.
 
 
 class LocalCalibration:
-    """The root mean square of the nearby leave-one-out errors, in stds, where it is clearly large.
+    """Multiplies the variance by the nearby mean squared score, where that is clearly above one.
 
-    One fitted variance averages over quiet regions and rough ones, so it is too small at a
-    kink or a dip, which is where a failure region hides. Only the ``latest`` results count:
-    in a ladder, those of the best fidelity.
+    Args:
+        between_groups: if the runs come in groups, a function that returns the variance from one
+            group to the next. It is added at any point that lies outside all the groups.
     """
 
-    def __init__(self, posterior: Posterior, latest: int) -> None:
-        errors, variances = (part[-latest:] for part in posterior.leave_one_out())
-        self._x = posterior.x[-latest:]
-        self._norms = self._x.square().sum(-1)
-        self._terms = torch.stack([errors**2 / variances, torch.ones_like(errors)], -1)
+    def __init__(self, residuals: Residuals, between_groups: Callable[[], float] | None) -> None:
+        self._inputs = residuals.inputs
+        self._norms = self._inputs.square().sum(-1) + _AT_A_RUN
+        self._between_groups = between_groups and cache(torch.no_grad(between_groups))
+        # Where an error is mostly known noise, a large one says little about the GP.
+        of_the_gp = (1 - residuals.known_noise / residuals.variances).clamp_min(0)
+        squares = 1 + of_the_gp * (residuals.scores**2 - 1)
+        self._terms = torch.stack([squares, residuals.known_noise, torch.ones_like(squares)], -1)
 
-    def _sums(self, x: Tensor) -> Tensor:
-        """The sums of the squared errors and of their weights, which fall as distance to the -4."""
-        squared = torch.addmm(self._norms + _AT_A_RUN, x, self._x.T, alpha=-2)
+    def _nearby(self, x: Tensor) -> Tensor:
+        """Return ``n x 2`` means of the squared score and the noise, weighted by distance^-4."""
+        squared = torch.addmm(self._norms, x, self._inputs.T, alpha=-2)
         squared.add_(x.square().sum(-1, True))
-        return (squared * squared).reciprocal() @ self._terms
+        sums = (squared * squared).reciprocal() @ self._terms
+        return sums[:, :2] / sums[:, 2:]
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """The factor on the standard deviation at ``... x d`` points."""
-        sums = torch.cat([self._sums(part) for part in chunks(x, len(self._x))])
-        return (sums[:, 0] / sums[:, 1] - _CHANCE).clamp_min(1.0).sqrt().reshape(x.shape[:-1])
+    def _of_a_new_group(self, x: Tensor) -> Tensor | float:
+        if self._between_groups is None:
+            return 0.0
+        parts = chunks(x.detach(), len(self._inputs))
+        is_new = ~torch.cat([share_most_inputs(part, self._inputs).any(1) for part in parts])
+        return self._between_groups() * is_new.reshape(x.shape[:-1]).to(x) if is_new.any() else 0.0
+
+    def __call__(self, x: Tensor, variance: Tensor) -> Tensor:
+        """Return the factor on the standard deviation at ``... x d`` scaled inputs."""
+        means = torch.cat([self._nearby(part) for part in chunks(x, len(self._inputs))])
+        squares, noise = means.T.reshape(2, *x.shape[:-1])
+        # Beside a run, the variance is that of its noise, which needs no widening.
+        added = (variance - noise).clamp_min(0) * (squares - CHANCE - 1).clamp_min(0)
+        return (1 + (added + self._of_a_new_group(x)) / variance).sqrt()

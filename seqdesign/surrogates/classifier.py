@@ -14,9 +14,11 @@ from torch import Tensor
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.default_fit import fitted_count
+from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
-from seqdesign.surrogates.hyperparameters import Fit, Hyperprior, Objective, hyperpriors
-from seqdesign.surrogates.kernels import Rescaled, TrendedMatern
+from seqdesign.surrogates.hyperparameters import Fit, Objective
+from seqdesign.surrogates.hyperpriors import Hyperprior, hyperpriors
+from seqdesign.surrogates.kernels import Rescaled
 from seqdesign.surrogates.posterior import Posterior, Prior
 from seqdesign.surrogates.predictor import Projection
 from seqdesign.surrogates.propagation import Sites, propagate
@@ -85,8 +87,8 @@ def _best_fit(spaces: list[Array], labels: Array) -> tuple[int, Fit]:
     return space, min(fits[space], objective.descend(start), key=lambda fit: fit.loss)
 
 
-def fit_classifier(data: TrainingSet, labels: Array) -> tuple[GaussianProcess, float]:
-    """The latent function that is positive at the labelled of the best runs; their log evidence."""
+def fit_classifier(data: TrainingSet, labels: Array) -> GaussianProcess:
+    """Return the latent function that is positive at those of the best runs whose label is true."""
     device = data.typical.device
     plain = InputScaling(data.typical)
     scalings = [plain, *filter(None, [plain.by_normal_score(data.marginals)])]
@@ -95,7 +97,7 @@ def fit_classifier(data: TrainingSet, labels: Array) -> tuple[GaussianProcess, f
     def fitted_to(count: int) -> tuple[int, Fit, _Evidence, float]:
         first = [x[:count] for x in spaces]
         space, fit = data.memo.recall(
-            [*first, labels[:count]], lambda: _best_fit(first, labels[:count])
+            "classifier", [*first, labels[:count]], lambda: _best_fit(first, labels[:count])
         )
         evidence = _Evidence(spaces[space], labels)
         return space, fit, evidence, evidence(fit.vector)[0]
@@ -106,14 +108,14 @@ def fit_classifier(data: TrainingSet, labels: Array) -> tuple[GaussianProcess, f
     if loss > fit.loss + math.log(2) * (len(labels) - count) + _SURPRISE:
         space, fit, evidence, loss = fitted_to(len(labels))
 
-    kernel = TrendedMatern(as_tensor(fit.metric, device), fit.variances, fit.roughness)
     fidelity = max(data.runs)
     posterior = _AtOneScale(
-        Prior(Rescaled(kernel, without_fidelity, 1.0)),
+        Prior(Rescaled(fit.kernel(device), without_fidelity, 1.0)),
         with_fidelity(as_tensor(spaces[space], device), fidelity),
         as_tensor(evidence.y, device),
         as_tensor(evidence.known.diagonal() + fit.noise_variance, device),
     )
-    latent = GaussianProcess(posterior, scalings[space], {fidelity: Warp(0.0, 1.0)}, False, None)
-    latent.noise_std = math.sqrt(fit.noise_variance)
-    return latent, -loss
+    latent = GaussianProcess(posterior, scalings[space], {fidelity: Warp(0.0, 1.0)})
+    latent.findings = Findings(noise_std=math.sqrt(fit.noise_variance))
+    latent.log_evidence = -loss
+    return latent

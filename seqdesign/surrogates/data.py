@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,12 +10,16 @@ import numpy as np
 from torch import Tensor
 
 from seqdesign.probability.distribution import Distribution
-from seqdesign.probability.tensors import Array
+from seqdesign.probability.tensors import Array, as_array
+from seqdesign.surrogates.scaling import InputScaling
 
 T = TypeVar("T")
 
-_REMEMBERED = 32  # fits: those of a few fidelities and regimes, with and without the latest run
+_REMEMBERED = 48  # fits: those of a few fidelities and regimes, with and without the latest run
 _REMEMBERED_PREDICTORS = 3  # each holds a matrix
+# The standard deviation that stands for rounding where it is taken as noise, in steps. It is more
+# than a uniform error has, since a campaign's runs gather at the edges between steps.
+_ROUNDING_STD = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +73,9 @@ class Memo:
         """A smaller one, for whole predictors."""
         return Memo(_REMEMBERED_PREDICTORS)
 
-    def recall(self, data: Sequence[Array], fit: Callable[[], T]) -> T:
-        key = hashlib.sha256(b"".join(part.tobytes() for part in data)).digest()
+    def recall(self, kind: str, data: Sequence[Array], fit: Callable[[], T]) -> T:
+        """Return the fit of that ``kind`` to those data, and make it if it is not at hand."""
+        key = hashlib.sha256(b"".join([kind.encode(), *(a.tobytes() for a in data)])).digest()
         found = self._fits.pop(key, None) or fit()
         self._fits = dict([*self._fits.items(), (key, found)][-self._size :])
         return found
@@ -84,6 +89,7 @@ class TrainingSet:
     marginals: by column, the distributions of the inputs that are skewed.
     outline: values that set the scale of the results, if the runs cover too little for that. The
         function is then taken to be nearly a plane.
+    step: to which the results of the best fidelity are rounded, or zero.
     """
 
     runs: Mapping[int, Runs]
@@ -91,7 +97,38 @@ class TrainingSet:
     marginals: Mapping[int, Distribution] = field(default_factory=dict)
     memo: Memo = field(default_factory=Memo)
     outline: Array | None = None
+    step: float = 0.0
 
     @property
     def best(self) -> Runs:
         return self.runs[max(self.runs)]
+
+    @property
+    def known_noise_std(self) -> Array:
+        """Of each of the best results: its declared noise, together with its rounding."""
+        return np.hypot(self.best.noise_std, _ROUNDING_STD * self.step)
+
+    @property
+    def key(self) -> list[Array]:
+        """All that a fit to plain numbers depends on."""
+        columns = (a for runs in self.runs.values() for a in (runs.x, runs.y, runs.noise_std))
+        return [as_array(self.typical), np.array([self.step, *self.runs]), *columns]
+
+    @property
+    def scalings(self) -> list[InputScaling]:
+        """The coordinates for the inputs from which a fit may choose, the plain ones first."""
+
+        def every() -> list[InputScaling]:
+            plain = InputScaling(self.typical)
+            others = plain.by_normal_score(self.marginals), plain.by_logarithm(self.marginals)
+            return [plain, *filter(None, others)]
+
+        return self.memo.recall("scalings", [as_array(self.typical)], every)
+
+    def only(self, rows: Array) -> "TrainingSet":
+        """Return the same with only these results of the best fidelity."""
+        return replace(self, runs={**self.runs, max(self.runs): self.best[rows]})
+
+    def alone(self, runs: Runs) -> "TrainingSet":
+        """Return the same with these as its best results, and with no cheaper ones."""
+        return replace(self, runs={max(self.runs): runs})

@@ -14,6 +14,8 @@ from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.data import Memo
 from seqdesign.surrogates.hyperparameters import LEAST_NOISE, Fit, Objective, StiffObjective
 
+# Results beyond one for each input. With fewer, some noise, power or jump fits any results.
+SPARE_RESULTS = 6
 # The second start:
 _SHORTER = 1.0  # the log length scales of the second start, below those of the first
 _GLANCE = 6  # evaluations of the second start, to see if it is worth finishing
@@ -22,7 +24,7 @@ _ELSEWHERE = 0.5  # and how far some log length scale must differ, or it is goin
 # Learned directions, along which a ridge varies:
 _MOST_DIRECTIONS = 4
 _FEWEST_INPUTS = 3  # in fewer, the length scales alone serve
-_SPARE_RESULTS = 4  # beyond one for each length scale and each entry of a direction
+_SPARE_FOR_A_DIRECTION = 4  # beyond one for each length scale and each entry of a direction
 _LONGER = 0.7  # the log length scales relax by this when a direction takes over their work
 _PRICE, _GIVE_UP = 0.5, 0.75  # times d log n: a direction's price by BIC; the debt that ends it
 # Noise that nobody declared:
@@ -30,7 +32,6 @@ _PRICE, _GIVE_UP = 0.5, 0.75  # times d log n: a direction's price by BIC; the d
 # reported.
 _NOISE_PRICE, _CLEAR_NOISE = 0.5, 2.0
 _SMOOTHER = 1.0  # the log amplitude of the Matern term starts this much lower, to leave it room
-_SPARE_FOR_NOISE = 6  # results, beyond one for each input, from which it can be told from a trend
 # Refitting:
 _ALWAYS_REFIT = 20  # results, up to which each new one can change the fit much
 _REFIT_GROWTH = 1.1
@@ -79,7 +80,7 @@ def _with_directions(objective: Objective, best: Fit) -> Fit:
     count, d = objective.x.shape
     richer, debt = best, 0.0
     for rank in range(1, min(d, _MOST_DIRECTIONS + 1)):
-        if d < _FEWEST_INPUTS or count < (rank + 1) * d + _SPARE_RESULTS:
+        if d < _FEWEST_INPUTS or count < (rank + 1) * d + _SPARE_FOR_A_DIRECTION:
             break
         richer = _add_direction(objective, richer)
         debt += _PRICE * d * math.log(count)
@@ -93,7 +94,7 @@ def _with_directions(objective: Objective, best: Fit) -> Fit:
 def _with_noise(noisy: Objective, exact: Fit) -> Fit | None:
     """A fit with noise, if that explains the data better than ``exact`` does."""
     count, d = noisy.x.shape
-    if count < d + _SPARE_FOR_NOISE:
+    if count < d + SPARE_RESULTS:
         return None
     # An exact fit mimics noise by a faint Matern term of short scales. Start by exchanging the two.
     slots = noisy.slots
@@ -134,4 +135,8 @@ def fit_default(
         noisy = _with_noise(kind(spaces[space], y, known, warp, prior, True), exact)
         return space, noisy or exact
 
-    return memo.recall([*spaces, y, known, np.array([warp, prior, stiff, *spaces[0].shape])], fit)
+    return memo.recall(
+        "hyperparameters",
+        [*spaces, y, known, np.array([warp, prior, stiff, *spaces[0].shape])],
+        fit,
+    )

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.errors import InputError
 from seqdesign.probability.tensors import Array, as_array, as_tensor, normal_cdf
 from seqdesign.surrogates.data import Memo, TrainingSet
 from seqdesign.surrogates.default_fit import fitted_count
+from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.kinks import Sorting, extend_sorting, sort_into_pieces
 from seqdesign.surrogates.predictor import Learner, Observed, OutputMap, Predictor, Projection
@@ -57,15 +57,18 @@ class Piece(NamedTuple):
 
 
 class Envelope(Predictor):
-    """``side`` is 1 for the least of the ``pieces``, and -1 for the greatest."""
+    """``side`` is 1 for the least of the ``pieces``, and -1 for the greatest.
 
-    kinked = True
+    ``smooth`` is the one GP through all the results.
+    """
 
-    def __init__(self, pieces: Sequence[Piece], side: int) -> None:
-        self._bounded, self._side = pieces, side
+    def __init__(self, pieces: Sequence[Piece], side: int, smooth: GaussianProcess) -> None:
+        self._bounded, self._side, self._smooth = pieces, side, smooth
         self._pieces = [piece.gp for piece in pieces]
         self._main = self._pieces[0]
         self.typical_input = self._main.typical_input
+        found = (piece.findings for piece in self._pieces)
+        self.findings = Findings.combined([Findings(kinked=True), *found])
         self.log_evidence = sum(gp.log_evidence for gp in self._pieces) - _PRICE * (len(pieces) - 1)
 
     def _values(self, x: Tensor, e: Tensor) -> list[Tensor]:
@@ -95,18 +98,16 @@ class Envelope(Predictor):
         medians, stds = map(torch.stack, zip(*(p.predict(x) for p in self._pieces), strict=True))
         leads = self._side * (medians - medians[:, None]) / torch.hypot(stds, stds[:, None])
         shows = 2 * normal_cdf(leads.nan_to_num()).prod(1)  # each also meets itself
-        return list(shows**_SHOWING)
+        revealed = torch.stack([piece.lessons(x)[0] for piece in self._pieces])
+        return list(shows**_SHOWING * revealed)
 
     def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         paths = self._extreme([p.value(x, p.path_scores(x, count, rng)) for p in self._pieces])
         return -self._extreme(list(-self._scores(x, paths)))
 
     def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
-        if given is not None:
-            raise InputError(
-                "Results cannot be imagined for a surrogate with kinks. Use a myopic acquisition "
-                "function, seqdesign's LookAhead, or gp=GP(kernel='matern')."
-            )
+        if given is not None:  # Nothing says on which piece an imagined result lies.
+            return self._smooth.draw(x, normals, given)
         return self._extreme([piece.draw(x, normals) for piece in self._pieces])
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
@@ -137,17 +138,18 @@ def _piece(
     # A few runs close together say little of the piece's range.
     few = own.sum() < _FEW * (runs.x.shape[1] + 1)
     outline = side * sorting.outlines[label] if few else None
-    gp = learner.fit(replace(data, runs={max(data.runs): runs[own]}, outline=outline))
+    gp = learner.fit(replace(data.alone(runs[own]), outline=outline))
     assert isinstance(gp, GaussianProcess)
-    x, limits = (as_tensor(a[~own], data.typical.device) for a in (runs.x, runs.y))
+    columns = runs.x, runs.y, data.known_noise_std
+    x, limits, noise_std = (as_tensor(a[~own], data.typical.device) for a in columns)
     mean, std = gp.marginals(x)
     telling = side * (mean - gp.output_map().to_latent(limits)) < _PLAIN * std
     touching = []
     if telling.any():
         # A piece that soars, as past a yield point, has short length scales, by which it could
         # fail between any two safe runs. The smooth GP has those of all the results.
-        touching = [gp.given_equal(x[telling], limits[telling]), smooth]
-        gp = gp.given_beyond(x[telling], limits[telling], side)
+        touching = [gp.given_equal(x[telling], limits[telling], noise_std[telling]), smooth]
+        gp = gp.given_beyond(x[telling], limits[telling], side, noise_std[telling])
     gp.sparse = bool(few)
     return Piece(gp, touching)
 
@@ -155,10 +157,8 @@ def _piece(
 def _in_trouble(smooth: GaussianProcess, data: TrainingSet) -> bool:
     count, d = data.best.x.shape
     searchable = max(2 * (d + 1), _FEWEST_RUNS) <= count <= _MOST_RUNS
-    if not searchable or smooth.step or data.best.noise_std.any():
-        return False
-    values, errors = smooth.leave_one_out(max(data.runs))
-    return bool(errors.abs().max() > _EXACT * values.std())
+    residuals = smooth.residuals
+    return searchable and bool(residuals.errors.abs().max() > _EXACT * residuals.values.std())
 
 
 def _search(x: Array, y: Array, memo: Memo) -> tuple[Sorting, int] | None:
@@ -167,7 +167,7 @@ def _search(x: Array, y: Array, memo: Memo) -> tuple[Sorting, int] | None:
     def search() -> list[tuple[Sorting | None, int]]:
         return [(sort_into_pieces(x, side * y), side) for side in (1, -1)]
 
-    found = [(sorting, side) for sorting, side in memo.recall([x, y], search) if sorting]
+    found = [(sorting, side) for sorting, side in memo.recall("kinks", [x, y], search) if sorting]
     return max(found, key=lambda pair: pair[0].score, default=None)
 
 
@@ -177,7 +177,7 @@ def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> tuple[Sorti
     count = fitted_count(len(y), _FEWEST_RUNS, _GROWTH)
     if count < len(y):
         if (earlier := _search(x[:count], y[:count], data.memo)) is None:
-            if smooth.worst_miss_after(count) < _GROSS:
+            if smooth.residuals.scores[count:].max() < _GROSS:
                 return None
         else:
             sorting, side = earlier
@@ -190,9 +190,10 @@ def fit_envelope(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -
     """None unless the results suggest kinks. ``smooth`` is the one GP through all of them."""
     if not _in_trouble(smooth, data):
         return None
-    x = as_array(smooth.scaled(as_tensor(data.best.x, data.typical.device)))
+    x = as_array(smooth.residuals.inputs)
     if (found := _sorted(x, data, smooth)) is None:
         return None
     sorting, side = found
     labels = np.argsort(-np.bincount(sorting.labels))
-    return Envelope([_piece(learner, data, smooth, sorting, label, side) for label in labels], side)
+    pieces = [_piece(learner, data, smooth, sorting, label, side) for label in labels]
+    return Envelope(pieces, side, smooth)

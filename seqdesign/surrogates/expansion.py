@@ -10,6 +10,7 @@ from torch import Tensor
 from seqdesign.probability.tensors import as_tensor
 from seqdesign.surrogates.chaos import MOMENT_SAMPLES, Chaos, ChaosBasis
 from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.predictor import TINY_VARIANCE, Learner, Predictor, Projection
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp, standardiser
@@ -21,7 +22,7 @@ _COMMON = 0.5
 
 
 class Expansion(Predictor):
-    smooth_error = False
+    findings = Findings(rough_error=True)
 
     def __init__(self, chaos: Chaos, data: TrainingSet) -> None:
         self._scaling = InputScaling(data.typical)

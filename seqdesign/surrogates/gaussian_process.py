@@ -1,24 +1,21 @@
 """An exact Gaussian process over one or more fidelities, as a predictor."""
 
-import math
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.probability.tensors import as_array, as_tensor
 from seqdesign.surrogates.calibration import LocalCalibration
+from seqdesign.surrogates.intervals import given_intervals
 from seqdesign.surrogates.posterior import Posterior, chunks
 from seqdesign.surrogates.predictor import OutputMap, Predictor, Projection
-from seqdesign.surrogates.propagation import Sites, propagate
+from seqdesign.surrogates.residuals import Residuals
 from seqdesign.surrogates.rounding import revealed
 from seqdesign.surrogates.scaling import InputScaling
 
 _TRACKING = 0.995  # the correlation at which a cheaper model is taken to follow the simulator
-_EDGE_JITTER = 1e-8  # of the prior variance, so that infinite results close together can be weighed
-_SPIKE_STDS = 5.0  # a normal error goes further once in a thousand sets of 2,000 results
-_SPIKE_SIZE = 0.1  # of the results' range: a GP that is nearly exact has smaller surprises too
 
 
 def with_fidelity(scaled: Tensor, fidelity: int) -> Tensor:
@@ -34,36 +31,53 @@ class GaussianProcess(Predictor):
     """Args:
     warps: of each fidelity that has results.
     linked: whether the best fidelity has a slope on the one below.
+    calibrated: whether its variance is widened where its residuals ask for that.
+    fitted_noise: the latent variance of the noise that was found in the best fidelity's results.
 
     Attributes:
-        log_evidence: the log density of its results in their own units, if its learner says.
+        between_groups: as for ``LocalCalibration``. Its learner sets it.
+        error_of_map: if its output map was itself fitted, the standard deviation that this adds to
+            a value, in the node's units.
     """
 
-    log_evidence = math.nan
+    between_groups: Callable[[], float] | None = None
+    error_of_map: Callable[[Tensor], Tensor] | None = None
 
     def __init__(
         self,
         posterior: Posterior,
         scaling: InputScaling,
         warps: Mapping[int, OutputMap],
-        linked: bool,
-        calibration: LocalCalibration | None,
+        linked: bool = False,
+        calibrated: bool = False,
+        fitted_noise: float = 0.0,
     ) -> None:
-        self._posterior, self._scaling, self._warps = posterior, scaling, warps
-        self._linked, self._calibration = linked, calibration
+        self.posterior, self.scaling, self._warps = posterior, scaling, warps
+        self._linked, self._calibrated, self._fitted_noise = linked, calibrated, fitted_noise
         self._best = max(warps)
         # A double loop asks about the same points for each of its draws.
         self._latest: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.typical_input = scaling.centre
 
-    def _points(self, x: Tensor, fidelity: int | None) -> Tensor:
-        return with_fidelity(self._scaling(x), self._best if fidelity is None else fidelity)
+    @cached_property
+    def residuals(self) -> Residuals:
+        """Those of the best fidelity's results."""
+        count = int((self.posterior.x[:, -1] == self._best).sum())
+        return Residuals.of(self.posterior, count, self._fitted_noise)
 
-    def _factor(self, points: Tensor) -> Tensor | float:
-        return self._calibration(points) if self._calibration else 1.0
+    @cached_property
+    def local_calibration(self) -> LocalCalibration | None:
+        return LocalCalibration(self.residuals, self.between_groups) if self._calibrated else None
+
+    def _points(self, x: Tensor, fidelity: int | None) -> Tensor:
+        return with_fidelity(self.scaling(x), self._best if fidelity is None else fidelity)
+
+    def _factor(self, points: Tensor, variance: Tensor) -> Tensor | float:
+        calibration = self.local_calibration
+        return calibration(without_fidelity(points), variance) if calibration else 1.0
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
-        return self._posterior.project(self._points(x, fidelity))
+        return self.posterior.project(self._points(x, fidelity))
 
     def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
         """In bounded memory, and calibrated."""
@@ -71,91 +85,74 @@ class GaussianProcess(Predictor):
         reusable = not torch.is_grad_enabled()
         if reusable and (latest := self._latest) and torch.equal(latest[0], points):
             return latest[1]
-        mean, variance = self._posterior.marginals(points)
-        moments = mean, variance.sqrt() * self._factor(points)
+        mean, variance = self.posterior.marginals(points)
+        moments = mean, variance.sqrt() * self._factor(points, variance)
         self._latest = (points, moments) if reusable else None
         return moments
 
+    def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
+        mean, std = self.marginals(x, fidelity)
+        from_latent = self.output_map(fidelity).from_latent
+        value = from_latent(mean + std * e)
+        return value + e * self.error_of_map(from_latent(mean)) if self.error_of_map else value
+
     def median(self, x: Tensor) -> Tensor:
         """Without the work of finding the variance."""
-        parts = chunks(self._points(x, None), len(self._posterior.x))
-        mean = torch.cat([self._posterior.mean(part) for part in parts])
+        parts = chunks(self._points(x, None), len(self.posterior.x))
+        mean = torch.cat([self.posterior.mean(part) for part in parts])
         return self.output_map().from_latent(mean.reshape(x.shape[:-1]))
 
     def variance(self, points: Projection) -> Tensor:
-        return self._posterior.variance(points)
+        return self.posterior.variance(points)
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
-        return self._posterior.covariance(a, b)
+        return self.posterior.covariance(a, b)
 
     def prior_variance(self, points: Projection) -> Tensor:
-        return self._posterior.prior.covariance(points.x, points.x, diag=True)
+        return self.posterior.prior.covariance(points.x, points.x, diag=True)
 
     def calibration(self, points: Projection) -> Tensor | float:
-        return self._factor(points.x)
+        return self._factor(points.x, self.variance(points))
 
     def output_map(self, fidelity: int | None = None) -> OutputMap:
         return self._warps[self._best if fidelity is None else fidelity]
 
-    def _left_out(self, fidelity: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Its latent results, with the error and the variance of each predicted from the rest."""
-        own = self._posterior.x[:, -1] == fidelity
-        errors, variances = self._posterior.leave_one_out()
-        return self._posterior.y[own], errors[own], variances[own]
-
-    def leave_one_out(self, fidelity: int) -> tuple[Tensor, Tensor]:
-        results, errors, _ = self._left_out(fidelity)
-        return results, errors
-
-    def spikes(self) -> int:
-        results, errors, variances = self._left_out(self._best)
-        unforeseen = errors.abs() > _SPIKE_STDS * variances.sqrt()
-        large = errors.abs() > _SPIKE_SIZE * (results.max() - results.min())
-        return int((unforeseen & large).sum())
-
     def lessons(self, x: Tensor) -> list[Tensor]:
-        return [revealed(*self.predict(x), self.step)] if self.step else super().lessons(x)
+        step = self.findings.step
+        return [revealed(*self.predict(x), step)] if step else super().lessons(x)
 
-    def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        median, std = self.predict(x, fidelity)
-        return median, (std**2 + self.step**2 / 12).sqrt()
-
-    def scaled(self, x: Tensor) -> Tensor:
-        """In the coordinates that suit it best."""
-        return self._scaling(x)
-
-    def worst_miss_after(self, count: int) -> float:
-        """Of a result, after the first ``count``, that is predicted from the rest; in stds."""
-        errors, variances = self._posterior.leave_one_out()
-        return float((errors.abs() / variances.sqrt())[count:].max())
-
-    def given_beyond(
-        self, x: Tensor, limits: Tensor, side: int, output: OutputMap | None = None
-    ) -> "GaussianProcess":
-        """Knowing that its values at ``x``, under any new ``output`` map, pass ``limits``."""
-        old, points, output = self._posterior, self._points(x, None), output or self.output_map()
-        at = old.project(points)
-        covariance = as_array(old.covariance(at, at))
-        covariance += np.diag(_EDGE_JITTER * as_array(self.prior_variance(at)))
-        edge = as_array(output.to_latent(limits) - at.mean)
-        ends = np.sort([edge, np.full(len(x), side * np.inf)], axis=0)
-        sites, constant = propagate(covariance, ends[0], ends[1], Sites.none(len(x)))
-        values, noise = (as_tensor(a, x.device) for a in (sites.values, 1 / sites.precision))
-        parts = (old.x, points), (old.y, at.mean + values), (old.noise, noise)
-        new = Posterior(old.prior, *map(torch.cat, parts))
-        calibration = LocalCalibration(new, len(new.x))
-        gp = GaussianProcess(new, self._scaling, {self._best: output}, False, calibration)
-        added = slice(len(old.x), None)
-        misfit = new.innovations[added].square() / 2 + new.factor.diagonal()[added].log()
-        gp.log_evidence = self.log_evidence + constant - float(misfit.sum())
+    def with_output_map(self, output_map: OutputMap) -> "GaussianProcess":
+        """Return the same latent function of one fidelity, with another map to the node's units."""
+        gp = copy.copy(self)
+        gp._warps = {self._best: output_map}  # noqa: SLF001
         return gp
 
-    def given_equal(self, x: Tensor, values: Tensor) -> "GaussianProcess":
-        """With further results, and the same hyperparameters."""
-        old, latent = self._posterior, self.output_map().to_latent(values)
-        parts = (old.x, self._points(x, None)), (old.y, latent), (old.noise, 0 * latent)
-        new = Posterior(old.prior, *map(torch.cat, parts))
-        return GaussianProcess(new, self._scaling, self._warps, False, None)
+    def _latent_noise(self, values: Tensor, noise_std: Tensor | float) -> Tensor:
+        """Return the latent variance of further results, with their known and the fitted noise."""
+        to_latent = self.output_map().to_latent
+        known_std = (to_latent(values + noise_std) - to_latent(values - noise_std)) / 2
+        return known_std**2 + self._fitted_noise
+
+    def given_beyond(
+        self, x: Tensor, limits: Tensor, side: int, noise_std: Tensor | float = 0.0
+    ) -> "GaussianProcess":
+        """Return the GP that also knows that its values at ``x`` pass ``limits`` on that side."""
+        edge = self.output_map().to_latent(limits)
+        low, high = torch.stack([edge, torch.full_like(edge, side * torch.inf)]).sort(0).values
+        noise = self._latent_noise(limits, noise_std)
+        points = self._points(x, None)
+        posterior, log_probability = given_intervals(self.posterior, points, low, high, noise)
+        gp = GaussianProcess(posterior, self.scaling, self._warps, False, True, self._fitted_noise)
+        gp.findings, gp.log_evidence = self.findings, self.log_evidence + log_probability
+        return gp
+
+    def given_equal(self, x: Tensor, values: Tensor, noise_std: Tensor) -> "GaussianProcess":
+        """Return the GP with further results, and the same hyperparameters."""
+        old, latent = self.posterior, self.output_map().to_latent(values)
+        noise = self._latent_noise(values, noise_std)
+        columns = (old.x, self._points(x, None)), (old.y, latent), (old.noise, noise)
+        posterior = Posterior(old.prior, *map(torch.cat, columns))
+        return GaussianProcess(posterior, self.scaling, self._warps)
 
     def knows(self, fidelity: int) -> bool:
         return fidelity in self._warps
@@ -163,7 +160,7 @@ class GaussianProcess(Predictor):
     def tracks_cheaper(self) -> bool:
         if not self._linked:
             return False
-        posterior = self._posterior
+        posterior = self.posterior
         best = posterior.x[:, -1] == self._best
         below = max(fidelity for fidelity in self._warps if fidelity < self._best)
         cheap = posterior.project(with_fidelity(without_fidelity(posterior.x[best]), below)).mean

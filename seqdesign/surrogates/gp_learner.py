@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,26 +19,27 @@ from torch import Tensor
 
 from seqdesign.errors import InputError
 from seqdesign.probability.tensors import Array, as_array, as_tensor
-from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.chaos import MOMENT_SAMPLES, ChaosBasis
 from seqdesign.surrogates.data import Runs, TrainingSet
 from seqdesign.surrogates.default_fit import fit_default, fitted_count, fitted_rows
+from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
+from seqdesign.surrogates.groups import folds_by_group, variance_between_groups
+from seqdesign.surrogates.hyperparameters import FIT_JITTER, LEAST_NOISE
+from seqdesign.surrogates.intervals import given_intervals
 from seqdesign.surrogates.kernel_fit import fit_kernel
-from seqdesign.surrogates.kernels import LadderKernel, LowerMean, Rescaled, TrendedMatern
+from seqdesign.surrogates.kernels import LadderKernel, LowerMean, Rescaled
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
 from seqdesign.surrogates.predictor import Learner
-from seqdesign.surrogates.rounding import step_of, within_steps
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp, standardiser
 
 _SPARE_RUNS = 2  # beyond a trend's terms, so that something is left to fit the kernel to
-_TREND_FREEDOM = 4  # results that the default GP uses up, beyond one for each input
 _SURPRISE = 3.0  # standard deviations: a result that misses by more calls the last fit in question
 _STUDENT = 4  # over the count of results: added to the variance, as a Student-t would have it
 _NOISE_STUDENT = 8  # likewise for noise; more, as a campaign tends to stop when it looks small
-_ROUNDING_STD = 0.4  # of a step, in the fit: more than a uniform error, as runs gather at the edges
+_LEAST_FREEDOM = 2  # degrees of freedom, at which a Student-t no longer has a variance
 _COARSE = 0.02  # of the results' std: a larger step is too uneven under a bent warp
 # The link between two fidelities:
 _FEWEST_LINKED = 3  # results, for a line and its scatter
@@ -62,6 +64,7 @@ class _Fit(NamedTuple):
     noise: float = 0.0  # a latent variance that was found, beyond any that was declared
     noise_is_clear: bool = False
     noise_suspected: bool = False
+    widened_noise: float = 0.0  # the same, as the posterior takes it
 
 
 class GPLearner(Learner):
@@ -80,8 +83,16 @@ class GPLearner(Learner):
         return self._gp.trend.terms(inputs) + _SPARE_RUNS if self._gp.trend else 0
 
     def fit(self, data: TrainingSet) -> GaussianProcess:
-        step = step_of(data.best) if self.adaptive and len(data.runs) == 1 else 0.0
-        return _Ladder(self._gp, data, step).climb()
+        def fit_to(rows: Array) -> GaussianProcess:
+            return _Ladder(self._gp, data.only(rows)).climb()
+
+        gp = _Ladder(self._gp, data).climb()
+        x, y = (as_tensor(a, data.typical.device) for a in (data.best.x, data.best.y))
+        if self.refits and (folds := folds_by_group(x)) is not None:
+            gp.between_groups = partial(
+                variance_between_groups, x, y, folds, gp.output_map(), fit_to
+            )
+        return gp
 
 
 def _check_length_scales(kernel: object, inputs: int) -> None:
@@ -97,9 +108,14 @@ def _check_length_scales(kernel: object, inputs: int) -> None:
         _check_length_scales(kernel.base_kernel, count)
 
 
-def _noise_widening(count: int, inputs: int) -> float:
-    """The factor on a noise variance that is fitted to what a trend leaves of the results."""
-    return 1 + _NOISE_STUDENT / max(count - inputs - _TREND_FREEDOM, _SPARE_RUNS)
+def _widened_noise(posterior: Posterior, count: int, noise: float) -> float:
+    """Return a fitted noise variance of the latest ``count`` results, widened for its own error.
+
+    It rests on the degrees of freedom that the GP leaves of those results. A GP that has taken
+    much of the noise for signal leaves few, and its fitted noise is then far too small.
+    """
+    freedom = float((noise / posterior.leave_one_out()[1][-count:]).sum())
+    return noise * (1 + _NOISE_STUDENT / max(freedom - _LEAST_FREEDOM, _LEAST_FREEDOM))
 
 
 def _given_mean(gp: GP, like: Tensor) -> Callable[[Tensor], Tensor] | None:
@@ -113,10 +129,10 @@ def _given_mean(gp: GP, like: Tensor) -> Callable[[Tensor], Tensor] | None:
 
 
 class _Ladder:
-    """The work of one fit, to results that are rounded to ``step``."""
+    """The work of one fit."""
 
-    def __init__(self, gp: GP, data: TrainingSet, step: float) -> None:
-        self._gp, self._data, self._step = gp, data, step
+    def __init__(self, gp: GP, data: TrainingSet) -> None:
+        self._gp, self._data = gp, data
         self._scaling = InputScaling(data.typical)
         self._basis = ChaosBasis(gp.trend, self._scaling(data.typical)) if gp.trend else None
         self._given_mean = _given_mean(gp, data.typical)
@@ -126,12 +142,8 @@ class _Ladder:
         self._bendable = self._default and gp.mean is None
         self._scalings = [self._scaling]  # from which the default fit chooses
         if self._bendable and len(data.runs) == 1:
-            self._scalings = data.memo.recall([as_array(data.typical)], self._all_scalings)
+            self._scalings = data.scalings
         self._warps: dict[int, Warp] = {}
-
-    def _all_scalings(self) -> list[InputScaling]:
-        others = self._scaling.by_normal_score, self._scaling.by_logarithm
-        return [self._scaling, *filter(None, (other(self._data.marginals) for other in others))]
 
     def climb(self) -> GaussianProcess:
         below: Posterior | None = None
@@ -150,30 +162,45 @@ class _Ladder:
 
     def _predictor(self, posterior: Posterior, fit: _Fit) -> GaussianProcess:
         runs = self._data.best
-        misfit = (
-            0.5 * posterior.innovations.square().sum() + posterior.factor.diagonal().log().sum()
+        slopes = fit.warp.slope(posterior.y[-len(runs) :])
+        # The fit ignores any misfit that is smaller than its jitter, and so must the evidence.
+        as_fitted = posterior.with_jitter(FIT_JITTER)
+        log_evidence = as_fitted.log_density(len(runs)) - float(slopes.log().sum())
+        if self._data.step:
+            posterior = self._within_steps(posterior, fit, slopes)
+        calibrated = self._gp.fit == "map"
+        gp = GaussianProcess(
+            posterior, self._scaling, self._warps, bool(fit.slope), calibrated, fit.widened_noise
         )
-        log_evidence = -float(misfit + fit.warp.slope(posterior.y).log().sum())
-        if self._step:
-            posterior = within_steps(posterior, runs, self._step, fit.warp, fit.noise)
-        exact = not (self._step or any(own.noise_std.any() for own in self._data.runs.values()))
-        calibration = (
-            LocalCalibration(posterior, len(runs)) if exact and self._gp.fit == "map" else None
-        )
-        gp = GaussianProcess(posterior, self._scaling, self._warps, bool(fit.slope), calibration)
-        gp.log_evidence, gp.step = log_evidence, self._step
-        gp.noise_suspected = fit.noise_suspected and exact
-        slopes = fit.warp.slope(fit.warp.to_latent(as_tensor(runs.y)))
-        gp.noise_found = fit.noise_is_clear * fit.noise**0.5 * float(slopes.median())
-        gp.smooth_error = not (
-            fit.noise_is_clear or (runs.noise_std.any() and self._gp.fit == "map")
-        )
-        if fit.noise:
-            gp.noise_std = math.hypot(fit.noise**0.5 * fit.warp.scale, runs.noise_std.max())
+        gp.log_evidence = log_evidence
+        gp.findings = self._findings(fit, float(slopes.median()), gp.residuals.spikes)
         return gp
 
+    def _within_steps(self, posterior: Posterior, fit: _Fit, slopes: Tensor) -> Posterior:
+        """Take each rounded result as the interval that it stands for, and no longer as noisy."""
+        runs, half = self._data.best, self._data.step / 2
+        y, noise_std = (as_tensor(a, slopes.device) for a in (runs.y, runs.noise_std))
+        low, high = fit.warp.to_latent(y - half), fit.warp.to_latent(y + half)
+        noise = (noise_std / slopes) ** 2 + fit.noise
+        known, points = posterior.without_latest(len(runs)), posterior.x[-len(runs) :]
+        return given_intervals(known, points, low, high, noise)[0]
+
+    def _findings(self, fit: _Fit, slope: float, spikes: int) -> Findings:
+        """``slope`` is the typical size of a latent unit, in the node's units."""
+        declared, step = float(self._data.best.noise_std.max()), self._data.step
+        is_declared = declared > LEAST_NOISE * fit.warp.scale
+        fitted = math.sqrt(fit.noise)
+        return Findings(
+            noise_std=math.hypot(fitted * fit.warp.scale, declared) if fitted else 0.0,
+            noise_found=fitted * slope if fit.noise_is_clear else 0.0,
+            noise_suspected=fit.noise_suspected and not (is_declared or step),
+            step=step,
+            spikes=spikes,
+            rough_error=fit.noise_is_clear or (is_declared and self._gp.fit == "map"),
+        )
+
     def _coarse(self, y: Tensor) -> bool:
-        return self._step > _COARSE * float(y.std(correction=0))
+        return self._data.step > _COARSE * float(y.std(correction=0))
 
     def _standardiser(self, y: Tensor, robust: bool = False) -> Warp:
         centred = self._given_mean is None and self._gp.fit != "fixed"
@@ -184,26 +211,32 @@ class _Ladder:
     ) -> tuple[Posterior, _Fit]:
         """Condition on all of ``runs``, with hyperparameters fitted to those ``rows``."""
         device = self._data.typical.device
-        x, y, noise_std = (as_tensor(a, device) for a in (runs.x, runs.y, runs.noise_std))
+        known_std = self._data.known_noise_std if runs is self._data.best else runs.noise_std
+        x, y, noise_std = (as_tensor(a, device) for a in (runs.x, runs.y, known_std))
         if self._basis and below is None:
             self._basis.check_determined(self._scaling(x), _SPARE_RUNS)
-        bend = self._bendable and not noise_std.any()
-        noise_std = noise_std + _ROUNDING_STD * self._step
+        bend = self._bendable and not self._coarse(y)
         residual = y - self._given_mean(x) if self._given_mean else y
         first = _Data(x[rows], residual[rows], noise_std[rows])
-        fit = None if below is None else self._fit_above(below, first, fidelity)
-        fit = fit or self._fit_alone(first, bend and not self._coarse(y))
+        fit = None if below is None else self._fit_above(below, first, fidelity, bend)
+        fit = fit or self._fit_alone(first, bend)
 
         points = with_fidelity(self._scaling(x), fidelity)
         latent = fit.warp.to_latent(y)
-        noise = (noise_std / fit.warp.scale) ** 2 + fit.noise * _noise_widening(*x.shape)
-        if below is not None:
-            points = torch.cat([below.x, points])
-            latent = torch.cat([below.y, latent])
-            noise = torch.cat([below.noise, noise])
-        return Posterior(
-            self._joint_prior(below, fit, fidelity, len(y)), points, latent, noise
-        ), fit
+        known_noise = (noise_std / fit.warp.slope(latent)) ** 2
+        prior = self._joint_prior(below, fit, fidelity, len(y))
+
+        def conditioned(fitted_noise: float) -> Posterior:
+            own = points, latent, known_noise + fitted_noise
+            if below is None:
+                return Posterior(prior, *own)
+            lower = below.x, below.y, below.noise
+            return Posterior(prior, *map(torch.cat, zip(lower, own, strict=True)))
+
+        if fit.noise:
+            widened = _widened_noise(conditioned(fit.noise), len(y), fit.noise)
+            fit = fit._replace(widened_noise=widened)
+        return conditioned(fit.widened_noise), fit
 
     def _joint_prior(self, below: Posterior | None, fit: _Fit, fidelity: int, count: int) -> Prior:
         """Of this fidelity and all below it."""
@@ -256,13 +289,13 @@ class _Ladder:
             stiff=self._data.outline is not None,
         )
         self._scaling = self._scalings[space]
-        kernel = TrendedMatern(as_tensor(fit.metric, x.device), fit.variances, fit.roughness)
+        kernel = fit.kernel(x.device)
         warp = Warp(0.0, 1.0, *(fit.warp if bend else ()))
         return _Fit(
             Prior(kernel), warp, 0.0, fit.noise_variance, fit.noise_is_clear, fit.noise_suspected
         )
 
-    def _fit_above(self, below: Posterior, data: _Data, fidelity: int) -> _Fit | None:
+    def _fit_above(self, below: Posterior, data: _Data, fidelity: int, bend: bool) -> _Fit | None:
         """Fit ``slope * below + discrepancy``. None if the slope could be zero."""
         x, y, noise_std = data
         points = with_fidelity(self._scaling(x), fidelity)
@@ -271,8 +304,7 @@ class _Ladder:
         if len(y) < _FEWEST_LINKED or cheap.std() < _FLAT:
             return None
         lower = self._warps[max(self._warps)]
-        bent = lower.bend and not noise_std.any()
-        warp = lower.matched(cheap, y) if bent else self._standardiser(y)
+        warp = lower.matched(cheap, y) if bend and lower.bend else self._standardiser(y)
         z = warp.to_latent(y)
 
         # A first slope by least squares. What it leaves is the discrepancy, with three known parts.
@@ -298,7 +330,7 @@ class _Ladder:
         slope += float(solved @ (residual - own.mean(points)))
         variance = float(1 - solved @ cheap)
         return (
-            _Fit(own, warp, slope, found, fit.noise_is_clear)
+            _Fit(own, warp, slope, found, fit.noise_is_clear, fit.noise_suspected and bool(found))
             if slope**2 > _SIGNIFICANT**2 * variance
             else None
         )

@@ -5,16 +5,23 @@ Its gradient is in closed form, which costs a tenth of one by autograd.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from seqdesign.probability.tensors import Array
-from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
+from seqdesign.probability.tensors import Array, as_tensor
+from seqdesign.surrogates.default_kernel import CONSTANT_VARIANCE, TrendedMatern, matern_polynomial
+from seqdesign.surrogates.hyperpriors import (
+    Hyperprior,
+    Slots,
+    hyperpriors,
+    prior_covariance,
+    usual_length,
+)
 
-_JITTER = 1e-10  # relative: more than at prediction, so that the search never meets a cliff
+FIT_JITTER = 1e-10  # relative: more than at prediction, so that the search never meets a cliff
 _NOT_POSITIVE_DEFINITE = 1e10  # the loss of a step at which the matrix cannot be factorised
 # A descent stops early, since hyperparameters that the data cannot tell apart predict alike.
 _EVALUATIONS = 80
@@ -22,70 +29,10 @@ _TOLERANCES = {"ftol": 1e-4, "gtol": 2e-2}
 _DIRECTION_BOUNDS = (-10.0, 10.0)  # of each entry of a learned direction
 # Noise, as a share of the results' std:
 LEAST_NOISE = 2e-4  # less is what the kernel fails to fit of a smooth function
-_MOST_NOISE = math.log(0.2)  # more is no numerical noise
 # A Matern term of this std, and this share of the usual scale, mimics it:
 _FAINT, _SHORT = 0.08, 0.3
-
-
-class Hyperprior(NamedTuple):
-    """A normal prior on one hyperparameter, and its bounds. Data and inputs are standardised."""
-
-    mean: float
-    std: float
-    low: float
-    high: float
-
-
 _STIFFER = 2.0  # by which the logarithm of all that bends a stiff function is lower
 _SLOPE_STD = 0.5  # of the logarithm of its slope, from which its scale was taken
-_SHARED_LENGTH_STD = 1.0  # of a factor common to all the length scales
-
-
-def usual_length(dimension: int) -> float:
-    """About the distance between two standardised points, so that the data are related."""
-    return 2.0 * math.sqrt(dimension)
-
-
-def hyperpriors(dimension: int) -> list[Hyperprior]:
-    """In the order of ``Slots``. All but the warp's centre are logarithms."""
-    length = Hyperprior(math.log(usual_length(dimension)), 1.0, -3.5, 6.0)
-    matern = Hyperprior(-0.5, 1.5, -7.0, 4.0)
-    linear = Hyperprior(-0.7 - math.log(dimension) / 2, 1.5, -9.0, 2.0)  # half of the std, in all
-    quadratic = square = Hyperprior(-3.0, 2.0, -12.0, 1.0)  # slight, unless the data ask for it
-    warp_centre = Hyperprior(0.0, 1.0, -3.0, 3.0)
-    warp_bend = Hyperprior(-1.5, 1.0, -5.0, math.log(4.0))  # nearly straight over the data
-    roughness = Hyperprior(-4.5, 2.0, -30.0, 0.0)  # about 1%, unless there is a kink
-    noise = Hyperprior(math.log(0.02), 2.0, -12.0, _MOST_NOISE)
-    return [
-        *[length] * dimension,
-        matern,
-        linear,
-        quadratic,
-        square,
-        warp_centre,
-        warp_bend,
-        roughness,
-        noise,
-    ]
-
-
-class Slots(NamedTuple):
-    """Where each hyperparameter lies in the vector that is optimised."""
-
-    lengths: slice
-    amplitudes: slice  # of the Matern, linear and quadratic terms, and of each input's square
-    warp: slice  # its centre and its bend
-    roughness: int
-    noise: int
-    directions: slice
-
-    @classmethod
-    def of(cls, dimension: int) -> "Slots":
-        amplitudes = slice(dimension, dimension + 4)
-        warp = slice(amplitudes.stop, amplitudes.stop + 2)
-        return cls(
-            slice(dimension), amplitudes, warp, warp.stop, warp.stop + 1, slice(warp.stop + 2, None)
-        )
 
 
 @dataclass(frozen=True)
@@ -101,10 +48,19 @@ class Fit:
         return self.vector[self.slots.lengths]
 
     @property
+    def directions(self) -> Array:
+        return self.vector[self.slots.directions].reshape(-1, len(self.log_lengths))
+
+    @property
     def metric(self) -> Array:
         """``d x k``: the inverse length scales, then any learned directions."""
-        directions = self.vector[self.slots.directions].reshape(-1, len(self.log_lengths)).T
-        return np.hstack([np.diag(np.exp(-self.log_lengths)), directions])
+        return np.hstack([np.diag(np.exp(-self.log_lengths)), self.directions.T])
+
+    def kernel(self, device: torch.device) -> TrendedMatern:
+        lengths, directions = (
+            as_tensor(a, device) for a in (np.exp(self.log_lengths), self.directions)
+        )
+        return TrendedMatern(lengths, self.variances, self.roughness, directions)
 
     @property
     def variances(self) -> tuple[float, ...]:
@@ -158,9 +114,7 @@ class Objective:
         priors = self._hyperpriors()
         self.centre = np.array([prior.mean for prior in priors])
         self._bounds = [(prior.low, prior.high) for prior in priors]
-        covariance = np.diag([prior.std**2 for prior in priors])
-        covariance[self.slots.lengths, self.slots.lengths] += _SHARED_LENGTH_STD**2
-        self._precision = np.linalg.inv(covariance)
+        self._precision = np.linalg.inv(prior_covariance(priors, self.slots))
 
     def _hyperpriors(self) -> list[Hyperprior]:
         return hyperpriors(self._dimension)
@@ -194,13 +148,12 @@ class Objective:
         squared = np.maximum(norms[:, None] + norms - 2 * scaled @ scaled.T, 0)
         distance = np.sqrt(squared)
         decay = matern * np.exp(-distance)
-        smooth = decay * squared / 3  # what Matern 5/2 has beyond 3/2
-        stationary = decay * (1 + distance) + (1 - rough) * smooth
+        stationary = decay * matern_polynomial(distance, squared, rough)
         terms = [stationary, *map(np.multiply, variances, self._trends)]
         matrix = sum(terms, fit.noise_variance * np.eye(len(self.x)) + CONSTANT_VARIANCE)
         loss = self._observe(matrix)
         matrix += self.known
-        matrix.flat[:: len(matrix) + 1] *= 1 + _JITTER
+        matrix.flat[:: len(matrix) + 1] *= 1 + FIT_JITTER
 
         factor, failed = lapack.dpotrf(matrix, lower=True)
         if failed:
@@ -218,7 +171,7 @@ class Objective:
             gradient[slots.warp] = z_gradient @ solved - jacobian_gradient
         weight = root.T @ root - solved[:, None] * solved  # twice the gradient in the matrix
         gradient[slots.amplitudes] = [np.vdot(weight, term) for term in terms]
-        gradient[slots.roughness] = -0.5 * rough * np.vdot(weight, smooth)
+        gradient[slots.roughness] = -rough / 6 * np.vdot(weight, decay * squared)
         gradient[slots.noise] = fit.noise_variance * weight.trace()
         edges = weight * (decay * (1 + 2 * rough + (1 - rough) * distance))
         curvature = (self.x.T @ edges - self.x.T * edges.sum(0)) @ self.x * (5 / 3)

@@ -4,7 +4,8 @@ The results are taken as a smooth function plus a step, and the step's runs are 
 least for the smooth function to explain. Whether it is believed is for the evidence to say.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from operator import itemgetter
 
 import numpy as np
@@ -12,12 +13,13 @@ from scipy.spatial.distance import cdist
 
 from seqdesign.probability.streams import stream, unit_vectors
 from seqdesign.probability.tensors import Array
-from seqdesign.surrogates.default_fit import fitted_rows
-from seqdesign.surrogates.hyperparameters import usual_length
-from seqdesign.surrogates.kernels import CONSTANT_VARIANCE
+from seqdesign.surrogates.default_fit import SPARE_RESULTS, fitted_rows
+from seqdesign.surrogates.default_kernel import CONSTANT_VARIANCE
+from seqdesign.surrogates.hyperpriors import usual_length
 
 _FEWEST_ON_A_SIDE = 3  # runs: fewer are as likely a dip
-_SPARE_RUNS = 6  # beyond two for each input: with fewer, some step fits any results
+_FEWEST_STEPS = 3  # of rounded results, in a jump
+_GAP, _NEARLY_ALL = 20.0, 0.8  # a gap of this many times the range of that share of the results
 _EXPLAINED = 0.75  # the share of the misfit that a step must remove, to be worth two fits
 _STARTS = 3  # splits from which runs are moved one at a time
 _PROMISING = 0.6  # a share at which it is worth looking further for a better one
@@ -68,7 +70,7 @@ def _best_step(precision: Array, pull: Array, keys: Iterable[Array]) -> tuple[fl
 def find_jump(x: Array, y: Array) -> tuple[Array, float] | None:
     """Which of the runs at standardised ``x`` lie on the high side of a step, and its height."""
     count, d = x.shape
-    if count < 2 * d + _SPARE_RUNS or not y.std():
+    if count < 2 * d + SPARE_RESULTS or not y.std():
         return None
     rows = fitted_rows(count, d)
     if len(rows) < count and find_jump(x[rows], y[rows]) is None:  # among all, it takes seconds
@@ -90,3 +92,25 @@ def find_jump(x: Array, y: Array) -> tuple[Array, float] | None:
         return None
     height = float(y.std() * (pull @ step) / (step @ precision @ step))
     return (step if height > 0 else ~step), abs(height)
+
+
+def find_gap(y: Array, d: int) -> tuple[Array, float] | None:
+    """Which results lie above a gap that dwarfs the range of nearly all of them, and its width.
+
+    A solver that converges on the collapsed structure gives such results.
+    """
+    for side in (1, -1):
+        values = np.sort(side * y)
+        first = max(math.ceil(_NEARLY_ALL * len(y)), d + _FEWEST_ON_A_SIDE)
+        gaps, ranges = np.diff(values)[first - 1 :], values[first - 1 : -1] - values[0]
+        for i in np.flatnonzero((gaps > _GAP * ranges) & (ranges > 0))[:1]:
+            beyond = side * y > values[first - 1 + i]
+            return (beyond if side > 0 else ~beyond), float(gaps[i])
+    return None
+
+
+def propose_jumps(x: Array, y: Array, step: float) -> Iterator[tuple[Array, float]]:
+    """Yield which results may lie on the high side of a jump, and the jump's height."""
+    found = find_gap(y, x.shape[1]) or find_jump(x, y)
+    if found and found[1] >= _FEWEST_STEPS * step:
+        yield found

@@ -22,7 +22,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from seqdesign.errors import InputError
-from seqdesign.surrogates.hyperparameters import usual_length
+from seqdesign.surrogates.hyperpriors import usual_length
 from seqdesign.surrogates.posterior import Posterior, Prior
 
 Basis = Callable[[Tensor], Tensor]

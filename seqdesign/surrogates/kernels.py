@@ -1,6 +1,5 @@
-"""The GPyTorch kernels that seqdesign adds."""
+"""Kernels that are built on others: in other units, or over several fidelities."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,56 +8,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from seqdesign.surrogates.posterior import Posterior, Prior
-from seqdesign.surrogates.predictor import TINY_VARIANCE
 
-CONSTANT_VARIANCE = 4.0  # of standardised data: their mean may be two stds from the function's
 _REMEMBERED = 8  # sets of points: the runs up to each fidelity above, and those being predicted
-
-
-class TrendedMatern(Kernel):
-    """Matern 5/2 on ``x @ metric``, plus a random constant, linear and quadratic trend.
-
-    It equals a sum of GPyTorch's own kernels, in a fraction of the passes over memory.
-
-    Args:
-        metric: ``d x k``; the inverse length scales, then any learned directions.
-        variances: of the Matern, linear and quadratic terms, and of each input's own square.
-        rough: the share of the Matern term that is 3/2 and not 5/2, which serves a kink.
-    """
-
-    def __init__(self, metric: Tensor, variances: tuple[float, ...], rough: float = 0.0) -> None:
-        super().__init__()
-        self.metric, self.variances = metric * math.sqrt(5), variances
-        self.rough = rough
-
-    def _trend(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        _, linear, quadratic, additive = self.variances
-        if diag:
-            terms = x1 * x2
-            product = terms.sum(-1)
-            squares = (terms * terms).sum(-1).mul_(additive)
-        else:
-            product = x1 @ x2.mT
-            squares = x1**2 @ (additive * x2**2).mT
-        slope = (product * quadratic).add_(linear)
-        return squares.add_(CONSTANT_VARIANCE).addcmul_(product, slope)
-
-    def _squared_distance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        a, b = x1 @ self.metric, x2 @ self.metric
-        if diag:
-            return (a - b).square().sum(-1)
-        cross = a @ (-2 * b.mT)
-        return cross.add_((a * a).sum(-1, True)).add_((b * b).sum(-1).unsqueeze(-2))
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        matern = self.variances[0]
-        trend = self._trend(x1, x2, diag)
-        if diag and x1 is x2:
-            return trend + matern
-        squared = self._squared_distance(x1, x2, diag)
-        distance = squared.clamp_min_(TINY_VARIANCE).sqrt()
-        shape = torch.add(distance, squared, alpha=(1 - self.rough) / 3).add_(1)
-        return trend.addcmul_(shape, distance.neg().exp_(), value=matern)
 
 
 class Rescaled(Kernel):
@@ -68,11 +19,12 @@ class Rescaled(Kernel):
         self, kernel: Kernel, transform: Callable[[Tensor], Tensor], factor: float
     ) -> None:
         super().__init__()
-        self.inner, self.transform, self.factor = Prior(kernel), transform, factor
+        self.base_kernel, self.transform, self.factor = kernel, transform, factor
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         a = self.transform(x1)
-        return self.factor * self.inner.covariance(a, a if x2 is x1 else self.transform(x2), diag)
+        b = a if x2 is x1 else self.transform(x2)
+        return self.factor * Prior(self.base_kernel).covariance(a, b, diag)
 
 
 class LowerMean:

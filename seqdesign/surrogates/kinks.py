@@ -14,11 +14,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln, log_ndtr
 
 from seqdesign.probability.tensors import Array
+from seqdesign.surrogates.stiff import stiff_covariances
 
-_WIGGLES = (0.003, 0.06, 0.7)  # the std of a piece's smooth part, for each unit of its slope
-_LEVEL = 30.0  # the prior std of its constant, likewise
-_JITTER = 1e-4  # of the wiggle
-_ROUNDING = 1e-12  # of the whole variance, so that every matrix can be factorised
+_LEAST_VARIANCE = 1e-16  # of a prediction, which rounding could make negative
 _MOST_PIECES = 6
 _PRICE = 4.0  # in log likelihood, for a further piece
 _SWEEPS = 8  # in which each result moves to the piece that predicts it best
@@ -59,13 +57,7 @@ class _Search:
     def __init__(self, x: Array, y: Array) -> None:
         self._x, self._y = x, y
         self._distances = cdist(x, x)
-        d = x.shape[1]
-        r = math.sqrt(5) * self._distances / (2 * math.sqrt(d))
-        linear = x @ x.T / d
-        smooth = (1 + r + r**2 / 3) * np.exp(-r) + linear**2 / 16 + _JITTER**2 * np.eye(len(x))
-        self._kernels = [_LEVEL**2 / d + linear + wiggle**2 * smooth for wiggle in _WIGGLES]
-        for kernel in self._kernels:
-            kernel.flat[:: len(x) + 1] *= 1 + _ROUNDING
+        self._kernels = stiff_covariances(x)
         self._pieces: dict[bytes, _Piece] = {}
 
     def _fitted(self, members: Array) -> _Piece:
@@ -88,7 +80,7 @@ class _Search:
         errors = (whitened @ root) * variance[members]
         mean[members] = y - errors
         scales[members] = np.maximum(squares - errors**2 / variance[members], 1) / n
-        std = np.sqrt(np.maximum(variance, _JITTER**4) * scales)
+        std = np.sqrt(np.maximum(variance, _LEAST_VARIANCE) * scales)
         return _Piece(evidence + gammaln((n + 1) / 2), mean, std, n)
 
     def _piece(self, mask: Array) -> _Piece:

@@ -4,6 +4,8 @@ Its one score runs through the quantiles of their mixture: first all of the low 
 the high one. So the rest of the package needs no further column of ``e`` for the choice.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from seqdesign.errors import InputError
 from seqdesign.probability.normal_moments import normal_pdf
 from seqdesign.probability.tensors import TINY, as_tensor, normal_cdf
 from seqdesign.surrogates.data import Runs, TrainingSet
+from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.predictor import Observed, OutputMap, Predictor, Projection
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
@@ -30,6 +33,8 @@ class Plateau(Predictor):
     Past a censored one's limit nothing is known, and no run will tell: the distance is lognormal
     about ``scale``, over several decades.
     """
+
+    log_evidence = 0.0  # Given where they are, its results are certain.
 
     def __init__(self, runs: Runs, data: TrainingSet, scale: float = 0.0) -> None:
         self._scaling = InputScaling(data.typical)
@@ -85,7 +90,7 @@ def _refuse(given: Observed | None) -> None:
 
 
 def _below(e: Tensor, switch: Tensor) -> Tensor:
-    """The score that ``e`` has among all those under ``switch``."""
+    """Return the normal score of ``e``, conditional on ``e < switch``."""
     lower = normal_cdf(e) / normal_cdf(switch)
     upper = (normal_cdf(-e) - normal_cdf(-switch)) / normal_cdf(switch)
     upper = upper.where(switch > 0, 1 - lower)  # each form is exact in one tail
@@ -108,16 +113,13 @@ class Piecewise(Predictor):
     """``high`` holds where the ``classifier``, which is also its latent function, is above zero."""
 
     def __init__(
-        self, classifier: Predictor, low: Predictor, high: Predictor, finding: str = ""
+        self, classifier: Predictor, low: Predictor, high: Predictor, remarks: Sequence[str] = ()
     ) -> None:
         self._classifier, self._low, self._high = classifier, low, high
         self.typical_input = classifier.typical_input
-        self.noise_std = max(low.noise_std, high.noise_std)
-        self.noise_found = max(low.noise_found, high.noise_found)
-        self.noise_suspected = low.noise_suspected or high.noise_suspected
-        self.step = max(low.step, high.step)
-        self.smooth_error = low.smooth_error and high.smooth_error
-        self.findings = (*filter(None, [finding]), *low.findings, *high.findings)
+        own = Findings(remarks=tuple(remarks))
+        self.findings = Findings.combined([own, low.findings, high.findings])
+        self.log_evidence = classifier.log_evidence + low.log_evidence + high.log_evidence
 
     def _switch(self, x: Tensor) -> Tensor:
         """The score above which the high branch holds."""
@@ -182,7 +184,8 @@ class Piecewise(Predictor):
     def lessons(self, x: Tensor) -> list[Tensor]:
         """A label reveals at most 2 / pi of the variance. A branch learns from its own runs."""
         mean, std = self._classifier.marginals(x)
-        z = (mean / (std**2 + self._classifier.noise_std**2).sqrt()).clamp(-_FURTHEST, _FURTHEST)
+        noise_std = self._classifier.findings.noise_std
+        z = (mean / (std**2 + noise_std**2).sqrt()).clamp(-_FURTHEST, _FURTHEST)
         high, low = normal_cdf(z), normal_cdf(-z)
         return [
             normal_pdf(z) ** 2 / (high * low),

@@ -42,14 +42,13 @@ def chunks(x: Tensor, data: int) -> tuple[Tensor, ...]:
     return x.reshape(-1, x.shape[-1]).split(max(_FEWEST_ROWS, _CHUNK // max(data, 1)))
 
 
-def cholesky(matrix: Tensor, noise: Tensor) -> Tensor:
-    """Factorise with the least jitter that works."""
+def _factorised(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the Cholesky factor with the least jitter that works, and the noise with that."""
     for jitter in _JITTERS:
-        factor, failed = torch.linalg.cholesky_ex(
-            matrix + torch.diag(torch.maximum(noise, jitter * matrix.diagonal()))
-        )
+        added = torch.maximum(noise, jitter * matrix.diagonal())
+        factor, failed = torch.linalg.cholesky_ex(matrix + added.diag())
         if not failed:
-            return factor
+            return factor, added
     raise InputError("The kernel's matrix is not positive definite. Check its parameters.")
 
 
@@ -58,7 +57,8 @@ class Posterior:
 
     def __init__(self, prior: Prior, x: Tensor, y: Tensor, noise: Tensor) -> None:
         self.prior, self.x, self.y, self.noise = prior, x, y, noise
-        self.factor = cholesky(prior.covariance(x, x) if len(x) else x.new_zeros(0, 0), noise)
+        matrix = prior.covariance(x, x) if len(x) else x.new_zeros(0, 0)
+        self.factor, self.noise_with_jitter = _factorised(matrix, noise)
         # Each value's error, in standard deviations, when predicted from the ones before it.
         self.innovations = self.whiten((y - prior.mean(x))[None])[0]
         if prior.basis is not None:
@@ -68,6 +68,20 @@ class Posterior:
 
     def whiten(self, rows: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor.T, rows, upper=True, left=False)
+
+    def without_latest(self, count: int) -> "Posterior":
+        kept = slice(len(self.x) - count)
+        return Posterior(self.prior, self.x[kept], self.y[kept], self.noise[kept])
+
+    def with_jitter(self, jitter: float) -> "Posterior":
+        """Return the same with that share of each point's prior variance added to its noise."""
+        added = jitter * self.prior.covariance(self.x, self.x, diag=True)
+        return Posterior(self.prior, self.x, self.y, self.noise + added)
+
+    def log_density(self, latest: int) -> float:
+        """Return that of the ``latest`` values given those before them, but for its constant."""
+        rows = slice(len(self.x) - latest, None)
+        return -float((self.innovations[rows] ** 2 / 2 + self.factor.diagonal()[rows].log()).sum())
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each value's error and variance when predicted from the rest, the trend refitted."""

@@ -1,5 +1,6 @@
 """What the rest of the package knows of a surrogate: a predictor, and the learner that makes it."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
@@ -11,14 +12,12 @@ from torch import Tensor
 from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import as_tensor
 from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.findings import Findings
 
 _CHUNK = 2**12  # points at a time, each with a number for every result or every term
 _DRAW_JITTER = 1e-12  # of the prior variance, so that equal points can be drawn together
 _ANCHORS = 384  # inputs at which joint paths are exact: their cost grows with the cube of this
 _FAINT = 1e-5  # of the largest mode of a path: a fainter one is rounding error
-# A function is simple if this share of its results can be predicted from the rest to within
-# this share of their standard deviation.
-_SIMPLE_SHARE, _SIMPLE_ERROR = 0.8, 0.02
 TINY_VARIANCE = 1e-30  # keeps a square root and its gradient finite
 
 
@@ -64,27 +63,17 @@ class Predictor(ABC):
 
     Attributes:
         typical_input: ``d``; a point at which it is safe to predict.
-        noise_std: of a result, in the node's units, if it was inferred and not declared.
-        noise_found: the typical size of that noise, if the results clearly show it.
-        noise_suspected: whether they hint at noise, and do not settle it.
-        step: to which the results are rounded, if they are.
-        kinked: whether it is made of pieces, of which a run shows only one.
-        sparse: whether it is such a piece, and has too few results to show how it curves.
-        findings: what it found in the results that a reader must be told, as the rest of a
-            sentence that starts with the output's name.
-        smooth_error: whether its error varies so slowly that it may be taken as the same number of
-            stds everywhere. If not, it is drawn along paths.
+        findings: what it has found in its results.
+        log_evidence: the log probability that it gives to the results of the best fidelity, in
+            their own units, but for a constant. It is NaN if its learner does not say.
+        sparse: whether it is a piece of a kinked response, with too few results to show how it
+            curves.
     """
 
     typical_input: Tensor
-    noise_std = 0.0
-    smooth_error = True
-    noise_found = 0.0
-    noise_suspected = False
-    step = 0.0
-    kinked = False
+    findings = Findings()
+    log_evidence = math.nan
     sparse = False
-    findings: tuple[str, ...] = ()
 
     @abstractmethod
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection: ...
@@ -114,14 +103,6 @@ class Predictor(ABC):
         """The factor on the std that ``marginals`` includes, and ``variance`` does not."""
         return 1.0
 
-    def leave_one_out(self, fidelity: int) -> tuple[Tensor, Tensor] | None:
-        """The latent results, and the error in each when predicted from the rest; if known."""
-        return None
-
-    def spikes(self) -> int:
-        """How many results its normal errors cannot explain, when predicted from the rest."""
-        return 0
-
     def knows(self, fidelity: int) -> bool:
         """Whether a run at this fidelity can teach it."""
         return True
@@ -147,13 +128,6 @@ class Predictor(ABC):
 
     # What follows from those
 
-    def is_simple(self, fidelity: int) -> bool:
-        """Whether most results can be predicted almost exactly from the others."""
-        if (left_out := self.leave_one_out(fidelity)) is None:
-            return False
-        values, errors = left_out
-        return bool(errors.abs().quantile(_SIMPLE_SHARE) < _SIMPLE_ERROR * values.std())
-
     def median(self, x: Tensor) -> Tensor:
         return self.output_map().from_latent(self.marginals(x)[0])
 
@@ -170,7 +144,8 @@ class Predictor(ABC):
 
     def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
         """What a run should give, and the std by which to judge its error. They may be infinite."""
-        return self.predict(x, fidelity)
+        median, std = self.predict(x, fidelity)
+        return median, (std**2 + self.findings.step**2 / 12).sqrt()
 
     def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
         """Joint draws at ``... x q x d`` inputs, from ``s x ... x q`` standard normals.

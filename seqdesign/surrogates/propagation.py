@@ -30,6 +30,14 @@ class Sites(NamedTuple):
     def none(cls, count: int) -> "Sites":
         return cls(np.full(count, _LEAST_REMOVED), np.zeros(count))
 
+    @classmethod
+    def uniform(cls, low: Array, high: Array) -> "Sites":
+        """Start each finite interval at the mean and variance of a uniform value within it."""
+        finite = np.isfinite(high - low)
+        low, high = np.where(finite, low, -1.0), np.where(finite, high, 1.0)
+        precision = np.where(finite, 12 / (high - low) ** 2, _LEAST_REMOVED)
+        return cls(precision, precision * (low + high) / 2)
+
     @property
     def values(self) -> Array:
         return self.weighted / self.precision

@@ -9,60 +9,45 @@ import torch
 from torch import Tensor
 
 from seqdesign.probability.normal_moments import normal_pdf
-from seqdesign.probability.tensors import Array, as_array, as_tensor, normal_cdf
+from seqdesign.probability.tensors import Array, normal_cdf
 from seqdesign.surrogates.data import Runs
-from seqdesign.surrogates.posterior import Posterior
-from seqdesign.surrogates.propagation import Sites, propagate
-from seqdesign.surrogates.warping import Warp
 
 _FEWEST_VALUES, _SPARE_RUNS = 3, 4  # beyond one for each input: fewer may lie on a grid by symmetry
 _MOST_STEPS = 2000  # over the results' range: a finer step is as good as none
-_EXACT = 1e-9  # of the largest value: within this of a step is on it
-_JITTER = 1e-4  # of a step: noise, so that two runs on either side of an edge can be told apart
+_ON_THE_GRID = 1e-9  # of the results' range, beside the resolution of float64
+_COVERED = 0.25  # of a step: a declared noise of this size stands for the rounding already
 _EDGES = torch.arange(-3.5, 4.0)  # around the nearest step, from which a run's worth is found
 _EMPTY = 1e-12  # the probability of a step that is left out of that
 
 
 def _grid(values: Array) -> float:
-    """The largest number of which all are multiples, by Euclid's algorithm; 0 if it is tiny."""
-    tolerance = _EXACT * np.abs(values).max()
-    least = max(np.ptp(values) / _MOST_STEPS, tolerance)
-    step = 0.0
-    for value in np.abs(np.r_[np.diff(np.unique(values)), values.min()]).tolist():
-        while value > tolerance:
-            if value < least:
-                return 0.0
-            step, value = value, abs(step - value * round(step / value))
-    return step
+    """Return the largest number of which all the values are multiples, or 0 if it is tiny."""
+    lowest, *others = np.unique(values)
+    if not others:
+        return 0.0
+    extent = others[-1] - lowest
+    tolerance = _ON_THE_GRID * extent + 4 * np.spacing(np.abs(values).max())
+    steps = extent / np.arange(1, _MOST_STEPS + 1)
+    steps = steps[steps > _MOST_STEPS**0.5 * tolerance]  # Any number is near a still finer grid.
+    # The differences give the step. Zero must lie on the grid too, as far as they can tell.
+    for offset in (*(np.array(others) - lowest), lowest):
+        misfit = np.abs(offset - steps * np.round(offset / steps))
+        if not len(steps := steps[misfit <= tolerance * (1 + abs(offset) / extent)]):
+            return 0.0
+    furthest = max(abs(lowest), abs(others[-1]))
+    return float(furthest / round(furthest / steps[0]))
 
 
 def step_of(runs: Runs) -> float:
-    """The step to which these results are rounded, or 0."""
+    """Return the step to which these results are rounded, or 0."""
     count, d = runs.x.shape
-    if count < d + _SPARE_RUNS or len(np.unique(runs.y)) < _FEWEST_VALUES or runs.noise_std.any():
+    if count < d + _SPARE_RUNS or len(np.unique(runs.y)) < _FEWEST_VALUES:
+        return 0.0
+    step = _grid(runs.y)
+    if runs.noise_std.max() >= _COVERED * step:
         return 0.0
     # Exact results lie on a grid too, if their inputs do.
-    step = _grid(runs.y)
-    return step if step and not all(_grid(x) or not np.ptp(x) for x in runs.x.T) else 0.0
-
-
-def within_steps(
-    gaussian: Posterior, runs: Runs, step: float, warp: Warp, noise: float
-) -> Posterior:
-    """The same prior, given that each value plus ``noise`` rounds to its result."""
-    prior, x = gaussian.prior, gaussian.x
-    low, high = (
-        as_array(warp.to_latent(as_tensor(runs.y + side * step / 2, x.device)) - prior.mean(x))
-        for side in (-1, 1)
-    )
-    nugget = noise + (_JITTER * (high - low)) ** 2
-    precision = 1 / as_array(gaussian.noise)
-    start = Sites(precision, precision * (low + high) / 2)
-    sites, _ = propagate(as_array(prior.covariance(x, x)) + np.diag(nugget), low, high, start)
-    values, variances = (
-        as_tensor(a, x.device) for a in (sites.values, nugget + 1 / sites.precision)
-    )
-    return Posterior(prior, x, values + prior.mean(x), variances)
+    return 0.0 if all(_grid(x) or not np.ptp(x) for x in runs.x.T) else step
 
 
 def revealed(median: Tensor, std: Tensor, step: float) -> Tensor:

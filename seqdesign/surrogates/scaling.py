@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from seqdesign.probability.distribution import Distribution
-from seqdesign.probability.tensors import interpolate
+from seqdesign.probability.tensors import HUGE, interpolate
 
 # The knots of a table of normal scores: past any probe, in steps of 0.02.
 _SCORES = torch.linspace(-10, 10, 1001, dtype=torch.float64)
 _FURTHEST = 20.0  # to which such a table is continued
+# The coordinate of an infinite input, which the output of another simulator can be. So far out, a
+# GP is sure only of a trend that its results show to be exactly straight.
+_INFINITE = 1e3
 _CONSTANT = 1e-13  # relative: an input that varies less does so by rounding
 _RESOLVED = 1e-11  # relative: the least step of a table that float64 can interpolate
 _SKEWED = 1.01  # a table whose steps differ by less is a straight line
@@ -40,6 +43,8 @@ class InputScaling:
 
     def __init__(self, samples: Tensor, special: Mapping[int, Coordinate] | None = None) -> None:
         self._samples, self._special = samples, special or {}
+        if not (finite := samples.isfinite().all(1)).all() and finite.sum() > 1:
+            samples = samples[finite]
         self.centre = samples.mean(0)
         spread = samples.std(0)
         varies = spread > _CONSTANT * self.centre.abs()
@@ -74,6 +79,8 @@ class InputScaling:
 
     def __call__(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.spread
+        if (infinite := x.abs() > HUGE).any():
+            z = torch.where(infinite, _INFINITE * x.sign(), z)
         for column, coordinate in self._special.items():
             z[..., column] = coordinate(x[..., column])
         return z

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from seqdesign.probability.tensors import as_tensor
 from seqdesign.surrogates.data import Runs
-from seqdesign.surrogates.hyperparameters import usual_length
-from seqdesign.surrogates.kernels import TrendedMatern
+from seqdesign.surrogates.default_kernel import TrendedMatern
+from seqdesign.surrogates.hyperpriors import usual_length
 from seqdesign.surrogates.posterior import Posterior, Prior, chunks
 from seqdesign.surrogates.scaling import InputScaling
 
@@ -37,7 +37,7 @@ class Screen:
         x = self._scaling(as_tensor(longest.x, typical.device))
         count, d = x.shape
         variances = _MATERN, _LINEAR / d, _QUADRATIC / d**2, _QUADRATIC / d
-        kernel = TrendedMatern(torch.eye(d).to(x) / usual_length(d), variances)
+        kernel = TrendedMatern(x.new_full([d], usual_length(d)), variances)
         self._posterior = Posterior(
             Prior(kernel), x, x.new_zeros(count), x.new_full([count], _NOISE)
         )

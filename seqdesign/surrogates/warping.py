@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_LARGEST_ANGLE = 30.0  # of the sinh: 1e13 times the data's spread is far enough, and stays finite
+LARGEST_ANGLE = 30.0  # of the sinh: 1e13 times the data's spread is far enough, and stays finite
 _CONSTANT = 1e-13  # relative: results that vary less do so by rounding
 # A few huge values: if this share of the results lies within that share of their std, the scale is
 # this many times their own spread, and the rest are left to the bend.
@@ -34,7 +34,7 @@ class Warp:
 
     def from_latent(self, z: Tensor) -> Tensor:
         if self.bend:
-            angle = (self.bend * (z - self.centre)).clamp(-_LARGEST_ANGLE, _LARGEST_ANGLE)
+            angle = (self.bend * (z - self.centre)).clamp(-LARGEST_ANGLE, LARGEST_ANGLE)
             z = self.centre + torch.sinh(angle) / self.bend
         return self.shift + self.scale * z
 

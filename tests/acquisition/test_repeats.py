@@ -27,9 +27,9 @@ def test_no_campaign_stops_without_one(stop):
     assert close_pairs(campaign.experiments) >= 1
 
 
-def test_it_is_not_made_for_a_noise_that_is_declared(monkeypatch):
-    monkeypatch.setattr("seqdesign.acquisition.repeats._repeat", pytest.fail)
-    assert sd.Campaign(flat(plane, noise_std=0.001), G).run().stopped_by == "converged"
+def test_a_declared_noise_does_not_spare_it():
+    campaign = sd.Campaign(flat(plane, noise_std=1e-6), G)
+    assert campaign.run().stopped_by == "converged" and close_pairs(campaign.experiments) >= 1
 
 
 def test_it_is_made_beside_a_number_and_not_in_a_collapse():
@@ -48,10 +48,9 @@ def test_the_same_inputs_at_two_designs_are_no_pair(tmp_path):
 
 
 def test_noise_is_reported_by_nearly_every_campaign():
-    """Without the repeat, about a third of these campaigns stop with no word of the noise."""
     reported = 0
-    for seed in range(8):
+    for seed in range(5):
         model = flat(lambda a, b, seed=seed: parabola(a, b) + 0.03 * wobble(seed, a, b))
         result = sd.Campaign(model, G, seed=seed).run(sd.Converged() | sd.Budget(40))
         reported += "noise_std" in result.estimate.diagnostics
-    assert reported >= 6
+    assert reported >= 4

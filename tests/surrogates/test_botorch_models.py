@@ -5,6 +5,7 @@ import pytest
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.ensemble import EnsembleModel
+from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
 from botorch.models.transforms import Log, Normalize
 from scipy import stats
 
@@ -25,6 +26,10 @@ def logarithmic(x, y):
     return fitted(SingleTaskGP(x, y, input_transform=Normalize(2), outcome_transform=Log()))
 
 
+def robust(x, y):
+    return fitted(RobustRelevancePursuitSingleTaskGP(x, y, input_transform=Normalize(2)))
+
+
 class Planes(EnsembleModel):
     """Each member is a plane through all results but one."""
 
@@ -39,7 +44,7 @@ class Planes(EnsembleModel):
         return torch.cat([X, torch.ones_like(X[..., :1])], -1).unsqueeze(-3) @ self.slopes
 
 
-@pytest.mark.parametrize("make", [single_task, saas, logarithmic, Planes])
+@pytest.mark.parametrize("make", [single_task, saas, logarithmic, robust, Planes])
 def test_the_predictor_has_the_models_own_distribution(make):
     made = []
 

@@ -5,8 +5,8 @@ import torch
 from scipy.optimize import approx_fprime
 
 import seqdesign as sd
+from seqdesign.surrogates.default_kernel import CONSTANT_VARIANCE, TrendedMatern
 from seqdesign.surrogates.hyperparameters import Objective
-from seqdesign.surrogates.kernels import CONSTANT_VARIANCE, TrendedMatern
 from tests.helpers import fixed_data, flat, matern
 
 RNG = fixed_data()
@@ -45,16 +45,47 @@ def test_fixed_gp_matches_gpytorch():
 
 def test_default_kernel_is_gpytorchs_matern_plus_a_polynomial():
     a, b = torch.tensor(X), torch.tensor(QUERY)
-    ours = TrendedMatern(
-        torch.diag(1 / torch.tensor([0.5, 2.0], dtype=torch.float64)), (2.0, 0.3, 0.1, 0.2)
-    )
+    ours = TrendedMatern(torch.tensor([0.5, 2.0], dtype=torch.float64), (2.0, 0.3, 0.1, 0.2))
     expected = matern(2.0, [0.5, 2.0])(a, b).to_dense() + CONSTANT_VARIANCE + 0.2 * a**2 @ (b**2).T
     assert torch.allclose(ours(a, b).to_dense(), expected + 0.3 * a @ b.T + 0.1 * (a @ b.T) ** 2)
-    rough = TrendedMatern(torch.eye(2).double(), (1, 0, 0, 0), rough=1)(a, b).to_dense()
+    rough = TrendedMatern(torch.ones(2).double(), (1, 0, 0, 0), roughness=1)(a, b).to_dense()
     reference = gpytorch.kernels.MaternKernel(1.5).double()
     reference.lengthscale = torch.tensor(0.6, dtype=torch.float64).sqrt()
     assert torch.allclose(rough - CONSTANT_VARIANCE, reference(a, b).to_dense())
     assert torch.allclose(ours(a, diag=True), ours(a).to_dense().diagonal())
+
+
+@pytest.mark.parametrize("directions", [0, 2])
+def test_the_closed_form_fit_agrees_with_gpytorchs_likelihood_and_autograd(directions):
+    x, y, noise = torch.tensor(X), torch.tensor(smooth(X)), torch.full([25], 1e-3).double()
+    objective = Objective(X, smooth(X), noise.diag().numpy(), warp=False, prior=True)
+    slots, rng = objective.slots, fixed_data(3)
+
+    class Reference(gpytorch.models.ExactGP):
+        def forward(self, x):
+            return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.covar_module(x))
+
+    differences = []
+    for _ in range(3):
+        vector = np.r_[objective.centre, np.zeros(2 * directions)]
+        vector += rng.normal(0, 0.5, len(vector))
+        for unused in (slots.warp, slots.noise):
+            vector[unused] = objective.centre[unused]
+        gp = Reference(x, y, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise))
+        gp.covar_module = kernel = objective.at(vector).kernel(x.device).requires_grad_()
+        reference = -25 * gpytorch.mlls.ExactMarginalLogLikelihood(gp.likelihood, gp)(gp(x), y)
+        reference.backward()
+        loss, gradient = objective(vector)
+        for slot, parameter in [
+            (slots.lengths, kernel.log_lengths),
+            (slots.amplitudes, kernel.log_amplitudes),
+            (slots.roughness, kernel.log_roughness),
+            (slots.directions, kernel.directions),
+        ]:
+            expected = parameter.grad.numpy().ravel()
+            assert np.ravel(gradient[slot]) == pytest.approx(expected, rel=1e-4, abs=1e-4)
+        differences.append(loss - reference.item())
+    assert np.ptp(differences) < 1e-4  # The closed form leaves out the constants.
 
 
 def test_closed_form_gradient_matches_differences():

@@ -45,20 +45,18 @@ def test_a_vague_piece_has_no_chance_of_failing_at_a_run_that_was_safe():
     runs = np.vstack([rng.uniform(-3, 3, (20, 2)), rng.uniform([-2, 4], [2, 6], (10, 2))])
     predictor = fitted(flat(g), g, runs).predictor("g")
     bad, worst = (predictor.value(torch.as_tensor(runs), torch.tensor(e)).numpy() for e in (-2, -5))
-    assert predictor.kinked and (worst > np.minimum(g(*runs.T), bad) - 0.05).all()
+    assert predictor.findings.kinked and (worst > np.minimum(g(*runs.T), bad) - 0.05).all()
 
 
-def test_results_are_imagined_for_a_kink_only_with_the_kernel_that_the_error_names():
+def test_results_can_be_imagined_for_a_kink():
     def g(a, b):
         return np.minimum(1 + a, 4 * b - a)
 
     runs = 1.5 * fixed_data().normal(size=(30, 2))
-    x, normals = torch.zeros(1, 2, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
-    imagined = Observed(x + 0.5, x[:, 0], x[:, 0])
-    with pytest.raises(sd.InputError, match="kernel='matern'"):
-        fitted(flat(g), g, runs).predictor("g").draw(x, normals, imagined)
-    cured = fitted(flat(g, gp=sd.GP(kernel="matern")), g, runs).predictor("g")
-    assert cured.draw(x, normals, imagined).isfinite().all()
+    x, normals = torch.zeros(1, 2, dtype=torch.float64), torch.ones(1, 1, dtype=torch.float64)
+    predictor = fitted(flat(g), g, runs).predictor("g")
+    drawn = predictor.draw(x, normals, Observed(x, x[:, 0] + 0.3, 0.0))
+    assert predictor.findings.kinked and drawn.item() == pytest.approx(0.3, abs=0.01)
 
 
 def test_errors_far_from_every_run_do_not_cancel():
@@ -80,7 +78,7 @@ def test_a_smooth_function_keeps_one_gp(seed):
         return np.sin(a) + 0.3 * a * b + np.exp(b / 3)
 
     runs = 1.5 * fixed_data(seed).normal(size=(35, 2))
-    assert not fitted(flat(g), g, runs).predictor("g").kinked
+    assert not fitted(flat(g), g, runs).predictor("g").findings.kinked
 
 
 def test_a_stiffness_that_comes_near_zero_is_taken_by_its_logarithm():

@@ -1,0 +1,47 @@
+"""The record of what a surrogate has found in its results."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the stated error, the search and the warnings need to know of a surrogate's results.
+
+    Attributes:
+        noise_std: the noise of a result in the node's units, if it was inferred from the results.
+            It includes any noise that was declared.
+        noise_found: the typical size of the noise that was not declared, if it is clearly there.
+        noise_suspected: whether the results hint at such noise, and do not settle it.
+        step: the step to which the results are rounded, or zero.
+        kinked: whether the response is made of smooth pieces, of which a run shows only one.
+        spikes: the number of results that are far from what the others predict.
+        rough_error: whether the surrogate's error changes quickly from point to point, as it does
+            with noise. It must then be drawn as joint paths, and not as one common shift.
+        remarks: what else a reader must be told. Each completes a sentence that starts with the
+            output's name.
+    """
+
+    noise_std: float = 0.0
+    noise_found: float = 0.0
+    noise_suspected: bool = False
+    step: float = 0.0
+    kinked: bool = False
+    spikes: int = 0
+    rough_error: bool = False
+    remarks: tuple[str, ...] = ()
+
+    @classmethod
+    def combined(cls, each: Iterable["Findings"]) -> "Findings":
+        """Return the findings of a surrogate that is made of parts. Nothing is dropped."""
+        parts = list(each)
+        return cls(
+            noise_std=max(part.noise_std for part in parts),
+            noise_found=max(part.noise_found for part in parts),
+            noise_suspected=any(part.noise_suspected for part in parts),
+            step=max(part.step for part in parts),
+            kinked=any(part.kinked for part in parts),
+            spikes=sum(part.spikes for part in parts),
+            rough_error=any(part.rough_error for part in parts),
+            remarks=tuple(remark for part in parts for remark in part.remarks),
+        )

@@ -1,0 +1,150 @@
+"""Strongly curved maps of a response, under which it may be far simpler than it looks.
+
+A response may be the exponential, the cube or the reciprocal of something smooth. One GP of the
+mapped results then needs far fewer runs. Each map is increasing, and takes every real number, so
+that it can never make a value of the response impossible.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from seqdesign.probability.tensors import TINY, as_array, as_tensor
+from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.gaussian_process import GaussianProcess
+from seqdesign.surrogates.hyperparameters import FIT_JITTER
+from seqdesign.surrogates.predictor import Learner, OutputMap
+from seqdesign.surrogates.warping import LARGEST_ANGLE
+
+_DIFFERENCE_STEP = 0.01  # of the distance from the centre of a power to the nearest result
+
+
+class Transform(Protocol):
+    def forward(self, y: Tensor) -> Tensor: ...
+
+    def inverse(self, w: Tensor) -> Tensor: ...
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """Return the logarithm of the slope of :meth:`forward`."""
+
+
+@dataclass(frozen=True)
+class Power:
+    """The sinh-arcsinh map of Jones and Pewsey (2009), ``sinh(power * asinh(t)) / power``.
+
+    Here ``t = (y - centre) / width``. The map is straight within about ``width`` of ``centre``.
+    Further out it is that power of the distance, or its logarithm if ``power`` is zero.
+    """
+
+    centre: Tensor | float
+    width: Tensor | float
+    power: float
+
+    def _angle(self, y: Tensor) -> Tensor:
+        return torch.asinh((y - self.centre) / self.width)
+
+    def forward(self, y: Tensor) -> Tensor:
+        angle = self._angle(y)
+        return torch.sinh(self.power * angle) / self.power if self.power else angle
+
+    def inverse(self, w: Tensor) -> Tensor:
+        angle = torch.asinh(self.power * w) / self.power if self.power else w
+        return self.centre + self.width * angle.clamp(-2 * LARGEST_ANGLE, 2 * LARGEST_ANGLE).sinh()
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        angle = self._angle(y)
+        return (torch.cosh(self.power * angle) / (self.width * angle.cosh())).log()
+
+
+@dataclass(frozen=True)
+class Reciprocal:
+    """A map that is straight on one side of ``centre``, and takes the other side's infinity to 0.
+
+    It serves a response that grows without bound before it is infinite, as a crack or a buckling
+    sway does. A large finite result then tells how near the edge is, which a label could not.
+    """
+
+    centre: float
+    width: float
+    side: int
+
+    def forward(self, y: Tensor) -> Tensor:
+        t = self.side * (y - self.centre) / self.width
+        root = (t * t + 4).sqrt()
+        return self.side * torch.where(t > 0, -2 / (t + root), (t - root) / 2)
+
+    def inverse(self, w: Tensor) -> Tensor:
+        w = self.side * w
+        t = torch.where(w < 0, w - 1 / w.clamp_max(-TINY), math.inf)
+        return self.centre + self.side * self.width * t
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        return -(self.width * (1 + self.forward(y) ** -2)).log()
+
+
+@dataclass(frozen=True)
+class _Composed:
+    """An output map that applies a transform, and then the map of the GP that was fitted to it."""
+
+    transform: Transform
+    inner: OutputMap
+    scale: float
+
+    def to_latent(self, y: Tensor) -> Tensor:
+        return self.inner.to_latent(self.transform.forward(y))
+
+    def from_latent(self, z: Tensor) -> Tensor:
+        return self.transform.inverse(self.inner.from_latent(z))
+
+
+def fit_transformed(learner: Learner, data: TrainingSet, transform: Transform) -> GaussianProcess:
+    """Fit one GP to the mapped results of the best fidelity, which must all be plain numbers.
+
+    Its evidence and its findings are in the node's own units, like those of any other candidate.
+    """
+    runs, y = data.best, as_tensor(data.best.y)
+    slopes = transform.log_slope(y).exp()
+    # Rounded results are no longer on a grid once they are mapped, so they count as noisy ones.
+    noise_std = as_array(slopes) * data.known_noise_std
+    mapped = replace(runs, y=as_array(transform.forward(y)), noise_std=noise_std)
+    fitted = learner.fit(replace(data.alone(mapped), step=0.0))
+    assert isinstance(fitted, GaussianProcess)
+
+    stretch = 1 / float(slopes.median())
+    inner, found = fitted.output_map(), fitted.findings
+    gp = fitted.with_output_map(_Composed(transform, inner, stretch * inner.scale))
+    gp.log_evidence += float(slopes.log().sum())
+    gp.findings = replace(
+        found,
+        noise_std=stretch * found.noise_std,
+        noise_found=stretch * found.noise_found,
+        step=data.step,
+    )
+    return gp
+
+
+def fit_power(learner: Learner, data: TrainingSet, power: Power) -> GaussianProcess:
+    """Fit one GP to a power of the results, and allow for the error of the power's centre.
+
+    The map is steepest at its centre, so a slight error of the centre matters greatly for values
+    that lie nearer to it than any result does. Among the results, the GP has made up for it.
+    """
+    gp, y = fit_transformed(learner, data, power), as_tensor(data.best.y, data.typical.device)
+    nearest = float((y - power.centre).abs().min())
+    to_latent, step = gp.output_map().to_latent, _DIFFERENCE_STEP * nearest
+    effects = (to_latent(y + step) - to_latent(y - step)) / (2 * step)
+    # This is the regression of the latent results on the effects of a shift, under the fitted GP.
+    posterior = gp.posterior.with_jitter(FIT_JITTER)
+    (whitened,) = posterior.whiten(effects[None])
+    variance = 1 / float(whitened @ whitened + nearest**-2)
+    shift = variance * float(whitened @ posterior.innovations)
+    centre_std = math.sqrt(variance + shift**2)
+
+    def error_of_map(values: Tensor) -> Tensor:
+        return centre_std * (1 - (values - power.centre).abs() / nearest).clamp_min(0)
+
+    gp.error_of_map = error_of_map
+    return gp
