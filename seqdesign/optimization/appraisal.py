@@ -146,7 +146,11 @@ class Appraisal:
     def remedy(self) -> Experiment | None:
         """A run that may clear the way, where crashes hold a constraint up."""
         verdict = self._verdict
-        return verdict.remedy() if self.role.constraint and not verdict.met else None
+        if not self.role.constraint or verdict.met:
+            return None
+        # How much room the crashes may take is known only after the probes, so those come first.
+        is_held_up = verdict.unrunnable.crashing and self.role.room(verdict.unprobed.value) > 0
+        return verdict.remedy() or (next(self.probes(()), None) if is_held_up else None)
 
     @cached_property
     def estimate(self) -> Estimate:
