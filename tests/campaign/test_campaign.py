@@ -8,7 +8,7 @@ from scipy import stats
 import seqdesign as sd
 from benchmarks.problems import SUITE, Problem, four_branch, normals
 from seqdesign.acquisition import belief
-from tests.helpers import assert_near, flat, model_file, plane, standard, warned
+from tests.helpers import assert_near, flat, model_file, over_seeds, plane, standard, warned
 
 G = sd.Failure("g")
 
@@ -89,8 +89,9 @@ def test_every_setting_converges_and_asks_for_distinct_batches(options):
     assert_near(campaign.run(sd.Converged() | sd.Budget(experiments=80)).estimate, truth)
 
 
-def test_a_small_budget_is_reported_with_a_wide_interval():
-    _, result = run(flat(four_branch), stop=sd.Converged() | sd.Budget(experiments=10))
+@over_seeds
+def test_a_small_budget_is_reported_with_a_wide_interval(seed):
+    _, result = run(flat(four_branch), stop=sd.Converged() | sd.Budget(experiments=10), seed=seed)
     assert result.stopped_by == "budget" and result.estimate.calls == {"g": 10}
     assert result.estimate.cov > 0.2
 
@@ -145,8 +146,9 @@ def test_an_unmeasurable_parameter_stalls_and_is_named():
 
 
 @pytest.mark.parametrize(("level", "value", "word"), [(1, 0, "No failure"), (-1, 1, "certain")])
-def test_impossible_and_certain_events_say_so_and_end(level, value, word):
-    _, result = run(flat(lambda a, b: level * (1 + a * a + b * b)))
+@over_seeds
+def test_impossible_and_certain_events_say_so_and_end(level, value, word, seed):
+    _, result = run(flat(lambda a, b: level * (1 + a * a + b * b)), seed=seed)
     assert result.estimate.value == pytest.approx(value, abs=1e-9)
     assert word in result.estimate.warnings[0] and result.estimate.calls["g"] < 60
 

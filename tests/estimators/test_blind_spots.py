@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import seqdesign as sd
-from tests.helpers import assert_near, flat, plane, standard, warned
+from tests.helpers import assert_near, flat, over_seeds, plane, standard, warned
 
 G = sd.Failure("g")
 
@@ -63,7 +63,8 @@ def test_subset_simulation_notices_a_jump_that_its_levels_lead_away_from():
         (sd.CrossEntropy(max_levels=1), lambda a, b: 6 - a, "did not reach"),
         (sd.ImportanceSampling(), lambda a, b: np.where(a > 2.2, -1.0, 1.0), "No design point"),
         (sd.FORM(), plane, "no bound on the error"),
-        (sd.MonteCarlo(samples=1500), plane, "rests on only about"),
+        # About four of these fail, and Sobol' points make that nearly sure.
+        (sd.MonteCarlo(samples=2048, sobol=True), lambda a, b: 2.9 - a, "rests on only about"),
     ],
 )
 def test_a_method_out_of_its_depth_says_so(method, g, words):
@@ -89,12 +90,13 @@ def test_the_errors_of_two_expansions_do_not_cancel():
     assert 5e-4 < low < 5.0e-3 < high < 3e-2
 
 
-def test_a_sampler_says_that_it_counts_a_simulators_noise():
-    rng = np.random.default_rng(0)
+@over_seeds
+def test_a_sampler_says_that_it_counts_a_simulators_noise(seed):
+    rng = np.random.default_rng(seed)
     model = flat(
         lambda a: 3 - a + 0.5 * rng.normal(size=len(a)), "a", noise_std=0.5, vectorized=True
     )
-    noisy = sd.estimate(model, G)
+    noisy = sd.estimate(model, G, seed=seed)
     assert_near(noisy, stats.norm.sf(3 / 1.25**0.5))
     assert warned(noisy, "noise-free")
     assert not warned(sd.estimate(sd.train(model, 30), G, sd.SurrogateOnly()), "noise-free")

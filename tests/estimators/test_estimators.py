@@ -169,10 +169,11 @@ def test_a_misleading_cheaper_model_is_reported_and_adds_no_bias(method):
     assert estimate.diagnostics["correlation"] < 0.5 and "correlation" in estimate.warnings[-1]
 
 
-def test_mfis_checks_a_finished_campaign():
-    campaign = sd.Campaign(flat(four_branch), G)
+@over_seeds
+def test_mfis_checks_a_finished_campaign(seed):
+    campaign = sd.Campaign(flat(four_branch), G, seed=seed)
     campaign.run()
-    check = sd.estimate(campaign.model, G, sd.MFIS())
+    check = sd.estimate(campaign.model, G, sd.MFIS(), seed=seed)
     assert_near(check, 4.45733e-3)
     assert check.calls == {"g": 200} and check.cov < 0.1 and not check.warnings
     assert sd.estimate(campaign.model, G, sd.SurrogateOnly()).calls == {}

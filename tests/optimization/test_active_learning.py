@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import seqdesign as sd
 from benchmarks.design_problems import YOUN_CHOI_BEST, youn_choi_probabilities
 from seqdesign.campaign import active_learning
-from tests.helpers import flat, model_file, plane, standard, unknown, warned
+from tests.helpers import flat, model_file, over_seeds, plane, standard, unknown, warned
 
 G, LIMIT = sd.Failure("g"), 1e-3
 SAFE, BETA = [sd.Constraint(G, at_most=LIMIT)], stats.norm.isf(LIMIT)
@@ -160,13 +160,14 @@ def test_the_interval_over_a_parameter_is_kept_inside_the_limit():
     assert found.feasible and BETA + 0.3 * 1.96 < found.design["size"] < BETA + 0.3 * 2.8
 
 
-def test_designs_at_which_the_solver_crashes_are_left():
+@over_seeds
+def test_designs_at_which_the_solver_crashes_are_left(seed):
     def g(size, a):
         if size < 4:
             raise RuntimeError("no mesh")
         return size - a
 
-    found = smallest(sized(g), retries=0, budget=60)
+    found = smallest(sized(g), retries=0, budget=60, seed=seed)
     assert found.feasible and 4 <= found.design["size"] < 4.5
 
 

@@ -45,9 +45,9 @@ def test_errors_in_two_regions_do_not_cancel():
 def test_a_band_that_eta_steps_over_still_counts():
     model, known = unknown_constant(0.0, 1.0)
     model.function("g", lambda a, y: np.minimum(abs(y - 0.8) - 0.2, 3 - a))
-    estimate = sd.estimate(known(model), G, sd.SurrogateOnly())
+    values = [sd.estimate(known(model), G, sd.SurrogateOnly(), seed=k).value for k in range(4)]
     truth = stats.norm.cdf(1) - stats.norm.cdf(0.6)
-    assert estimate.value == pytest.approx(truth, rel=0.15)
+    assert np.mean(values) == pytest.approx(truth, rel=0.15)
 
 
 def test_the_answer_is_no_surer_than_its_latest_change():

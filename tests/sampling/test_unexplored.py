@@ -6,7 +6,7 @@ from scipy import stats
 
 import seqdesign as sd
 from seqdesign.report.page import render
-from tests.helpers import assert_near, flat, plane, standard, unknown, warned
+from tests.helpers import assert_near, fixed_data, flat, plane, standard, unknown, warned
 
 G = sd.Failure("g")
 OUTSIDE = 2 * stats.norm.sf(2)
@@ -124,7 +124,8 @@ def test_a_bound_with_no_failure_rests_on_runs_and_not_on_samples():
 
 
 def test_an_event_far_beyond_every_run_is_called_an_extrapolation():
-    model = sd.train(flat(lambda a, b: min(6 - b, 40 * (3.3 - a))), 8)
+    a, b = fixed_data().uniform(-2.5, 2.5, (2, 8))
+    model = flat(None).condition("g", np.minimum(6 - b, 40 * (3.3 - a)), at={"a": a, "b": b})
     estimate = sd.estimate(model, G, sd.SurrogateOnly())
     assert warned(estimate, "extrapolation") and estimate.interval()[1] > 4.8e-4
 
