@@ -130,9 +130,9 @@ def cases() -> dict[str, Callable[[], Any]]:
     }
 
 
-def record(path: Path) -> None:
+def record(path: Path, names: list[str]) -> None:
     start = time.process_time()
-    traces = {name: json.dumps(case()) for name, case in cases().items()}
+    traces = {name: json.dumps(case()) for name, case in cases().items() if name in names}
     path.write_text(json.dumps({"traces": traces, "cpu": time.process_time() - start}))
 
 
@@ -156,16 +156,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?", default="HEAD")
     parser.add_argument("--record", type=Path, help="only write this code's traces to that file")
+    parser.add_argument(
+        "--cases", nargs="+", choices=cases(), default=list(cases()), metavar="NAME"
+    )
     args = parser.parse_args()
     if args.record:
-        return record(args.record)
+        return record(args.record, args.cases)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _check_out(args.commit, folder)
         paths = folder / "before.json", folder / "now.json"
         command = [sys.executable, "-m", "benchmarks.traces", "--record", paths[0]]
-        with subprocess.Popen(command, cwd=folder) as earlier:
-            record(paths[1])
+        with subprocess.Popen([*command, "--cases", *args.cases], cwd=folder) as earlier:
+            record(paths[1], args.cases)
         if earlier.returncode:
             sys.exit(f"The cases could not be run on {args.commit}.")
         before, now = (json.loads(path.read_text()) for path in paths)
