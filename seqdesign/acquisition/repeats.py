@@ -15,12 +15,16 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array, among
+from seqdesign.surrogates.findings import Findings
 
 # The distance from a run to its repeat, in standard deviations. A smooth function is straight over
 # this distance, and the error of a mesh is not.
 _STEP = 0.02
 _CLOSE = 2 * _STEP  # Two runs that are nearer to each other than this count as a pair.
 _PAIRS_IF_SUSPECTED = 2  # The first pair may have agreed by chance.
+# A GP can take most of the noise for detail, and then the pairs alone tell its size. From one pair,
+# that size comes out below a third of the truth one time in four, and from four, one time in fifty.
+_PAIRS_IF_NOISY = 4
 
 
 def _movable(belief: BeliefState, node: Surrogate) -> Array:
@@ -46,6 +50,10 @@ def _with_numbers(belief: BeliefState, node: Surrogate) -> Array:
             runs = belief.state.evidence.best_runs(name)
             x = x[among(x, runs.x[runs.ordinary & ~runs.aside])]
     return x
+
+
+def _findings(belief: BeliefState, node: Surrogate) -> list[Findings]:
+    return [belief.state.predictor(name).findings for name in belief.view.major(node)]
 
 
 def _repeat(
@@ -79,20 +87,19 @@ def repeats_on_suspicion(
     """Yield a repeat for each simulator whose results hint at noise, and do not settle it."""
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
-        if any(
-            belief.state.predictor(name).findings.noise_suspected
-            for name in belief.view.major(node)
-        ):
+        if any(found.noise_suspected for found in _findings(belief, node)):
             yield from _repeat(belief, node, pending, _PAIRS_IF_SUSPECTED)
 
 
 def repeats_before_a_stop(
     belief: BeliefState, pending: Sequence[Experiment]
 ) -> Iterator[Experiment]:
-    """Yield a repeat for each simulator that has no pair of runs yet.
+    """Yield a repeat for each simulator that has too few pairs of runs.
 
-    A declared noise does not spare it, since the true noise may be larger.
+    Each needs one pair, even if its noise is declared, since the true noise may be larger. One in
+    which noise was found needs enough pairs to measure it.
     """
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
-        yield from _repeat(belief, node, pending, pairs=1)
+        noisy = any(found.noise_found for found in _findings(belief, node))
+        yield from _repeat(belief, node, pending, _PAIRS_IF_NOISY if noisy else 1)
