@@ -71,14 +71,15 @@ def _repeat(
     radii = np.linalg.norm(u, axis=1)
     steps = (median - runs) * _movable(belief, node) * _STEP / radii.clip(min=_CLOSE)[:, None]
     unpaired = _are_close(belief, node, runs, tried).sum(1) == 1
-    usable = unpaired & (radii > _CLOSE) & steps.any(1)
+    repeats = node.clip(runs + steps)
+    usable = unpaired & (radii > _CLOSE) & (repeats != runs).any(1)
     # Where an input is a curved function of others, such a step can be too long to make a pair.
-    usable &= _are_close(belief, node, runs + steps, runs).diagonal()
+    usable &= _are_close(belief, node, repeats, runs).diagonal()
     if usable.any():
         log_density = log_ndtr(-population.margins.eta) - (population.u**2).sum(1) / 2
         distances = np.linalg.norm(u - population.u[log_density.argmax()], axis=1)
         nearest = np.where(usable, distances, np.inf).argmin()
-        yield belief.request(node.simulator, runs[nearest] + steps[nearest], "gain")
+        yield belief.request(node.simulator, repeats[nearest], "gain")
 
 
 def repeats_on_suspicion(

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from seqdesign import wording
+from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.spot_checks import SpotChecks
 from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided
 from seqdesign.campaign.verdict import Verdict
+from seqdesign.model.nodes import Surrogate
 from seqdesign.sampling.estimate import Estimate
 
 UNVERIFIED = (
@@ -18,6 +22,7 @@ _RECENT, _MISSES = 8, 3  # so many misses among so many results make a surrogate
 # learning in its latest steps.
 _SWINGS, _LATEST, _SWING, _LONG = 3, 10, 1.5, 50
 _MOSTLY = 0.5  # of the uncertainty
+_COARSE = 0.02  # of an input's range: a format with larger steps leaves the runs little choice
 
 
 def _about_surrogates(verdict: Verdict) -> Iterator[str]:
@@ -46,6 +51,21 @@ def _about_surrogates(verdict: Verdict) -> Iterator[str]:
             )
         for name in (name for name in belief.view.major(node) if name in node.results):
             yield from _about_censored(verdict, name)
+        if node.formats:
+            yield from _about_formats(belief, node)
+
+
+def _about_formats(belief: BeliefState, node: Surrogate) -> Iterator[str]:
+    exact = belief.view_of(node).joined().inputs_of(node, belief.region(node).u).clip(*node.limits)
+    steps = 2 * np.abs(node.clip(exact) - exact).max(0)
+    for name, step, span in zip(node.signature.columns, steps, np.ptp(exact, axis=0), strict=True):
+        if step > _COARSE * span > 0:
+            yield (
+                f"The format in which {node.name!r} writes {name!r} is coarse: it changes the "
+                f"value by up to {step / 2:.1g}, within a range of {span:.1g}. The runs are made "
+                "at values that the format can hold, and the surrogate interpolates between "
+                "them. Write more digits, as with the format .6e."
+            )
 
 
 def _about_censored(verdict: Verdict, name: str) -> Iterator[str]:

@@ -10,7 +10,7 @@ import shutil
 import tempfile
 import threading
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,13 @@ from typing import Any
 import numpy as np
 
 from seqdesign.censoring import is_missing
-from seqdesign.errors import InputError, SimulationError, check_number, suggest
+from seqdesign.errors import InputError, SimulationError, check_number
 from seqdesign.simulators import tickets
 from seqdesign.simulators.reading import Read, Unreadable, reader_for
 from seqdesign.simulators.run_folder import RunFolder
 from seqdesign.simulators.supervisor import LOG
+from seqdesign.simulators.templates import fill, formats_in
 
-_PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]*?))?\s*\}\}")
 _LONGEST_LABEL = 40  # characters of a node's name in that of a folder
 
 
@@ -81,10 +81,9 @@ class Command:
                 raise InputError(f"{name!r} must be a path inside the run's folder.")
         texts = [*self._arguments, *dict(self._templates).values()]
         for text in texts:
-            _fill(text, dict.fromkeys(self._inputs, 1.0), trial=True)
-        named = (match[1] for text in texts for match in _PLACEHOLDER.finditer(text))
-        used = {_entry(name, self._inputs)[0] for name in named}
-        if unused := [name for name in self._inputs if name not in used]:
+            fill(text, dict.fromkeys(self._inputs, 1.0), trial=True)
+        self._formats = formats_in(texts, self._inputs)
+        if unused := [name for name in self._inputs if name not in self._formats]:
             raise InputError(
                 f"No argument or template contains {{{{{unused[0]}}}}}, so it cannot be used."
             )
@@ -95,11 +94,16 @@ class Command:
                 [Parameter(n, Parameter.POSITIONAL_ONLY) for n in self._inputs]
             )
 
+    @property
+    def formats(self) -> dict[str, set[str]]:
+        """The formats in which each input is written. The empty one writes every digit."""
+        return {name: set(self._formats[name]) for name in self._inputs}
+
     def __call__(self, *point: Any) -> Any:
         numbers = (np.asarray(value, float).tolist() for value in point)
         values = dict(zip(self._inputs, numbers, strict=True))
-        arguments = [_fill(argument, values) for argument in self._arguments]
-        files = {name: _fill(text, values) for name, text in self._templates}
+        arguments = [fill(argument, values) for argument in self._arguments]
+        files = {name: fill(text, values) for name, text in self._templates}
         files["command.txt"] = f"{shlex.join(arguments)}\n{values}\n"
         order = {"arguments": arguments, "files": files, "output": self._output}
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -203,35 +207,3 @@ def _template(source: str | os.PathLike[str]) -> str:
     except OSError as error:
         raise InputError(f"The template cannot be read: {error}") from None
     return data.decode(errors="surrogateescape")  # every other byte is written back as it was
-
-
-def _entry(placeholder: str, inputs: Collection[str]) -> tuple[str, int | None]:
-    """The input that it names, and the index into that if it has one."""
-    indexed = None if placeholder in inputs else re.fullmatch(r"(.+)\[(-?\d+)\]", placeholder)
-    return (indexed[1], int(indexed[2])) if indexed else (placeholder, None)
-
-
-def _formatted(number: float, spec: str) -> str:
-    return format(int(number) if spec.endswith("d") and number.is_integer() else number, spec)
-
-
-def _fill(text: str, values: Mapping[str, Any], trial: bool = False) -> str:
-    """A ``trial`` checks the names and the formats, with a number in place of any field."""
-
-    def value(match: re.Match[str]) -> str:
-        name, index = _entry(match[1], values)
-        if name not in values:
-            raise InputError(f"{match[0]} names no input. {suggest(name, values)}")
-        try:
-            chosen = values[name] if index is None or trial else values[name][index]
-        except (TypeError, IndexError):
-            raise InputError(
-                f"{match[0]}: {name!r} has no such entry. They count from 0."
-            ) from None
-        try:
-            numbers = chosen if isinstance(chosen, list) else [chosen]
-            return "\n".join(_formatted(number, match[2] or "") for number in numbers)
-        except ValueError as error:
-            raise InputError(f"{match[0]} has a bad format: {error}") from None
-
-    return _PLACEHOLDER.sub(value, text)

@@ -28,7 +28,7 @@ class LocalCalibration:
     def __init__(self, residuals: Residuals, between_groups: Callable[[], float] | None) -> None:
         self._inputs = residuals.inputs
         self._norms = self._inputs.square().sum(-1) + _AT_A_RUN
-        self._between_groups = between_groups and cache(torch.no_grad(between_groups))
+        self._between_groups = between_groups and cache(torch.no_grad()(between_groups))
         # Where an error is mostly known noise, a large one says little about the GP.
         of_the_gp = (1 - residuals.known_noise / residuals.variances).clamp_min(0)
         squares = 1 + of_the_gp * (residuals.scores**2 - 1)

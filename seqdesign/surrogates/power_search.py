@@ -64,8 +64,8 @@ def _best_centre(scorer: _Scorer, y: Array, power: float) -> tuple[float, Power]
         # The next round stays on the same side of every result.
         neighbours = centres[max(best - 1, 0) : best + 2]
         same_side = ((neighbours[:, None] < y) == (centres[best] < y)).all(1)
-        ends = neighbours[same_side][[0, -1]]
-        centres = np.union1d(np.linspace(*ends, _ZOOM_POINTS), centres[best])
+        low, high = neighbours[same_side][[0, -1]]
+        centres = np.union1d(np.linspace(low, high, _ZOOM_POINTS), centres[best])
     return found
 
 

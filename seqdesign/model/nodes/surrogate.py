@@ -20,6 +20,8 @@ from seqdesign.model.source import Source
 from seqdesign.probability.discrete import score_before
 from seqdesign.probability.tensors import Array, as_tensor
 from seqdesign.simulators.calls import Fidelity
+from seqdesign.simulators.command import Command
+from seqdesign.simulators.templates import as_written
 from seqdesign.surrogates.adoption import adopt
 from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.learners import learner_for
@@ -146,11 +148,26 @@ class Surrogate(Node):
         return np.transpose([self.bounds.get(name, unbounded) for name in self.signature.columns])
 
     def clip(self, points: Array) -> Array:
-        """Move ``... x d`` points inside the bounds."""
-        return np.clip(points, *self.limits)
+        """Move ``... x d`` points to the nearest ones that the simulator can be given.
+
+        Those lie inside the bounds, and have no more digits than a ``Command`` writes.
+        """
+        points = np.clip(points, *self.limits)
+        for column, formats in self.formats.items():
+            written = as_written(points[..., column], formats)
+            points[..., column] = written.clip(*self.limits[:, column])
+        return points
+
+    @cached_property
+    def formats(self) -> dict[int, set[str]]:
+        """The formats in which the simulator writes the columns that are single numbers."""
+        formats = self.run.formats.values() if isinstance(self.run, Command) else ()
+        by_name = dict(zip(self.signature.names, formats, strict=False))
+        owners = enumerate(self.signature.owners)
+        return {i: by_name[n.name] for i, n in owners if n.name in by_name and not n.vector_size}
 
     def clamp(self, points: Tensor) -> Tensor:
-        """:meth:`clip` for a tensor."""
+        """Move a tensor of points inside the bounds."""
         return points.clamp(*as_tensor(self.limits, points.device)) if self.bounds else points
 
     def outside(self, points: Array) -> Array:
