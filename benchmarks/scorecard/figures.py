@@ -2,7 +2,7 @@
 
 Each problem is compared with the baseline's problems of the same kind. A figure is called worse
 only if chance would seldom make it so much worse. With about 80 figures on the screen, "seldom"
-has to be strict: unchanged code then fails about one time in fifty.
+has to be strict, or unchanged code would often fail.
 """
 
 import math
