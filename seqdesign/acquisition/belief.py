@@ -28,6 +28,7 @@ from seqdesign.sampling.reach import InputScores
 from seqdesign.sampling.refinement import refined
 from seqdesign.sampling.screening import screened
 from seqdesign.sampling.target import Target
+from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.labels import usable
 
 INITIAL_RADIUS = 3.0  # of the first runs: far enough to see a trend, and near enough not to crash
@@ -98,6 +99,10 @@ class BeliefState:
     def ready(self) -> bool:
         """Whether every simulator has given a result, so that there is an estimate."""
         return all(len(self.points(node.simulator)) for node in self.surrogates)
+
+    def findings(self, node: Surrogate) -> list[Findings]:
+        """Return what the fits have found, for each output of the surrogate that matters."""
+        return [self.state.predictor(name).findings for name in self.view.major(node)]
 
     def initial_size(self, node: Surrogate) -> int:
         """Return the number of runs in a surrogate's initial design."""

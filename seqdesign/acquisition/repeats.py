@@ -15,7 +15,6 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array, among
-from seqdesign.surrogates.findings import Findings
 
 # The distance from a run to its repeat, in standard deviations. A smooth function is straight over
 # this distance, and the error of a mesh is not.
@@ -52,10 +51,6 @@ def _with_numbers(belief: BeliefState, node: Surrogate) -> Array:
     return x
 
 
-def _findings(belief: BeliefState, node: Surrogate) -> list[Findings]:
-    return [belief.state.predictor(name).findings for name in belief.view.major(node)]
-
-
 def _repeat(
     belief: BeliefState, node: Surrogate, pending: Sequence[Experiment], pairs: int
 ) -> Iterator[Experiment]:
@@ -88,7 +83,7 @@ def repeats_on_suspicion(
     """Yield a repeat for each simulator whose results hint at noise, and do not settle it."""
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
-        if any(found.noise_suspected for found in _findings(belief, node)):
+        if any(found.noise_suspected for found in belief.findings(node)):
             yield from _repeat(belief, node, pending, _PAIRS_IF_SUSPECTED)
 
 
@@ -102,5 +97,5 @@ def repeats_before_a_stop(
     """
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
-        noisy = any(found.noise_found for found in _findings(belief, node))
+        noisy = any(found.noise_found for found in belief.findings(node))
         yield from _repeat(belief, node, pending, _PAIRS_IF_NOISY if noisy else 1)

@@ -30,9 +30,7 @@ def _about_surrogates(verdict: Verdict) -> Iterator[str]:
     for node in belief.view.surrogates:
         own = belief.settled_of(node.simulator)
         recent = [e for e in own if e.surprise is not None][-_RECENT:]
-        explained = any(
-            belief.state.predictor(k).findings.noise_found for k in belief.view.major(node)
-        )
+        explained = any(found.noise_found for found in belief.findings(node))
         misses = sum(map(SpotChecks(belief.joint, node, ()).refutes, recent))
         if misses >= _MISSES and not explained:
             yield (

@@ -17,9 +17,9 @@ def as_gpytorch(model: Model, name: str) -> SingleTaskGP:
     ``covar_module`` or condition it on more results, and the surrogate stays as it is.
 
     Args:
-        model: one that has results for the surrogate.
-        name: of the surrogate, or of one of its outputs. The columns of ``X`` are the surrogate's
-            inputs in their declared order, without any constants.
+        model: The model must have results for the surrogate.
+        name: This names the surrogate, or one of its outputs. The columns of ``X`` are the
+            surrogate's inputs in their declared order, without any constants.
 
     Example:
         >>> import torch
