@@ -17,6 +17,7 @@ UNEXPLORED = {
     "beyond": "beyond the runs",
     "bounds": "outside the bounds",
     "crashes": "where it crashes",
+    "markers": "where it gives no result",
     "rounding": "within the rounding",
     "censored": "where it is censored",
     "data": "beyond the data",

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import runpy
 from pathlib import Path
 
@@ -26,18 +27,25 @@ def fixed_data(seed=0):
 def over_seeds(test):
     """Test a claim that holds for most seeds. The test takes the seed as its argument `seed`.
 
-    It passes if the claim holds for the first seed, or else for both of the next two. So a claim
-    that holds 19 times in 20 fails one time in 200, and one that seldom holds still fails. Only a
-    failed assertion counts against a seed: any other error fails the test at once.
+    This is Wald's sequential test. It tries the seeds in turn, passes as soon as the claim has held
+    more often than not, and fails once the claim has failed three times more often than it has
+    held. So a claim that holds 19 times in 20 fails one time in 7,000, and one that holds one time
+    in 20 fails 19 times in 20. Only a failed assertion counts against a seed: any other error fails
+    the test at once.
     """
 
     @functools.wraps(test)
     def sequential(**arguments):
-        try:
-            test(seed=0, **arguments)
-        except AssertionError:
-            test(seed=1, **arguments)
-            test(seed=2, **arguments)
+        lead = 0
+        for seed in itertools.count():
+            try:
+                test(seed=seed, **arguments)
+            except AssertionError:
+                if (lead := lead - 1) == -3:
+                    raise
+            else:
+                if (lead := lead + 1) == 1:
+                    return
 
     signature = inspect.signature(test)
     others = [parameter for name, parameter in signature.parameters.items() if name != "seed"]

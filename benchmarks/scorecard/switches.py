@@ -48,6 +48,12 @@ def _without_curved_trend(variances: property) -> property:
     return property(lambda fit: (*variances.fget(fit)[:2], 0.0, 0.0))
 
 
+def _without_bounds(gp: Any, *args: Any) -> Any:
+    from seqdesign.surrogates.envelope import Piece
+
+    return Piece(gp, [])
+
+
 def _as_plain_posterior(at_one_scale: type) -> type:
     return at_one_scale.__base__
 
@@ -61,37 +67,36 @@ OF_THE_SURROGATE = {
     "normal-scores": _off("smooth", "surrogates.scaling.InputScaling.by_normal_score", _NONE),
     "logarithms": _off("smooth", "surrogates.scaling.InputScaling.by_logarithm", _NONE),
     "output-warp": _off("smooth", _LEARNER + "_Ladder._coarse", _returning(True)),
-    "powers": _off("smooth, yielding", _SELECTION + "propose_power", _returning((None, 0.0))),
-    "robust-scale": _off("hidden modes", "surrogates.warping._HUDDLED", math.inf),
+    "transforms": _off("smooth, yielding", "surrogates.coordinates._fit_best_transform", _NONE),
     "curved-trend": _off(
         "smooth", "surrogates.hyperparameters.Fit.variances", Wrapping(_without_curved_trend)
     ),
     "roughness": _off("kinked", "surrogates.hyperparameters.Fit.roughness", 0.0),
     "learned-directions": _off("smooth", _FIT + "_MOST_DIRECTIONS", 0),
-    "second-start": _off("smooth", _FIT + "_with_second_start", lambda _, first: first),
-    "refit-on-surprise": _off("kinked", _LEARNER + "_SURPRISE", math.inf),
-    "few-results-widening": _off("smooth", _LEARNER + "_STUDENT", 0),
     "local-calibration": _off(
         "yielding", "surrogates.calibration.LocalCalibration.__call__", _returning(1.0)
     ),
-    "noise": _off("noise", _FIT + "_with_noise", _NONE),
+    "extrapolation": _off(
+        "tails", "surrogates.calibration.LocalCalibration._beyond_the_results", _returning(1.0)
+    ),
+    "noise": _off("noise", _FIT + "_with_noise", lambda _, exact: exact),
     "noise-widening": _off("noise", _LEARNER + "_NOISE_STUDENT", 0),
     "rounding": _off("noise", _SELECTION + "step_of", _returning(0.0)),
-    "kinks": _off("kinked", _SELECTION + "fit_envelope", _NONE),
-    "stiff-pieces": _off("hidden modes", _ENVELOPE + "_FEW", 0),
-    "bounds-on-pieces": _off("kinked", _ENVELOPE + "_PLAIN", -math.inf),
-    "tails-of-pieces": _off("kinked", _ENVELOPE + "_NORMAL_UP_TO", math.inf),
-    "jumps": _off("collapse", "surrogates.jumps.find_jump", _NONE),
-    "gaps-in-results": _off("collapse", "surrogates.jumps.find_gap", _NONE),
+    "kinks": _off("kinked", "surrogates.sorting._KinkSearch.best", _NONE),
+    "stiff-pieces": _off("hidden modes", "surrogates.pieces._FEW", 0),
+    "bounds-on-pieces": _off("kinked", "surrogates.pieces._bounded", _without_bounds),
+    "tails-of-pieces": _off("kinked", _ENVELOPE + "NORMAL_UP_TO", math.inf),
+    "jumps": _off("collapse", "surrogates.sorting._JumpSearch.best", _NONE),
+    "far-results": _off("collapse", _SELECTION + "far_results", _NONE),
     "markers": _off(
         "collapse", "surrogates.labels._outer_markers", lambda runs, _: np.zeros(len(runs), bool)
     ),
-    "runaway": _off("collapse", _SELECTION + "fit_runaways", _NOTHING),
+    "runaway": _off("collapse", _SELECTION + "fit_runaway", _NONE),
     "two-values": _off("collapse", _SELECTION + "has_two_values", _returning(False)),
     "classifier-scale": _off(
         "collapse", "surrogates.classifier._AtOneScale", Wrapping(_as_plain_posterior)
     ),
-    "classifier-tails": _off("collapse", "surrogates.piecewise._NORMAL_UP_TO", math.inf),
+    "classifier-tails": _off("collapse", "surrogates.piecewise.NORMAL_UP_TO", math.inf),
     "inner-markers": _off("surrogate faults", _SELECTION + "inner_marker", _NONE),
     "groups": _off("surrogate faults", _LEARNER + "folds_by_group", _NONE),
     "screening-of-outputs": _off("smooth", "sampling.screening._FEW", math.inf),
@@ -108,7 +113,6 @@ OF_THE_SEARCH = {
     ),
     "spot-checks": _off("yielding", "acquisition.spot_checks.SpotChecks.owed", _NOTHING),
     "repeat-before-a-stop": _off("noise", _PROBES + "repeats_before_a_stop", _NOTHING),
-    "repeat-on-suspicion": _off("noise", _PROBES + "repeats_on_suspicion", _NOTHING),
     "scenarios": _off("discrete inputs", _PROBES + "untried_scenarios", _NOTHING),
     "posterior-checks": _off("parameters", _PROBES + "owed_checks", _NOTHING),
     "runs-for-pieces": _off("hidden modes", _CANDIDATES + "where_a_piece_shows", _NOTHING),

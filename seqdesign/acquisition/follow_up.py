@@ -21,7 +21,7 @@ from seqdesign.sampling.unexplored import NEGLIGIBLE
 # In standard deviations:
 _PAST = 0.3  # the plane, so that a run there fails if the plane is about right
 _FRINGE = 0.3  # by which a region may be larger than its plane
-_GROSSLY = 0.2  # of the results' range: a smaller miss near the other runs is left to the GP
+GROSSLY = 0.2  # of the results' range: a smaller miss near the other runs is left to the GP
 _NEAREST = 0.5  # of the radius: a plane that seems nearer than this has been misjudged
 
 
@@ -57,7 +57,7 @@ class FollowUp:
         """Which probes failed where they were not expected to, or not by so much."""
         belief = self._belief
         excess = seen.loss - belief.population.threshold
-        refuting = [e.reason == "probe" and belief.refuted_by(e, _GROSSLY) for e in seen.runs]
+        refuting = [e.reason == "probe" and belief.refuted_by(e, GROSSLY) for e in seen.runs]
         unexpected = seen.remote | refuting
         return unexpected & (excess >= 0) & (excess < UNBOUNDED / 2)
 

@@ -158,13 +158,16 @@ class Preposterior:
 
     # Experiments
 
-    def _chance_of_results(self, node: Surrogate, x: Tensor) -> Tensor | float:
-        if not node.crash_fails or not (
-            boundaries := self._view.state.predictor(node.crash_name).boundaries
-        ):
-            return 1.0
-        mean, std = boundaries[0].marginals(x)
-        return normal_cdf(-mean / std)
+    def _chance_of_a_result(self, node: Surrogate, output: str, x: Tensor) -> Tensor:
+        """Return the chance that a run neither collapses nor gives a marker for this output."""
+        state, chance = self._view.state, torch.ones_like(x[..., 0])
+        if node.crash_fails and output in node.results:
+            for boundary in state.predictor(node.crash_name).boundaries:
+                mean, std = boundary.marginals(x)
+                chance = chance * normal_cdf(-mean / std)
+        for region in state.predictor(output).findings.no_result:
+            chance = chance * normal_cdf(-region(x))
+        return chance
 
     def _reading(
         self, solver: Solver, output: str, part: _Part, x: Tensor, lesson: Tensor
@@ -189,14 +192,13 @@ class Preposterior:
     def runs(self, solver: Solver, x: Array | Tensor) -> Outcomes:
         """At ``c x d`` inputs."""
         node, points = solver.node, self._tensor(x)
-        chance = self._chance_of_results(node, points)
         readings = []
         for output in self._view.major(node):
             lessons = self._view.state.predictor(output).lessons(points)
+            chance = self._chance_of_a_result(node, output, points)
             for part, lesson in zip(self._parts_of(node, output), lessons, strict=True):
                 if part.predictor.knows(solver.fidelity):
-                    lesson = lesson * chance if output in node.results else lesson
-                    readings.append(self._reading(solver, output, part, points, lesson))
+                    readings.append(self._reading(solver, output, part, points, lesson * chance))
         return readings or [self._nothing(len(points))]
 
     def _nothing(self, count: int) -> _Reading:

@@ -10,18 +10,22 @@ from scipy.special import ndtr
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.calibrating import owed_checks
 from seqdesign.acquisition.cover import Flanks, cover_of
-from seqdesign.acquisition.follow_up import FollowUp
-from seqdesign.acquisition.repeats import repeats_before_a_stop, repeats_on_suspicion
+from seqdesign.acquisition.follow_up import GROSSLY, FollowUp
+from seqdesign.acquisition.repeats import repeats_before_a_stop
 from seqdesign.acquisition.scenarios import untried_scenarios
 from seqdesign.acquisition.spot_checks import SpotChecks
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.nodes.surrogate import Solver
-from seqdesign.probability.tensors import Array
+from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.margins import direction_at
 from seqdesign.sampling.reach import MISSED
 
 _NEAR, _NEAR_OPPOSITE = 0.25, 0.42  # in radii: a run so near to a point checks it
+# Once a probe has grossly refuted the GP, a run that checks a design point must also lie within
+# this many standard deviations of the limit state. Between a safe run and a distant failure, the GP
+# may have put the limit anywhere.
+_ON_THE_LIMIT = 0.2
 _MOST_CHECKED = 4  # design points: more lie on one surface
 _COARSELY = 0.5  # of the directions, which a simulator may leave to a cheaper model that tracks it
 
@@ -86,6 +90,12 @@ def _decided_by(belief: BeliefState, node: Surrogate, u: Array) -> Array:
     return u[direction[:, [view.layout.e_column(k) for k in view.emulated[node]]].any(1)]
 
 
+def _depths(centres: Array, runs: Array) -> Array:
+    """Return how far each run lies from the tangent plane at each of the design points."""
+    lengths = np.linalg.norm(centres, axis=1, keepdims=True)
+    return np.abs(centres @ runs.T / (lengths + TINY) - lengths)
+
+
 def _checks(
     belief: BeliefState, solver: Solver, radius: float, pending: Sequence[Experiment]
 ) -> Iterator[Array]:
@@ -94,12 +104,17 @@ def _checks(
     lengths = np.linalg.norm(centres, axis=1)
     opposite = -radius * (centres[lengths > 0] / lengths[lengths > 0, None])[:1]
     inside = _decided_by(belief, node, centres[lengths < radius])[:_MOST_CHECKED]
-    for u, allowed in ((inside, _NEAR), (opposite, _NEAR_OPPOSITE)):
+    explored, locate = belief.explored(solver, pending), belief.scores(node).locate
+    probes = (run for run in belief.runs_at_design(solver) if run.reason == "probe")
+    closely = _ON_THE_LIMIT if any(belief.refuted_by(run, GROSSLY) for run in probes) else math.inf
+    for u, near, depth in ((inside, _NEAR, closely), (opposite, _NEAR_OPPOSITE, math.inf)):
         if len(u):
             x = node.clip(belief.view.inputs_of(node, u))
-            gaps = belief.region(node, radius).gaps(x, belief.explored(solver, pending))
+            apart = belief.region(node, radius).distances(x, explored) / near
+            off_the_limit = _depths(locate(np.nan_to_num(x)), locate(explored)) / depth
+            gaps = np.maximum(apart, off_the_limit).min(1, initial=np.inf)
             gaps = np.nan_to_num(gaps) * ~belief.crashes(solver, x)
-            if gaps.max() > allowed:
+            if gaps.max() > 1:
                 yield x[gaps.argmax()]
 
 
@@ -107,7 +122,6 @@ def owed_follow_ups(
     belief: BeliefState, pending: Sequence[Experiment], scope: Scope
 ) -> Iterator[Experiment]:
     """The runs that settle a doubt about the surrogates, which come before any for gain."""
-    yield from repeats_on_suspicion(belief, pending)
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
         for x in FollowUp(belief, node, scope.radius, pending).owed():

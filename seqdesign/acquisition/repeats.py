@@ -15,6 +15,7 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array, among
+from seqdesign.surrogates.findings import Findings
 
 # The distance from a run to its repeat, in standard deviations. A smooth function is straight over
 # this distance, and the error of a mesh is not.
@@ -77,14 +78,10 @@ def _repeat(
         yield belief.request(node.simulator, repeats[nearest], "gain")
 
 
-def repeats_on_suspicion(
-    belief: BeliefState, pending: Sequence[Experiment]
-) -> Iterator[Experiment]:
-    """Yield a repeat for each simulator whose results hint at noise, and do not settle it."""
-    belief = belief.joint
-    for node in belief.view.surrogates if belief.engine.guards else ():
-        if any(found.noise_suspected for found in belief.findings(node)):
-            yield from _repeat(belief, node, pending, _PAIRS_IF_SUSPECTED)
+def _pairs_needed(findings: Findings) -> int:
+    if findings.noise_found:
+        return _PAIRS_IF_NOISY
+    return _PAIRS_IF_SUSPECTED if findings.noise_suspected else 1
 
 
 def repeats_before_a_stop(
@@ -97,5 +94,4 @@ def repeats_before_a_stop(
     """
     belief = belief.joint
     for node in belief.view.surrogates if belief.engine.guards else ():
-        noisy = any(found.noise_found for found in belief.findings(node))
-        yield from _repeat(belief, node, pending, _PAIRS_IF_NOISY if noisy else 1)
+        yield from _repeat(belief, node, pending, max(map(_pairs_needed, belief.findings(node))))

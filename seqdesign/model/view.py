@@ -252,6 +252,12 @@ class View(Subgraph):
         return as_array(side_score(boundary, self._runnable(node, u)))
 
     @torch.no_grad()
+    def gives_no_result(self, output: str, x: Array) -> Array:
+        """Return at which of the inputs ``x`` a marker is expected in place of an output."""
+        regions = self.state.predictor(output).findings.no_result
+        return np.any([as_array(region(self._tensor(x))) > 0 for region in regions], axis=0)
+
+    @torch.no_grad()
     def forecast(self, node: Surrogate, x: Array, fidelity: int) -> dict[str, tuple[float, float]]:
         """The value and the std, noise included, of each result that can be expected at a point."""
         found = {}

@@ -18,12 +18,12 @@ from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import inner_loop
 from seqdesign.sampling.coherence import coherence
-from seqdesign.sampling.estimate import Estimate, with_errors, with_spread
+from seqdesign.sampling.estimate import Estimate, with_errors, with_spread, with_warnings
 from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.population import Population
 from seqdesign.sampling.proposals import draw
 from seqdesign.sampling.spread import Spread
-from seqdesign.sampling.weighted import importance, one_sided, shares
+from seqdesign.sampling.weighted import CERTAIN_FAILURE, importance, one_sided, shares
 
 TAU = 4.0  # a sample further from the limit changes sides with a probability under 3e-5
 _H3_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
@@ -189,6 +189,8 @@ def over_surrogates(
     certain = (population.margins.eta < -effort.tau).all()
     if not tail and (certain or not spread.values.any()):
         estimate = one_sided(measure.quantity, float(certain), population.trials)
+    elif not tail and (population.margins.eta < 0).all():  # at the surrogates' medians
+        estimate = with_warnings(estimate, CERTAIN_FAILURE)
     estimate = replace(
         estimate,
         uncertainty=shares(

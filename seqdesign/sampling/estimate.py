@@ -59,7 +59,7 @@ class Estimate:
         diagnostics: what the method found on its way, such as its levels.
         draws: the distribution of the quantity over what is unknown, where it was computed.
         unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs,
-            outside ``"bounds"``, where the simulator ``"crashes"`` or is
+            outside ``"bounds"``, where the simulator ``"crashes"``, gives ``"markers"`` or is
             ``"censored"``, within the ``"rounding"`` of its results, or beyond an input's
             ``"data"`` or the reach of its ``"copula"``.
         guarantee: which hidden failure regions a campaign would have found, in one sentence.
@@ -137,7 +137,7 @@ class Estimate:
         if trials and self.value < 0.5 < level:  # the exact binomial bound
             bound = max(bound, self.value - math.expm1(math.log1p(-level) / trials))
         elif trials and level < 0.5 < self.value:
-            bound = min(bound, level ** (1 / trials))
+            bound = min(bound, float(level ** (1 / trials)))
         return min(max(bound, 0.0), 1.0) if is_probability(self) else bound
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:

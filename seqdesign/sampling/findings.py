@@ -13,7 +13,7 @@ from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.population import Population
 from seqdesign.sampling.target import Target
-from seqdesign.sampling.unexplored import NEGLIGIBLE, with_unexplored
+from seqdesign.sampling.unexplored import NEGLIGIBLE, probability_of_markers, with_unexplored
 
 _TWINS = 0.01  # of the runs' spread: two this near should give the same result
 _MOST_NAMED = 3  # outputs whose noise gets a sentence each
@@ -90,6 +90,7 @@ def with_findings(estimate: Estimate, population: Population) -> Estimate:
     view = population.target.view
     predictors = view.predictors
     estimate = _with_rounding(estimate, population)
+    estimate = with_unexplored(estimate, markers=probability_of_markers(view))
     noise = {
         name: p.findings.noise_found for name, p in predictors.items() if p.findings.noise_found
     }

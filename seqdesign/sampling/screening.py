@@ -21,7 +21,7 @@ def _candidates(target: Target) -> list[str]:
     for node in view.surrogates:
         names = view.emulated[node]
         known = len(view.points(node, node.simulator.fidelity)) > node.dimension + 1
-        if len(names) > _FEW and known and state.learner_of(node).adaptive:
+        if len(names) > _FEW and known and state.learner_of(node).any_units:
             found += [name for name in names if name in state.screen(node).names]
     return found
 

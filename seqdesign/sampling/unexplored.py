@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
@@ -69,9 +70,22 @@ def bounded_probabilities(view: View) -> dict[str, float]:
     }
 
 
+def probability_of_markers(view: View) -> float:
+    """Return the probability of the inputs at which a marker stands in for some result."""
+    total = 0.0
+    for name, predictor in view.predictors.items():
+        if predictor.findings.no_result:
+            node, inside = view.state.simulator_of(name), partial(view.gives_no_result, name)
+            runs = view.points(node)
+            near = InputScores(view, node).locate(runs[inside(runs)])
+            total += float(_sample_region(view, node, near, inside)[1].sum()) if len(near) else 0.0
+    return min(total, 1.0)
+
+
 def unrunnable(estimate: Estimate) -> float:
-    """The probability of the inputs at which some simulator cannot be run."""
-    return sum(estimate.unexplored_parts.get(cause, 0.0) for cause in ("bounds", "crashes"))
+    """The probability of the inputs at which some simulator gives no result."""
+    causes = "bounds", "crashes", "markers"
+    return sum(estimate.unexplored_parts.get(cause, 0.0) for cause in causes)
 
 
 def with_unexplored(estimate: Estimate, **parts: float) -> Estimate:

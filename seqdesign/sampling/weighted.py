@@ -29,6 +29,7 @@ _PER_INPUT = 3  # effective samples for each input, from which their importance 
 _SCATTERED = 4  # standard errors by which a column's variance in an event must pass one
 _CERTAIN = 1 - 1e-9  # a probability whose normal score is still finite
 MAX_TILT = 0.9999  # of a plane towards the parameters, so that some of it is left to the inputs
+CERTAIN_FAILURE = "Every sample failed: the event looks certain. Check its limit and its sign."
 NO_FAILURE = (
     "No failure was found, so only an upper bound is known. The event is impossible, or too rare "
     "or too well hidden for this search. Check its limit and its sign."
@@ -187,8 +188,7 @@ class WeightedSamples:
 
 def one_sided(quantity: Quantity, value: float, trials: float) -> Estimate:
     """The estimate when every sample fails, or none does."""
-    certain = "Every sample failed: the event looks certain. Check its limit and its sign."
-    warning = certain if value else NO_FAILURE
+    warning = CERTAIN_FAILURE if value else NO_FAILURE
     estimate = Estimate(
         quantity=quantity, value=value, sampling_std=1 / trials, warnings=(warning,)
     )

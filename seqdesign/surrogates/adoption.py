@@ -16,9 +16,10 @@ from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.kernels import Rescaled
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
+from seqdesign.surrogates.precision import FIT_JITTER
 
 _PROBES = 8  # points at which the adopted GP is compared with its source
-_CLOSE, _ROUNDING = 0.02, 1e-9  # of their range, as GPyTorch's solves are inexact; of their mean
+_CLOSE = 0.02  # of the results' range, since GPyTorch's solves are inexact
 _SAME = 1e-6  # relative: more than rounding, and less than any real rescaling
 
 
@@ -93,9 +94,8 @@ def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]
     between = (x + x.roll(1, 0))[:_PROBES] / 2
     ours = Posterior(Prior(kernel, mean), x, y, noise).marginals(between)[0]
     theirs = shift + scale * gp(transform(between)).mean
-    agree = (ours - theirs).abs().max() <= _CLOSE * (y - y.mean()).abs().max() + _ROUNDING * abs(
-        shift
-    )
+    allowed = _CLOSE * (y - y.mean()).abs().max() + FIT_JITTER * abs(shift)
+    agree = (ours - theirs).abs().max() <= allowed
     if not (agree and _prior_is_its_modules(gp, transform(_near_and_far(x)))):
         raise InputError(
             "The fitted GP's forward() does more than apply mean_module and covar_module to its "

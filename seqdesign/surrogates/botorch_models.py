@@ -16,6 +16,7 @@ from seqdesign.surrogates.adoption import adopt, copy_of
 from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.gp_learner import GPLearner
+from seqdesign.surrogates.precision import JITTER
 from seqdesign.surrogates.predictor import TINY_VARIANCE, Learner, Predictor, Projection
 from seqdesign.surrogates.warping import standardiser
 
@@ -26,7 +27,6 @@ KINDS_OF_GP = (
 _FEWEST_RUNS = 2  # from which a model can standardise its results
 _BLOCK = 256  # points in one joint posterior, whose cost grows with their square
 _DRAWS = 512  # for the moments of a posterior that is known only by its samples
-_ROUNDING = 1e-12  # the least latent variance
 
 
 def _joint_moments(posterior: Any) -> tuple[Tensor, Tensor]:
@@ -110,7 +110,7 @@ class PosteriorPredictor(Predictor):
 
     def variance(self, points: Projection) -> Tensor:
         assert points.explained is not None
-        return points.explained[..., 0].clamp_min(_ROUNDING) + TINY_VARIANCE
+        return points.explained[..., 0].clamp_min(JITTER) + TINY_VARIANCE
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         if a is b:
@@ -129,6 +129,8 @@ class BoTorchLearner(Learner):
     """Args:
     make: from ``n x d`` inputs and ``n x 1`` results, in the node's own units, to a fitted model.
     """
+
+    adaptive = True
 
     def __init__(self, make: Callable[[Tensor, Tensor], Any]) -> None:
         if isinstance(make, type | torch.nn.Module):
@@ -165,7 +167,8 @@ class BoTorchLearner(Learner):
             except InputError:
                 pass
             else:
-                predictor = GPLearner(prior).fit(replace(data, runs={0: runs}))
+                predictor = GPLearner(prior).fit(TrainingSet({0: runs}, data.typical))
+                predictor.calibrated = True  # Its hyperparameters were fitted to these results.
                 noise_std = float(runs.noise_std.mean())
                 predictor.findings = replace(predictor.findings, noise_std=noise_std)
                 return predictor

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from seqdesign.errors import InputError, check_count
+from seqdesign.surrogates.precision import JITTER
 
 MAX_TERMS = 2000  # whitening them takes their square times the samples
 MOMENT_SAMPLES = 2**14  # of the inputs, from which the moments of the monomials are taken
 _MAX_ORDER = 20  # beyond which the monomials cannot be told apart in float64
-_CONSTANT = 1e-12  # a standardised input that varies less is left out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +63,7 @@ class ChaosBasis:
     """
 
     def __init__(self, chaos: Chaos, samples: Tensor) -> None:
-        varying = samples.std(0).gt(_CONSTANT).nonzero().flatten().tolist()
+        varying = samples.std(0).gt(JITTER).nonzero().flatten().tolist()
         self.size = checked_size(chaos, len(varying))
         self._chaos = chaos
         self._terms = [

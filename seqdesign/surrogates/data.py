@@ -76,7 +76,7 @@ class Memo:
     def recall(self, kind: str, data: Sequence[Array], fit: Callable[[], T]) -> T:
         """Return the fit of that ``kind`` to those data, and make it if it is not at hand."""
         key = hashlib.sha256(b"".join([kind.encode(), *(a.tobytes() for a in data)])).digest()
-        found = self._fits.pop(key, None) or fit()
+        found = self._fits.pop(key) if key in self._fits else fit()
         self._fits = dict([*self._fits.items(), (key, found)][-self._size :])
         return found
 
@@ -89,6 +89,7 @@ class TrainingSet:
     marginals: by column, the distributions of the inputs that are skewed.
     outline: values that set the scale of the results, if the runs cover too little for that. The
         function is then taken to be nearly a plane.
+    scaling: the coordinates for the inputs, if the runs are too few to choose them.
     step: to which the results of the best fidelity are rounded, or zero.
     """
 
@@ -97,6 +98,7 @@ class TrainingSet:
     marginals: Mapping[int, Distribution] = field(default_factory=dict)
     memo: Memo = field(default_factory=Memo)
     outline: Array | None = None
+    scaling: InputScaling | None = None
     step: float = 0.0
 
     @property
@@ -123,6 +125,8 @@ class TrainingSet:
             others = plain.by_normal_score(self.marginals), plain.by_logarithm(self.marginals)
             return [plain, *filter(None, others)]
 
+        if self.scaling is not None:
+            return [self.scaling]
         return self.memo.recall("scalings", [as_array(self.typical)], every)
 
     def only(self, rows: Array) -> "TrainingSet":

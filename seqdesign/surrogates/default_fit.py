@@ -12,32 +12,25 @@ import numpy as np
 
 from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.data import Memo
+from seqdesign.surrogates.evidence import SPARE_RESULTS
 from seqdesign.surrogates.hyperparameters import LEAST_NOISE, Fit, Objective, StiffObjective
 
-# Results beyond one for each input. With fewer, some noise, power or jump fits any results.
-SPARE_RESULTS = 6
-# The second start:
-_SHORTER = 1.0  # the log length scales of the second start, below those of the first
-_GLANCE = 6  # evaluations of the second start, to see if it is worth finishing
-_PROMISING = 3.0  # how far its loss may then be above the best
-_ELSEWHERE = 0.5  # and how far some log length scale must differ, or it is going to the same place
+# When a direction or a noise takes over some of the Matern term's work, the fit starts again with
+# that term longer and fainter by this much, in logarithms.
+_RELAXED = 0.85
 # Learned directions, along which a ridge varies:
 _MOST_DIRECTIONS = 4
 _FEWEST_INPUTS = 3  # in fewer, the length scales alone serve
-_SPARE_FOR_A_DIRECTION = 4  # beyond one for each length scale and each entry of a direction
-_LONGER = 0.7  # the log length scales relax by this when a direction takes over their work
-_PRICE, _GIVE_UP = 0.5, 0.75  # times d log n: a direction's price by BIC; the debt that ends it
 # Noise that nobody declared:
-# In log likelihood: a slight lead is allowed for, and the next runs then settle it. A clear one is
-# reported.
-_NOISE_PRICE, _CLEAR_NOISE = 0.5, 2.0
-_SMOOTHER = 1.0  # the log amplitude of the Matern term starts this much lower, to leave it room
+_NOISE_PRICE = 0.5  # in log likelihood: a slight lead is allowed for, and the next runs settle it
+CLEAR_LEAD = 2.0  # A larger lead settles whether there is noise, one way or the other.
+_GLANCE = 6  # evaluations of a fit with noise, to see if it is worth finishing
+_PROMISING = 3.0  # how far its loss may then be above that of the exact fit
 # Refitting:
 _ALWAYS_REFIT = 20  # results, up to which each new one can change the fit much
 _REFIT_GROWTH = 1.1
 # The time of a fit grows with the cube of the results' count, and more would hardly change it:
 _MOST_FITTED, _MOST_FOR_EACH_INPUT = 220, 4
-_MOST_URGENT = 20  # beyond those
 
 
 def fitted_count(count: int, always: int = _ALWAYS_REFIT, growth: float = _REFIT_GROWTH) -> int:
@@ -48,22 +41,10 @@ def fitted_count(count: int, always: int = _ALWAYS_REFIT, growth: float = _REFIT
     return fitted
 
 
-def fitted_rows(count: int, inputs: int, urgent: Sequence[int] = ()) -> Array:
-    """Which of the first ``count`` results to fit to: all, or the ``urgent`` and an even choice."""
+def fitted_rows(count: int, inputs: int) -> Array:
+    """Which of the first ``count`` results to fit to: all, or an even choice of them."""
     most = max(_MOST_FITTED, _MOST_FOR_EACH_INPUT * inputs)
-    even = np.linspace(0, count - 1, min(count, most)).round().astype(int)
-    return np.union1d(even, np.array(urgent[:_MOST_URGENT], int))
-
-
-def _with_second_start(objective: Objective, first: Fit) -> Fit:
-    """The better of ``first``, from long length scales, and a fit from short ones."""
-    start = objective.centre.copy()
-    start[objective.slots.lengths] -= _SHORTER
-    second = objective.descend(start, _GLANCE)
-    promising = second.loss < first.loss + _PROMISING
-    if promising and np.abs(second.log_lengths - first.log_lengths).max() > _ELSEWHERE:
-        second = objective.descend(second.vector)
-    return min(first, second, key=lambda fit: fit.loss)
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def _add_direction(objective: Objective, fit: Fit) -> Fit:
@@ -71,46 +52,44 @@ def _add_direction(objective: Objective, fit: Fit) -> Fit:
     *_, curvature = objective.likelihood(fit)
     direction = np.linalg.eigh(curvature).eigenvectors[:, 0]
     start = np.concatenate([fit.vector, direction * np.exp(-fit.log_lengths.mean())])
-    start[objective.slots.lengths] += _LONGER
+    start[objective.slots.lengths] += _RELAXED
     return objective.descend(start)
 
 
 def _with_directions(objective: Objective, best: Fit) -> Fit:
     """Add directions while the data pay for them. One may be carried on credit."""
     count, d = objective.x.shape
-    richer, debt = best, 0.0
+    price = d / 2 * math.log(count)  # of d more parameters, by Schwarz's criterion (BIC)
+    richer, unpaid = best, 0
     for rank in range(1, min(d, _MOST_DIRECTIONS + 1)):
-        if d < _FEWEST_INPUTS or count < (rank + 1) * d + _SPARE_FOR_A_DIRECTION:
+        if d < _FEWEST_INPUTS or count < (rank + 1) * d + SPARE_RESULTS or unpaid > 1:
             break
-        richer = _add_direction(objective, richer)
-        debt += _PRICE * d * math.log(count)
-        if richer.loss + debt < best.loss:
-            best, debt = richer, 0.0
-        elif debt > _GIVE_UP * d * math.log(count):
-            break
+        richer, unpaid = _add_direction(objective, richer), unpaid + 1
+        if richer.loss + unpaid * price < best.loss:
+            best, unpaid = richer, 0
     return best
 
 
-def _with_noise(noisy: Objective, exact: Fit) -> Fit | None:
-    """A fit with noise, if that explains the data better than ``exact`` does."""
+def _with_noise(noisy: Objective, exact: Fit) -> Fit:
+    """Return a fit with noise if that explains the data better, or else the ``exact`` one."""
     count, d = noisy.x.shape
     if count < d + SPARE_RESULTS:
-        return None
+        return exact
     # An exact fit mimics noise by a faint Matern term of short scales. Start by exchanging the two.
     slots = noisy.slots
     matern = slots.amplitudes.start
     start = exact.vector[: len(noisy.centre)].copy()
-    start[slots.noise] = min(start[matern] - _SMOOTHER, noisy.centre[slots.noise])
-    start[slots.lengths] = noisy.centre[slots.lengths] + _LONGER
-    start[matern] = noisy.centre[matern] - _SMOOTHER
-    fit = noisy.descend(start, _GLANCE)
+    start[slots.noise] = min(start[matern] - _RELAXED, noisy.centre[slots.noise])
+    start[slots.lengths] = noisy.centre[slots.lengths] + _RELAXED
+    start[matern] = noisy.centre[matern] - _RELAXED
+    fit = noisy.descend(start, maxfun=_GLANCE)
     if fit.loss > exact.loss + _PROMISING:
-        return None
+        return exact
     fit = _with_directions(noisy, noisy.descend(fit.vector))
     lead = exact.loss - fit.loss
     if fit.noise_variance < LEAST_NOISE**2:
-        return None
-    return replace(fit, noise_is_clear=lead > _CLEAR_NOISE) if lead > _NOISE_PRICE else None
+        return exact
+    return replace(fit if lead > _NOISE_PRICE else exact, noise_lead=lead)
 
 
 def fit_default(
@@ -130,10 +109,8 @@ def fit_default(
         objectives = [kind(x, y, known, warp, prior) for x in spaces]
         fits = [objective.descend(objective.centre) for objective in objectives]
         space = int(np.argmin([each.loss for each in fits]))
-        objective = objectives[space]
-        exact = _with_directions(objective, _with_second_start(objective, fits[space]))
-        noisy = _with_noise(kind(spaces[space], y, known, warp, prior, True), exact)
-        return space, noisy or exact
+        exact = _with_directions(objectives[space], fits[space])
+        return space, _with_noise(kind(spaces[space], y, known, warp, prior, True), exact)
 
     return memo.recall(
         "hyperparameters",

@@ -76,7 +76,7 @@ class _NodeUnits(OutcomeTransform):
         std = variance.sqrt()
         widened = std
         if self._calibration and X is not None:
-            widened = std * self._calibration(X.expand(*mean.shape, -1), variance)
+            widened = std * self._calibration(X.expand(*mean.shape, -1), mean, variance)
         median = self._map.from_latent(mean)
         half_range = _half_range(self._map.from_latent, mean, widened)
         if self._error_of_map:

@@ -1,7 +1,9 @@
 """The record of what a surrogate has found in its results."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+
+from torch import Tensor
 
 
 @dataclass(frozen=True)
@@ -12,12 +14,14 @@ class Findings:
         noise_std: the noise of a result in the node's units, if it was inferred from the results.
             It includes any noise that was declared.
         noise_found: the typical size of the noise that was not declared, if it is clearly there.
-        noise_suspected: whether the results hint at such noise, and do not settle it.
+        noise_suspected: whether the results leave it open if there is such noise.
         step: the step to which the results are rounded, or zero.
         kinked: whether the response is made of smooth pieces, of which a run shows only one.
         spikes: the number of results that are far from what the others predict.
         rough_error: whether the surrogate's error changes quickly from point to point, as it does
             with noise. It must then be drawn as joint paths, and not as one common shift.
+        no_result: the regions in which a marker stands in for the result. Each is a function of
+            the inputs, which says how surely they lie in it, as a normal score.
         remarks: what else a reader must be told. Each completes a sentence that starts with the
             output's name.
     """
@@ -29,6 +33,7 @@ class Findings:
     kinked: bool = False
     spikes: int = 0
     rough_error: bool = False
+    no_result: tuple[Callable[[Tensor], Tensor], ...] = ()
     remarks: tuple[str, ...] = ()
 
     @classmethod
@@ -43,5 +48,6 @@ class Findings:
             kinked=any(part.kinked for part in parts),
             spikes=sum(part.spikes for part in parts),
             rough_error=any(part.rough_error for part in parts),
+            no_result=tuple(region for part in parts for region in part.no_result),
             remarks=tuple(remark for part in parts for remark in part.remarks),
         )

@@ -35,7 +35,7 @@ class GaussianProcess(Predictor):
     fitted_noise: the latent variance of the noise that was found in the best fidelity's results.
 
     Attributes:
-        between_groups: as for ``LocalCalibration``. Its learner sets it.
+        shows_its_range, between_groups: as for ``LocalCalibration``.
         error_of_map: if its output map was itself fitted, the standard deviation that this adds to
             a value, in the node's units.
     """
@@ -53,8 +53,9 @@ class GaussianProcess(Predictor):
         fitted_noise: float = 0.0,
     ) -> None:
         self.posterior, self.scaling, self._warps = posterior, scaling, warps
-        self._linked, self._calibrated, self._fitted_noise = linked, calibrated, fitted_noise
+        self._linked, self.calibrated, self._fitted_noise = linked, calibrated, fitted_noise
         self._best = max(warps)
+        self.shows_its_range = not linked  # A cheaper model shows it beyond the few best results.
         # A double loop asks about the same points for each of its draws.
         self._latest: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.typical_input = scaling.centre
@@ -67,14 +68,16 @@ class GaussianProcess(Predictor):
 
     @cached_property
     def local_calibration(self) -> LocalCalibration | None:
-        return LocalCalibration(self.residuals, self.between_groups) if self._calibrated else None
+        if not self.calibrated:
+            return None
+        return LocalCalibration(self.residuals, self.shows_its_range, self.between_groups)
 
     def _points(self, x: Tensor, fidelity: int | None) -> Tensor:
         return with_fidelity(self.scaling(x), self._best if fidelity is None else fidelity)
 
-    def _factor(self, points: Tensor, variance: Tensor) -> Tensor | float:
+    def _factor(self, points: Tensor, mean: Tensor, variance: Tensor) -> Tensor | float:
         calibration = self.local_calibration
-        return calibration(without_fidelity(points), variance) if calibration else 1.0
+        return calibration(without_fidelity(points), mean, variance) if calibration else 1.0
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
         return self.posterior.project(self._points(x, fidelity))
@@ -86,7 +89,7 @@ class GaussianProcess(Predictor):
         if reusable and (latest := self._latest) and torch.equal(latest[0], points):
             return latest[1]
         mean, variance = self.posterior.marginals(points)
-        moments = mean, variance.sqrt() * self._factor(points, variance)
+        moments = mean, variance.sqrt() * self._factor(points, mean, variance)
         self._latest = (points, moments) if reusable else None
         return moments
 
@@ -112,7 +115,7 @@ class GaussianProcess(Predictor):
         return self.posterior.prior.covariance(points.x, points.x, diag=True)
 
     def calibration(self, points: Projection) -> Tensor | float:
-        return self._factor(points.x, self.variance(points))
+        return self._factor(points.x, points.mean, self.variance(points))
 
     def output_map(self, fidelity: int | None = None) -> OutputMap:
         return self._warps[self._best if fidelity is None else fidelity]
@@ -143,7 +146,9 @@ class GaussianProcess(Predictor):
         points = self._points(x, None)
         posterior, log_probability = given_intervals(self.posterior, points, low, high, noise)
         gp = GaussianProcess(posterior, self.scaling, self._warps, False, True, self._fitted_noise)
-        gp.findings, gp.log_evidence = self.findings, self.log_evidence + log_probability
+        gp.findings, gp.sparse, gp.error_of_map = self.findings, self.sparse, self.error_of_map
+        gp.shows_its_range = self.shows_its_range
+        gp.log_evidence = self.log_evidence + log_probability
         return gp
 
     def given_equal(self, x: Tensor, values: Tensor, noise_std: Tensor) -> "GaussianProcess":

@@ -21,32 +21,31 @@ from seqdesign.errors import InputError
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.chaos import MOMENT_SAMPLES, ChaosBasis
 from seqdesign.surrogates.data import Runs, TrainingSet
-from seqdesign.surrogates.default_fit import fit_default, fitted_count, fitted_rows
+from seqdesign.surrogates.default_fit import CLEAR_LEAD, fit_default, fitted_count, fitted_rows
+from seqdesign.surrogates.evidence import FEWEST_VALUES
 from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
 from seqdesign.surrogates.groups import folds_by_group, variance_between_groups
-from seqdesign.surrogates.hyperparameters import FIT_JITTER, LEAST_NOISE
+from seqdesign.surrogates.hyperparameters import LEAST_NOISE
 from seqdesign.surrogates.intervals import given_intervals
 from seqdesign.surrogates.kernel_fit import fit_kernel
 from seqdesign.surrogates.kernels import LadderKernel, LowerMean, Rescaled
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
+from seqdesign.surrogates.precision import FIT_JITTER
 from seqdesign.surrogates.predictor import Learner
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp, standardiser
 
 _SPARE_RUNS = 2  # beyond a trend's terms, so that something is left to fit the kernel to
-_SURPRISE = 3.0  # standard deviations: a result that misses by more calls the last fit in question
-_STUDENT = 4  # over the count of results: added to the variance, as a Student-t would have it
-_NOISE_STUDENT = 8  # likewise for noise; more, as a campaign tends to stop when it looks small
+# A fitted noise variance is widened by this over its degrees of freedom, as a Student-t would have
+# it. The number is generous, since a campaign tends to stop when the noise looks small.
+_NOISE_STUDENT = 8
 _LEAST_FREEDOM = 2  # degrees of freedom, at which a Student-t no longer has a variance
 _COARSE = 0.02  # of the results' std: a larger step is too uneven under a bent warp
 # The link between two fidelities:
-_FEWEST_LINKED = 3  # results, for a line and its scatter
-_FLAT = 1e-9  # a standardised cheaper model that varies less explains nothing
 _SIGNIFICANT = 3.0  # standard deviations by which the slope must differ from zero
 _GENEROUS, _SMALLEST_DISCREPANCY = 3.0, 0.1  # its prior size: times its scatter, and at least
-_LINK_JITTER = 1e-9
 
 
 class _Data(NamedTuple):
@@ -62,8 +61,7 @@ class _Fit(NamedTuple):
     warp: Warp
     slope: float = 0.0
     noise: float = 0.0  # a latent variance that was found, beyond any that was declared
-    noise_is_clear: bool = False
-    noise_suspected: bool = False
+    noise_lead: float = -math.inf  # as in `Fit`
     widened_noise: float = 0.0  # the same, as the posterior takes it
 
 
@@ -71,7 +69,7 @@ class GPLearner(Learner):
     def __init__(self, gp: GP) -> None:
         self._gp = gp
         self.refits = gp.fit == "map" and not gp.trend
-        self.adaptive = gp.fit == "map" and not (gp.kernel or gp.trend) and gp.mean is None
+        self.adaptive = self.any_units = self.refits and gp.mean is None
         self.takes_cheaper = gp.fit != "fixed"
         if gp.trend:
             self.typical_count = MOMENT_SAMPLES
@@ -153,10 +151,6 @@ class _Ladder:
             count = fitted_count(total) if in_steps else total
             rows = fitted_rows(count, inputs) if self._default else np.arange(total)
             posterior, fit = self._add(below, fidelity, runs, rows)
-            misses = as_array(posterior.innovations[len(posterior.x) - total :].abs())
-            if late := (count + np.flatnonzero(misses[count:] > _SURPRISE)).tolist():
-                rows = fitted_rows(total, inputs, late)
-                posterior, fit = self._add(below, fidelity, runs, rows)
             below, self._warps[fidelity] = posterior, fit.warp
         return self._predictor(posterior, fit)
 
@@ -189,22 +183,22 @@ class _Ladder:
         """``slope`` is the typical size of a latent unit, in the node's units."""
         declared, step = float(self._data.best.noise_std.max()), self._data.step
         is_declared = declared > LEAST_NOISE * fit.warp.scale
-        fitted = math.sqrt(fit.noise)
+        fitted, is_clear = math.sqrt(fit.noise), fit.noise_lead > CLEAR_LEAD
         return Findings(
             noise_std=math.hypot(fitted * fit.warp.scale, declared) if fitted else 0.0,
-            noise_found=fitted * slope if fit.noise_is_clear else 0.0,
-            noise_suspected=fit.noise_suspected and not (is_declared or step),
+            noise_found=fitted * slope if is_clear else 0.0,
+            noise_suspected=abs(fit.noise_lead) <= CLEAR_LEAD and not (is_declared or step),
             step=step,
             spikes=spikes,
-            rough_error=fit.noise_is_clear or (is_declared and self._gp.fit == "map"),
+            rough_error=is_clear or (is_declared and self._gp.fit == "map"),
         )
 
     def _coarse(self, y: Tensor) -> bool:
         return self._data.step > _COARSE * float(y.std(correction=0))
 
-    def _standardiser(self, y: Tensor, robust: bool = False) -> Warp:
+    def _standardiser(self, y: Tensor) -> Warp:
         centred = self._given_mean is None and self._gp.fit != "fixed"
-        return standardiser(y, centred, robust)
+        return standardiser(y, centred)
 
     def _add(
         self, below: Posterior | None, fidelity: int, runs: Runs, rows: Array
@@ -224,7 +218,7 @@ class _Ladder:
         points = with_fidelity(self._scaling(x), fidelity)
         latent = fit.warp.to_latent(y)
         known_noise = (noise_std / fit.warp.slope(latent)) ** 2
-        prior = self._joint_prior(below, fit, fidelity, len(y))
+        prior = self._joint_prior(below, fit, fidelity)
 
         def conditioned(fitted_noise: float) -> Posterior:
             own = points, latent, known_noise + fitted_noise
@@ -238,7 +232,7 @@ class _Ladder:
             fit = fit._replace(widened_noise=widened)
         return conditioned(fit.widened_noise), fit
 
-    def _joint_prior(self, below: Posterior | None, fit: _Fit, fidelity: int, count: int) -> Prior:
+    def _joint_prior(self, below: Posterior | None, fit: _Fit, fidelity: int) -> Prior:
         """Of this fidelity and all below it."""
         given, scaling, basis = self._given_mean, self._scaling, self._basis
 
@@ -248,8 +242,7 @@ class _Ladder:
             inputs = scaling.undo(without_fidelity(points))
             return fit.prior.mean(points) + given(inputs) / fit.warp.scale
 
-        widening = 1 + _STUDENT / count if self._gp.fit == "map" else 1.0
-        kernel = Rescaled(fit.prior.kernel, without_fidelity, widening)
+        kernel = Rescaled(fit.prior.kernel, without_fidelity, 1.0)
         if below is None:
             return Prior(kernel, own_mean, basis and (lambda p: basis(without_fidelity(p))))
 
@@ -262,7 +255,7 @@ class _Ladder:
 
     def _fit_alone(self, data: _Data, bend: bool) -> _Fit:
         outline = self._data.outline
-        warp = self._standardiser(data.y if outline is None else as_tensor(outline), robust=bend)
+        warp = self._standardiser(data.y if outline is None else as_tensor(outline))
         if self._gp.fit == "fixed":
             kernel = copy.deepcopy(self._gp.kernel).to(data.x).requires_grad_(False).eval()
             return _Fit(Prior(Rescaled(kernel, self._scaling.undo, warp.scale**-2)), warp)
@@ -291,9 +284,7 @@ class _Ladder:
         self._scaling = self._scalings[space]
         kernel = fit.kernel(x.device)
         warp = Warp(0.0, 1.0, *(fit.warp if bend else ()))
-        return _Fit(
-            Prior(kernel), warp, 0.0, fit.noise_variance, fit.noise_is_clear, fit.noise_suspected
-        )
+        return _Fit(Prior(kernel), warp, 0.0, fit.noise_variance, fit.noise_lead)
 
     def _fit_above(self, below: Posterior, data: _Data, fidelity: int, bend: bool) -> _Fit | None:
         """Fit ``slope * below + discrepancy``. None if the slope could be zero."""
@@ -301,7 +292,7 @@ class _Ladder:
         points = with_fidelity(self._scaling(x), fidelity)
         projection = below.project(points)
         cheap = projection.mean
-        if len(y) < _FEWEST_LINKED or cheap.std() < _FLAT:
+        if len(y) < FEWEST_VALUES or cheap.std() < FIT_JITTER:
             return None
         lower = self._warps[max(self._warps)]
         warp = lower.matched(cheap, y) if bend and lower.bend else self._standardiser(y)
@@ -324,13 +315,8 @@ class _Ladder:
 
         # Then the slope's posterior, under that covariance.
         matrix = own.covariance(self._scaling(x), self._scaling(x)) + known
-        solved = torch.linalg.solve(
-            matrix + (found + _LINK_JITTER) * torch.eye(len(y)).to(y), cheap
-        )
+        solved = torch.linalg.solve(matrix + (found + FIT_JITTER) * torch.eye(len(y)).to(y), cheap)
         slope += float(solved @ (residual - own.mean(points)))
         variance = float(1 - solved @ cheap)
-        return (
-            _Fit(own, warp, slope, found, fit.noise_is_clear, fit.noise_suspected and bool(found))
-            if slope**2 > _SIGNIFICANT**2 * variance
-            else None
-        )
+        is_linked = slope**2 > _SIGNIFICANT**2 * variance
+        return _Fit(own, warp, slope, found, fit.noise_lead) if is_linked else None

@@ -2,8 +2,8 @@
 
 Such runs err alike. Leaving out one run at a time then flatters a GP, which predicts each from its
 own group, and so do hyperparameters that were fitted as if every run were independent. So whole
-groups are left out, the GP is fitted again without them, and any error that it does not foresee
-there is expected of a new group too.
+groups are left out, the GP is fitted again without them, and its error on them is
+expected of a new group too.
 """
 
 from collections.abc import Callable
@@ -12,9 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.probability.tensors import TINY, Array, as_array
+from seqdesign.probability.tensors import Array, as_array
 from seqdesign.surrogates.predictor import OutputMap, Predictor
-from seqdesign.surrogates.residuals import CHANCE
 
 _FOLDS = 4  # Each is a fresh fit, to three quarters of the groups.
 
@@ -40,18 +39,14 @@ def folds_by_group(x: Tensor) -> Array | None:
 def variance_between_groups(
     x: Tensor, y: Tensor, folds: Array, output_map: OutputMap, fit: Callable[[Array], Predictor]
 ) -> float:
-    """Return the latent mean squared error of whole folds, or zero if the GP states as much itself.
+    """Return the latent mean squared error with which whole folds are predicted.
 
     Args:
         output_map: of the GP that is fitted to all the results.
         fit: returns a GP of the rows that it is given.
     """
-    median, std = torch.empty_like(y), torch.empty_like(y)
+    median = torch.empty_like(y)
     for fold in range(_FOLDS):
-        rows, predictor = torch.as_tensor(folds == fold), fit(folds != fold)
-        median[rows], std[rows] = predictor.forecast(x[rows])
-        std[rows] = (std[rows] ** 2 + predictor.findings.noise_std**2).sqrt()
-    to_latent = output_map.to_latent
-    squares = as_array((to_latent(y) - to_latent(median)) ** 2)
-    variances = as_array((to_latent(median + std) - to_latent(median - std)) ** 2 / 4) + TINY
-    return float(squares.mean()) if np.mean(squares / variances) > 1 + CHANCE else 0.0
+        rows = torch.as_tensor(folds == fold)
+        median[rows] = fit(folds != fold).median(x[rows])
+    return float((output_map.to_latent(y) - output_map.to_latent(median)).square().mean())

@@ -18,21 +18,15 @@ from seqdesign.surrogates.hyperpriors import (
     Slots,
     hyperpriors,
     prior_covariance,
-    usual_length,
+    stiff_hyperpriors,
 )
+from seqdesign.surrogates.precision import FIT_JITTER
 
-FIT_JITTER = 1e-10  # relative: more than at prediction, so that the search never meets a cliff
 _NOT_POSITIVE_DEFINITE = 1e10  # the loss of a step at which the matrix cannot be factorised
 # A descent stops early, since hyperparameters that the data cannot tell apart predict alike.
-_EVALUATIONS = 80
-_TOLERANCES = {"ftol": 1e-4, "gtol": 2e-2}
+_OPTIONS = {"maxfun": 80, "ftol": 1e-4, "gtol": 2e-2}
 _DIRECTION_BOUNDS = (-10.0, 10.0)  # of each entry of a learned direction
-# Noise, as a share of the results' std:
-LEAST_NOISE = 2e-4  # less is what the kernel fails to fit of a smooth function
-# A Matern term of this std, and this share of the usual scale, mimics it:
-_FAINT, _SHORT = 0.08, 0.3
-_STIFFER = 2.0  # by which the logarithm of all that bends a stiff function is lower
-_SLOPE_STD = 0.5  # of the logarithm of its slope, from which its scale was taken
+LEAST_NOISE = 2e-4  # of the results' std: less is what the kernel fails to fit of a smooth function
 
 
 @dataclass(frozen=True)
@@ -41,7 +35,7 @@ class Fit:
     vector: Array
     noisy: bool
     loss: float = math.inf
-    noise_is_clear: bool = False
+    noise_lead: float = -math.inf  # in log posterior, of the best fit with noise over the exact one
 
     @property
     def log_lengths(self) -> Array:
@@ -73,14 +67,6 @@ class Fit:
     @property
     def noise_variance(self) -> float:
         return math.exp(2 * self.vector[self.slots.noise]) if self.noisy else 0.0
-
-    @property
-    def noise_suspected(self) -> bool:
-        """Whether its noise is not clear, or its Matern term may be noise in disguise."""
-        if self.noisy:
-            return not self.noise_is_clear
-        short = self.log_lengths.min() < math.log(_SHORT * usual_length(len(self.log_lengths)))
-        return bool(short and LEAST_NOISE**2 < self.variances[0] < _FAINT**2)
 
     @property
     def warp(self) -> tuple[float, float]:
@@ -190,10 +176,11 @@ class Objective:
             gradient += pull
         return loss, gradient
 
-    def descend(self, start: Array, evaluations: int = _EVALUATIONS) -> Fit:
+    def descend(self, start: Array, **options: int) -> Fit:
         bounds = self._bounds + [_DIRECTION_BOUNDS] * len(start[self.slots.directions])
-        options = {"maxfun": evaluations, **_TOLERANCES}
-        found = minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        found = minimize(
+            self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_OPTIONS | options
+        )
         return self.at(found.x, float(found.fun))
 
 
@@ -204,13 +191,4 @@ class StiffObjective(Objective):
     """
 
     def _hyperpriors(self) -> list[Hyperprior]:
-        priors, slots = hyperpriors(self._dimension), self.slots
-        matern, linear, *curved = priors[slots.amplitudes]
-        priors[slots.amplitudes] = [
-            matern._replace(mean=matern.mean - _STIFFER),
-            linear._replace(std=_SLOPE_STD),
-            *(prior._replace(mean=prior.mean - _STIFFER) for prior in curved),
-        ]
-        centre, bend = priors[slots.warp]
-        priors[slots.warp] = [centre, bend._replace(mean=bend.mean - _STIFFER)]
-        return priors
+        return stiff_hyperpriors(self._dimension)

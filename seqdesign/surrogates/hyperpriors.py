@@ -10,6 +10,8 @@ from seqdesign.probability.tensors import Array
 
 _MOST_NOISE = math.log(0.2)  # of the results' standard deviation: more is no numerical noise
 _SHARED_LENGTH_STD = 1.0  # of the logarithm of a factor that is common to all the length scales
+_STIFFER = 2.0  # by which the logarithm of all that bends a stiff function is lower
+_SLOPE_STD = 0.5  # of the logarithm of its slope, from which its scale was taken
 
 
 class Hyperprior(NamedTuple):
@@ -66,6 +68,20 @@ class Slots(NamedTuple):
         return cls(
             slice(dimension), amplitudes, warp, warp.stop, warp.stop + 1, slice(warp.stop + 2, None)
         )
+
+
+def stiff_hyperpriors(dimension: int) -> list[Hyperprior]:
+    """Return those of a function that is nearly a plane, unless its results say otherwise."""
+    priors, slots = hyperpriors(dimension), Slots.of(dimension)
+    matern, linear, *curved = priors[slots.amplitudes]
+    priors[slots.amplitudes] = [
+        matern._replace(mean=matern.mean - _STIFFER),
+        linear._replace(std=_SLOPE_STD),
+        *(prior._replace(mean=prior.mean - _STIFFER) for prior in curved),
+    ]
+    centre, bend = priors[slots.warp]
+    priors[slots.warp] = [centre, bend._replace(mean=bend.mean - _STIFFER)]
+    return priors
 
 
 def prior_covariance(priors: Sequence[Hyperprior], slots: Slots) -> Array:

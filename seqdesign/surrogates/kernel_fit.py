@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import kernels, mlls, settings
 from gpytorch.constraints import Positive
@@ -22,23 +23,19 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from seqdesign.errors import InputError
-from seqdesign.surrogates.hyperpriors import usual_length
+from seqdesign.surrogates.hyperpriors import Slots, hyperpriors, prior_covariance, usual_length
 from seqdesign.surrogates.posterior import Posterior, Prior
+from seqdesign.surrogates.precision import FIT_JITTER
 
 Basis = Callable[[Tensor], Tensor]
 
 _MAX_ADDITIVE = 8  # inputs: each adds a kernel to evaluate
-_JITTER = 1e-10  # the least noise variance of standardised results, so that the matrix factorises
-# Priors on the logarithms of a kernel's scales, if it brings none: wide, about the usual size.
-_LENGTH_STD, _VARIANCE_STD = math.sqrt(2), 3.0
 # The search, in raw parameters, which are logarithms or nearly:
 _SHIFTS = (0.0, -2.5, -1.7, -0.8, 1.0, 2.5)  # of the length scales, at which it may start
 _STARTS = 2  # the best of those, from which it does
 _LENGTH_RANGE, _OTHER_RANGE = (-5, 6), (-12, 12)  # about the first value
-_OPTIONS = {
-    "maxfun": 60,
-    "ftol": 1e-5,
-}  # hyperparameters that the data cannot tell apart predict alike
+# It stops early, since hyperparameters that the data cannot tell apart predict alike.
+_OPTIONS = {"maxfun": 60, "ftol": 1e-5}
 
 
 def _kernel(
@@ -70,12 +67,17 @@ def _kernel(
 
 
 def _add_priors(kernel: kernels.ScaleKernel, dimension: int) -> None:
+    """Give a kernel that brings no priors ones as wide as those of the default kernel."""
+    priors, slots = hyperpriors(dimension), Slots.of(dimension)
+    stds = np.sqrt(prior_covariance(priors, slots).diagonal())
+    length_std, amplitude_std = float(stds[0]), float(stds[slots.amplitudes.start])
+
     def about(mode: float, log_std: float) -> LogNormalPrior:
         return LogNormalPrior(math.log(mode) + log_std**2, log_std)
 
     for part in (part for part in kernel.sub_kernels() if part.has_lengthscale):
-        part.register_prior("usual", about(usual_length(dimension), _LENGTH_STD), "lengthscale")
-    kernel.register_prior("usual", about(1.0, _VARIANCE_STD), "outputscale")
+        part.register_prior("usual", about(usual_length(dimension), length_std), "lengthscale")
+    kernel.register_prior("usual", about(1.0, 2 * amplitude_std), "outputscale")
 
 
 class _GP(ExactGP):
@@ -87,7 +89,7 @@ class _GP(ExactGP):
         self, kernel: kernels.Kernel, mean: Mean, data: tuple[Tensor, Tensor, Tensor], priors: bool
     ) -> None:
         x, y, noise = data
-        super().__init__(x, y, FixedNoiseGaussianLikelihood(noise.clamp_min(_JITTER)))
+        super().__init__(x, y, FixedNoiseGaussianLikelihood(noise.clamp_min(FIT_JITTER)))
         self.covar_module, self.mean_module = kernel, mean
         self._with_priors = priors
 

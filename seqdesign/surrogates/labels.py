@@ -9,19 +9,19 @@ import numpy as np
 
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.data import Runs, TrainingSet
+from seqdesign.surrogates.evidence import FEWEST_VALUES
 from seqdesign.surrogates.predictor import Learner
+from seqdesign.surrogates.residuals import SURPRISE
 
 _FEWEST_EQUAL = 5  # Fewer results may be equal, or have two values, because of a symmetry.
 # A marker that stands out lies this many times the other results' range beyond them:
 _REPEATED_GAP, _LONE_GAP = 3.0, 1e6  # if several runs gave exactly that value, and if one did
-_FEWEST_OTHERS = 3  # values, to have such a range
-_CONTRADICTED = 4.0  # standard deviations from what the other results predict
 
 
 def _outer_markers(runs: Runs, side: int) -> Array:
     values = side * runs.y
     distinct = np.unique(values[runs.ordinary])
-    if len(distinct) <= _FEWEST_OTHERS:
+    if len(distinct) <= FEWEST_VALUES:
         return np.zeros(len(runs), bool)
     extreme = runs.ordinary & (values == distinct[-1])
     needed = _REPEATED_GAP if extreme.sum() > 1 else _LONE_GAP
@@ -43,14 +43,14 @@ def has_two_values(runs: Runs) -> bool:
     return len(runs) >= _FEWEST_EQUAL and len(np.unique(runs.y)) == 2
 
 
-def inner_marker(learner: Learner, data: TrainingSet) -> tuple[Array, int] | None:
+def inner_marker(learner: Learner, data: TrainingSet) -> Array | None:
     """Find a marker that does not stand out, such as -1 among results near zero.
 
     It is one value that many runs share exactly, where the other results predict something else.
     A response that is merely cut off at that value is not contradicted by predictions beyond it.
 
     Returns:
-        Which results it is, and on which side of most others it lies. None if there is none.
+        Which results it is, or None if there is none.
     """
     runs = data.best
     values, counts = np.unique(runs.y, return_counts=True)
@@ -62,8 +62,8 @@ def inner_marker(learner: Learner, data: TrainingSet) -> tuple[Array, int] | Non
     side = 1 if value > np.median(runs.y[~equal]) else -1
     gp = learner.fit(data.only(~equal))
     median, std = map(as_array, gp.predict(as_tensor(runs.x[equal], data.typical.device)))
-    short = side * (value - median) > _CONTRADICTED * np.hypot(std, gp.findings.noise_std)
-    return (equal, side) if short.mean() > 0.5 else None
+    short = side * (value - median) > SURPRISE * np.hypot(std, gp.findings.noise_std)
+    return equal if short.mean() > 0.5 else None
 
 
 def describe_markers(labelled: Runs) -> list[str]:
@@ -75,3 +75,12 @@ def describe_markers(labelled: Runs) -> list[str]:
         "slip, correct it."
         for marker in markers[:1]
     ]
+
+
+def describe_inner_marker(marked: Runs) -> str:
+    return (
+        f"is exactly {marked.y[0]:g} at {len(marked)} runs, where its other results predict "
+        "something else. That is taken as a marker for no result, so its region counts as "
+        "unexplored. If it stands for a collapse, return an infinity there, or report those runs "
+        "as failed and declare on_crash='failure'."
+    )

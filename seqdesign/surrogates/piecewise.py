@@ -14,15 +14,14 @@ from seqdesign.probability.normal_moments import normal_pdf
 from seqdesign.probability.tensors import TINY, as_tensor, normal_cdf
 from seqdesign.surrogates.data import Runs, TrainingSet
 from seqdesign.surrogates.findings import Findings
+from seqdesign.surrogates.precision import FURTHEST_SCORE
 from seqdesign.surrogates.predictor import Observed, OutputMap, Predictor, Projection
+from seqdesign.surrogates.propagation import NORMAL_UP_TO
+from seqdesign.surrogates.residuals import SURPRISE
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 
-_CERTAIN = 30.0  # a score at which a tail is about to underflow
-_NORMAL_UP_TO = 2.0  # standard deviations, within which EP's normal is taken as it is
-_FURTHEST = 12.0  # score within a branch, which would be infinite at the switch
 _AT_THE_SWITCH = 0.3  # a score this near to it is the classifier's doing: margins are no finer
-_PLAUSIBLE = 3.0  # standard deviations within which a run on the other branch is no surprise
 _LEAST_STD = 1e-3  # of the jump, by which a result on a constant branch is judged
 _IGNORANCE = 2.0  # the log std of how far a censored value lies past its limit
 
@@ -95,7 +94,7 @@ def _below(e: Tensor, switch: Tensor) -> Tensor:
     upper = (normal_cdf(-e) - normal_cdf(-switch)) / normal_cdf(switch)
     upper = upper.where(switch > 0, 1 - lower)  # each form is exact in one tail
     score = torch.special.ndtri(torch.minimum(lower, upper).clamp_min(TINY))
-    return score.where(lower < upper, -score).clamp(-_FURTHEST, _FURTHEST)
+    return score.where(lower < upper, -score).clamp(-FURTHEST_SCORE, FURTHEST_SCORE)
 
 
 def side_score(classifier: Predictor, x: Tensor) -> Tensor:
@@ -105,8 +104,10 @@ def side_score(classifier: Predictor, x: Tensor) -> Tensor:
     would still give the other a chance, which that many labels have in truth ruled out.
     """
     mean, std = classifier.marginals(x)
-    z = (mean / std).clamp(-_CERTAIN, _CERTAIN)
-    return (z + z.sign() * (z.abs() - _NORMAL_UP_TO).clamp_min(0) ** 2).clamp(-_CERTAIN, _CERTAIN)
+    z = (mean / std).clamp(-FURTHEST_SCORE, FURTHEST_SCORE)
+    return (z + z.sign() * (z.abs() - NORMAL_UP_TO).clamp_min(0) ** 2).clamp(
+        -FURTHEST_SCORE, FURTHEST_SCORE
+    )
 
 
 class Piecewise(Predictor):
@@ -125,11 +126,20 @@ class Piecewise(Predictor):
         """The score above which the high branch holds."""
         return -side_score(self._classifier, x)
 
+    def _order(self, x: Tensor) -> Tensor | float:
+        """Return 1 where the branch called high has the greater values, and -1 elsewhere."""
+        return 1.0
+
+    def _branch_scores(self, x: Tensor, e: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return how far ``e`` lies towards the high branch, and its score within each branch."""
+        switch, order = self._switch(x), self._order(x)
+        e = order * e
+        return e - switch, order * _below(e, switch), -order * _below(-e, -switch)
+
     def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
-        switch = self._switch(x)
-        low = self._low.value(x, _below(e, switch), fidelity)
-        high = self._high.value(x, -_below(-e, -switch), fidelity)
-        return torch.where(e < switch, low, high)
+        past_the_switch, in_low, in_high = self._branch_scores(x, e)
+        low, high = self._low.value(x, in_low, fidelity), self._high.value(x, in_high, fidelity)
+        return torch.where(past_the_switch < 0, low, high)
 
     def median(self, x: Tensor) -> Tensor:
         return self.value(x, x.new_zeros(()))
@@ -142,13 +152,13 @@ class Piecewise(Predictor):
         gap = (high - low).abs()
         std = torch.where(switch > 0, low_std, high_std)
         std = std.where(std > 0, _LEAST_STD * gap)
-        std = std.where(switch.abs() > _PLAUSIBLE, torch.maximum(std, gap / 2))
+        std = std.where(switch.abs() > SURPRISE, torch.maximum(std, gap / 2))
         return torch.where(switch > 0, low, high), std
 
     def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
         _refuse(given)
         mean, std = self._classifier.marginals(x)
-        return self.value(x, (self._classifier.draw(x, normals) - mean) / std)
+        return self.value(x, self._order(x) * (self._classifier.draw(x, normals) - mean) / std)
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
         return self._classifier.project(x)
@@ -170,25 +180,31 @@ class Piecewise(Predictor):
         return [self._classifier, *self._low.boundaries, *self._high.boundaries]
 
     def parts(self, x: Tensor, e: Tensor) -> list[tuple[Predictor, Tensor]]:
-        switch = self._switch(x)
-        choice = (-(((e - switch) / _AT_THE_SWITCH) ** 2) / 2).exp()
-        branch = (1 - choice**2).sqrt()
-        low = self._low.parts(x, _below(e, switch))
-        high = self._high.parts(x, -_below(-e, -switch))
+        past_the_switch, in_low, in_high = self._branch_scores(x, e)
+        choice = (-((past_the_switch / _AT_THE_SWITCH) ** 2) / 2).exp()
+        branch, is_low = (1 - choice**2).sqrt(), past_the_switch < 0
         return [
-            (self._classifier, choice),
-            *((part, rho * branch * (e < switch)) for part, rho in low),
-            *((part, rho * branch * (e >= switch)) for part, rho in high),
+            (self._classifier, self._order(x) * choice),
+            *((part, rho * branch * is_low) for part, rho in self._low.parts(x, in_low)),
+            *((part, rho * branch * ~is_low) for part, rho in self._high.parts(x, in_high)),
         ]
 
     def lessons(self, x: Tensor) -> list[Tensor]:
         """A label reveals at most 2 / pi of the variance. A branch learns from its own runs."""
         mean, std = self._classifier.marginals(x)
         noise_std = self._classifier.findings.noise_std
-        z = (mean / (std**2 + noise_std**2).sqrt()).clamp(-_FURTHEST, _FURTHEST)
+        z = (mean / (std**2 + noise_std**2).sqrt()).clamp(-FURTHEST_SCORE, FURTHEST_SCORE)
         high, low = normal_cdf(z), normal_cdf(-z)
         return [
             normal_pdf(z) ** 2 / (high * low),
             *(low * lesson for lesson in self._low.lessons(x)),
             *(high * lesson for lesson in self._high.lessons(x)),
         ]
+
+
+class Jump(Piecewise):
+    """Two smooth branches. The jump between them may change its height, and even its sign."""
+
+    def _order(self, x: Tensor) -> Tensor:
+        is_in_order = self._high.median(x) >= self._low.median(x)
+        return 2 * is_in_order.to(x) - 1

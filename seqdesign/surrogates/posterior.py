@@ -11,10 +11,10 @@ from torch import Tensor
 
 from seqdesign.errors import InputError
 from seqdesign.probability.tensors import TINY
+from seqdesign.surrogates.precision import JITTER, RESOLUTION
 from seqdesign.surrogates.predictor import TINY_VARIANCE, Projection
 
-_JITTERS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)  # of each point's prior variance, tried in turn
-_ROUNDING = 1e-15  # of the prior variance: the least that a difference of two can resolve
+_JITTERS = (JITTER, 1e-10, 1e-8, 1e-6, 1e-4)  # of each point's prior variance, tried in turn
 _CHUNK = 2**17  # kernel entries at a time: small enough to stay in cache
 _FEWEST_ROWS = 256  # of a chunk: with fewer, the calls cost more than the arithmetic
 
@@ -126,7 +126,7 @@ class Posterior:
         variance = prior - (p.explained * p.explained).sum(-1)
         if p.trend_error is not None:
             variance = variance + p.trend_error.square().sum(-1)
-        return torch.maximum(variance, _ROUNDING * prior + TINY_VARIANCE)
+        return torch.maximum(variance, RESOLUTION * prior + TINY_VARIANCE)
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         """The ``... x n x m`` posterior covariance between two sets of points."""

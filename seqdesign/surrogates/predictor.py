@@ -13,9 +13,9 @@ from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import as_tensor
 from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.findings import Findings
+from seqdesign.surrogates.precision import JITTER
 
 _CHUNK = 2**12  # points at a time, each with a number for every result or every term
-_DRAW_JITTER = 1e-12  # of the prior variance, so that equal points can be drawn together
 _ANCHORS = 384  # inputs at which joint paths are exact: their cost grows with the cube of this
 _FAINT = 1e-5  # of the largest mode of a path: a fainter one is rounding error
 TINY_VARIANCE = 1e-30  # keeps a square root and its gradient finite
@@ -159,7 +159,7 @@ class Predictor(ABC):
             x = torch.cat([part.expand(*batch, -1, -1) for part in (given.x, x)], -2)
         points = self.project(x)
         scale = torch.ones_like(points.mean) * self.calibration(points)
-        nugget = _DRAW_JITTER * self.prior_variance(points) + TINY_VARIANCE
+        nugget = JITTER * self.prior_variance(points) + TINY_VARIANCE
         if given is not None:
             noise = (given.noise_std / self.output_map().scale / scale) ** 2
             nugget = nugget + noise * (torch.arange(x.shape[-2]).to(x) < known)
@@ -199,13 +199,17 @@ class Learner(ABC):
         typical_count: how many draws of the inputs it needs, to know their distribution.
         refits: whether one more result can change its fit, so that the change shows an error.
         takes_cheaper: whether it can learn from several fidelities.
-        adaptive: whether the data may choose its form: jumps, or a cheap fit of a minor output.
+        adaptive: whether it may be given a part of the results, as for one piece of a kinked
+            response or for all that are no markers.
+        any_units: whether it may be given the results in another form, such as their logarithms
+            or the intervals that rounded ones stand for.
     """
 
     typical_count = 1024  # the mean and the spread of each input, to a few per cent
     refits = True
     takes_cheaper = False
     adaptive = False
+    any_units = False
 
     @abstractmethod
     def fit(self, data: TrainingSet) -> Predictor: ...

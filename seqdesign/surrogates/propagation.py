@@ -12,12 +12,15 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.special import log_ndtr
 
 from seqdesign.probability.tensors import Array
+from seqdesign.surrogates.precision import FIT_JITTER, FURTHEST_SCORE, INTERVAL_JITTER
 
+# An interval cuts the true posterior off, whereas EP's normal goes on. So that normal is trusted
+# only within this many standard deviations.
+NORMAL_UP_TO = 2.0
 # All sites are updated at once, which is one factorisation a sweep, but needs damping.
 _SWEEPS, _DAMPING = 100, 0.6
 _SETTLED = 0.01  # of its std: no latent mean has moved by more
-_LEAST_REMOVED, _MOST_REMOVED = 1e-10, 1 - 1e-8  # of a variance, so that a site's stays finite
-_DEEPEST, _FURTHEST = 20.0, 1e3  # stds outside an interval, and inside: beyond, precision is lost
+_INSIDE = 1e3  # standard deviations, at which an end of an interval is as good as infinite
 
 
 class Sites(NamedTuple):
@@ -28,14 +31,14 @@ class Sites(NamedTuple):
 
     @classmethod
     def none(cls, count: int) -> "Sites":
-        return cls(np.full(count, _LEAST_REMOVED), np.zeros(count))
+        return cls(np.full(count, FIT_JITTER), np.zeros(count))
 
     @classmethod
     def uniform(cls, low: Array, high: Array) -> "Sites":
         """Start each finite interval at the mean and variance of a uniform value within it."""
         finite = np.isfinite(high - low)
         low, high = np.where(finite, low, -1.0), np.where(finite, high, 1.0)
-        precision = np.where(finite, 12 / (high - low) ** 2, _LEAST_REMOVED)
+        precision = np.where(finite, 12 / (high - low) ** 2, FIT_JITTER)
         return cls(precision, precision * (low + high) / 2)
 
     @property
@@ -58,8 +61,8 @@ def _truncated(low: Array, high: Array) -> tuple[Array, Array, Array]:
     """Of a standard normal between two ends: its log mass, its mean, and 1 - its variance."""
     mirrored = low > -high  # then the interval is moved to the lower tail, where the CDF is exact
     low, high = np.where(mirrored, -high, low), np.where(mirrored, -low, high)
-    shift = np.maximum(-_DEEPEST - high, 0)
-    low, high = (np.clip(end + shift, -_FURTHEST, _FURTHEST) for end in (low, high))
+    shift = np.maximum(-FURTHEST_SCORE - high, 0)
+    low, high = (np.clip(end + shift, -_INSIDE, _INSIDE) for end in (low, high))
     log_mass = log_ndtr(high) + np.log1p(-np.exp(log_ndtr(low) - log_ndtr(high)))
     at_low, at_high = (np.exp(-0.5 * z**2 - log_mass) / math.sqrt(2 * math.pi) for z in (low, high))
     mean = at_low - at_high
@@ -80,7 +83,7 @@ def propagate(covariance: Array, low: Array, high: Array, sites: Sites) -> tuple
         if (np.abs(mean - before) < _SETTLED * std).all():
             break
         before = mean
-        removed = removed.clip(_LEAST_REMOVED, _MOST_REMOVED)
+        removed = removed.clip(FIT_JITTER, 1 - INTERVAL_JITTER)  # A site's variance stays finite.
         precision = removed / (1 - removed) / variance
         matched = Sites(precision, precision * (mean + std * moved / removed))
         pairs = zip(sites, matched, strict=True)

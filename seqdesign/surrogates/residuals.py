@@ -6,6 +6,7 @@ from torch import Tensor
 
 from seqdesign.surrogates.posterior import Posterior
 
+SURPRISE = 4.0  # A result that misses by this many standard deviations refutes its prediction.
 CHANCE = 1.0  # A mean of a few squared scores passes one by about this much by chance.
 _SPIKE_STDS = 5.0  # A normal error goes further once in a thousand sets of 2,000 results.
 _SPIKE_SIZE = 0.1  # of the results' range, since a nearly exact GP has smaller surprises too

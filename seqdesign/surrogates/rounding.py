@@ -11,13 +11,13 @@ from torch import Tensor
 from seqdesign.probability.normal_moments import normal_pdf
 from seqdesign.probability.tensors import Array, normal_cdf
 from seqdesign.surrogates.data import Runs
+from seqdesign.surrogates.evidence import FEWEST_VALUES, SPARE_RESULTS
+from seqdesign.surrogates.precision import RESOLUTION
 
-_FEWEST_VALUES, _SPARE_RUNS = 3, 4  # beyond one for each input: fewer may lie on a grid by symmetry
 _MOST_STEPS = 2000  # over the results' range: a finer step is as good as none
 _ON_THE_GRID = 1e-9  # of the results' range, beside the resolution of float64
 _COVERED = 0.25  # of a step: a declared noise of this size stands for the rounding already
 _EDGES = torch.arange(-3.5, 4.0)  # around the nearest step, from which a run's worth is found
-_EMPTY = 1e-12  # the probability of a step that is left out of that
 
 
 def _grid(values: Array) -> float:
@@ -41,7 +41,7 @@ def _grid(values: Array) -> float:
 def step_of(runs: Runs) -> float:
     """Return the step to which these results are rounded, or 0."""
     count, d = runs.x.shape
-    if count < d + _SPARE_RUNS or len(np.unique(runs.y)) < _FEWEST_VALUES:
+    if count < d + SPARE_RESULTS or len(np.unique(runs.y)) < FEWEST_VALUES:
         return 0.0
     step = _grid(runs.y)
     if runs.noise_std.max() >= _COVERED * step:
@@ -54,6 +54,6 @@ def revealed(median: Tensor, std: Tensor, step: float) -> Tensor:
     """The share of a normal's variance that is removed by learning which step it rounds to."""
     edges = ((median / step).round().unsqueeze(-1) + _EDGES.to(median)) * step
     z = (edges - median.unsqueeze(-1)) / std.unsqueeze(-1)
-    by_edges = normal_pdf(z).diff().square() / normal_cdf(z).diff().clamp_min(_EMPTY)
+    by_edges = normal_pdf(z).diff().square() / normal_cdf(z).diff().clamp_min(RESOLUTION)
     as_noise = std**2 / (std**2 + step**2 / 12)
     return torch.where(std > step, as_noise, by_edges.sum(-1))

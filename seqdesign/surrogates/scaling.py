@@ -9,14 +9,13 @@ from torch import Tensor
 
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.tensors import HUGE, interpolate
+from seqdesign.surrogates.precision import CONSTANT, FURTHEST_SCORE
 
 # The knots of a table of normal scores: past any probe, in steps of 0.02.
 _SCORES = torch.linspace(-10, 10, 1001, dtype=torch.float64)
-_FURTHEST = 20.0  # to which such a table is continued
 # The coordinate of an infinite input, which the output of another simulator can be. So far out, a
 # GP is sure only of a trend that its results show to be exactly straight.
 _INFINITE = 1e3
-_CONSTANT = 1e-13  # relative: an input that varies less does so by rounding
 _RESOLVED = 1e-11  # relative: the least step of a table that float64 can interpolate
 _SKEWED = 1.01  # a table whose steps differ by less is a straight line
 _LINEAR_BELOW = 1e-3  # of an input's median: where its logarithm ends, so that zero is no pole
@@ -27,7 +26,7 @@ Coordinate = Callable[[Tensor], Tensor]
 
 
 def _normal_score(table: Tensor, x: Tensor) -> Tensor:
-    return interpolate(x, table, _SCORES).clamp(-_FURTHEST, _FURTHEST)
+    return interpolate(x, table, _SCORES).clamp(-FURTHEST_SCORE, FURTHEST_SCORE)
 
 
 def _logarithm(median: float, cov: float, x: Tensor) -> Tensor:
@@ -47,7 +46,7 @@ class InputScaling:
             samples = samples[finite]
         self.centre = samples.mean(0)
         spread = samples.std(0)
-        varies = spread > _CONSTANT * self.centre.abs()
+        varies = spread > CONSTANT * self.centre.abs()
         self.spread = spread.where(varies, self.centre.abs().where(self.centre != 0, 1.0))
 
     def by_normal_score(self, marginals: Mapping[int, Distribution]) -> "InputScaling | None":

@@ -6,19 +6,16 @@ from the worst of its leave-one-out errors.
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from seqdesign.probability.tensors import as_tensor
 from seqdesign.surrogates.data import Runs
-from seqdesign.surrogates.default_kernel import TrendedMatern
-from seqdesign.surrogates.hyperpriors import usual_length
+from seqdesign.surrogates.hyperparameters import LEAST_NOISE, Fit
+from seqdesign.surrogates.hyperpriors import Slots, stiff_hyperpriors
 from seqdesign.surrogates.posterior import Posterior, Prior, chunks
 from seqdesign.surrogates.scaling import InputScaling
-
-# Of standardised results, in all inputs together: mostly a plane, as most responses are.
-_MATERN, _LINEAR, _QUADRATIC = 0.02, 1.0, 0.01
-_NOISE = 1e-6  # a variance, so that runs close together do not bend it
 
 
 class Screen:
@@ -36,11 +33,11 @@ class Screen:
         self._scaling = InputScaling(typical)
         x = self._scaling(as_tensor(longest.x, typical.device))
         count, d = x.shape
-        variances = _MATERN, _LINEAR / d, _QUADRATIC / d**2, _QUADRATIC / d
-        kernel = TrendedMatern(x.new_full([d], usual_length(d)), variances)
-        self._posterior = Posterior(
-            Prior(kernel), x, x.new_zeros(count), x.new_full([count], _NOISE)
-        )
+        # Most responses are nearly planes, so the kernel is the one that a stiff GP starts from.
+        usual = np.array([prior.mean for prior in stiff_hyperpriors(d)])
+        kernel = Fit(Slots.of(d), usual, noisy=False).kernel(x.device)
+        noise = x.new_full([count], LEAST_NOISE**2)
+        self._posterior = Posterior(Prior(kernel), x, x.new_zeros(count), noise)
 
         y = as_tensor([runs[name].y for name in self.names], x.device).reshape(-1, count).T
         self._centres = y.mean(0)

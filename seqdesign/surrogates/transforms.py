@@ -15,14 +15,16 @@ from torch import Tensor
 from seqdesign.probability.tensors import TINY, as_array, as_tensor
 from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.gaussian_process import GaussianProcess
-from seqdesign.surrogates.hyperparameters import FIT_JITTER
+from seqdesign.surrogates.precision import FIT_JITTER
 from seqdesign.surrogates.predictor import Learner, OutputMap
 from seqdesign.surrogates.warping import LARGEST_ANGLE
 
-_DIFFERENCE_STEP = 0.01  # of the distance from the centre of a power to the nearest result
-
 
 class Transform(Protocol):
+    @property
+    def centre(self) -> Tensor:
+        """The value about which the map is steepest."""
+
     def forward(self, y: Tensor) -> Tensor: ...
 
     def inverse(self, w: Tensor) -> Tensor: ...
@@ -39,8 +41,8 @@ class Power:
     Further out it is that power of the distance, or its logarithm if ``power`` is zero.
     """
 
-    centre: Tensor | float
-    width: Tensor | float
+    centre: Tensor
+    width: Tensor
     power: float
 
     def _angle(self, y: Tensor) -> Tensor:
@@ -61,28 +63,35 @@ class Power:
 
 @dataclass(frozen=True)
 class Reciprocal:
-    """A map that is straight on one side of ``centre``, and takes the other side's infinity to 0.
+    """The reciprocal of the distance from ``centre``, towards one ``side`` of it.
 
-    It serves a response that grows without bound before it is infinite, as a crack or a buckling
-    sway does. A large finite result then tells how near the edge is, which a label could not.
+    It serves a response that grows without bound, as a crack or a buckling sway does. A large
+    result then tells how near the collapse is. The map goes on in a straight line below the
+    distance ``near`` and above ``far``. If ``far`` is infinite, so are the values past collapse.
     """
 
-    centre: float
-    width: float
+    centre: Tensor
+    near: Tensor
+    far: Tensor
     side: int
 
+    def _distances(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the distance, and the nearest one at which the map is curved."""
+        distance = self.side * (y - self.centre)
+        return distance, distance.clamp(self.near, self.far)
+
     def forward(self, y: Tensor) -> Tensor:
-        t = self.side * (y - self.centre) / self.width
-        root = (t * t + 4).sqrt()
-        return self.side * torch.where(t > 0, -2 / (t + root), (t - root) / 2)
+        distance, curved = self._distances(y)
+        return self.side * (((distance - curved) / curved**2).nan_to_num() - 1 / curved)
 
     def inverse(self, w: Tensor) -> Tensor:
         w = self.side * w
-        t = torch.where(w < 0, w - 1 / w.clamp_max(-TINY), math.inf)
-        return self.centre + self.side * self.width * t
+        curved = w.clamp(-1 / self.near, -1 / self.far - TINY)
+        distance = (w - curved) / curved / curved - 1 / curved
+        return self.centre + self.side * distance
 
     def log_slope(self, y: Tensor) -> Tensor:
-        return -(self.width * (1 + self.forward(y) ** -2)).log()
+        return -2 * self._distances(y)[1].log()
 
 
 @dataclass(frozen=True)
@@ -100,7 +109,7 @@ class _Composed:
         return self.transform.inverse(self.inner.from_latent(z))
 
 
-def fit_transformed(learner: Learner, data: TrainingSet, transform: Transform) -> GaussianProcess:
+def _fit_mapped(learner: Learner, data: TrainingSet, transform: Transform) -> GaussianProcess:
     """Fit one GP to the mapped results of the best fidelity, which must all be plain numbers.
 
     Its evidence and its findings are in the node's own units, like those of any other candidate.
@@ -126,16 +135,17 @@ def fit_transformed(learner: Learner, data: TrainingSet, transform: Transform) -
     return gp
 
 
-def fit_power(learner: Learner, data: TrainingSet, power: Power) -> GaussianProcess:
-    """Fit one GP to a power of the results, and allow for the error of the power's centre.
+def fit_transformed(learner: Learner, data: TrainingSet, transform: Transform) -> GaussianProcess:
+    """Fit one GP to a transform of the results, and allow for the error of its centre.
 
     The map is steepest at its centre, so a slight error of the centre matters greatly for values
     that lie nearer to it than any result does. Among the results, the GP has made up for it.
     """
-    gp, y = fit_transformed(learner, data, power), as_tensor(data.best.y, data.typical.device)
-    nearest = float((y - power.centre).abs().min())
-    to_latent, step = gp.output_map().to_latent, _DIFFERENCE_STEP * nearest
-    effects = (to_latent(y + step) - to_latent(y - step)) / (2 * step)
+    gp, y = _fit_mapped(learner, data, transform), as_tensor(data.best.y, data.typical.device)
+    nearest = float((y - transform.centre).abs().min())
+    with torch.enable_grad():
+        shifted = y.clone().requires_grad_()
+        (effects,) = torch.autograd.grad(gp.output_map().to_latent(shifted).sum(), shifted)
     # This is the regression of the latent results on the effects of a shift, under the fitted GP.
     posterior = gp.posterior.with_jitter(FIT_JITTER)
     (whitened,) = posterior.whiten(effects[None])
@@ -144,7 +154,7 @@ def fit_power(learner: Learner, data: TrainingSet, power: Power) -> GaussianProc
     centre_std = math.sqrt(variance + shift**2)
 
     def error_of_map(values: Tensor) -> Tensor:
-        return centre_std * (1 - (values - power.centre).abs() / nearest).clamp_min(0)
+        return centre_std * (1 - (values - transform.centre).abs() / nearest).clamp_min(0)
 
     gp.error_of_map = error_of_map
     return gp

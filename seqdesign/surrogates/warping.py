@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from seqdesign.surrogates.precision import CONSTANT
+
 LARGEST_ANGLE = 30.0  # of the sinh: 1e13 times the data's spread is far enough, and stays finite
-_CONSTANT = 1e-13  # relative: results that vary less do so by rounding
-# A few huge values: if this share of the results lies within that share of their std, the scale is
-# this many times their own spread, and the rest are left to the bend.
-_MOST, _HUDDLED, _ROBUST_SCALE = 0.8, 50, 3
 
 
 @dataclass(frozen=True)
@@ -52,17 +50,8 @@ class Warp:
         return Warp(shift, abs(scale) or 1.0, math.copysign(1, scale) * self.centre, self.bend)
 
 
-def standardiser(y: Tensor, centred: bool = True, robust: bool = False) -> Warp:
-    """The straight warp that gives ``y`` a mean square of one.
-
-    Args:
-        centred: also take out their mean.
-        robust: let a few huge values stay huge, for a warp that is going to be bent.
-    """
+def standardiser(y: Tensor, centred: bool = True) -> Warp:
+    """Return the straight warp that scales ``y`` to a mean square of one, and may centre it."""
     shift = float(y.mean()) if centred else 0.0
     scale = float((y - shift).square().mean().sqrt())
-    if robust:
-        usual = float((y - y.median()).abs().quantile(_MOST, interpolation="lower"))
-        if 0 < usual < scale / _HUDDLED:
-            return Warp(float(y.median()), _ROBUST_SCALE * usual)
-    return Warp(shift, scale if scale > _CONSTANT * abs(shift) else abs(shift) or 1.0)
+    return Warp(shift, scale if scale > CONSTANT * abs(shift) else abs(shift) or 1.0)

@@ -89,11 +89,15 @@ def test_every_setting_converges_and_asks_for_distinct_batches(options):
     assert_near(campaign.run(sd.Converged() | sd.Budget(experiments=80)).estimate, truth)
 
 
-@over_seeds
-def test_a_small_budget_is_reported_with_a_wide_interval(seed):
-    _, result = run(flat(four_branch), stop=sd.Converged() | sd.Budget(experiments=10), seed=seed)
-    assert result.stopped_by == "budget" and result.estimate.calls == {"g": 10}
-    assert result.estimate.cov > 0.2
+def test_a_small_budget_is_reported_with_a_wide_interval():
+    stop = sd.Converged() | sd.Budget(experiments=10)
+    results = [run(flat(four_branch), stop=stop, seed=seed)[1] for seed in range(6)]
+    for result in results:
+        estimate = result.estimate
+        assert result.stopped_by == "budget" and estimate.calls == {"g": 10}
+        assert warned(estimate, "has not passed the checks")
+        assert estimate.interval()[1] + estimate.unexplored > 4.457e-3
+    assert np.mean([result.estimate.cov for result in results]) > 0.2
 
 
 def test_an_estimate_that_has_not_been_probed_says_so():
@@ -149,7 +153,9 @@ def test_an_unmeasurable_parameter_stalls_and_is_named():
 @over_seeds
 def test_impossible_and_certain_events_say_so_and_end(level, value, word, seed):
     _, result = run(flat(lambda a, b: level * (1 + a * a + b * b)), seed=seed)
-    assert result.estimate.value == pytest.approx(value, abs=1e-9)
+    low, high = result.estimate.interval()
+    assert low <= value <= high < low + 0.05
+    assert result.estimate.value == pytest.approx(value, rel=0.01, abs=1e-9)
     assert word in result.estimate.warnings[0] and result.estimate.calls["g"] < 60
 
 

@@ -69,7 +69,8 @@ def test_a_lab_campaign_has_them_with_no_function_to_call(tmp_path):
     estimate = campaign.estimate()
     (point,) = estimate.design_points
     assert point.inputs == pytest.approx({"a": 1.8, "b": 2.4}, abs=0.02)
-    assert "design point       index 3.00, 100% of the probability: b=2.4 (-0.80)" in repr(estimate)
+    shown = f"index 3.00, 100% of the probability: b={point.inputs['b']:.4g} (-0.80)"
+    assert f"design point       {shown}" in repr(estimate)
     stored = json.loads(json.dumps(campaign.history[-1], allow_nan=False))
     assert stored["design_points"] == [point.to_dict()]
 

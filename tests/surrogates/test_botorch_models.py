@@ -53,7 +53,10 @@ def test_the_predictor_has_the_models_own_distribution(make):
         return made[-1]
 
     model = sd.train(flat(wavy, gp=keeping), 9)
-    median, std = model.predict("g", at=AT)
+    predictor = state_of(model).predictor("g")
+    median, calibrated_std = model.predict("g", at=AT)
+    std = calibrated_std / predictor.calibration(predictor.project(QUERY))
+    assert (std <= calibrated_std).all()
     torch.manual_seed(0)
     with torch.no_grad():
         draws = made[-1].posterior(QUERY).rsample(torch.Size([20_000]))[..., 0]
@@ -61,7 +64,6 @@ def test_the_predictor_has_the_models_own_distribution(make):
         draws = draws.flatten(0, 1)
     assert ((median - draws.mean(0)).abs() < 0.1 * draws.std(0)).all()
     assert torch.allclose(std, draws.std(0), rtol=0.1)
-    predictor = state_of(model).predictor("g")
     one, other = (predictor.project(point[None]) for point in QUERY[1:])
     variances = predictor.variance(one) * predictor.variance(other)
     correlation = float(predictor.covariance(one, other) / variances.sqrt())

@@ -8,9 +8,9 @@ from scipy import stats
 import seqdesign as sd
 from seqdesign.model.model import state_of
 from seqdesign.surrogates.data import Runs
-from seqdesign.surrogates.jumps import find_jump
 from seqdesign.surrogates.propagation import Sites, propagate
 from seqdesign.surrogates.rounding import step_of
+from seqdesign.surrogates.sorting import Join, sort_into_pieces
 from tests.helpers import fixed_data, flat, plane
 
 X = np.array([-1.5, -0.5, 0.2, 0.9, 2.0])
@@ -71,9 +71,11 @@ def test_a_jump_is_found_in_any_direction_and_none_in_a_smooth_function(seed):
     rng = fixed_data(seed)
     x, normal = 1.5 * rng.normal(size=(50, 3)), rng.normal(size=3)
     smooth, beyond = x[:, 0] + 0.1 * x[:, 1] ** 2, x @ normal > np.quantile(x @ normal, 0.7)
-    high, height = find_jump(x, smooth + 2 * beyond)
-    assert (high == beyond).all() and height == pytest.approx(2, rel=0.05)
-    assert find_jump(x, smooth) is None
+    for height in (np.full(50, 2), 1 + x[:, 2]):  # The second changes its sign along the jump.
+        sorting = sort_into_pieces(x, smooth + height * beyond)
+        in_second = sorting.labels != sorting.labels[beyond.argmin()]
+        assert sorting.join is Join.JUMP and (in_second == beyond)[abs(height) > 0.2].all()
+    assert sort_into_pieces(x, smooth) is None
 
 
 @pytest.mark.parametrize("step", [0.01, 0.25, 3.0, 1e4])

@@ -3,11 +3,17 @@
 import numpy as np
 import pytest
 import torch
+from botorch.models import SingleTaskGP
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
 
 import seqdesign as sd
+from benchmarks.botorch_models import fitted as fitted_by_botorch
 from benchmarks.real_solvers import wobble
 from seqdesign.model.model import state_of
-from tests.helpers import fixed_data, flat, standard
+from seqdesign.surrogates.transforms import Power, Reciprocal
+from tests.helpers import fixed_data, flat, standard, warned
 
 NOISE, STEP = 0.03, 0.1
 FORMS = {
@@ -97,6 +103,7 @@ def test_a_runaway_keeps_the_noise_that_was_found():
 TRANSFORMS = {
     "exponential": lambda m: np.expm1(2 * m),
     "cube": lambda m: m**3,
+    "reciprocal": lambda m: 1 / (9 - m),
     "falling exponential in other units": lambda m: 40 - 1e-3 * np.exp(-1.5 * m),
 }
 
@@ -118,7 +125,9 @@ def test_no_map_makes_a_value_impossible():
     predictor = fitted(lambda a, b: np.exp(2 * a + b), 1.5 * fixed_data().normal(size=(20, 2)))
     values = torch.tensor([-1e3, -1.0, 0.0, 1e-3, 1.0, 1e9], dtype=torch.float64)
     output_map = predictor.output_map()
-    assert output_map.from_latent(output_map.to_latent(values)) == pytest.approx(values, abs=1e-9)
+    assert output_map.from_latent(output_map.to_latent(values)) == pytest.approx(
+        values, 1e-12, 1e-9
+    )
 
 
 @pytest.mark.parametrize("offset", [0, 1e5, 1e8])
@@ -165,7 +174,7 @@ def test_an_infinite_output_may_feed_another_surrogate():
 def test_a_new_specimen_is_predicted_no_more_surely_than_whole_specimens_are():
     rng, scores = fixed_data(), []
     specimen, speed = np.repeat(np.arange(12), 12), np.tile(np.linspace(-2, 2, 12), 12)
-    for _ in range(5):
+    for _ in range(12):
         sizes = rng.uniform(-1.7, 1.7, (16, 2))  # The last four specimens are new.
         factors = (1 + 0.1 * sizes[:, 0]) * (1 + 0.04 * rng.normal(size=16))
         runs = np.c_[sizes[specimen], speed]
@@ -195,3 +204,121 @@ def test_a_cheaper_model_may_lack_an_output():
     result = sd.Campaign(model, sd.Failure("g")).run(sd.Converged() | sd.Budget(60))
     assert result.stopped_by == "converged"
     assert result.estimate.value == pytest.approx(2.70e-3, rel=0.15)
+
+
+@given(
+    st.sampled_from([0, 1 / 3, 1 / 2, 1, -1]),
+    st.floats(-100, 100),
+    st.floats(0.01, 10),
+    st.lists(st.floats(-300, 300), min_size=1, max_size=5),
+)
+def test_a_transform_is_undone_by_its_inverse_and_has_the_slope_it_states(kind, centre, near, y):
+    centre, near, y = (torch.tensor(a, dtype=torch.float64) for a in (centre, near, y))
+    is_a_power = abs(kind) < 1
+    transform = (
+        Power(centre, near, kind) if is_a_power else Reciprocal(centre, near, 9 * near, kind)
+    )
+    mapped = transform.forward(y.requires_grad_())
+    (slopes,) = torch.autograd.grad(mapped.sum(), y)
+    assert torch.allclose(transform.inverse(mapped), y, atol=1e-6)
+    assert torch.allclose(transform.log_slope(y), slopes.log(), atol=1e-6)
+
+
+def test_a_jump_may_change_its_height_and_its_sign():
+    def g(a, b):
+        return np.where(b > 0.5, 2 + a, 2 - 0.5 * a - b)
+
+    runs, fresh = np.split(fixed_data().uniform(-3, 3, (450, 2)), [50])
+    predictor, x = fitted(g, runs), torch.as_tensor(fresh)
+    errors = np.abs(predictor.median(x).numpy() - g(*fresh.T))
+    assert errors[np.abs(fresh[:, 1] - 0.5) > 0.4].max() < 0.01
+    quantiles = predictor.value(x, torch.linspace(-3, 3, 13, dtype=x.dtype)[:, None])
+    assert (quantiles.diff(dim=0) > -0.01).all() and (quantiles.diff(dim=0) > 1).any()
+
+
+@pytest.mark.parametrize("signs", [(1, 1), (1, -1)])
+def test_a_few_ruined_results_do_not_spoil_the_rest(signs):
+    runs, fresh = np.split(fixed_data().uniform(-3, 3, (230, 2)), [30])
+    y = FORMS["smooth"](*runs.T)
+    y[np.argsort(runs[:, 0])[-2:]] = np.multiply(signs, [700, 900])
+    fresh = fresh[fresh[:, 0] < 1]
+    median = fitted(lambda a, b: y, runs).median(torch.as_tensor(fresh)).numpy()
+    assert np.abs(median - FORMS["smooth"](*fresh.T)).max() < 0.02
+
+
+def test_the_region_of_a_marker_among_real_results_counts_as_unexplored():
+    def g(a, b):
+        return np.where(b > 0.524, -1.0, 1.28 - a)
+
+    model = conditioned(g, fixed_data().normal(size=(60, 2)))
+    estimate = sd.estimate(model, sd.Failure("g"), sd.SurrogateOnly())
+    assert estimate.value == pytest.approx(0.1, rel=0.1) and warned(estimate, "no result")
+    assert estimate.unexplored_parts["markers"] == pytest.approx(0.3, abs=0.05)
+    campaign = sd.Campaign(
+        conditioned(g, fixed_data().normal(size=(60, 2)), flat(g)), sd.Failure("g")
+    )
+    result = campaign.run(sd.Converged() | sd.Budget(25))
+    assert result.stopped_by == "stalled" and warned(result.estimate, "where it gives no result")
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda a, b, c: (8 + a) * np.exp(-0.07 * c) * (1 / (20 + b) + 0.1 * np.exp(-0.04 * c)),
+        lambda a, b, c: np.sin(0.4 * a) * np.exp(0.1 * c) + (1 + 0.1 * b) ** 4,
+    ],
+    ids=["sag", "wave"],
+)
+def test_a_table_of_runs_is_honest_about_values_beyond_its_own(g):
+    directions = fixed_data().normal(size=(4000, 3))
+    far = 4 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    worst, held = far[[g(*far.T).argmax()]], 0
+    for table in range(12):
+        runs = stats.norm.ppf(stats.qmc.LatinHypercube(3, rng=fixed_data(table)).random(30))
+        median, std = map(float, fitted(g, runs).predict(torch.as_tensor(worst)))
+        held += abs(median - g(*worst.T).item()) < 2 * std
+    assert held >= 11
+
+
+OWN_GPS = {
+    "kernel": sd.GP(kernel="matern"),
+    "make": lambda x, y: fitted_by_botorch(SingleTaskGP(x, y)),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", OWN_GPS)
+def test_a_gp_of_the_users_own_is_searched_for_kinks_and_markers_too(kind):
+    def g(a, b):
+        return np.where(a + b < -3.5, 1e10, np.minimum(3 - a, 4 * (1 - b)))
+
+    runs = fixed_data().uniform(-3.5, 3.5, (60, 2))
+    found = fitted(g, runs, flat(None, gp=OWN_GPS[kind])).findings
+    assert found.kinked and "marker" in found.remarks[0]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_fit_does_not_depend_on_units_offsets_or_the_order_of_the_inputs(form):
+    runs, fresh = np.split(fixed_data().uniform(-3.5, 3.5, (240, 2)), [40])
+    plain = fitted(FORMS[form], runs).median(torch.as_tensor(fresh))
+
+    def other_inputs(x):
+        return np.c_[1e6 + 50 * x[:, 1], -1e-5 * x[:, 0]]
+
+    model = sd.Model()
+    model.random("a", sd.Normal(mean=1e6, std=50))
+    model.random("b", sd.Normal(mean=0, std=1e-5))
+    model.surrogate("g", inputs=["a", "b"])
+    results = 1e5 - 1e-3 * FORMS[form](*runs.T)
+    other = fitted(lambda a, b: results, other_inputs(runs), model)
+    back = 1e3 * (1e5 - other.median(torch.as_tensor(other_inputs(fresh))))
+    assert (back - plain).abs().quantile(0.97) < 0.005
+
+
+def test_a_collapse_that_the_results_do_not_lead_up_to_is_no_runaway():
+    def g(a, b):
+        return np.where(b > 2, np.inf, 1 / (6 - a))
+
+    predictor = fitted(g, fixed_data().uniform(-3, 3, (40, 2)))
+    medians = predictor.median(torch.tensor([[0.0, 2.8], [0.0, 0.0]], dtype=torch.float64))
+    assert predictor.boundaries and medians.tolist() == pytest.approx([np.inf, 1 / 6], rel=1e-3)

@@ -1,0 +1,23 @@
+"""Finding a few results that lie beyond a gap which dwarfs the range of all the others.
+
+A solver that converges on the collapsed structure gives such results. They may be too few for the
+search for pieces, and they would ruin one GP through them all.
+"""
+
+import numpy as np
+
+from seqdesign.probability.tensors import Array
+
+_GAP = 10.0  # times the distance from the median within which all the nearer results lie
+_NEARER = 0.75  # the least share of the results that those are
+
+
+def far_results(y: Array) -> Array | None:
+    """Return which results lie beyond such a gap, on the side of the furthest, or None."""
+    offsets = y - np.median(y)
+    distances = np.sort(np.abs(offsets))[int(_NEARER * len(y)) :]
+    before_a_gap = distances[:-1][(distances[1:] > _GAP * distances[:-1]) & (distances[:-1] > 0)]
+    if not len(before_a_gap):
+        return None
+    side = np.sign(offsets[np.abs(offsets).argmax()])
+    return side * offsets > before_a_gap[-1]

@@ -1,0 +1,142 @@
+"""The candidate that has a GP for each smooth piece of a response with kinks or a jump."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.classifier import fit_classifier
+from seqdesign.surrogates.coordinates import fit_smooth
+from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.default_fit import fitted_count
+from seqdesign.surrogates.envelope import Envelope, Piece
+from seqdesign.surrogates.evidence import PRICE_OF_A_PIECE, PRICE_OF_A_SEARCH
+from seqdesign.surrogates.gaussian_process import GaussianProcess
+from seqdesign.surrogates.piecewise import Jump
+from seqdesign.surrogates.predictor import Learner, Predictor
+from seqdesign.surrogates.residuals import SURPRISE
+from seqdesign.surrogates.sorting import Join, Sorting, extend_sorting, sort_into_pieces
+
+_FEWEST_RUNS, _GROWTH = 10, 1.2  # of the results: at the first search, and from one to the next
+_MOST_RUNS = 400  # With more, the search takes seconds, and one GP serves.
+_EXACT = 0.01  # of the results' std: one GP that predicts each from the rest so well has no pieces
+_FEW = 3  # results for each input and one more, below which a piece is taken to be nearly a plane
+
+
+def _is_worth_a_search(data: TrainingSet, smooth: GaussianProcess) -> bool:
+    count, d = data.best.x.shape
+    searchable = max(2 * (d + 1), _FEWEST_RUNS) <= count <= _MOST_RUNS
+    residuals = smooth.residuals
+    return searchable and bool(residuals.errors.abs().max() > _EXACT * residuals.values.std())
+
+
+def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> Sorting | None:
+    """The search is repeated as the results grow, and after a result that does not fit in."""
+    y = data.best.y
+
+    def among_the_first(count: int) -> Sorting | None:
+        first = x[:count], y[:count]
+        return data.memo.recall("pieces", first, lambda: sort_into_pieces(*first))
+
+    if (count := fitted_count(len(y), _FEWEST_RUNS, _GROWTH)) < len(y):
+        if earlier := among_the_first(count):
+            return extend_sorting(x, y, earlier) or among_the_first(len(y))
+        if (smooth.residuals.scores[count:] < SURPRISE).all():
+            return None
+    return among_the_first(len(y))
+
+
+def _fit_each(
+    learner: Learner, data: TrainingSet, masks: Array, outlines: Array
+) -> list[GaussianProcess]:
+    """Fit a GP to the results of each piece. The largest piece must come first."""
+    gps: list[GaussianProcess] = []
+    for own, outline in zip(masks, outlines, strict=True):
+        piece = data.alone(data.best[own])
+        # A few runs can show neither the piece's range nor the coordinates in which it is simplest.
+        if few := bool(own.sum() < _FEW * (data.best.x.shape[1] + 1)):
+            piece = replace(piece, outline=outline, scaling=gps[0].scaling if gps else None)
+        gp = fit_smooth(learner, piece)
+        assert isinstance(gp, GaussianProcess)
+        gp.sparse, gp.shows_its_range = few, False
+        gps.append(gp)
+    return gps
+
+
+def _bounded(
+    gp: GaussianProcess, data: TrainingSet, others: Array, side: int, smooth: GaussianProcess
+) -> Piece:
+    """Tell a piece of a kinked response that it lies beyond the results of the ``others``."""
+    columns = data.best.x, data.best.y, data.known_noise_std
+    x, limits, noise_std = (as_tensor(a[others], data.typical.device) for a in columns)
+    mean, std = gp.marginals(x)
+    telling = side * (mean - gp.output_map().to_latent(limits)) < SURPRISE * std
+    if not telling.any():
+        return Piece(gp, [])
+    x, limits, noise_std = x[telling], limits[telling], noise_std[telling]
+    # A piece that soars, as past a yield point, has short length scales, by which it could fail
+    # between any two safe runs. The smooth GP has those of all the results.
+    touching = [gp.given_equal(x, limits, noise_std), smooth]
+    return Piece(gp.given_beyond(x, limits, side, noise_std), touching)
+
+
+def _height_of_the_jump(x: Array, sorting: Sorting) -> float:
+    """Return the gap between the two pieces, from the runs that lie nearest to the other side.
+
+    It is zero if the pieces meet between most of those runs and their neighbours across it.
+    """
+    across = np.where(sorting.labels[:, None] < sorting.labels, cdist(x, x), np.inf)
+    nearest = np.argsort(across.min(1))[: x.shape[1] + 1]
+    gaps = np.diff(sorting.outlines, axis=0)[0]
+    here, there = gaps[nearest], gaps[across[nearest].argmin(1)]
+    return float(np.median(np.minimum(abs(here), abs(there)) * (here * there > 0)))
+
+
+def join_at_a_jump(
+    data: TrainingSet,
+    in_second: Array,
+    branches: Sequence[Predictor],
+    height: float,
+    to_beat: float,
+) -> Predictor | None:
+    """Return two branches and a classifier of them, unless their evidence cannot be the best."""
+    # The labels can only lower the evidence, and their fit is slow.
+    if sum(branch.log_evidence for branch in branches) - PRICE_OF_A_SEARCH < to_beat:
+        return None
+    remark = (
+        f"jumps by about {height:.2g} between its runs. Each side has a GP of its own, and where "
+        "the jump lies is part of the interval. If it has no such jump, check those results."
+    )
+    first, second = branches
+    jump = Jump(fit_classifier(data, in_second), first, second, [remark] if height else [])
+    jump.log_evidence -= PRICE_OF_A_SEARCH
+    return jump
+
+
+def _is_scattered(x: Array, own: Array) -> bool:
+    """Whether most of a piece's runs lie nearer to another piece than to their own."""
+    distances = cdist(x[own], x)
+    distances[distances == 0] = np.inf
+    return bool(own[distances.argmin(1)].mean() < 0.5)
+
+
+def fit_pieces(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -> Predictor | None:
+    """Return a candidate, if the results suggest pieces. ``smooth`` is one GP through them all."""
+    x = as_array(smooth.scaling(as_tensor(data.best.x, data.typical.device)))
+    if not _is_worth_a_search(data, smooth) or (sorting := _sorted(x, data, smooth)) is None:
+        return None
+    largest_first = np.argsort(-np.bincount(sorting.labels))
+    masks, outlines = sorting.labels == largest_first[:, None], sorting.outlines[largest_first]
+    gps = _fit_each(learner, data, masks, outlines)
+    if _is_scattered(x, masks[-1]):  # Its results may be spikes, with more between the runs.
+        gps[-1].findings = replace(gps[-1].findings, spikes=smooth.findings.spikes)
+    if sorting.join is Join.JUMP:
+        height = _height_of_the_jump(x, sorting)
+        return join_at_a_jump(data, masks[1], gps, height, smooth.log_evidence)
+    pairs = zip(gps, masks, strict=True)
+    bounded = [_bounded(gp, data, ~own, sorting.join, smooth) for gp, own in pairs]
+    envelope = Envelope(bounded, sorting.join, smooth)
+    envelope.log_evidence -= PRICE_OF_A_PIECE * (len(gps) - 1)
+    return envelope

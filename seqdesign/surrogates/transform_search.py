@@ -1,0 +1,115 @@
+"""Searching for the transform under which a response is nearest to a plane.
+
+It is a search in the manner of Box and Cox (1964), with the centre of the transform unknown too.
+It uses stiff GPs, and only proposes a map: the evidence of the proper GP decides.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.linalg import cho_factor, solve_triangular
+from torch import Tensor
+
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.stiff import stiff_covariances
+from seqdesign.surrogates.transforms import Power, Reciprocal, Transform
+
+# Each map is straight near its centre, over this share of the distance to the nearest result. That
+# part must not distort the results, and it distorts a root far more than a logarithm.
+_OF_A_ROOT, _OF_A_LOGARITHM = 1e-6, 0.05
+_CENTRES = 25  # that are tried in each range
+_OUTSIDE = np.geomspace(1e-12, 10, _CENTRES)  # distances beyond the results, in their range
+# Where a centre may lie between two results. Nearer to one, that result alone would rule the score.
+_BETWEEN = np.array([0.002, 0.03, 0.2, 0.5, 0.8, 0.97, 0.998])
+_ZOOMS = 2  # Each further round looks between the neighbours of the best centre so far.
+
+# It makes a transform from its centre, and the distances from that to the nearest and the furthest
+# result. They may be columns, for several transforms at once.
+Family = Callable[[Tensor, Tensor, Tensor], Transform]
+
+
+def _power(power: float, centre: Tensor, nearest: Tensor, furthest: Tensor) -> Power:
+    return Power(centre, (_OF_A_ROOT if power else _OF_A_LOGARITHM) * nearest, power)
+
+
+def reciprocal(side: int, reaches_infinity: bool = False) -> Family:
+    def make(centre: Tensor, nearest: Tensor, furthest: Tensor) -> Reciprocal:
+        # Its slope goes with the square of the distance, so this spans a logarithm's slopes.
+        share = _OF_A_LOGARITHM**0.5
+        far = torch.inf * furthest if reaches_infinity else furthest / share
+        return Reciprocal(centre, share * nearest, far, side)
+
+    return make
+
+
+# The powers undo an exponential or a product, a cube, and a square.
+FAMILIES: list[Family] = [partial(_power, power) for power in (0.0, 1 / 3, 1 / 2)]
+FAMILIES += [reciprocal(1), reciprocal(-1)]
+
+
+class _Scorer:
+    """The log evidence of mapped results under the best of the stiff GPs, at its best scale."""
+
+    def __init__(self, spaces: Sequence[Array]) -> None:
+        matrices = (matrix for x in spaces for matrix in stiff_covariances(x))
+        factors = [cho_factor(matrix, lower=True)[0] for matrix in matrices]
+        identity = np.eye(len(spaces[0]))
+        self._roots = [solve_triangular(factor, identity, lower=True) for factor in factors]
+
+    def __call__(self, mapped: Array, log_slopes: Array) -> Array:
+        """Take ``k x n`` values and the map's log slopes there, and return ``k`` scores."""
+        centred = mapped - mapped.mean(-1, keepdims=True)
+        squares = (((centred @ root.T) ** 2).sum(-1) for root in self._roots)
+        pairs = zip(self._roots, squares, strict=True)
+        count = mapped.shape[-1]
+        each = [np.log(root.diagonal()).sum() - count / 2 * np.log(sum) for root, sum in pairs]
+        return np.nan_to_num(np.max(each, axis=0) + log_slopes.sum(-1), nan=-np.inf)
+
+
+def _centres(y: Array) -> Array:
+    """Return the first centres to try, in order."""
+    values = np.unique(y)
+    gaps = np.unique(np.linspace(0, len(values) - 2, _CENTRES).round().astype(int))
+    between = values[gaps, None] + np.diff(values)[gaps, None] * _BETWEEN
+    beyond = np.ptp(values) * _OUTSIDE
+    return np.setdiff1d(np.r_[values[0] - beyond, between.ravel(), values[-1] + beyond], values)
+
+
+def _best_centre(scorer: _Scorer, y: Array, family: Family) -> tuple[float, Transform]:
+    results = as_tensor(y)
+
+    def about(centres: Tensor) -> Transform:
+        distances = (results - centres).abs()
+        return family(centres, *(end.reshape(centres.shape) for end in distances.aminmax(dim=-1)))
+
+    centres = _centres(y)
+    for _ in range(_ZOOMS + 1):
+        maps = about(as_tensor(centres[:, None]))
+        scores = scorer(as_array(maps.forward(results)), as_array(maps.log_slope(results)))
+        best = int(scores.argmax())
+        found = float(scores[best]), centres[best]
+        # The next round stays on the same side of every result.
+        neighbours = centres[max(best - 1, 0) : best + 2]
+        same_side = ((neighbours[:, None] < y) == (centres[best] < y)).all(1)
+        low, high = neighbours[same_side][[0, -1]]
+        centres = np.union1d(np.linspace(low, high, _CENTRES), centres[best])
+    return found[0], about(as_tensor(found[1]))
+
+
+@torch.no_grad()
+def propose_transform(
+    spaces: Sequence[Array], y: Array, families: Iterable[Family]
+) -> tuple[Transform, float]:
+    """Return the best map of the results, and its lead over none in log evidence.
+
+    Args:
+        spaces: the results' inputs, in each of the coordinates that a GP may take.
+    """
+    scorer = _Scorer(spaces)
+    with np.errstate(all="ignore"):
+        (plain,) = scorer(y[None], np.zeros((1, len(y))))
+        found = (_best_centre(scorer, y, family) for family in families)
+        score, best = max(found, key=lambda pair: pair[0])
+    return best, score - plain
