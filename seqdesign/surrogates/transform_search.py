@@ -23,7 +23,9 @@ _CENTRES = 25  # that are tried in each range
 _OUTSIDE = np.geomspace(1e-12, 10, _CENTRES)  # distances beyond the results, in their range
 # Where a centre may lie between two results. Nearer to one, that result alone would rule the score.
 _BETWEEN = np.array([0.002, 0.03, 0.2, 0.5, 0.8, 0.97, 0.998])
-_ZOOMS = 2  # Each further round looks between the neighbours of the best centre so far.
+# Each further round looks between the neighbours of the best centre so far. An exact response needs
+# its centre to about five digits, or the misfit would look like a feature of its own.
+_ZOOMS = 4
 
 # It makes a transform from its centre, and the distances from that to the nearest and the furthest
 # result. They may be columns, for several transforms at once.
