@@ -68,5 +68,8 @@ def where_a_piece_shows(belief: BeliefState, node: Surrogate, stuck: bool = Fals
         u = np.vstack([_showing(belief, name, stuck) for name in names])
         if len(u):
             x = belief.view.inputs_of(node, u)
-            return node.clip(x[np.isfinite(x).all(1)])
+            x = node.clip(x[np.isfinite(x).all(1)])
+            # No piece shows in a run that crashes, even if that crash counts as a failure.
+            solver = node.simulator
+            return x[~belief.region(node).crashes(x, belief.points(solver), belief.crashed(solver))]
     return np.zeros((0, node.dimension))

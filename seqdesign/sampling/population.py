@@ -364,11 +364,12 @@ def draw_population(
         return given_parameters(target, joint, count or _GIVEN_SAMPLES, rng, box)
     size = count or (_SAMPLES_IF_FEW if target.layout.u_size <= _FEW_INPUTS else _SAMPLES)
     population = _draw(target, *first_proposal(target, rng, box), size, rng)
-    corners = 1 < target.layout.e_size <= _MOST_CLIMBED
+    view, corners = target.view, 1 < target.layout.e_size <= _MOST_CLIMBED
+    # In these cases the loss may have no slope that leads to the event.
     if (
         population.poor
         and not box
-        and (target.view.used_parameters or target.view.stepped or corners)
+        and (view.used_parameters or view.stepped or view.boundaries or corners)
     ):
         population = population.climbed(rng)
     if population.poor and population.event_weights.any() and not box:
