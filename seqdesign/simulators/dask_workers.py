@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 import uuid
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 from seqdesign.simulators import tickets
@@ -70,13 +70,20 @@ class DaskWorkers(Workers):
             self._client.publish_dataset(task, name=job.name, override=True)
         return task
 
+    def _outcome(self, task: Any) -> Outcome:
+        # A closing client cancels its tasks, and then stops the loop that would have to answer for
+        # them. A thread that asked would wait for ever, and keep this process from ending.
+        if task.cancelled() and self._client.status != "running":
+            raise CancelledError("the Dask client was closed")
+        return task.result()
+
     def submit(self, job: Job) -> Future[Outcome]:
         future: Future[Outcome] = Future()
 
         def hand_over(task: Any) -> None:
             if future.set_running_or_notify_cancel():
                 try:
-                    future.set_result(task.result())
+                    future.set_result(self._outcome(task))
                 except BaseException as error:  # Dask's cancellation is no Exception
                     future.set_exception(error)
 

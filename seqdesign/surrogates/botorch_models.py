@@ -158,9 +158,9 @@ class BoTorchLearner(Learner):
             )
         return model
 
-    def _predictor(self, data: TrainingSet) -> Predictor:
+    def fit(self, data: TrainingSet) -> Predictor:
         """An exact GP is taken apart, since our own algebra predicts it many times faster."""
-        model = self._made(data)
+        model = data.memo.recall("BoTorch", [data.best.x, data.best.y], lambda: self._made(data))
         if isinstance(model, ExactGP):
             try:
                 prior, runs = adopt(model, data.best.x.shape[1], data.typical.device)
@@ -173,8 +173,3 @@ class BoTorchLearner(Learner):
                 predictor.findings = replace(predictor.findings, noise_std=noise_std)
                 return predictor
         return PosteriorPredictor(copy_of(model), data)
-
-    def fit(self, data: TrainingSet) -> Predictor:
-        return data.memo.recall(
-            "BoTorch", [data.best.x, data.best.y], lambda: self._predictor(data)
-        )

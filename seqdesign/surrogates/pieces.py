@@ -50,7 +50,7 @@ def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> Sorting | N
 
 def _fit_each(
     learner: Learner, data: TrainingSet, masks: Array, outlines: Array
-) -> list[GaussianProcess]:
+) -> list[GaussianProcess] | None:
     """Fit a GP to the results of each piece. The largest piece must come first."""
     gps: list[GaussianProcess] = []
     for own, outline in zip(masks, outlines, strict=True):
@@ -59,7 +59,8 @@ def _fit_each(
         if few := bool(own.sum() < _FEW * (data.best.x.shape[1] + 1)):
             piece = replace(piece, outline=outline, scaling=gps[0].scaling if gps else None)
         gp = fit_smooth(learner, piece)
-        assert isinstance(gp, GaussianProcess)
+        if not isinstance(gp, GaussianProcess):  # A user's function may return any kind of model.
+            return None
         gp.sparse, gp.shows_its_range = few, False
         gps.append(gp)
     return gps
@@ -129,7 +130,8 @@ def fit_pieces(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -> 
         return None
     largest_first = np.argsort(-np.bincount(sorting.labels))
     masks, outlines = sorting.labels == largest_first[:, None], sorting.outlines[largest_first]
-    gps = _fit_each(learner, data, masks, outlines)
+    if (gps := _fit_each(learner, data, masks, outlines)) is None:
+        return None
     if _is_scattered(x, masks[-1]):  # Its results may be spikes, with more between the runs.
         gps[-1].findings = replace(gps[-1].findings, spikes=smooth.findings.spikes)
     if sorting.join is Join.JUMP:

@@ -36,7 +36,9 @@ def _with_far_results_apart(
     learner: Learner, data: TrainingSet, to_beat: float
 ) -> Predictor | None:
     runs = data.best
-    if len(runs) < runs.x.shape[1] + SPARE_RESULTS or (far := far_results(runs.y)) is None:
+    count, d = runs.x.shape
+    far = far_results(runs.y) if count >= d + SPARE_RESULTS else None
+    if far is None or far.sum() < learner.fewest_runs(d):
         return None
     branches = _select_among_numbers(learner, data.only(~far)), learner.fit(data.alone(runs[far]))
     height = np.abs(runs.y[far, None] - runs.y[~far]).min()

@@ -322,3 +322,14 @@ def test_a_collapse_that_the_results_do_not_lead_up_to_is_no_runaway():
     predictor = fitted(g, fixed_data().uniform(-3, 3, (40, 2)))
     medians = predictor.median(torch.tensor([[0.0, 2.8], [0.0, 0.0]], dtype=torch.float64))
     assert predictor.boundaries and medians.tolist() == pytest.approx([np.inf, 1 / 6], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_function_of_the_users_own_is_never_given_a_single_far_result():
+    def make(x, y):
+        assert len(y) > 1
+        return OWN_GPS["make"](x, y)
+
+    runs = fixed_data().uniform(-3, 3, (15, 2))
+    y = np.r_[FORMS["smooth"](*runs[:-1].T), 900]
+    assert not fitted(lambda a, b: y, runs, flat(None, gp=make)).boundaries

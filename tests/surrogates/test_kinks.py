@@ -1,11 +1,14 @@
 """The default surrogate on kinks, on positive inputs, and on many results."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.acquisition import pieces
 from seqdesign.model.model import state_of
 from seqdesign.probability.streams import stream
 from seqdesign.sampling.coherence import coherence
@@ -119,3 +122,22 @@ def test_the_stated_spread_lies_between_that_of_joint_paths_and_of_a_common_erro
         for e in (paths, rng.normal(size=(300, 1)))
     )
     assert along < coherence(population) * common < min(1.8 * along, 0.7 * common)
+
+
+def test_no_run_seeks_a_piece_where_runs_have_crashed():
+    def g(a, b):
+        return np.minimum(3 - a, 20 * (2.5 - b) + a**2)
+
+    rng = fixed_data()
+    runs = np.vstack(
+        [rng.uniform([-3, -3], [3.5, 2], (25, 2)), rng.uniform([-4, 2.7], [-2, 4], (4, 2))]
+    )
+    crashes = np.array([[-0.8, 2.8], [0.0, 2.7], [0.8, 2.8], [0.0, 3.3]])
+    a, b = np.vstack([runs, crashes]).T
+    results = np.r_[g(*runs.T), np.full(len(crashes), np.nan)]
+    model = flat(None, on_crash="failure").condition("g", results, at={"a": a, "b": b})
+    belief = sd.Campaign(model, sd.Failure("g"))._loop.policy().belief
+    (node,) = belief.view.surrogates
+    among_crashes = np.array([[0.1, 2.9], [-0.5, 3.0]])
+    with mock.patch.object(pieces, "_showing", return_value=np.vstack([among_crashes, runs[-1:]])):
+        assert pieces.where_a_piece_shows(belief, node) == pytest.approx(runs[-1:])
