@@ -206,5 +206,6 @@ class Jump(Piecewise):
     """Two smooth branches. The jump between them may change its height, and even its sign."""
 
     def _order(self, x: Tensor) -> Tensor:
-        is_in_order = self._high.median(x) >= self._low.median(x)
+        zero = x.new_zeros(())  # Unlike `median`, `value` reuses the moments that follow anyway.
+        is_in_order = self._high.value(x, zero) >= self._low.value(x, zero)
         return 2 * is_in_order.to(x) - 1
