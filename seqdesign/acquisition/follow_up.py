@@ -1,7 +1,7 @@
 """Following up a run that failed against the surrogate's word, to where its region is likeliest.
 
-Among many inputs a GP takes such a run for a local dip. A simplex of runs beside it gives the plane
-that it lies behind, and two more lead along that plane to its design point.
+A GP may take such a run for a local dip. A simplex of runs beside it gives the plane that it lies
+behind, and two more lead along that plane to its design point.
 """
 
 from collections.abc import Iterator, Sequence
@@ -48,8 +48,7 @@ class FollowUp:
     def _seen(self) -> Observed | None:
         belief, node = self._belief, self._node
         runs = belief.runs_at_design(node.simulator)
-        probed = any(e.reason == "probe" for e in runs)
-        if not probed or len(belief.scores(node).directions.basis) < FEWEST_INPUTS:
+        if not any(e.reason == "probe" for e in runs):
             return None
         return Observed.of(belief.target, node, belief.scores(node), runs)
 
@@ -63,8 +62,9 @@ class FollowUp:
 
     @property
     def surprises(self) -> Array:
-        """Their inputs. Such a run may lie in two regions at once, so it rules none out."""
-        if (seen := self._seen) is None:
+        """Their inputs. Far out, such a run may lie in two regions at once, and rules none out."""
+        axes = self._belief.scores(self._node).directions.basis
+        if len(axes) < FEWEST_INPUTS or (seen := self._seen) is None:
             return np.zeros((0, self._node.dimension))
         return seen.x[self._surprising(seen)]
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
@@ -22,10 +23,9 @@ from seqdesign.sampling.margins import direction_at
 from seqdesign.sampling.reach import MISSED
 
 _NEAR, _NEAR_OPPOSITE = 0.25, 0.42  # in radii: a run so near to a point checks it
-# Once a probe has grossly refuted the GP, a run that checks a design point must also lie within
-# this many standard deviations of the limit state. Between a safe run and a distant failure, the GP
-# may have put the limit anywhere.
-_ON_THE_LIMIT = 0.2
+# Once a probe has grossly refuted the surrogate, a run that checks a design point must be nearer.
+# Between a safe run and a distant failure, a GP may have put the limit anywhere.
+_CLOSELY = 0.2  # standard deviations
 _MOST_CHECKED = 4  # design points: more lie on one surface
 _COARSELY = 0.5  # of the directions, which a simulator may leave to a cheaper model that tracks it
 
@@ -90,8 +90,14 @@ def _decided_by(belief: BeliefState, node: Surrogate, u: Array) -> Array:
     return u[direction[:, [view.layout.e_column(k) for k in view.emulated[node]]].any(1)]
 
 
-def _depths(centres: Array, runs: Array) -> Array:
-    """Return how far each run lies from the tangent plane at each of the design points."""
+def _offsets(centres: Array, runs: Array, in_pieces: bool) -> Array:
+    """Return how far each run lies from each design point, as far as that leaves the limit open.
+
+    Pieces account for the result that refuted the surrogate, so their tangent planes are trusted.
+    One smooth GP has bent itself to that result, and may have the plane wrong too.
+    """
+    if not in_pieces:
+        return cdist(centres, runs)
     lengths = np.linalg.norm(centres, axis=1, keepdims=True)
     return np.abs(centres @ runs.T / (lengths + TINY) - lengths)
 
@@ -106,13 +112,15 @@ def _checks(
     inside = _decided_by(belief, node, centres[lengths < radius])[:_MOST_CHECKED]
     explored, locate = belief.explored(solver, pending), belief.scores(node).locate
     probes = (run for run in belief.runs_at_design(solver) if run.reason == "probe")
-    closely = _ON_THE_LIMIT if any(belief.refuted_by(run, GROSSLY) for run in probes) else math.inf
-    for u, near, depth in ((inside, _NEAR, closely), (opposite, _NEAR_OPPOSITE, math.inf)):
+    closely = _CLOSELY if any(belief.refuted_by(run, GROSSLY) for run in probes) else math.inf
+    predictors = [belief.state.predictor(name) for name in belief.view.major(node)]
+    in_pieces = any(p.findings.kinked or p.boundaries for p in predictors)
+    for u, near, within in ((inside, _NEAR, closely), (opposite, _NEAR_OPPOSITE, math.inf)):
         if len(u):
             x = node.clip(belief.view.inputs_of(node, u))
             apart = belief.region(node, radius).distances(x, explored) / near
-            off_the_limit = _depths(locate(np.nan_to_num(x)), locate(explored)) / depth
-            gaps = np.maximum(apart, off_the_limit).min(1, initial=np.inf)
+            offsets = _offsets(locate(np.nan_to_num(x)), locate(explored), in_pieces) / within
+            gaps = np.maximum(apart, offsets).min(1, initial=np.inf)
             gaps = np.nan_to_num(gaps) * ~belief.crashes(solver, x)
             if gaps.max() > 1:
                 yield x[gaps.argmax()]

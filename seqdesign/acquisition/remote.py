@@ -23,7 +23,7 @@ from seqdesign.sampling.measures import UNBOUNDED, Probability
 from seqdesign.sampling.reach import InputScores
 from seqdesign.sampling.target import Target
 
-FEWEST_INPUTS = 4  # in fewer, no probe is far out, and a GP finds its own way from a surprise
+FEWEST_INPUTS = 4  # In fewer, no probe is far out.
 STEP = 0.25  # standard deviations, from a run to the other corners of its simplex
 _REMOTE, _USUAL = 1.5, 0.8  # times that quantile of the other runs' distances from the origin
 ALONG = np.array([0.35, 1.0])  # of the way from a simplex to its design point, where runs follow
