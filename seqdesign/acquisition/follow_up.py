@@ -62,7 +62,10 @@ class FollowUp:
 
     @property
     def surprises(self) -> Array:
-        """Their inputs. Far out, such a run may lie in two regions at once, and rules none out."""
+        """Return the inputs of the probes that failed unexpectedly.
+
+        Among several inputs, such a run may lie in two regions at once, so it rules none out.
+        """
         axes = self._belief.scores(self._node).directions.basis
         if len(axes) < FEWEST_INPUTS or (seen := self._seen) is None:
             return np.zeros((0, self._node.dimension))

@@ -91,7 +91,7 @@ def _decided_by(belief: BeliefState, node: Surrogate, u: Array) -> Array:
 
 
 def _offsets(centres: Array, runs: Array, in_pieces: bool) -> Array:
-    """Return how far each run lies from each design point, as far as that leaves the limit open.
+    """Return each run's distance from each design point, or from its tangent plane.
 
     Pieces account for the result that refuted the surrogate, so their tangent planes are trusted.
     One smooth GP has bent itself to that result, and may have the plane wrong too.

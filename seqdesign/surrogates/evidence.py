@@ -8,8 +8,8 @@ from collections.abc import Iterable
 
 from seqdesign.surrogates.predictor import Predictor
 
-# A power, a jump or a cut is the best of some thousands that were tried, and the best of so many
-# gains about this much by chance.
+# A transform or a jump is the best of many that were tried, and the best of so many gains about
+# this much by chance.
 PRICE_OF_A_SEARCH = 8.0
 PRICE_OF_A_PIECE = 3.5  # for the hyperparameters of each further GP
 # A search needs this many results beyond one for each input. With fewer, anything would fit.

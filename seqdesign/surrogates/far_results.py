@@ -8,8 +8,9 @@ import numpy as np
 
 from seqdesign.probability.tensors import Array
 
-_GAP = 10.0  # times the distance from the median within which all the nearer results lie
-_NEARER = 0.75  # the least share of the results that those are
+# A result is far if it lies this many times further from the median than the next nearer one.
+_GAP = 10.0
+_NEARER = 0.75  # At least this share of the results must lie before the gap.
 
 
 def far_results(y: Array) -> Array | None:

@@ -61,8 +61,8 @@ class _Fit(NamedTuple):
     warp: Warp
     slope: float = 0.0
     noise: float = 0.0  # a latent variance that was found, beyond any that was declared
-    noise_lead: float = -math.inf  # as in `Fit`
-    widened_noise: float = 0.0  # the same, as the posterior takes it
+    noise_lead: float = -math.inf  # This is the lead of a fit with noise over an exact one.
+    widened_noise: float = 0.0  # This is the noise variance that the posterior uses.
 
 
 class GPLearner(Learner):

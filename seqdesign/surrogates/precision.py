@@ -3,7 +3,7 @@
 RESOLUTION = 1e-15  # of a variance that is found as the difference of two others
 CONSTANT = 1e-13  # Values that vary by less do so by rounding.
 JITTER = 1e-12  # It is added to a covariance matrix's diagonal, so that equal points can be held.
-FIT_JITTER = 1e-10  # the same during a fit, whose search must never meet a cliff
+FIT_JITTER = 1e-10  # A fit adds this instead, so that every matrix it tries can be factorised.
 # The least variance of a result that is an interval. Without it, two runs close together on either
 # side of an end could not both be met.
 INTERVAL_JITTER = 1e-8
