@@ -45,8 +45,9 @@ def test_a_campaign_learns_where_the_solver_collapses(kind, seed):
     ],
     ids=lambda method: type(method).__name__,
 )
-def test_estimators_count_a_collapse(result, method):
-    estimate = sd.estimate(*collapsing(result, on_crash="failure"), method)
+@over_seeds
+def test_estimators_count_a_collapse(result, method, seed):
+    estimate = sd.estimate(*collapsing(result, on_crash="failure"), method, seed=seed)
     assert_near(estimate, COLLAPSE, cov=0.2)
 
 
