@@ -9,6 +9,13 @@ from seqdesign.censoring import Result, Results, plain, split
 T = TypeVar("T")
 MAX_RESULTS = 2000  # of one surrogate: the GP's time grows with the cube of this
 Inputs = dict[str, Any]  # a number for each, or a tuple of them for a field
+# The purpose of an experiment that states no other, by its reason:
+_USUAL_PURPOSES = {
+    "initial": "This run is part of the initial design, which gives a surrogate its first results.",
+    "gain": "This experiment is expected to remove the most uncertainty for its cost.",
+    "probe": "This run tries to refute the answer before it is trusted.",
+    "given": "This result was not asked for, but was added to the campaign.",
+}
 
 
 def describe_inputs(inputs: Mapping[str, Any], spec: str = ".8g") -> str:
@@ -41,6 +48,9 @@ class Experiment:
         value: its result, once it is done; a mapping, for a surrogate with several outputs.
         reason: ``"initial"``, ``"gain"``, ``"probe"`` (a try at refuting the answer), or
             ``"given"`` for a result that nobody asked for.
+        purpose: one plain sentence on why it was asked for.
+        check: the name of the check that it belongs to, such as ``"corner"`` or ``"repeat"``. It
+            is empty for any other experiment.
         predicted, predicted_std: what the GP expected when the request was made, likewise. None
             if it was run somewhere else, or if it might well have collapsed.
         attempts: how many times it has failed.
@@ -56,12 +66,18 @@ class Experiment:
     state: str = "pending"
     value: Results | None = None
     reason: str = "gain"
+    purpose: str = ""
+    check: str = ""
     predicted: float | dict[str, float] | None = None
     predicted_std: float | dict[str, float] | None = None
     attempts: int = 0
     message: str = ""
     asked_at: str = field(default="", compare=False)
     told_at: str = field(default="", compare=False)
+
+    def __post_init__(self) -> None:
+        if not self.purpose:
+            object.__setattr__(self, "purpose", _USUAL_PURPOSES.get(self.reason, ""))
 
     @property
     def label(self) -> str:

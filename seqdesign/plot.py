@@ -1,6 +1,6 @@
 """Pictures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
-from seqdesign.report.campaign_plots import acquisition, convergence, surrogate
+from seqdesign.report.campaign_plots import acquisition, convergence, criteria, surrogate
 from seqdesign.report.design_plots import optimization, sweep
 from seqdesign.report.distribution_plots import distribution, levels, posterior, tail
 from seqdesign.report.graph_plot import graph
@@ -10,6 +10,7 @@ from seqdesign.report.validation_plot import validation
 __all__ = [
     "acquisition",
     "convergence",
+    "criteria",
     "design_points",
     "distribution",
     "graph",

@@ -29,6 +29,7 @@ WHAT_IF = (
 )
 _MOST_POINTS, _MOST_INPUTS = 4, 6  # design points in a printed result, and inputs of each
 _SLIGHT = 0.05  # an alpha that is too small to list
+_LEAST_SHARE = 1e-4  # of a value, below which its extrapolated part is not worth a figure
 _TRACE = 1e-3  # of what is not looked at: a smaller part does not show in two digits
 
 
@@ -104,6 +105,13 @@ def _unexplored(estimate: Mapping[str, Any]) -> str:
     return f"{number(estimate['unexplored'], 2)}  ({causes})"
 
 
+def _extrapolated(share: float | None) -> str:
+    if share is None:
+        return ""
+    size = f"{100 * share:.3g}%" if share >= _LEAST_SHARE else f"under {_LEAST_SHARE:.2%}"
+    return f"{size} of the value comes from results worse than any run has given"
+
+
 def confidence(probability: float) -> str:
     """Rounded down, so that it never reads as more than was reached."""
     return "over 99.99%" if probability > 0.9999 else f"{math.floor(1000 * probability) / 10:g}%"
@@ -125,6 +133,7 @@ def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("standard error", f"{std}  (epistemic {epistemic}, sampling {sampling})"),
         ("of the value alone", "" if alone is None else f"{number(alone, 2)}  {_ALONE}"),
         ("not looked at", _unexplored(estimate)),
+        ("extrapolated", _extrapolated(estimate.get("extrapolated"))),
         ("guarantee", estimate.get("guarantee", "")),
         ("method", estimate["method"]),
         ("calls", calls(estimate["calls"], estimate["cost"]) if estimate["calls"] else ""),

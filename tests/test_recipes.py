@@ -1,4 +1,4 @@
-"""The four recipes of docs/architecture.md, followed to the letter, work with everything else."""
+"""The five recipes of docs/architecture.md, followed to the letter, work with everything else."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,8 @@ import torch
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.checks import ordered
+from seqdesign.checks.check import Check
 from seqdesign.estimators.method import Method
 from seqdesign.model.model import declaring
 from seqdesign.model.node import Node, Uncertainty
@@ -127,3 +129,20 @@ def test_a_quantity():
     truth = stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01 - stats.norm.ppf(0.99)
     assert_near(sd.estimate(model, quantity), truth)
     assert sd.Campaign(model, quantity).run().estimate.value == pytest.approx(truth, rel=0.03)
+
+
+class AtTheNominalLoad(Check):
+    name = "nominal load"
+    purpose = "This run repeats the hand calculation."
+
+    def _of_simulator(self, belief, node, pending):
+        if not any(run.check == self.name for run in (*belief.settled, *pending)):
+            yield self._request(belief, node.simulator, np.array([1.0, 2.0]))
+
+
+def test_a_check(monkeypatch):
+    monkeypatch.setattr(ordered, "CHECKS", (*ordered.CHECKS, AtTheNominalLoad))
+    campaign = sd.Campaign(flat(plane), G)
+    assert campaign.run().stopped_by == "converged"
+    (run,) = (e for e in campaign.experiments if e.check == "nominal load")
+    assert (run.inputs, run.purpose) == ({"a": 1, "b": 2}, AtTheNominalLoad.purpose)

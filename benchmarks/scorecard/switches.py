@@ -44,6 +44,10 @@ def _off(families: str, path: str, replacement: Any) -> Switch:
     return Switch(tuple(families.split(", ")), {path: replacement})
 
 
+def _without_check(families: str, path: str) -> Switch:
+    return _off(families, f"checks.{path}.requests", _NOTHING)
+
+
 def _without_curved_trend(variances: property) -> property:
     return property(lambda fit: (*variances.fget(fit)[:2], 0.0, 0.0))
 
@@ -60,8 +64,8 @@ def _as_plain_posterior(at_one_scale: type) -> type:
 
 _FIT, _LEARNER = "surrogates.default_fit.", "surrogates.gp_learner."
 _SELECTION, _ENVELOPE = "surrogates.selection.", "surrogates.envelope."
-_PROBES, _POPULATION = "acquisition.probes.", "sampling.population."
-_CANDIDATES, _DOUBLE_LOOP = "acquisition.candidates.", "sampling.double_loop."
+_POPULATION = "sampling.population."
+_CANDIDATES, _ERROR = "acquisition.candidates.", "sampling.stated_error."
 
 OF_THE_SURROGATE = {
     "normal-scores": _off("smooth", "surrogates.scaling.InputScaling.by_normal_score", _NONE),
@@ -103,22 +107,22 @@ OF_THE_SURROGATE = {
 }
 
 OF_THE_SEARCH = {
-    "corners": _off("hidden modes", "acquisition.cover.Cover.next", _NONE),
-    "curved-cover": _off("kinked", "acquisition.cover._CURVATURES", {}),
-    "design-point-checks": _off("kinked", _PROBES + "_MOST_CHECKED", 0),
-    "opposite-check": _off("kinked", _PROBES + "_NEAR_OPPOSITE", math.inf),
-    "follow-up": _off("hidden modes", "acquisition.follow_up.FollowUp.owed", _NOTHING),
-    "far-runs-aside": _off(
-        "many inputs", "campaign.loop.with_remote_aside", lambda target, _: target.state
-    ),
-    "spot-checks": _off("yielding", "acquisition.spot_checks.SpotChecks.owed", _NOTHING),
-    "repeat-before-a-stop": _off("noise", _PROBES + "repeats_before_a_stop", _NOTHING),
-    "scenarios": _off("discrete inputs", _PROBES + "untried_scenarios", _NOTHING),
-    "posterior-checks": _off("parameters", _PROBES + "owed_checks", _NOTHING),
+    "initial-corners": _off("smooth", "acquisition.initial._corner", _NONE),
+    "corners": _without_check("hidden modes", "corners.Corners"),
+    "curved-cover": _off("kinked", "checks.cover._CURVATURES", {}),
+    "design-point-checks": _without_check("kinked", "design_points.AtDesignPoints"),
+    "follow-up": _without_check("hidden modes", "follow_up.FollowUp"),
+    "gaps": _without_check("smooth", "gaps.Gaps"),
+    "spot-checks": _without_check("yielding", "spot_checks.SpotChecks"),
+    "repeat-before-a-stop": _without_check("noise", "repeats.Repeat"),
+    "scenarios": _without_check("discrete inputs", "scenarios.Scenarios"),
+    "posterior-checks": _without_check("parameters", "posterior.AtThePosterior"),
+    "confirmed-failure": _without_check("decisions", "failure.ConfirmedFailure"),
+    "deep-tail": _without_check("tails", "deep_tail.DeepTail"),
     "runs-for-pieces": _off("hidden modes", _CANDIDATES + "where_a_piece_shows", _NOTHING),
     "runs-in-the-event": _off("collapse", _CANDIDATES + "_in_the_event", _NOTHING),
-    "early-probes": _off("smooth", "acquisition.planner._SLIGHT", 0.0),
-    "cheap-start": _off("cheaper models", "acquisition.planner.Planner._trusting_cheaper", _NONE),
+    "early-probes": _off("smooth", "campaign.planner._ROUGHLY", 0.0),
+    "cheap-start": _off("cheaper models", "campaign.planner.Planner._trusting_cheaper", _NONE),
     "cheap-search": _off("cheaper models", "surrogates.gaussian_process._TRACKING", math.inf),
     "steep-mode-samples": _off("hidden modes", _POPULATION + "_is_one_smooth_gp", _returning(True)),
     "rare-value-samples": _off("discrete inputs", _POPULATION + "_at_rare_values", _NONE),
@@ -126,11 +130,11 @@ OF_THE_SEARCH = {
 }
 
 OF_THE_ERROR = {
-    "drift": _off("smooth", _DOUBLE_LOOP + "_drift", _returning(0.0)),
-    "floor-by-h3": _off("kinked", _DOUBLE_LOOP + "_h3_std", _returning(0.0)),
-    "floor-by-paths": _off("tails", _DOUBLE_LOOP + "_path_std", _returning(0.0)),
-    "cancelling-errors": _off("many inputs", _DOUBLE_LOOP + "coherence", _returning(1.0)),
-    "low-trust": _off("kinked", "sampling.coherence._LOW_TRUST", 0.8),
+    "drift": _off("smooth", _ERROR + "_drift", _returning(0.0)),
+    "floor-by-h3": _off("kinked", _ERROR + "_h3_std", _returning(0.0)),
+    "floor-by-paths": _off("tails", _ERROR + "_path_std", _returning(0.0)),
+    "cancelling-errors": _off("many inputs", _ERROR + "coherence", _returning(1.0)),
+    "low-trust": _off("kinked", _ERROR + "_LOW_TRUST", 0.8),
 }
 
 MECHANISMS = OF_THE_SURROGATE | OF_THE_SEARCH | OF_THE_ERROR
@@ -159,7 +163,9 @@ def _doubling(initial_size: Callable[..., int]) -> Callable[..., int]:
 
 
 PLANTED = {
-    "no-corners": Switch((), MECHANISMS["corners"].replacements),
+    "no-corners": Switch(
+        (), MECHANISMS["corners"].replacements | MECHANISMS["initial-corners"].replacements
+    ),
     "halved-error": Switch(
         (),
         {

@@ -11,16 +11,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
-from seqdesign.acquisition.coverage import Region, ball
-from seqdesign.acquisition.settings import Engine
+from seqdesign.acquisition.regions import Region, ball
+from seqdesign.acquisition.settings import Criterion, Engine
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, misses, results_of
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.model.view import View
 from seqdesign.probability.streams import stream
-from seqdesign.probability.tensors import Array
+from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.double_loop import Effort, double_loop, unscented
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.population import Population, draw_population
@@ -30,6 +31,7 @@ from seqdesign.sampling.screening import screened
 from seqdesign.sampling.target import Target
 from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.labels import usable
+from seqdesign.surrogates.predictor import Predictor
 
 INITIAL_RADIUS = 3.0  # of the first runs: far enough to see a trend, and near enough not to crash
 _SPARE_RUNS = 2  # in the initial design, beyond one for each input: a plane, and one to check it
@@ -45,6 +47,7 @@ class BeliefState:
 
     Args:
         by_hand: whether a test may be asked for that has no function to call.
+        criterion: by which runs are chosen for gain.
     """
 
     def __init__(
@@ -54,8 +57,9 @@ class BeliefState:
         engine: Engine,
         seed: int,
         by_hand: bool = True,
+        criterion: Criterion = "H3",
     ) -> None:
-        self._by_hand = by_hand
+        self._by_hand, self.criterion = by_hand, criterion
         self.target, self.view, self.state = target, target.view, target.state
         self.settled = list(settled)
         self.engine, self.seed = engine, seed
@@ -63,9 +67,11 @@ class BeliefState:
         self._refined: dict[float, tuple[Estimate, Population]] = {}
         self._scores: dict[str, InputScores] = {}
         self._regions: dict[tuple[str, float], Region] = {}
+        self._crash_edges: dict[tuple[str, bytes], Predictor] = {}
 
-    def about(self, target: Target) -> "BeliefState":
-        return BeliefState(target, self.settled, self.engine, self.seed, self._by_hand)
+    def about(self, target: Target, criterion: Criterion | None = None) -> "BeliefState":
+        settings = self.engine, self.seed, self._by_hand, criterion or self.criterion
+        return BeliefState(target, self.settled, *settings)
 
     def screened(self) -> "BeliefState":
         """The same, with a GP only for the outputs that can matter."""
@@ -103,6 +109,11 @@ class BeliefState:
     def findings(self, node: Surrogate) -> list[Findings]:
         """Return what the fits have found, for each output of the surrogate that matters."""
         return [self.state.predictor(name).findings for name in self.view.major(node)]
+
+    def has_pieces(self, node: Surrogate) -> bool:
+        """Return whether an output that matters has a kink, a jump or a collapse."""
+        predictors = (self.state.predictor(name) for name in self.view.major(node))
+        return any(p.findings.kinked or p.boundaries for p in predictors)
 
     def initial_size(self, node: Surrogate) -> int:
         """Return the number of runs in a surrogate's initial design."""
@@ -256,11 +267,39 @@ class BeliefState:
             self._regions[key] = ball(view, node, radius, rng)
         return self._regions[key]
 
-    def crashes(self, solver: Solver, x: Array) -> Array:
-        """Which of ``x`` lie where a run is expected to be in vain."""
-        if not len(failed := self.failed(solver)):
-            return np.zeros(len(x), bool)
-        return self.region(solver.node).crashes(x, self.points(solver), failed)
+    def movable(self, node: Surrogate) -> Array:
+        """Return which inputs a run may shift a little: the continuous ones that no design sets."""
+        view = self.view
+        families = ({n.name, *view.graph.ancestors(n.name)} for n in node.signature.owners)
+        continuous = np.array([family.isdisjoint(view.stepped) for family in families])
+        return continuous & (self.region(node).spans == 0)
+
+    def crash_edge(self, solver: Solver, vain: Array) -> Predictor | None:
+        """Return the classifier that is positive where a solver behaves as it did at ``vain``.
+
+        This is the one model of where a solver crashes. It needs a run on either side.
+        """
+        attempts = self.state.evidence.attempts.get(solver.node.name, {}).get(solver.fidelity)
+        if attempts is None or (labels := among(attempts.x, vain)).all() or not labels.any():
+            return None
+        if (key := (solver.label, labels.tobytes())) not in self._crash_edges:
+            self._crash_edges[key] = self.state.classifier(solver, labels)
+        return self._crash_edges[key]
+
+    def chance_to_run(self, solver: Solver, x: Array, for_a_number: bool = False) -> Array:
+        """Return the probability that a run at each of ``x`` is not in vain.
+
+        Args:
+            for_a_number: count a crash as in vain even if it means failure.
+        """
+        vain = np.vstack([self.failed(solver), *[self.crashed(solver)] * for_a_number])
+        if not len(x) or (edge := self.crash_edge(solver, vain)) is None:
+            return 1.0 * ~among(x, vain)
+        return ndtr(-self.view.side_scores_at(edge, np.nan_to_num(x))) * ~among(x, vain)
+
+    def crashes(self, solver: Solver, x: Array, for_a_number: bool = False) -> Array:
+        """Return which of ``x`` lie where a run is expected to be in vain."""
+        return self.chance_to_run(solver, x, for_a_number) < 1 / 2
 
     def request(self, solver: Solver, x: Array, reason: str) -> Experiment:
         request = solver.request(x.tolist(), reason)
@@ -279,6 +318,6 @@ class BeliefState:
         """A run in the emptiest part of ``region`` in which it is likely to give results."""
         results = self.points(solver, pending)
         vain = np.unique(np.vstack([self.failed(solver), self.crashed(solver)]), axis=0)
-        allowed = ~self.region(solver.node).crashes(region.x, self.points(solver), vain)
+        allowed = ~self.crashes(solver, region.x, for_a_number=True)
         emptiest = region.emptiest(np.vstack([results, vain]), allowed | ~allowed.any())
         return self.request(solver, region.x[emptiest], reason)

@@ -6,15 +6,10 @@ import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
-from seqdesign.model.likelihoods import Likelihood
-from seqdesign.model.misreading import Lever, inputs_at, levers_on
-from seqdesign.model.nodes import Surrogate
+from seqdesign.model.misreading import Lever, levers_on
 from seqdesign.probability.tensors import TINY, Array
 
 _CLOSE = 0.05  # of the priors' reach: a run this near to another teaches the same
-_CHECKED_WITHIN = 0.1  # likewise: a check counts so far outside the bulk of the posterior
-_BULK, _DRAWS = 0.8, 128  # that share of so many draws
-_MOST_CHECKS = 6  # for each group of results, since a rough simulator refutes them all
 
 
 def _best(belief: BeliefState, lever: Lever, pending: Sequence[Experiment]) -> tuple[Array, float]:
@@ -53,32 +48,3 @@ def run_for_the_mean(joint: BeliefState, pending: Sequence[Experiment]) -> Exper
         if (rate := share * lever.variance / lever.node.cost) > best_rate:
             best, best_rate = (lever.node.simulator, x), rate
     return best and joint.request(*best, "gain")
-
-
-def _check(
-    belief: BeliefState, likelihood: Likelihood, node: Surrogate, pending: Sequence[Experiment]
-) -> Array | None:
-    solver, region = node.simulator, belief.region(node)
-    x = inputs_at(likelihood, node, belief.state.posterior.cloud[1][:_DRAWS])
-    centre = x[[region.distances(x, x).sum(1).argmin()]]
-    reach = np.quantile(region.gaps(x, centre), _BULK) + _CHECKED_WITHIN
-    asked = [e for e in (*belief.settled, *pending) if e.label == solver.label]
-    foretold = [e for e in asked if e.reason in ("gain", "probe")]
-    gaps = region.gaps(node.signature.of_runs(foretold), centre)
-    near = [e for e, gap in zip(foretold, gaps, strict=True) if gap < reach]
-    borne_out = any(e.state != "failed" and not belief.refuted_by(e) for e in near)
-    if borne_out or len(near) >= _MOST_CHECKS:
-        return None
-    x = x[(region.gaps(x, centre) < reach) & ~belief.crashes(solver, x)]
-    gaps = region.gaps(x, belief.explored(solver, pending))
-    return x[gaps.argmax()] if gaps.any() else None
-
-
-def owed_checks(belief: BeliefState, pending: Sequence[Experiment]) -> Iterator[Experiment]:
-    """Where the posterior now lies, one run must bear out the surrogate that put it there."""
-    if not (belief.engine.guards and belief.view.used_parameters):
-        return
-    for likelihood in belief.state.posterior.emulated:
-        for node in likelihood.view.surrogates:
-            if (x := _check(belief, likelihood, node, pending)) is not None:
-                yield belief.request(node.simulator, x, "probe")

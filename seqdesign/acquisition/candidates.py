@@ -4,9 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.calibrating import runs_for_the_spread
+from seqdesign.acquisition.criteria import maximiser
 from seqdesign.acquisition.measuring import (
     Decision,
     Particles,
@@ -16,18 +18,19 @@ from seqdesign.acquisition.measuring import (
 )
 from seqdesign.acquisition.pieces import where_a_piece_shows
 from seqdesign.acquisition.preposterior import Preposterior
+from seqdesign.acquisition.settings import LOOK_AHEAD, POINTWISE
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.reach import FURTHEST
 
-POINTWISE = ("U", "EFF")
 NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
 _SCREENED = 128  # points at which a run is scored roughly
 _IN_THE_EVENT = 384  # more for an output that has edges, so that a few lie at one
 _SHOWN = 0.1  # the least gain that is expected of a run at which a sparse piece shows
 _FINALISTS = 8  # of those, at which it is scored in full
+_BY_OWN_CRITERION = "This run is where the criterion that was given to the campaign is greatest."
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,10 @@ def _awaiting(belief: BeliefState, ahead: Preposterior, experiment: Experiment) 
     return ahead
 
 
-def look_ahead(belief: BeliefState, criterion: str, pending: Sequence[Experiment]) -> Preposterior:
+@torch.no_grad()
+def look_ahead(belief: BeliefState, pending: Sequence[Experiment]) -> Preposterior:
+    """A criterion of the user's own only places a run. H3 then values it beside the others."""
+    criterion = str(belief.criterion) if belief.criterion in (*LOOK_AHEAD, *POINTWISE) else "H3"
     ahead = Preposterior(belief.population, criterion, belief.engine.kept, belief.rng("kept"))
     for experiment in pending:
         ahead = _awaiting(belief, ahead, experiment)
@@ -81,21 +87,31 @@ def _promising(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Arr
 def _in_the_event(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
     """A run teaches most at the edge of a collapse or a step, which may lie past the limit."""
     population = belief.population
-    predictors = [belief.state.predictor(name) for name in belief.view.major(node)]
-    chances = population.event_weights
-    if any(p.findings.kinked for p in predictors):  # a piece is sure to show only where it fails
+    findings, chances = belief.findings(node), population.event_weights
+    if any(found.kinked for found in findings):  # a piece is sure to show only where it fails
         chances = chances * (population.margins.eta < 0)
-    if (
-        any(p.findings.step or p.boundaries or p.findings.kinked for p in predictors)
-        and chances.any()
-    ):
+    has_edges = belief.has_pieces(node) or any(found.step for found in findings)
+    if has_edges and chances.any():
         index = systematic_choice(chances, _IN_THE_EVENT, belief.rng("steps"))
         x = belief.view.inputs_of(node, population.u[np.unique(index)])
         yield node.clip(x[np.isfinite(x).all(1)])
 
 
-def _best_runs(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> list[Candidate]:
+def _by_own_criterion(
+    belief: BeliefState, ahead: Preposterior, node: Surrogate, pending: Sequence[Experiment]
+) -> Iterator[Candidate]:
+    starts = np.vstack([_promising(belief, ahead, node), belief.region(node).x[:_SCREENED]])
+    for candidate in _best_among(belief, ahead, node, maximiser(belief, node, starts, pending)):
+        request = replace(candidate.experiment, purpose=_BY_OWN_CRITERION)
+        yield Candidate(request, max(candidate.gain, 2 * NEGLIGIBLE))  # It is made in any case.
+
+
+def _best_runs(
+    belief: BeliefState, ahead: Preposterior, node: Surrogate, pending: Sequence[Experiment]
+) -> list[Candidate]:
     """One for each fidelity that has results."""
+    if callable(belief.criterion):
+        return list(_by_own_criterion(belief, ahead, node, pending))
     if not len(showing := where_a_piece_shows(belief, node)):
         found = list(_best_among(belief, ahead, node, _promising(belief, ahead, node)))
         stuck = all(candidate.gain <= NEGLIGIBLE for candidate in found)
@@ -154,6 +170,7 @@ def _test(
     return Candidate(test.sources[0].request(best), gain, is_test=True)
 
 
+@torch.no_grad()
 def candidates(
     belief: BeliefState,
     ahead: Preposterior,
@@ -161,7 +178,8 @@ def candidates(
     decision: Decision | None = None,
 ) -> list[Candidate]:
     """The best experiment of every kind, given the ``pending`` ones, which ``ahead`` awaits."""
-    runs = [run for node in belief.view.surrogates for run in _best_runs(belief, ahead, node)]
+    nodes = belief.view.surrogates
+    runs = [run for node in nodes for run in _best_runs(belief, ahead, node, pending)]
     for run, correlations in runs_for_the_spread(belief, pending):
         runs.append(Candidate(run, _gain(ahead, correlations)))
     by_label = {run.experiment.label: run for run in sorted(runs, key=lambda run: run.gain)}
@@ -186,6 +204,7 @@ def _rollout(
     return plan
 
 
+@torch.no_grad()
 def best_plan(
     belief: BeliefState, ahead: Preposterior, firsts: Sequence[Candidate], allowance: float
 ) -> Candidate | None:

@@ -24,7 +24,9 @@ class CrashRegion:
 
     def __init__(self, belief: BeliefState, node: Surrogate) -> None:
         self._belief, self._node = belief, node
-        (self._boundary,) = belief.state.crash_predictor(node.simulator).boundaries
+        edge = belief.crash_edge(node.simulator, belief.crashed(node.simulator))
+        assert edge is not None
+        self._boundary = edge
 
     def scores(self, u: Array) -> Array:
         """How many standard deviations inside the region each point lies."""

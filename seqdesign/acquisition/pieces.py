@@ -70,6 +70,5 @@ def where_a_piece_shows(belief: BeliefState, node: Surrogate, stuck: bool = Fals
             x = belief.view.inputs_of(node, u)
             x = node.clip(x[np.isfinite(x).all(1)])
             # No piece shows in a run that crashes, even if that crash counts as a failure.
-            solver = node.simulator
-            return x[~belief.region(node).crashes(x, belief.points(solver), belief.crashed(solver))]
+            return x[~belief.crashes(node.simulator, x, for_a_number=True)]
     return np.zeros((0, node.dimension))

@@ -158,15 +158,12 @@ class Preposterior:
 
     # Experiments
 
-    def _chance_of_a_result(self, node: Surrogate, output: str, x: Tensor) -> Tensor:
-        """Return the chance that a run neither collapses nor gives a marker for this output."""
-        state, chance = self._view.state, torch.ones_like(x[..., 0])
-        if node.crash_fails and output in node.results:
-            for boundary in state.predictor(node.crash_name).boundaries:
-                mean, std = boundary.marginals(x)
-                chance = chance * normal_cdf(-mean / std)
-        for region in state.predictor(output).findings.no_result:
-            chance = chance * normal_cdf(-region(x))
+    def _chance_to_stand(self, node: Surrogate, x: Tensor) -> Tensor:
+        """Return the chance that a run does not end in a crash that means failure."""
+        chance = torch.ones_like(x[..., 0])
+        edges = self._view.state.predictor(node.crash_name).boundaries if node.crash_fails else ()
+        for mean, std in (edge.marginals(x) for edge in edges):
+            chance = chance * normal_cdf(-mean / std)
         return chance
 
     def _reading(
@@ -192,10 +189,13 @@ class Preposterior:
     def runs(self, solver: Solver, x: Array | Tensor) -> Outcomes:
         """At ``c x d`` inputs."""
         node, points = solver.node, self._tensor(x)
-        readings = []
+        readings, stands = [], self._chance_to_stand(node, points)
         for output in self._view.major(node):
-            lessons = self._view.state.predictor(output).lessons(points)
-            chance = self._chance_of_a_result(node, output, points)
+            predictor = self._view.state.predictor(output)
+            lessons = predictor.lessons(points)
+            chance = stands if output in node.results else torch.ones_like(stands)
+            for region in predictor.findings.no_result:
+                chance = chance * normal_cdf(-region(points))
             for part, lesson in zip(self._parts_of(node, output), lessons, strict=True):
                 if part.predictor.knows(solver.fidelity):
                     readings.append(self._reading(solver, output, part, points, lesson * chance))

@@ -1,12 +1,22 @@
 """The engine's settings. The defaults serve every problem; the rest is for comparisons."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from seqdesign.errors import InputError, check_choice, check_count, check_number
+from seqdesign.model.model import Model
 from seqdesign.sampling.double_loop import TAU
+from seqdesign.sampling.measures import Quantity
+from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.refinement import MAX_SAMPLES
 
-CRITERIA = ("H1", "H2", "H3", "U", "EFF", "space-filling")
+# A criterion is a name, or a function of the model, the quantity and a surrogate's name that
+# returns a BoTorch acquisition function.
+Criterion = str | Callable[[Model, Any, str], Any]
+LOOK_AHEAD = ("H1", "H2", "H3")
+POINTWISE = ("U", "EFF")
+_CRITERIA = (*LOOK_AHEAD, *POINTWISE, "space-filling")
 _FEWEST_SAMPLES, _FEWEST_KEPT = 256, 16  # with fewer, a step's estimate is noise
 _MOST_KEPT = 20_000  # each is paired with every candidate
 _LONGEST_HORIZON = 8  # steps: the approximation of several results as one wears out
@@ -55,3 +65,18 @@ class Engine:
             raise InputError("A horizon above 1 plans by gain, so it needs cost_rule='gain'.")
         if self.initial is not None:
             check_count("initial", self.initial, 1, _MOST_INITIAL)
+
+
+def check_criterion(criterion: Criterion, engine: Engine, quantity: Quantity | None = None) -> None:
+    """Refuse a criterion that is unknown, or that does not suit the engine or the quantity."""
+    if isinstance(criterion, str) or not callable(criterion):
+        check_choice("criterion", criterion, _CRITERIA)
+    elif not isinstance(criterion, type) and hasattr(criterion, "set_X_pending"):
+        raise InputError(
+            "criterion must make a new acquisition function at each step. Give a function such as "
+            "lambda model, quantity, name: UpperConfidenceBound(as_botorch(model, name), 4)."
+        )
+    if criterion in ("H1", *POINTWISE) and not isinstance(quantity, Failure | None):
+        raise InputError(f"The criterion {criterion} is for a failure probability. Use H3.")
+    if not isinstance(engine, Engine) or (engine.horizon > 1 and criterion not in LOOK_AHEAD):
+        raise InputError("engine must be an Engine, and its horizon needs criterion H1, H2 or H3.")

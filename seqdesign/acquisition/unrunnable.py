@@ -16,6 +16,13 @@ from seqdesign.sampling.estimate import Estimate, with_errors
 _MOST_FAILURES = 20  # of a simulator, after which the edge of its crashes is sought no further
 _INFORMATIVE = 0.05  # the share of variance that a test must remove to be worth trying
 _KNOWN_WITHIN = 3.0  # the ratio of the ends of its interval, at which a crash region is known
+_AT_THE_EDGE = (
+    "This run is at the edge of the region where the simulator crashes, to find its size."
+)
+_FOR_THE_BOUNDS = (
+    "This test is to show whether the parameters can take values for which the simulator cannot be "
+    "run."
+)
 
 
 class Unrunnable:
@@ -71,7 +78,8 @@ class Unrunnable:
         known = low > room and high < _KNOWN_WITHIN * low
         if known or len(self._joint.crashed(node.simulator)) >= _MOST_FAILURES:
             return None
-        return self._joint.request(node.simulator, region.most_doubtful(), "gain")
+        request = self._joint.request(node.simulator, region.most_doubtful(), "gain")
+        return replace(request, purpose=_AT_THE_EDGE)
 
     def _measurement(self) -> Experiment | None:
         """The best test of the parameters, if it is their spread that crosses the bounds."""
@@ -94,4 +102,4 @@ class Unrunnable:
                 gain = taught @ excess @ taught / (weights @ (u**2).sum(1) / weights.sum())
                 if gain > _INFORMATIVE and gain / test.cost > best_rate:
                     best, best_rate = test.sources[0].request(settings), gain / test.cost
-        return best
+        return best and replace(best, purpose=_FOR_THE_BOUNDS)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from seqdesign import wording
-from seqdesign.acquisition.settings import Engine
+from seqdesign.acquisition.settings import Criterion, Engine, check_criterion
 from seqdesign.campaign.campaign import check_cheap_nodes
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.runner import Runner
@@ -18,6 +18,7 @@ from seqdesign.estimators.method import Sequential, Task
 from seqdesign.model.ledger import WORTH_RESCUING, Ledger, rescue
 from seqdesign.model.state import State
 from seqdesign.sampling.estimate import Estimate, with_warnings
+from seqdesign.sampling.measures import Quantity
 
 
 @contextlib.contextmanager
@@ -53,6 +54,7 @@ class ActiveLearning(Sequential):
     Args:
         stop: by default, converged or 200 experiments. Converged is to 5%; in ``minimize`` it is to
             2% of a probability and 0.25% of a tail, since their error is paid for in the design.
+        criterion, engine: as for ``Campaign``.
 
     Example:
         >>> model = sd.Model()
@@ -64,17 +66,21 @@ class ActiveLearning(Sequential):
     """
 
     stop: StopRule | None = None
+    criterion: Criterion = "H3"
+    engine: Engine | None = None
 
     def __post_init__(self) -> None:
         if self.stop is not None:
             checked_stop(self.stop)
+        settings_of(self)
 
     def __call__(self, task: Task) -> Estimate:
         target = task.target
         stop = within_budget(checked_stop(rule_of(self), target.quantity), task.ledger)
+        criterion, engine = settings_of(self, target.quantity)
         check_cheap_nodes(target.view)
         with on_the_record(target.state, task.ledger) as (store, runner):
-            loop = Loop(target, store, task.seed, "H3", Engine(), stop)
+            loop = Loop(target, store, task.seed, criterion, engine, stop)
             loop.take_charge()
             result = loop.run(runner, task.ledger.show)
         return with_warnings(result.estimate, *cut_short(result.stopped_by))
@@ -82,6 +88,14 @@ class ActiveLearning(Sequential):
 
 def rule_of(method: ActiveLearning) -> StopRule:
     return Converged() | USUAL_BUDGET if method.stop is None else method.stop
+
+
+def settings_of(method: ActiveLearning, *quantities: Quantity) -> tuple[Criterion, Engine]:
+    """Return its criterion and its engine, once they are known to suit the quantities."""
+    engine = Engine() if method.engine is None else method.engine
+    for quantity in (None, *quantities):
+        check_criterion(method.criterion, engine, quantity)
+    return method.criterion, engine
 
 
 def cut_short(stopped_by: str | None) -> Iterator[str]:

@@ -7,7 +7,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 from seqdesign.acquisition.candidates import candidates, look_ahead
-from seqdesign.acquisition.settings import CRITERIA, Engine
+from seqdesign.acquisition.residual import residual_uncertainty
+from seqdesign.acquisition.settings import LOOK_AHEAD, Criterion, Engine, check_criterion
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.result import CampaignResult
@@ -15,8 +16,8 @@ from seqdesign.campaign.runner import Runner
 from seqdesign.campaign.stopping import USUAL_BUDGET, Converged, StopRule, checked_stop
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit
-from seqdesign.errors import InputError, check_choice, check_count, warn
-from seqdesign.experiment import Experiment
+from seqdesign.errors import InputError, check_count, warn
+from seqdesign.experiment import Experiment, settled_among
 from seqdesign.model.model import Model, state_of, with_state
 from seqdesign.model.view import View
 from seqdesign.probability.streams import stream
@@ -24,13 +25,11 @@ from seqdesign.probability.threads import one_thread
 from seqdesign.progress import showing
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Quantity
-from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.target import Target
 
 _USUAL_STOP = Converged() | USUAL_BUDGET
 _MOST_ASKED = 500  # at a time: each is chosen against all those before it
 _TRIAL_SAMPLES = 256  # of the cheap nodes, which reach about three standard deviations
-_H_CRITERIA = ("H1", "H2", "H3")
 
 
 class Campaign:
@@ -44,7 +43,9 @@ class Campaign:
             quantity or design other than the file's own is a what-if, whose estimates are not
             stored, until it is given to :meth:`run` or :meth:`ask`.
         criterion: ``"H3"``, ``"H2"`` or ``"H1"``; for comparison also ``"U"``, ``"EFF"`` and
-            ``"space-filling"``.
+            ``"space-filling"``. It may also be a function ``make(model, quantity, name)`` that
+            returns any BoTorch acquisition function of a surrogate's inputs, as ``LookAhead`` does.
+            That is then maximised for each run, and the checks before a stop are still made.
         stop: the rule that :meth:`run` uses unless given another. By default: converged to 5%,
             or 200 experiments. :meth:`ask` and :meth:`result` go by it, or by the latest run's.
         engine: settings for comparisons; the defaults need no tuning.
@@ -65,14 +66,14 @@ class Campaign:
         *,
         seed: int | None = None,
         path: str | os.PathLike[str] | None = None,
-        criterion: str = "H3",
+        criterion: Criterion = "H3",
         stop: StopRule | None = None,
         engine: Engine | None = None,
     ) -> None:
         target = Target.of(state_of(model), quantity)
         engine = Engine() if engine is None else engine
         check_cheap_nodes(target.view)
-        _check_criterion(criterion, quantity, engine)
+        check_criterion(criterion, engine, quantity)
         self.quantity = quantity
         self._like = copy.copy(model)
         self._usual_stop = checked_stop(_USUAL_STOP if stop is None else stop, quantity)
@@ -129,18 +130,42 @@ class Campaign:
             )
         if not belief.view.layout.epistemic:
             return []
-        criterion = self._loop.criterion if self._loop.criterion in _H_CRITERIA else "H3"
-        found = candidates(
-            belief,
-            look_ahead(belief, criterion, policy.pending),
-            policy.pending,
-            policy.planner.aim.target,
-        )
+        if belief.criterion not in LOOK_AHEAD:
+            belief = belief.about(belief.target, criterion="H3")
+        ahead = look_ahead(belief, policy.pending)
+        found = candidates(belief, ahead, policy.pending, policy.planner.aim.target)
         return [
             {key: getattr(candidate.experiment, key) for key in ("label", "inputs", "cost")}
             | {"gain": max(candidate.gain, 0.0), "gain_per_cost": max(candidate.rate, 0.0)}
             for candidate in sorted(found, key=lambda candidate: -candidate.rate)
         ]
+
+    @one_thread()
+    def criteria(self, after: int | None = None) -> dict[str, float]:
+        """Return the measures of residual uncertainty of Agrell and Dahl (2021), eqs. 30 to 33.
+
+        They are worked out afresh from the results, so any step can be asked for at any time.
+
+        Args:
+            after: use only this many of the experiments that have ended, oldest first. By default
+                all of them are used.
+
+        Returns:
+            ``"H1"`` is the variance of the quantity, by the unscented transform on the pruned
+            samples, and ``"value"`` is its mean by the same. ``"H2"`` is the mean of gamma, the
+            variance of whether a point fails. ``"H3"`` is the squared mean of the root of gamma.
+            ``"samples"`` counts the importance samples, ``"doubtful"`` those that pruning leaves,
+            and ``"experiments"`` the experiments that were used.
+        """
+        settled = settled_among(self.experiments)
+        count = len(settled) if after is None else check_count("after", after, 0, len(settled))
+        belief = self._loop.belief(settled[:count])
+        if not belief.started:
+            raise InputError(
+                f"After {count} experiments some surrogate still lacks its initial runs, so there "
+                "is no uncertainty to measure yet. Ask for a later step."
+            )
+        return {"experiments": count, **residual_uncertainty(belief)}
 
     # By hand
 
@@ -284,11 +309,3 @@ def check_cheap_nodes(view: View) -> None:
     """Find a broken function or distribution before any experiment is paid for."""
     cheap = [node.name for node in view.nodes if not View(view.state, [node.name]).surrogates]
     View(view.state, cheap, free=view.free).sample(_TRIAL_SAMPLES, stream(0, "check"))
-
-
-def _check_criterion(criterion: str, quantity: Quantity, engine: Engine) -> None:
-    check_choice("criterion", criterion, CRITERIA)
-    if criterion in ("H1", "U", "EFF") and not isinstance(quantity, Failure):
-        raise InputError(f"The criterion {criterion} is for a failure probability. Use H3.")
-    if not isinstance(engine, Engine) or (engine.horizon > 1 and criterion not in _H_CRITERIA):
-        raise InputError("engine must be an Engine, and its horizon needs criterion H1, H2 or H3.")

@@ -6,10 +6,10 @@ import numpy as np
 
 from seqdesign import wording
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.spot_checks import SpotChecks
 from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided
 from seqdesign.campaign.verdict import Verdict
+from seqdesign.checks.spot_checks import refutes
 from seqdesign.model.nodes import Surrogate
 from seqdesign.sampling.estimate import Estimate
 
@@ -31,7 +31,7 @@ def _about_surrogates(verdict: Verdict) -> Iterator[str]:
         own = belief.settled_of(node.simulator)
         recent = [e for e in own if e.surprise is not None][-_RECENT:]
         explained = any(found.noise_found for found in belief.findings(node))
-        misses = sum(map(SpotChecks(belief.joint, node, ()).refutes, recent))
+        misses = sum(refutes(belief.joint, node, run) for run in recent)
         if misses >= _MISSES and not explained:
             yield (
                 f"The surrogate of {node.name!r} predicts new results badly: {misses} of the last "
@@ -126,8 +126,11 @@ def unsteady(estimate: Estimate, earlier: Sequence[float]) -> Iterator[str]:
 def about(verdict: Verdict, stalled: bool) -> Iterator[str]:
     yield from _about_surrogates(verdict)
     if not (verdict.verified and verdict.belief.engine.guards):
-        yield UNVERIFIED
-    elif verdict.blocked:
+        left = verdict.checks_left if verdict.belief.started else 0
+        yield UNVERIFIED + f" They need about {left} more run(s)." * bool(left)
+    elif (
+        verdict.blocked and verdict.estimate.unexplored_parts and not verdict.estimate.extrapolated
+    ):
         yield _blocked(verdict.estimate)
     elif stalled and verdict.estimate.value:
         yield from _stalled(verdict)

@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.remote import with_remote_aside
-from seqdesign.acquisition.settings import Engine
+from seqdesign.acquisition.settings import Criterion, Engine
 from seqdesign.campaign import cautions, provenance
 from seqdesign.campaign.cross_checks import CrossCheck, cross_checks
 from seqdesign.campaign.flags import flag_warnings
@@ -37,7 +36,13 @@ class Loop:
     """
 
     def __init__(
-        self, prior: Target, store: Store, seed: int, criterion: str, engine: Engine, stop: StopRule
+        self,
+        prior: Target,
+        store: Store,
+        seed: int,
+        criterion: Criterion,
+        engine: Engine,
+        stop: StopRule,
     ) -> None:
         self.prior, self.store = prior, store
         self.seed, self.criterion, self.engine, self.stop = seed, criterion, engine, stop
@@ -68,8 +73,13 @@ class Loop:
 
     def state(self, experiments: Sequence[Experiment]) -> State:
         """The prior state, conditioned on the results among ``experiments``."""
-        settled = settled_among(experiments)
-        return with_remote_aside(self.prior.on(self._conditioned(settled)), settled)
+        return self._conditioned(settled_among(experiments))
+
+    def belief(self, settled: Sequence[Experiment]) -> BeliefState:
+        """Return what is known after these experiments."""
+        target = self.prior.on(self.state(settled))
+        belief = BeliefState(target, settled, self.engine, self.seed, criterion=self.criterion)
+        return belief.screened()
 
     def policy(self) -> Policy:
         """Take in the results so far."""
@@ -78,9 +88,8 @@ class Loop:
             experiments = self.store.experiments()
         settled = settled_among(experiments)
         if self._belief is None or self._belief.settled != settled:
-            target = self.prior.on(self.state(settled))
-            self._belief = BeliefState(target, settled, self.engine, self.seed).screened()
-        return Policy(self._belief, experiments, self.stop, self.criterion)
+            self._belief = self.belief(settled)
+        return Policy(self._belief, experiments, self.stop)
 
     # The record of estimates
 

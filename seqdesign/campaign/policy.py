@@ -7,8 +7,8 @@ from functools import cached_property
 
 from seqdesign import wording
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.planner import Planner
 from seqdesign.campaign import cautions, goals
+from seqdesign.campaign.planner import Planner
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.steering import Steering
 from seqdesign.campaign.stopping import (
@@ -41,12 +41,10 @@ class Policy(Steering):
         belief: BeliefState,
         experiments: Sequence[Experiment],
         stop: StopRule,
-        criterion: str = "H3",
         judge: Judge = Verdict,
     ) -> None:
         super().__init__(experiments, stop)
         self.belief = belief
-        self._criterion = criterion
         aims = goals_of(stop) or [Converged()]
         usual = _TOLERANCE if isinstance(belief.target.quantity, Failure) else _TAIL_TOLERANCE
         self._tolerance = min([usual, *(goal.cov for goal in aims if isinstance(goal, Converged))])
@@ -64,7 +62,7 @@ class Policy(Steering):
 
     @property
     def planner(self) -> Planner:
-        return Planner(self.belief, self._criterion, self.focus, self._tolerance)
+        return Planner(self.belief, self.focus, self._tolerance)
 
     def reached(self, goal: Goal) -> bool:
         return self.verdicts[goal].reached
@@ -127,6 +125,7 @@ class Policy(Steering):
         result = CampaignResult(
             estimate=self.billed(replace(estimate, warnings=(*estimate.warnings, *warnings))),
             stopped_by=stopped_by,
+            checks_left=verdict.checks_left if belief.started else None,
             spent=spent,
         )
         for goal in (verdict.goal, *self.verdicts):

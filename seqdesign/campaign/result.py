@@ -19,6 +19,8 @@ class CampaignResult:
         target: of that rule.
         confidence: under a ``Decided`` rule, met or not, the posterior probability that the truth
             is on the estimate's side of the target.
+        checks_left: about how many more runs the checks before a stop ask for, if none of them
+            brings a surprise. It is None until the initial design is complete.
         spent: the ``calls`` and ``cost`` of each kind of experiment.
     """
 
@@ -27,6 +29,7 @@ class CampaignResult:
     decision: str | None = None
     target: float | None = None
     confidence: float | None = None
+    checks_left: int | None = None
     spent: dict[str, dict[str, float]]
 
     def to_dict(self) -> dict[str, Any]:

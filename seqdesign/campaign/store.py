@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from seqdesign.campaign.checks import checked_inputs, checked_results, inputs_of, only_adds
+from seqdesign.campaign.told import checked_inputs, checked_results, inputs_of, only_adds
 from seqdesign.censoring import in_words, is_missing
 from seqdesign.errors import InputError, check_count, suggest
 from seqdesign.experiment import Experiment, label_of

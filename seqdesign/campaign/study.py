@@ -4,8 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.remote import with_remote_aside
-from seqdesign.acquisition.settings import Engine
+from seqdesign.acquisition.settings import Criterion, Engine
 from seqdesign.campaign.campaign import check_cheap_nodes
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.provenance import stamp
@@ -33,7 +32,10 @@ class Study:
         free: Collection[str],
         store: Store,
         seed: int,
+        criterion: Criterion,
+        engine: Engine,
     ) -> None:
+        self.criterion, self.engine = criterion, engine
         self.quantities, self.free, self.store, self.seed = quantities, free, store, seed
         self._graph = prior.graph
         self._conditioned = Conditioning(prior)
@@ -70,7 +72,15 @@ class Moment:
         self._unstarted = [belief for belief in beliefs if not belief.started]
 
     def _belief(self, target: Target) -> BeliefState:
-        return BeliefState(target, self._settled, Engine(), self.study.seed, by_hand=False)
+        study = self.study
+        return BeliefState(
+            target,
+            self._settled,
+            study.engine,
+            study.seed,
+            by_hand=False,
+            criterion=study.criterion,
+        )
 
     @property
     def started(self) -> bool:
@@ -82,10 +92,7 @@ class Moment:
         return next(filter(None, (p.planner.next(p.pending) for p in policies)), None)
 
     def target(self, quantity: Quantity, design: Mapping[str, float]) -> Target:
-        target = Target(View(self.state.with_design(design), [quantity.node]), measure_of(quantity))
-        if not target.layout.joined().u_size:
-            return target
-        return target.on(with_remote_aside(target, self._settled))
+        return Target(View(self.state.with_design(design), [quantity.node]), measure_of(quantity))
 
     def belief(self, quantity: Quantity, design: Mapping[str, float]) -> BeliefState:
         belief = self._belief(self.target(quantity, design))

@@ -7,12 +7,15 @@ from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.measuring import Decision
-from seqdesign.acquisition.probes import Guarantee, Scope, guarantee, owed_probes
 from seqdesign.acquisition.unrunnable import Unrunnable
 from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided, Goal
+from seqdesign.checks.check import Scope
+from seqdesign.checks.corners import Guarantee, guarantee
+from seqdesign.checks.ordered import owed
 from seqdesign.experiment import Experiment
 from seqdesign.sampling.estimate import Estimate, with_errors, with_warnings
+from seqdesign.sampling.extrapolation import with_extrapolation
 from seqdesign.sampling.findings import with_findings
 from seqdesign.sampling.modes import with_design_points
 from seqdesign.sampling.quantities import Failure
@@ -28,11 +31,17 @@ from seqdesign.sampling.unexplored import (
 
 _LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the precise one decides
 _CLEARLY = 0.5  # of a target: an estimate under this is likely to end below it
+_USUAL_PROBABILITY = 2e-4  # of failure, a reliability index of 3.5, for want of an estimate
 _WELL_COVERED = 0.9  # of all directions
 _CUT_SHORT = (
-    "The search for hidden failure regions was cut short, since the simulator crashes or fails far "
-    "out, so a steep one may have been missed. If it crashed, make it work further out, and cancel "
-    "the failed experiments."
+    "The search for hidden failure regions was cut short, since {}, so a steep one may have been "
+    "missed. {}"
+)
+_BY_CRASHES = _CUT_SHORT.format(
+    "the simulator crashes far out", "Make it work further out, and cancel the failed experiments."
+)
+_BY_FAILURES = _CUT_SHORT.format(
+    "too many of its runs failed unexpectedly", "Check the answer with CrossEntropy."
 )
 
 
@@ -91,28 +100,36 @@ class Verdict:
     def looks_done(self) -> bool:
         return self.belief.started and self.would_meet(self.belief.rough)
 
+    @property
+    def expected_radius(self) -> float:
+        goal, target = self.goal, self.belief.target
+        if isinstance(goal, Decided) and isinstance(target.quantity, Failure):
+            return radius_for(goals.share_for_beyond(goal) * goal.target / 2)
+        return radius_for(NEGLIGIBLE * target.measure.event_probability(_USUAL_PROBABILITY))
+
     def scope_for(self, belief: BeliefState, estimate: Estimate | None = None) -> Scope:
         """Where the probes have to look, by ``estimate`` or else by the rough one of ``belief``."""
         goal = self.goal
         usual = radius_for(NEGLIGIBLE * belief.joint.population.event_weights.sum())
         if not isinstance(goal, Decided):
-            return Scope(usual)
+            return Scope(usual, self._tolerance)
         estimate = estimate or belief.rough
         done = self.would_meet(estimate)
         safe = goals.looks_safe(goal, estimate)
-        if not safe and (done or not isinstance(belief.target.quantity, Failure)):
-            return Scope(usual, cover=False)
+        is_failure = isinstance(belief.target.quantity, Failure)
+        if not safe and (done or not is_failure):
+            exceeded = goal.target if is_failure else 0.0
+            return Scope(usual, self._tolerance, search=False, exceeded=exceeded)
         room = goals.room(goal, estimate) if safe else goal.target
         left = (
             room - self.unrunnable.added_to(estimate).unexplored if belief is self.belief else 0.0
         )
         room = left if left > 0 else room  # with none left, the goal is blocked however far they go
-        clearly = (
-            isinstance(belief.target.quantity, Failure) and estimate.value < _CLEARLY * goal.target
-        )
+        clearly = is_failure and estimate.value < _CLEARLY * goal.target
         return Scope(
             radius_for(goals.share_for_beyond(goal) * room),
-            cover=safe and (done or clearly),
+            self._tolerance,
+            search=safe and (done or clearly),
             strict=True,
         )
 
@@ -120,7 +137,7 @@ class Verdict:
         return self.scope if belief is self.belief else self.scope_for(belief)
 
     def _probed(self, scope: Scope) -> bool:
-        return next(owed_probes(self.belief, (), scope), None) is None
+        return next(owed(self.belief, (), scope), None) is None
 
     @cached_property
     def scope(self) -> Scope:
@@ -135,6 +152,11 @@ class Verdict:
         return self.belief.started and self._probed(self.scope)
 
     @cached_property
+    def checks_left(self) -> int:
+        """How many runs the checks still ask for, if none of them brings a surprise."""
+        return 0 if self.verified else sum(1 for _ in owed(self.belief, (), self.scope))
+
+    @cached_property
     def unprobed(self) -> Estimate:
         """The precise estimate, with what no probe could look at."""
         estimate, _ = self.belief.precise(self._tolerance)
@@ -147,21 +169,26 @@ class Verdict:
 
     @property
     def _guarantee(self) -> str:
-        return str(self.searched) if self.scope.cover and self.belief.engine.guards else ""
+        return str(self.searched) if self.scope.search and self.belief.engine.guards else ""
 
     @cached_property
     def estimate(self) -> Estimate:
         """The precise estimate, with the account of what has not been looked at."""
-        if not self.belief.view.surrogates:
+        belief = self.belief
+        if not belief.view.surrogates:
             return self.unprobed
-        _, population = self.belief.precise(self._tolerance)
+        _, population = belief.precise(self._tolerance)
         found = self.searched
         beyond = float(ndtr(-found.reach))
         estimate = with_unexplored(self.unprobed, beyond=beyond)
         if self._guarantee:
             estimate = replace(estimate, guarantee=self._guarantee)
             if self.verified and found.covered < _WELL_COVERED:
-                estimate = with_warnings(estimate, _CUT_SHORT)
+                crashes = any(len(belief.failed(n.simulator)) for n in belief.view.surrogates)
+                estimate = with_warnings(estimate, _BY_CRASHES if crashes else _BY_FAILURES)
+        if self.scope.search and belief.engine.guards:
+            runs = {n: belief.at_design(n, belief.view.points(n)) for n in belief.view.surrogates}
+            estimate = with_extrapolation(estimate, population, runs)
         return resting_on_runs(with_findings(estimate, population), population, beyond)
 
     @cached_property
@@ -185,7 +212,9 @@ class Verdict:
         """Whether only what cannot be looked at stands in the way."""
         if not (self.looks_done and self.verified) or self.reached:
             return False
-        seen = replace(with_errors(self.estimate, unconfirmed=0.0), unexplored_parts={})
+        # A tail's interval has been widened for what the runs could not reach.
+        estimate = self.unprobed if self.estimate.extrapolated else self.estimate
+        seen = replace(with_errors(estimate, unconfirmed=0.0), unexplored_parts={})
         return self._meets(seen)
 
     def remedy(self) -> Experiment | None:

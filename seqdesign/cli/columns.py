@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from seqdesign.campaign.checks import inputs_of
+from seqdesign.campaign.told import inputs_of
 from seqdesign.cli import labels, tables
 from seqdesign.cli.tables import Cell, Rows, key
 from seqdesign.errors import InputError

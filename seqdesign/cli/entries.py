@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
-from seqdesign.campaign.checks import inputs_of
+from seqdesign.campaign.told import inputs_of
 from seqdesign.censoring import Results, is_missing
 from seqdesign.cli import labels, tables
 from seqdesign.cli.columns import (

@@ -1,103 +1,104 @@
-"""A few runs far out, in search of a failure region that a surrogate knows nothing of."""
+"""A campaign's search for hidden failure regions, made on behalf of an estimator."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from scipy.special import ndtr
 
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.settings import Engine
+from seqdesign.checks.check import Check, Scope
+from seqdesign.checks.corners import Corners, guarantee
+from seqdesign.checks.follow_up import FRINGE, FollowUp, traced_planes
+from seqdesign.checks.ordered import owed
 from seqdesign.errors import SimulationError
+from seqdesign.estimators.method import Task
+from seqdesign.experiment import Experiment
 from seqdesign.probability.tensors import Array
-from seqdesign.sampling.climbing import Loss
-from seqdesign.sampling.population import Population
-from seqdesign.sampling.reach import Directions, radius_for
+from seqdesign.sampling.population import Population, first_proposal
+from seqdesign.sampling.reach import MISSED, radius_for
 from seqdesign.sampling.unexplored import NEGLIGIBLE
 
 _SEARCH_SHARE = 0.1  # of a method's runs: 20 corners pass the radius in 99% of all directions
 _FOLLOW_UP_SHARE = 0.25  # of its runs, for finding where the failures that turn up begin
-_INWARD = np.array([0.2, 0.4, 0.6, 0.8])  # of the way out to such a failure
-_STEP = 0.05  # of the forward differences there
-_BEHIND = 0.99  # of a design point's distance: a point this far along it lies behind its plane
-
-
-@dataclass
-class Findings:
-    """Attributes:
-    runs: how many were spent.
-    passed: the points that the simulator bore out, or whose failure was traced.
-    design_points: of each failure region that was traced.
-    crash: the error that ended the search, if one did.
-    """
-
-    runs: int = 0
-    passed: list[Array] = field(default_factory=list)
-    design_points: list[Array] = field(default_factory=list)
-    crash: str = ""
+_THOROUGHNESS = 10  # It may miss so many times fewer directions than the campaign that it checks.
 
 
 class HiddenModeSearch:
-    """Looks wherever a plane could add a tenth to the event that ``population`` knows of."""
+    """Looks wherever a plane could add a tenth to the event that ``population`` knows of.
 
-    def __init__(self, population: Population, loss: Loss) -> None:
-        self._population, self._loss = population, loss
-        self._directions = Directions(np.eye(population.target.layout.u_size))
-        self.findings = Findings()
-        self.radius = radius_for(NEGLIGIBLE * population.event_weights.sum())
-        # A run in the known failure region would fail anyway, and show nothing.
-        self._wanted = self.believed_safe(self.radius * self._directions.units)
+    The surrogates are not refitted on the way, so that every result is judged against the belief
+    that is being checked. To the checks, the new runs are therefore both settled and pending.
 
-    def believed_safe(self, points: Array) -> Array:
-        return self._population.target.loss(points) < self._population.threshold
+    Attributes:
+        crash: the error that ended the search, if one did.
+    """
 
-    def _run(self, points: Array) -> Array:
-        self.findings.runs += len(points)
-        return self._loss(points) - self._population.threshold
+    def __init__(self, task: Task, population: Population) -> None:
+        self._task, self._population = task, population
+        radius = radius_for(NEGLIGIBLE * population.event_weights.sum())
+        self._scope = Scope(radius, NEGLIGIBLE, strict=True, missed=MISSED / _THOROUGHNESS)
+        self._runs: list[Experiment] = []
+        self._learned = population.target.state
+        self._calls_before = task.ledger.calls.copy()
+        self.crash = ""
 
-    def _plan(self, count: int) -> Array:
-        candidates = self._directions.candidates(self.radius)
-        candidates = candidates[self.believed_safe(candidates)]
-        chosen = candidates[:0]
-        while len(chosen) < count:
-            best = self._directions.best(candidates, chosen, self.radius, self._wanted)
-            if best is None:
-                break
-            chosen = np.vstack([chosen, candidates[best]])
-        return chosen
+    @property
+    def spent(self) -> int:
+        """The most calls of any one simulator."""
+        calls = self._task.ledger.calls
+        return max((calls[label] - self._calls_before[label] for label in calls), default=0)
 
-    def _trace(self, point: Array, excess: float) -> Array:
-        """The design point of the plane that touches the failure region at a failing ``point``."""
-        ray = np.outer(np.r_[_INWARD, 1.0], point)
-        excesses = np.r_[self._run(ray[:-1]), excess]
-        first = int(np.argmax(excesses >= 0))
-        slopes = (self._run(ray[first] + _STEP * np.eye(len(point))) - excesses[first]) / _STEP
-        depth = slopes @ ray[first] - excesses[first]
-        if depth <= 0:  # a jump, at which the slope says nothing
-            return ray[first]
-        return depth * slopes / (slopes @ slopes)
+    def _belief(self) -> BeliefState:
+        belief = BeliefState(self._population.target, self._runs, Engine(), self._task.seed)
+        belief.population = self._population
+        return belief
 
-    def _explained(self, point: Array) -> bool:
-        return any(
-            point @ centre >= _BEHIND * centre @ centre for centre in self.findings.design_points
-        )
+    def _make(self, requests: Sequence[Experiment]) -> None:
+        for node in self._population.target.view.surrogates:
+            if not (own := [request for request in requests if request.name == node.name]):
+                continue
+            x = node.signature.of_runs(own)
+            table = self._task.ledger.run(node.simulator, node.signature.flat(x))
+            self._learned = self._learned.with_runs(node.simulator, x, table)
+            for row, request in enumerate(own):
+                value = table.results(row, node.outputs) if table.filled[row] else None
+                state = "failed" if value is None else "done"
+                self._runs.append(replace(request, state=state, value=value))
 
-    def run(self, samples: int) -> Findings:
+    def _carry_out(self, check: type[Check], most: int) -> None:
+        """Make the runs of one check in batches, until ``most`` calls are spent in all."""
+        while (left := most - self.spent) > 0:
+            requests = owed(self._belief(), self._runs, self._scope, [check])
+            if not (batch := list(islice(requests, left))):
+                return
+            self._make(batch)
+
+    def run(self, samples: int) -> None:
         """Spend a small share of ``samples`` runs."""
-        found = self.findings
-        points = self._plan(int(_SEARCH_SHARE * samples))
-        limit = len(points) + _FOLLOW_UP_SHARE * samples
         try:
-            excesses = self._run(points)
-            for i in np.argsort(-excesses):
-                affordable = found.runs + len(_INWARD) + points.shape[1] <= limit
-                if excesses[i] >= 0 and not self._explained(points[i]):
-                    if not affordable:
-                        continue
-                    found.design_points.append(self._trace(points[i], excesses[i]))
-                found.passed.append(points[i])
+            self._carry_out(Corners, int(_SEARCH_SHARE * samples))
+            self._carry_out(FollowUp, self.spent + int(_FOLLOW_UP_SHARE * samples))
         except SimulationError as error:
-            found.crash = str(error)
-        return found
+            self.crash = str(error)
 
-    def beyond(self, others: Array) -> float:
-        """The most that a region behind a plane could hold, unseen by these and ``others`` runs."""
-        points = np.vstack([others[self.believed_safe(others)], *self.findings.passed])
-        return float(ndtr(-self._directions.radius(points, self._wanted)))
+    def design_points(self) -> list[Array]:
+        """Return those of the regions that were found, and that the surrogates took to be safe."""
+        target, belief = self._population.target, self._belief()
+        planes = (plane for node in target.view.surrogates for plane in traced_planes(belief, node))
+        points = [plane.distance * plane.normal for plane in planes if plane.distance > 0]
+        # A collapse has no slope to follow, but a new fit learns where it lies.
+        if (refitted := target.on(self._learned)).view.boundaries:
+            points += list(first_proposal(refitted, self._task.rng("collapse"), box=False)[1])
+        return [
+            point
+            for point in points
+            if (distance := np.linalg.norm(point)) < self._scope.radius + FRINGE
+            and target.loss(point[None] * (1 + FRINGE / distance)) < self._population.threshold
+        ]
+
+    def beyond(self) -> float:
+        """Return the most probability that a region behind a plane could hold, unseen."""
+        return float(ndtr(-guarantee(self._belief(), self._scope, self._runs).reach))

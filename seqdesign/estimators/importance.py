@@ -55,7 +55,7 @@ class ImportanceSampling(Method):
         if len(points):
             origin_fails = points[0] @ gradients[0] > 0
             defence = _BLIND_DEFENCE if origin_fails else _DEFENCE
-            proposal = NormalMixture.around(points).defended(defence)
+            proposal = NormalMixture.around(points).curved().defended(defence)
         else:
             proposal = NormalMixture.nominal(task.dimension).defended(_BLIND_DEFENCE, _BLIND_RADIUS)
             task.warnings.append("No design point was found, so the samples were spread widely.")

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from seqdesign.checks.follow_up import FRINGE
 from seqdesign.errors import InputError, check_count, check_number
 from seqdesign.estimators.hidden_modes import HiddenModeSearch
 from seqdesign.estimators.method import Method, Task
@@ -31,7 +32,6 @@ from seqdesign.sampling.weighted import WeightedSamples
 
 _OUTSIDE = 0.2  # the share of the runs that check the rest of the space
 _SUSPECTED = 0.4  # the share that goes to a region that the surrogate lacks, once one is found
-_FRINGE = 0.3  # standard deviations by which such a region is taken to be larger than its plane
 _MISSED = 0.1  # of the event outside the risk region, at which the surrogate is a poor guide
 _CANDIDATES_A_RUN = 10  # at least, so that the same one is seldom drawn twice
 _PILOT_SAMPLES = 4096  # that find the event on the GP
@@ -113,9 +113,9 @@ class MFIS(Method):
         loss, rng = task.loss(), task.rng("mfis")
         target = screened(task.target.on(self._state(task)), task.rng("screen")).joined()
         population = draw_population(target, _PILOT_SAMPLES, rng)
-        search = HiddenModeSearch(population, loss)
-        findings = search.run(self.samples)
-        hidden = [u for u in findings.design_points if np.linalg.norm(u) < search.radius + _FRINGE]
+        search = HiddenModeSearch(task, population)
+        search.run(self.samples)
+        hidden = search.design_points()
         if hidden:
             around = NormalMixture.around(np.array(hidden))
             population = population.blended(around, _TRACED_SHARE, len(population.u), rng)
@@ -128,7 +128,7 @@ class MFIS(Method):
         worse = np.empty_like(weights)  # the probability of a worse guess than each point's
         worse[order] = np.cumsum(weights[order]) + weights @ region
         chance = _chances(population, region, worse, hidden)
-        count = self.samples - findings.runs
+        count = self.samples - search.spent
         chosen = order[systematic_choice(chance[order], count, rng)]
         v = population.u[chosen]
         y = loss(v)
@@ -151,8 +151,8 @@ class MFIS(Method):
         estimate = task.conclude(
             samples, correlation=correlation, missed=missed, risk_region=float(weights @ region)
         )
-        estimate = with_unexplored(estimate, beyond=search.beyond(v[y < threshold]))
-        task.warnings += _cautions(estimate, findings.crash, bool(hidden))
+        estimate = with_unexplored(estimate, beyond=search.beyond())
+        task.warnings += _cautions(estimate, search.crash, bool(hidden))
         task.warnings += about_spikes(target)
         return estimate
 
@@ -197,7 +197,7 @@ def _chances(population: Population, region: Array, worse: Array, hidden: Sequen
     chance += _shares(_OUTSIDE, weights / worse**2 * ~region, weights / worse * ~region, ~region)
     if hidden:
         lengths = np.linalg.norm(hidden, axis=1)
-        behind = population.u @ np.transpose(hidden) > lengths * (lengths - _FRINGE)
+        behind = population.u @ np.transpose(hidden) > lengths * (lengths - FRINGE)
         chance += _shares(_SUSPECTED / (1 - _SUSPECTED), *(weights * behind.T))
     return chance / chance.sum()
 

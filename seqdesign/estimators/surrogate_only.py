@@ -8,6 +8,7 @@ from seqdesign.sampling.estimate import (
     Estimate,
     event_probability,
 )
+from seqdesign.sampling.extrapolation import with_extrapolation
 from seqdesign.sampling.findings import with_findings
 from seqdesign.sampling.measures import Probability
 from seqdesign.sampling.modes import with_design_points
@@ -59,6 +60,8 @@ class SurrogateOnly(Method):
         if not view.surrogates:
             return estimate
         estimate = with_findings(estimate, population)
+        runs = {node: view.points(node) for node in view.surrogates}
+        estimate = with_extrapolation(estimate, population, runs)
         beyond = beyond_runs(view)
         if self.chaos is not None and beyond > event_probability(estimate):
             task.warnings.append(

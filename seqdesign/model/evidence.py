@@ -8,7 +8,7 @@ import numpy as np
 
 from seqdesign.censoring import Result
 from seqdesign.model.nodes import Surrogate
-from seqdesign.probability.tensors import Array, among
+from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.data import Runs
 
 ByFidelity = Mapping[int, Runs]
@@ -77,17 +77,9 @@ class Evidence:
         joined = (*self.results.get(name, ()), *results)
         return replace(self, results={**self.results, name: joined})
 
-    def setting_aside(self, node: Surrogate, x: Array) -> "Evidence":
-        """With the simulator's runs at ``x`` kept out of its smooth fits."""
-        runs, best = dict(self.runs), node.simulator.fidelity
-        for name in (name for name in node.results if len(x) and best in self.runs_of(name)):
-            own = runs[name][best]
-            runs[name] = {**runs[name], best: replace(own, aside=among(own.x, x))}
-        return replace(self, runs=runs)
-
     def without_last(self, output: str) -> "Evidence":
-        """Without the latest of an output's best results that is not set aside."""
-        return self.without(output, np.flatnonzero(~self.best_runs(output).aside)[-1:])
+        """Without the latest of an output's best results."""
+        return self.without(output, np.array([len(self.best_runs(output)) - 1]))
 
     def without(self, output: str, rows: Array) -> "Evidence":
         """Without these of an output's best results."""

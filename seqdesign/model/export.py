@@ -34,7 +34,7 @@ def as_gpytorch(model: Model, name: str) -> SingleTaskGP:
     node = state.simulator_of(name)
     predictor = state.predictor(name)
     runs = state.evidence.best_runs(name)
-    x = as_tensor(runs.x[~runs.aside], state.graph.device)
+    x = as_tensor(runs.x, state.graph.device)
     is_one_gp = isinstance(predictor, GaussianProcess) and len(predictor.posterior.x) == len(x)
     if not (is_one_gp and runs.ordinary.all()):
         raise InputError(

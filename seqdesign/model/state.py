@@ -26,6 +26,7 @@ from seqdesign.probability.families import Normal
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
 from seqdesign.simulators.returns import Table
+from seqdesign.surrogates.classifier import fit_classifier
 from seqdesign.surrogates.data import Memo, TrainingSet
 from seqdesign.surrogates.predictor import Learner, Predictor
 from seqdesign.surrogates.screen import Screen
@@ -222,21 +223,18 @@ class State:
             self._derived.predictors[output] = self._fit(output)
         return self._derived.predictors[output]
 
-    def crash_predictor(self, solver: Solver) -> Predictor:
-        """It is 1 where that solver crashes, and otherwise 0."""
+    def classifier(self, solver: Solver, labels: Array) -> Predictor:
+        """Return the latent function that is positive at the attempts with a true label."""
         attempts = {0: self.evidence.attempts[solver.node.name][solver.fidelity]}
+        data = self._training_set(solver.node, solver.node.crash_name, attempts)
         with torch.no_grad():
-            return fit_two_values(self._training_set(solver.node, solver.node.crash_name, attempts))
+            return fit_classifier(data, labels)
 
     def screen(self, node: Surrogate) -> Screen:
         """One cheap fit of all of a simulator's outputs that it can serve."""
         if node.name not in self._derived.screens:
             fidelity = node.simulator.fidelity
-            runs = {
-                k: own[~own.aside]
-                for k in node.results
-                if (own := self.evidence.runs_of(k).get(fidelity))
-            }
+            runs = {k: own for k in node.results if (own := self.evidence.runs_of(k).get(fidelity))}
             typical = self._typical_inputs(node, Learner.typical_count)
             self._derived.screens[node.name] = Screen(runs, typical)
         return self._derived.screens[node.name]

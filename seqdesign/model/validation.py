@@ -46,7 +46,7 @@ def cross_validated(state: State, output: str) -> Validation | None:
     None if there are too few runs.
     """
     runs = state.evidence.best_runs(output)
-    judged = np.flatnonzero(runs.ordinary & ~runs.aside)
+    judged = np.flatnonzero(runs.ordinary)
     if len(judged) < _FEWEST:
         return None
     folds = min(_FOLDS if len(runs) <= _MANY else _FOLDS_IF_MANY, len(judged))

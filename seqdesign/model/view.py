@@ -213,6 +213,13 @@ class View(Subgraph):
         return np.broadcast_to(as_array(value), len(u))
 
     @torch.no_grad()
+    def misfits(self, node: Surrogate, x: Array) -> Array:
+        """Return the worst of ``Predictor.misfits`` over the results that matter."""
+        names = (name for name in self.major(node) if name in node.results)
+        each = [as_array(self.state.predictor(name).misfits(self._tensor(x))) for name in names]
+        return np.max([np.zeros(len(x)), *each], axis=0)
+
+    @torch.no_grad()
     def with_errors(self, u: Array, errors: Mapping[str, Array]) -> Array:
         """The first output, with these added to the medians of some of the surrogates' outputs."""
 
@@ -221,6 +228,18 @@ class View(Subgraph):
             return {k: y + self._tensor(errors[k]) if k in errors else y for k, y in found.items()}
 
         return as_array(self.first(self.values(u, expensive=erring, strict=False), None))
+
+    @torch.no_grad()
+    def within_ranges(self, u: Array, ranges: Mapping[str, tuple[Array, Array]]) -> Array:
+        """Return the first output, with the medians of some outputs kept between two limits."""
+
+        def limited(node: Surrogate, x: Tensor) -> Values:
+            found = self._predict(None, node, x)
+            for name in found.keys() & ranges.keys():
+                found[name] = found[name].clamp(*map(self._tensor, ranges[name]))
+            return found
+
+        return as_array(self.first(self.values(u, expensive=limited, strict=False), None))
 
     @torch.no_grad()
     def as_rounded(self, u: Array, if_crashed: float) -> Array:
@@ -252,9 +271,14 @@ class View(Subgraph):
         return as_array(side_score(boundary, self._runnable(node, u)))
 
     @torch.no_grad()
-    def gives_no_result(self, output: str, x: Array) -> Array:
-        """Return at which of the inputs ``x`` a marker is expected in place of an output."""
-        regions = self.state.predictor(output).findings.no_result
+    def side_scores_at(self, boundary: Predictor, x: Array) -> Array:
+        """Return the same for a simulator's own inputs ``x``."""
+        return as_array(side_score(boundary, self._tensor(x)))
+
+    @torch.no_grad()
+    def gives_no_result(self, outputs: Iterable[str], x: Array) -> Array:
+        """Return at which of the inputs ``x`` a marker is expected in place of some output."""
+        regions = [r for name in outputs for r in self.state.predictor(name).findings.no_result]
         return np.any([as_array(region(self._tensor(x))) > 0 for region in regions], axis=0)
 
     @torch.no_grad()

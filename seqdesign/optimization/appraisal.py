@@ -7,15 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.planner import Planner
-from seqdesign.acquisition.probes import Scope, owed_probes
 from seqdesign.campaign import cautions, goals
+from seqdesign.campaign.planner import Planner
 from seqdesign.campaign.stopping import Converged, Decided
 from seqdesign.campaign.verdict import Verdict
+from seqdesign.checks.check import Scope
+from seqdesign.checks.ordered import owed
 from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Surrogate
 from seqdesign.optimization.constraint import Check, Constraint, limit_of
 from seqdesign.optimization.space import Plain
-from seqdesign.probability.tensors import TINY
+from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.estimate import Estimate, is_probability, with_errors, with_warnings
 from seqdesign.sampling.margins import adverse_loss
 from seqdesign.sampling.measures import Quantity
@@ -52,6 +54,11 @@ class Role:
     def room(self, value: float) -> float:
         """How far a value is inside the limit."""
         return self.side * (limit_of(self.constraint) - value) if self.constraint else 0.0
+
+
+def _at_a_design(belief: BeliefState, node: Surrogate, x: Array) -> Experiment:
+    purpose = "This run is at a design that may be the best, to confirm the prediction there."
+    return replace(belief.request(node.simulator, x, "probe"), check="design", purpose=purpose)
 
 
 class _NearTheLimit(Verdict):
@@ -98,7 +105,7 @@ class Appraisal:
         """The one that buys the most for its cost."""
         joint, tolerance = self.belief.joint, self.role.tolerance
         aim = Verdict(joint, Converged(tolerance), tolerance)
-        return Planner(joint, "H3", aim, tolerance).for_gain(pending, allowance)
+        return Planner(joint, aim, tolerance).for_gain(pending, allowance)
 
     @cached_property
     def _verdict(self) -> Verdict:
@@ -131,7 +138,7 @@ class Appraisal:
         )
 
     def probes(self, pending: Sequence[Experiment]) -> Iterator[Experiment]:
-        return owed_probes(self.belief, pending, self._verdict.scope)
+        return owed(self.belief, pending, self._verdict.scope)
 
     def first_look(self, pending: Sequence[Experiment]) -> Experiment | None:
         """A run at the design point, of a simulator that has none at this design."""
@@ -140,7 +147,7 @@ class Appraisal:
             centre = belief.population.design_points[:1]
             if len(centre) and not belief.runs_at_design(node.simulator, pending):
                 x = node.clip(belief.view.inputs_of(node, centre))
-                return belief.request(node.simulator, x[0], "probe")
+                return _at_a_design(belief, node, x[0])
         return None
 
     def remedy(self) -> Experiment | None:
@@ -187,7 +194,7 @@ class PlainAppraisal(Appraisal):
                 [belief.points(node.simulator, pending), belief.failed(node.simulator)]
             )
             if not np.isclose(tried, x, rtol=self.role.tolerance**2, atol=0).all(1).any():
-                yield belief.request(node.simulator, x[0], "probe")
+                yield _at_a_design(belief, node, x[0])
 
     def run(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         return next((replace(run, reason="gain") for run in self.probes(pending)), None)

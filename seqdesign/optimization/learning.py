@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign.campaign.active_learning import ActiveLearning, on_the_record, rule_of, within_budget
+from seqdesign.campaign.active_learning import (
+    ActiveLearning,
+    on_the_record,
+    rule_of,
+    settings_of,
+    within_budget,
+)
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.steering import carry_on
 from seqdesign.campaign.stopping import Converged, Decided, StopRule, goals_of
@@ -124,8 +130,10 @@ def learn_optimum(
     stop = within_budget(rule_of(method), ledger)
     stop = stop if goals_of(stop) else Converged() | stop
     first = space.point(start)
+    quantities = [role.quantity for role in roles]
+    settings = settings_of(method, *(q for q in quantities if not isinstance(q, Plain)))
     with on_the_record(state, ledger) as (store, runner):
-        study = Study(state, [role.quantity for role in roles], space.names, store, seed)
+        study = Study(state, quantities, space.names, store, seed, *settings)
         search = _Search(study, space, roles, stop, first)
         policy, reason = carry_on(store, runner, search.steer, ledger.show)
         if not policy.moment.started:

@@ -59,8 +59,8 @@ class Proxy:
         self._crash_edges = [
             (node, edge)
             for node in self._view.surrogates
-            if len(belief.crashed(node.simulator)) and not node.crash_fails
-            for edge in belief.state.crash_predictor(node.simulator).boundaries
+            if not node.crash_fails
+            and (edge := belief.crash_edge(node.simulator, belief.crashed(node.simulator)))
         ]
 
     def _points(self, designs: Array) -> Array:

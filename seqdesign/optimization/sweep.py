@@ -11,6 +11,7 @@ from seqdesign.campaign.active_learning import (
     cut_short,
     on_the_record,
     rule_of,
+    settings_of,
     within_budget,
 )
 from seqdesign.campaign.flags import flag_warnings
@@ -61,8 +62,9 @@ def _learned(
 ) -> tuple[list[Estimate], str, list[str]]:
     """The estimates, the reason to stop, and the warnings that concern no one value."""
     stop = within_budget(checked_stop(rule_of(method), target.quantity), ledger)
+    settings = settings_of(method, target.quantity)
     with on_the_record(target.state, ledger) as (store, runner):
-        study = Study(target.state, [target.quantity], [over], store, seed)
+        study = Study(target.state, [target.quantity], [over], store, seed, *settings)
         steering, reason = carry_on(
             store, runner, lambda: SweepPolicy(study.now(), over, values, stop), ledger.show
         )

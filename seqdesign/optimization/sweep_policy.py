@@ -10,13 +10,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.cover import Flank
-from seqdesign.acquisition.probes import Guarantee, Scope
 from seqdesign.campaign.policy import Judge, Policy
 from seqdesign.campaign.steering import Steering
 from seqdesign.campaign.stopping import Converged, Decided, Goal, StopRule
 from seqdesign.campaign.study import Moment
 from seqdesign.campaign.verdict import Verdict
+from seqdesign.checks.check import Neighbour, Scope
+from seqdesign.checks.corners import Guarantee
 from seqdesign.experiment import Experiment
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
@@ -53,8 +53,8 @@ class _Between(Verdict):
         self._midway = midway
 
     def scope_for(self, belief: BeliefState, estimate: Estimate | None = None) -> Scope:
-        flanks = tuple(Flank(end.belief, end.scope.radius, end.scope.flanks) for end in self._ends)
-        return super().scope_for(belief, estimate)._replace(cover=self._midway, flanks=flanks)
+        ends = tuple(Neighbour(end.belief, end.scope) for end in self._ends)
+        return super().scope_for(belief, estimate)._replace(search=self._midway, neighbours=ends)
 
     @cached_property
     def verified(self) -> bool:
@@ -73,7 +73,7 @@ class _Between(Verdict):
 
     @property
     def _guarantee(self) -> str:
-        if not all(end.scope.cover for end in self._ends):
+        if not all(end.scope.search for end in self._ends):
             return ""
         return (
             f"Hidden failure regions were sought at {self._where}. One that matters "
@@ -119,10 +119,10 @@ class SweepPolicy(Steering):
         share = (here - low) / (high - low)
         radii = [end.scope.radius for end in ends]
         bulges = own.focus.scope.radius > np.interp(share, [0, 1], radii) + _BULGE
-        unsought = own.focus.scope.cover and not all(end.scope.cover for end in ends)
-        if unsought or (own.focus.scope.cover and bulges):
+        unsought = own.focus.scope.search and not all(end.scope.search for end in ends)
+        if unsought or (own.focus.scope.search and bulges):
             return None
-        midway = bool(own.focus.scope.cover and np.ptp(radii) > _LONGEST_STEP)
+        midway = bool(own.focus.scope.search and np.ptp(radii) > _LONGEST_STEP)
         between = partial(_Between, ends, share, f"{self._over} = {low:g} and {high:g}", midway)
         return Policy(own.belief, self.experiments, self.stop, judge=partial(_judge, kind=between))
 
@@ -132,7 +132,7 @@ class SweepPolicy(Steering):
             following = self._order[len(self._policies)]
             vouched = self._vouched_for(following) if self._moment.started else None
             self._policies[following] = policy = vouched or self._by_itself(following)
-            if not vouched or policy.focus.scope.cover:
+            if not vouched or policy.focus.scope.search:
                 self._searched.append(following)
         return self._policies[index]
 

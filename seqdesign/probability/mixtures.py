@@ -8,11 +8,14 @@ import numpy as np
 from scipy.special import log_ndtr, softmax
 
 from seqdesign.probability.streams import sobol_normal, systematic_choice
-from seqdesign.probability.tensors import Array
+from seqdesign.probability.tensors import TINY, Array
 
 _EVEN_SHARE = 0.3  # of the weight on design points, spread evenly so that a far one gets samples
 _LEAST_RADIUS = 2.5  # that a wide density reaches
 _WIDE_ODDS = 3  # its weight against the inputs' own density
+# For an event that curves, this share of the weight moves at most so far towards the origin:
+_CURVED_SHARE, _INWARD = 0.3, 0.6
+_WIDEST = 1.35  # Its std is at most this, since a simulator may crash much further out.
 _CHUNK = 4096  # points at a time, each against every component
 
 
@@ -81,6 +84,18 @@ class NormalMixture:
     def placed(self, columns: Sequence[int], dimension: int) -> "NormalMixture":
         """On these columns of a larger space, whose others are centred on zero."""
         return NormalMixture([c.placed(columns, dimension) for c in self.components])
+
+    def curved(self) -> "NormalMixture":
+        """Add a wider normal nearer the origin for each one, in case its event curves that way.
+
+        A unit normal at the design point suits a plane, and a wide one at the origin suits a
+        sphere. The new ones lie between those two, and reach as far.
+        """
+        squares = (self.means**2).sum(1) / max(self.dimension, 1)
+        widening = np.minimum((1 - _INWARD**2) * squares, _WIDEST**2 - 1)
+        means = np.sqrt(1 - widening / (squares + TINY))[:, None] * self.means
+        triples = zip(self.weights, means, np.sqrt(1 + widening), strict=True)
+        return self.blend(NormalMixture([Component(*each) for each in triples]), _CURVED_SHARE)
 
     def defended(self, share: float, radius: float | None = None) -> "NormalMixture":
         """Add the inputs' own density, and a wide one that reaches ``radius`` in any direction."""

@@ -1,5 +1,6 @@
 """Pictures of a campaign."""
 
+import contextlib
 import textwrap
 
 import numpy as np
@@ -19,6 +20,7 @@ from seqdesign.surrogates.labels import usable
 _MOST_SHOWN, _FAINTEST = 400, 1e-3  # samples in doubt; their least std, as a share of the largest
 _DECADES, _LOG_MARGIN = 6, 1.3  # shown under the last interval's top; the room on such an axis
 _MOST_HELD, _LINE = 8, 60  # inputs whose held values are listed; characters in a line of those
+_MOST_STEPS = 40  # at which the criteria are drawn, since each is worked out afresh
 _GRID, _MARGIN = 120, 0.05  # points along an axis; the room around what is shown
 
 
@@ -59,6 +61,38 @@ def convergence(
             )
     ax.xaxis.set_major_locator(MaxNLocator(integer=against == "experiments"))
     ax.set(xlabel=against, ylabel=plain(campaign.quantity))
+    legend_above(ax, columns=4)
+    return ax
+
+
+def criteria(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
+    """Draw the measures of residual uncertainty H1, H2 and H3 as the campaign went on.
+
+    Their square roots are drawn, which are comparable with the estimate. See ``Campaign.criteria``.
+
+    Args:
+        campaign: with its initial runs done.
+        ax: to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+    """
+    last = campaign.criteria()
+    first = min((row["experiments"] for row in campaign.history), default=last["experiments"])
+    steps = np.unique(np.linspace(first, last["experiments"], _MOST_STEPS).round().astype(int))
+    rows = []
+    for step in steps[:-1].tolist():
+        with contextlib.suppress(InputError):  # An early step may lack some initial runs.
+            rows.append(campaign.criteria(after=step))
+    rows.append(last)
+    ax, x = axes(ax), [row["experiments"] for row in rows]
+    for name, colour in (("H1", BLUE), ("H2", ORANGE), ("H3", RED)):
+        roots = [row[name] ** 0.5 for row in rows]
+        ax.plot(x, roots, color=colour, marker=".", label=f"root of {name}")
+    ax.plot(x, [abs(row["value"]) for row in rows], "--", color=GREY, label="estimate")
+    ax.set_yscale("log", nonpositive="mask")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="experiments", ylabel=plain(campaign.quantity))
     legend_above(ax, columns=4)
     return ax
 

@@ -21,12 +21,6 @@ from seqdesign.report.markup import defined, picture, table, tag
 from seqdesign.version import __version__
 
 _WIDEST, _TALLEST = 14.0, 40.0  # inches, of the graph
-_REASONS = {
-    "initial": "is a run that spreads over the inputs, to start a surrogate.",
-    "gain": "is an experiment that was expected to teach the most for its cost.",
-    "probe": "is a run that tried to refute the answer, mostly where no failure was expected.",
-    "given": "is a result that nobody asked for.",
-}
 
 
 def nodes(model: Model) -> Iterator[str]:
@@ -63,13 +57,13 @@ def _row(e: Experiment) -> Sequence[object]:
     inputs = describe_inputs(e.inputs, ".6g")
     value = e.message if e.value is None else in_words(e.value, ".8g")
     told = e.told_at[:16].replace("T", "\u00a0").replace("-", "\u2011")  # so that it is not broken
-    return e.id, e.label, inputs, value, e.state, e.reason, f"{e.cost:g}", told
+    return e.id, e.label, inputs, value, e.state, e.check or e.reason, f"{e.cost:g}", told
 
 
 def experiments(campaign: Campaign) -> Iterator[str]:
     yield tag("h2", "Every experiment")
-    reasons = {e.reason for e in campaign.experiments}
-    yield defined({k.capitalize(): text for k, text in _REASONS.items() if k in reasons})
+    purposes = {e.purpose: e.check or e.reason for e in campaign.experiments}
+    yield table(("reason", "purpose"), [(name, text) for text, name in purposes.items()], "short")
     header = ("id", "experiment", "inputs", "result", "state", "reason", "cost", "told (UTC)")
     yield table(header, map(_row, campaign.experiments), "log")
     if corrections := loop_of(campaign).store.corrections():

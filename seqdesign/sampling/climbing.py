@@ -52,7 +52,7 @@ class Climber:
     family: str = "mixture"
 
     def defended(self, proposal: NormalMixture) -> NormalMixture:
-        return proposal.defended(_DEFENCE) if self.family == "mixture" else proposal
+        return proposal.curved().defended(_DEFENCE) if self.family == "mixture" else proposal
 
     def climb(
         self,

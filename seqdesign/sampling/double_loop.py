@@ -17,19 +17,15 @@ from seqdesign.probability.sigma_points import SigmaPoints
 from seqdesign.probability.streams import sobol_normal
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import inner_loop
-from seqdesign.sampling.coherence import coherence
 from seqdesign.sampling.estimate import Estimate, with_errors, with_spread, with_warnings
 from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.population import Population
 from seqdesign.sampling.proposals import draw
 from seqdesign.sampling.spread import Spread
+from seqdesign.sampling.stated_error import stated_error
 from seqdesign.sampling.weighted import CERTAIN_FAILURE, importance, one_sided, shares
 
 TAU = 4.0  # a sample further from the limit changes sides with a probability under 3e-5
-_H3_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
-_BEYOND_PATHS = 2.5  # standard deviations, which few of a hundred paths reach
-_DRIFT_SAMPLES = 2**15  # enough to see a drift of a fraction of a per cent
-_WIDE_ALREADY = 0.1  # a relative error at which a step does not look for drift too
 _WIDE_SHARE = 0.2  # of the outer draws, which reach where plain ones do not: about 6 stds
 _WIDE_RADIUS = 3  # that those add to the typical radius
 _EVENT_SHARE = 0.3  # of the outer draws, at the parameters that make the event
@@ -135,43 +131,6 @@ def outer_loop(population: Population, effort: Effort, rng: np.random.Generator)
     return Outer(e, weights, *inner_loop.values_at(population, pruning, draws, weights))
 
 
-def _h3_std(population: Population) -> float:
-    """The spread of a probability that H3 implies.
-
-    Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
-    heavy region that is three or four standard deviations from failing. Errors that are drawn along
-    paths partly cancel, so there it is taken only over such regions.
-    """
-    stds = population.point_stds
-    if population.target.needs_paths:
-        stds = stds * (np.abs(population.margins.eta) > _BEYOND_PATHS)
-    by_unknown = stds @ np.abs(population.margins.direction)  # which err independently
-    return float(np.hypot.reduce(by_unknown)) / _H3_INTEGRAL
-
-
-def _path_std(population: Population, value: float, spread: Spread) -> float:
-    """The spread of a tail over the paths, and half of what they add to the median's tail.
-
-    That addition is only as good as the GP's variance, which is fitted to few results.
-    """
-    added = value - float(
-        population.target.measure.value(population.defined_loss, population.weights)
-    )
-    return math.hypot(spread.std, added / 2)
-
-
-def _drift(population: Population) -> float:
-    """How far the latest results moved the answer, refitting and all.
-
-    A GP with many hyperparameters and few results can be sure and wrong. This error is observed.
-    """
-    target, some = population.target, slice(_DRIFT_SAMPLES)
-    before = target.on(target.state.before_last()).loss(population.u[some])
-    losses = np.nan_to_num([before, population.loss[some]], nan=population.threshold)
-    weights = population.weights[some] * (len(population.u) / len(before))
-    return float(np.ptp(target.measure.value(losses, weights)))
-
-
 def over_surrogates(
     population: Population, effort: Effort, rng: np.random.Generator
 ) -> tuple[Estimate, float]:
@@ -198,18 +157,10 @@ def over_surrogates(
         ),
         sensitivity=shares(view.layout.u_nodes, importance(population.u, population.event_weights)),
     )
-    misreading = population.misreading.std
-    if not (view.surrogates or misreading):
+    if not (view.surrogates or population.misreading.std):
         return estimate, inner_error
-    floor = _path_std(population, value, spread) if tail else _h3_std(population)
-    if not population.target.needs_paths:
-        factor = coherence(population)
-        floor, spread = factor * floor, spread.narrowed(factor)
-    if effort.thorough or floor <= _WIDE_ALREADY * abs(value):
-        floor = max(floor, _drift(population))
-    if misreading:
-        floor = math.hypot(max(floor, spread.std), misreading)
-    return with_spread(with_errors(estimate, std_floor=floor), spread), inner_error
+    spread, floor, drift = stated_error(population, value, spread, effort.thorough)
+    return with_spread(with_errors(estimate, std_floor=floor, drift=drift), spread), inner_error
 
 
 def _with_nothing_random(estimate: Estimate, population: Population) -> Spread:

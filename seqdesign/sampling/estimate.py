@@ -27,6 +27,7 @@ class ErrorModel:
     Attributes:
         spread: the quantity's distribution over what is unknown, with its far tails.
         std_floor: on the epistemic std, from the guards against too sure a GP.
+        drift: how far the latest results moved the answer. The floor includes it.
         trials: if the event happened always or never, in how many plain samples.
         unconfirmed: the share of the event that lies where no simulator can be run.
         degrees_of_freedom: of the sampling std.
@@ -34,6 +35,7 @@ class ErrorModel:
 
     spread: Spread | None = field(default=None, compare=False)
     std_floor: float = 0.0
+    drift: float = 0.0
     trials: float = 0.0
     unconfirmed: float = 0.0
     degrees_of_freedom: float = math.inf
@@ -63,6 +65,8 @@ class Estimate:
             ``"censored"``, within the ``"rounding"`` of its results, or beyond an input's
             ``"data"`` or the reach of its ``"copula"``.
         guarantee: which hidden failure regions a campaign would have found, in one sentence.
+        extrapolated: for a CVaR from surrogates, the share of the value that comes from results
+            worse than any run has given. Otherwise it is None.
     """
 
     quantity: Quantity
@@ -79,6 +83,7 @@ class Estimate:
     draws: Array | None = field(default=None, compare=False)
     unexplored_parts: dict[str, float] = field(default_factory=dict)
     guarantee: str = ""
+    extrapolated: float | None = None
     design_points: tuple[DesignPoint, ...] = ()
     _errors: ErrorModel = field(default_factory=ErrorModel)
 
@@ -143,7 +148,7 @@ class Estimate:
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The range that holds the truth, over both kinds of error.
 
-        It is widened, if need be, to hold ``value`` and its sampling error. If the event happened
+        It is widened, if need be, to hold ``value`` and its own error. If the event happened
         always or never, it is one-sided.
 
         Args:
@@ -159,6 +164,9 @@ class Estimate:
             return low, high
         low = min(low, self._bound(tail, epistemic=False))
         high = max(high, self._bound(1 - tail, epistemic=False))
+        if (of_the_value := self._value_std) and not self._errors.trials:
+            alone = Estimate(quantity=self.quantity, value=self.value, sampling_std=of_the_value)
+            low, high = min(low, alone.quantile(tail)), max(high, alone.quantile(1 - tail))
         return (max(low, 0.0), min(high, 1.0)) if is_probability(self) else (low, high)
 
     @property
@@ -184,6 +192,7 @@ class Estimate:
             "unexplored": self.unexplored,
             "unexplored_parts": dict(self.unexplored_parts),
             "guarantee": self.guarantee,
+            "extrapolated": self.extrapolated,
             "method": self.method,
             "calls": dict(self.calls),
             "uncertainty": dict(self.uncertainty),

@@ -89,6 +89,22 @@ class _Search:
                 found.append(self._plain_mode(own, weights))
         return [mode for mode in found if mode]
 
+    def design_point(self, mode: _Mode, members: Array) -> tuple[Array, Array, bool]:
+        """Return a mode's point on the limit state, the normal, and whether the point is its own.
+
+        A mode's own coordinates only approximate a posterior. If its point is safe in truth, it
+        is moved towards the nearest of the ``members`` until it fails.
+        """
+        point, normal = mode.space.design_point(mode.point)
+        if not (self.free and len(members)) or self.margin(point[None])[0] <= 0:
+            return point, normal, True
+        member = members[np.linalg.norm(members - point, axis=1).argmin()]
+        # The way to a member also changes inputs that do not matter, so the normal is tried first.
+        ways = (nearest.unit(normal) * _DEEPEST, member - point)
+        way = ways[0] if self.margin((point + ways[0])[None])[0] <= 0 else ways[1]
+        step = nearest.first_along_ray(lambda steps: self.margin(point + steps), way)
+        return point + step, normal, bool(np.linalg.norm(step) <= _DEEPEST)
+
     def _plain_mode(self, own: Array, weights: Array) -> _Mode | None:
         if (point := self._nearest(ModeSpace(), own, weights)) is None:
             point = nearest.by_their_mean(own, weights)
@@ -170,12 +186,17 @@ def design_points_of(
         modes += [_Mode(ModeSpace(), u) for u in further if u is not None]
     if not (modes := _distinct(modes)):
         return ()
+    owners = search.owners(modes)
+    placed = [search.design_point(m, search.members[owners == i]) for i, m in enumerate(modes)]
+    # A mode that lies far from the limit state is an artefact of the clustering.
+    if kept := [i for i, (*_, is_own) in enumerate(placed) if is_own]:
+        modes, placed = [modes[i] for i in kept], [placed[i] for i in kept]
     masses = np.bincount(search.owners(modes), search.weights, len(modes))
     shares = masses / masses.sum()
     found = []
     for i in np.argsort(-shares)[:_MOST]:
         if (share := float(shares[i])) >= _LEAST_SHARE:
-            u, normal = modes[i].space.design_point(modes[i].point)
+            u, normal, _ = placed[i]
             found.append(described(target.view, u, normal, side * modes[i].distance, share, free))
     return tuple(found)
 

@@ -58,7 +58,8 @@ def by_slopes(margin: Margin, start: Array) -> Array | None:
     return point if -unit(gradient) @ unit(point) > _ALIGNED else None
 
 
-def _first_along_ray(margin: Margin, point: Array) -> Array:
+def first_along_ray(margin: Margin, point: Array) -> Array:
+    """Return where the way from the origin to a ``point`` of the region last enters it."""
     low, high = 0.0, 1.0
     for _ in range(2):
         shares = np.linspace(low, high, _ALONG_A_RAY)
@@ -70,13 +71,13 @@ def _first_along_ray(margin: Margin, point: Array) -> Array:
 
 def by_trials(margin: Margin, member: Array, rng: np.random.Generator) -> Array:
     """An evolution strategy from a ``member`` of the region. It never leaves the region."""
-    best = centre = _first_along_ray(margin, member)
+    best = centre = first_along_ray(margin, member)
     for spread in np.geomspace(_FIRST_SPREAD, _LAST_SPREAD, _GENERATIONS):
         brood = centre + spread * rng.standard_normal((_BROOD, len(centre)))
         inside = np.vstack([best, brood[margin(brood) <= 0]])
         leaders = inside[np.argsort(np.linalg.norm(inside, axis=1))[: _BROOD // _ONE_IN]]
         best, centre = leaders[0], leaders.mean(0)
-    return _first_along_ray(margin, best)
+    return first_along_ray(margin, best)
 
 
 def _terms(offsets: Array, samples: int) -> Array:

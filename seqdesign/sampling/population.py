@@ -264,7 +264,7 @@ def _design_point_mixture(
     median = median[design_points.distinct(median)]
     origin_fails = found.at_start[[0, _STARTS]] <= 0
     mixtures = [
-        NormalMixture.around(np.vstack([points, np.zeros((int(fails), d))]))
+        NormalMixture.around(np.vstack([points, np.zeros((int(fails), d))])).curved()
         for points, fails in zip((median, adverse), origin_fails, strict=True)
         if len(points) or fails
     ]

@@ -33,19 +33,19 @@ def stepped_columns(view: View) -> list[int]:
     return [view.layout.u_column(k) for k in view.stepped if k in view.layout.aleatory]
 
 
-def thin_values(view: View) -> list[Held]:
-    """The rare values that lie between likelier ones, and that samples step over."""
+def thin_values(view: View, width: float = _THIN) -> list[Held]:
+    """Return the values whose scores span less than ``width``, so that samples step over them."""
     laws = {k: view.graph.nodes[k].marginal for k in view.stepped if k in view.layout.inputs}
     return [
         Held(view.layout.u_column(name), (low + high) / 2, (high - low) / 2)
         for name, law in laws.items()
         for low, high in (slabs(law) if law else ())
-        if 0 < high - low < _THIN
+        if 0 < high - low < width
     ]
 
 
 def rare_values(view: View) -> list[Held]:
-    found = thin_values(view)
+    found = thin_values(view, SECANT)
     for column in stepped_columns(view):
         u = np.zeros((2, len(_SCORES), view.layout.u_size))
         u[..., column] = [_SCORES, -_SCORES]

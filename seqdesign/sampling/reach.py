@@ -22,7 +22,7 @@ FURTHEST = 9.0  # standard deviations: past the probes' limit, and 1e-19 in prob
 _DIRECTIONS, _DIRECTIONS_IF_FEW = 8192, 1024  # so that choosing runs by them hardly flatters those
 _FEW_INPUTS = 3
 _CANDIDATES, _CANDIDATES_IF_FEW = 256, 96  # of each kind
-_OVERSHOOT = 1.05  # so that a run still counts when the radius moves a little
+OVERSHOOT = 1.05  # so that a run still counts when the radius moves a little
 _FOR_CURVES = 1.2  # a run so much further out meets nearly twice as many regions that curve away
 _INNER = (0.75, 0.5)  # of the way out to a corner, for a solver that crashes there
 _COMPARED = 2048  # of the directions that are left, by which candidates are ranked
@@ -85,31 +85,15 @@ class Directions:
         faces = (own * size**0.5).clip(-1, 1)
         points = [corners, faces, own, *(share * faces for share in _INNER if inner)]
         points += [_FOR_CURVES * own] * bool(outer and self._few)
-        return _OVERSHOOT * radius * np.vstack(points) @ self.basis
+        return OVERSHOOT * radius * np.vstack(points) @ self.basis
 
-    def short(self, points: Array, radius: float, wanted: Array | None = None) -> Array:
-        """The ``wanted`` directions in which ``points`` do not pass ``radius``."""
-        short = self.reached(points) < radius
-        return short if wanted is None else short & wanted
+    def short(self, points: Array, radius: float) -> Array:
+        """Return in which directions the ``points`` do not pass ``radius``."""
+        return self.reached(points) < radius
 
-    def gains(self, candidates: Array, short: Array, radius: float) -> Array:
-        """The share of all directions that each would take out of the ``short`` ones."""
-        units = self.units[short][:_COMPARED]
-        return (
-            (self._depths(units, candidates) >= radius).sum(0) * short.mean() / max(len(units), 1)
-        )
-
-    def best(
-        self, candidates: Array, points: Array, radius: float, wanted: Array | None = None
-    ) -> int | None:
-        """The candidate that passes ``radius`` in most directions where ``points`` do not.
-
-        None if the points pass it in enough directions, or no candidate would help.
-        """
-        if (short := self.short(points, radius, wanted)).mean() < MISSED:
-            return None
-        gains = self.gains(candidates, short, radius)
-        return int(gains.argmax()) if gains.any() else None
+    def passes(self, candidates: Array, short: Array, radius: float) -> Array:
+        """Return, for a sample of the ``short`` directions, which candidates pass ``radius``."""
+        return self._depths(self.units[short][:_COMPARED], candidates) >= radius
 
 
 @functools.lru_cache(maxsize=8)

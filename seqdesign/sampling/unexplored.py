@@ -73,12 +73,13 @@ def bounded_probabilities(view: View) -> dict[str, float]:
 def probability_of_markers(view: View) -> float:
     """Return the probability of the inputs at which a marker stands in for some result."""
     total = 0.0
-    for name, predictor in view.predictors.items():
-        if predictor.findings.no_result:
-            node, inside = view.state.simulator_of(name), partial(view.gives_no_result, name)
-            runs = view.points(node)
-            near = InputScores(view, node).locate(runs[inside(runs)])
-            total += float(_sample_region(view, node, near, inside)[1].sum()) if len(near) else 0.0
+    for node in view.surrogates:
+        names = [k for k in view.major(node) if view.state.predictor(k).findings.no_result]
+        if not names:
+            continue
+        inside, runs = partial(view.gives_no_result, names), view.points(node)
+        if len(near := InputScores(view, node).locate(runs[inside(runs)])):
+            total += float(_sample_region(view, node, near, inside)[1].sum())
     return min(total, 1.0)
 
 

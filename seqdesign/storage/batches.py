@@ -82,7 +82,10 @@ class Batches(Database):
         censored = sides.tobytes() if sides.any() else None
         row = [now(), *series.columns, series.simulator, len(y), *blobs, censored]
         with self.transaction():
-            self._query("INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+            columns = "at, name, fidelity, inputs, outputs, simulator, runs, x, y, censored"
+            self._query(
+                f"INSERT INTO batches ({columns}) VALUES ({', '.join('?' * len(row))})", row
+            )
 
     def earlier(self, series: Series, crashes: bool) -> EarlierRuns:
         """With ``crashes``, also the runs that were kept for having given no result."""

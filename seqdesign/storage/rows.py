@@ -10,7 +10,7 @@ from typing import Any
 from seqdesign.censoring import Censored, Result
 from seqdesign.experiment import Experiment
 
-_FIELDS = [field.name for field in fields(Experiment)]
+_FIELDS = [field.name for field in fields(Experiment) if field.name not in ("purpose", "check")]
 _PREDICTIONS = ("predicted", "predicted_std")  # JSON, for a run with several outputs
 _REMEMBERED = 512  # runs' inputs: every step reads them all, and a field's are long to parse
 
@@ -33,7 +33,7 @@ def result_from_json(data: Any) -> Result:
 def to_row(experiment: Experiment) -> dict[str, Any]:
     value = experiment.value
     row = {**vars(experiment), "inputs": json.dumps(experiment.inputs)}
-    row.update(censored=None, outputs=None)
+    row.update(censored=None, outputs=None, check_name=row.pop("check"))  # It is a word of SQL.
     row.update({k: json.dumps(row[k]) for k in _PREDICTIONS if isinstance(row[k], Mapping)})
     if isinstance(value, Censored):
         row.update(value=float(value.limit), censored=_side(value))
@@ -56,6 +56,8 @@ def _inputs(text: str) -> Mapping[str, Any]:
 
 def from_row(row: Mapping[str, Any]) -> Experiment:
     known = {name: row[name] for name in _FIELDS}
+    # Formats 1 and 2 lack these, and a migrated row has NULL.
+    known.update(purpose=row.get("purpose") or "", check=row.get("check_name") or "")
     known["inputs"] = dict(_inputs(row["inputs"]))
     known.update({k: json.loads(row[k]) for k in _PREDICTIONS if isinstance(row[k], str)})
     if isinstance(row["value"], str) and row["value"] in ("inf", "-inf"):  # from to_json

@@ -44,5 +44,17 @@ _FORMAT_2 = (
         runs INTEGER NOT NULL, x BLOB NOT NULL, y BLOB NOT NULL, censored BLOB)""",
 )
 
-STEPS = (_FORMAT_1, _FORMAT_2)
+_FORMAT_3 = (
+    "ALTER TABLE experiments ADD COLUMN purpose TEXT",
+    "ALTER TABLE experiments ADD COLUMN check_name TEXT",
+    # These are reserved for further kinds of result, so that those need no new format.
+    "ALTER TABLE experiments ADD COLUMN upper REAL",
+    "ALTER TABLE experiments ADD COLUMN seed INTEGER",
+    "ALTER TABLE experiments ADD COLUMN gradient TEXT",
+    "ALTER TABLE batches ADD COLUMN upper BLOB",
+    "ALTER TABLE batches ADD COLUMN seeds BLOB",
+    "ALTER TABLE batches ADD COLUMN gradients BLOB",
+)
+
+STEPS = (_FORMAT_1, _FORMAT_2, _FORMAT_3)
 FORMAT = len(STEPS)

@@ -29,21 +29,19 @@ class Runs:
     Attributes:
         x, y, noise_std: ``n x d`` inputs, ``n`` values, which may be infinite, and their noise.
         sides: 1 or -1 where the truth is known only to lie above or below ``y``; otherwise 0.
-        aside: which lie so far out that they are kept from a smooth fit.
     """
 
     x: Array
     y: Array
     noise_std: Array
     sides: Array
-    aside: Array
 
     @classmethod
     def of(
         cls, x: Array, y: Array, noise_std: Array | float = 0.0, sides: Array | int = 0
     ) -> "Runs":
         zeros = np.zeros(len(y), np.int8)
-        return cls(x, y, noise_std + 1.0 * zeros, sides + zeros, zeros != 0)
+        return cls(x, y, noise_std + 1.0 * zeros, sides + zeros)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -123,7 +121,8 @@ class TrainingSet:
         def every() -> list[InputScaling]:
             plain = InputScaling(self.typical)
             others = plain.by_normal_score(self.marginals), plain.by_logarithm(self.marginals)
-            return [plain, *filter(None, others)]
+            apart = plain.with_point_masses_apart(self.marginals)
+            return [plain, *filter(None, [*others, apart])]
 
         if self.scaling is not None:
             return [self.scaling]

@@ -120,6 +120,12 @@ class GaussianProcess(Predictor):
     def output_map(self, fidelity: int | None = None) -> OutputMap:
         return self._warps[self._best if fidelity is None else fidelity]
 
+    def misfits(self, x: Tensor) -> Tensor:
+        table = self.residuals
+        is_same_run = torch.isclose(self.scaling(x)[:, None], table.inputs).all(-1)
+        shares = table.errors.abs() / (table.values.max() - table.values.min())
+        return shares[is_same_run.int().argmax(1)].where(is_same_run.any(1), torch.nan)
+
     def lessons(self, x: Tensor) -> list[Tensor]:
         step = self.findings.step
         return [revealed(*self.predict(x), step)] if step else super().lessons(x)

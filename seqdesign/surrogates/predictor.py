@@ -111,6 +111,13 @@ class Predictor(ABC):
         """Whether the fidelity below, rescaled, nearly accounts for the best one's results."""
         return False
 
+    def misfits(self, x: Tensor) -> Tensor:
+        """Return how far each run at ``x`` is from what the others predict; NaN if it cannot say.
+
+        It is a share of the range of all the results, in the coordinates that are fitted.
+        """
+        return torch.full_like(x[:, 0], torch.nan)
+
     # For one that is made of several
 
     def parts(self, x: Tensor, e: Tensor) -> list[tuple["Predictor", Tensor]]:

@@ -1,7 +1,7 @@
 """The map from a node's inputs to the coordinates that its GP works in."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import torch
@@ -20,6 +20,7 @@ _RESOLVED = 1e-11  # relative: the least step of a table that float64 can interp
 _SKEWED = 1.01  # a table whose steps differ by less is a straight line
 _LINEAR_BELOW = 1e-3  # of an input's median: where its logarithm ends, so that zero is no pole
 _RARELY, _NEARER = 3.5, 2.0  # at this score, an input is so many times nearer zero than a lognormal
+_APART = 6.0  # standard deviations between a point mass that is set apart and any other value
 
 
 Coordinate = Callable[[Tensor], Tensor]
@@ -31,6 +32,13 @@ def _normal_score(table: Tensor, x: Tensor) -> Tensor:
 
 def _logarithm(median: float, cov: float, x: Tensor) -> Tensor:
     return (torch.asinh(x / (_LINEAR_BELOW * median)) - math.asinh(1 / _LINEAR_BELOW)) / cov
+
+
+def _point_masses_apart(masses: Tensor, centre: Tensor, spread: Tensor, x: Tensor) -> Tensor:
+    z = (x - centre) / spread
+    for index, mass in enumerate(masses):
+        z = z.where(x != mass, (index + 2) * _APART)
+    return z
 
 
 class InputScaling:
@@ -75,6 +83,19 @@ class InputScaling:
                 logarithms[column] = partial(_logarithm, median, cov)
                 telling |= low < median * math.exp(-_RARELY * cov) / _NEARER
         return InputScaling(self._samples, logarithms) if telling else None
+
+    def with_point_masses_apart(self, columns: Iterable[int]) -> "InputScaling | None":
+        """With each point mass of an otherwise continuous input moved far from its neighbours.
+
+        Such a value may stand for a scenario of its own. None if no input has one.
+        """
+        apart: dict[int, Coordinate] = {}
+        for column in columns:
+            values, counts = self._samples[:, column].unique(return_counts=True)
+            if 0 < len(masses := values[counts > 1]) < math.sqrt(len(values)):
+                scale = self.centre[column], self.spread[column]
+                apart[column] = partial(_point_masses_apart, masses, *scale)
+        return InputScaling(self._samples, apart) if apart else None
 
     def __call__(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.spread

@@ -97,12 +97,11 @@ def _select(learner: Learner, data: TrainingSet) -> Predictor:
             plateau = _with_a_plateau(learner, data, labelled, side)
             return most_evident([plateau, fit_runaway(learner, data, side)])
     if not learner.adaptive:
-        return learner.fit(data.only(~runs.aside))
+        return learner.fit(data)
     if has_two_values(runs):
         return fit_two_values(data)
     if (marked := inner_marker(learner, data)) is not None:
         return _with_no_result(learner, data, marked)
-    data = data.only(~runs.aside)
     return data.memo.predictors.recall(
         "selection", data.key, partial(_select_among_numbers, learner, data)
     )

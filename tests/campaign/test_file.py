@@ -90,7 +90,7 @@ def test_a_changed_structure_is_refused_and_a_changed_prior_or_cost_is_not(path)
 
 def newer(path):
     shutil.copy(FIXTURE, path)
-    sqlite3.connect(path).execute("PRAGMA user_version = 3").connection.close()
+    sqlite3.connect(path).execute("PRAGMA user_version = 4").connection.close()
 
 
 def foreign(path):
@@ -109,7 +109,7 @@ def tampered(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format 3.*Upgrade"),
+        (newer, "format 4.*Upgrade"),
         (foreign, "not a campaign file"),
         (tampered, "damaged"),
         (lambda path: path.write_text("id,result\n" * 50), "not a campaign file"),

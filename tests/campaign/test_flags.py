@@ -72,7 +72,12 @@ def test_two_slips_do_not_hide_each_other(campaign):
 
 def test_a_solvers_error_code_is_flagged_and_a_steep_failure_mode_is_not():
     for far_out, expected in ((1e10, True), (-100, False)):
-        campaign = sd.Campaign(flat(lambda a, b, y=far_out: y if a < -2 else plane(a, b)), G)
+        once = [far_out]  # A value that comes twice is taken for a marker, with another warning.
+
+        def g(a, b, once=once):
+            return once.pop() if a < -2 and once else plane(a, b)
+
+        campaign = sd.Campaign(flat(g), G)
         result = campaign.run(sd.Budget(experiments=8))
         assert far_out in [e.value for e in campaign.experiments]
         assert warned(result.estimate, "Check experiment") == expected

@@ -44,7 +44,7 @@ def test_format_1_migrates_whole_at_its_first_change(path, tmp_path):
     before = contents(path)
     assert path.read_bytes() == FIXTURE.read_bytes()
     Store(path).migrate()
-    assert Store(path).format == 2 and contents(path) == before
+    assert Store(path).format == 3 and contents(path) == before
     Store(tmp_path / "new.db", create=True)
     assert tables(path) == tables(tmp_path / "new.db")
 

@@ -103,7 +103,7 @@ def test_a_campaign_learns_the_modes_and_resumes_from_the_values(tmp_path):
         with sd.Campaign(mean_of_soil(), G, path=path) as campaign:
             campaign.run(stop)
             assert campaign.experiments == whole.experiments[: len(campaign.experiments)]
-    run = whole.experiments[1]  # The last may be a far probe, which is kept out of the fit.
+    run = whole.experiments[1]
     assert whole.model.predict("g", at=run.inputs)[0] == pytest.approx(run.value, abs=1e-3)
     assert sd.plot.surrogate(whole, "g").get_xlabel().splitlines()[0] == "soil mode 1"
     with pytest.raises(sd.CampaignFileError, match="has 30 points"):

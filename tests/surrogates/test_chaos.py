@@ -59,6 +59,10 @@ def test_an_expansion_says_when_the_event_is_beyond_its_runs():
 
 def test_an_expansion_by_itself_is_exact_for_a_polynomial():
     model = sd.train(flat(lambda a, b: a**2 + b**2), 20)
-    estimate = sd.estimate(model, sd.CVaR("g", 0.99), sd.SurrogateOnly(chaos=sd.Chaos(order=2)))
-    assert_near(estimate, 2 - 2 * np.log(0.01))  # chi-squared with two degrees is exponential
+    method = sd.SurrogateOnly(chaos=sd.Chaos(order=2))
+    estimate = sd.estimate(model, sd.VaR("g", 0.99), method)
+    assert_near(estimate, -2 * np.log(0.01))  # chi-squared with two degrees is exponential
     assert estimate.epistemic_std < 1e-9
+    # No run can show that the polynomial goes on beyond the runs, so a CVaR says what rests on that.
+    tail = sd.estimate(model, sd.CVaR("g", 0.99), method)
+    assert tail.value == pytest.approx(2 - 2 * np.log(0.01), rel=0.01) and tail.extrapolated > 0

@@ -11,8 +11,8 @@ import seqdesign as sd
 from seqdesign.acquisition import pieces
 from seqdesign.model.model import state_of
 from seqdesign.probability.streams import stream
-from seqdesign.sampling.coherence import coherence
 from seqdesign.sampling.population import draw_population
+from seqdesign.sampling.stated_error import coherence
 from seqdesign.sampling.target import Target
 from seqdesign.surrogates.predictor import Observed
 from tests.helpers import fixed_data, flat

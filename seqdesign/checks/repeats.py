@@ -6,12 +6,15 @@ pair before it stops.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr
 
 from seqdesign.acquisition.belief import BeliefState
+from seqdesign.checks.check import Check
+from seqdesign.checks.observed import Observed
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array, among
@@ -27,17 +30,9 @@ _PAIRS_IF_SUSPECTED = 2  # The first pair may have agreed by chance.
 _PAIRS_IF_NOISY = 4
 
 
-def _movable(belief: BeliefState, node: Surrogate) -> Array:
-    """Return which inputs a repeat may change: those that are continuous, and not a design."""
-    view = belief.view
-    families = ({n.name, *view.graph.ancestors(n.name)} for n in node.signature.owners)
-    continuous = np.array([family.isdisjoint(view.stepped) for family in families])
-    return continuous & (belief.region(node).spans == 0)
-
-
 def _are_close(belief: BeliefState, node: Surrogate, a: Array, b: Array) -> Array:
     """Return, for each run in ``a`` and each in ``b``, whether the two make a pair."""
-    locate, held = belief.scores(node).locate, ~_movable(belief, node)
+    locate, held = belief.scores(node).locate, ~belief.movable(node)
     alike = np.isclose(a[:, None, held], b[:, held], atol=0).all(-1)
     return alike & (cdist(locate(a), locate(b)) < _CLOSE)
 
@@ -48,14 +43,14 @@ def _with_numbers(belief: BeliefState, node: Surrogate) -> Array:
     for name in belief.view.major(node):
         if name in node.results:
             runs = belief.state.evidence.best_runs(name)
-            x = x[among(x, runs.x[runs.ordinary & ~runs.aside])]
+            x = x[among(x, runs.x[runs.ordinary])]
     return x
 
 
 def _repeat(
     belief: BeliefState, node: Surrogate, pending: Sequence[Experiment], pairs: int
-) -> Iterator[Experiment]:
-    """Yield a repeat of the run nearest to the event, unless there are that many pairs already."""
+) -> Iterator[Array]:
+    """Yield inputs beside the run nearest to the event, unless there are that many pairs."""
     view, population = belief.view, belief.population
     tried = belief.tried(node.simulator, pending)
     if np.triu(_are_close(belief, node, tried, tried), 1).sum() >= pairs:
@@ -65,17 +60,20 @@ def _repeat(
     # The repeat steps towards the median inputs, which keeps it within any bounds.
     (median,) = node.clip(view.inputs_of(node, np.zeros((1, view.layout.u_size))))
     radii = np.linalg.norm(u, axis=1)
-    steps = (median - runs) * _movable(belief, node) * _STEP / radii.clip(min=_CLOSE)[:, None]
+    steps = (median - runs) * belief.movable(node) * _STEP / radii.clip(min=_CLOSE)[:, None]
     unpaired = _are_close(belief, node, runs, tried).sum(1) == 1
     repeats = node.clip(runs + steps)
     usable = unpaired & (radii > _CLOSE) & (repeats != runs).any(1)
+    # A run beside a surprising failure would make that failure seem to be predicted by the others.
+    seen = Observed(belief, node)
+    usable &= ~among(runs, seen.x[seen.surprising])
     # Where an input is a curved function of others, such a step can be too long to make a pair.
     usable &= _are_close(belief, node, repeats, runs).diagonal()
     if usable.any():
         log_density = log_ndtr(-population.margins.eta) - (population.u**2).sum(1) / 2
         distances = np.linalg.norm(u - population.u[log_density.argmax()], axis=1)
         nearest = np.where(usable, distances, np.inf).argmin()
-        yield belief.request(node.simulator, repeats[nearest], "gain")
+        yield repeats[nearest]
 
 
 def _pairs_needed(findings: Findings) -> int:
@@ -84,14 +82,19 @@ def _pairs_needed(findings: Findings) -> int:
     return _PAIRS_IF_SUSPECTED if findings.noise_suspected else 1
 
 
-def repeats_before_a_stop(
-    belief: BeliefState, pending: Sequence[Experiment]
-) -> Iterator[Experiment]:
-    """Yield a repeat for each simulator that has too few pairs of runs.
+class Repeat(Check):
+    """Each simulator needs one pair of runs, even if its noise is declared, as it may be larger.
 
-    Each needs one pair, even if its noise is declared, since the true noise may be larger. One in
-    which noise was found needs enough pairs to measure it.
+    One in which noise was found needs enough pairs to measure it.
     """
-    belief = belief.joint
-    for node in belief.view.surrogates if belief.engine.guards else ():
-        yield from _repeat(belief, node, pending, max(map(_pairs_needed, belief.findings(node))))
+
+    name = "repeat"
+    purpose = "This run nearly repeats an earlier one, to test the simulator for numerical noise."
+
+    def _of_simulator(
+        self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
+    ) -> Iterator[Experiment]:
+        pairs = max(map(_pairs_needed, belief.findings(node)))
+        for x in _repeat(belief, node, pending, pairs):
+            # It teaches the size of the noise, and a miss is no sign of a hidden failure mode.
+            yield replace(self._request(belief, node.simulator, x), reason="gain")

@@ -1,7 +1,6 @@
-"""Where a surrogate has no data, whatever its GP believes.
+"""A ball about the median inputs, and distances between runs in units of its reach.
 
-A GP can be sure of a region it has never seen. The initial design therefore goes by distance
-alone.
+A GP can be sure of a region that it has never seen, so runs that fill space go by distance alone.
 """
 
 from dataclasses import dataclass
@@ -22,7 +21,6 @@ _LEAST_REACH = 0.02  # of an input's range: its scale on a side to which it hard
 _CONSTANT = 1e-6  # relative: the scale of an input that does not move at all
 _TYPICAL = 0.6  # the quantile of the points' radii that is the unit, and lies on the surface
 _CROWDING = 6.0  # the power by which a run's influence falls: nearly the nearest alone counts
-_CRASH_RADIUS = 0.8  # beyond this, a failed run says nothing
 _TOUCHING = 1e-9  # in place of a distance of zero
 _SAME_DESIGN = 0.005  # of an input's range over the designs, as a lab may round what was asked
 _DESIGNS = 64  # to find that range
@@ -68,12 +66,6 @@ class Region:
         """The allowed point that ``data`` crowd the least; the centre if there are none."""
         crowding = (self.distances(self.x, data).clip(min=_TOUCHING) ** -_CROWDING).sum(1)
         return int(np.argmin(np.where(allowed, crowding, np.inf)))
-
-    def crashes(self, x: Array, succeeded: Array, failed: Array) -> Array:
-        """Which of ``x`` are nearer to a failed run than to a successful one."""
-        if not len(failed):
-            return np.zeros(len(x), bool)
-        return self.gaps(x, failed) <= np.minimum(self.gaps(x, succeeded), _CRASH_RADIUS)
 
 
 def _design_spans(view: View, node: Surrogate) -> Array:

@@ -1,82 +1,63 @@
-"""The search for hidden failure regions: a run past a radius in nearly every direction.
+"""The geometry of the search: in which directions a solver's runs pass a radius.
 
 A region behind a plane holds a run as soon as one goes past that plane, however steeply it sets in.
 So what the search would have found can be stated without trusting any surrogate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.follow_up import FollowUp
-from seqdesign.acquisition.remote import STEP
+from seqdesign.acquisition.initial import CORNER
+from seqdesign.checks.check import Scope
+from seqdesign.checks.observed import Observed
+from seqdesign.checks.set_cover import small_cover
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.margins import margins
-from seqdesign.sampling.reach import FURTHEST, MISSED, Directions
+from seqdesign.sampling.reach import FURTHEST, Directions
 
 # In few inputs, a few more runs also find regions that curve away, by so much a standard deviation.
 _CURVATURES = {2: 0.2, 3: 0.05}
 _SAME_POINT = 0.3  # standard deviations within which a candidate has been run already
-_WORTHWHILE = 1e-3  # of all directions: the least that a run must be expected to add
-_IN_THE_EVENT = 0.05  # the worth of a run that is sure to fail, and so may hide a second mode
+_IN_THE_EVENT = 0.3  # the worth of a run that is sure to fail, and so may hide a second mode
 _AXIS_DIGITS = 2  # to which two designs must agree on the inputs' axes, to share directions
-_MOST_CRASHES, _MOST_PROBES = 6, 40  # at which the search ends, with what it has covered
-
-
-class Flank(NamedTuple):
-    """A design to one side of another, and how it is searched."""
-
-    belief: BeliefState
-    radius: float
-    flanks: "Flanks"
-
-
-Flanks = tuple[Flank, ...]
+_MOST_CRASHES, _MOST_CORNERS = 6, 40  # at which the search ends, with what it has covered
 
 
 class Cover:
-    """The runs of one solver, against the regions that start at ``radius``.
+    """The runs of one solver, against the regions that start at the scope's radius.
 
-    Args:
-        belief: must be joint.
-        flanks: one on either side of this design. A direction in which the
-            runs of them all go that far needs no run here.
+    A direction in which the runs of all the scope's neighbours go that far needs no run here.
+    ``belief`` must be joint.
     """
 
     def __init__(
-        self,
-        belief: BeliefState,
-        solver: Solver,
-        radius: float,
-        pending: Sequence[Experiment] = (),
-        flanks: Flanks = (),
+        self, belief: BeliefState, solver: Solver, scope: Scope, pending: Sequence[Experiment] = ()
     ) -> None:
-        self._flanks = [
-            cover_of(f.belief.joint, solver, f.radius, pending, f.flanks) for f in flanks
+        self._neighbours = [
+            cover_of(other.belief.joint, solver, other.scope, pending) for other in scope.neighbours
         ]
-        self._belief, self._solver, self._node, self._radius = belief, solver, solver.node, radius
+        self._belief, self._solver, self._node = belief, solver, solver.node
+        self._radius, self._missed = scope.radius, scope.missed
         self._scores = belief.scores(solver.node)
         basis = self._scores.directions.basis
         self.directions = Directions(basis, _CURVATURES.get(len(basis), 0.0))
         explored = belief.at_design(solver.node, belief.explored(solver, pending))
-        blind = among(explored, FollowUp(belief, solver.node, radius, pending).surprises)
         self._explored = self._scores.stands_for(explored)
-        self._runs = self._explored[~blind]
+        # A run that failed unexpectedly may lie in two regions at once, so it rules none out.
+        seen = Observed(belief, solver.node)
+        self._runs = self._explored[~among(explored, seen.x[seen.surprising])]
         self._crashed = self._scores.stands_for(
             belief.at_design(solver.node, belief.failed(solver))
         )
         asked = belief.runs_at_design(solver, pending)
-        probes = solver.signature.of_runs(e for e in asked if e.reason == "probe")
-        u = self._scores.stands_for(probes)
-        in_a_simplex = np.tril(cdist(u, u) < 2 * STEP, -1).any(1)
-        self._probes = int(((np.linalg.norm(u, axis=1) > radius) & ~in_a_simplex).sum())
+        self._corners = [run for run in asked if run.check == CORNER and run.reason == "probe"]
 
     def _inputs(self, u: Array) -> Array:
         return self._node.clip(self._belief.view.inputs_of(self._node, u))
@@ -92,23 +73,18 @@ class Cover:
         return u[usable], x[usable], self._scores.stands_for(x[usable])
 
     def _chance_to_run(self, u: Array) -> Array:
-        belief, solver = self._belief, self._solver
-        chance = 1.0 * ~belief.crashes(solver, np.nan_to_num(self._inputs(u)))
-        if len(belief.crashed(solver)) and solver.cheaper is None and not self._node.crash_fails:
-            (boundary,) = belief.state.crash_predictor(solver).boundaries
-            chance *= ndtr(-belief.view.side_scores(self._node, boundary, u))
-        return chance
+        return self._belief.chance_to_run(self._solver, np.nan_to_num(self._inputs(u)))
 
     @cached_property
     def unpassed(self) -> Array:
-        """The directions in which no run passes the radius, here or at both flanks."""
+        """The directions in which no run passes the radius, here or at both neighbours."""
         short = self.directions.short(self._runs, self._radius)
-        if not self._flanks:
+        if not self._neighbours:
             return short
         axes = self.directions.basis.round(_AXIS_DIGITS)
-        alike = (np.array_equal(f.directions.basis.round(_AXIS_DIGITS), axes) for f in self._flanks)
-        if all(alike):
-            short &= np.any([flank.unpassed for flank in self._flanks], axis=0)
+        others = (other.directions.basis.round(_AXIS_DIGITS) for other in self._neighbours)
+        if all(np.array_equal(axes, other) for other in others):
+            short &= np.any([other.unpassed for other in self._neighbours], axis=0)
         return short
 
     @cached_property
@@ -120,7 +96,7 @@ class Cover:
         """
         short = self.unpassed.copy()
         starts = self._radius * self.directions.units[short]
-        if short.mean() >= MISSED:
+        if short.mean() >= self._missed:
             belief = self._belief
             known = belief.target.loss(starts) >= belief.population.threshold
             reachable = self._reachable(self.directions.units[short])
@@ -143,25 +119,26 @@ class Cover:
         """How far a region behind a plane would have been seen, in nearly all directions."""
         return self._scores.directions.radius(self._runs, ~self.unpassed | self._short)
 
-    def next(self, missed: float = MISSED) -> Array | None:
-        """The inputs that should cover most of what is left; None if no run is owed."""
-        spent = self._probes >= _MOST_PROBES or self._crashes >= _MOST_CRASHES
-        if self._short.mean() < missed or spent:
-            return None
+    def corners(self, missed: float) -> Iterator[Array]:
+        """Yield the inputs of runs that leave at most the share ``missed`` of the directions.
+
+        They are as few as could be found, and the most useful comes first.
+        """
+        crashes = sum(run.state == "failed" for run in self._corners) * bool(len(self._crashed))
+        if self._short.mean() < missed or crashes >= _MOST_CRASHES:
+            return
         u, x, reach = self._candidates
         tried = np.vstack([self._explored, self._crashed])
-        gains = self.directions.gains(reach, self._short, self._radius)
-        gains *= cdist(reach, tried).min(1, initial=np.inf) > _SAME_POINT
-        gains *= self._chance_to_run(u)
-        if not gains.max(initial=0) >= _WORTHWHILE:
-            return None
+        chances = self._chance_to_run(u) * (
+            cdist(reach, tried).min(1, initial=np.inf) > _SAME_POINT
+        )
         eta = margins(self._belief.target, self._belief.population.threshold, u)[1].eta
-        return x[np.argmax(gains * np.maximum(ndtr(eta) ** 2, _IN_THE_EVENT))]
-
-    @property
-    def _crashes(self) -> int:
-        probes = (e for e in self._belief.runs_at_design(self._solver) if e.reason == "probe")
-        return sum(e.state == "failed" for e in probes) * bool(len(self._crashed))
+        worth = chances * np.maximum(ndtr(eta) ** 2, _IN_THE_EVENT)
+        passes = self.directions.passes(reach, self._short, self._radius)
+        allowed = missed / self._short.mean()
+        yield from x[
+            small_cover(passes, worth, allowed)[: max(_MOST_CORNERS - len(self._corners), 0)]
+        ]
 
 
 class _OfOnePoint(Cover):
@@ -179,18 +156,13 @@ class _OfOnePoint(Cover):
     def reach(self) -> float:
         return FURTHEST * self.covered
 
-    def next(self, missed: float = MISSED) -> Array | None:
-        if len(self._explored) or len(self._crashed):
-            return None
-        return self._inputs(np.zeros((1, self._belief.view.layout.u_size)))[0]
+    def corners(self, missed: float) -> Iterator[Array]:
+        if not (len(self._explored) or len(self._crashed)):
+            yield self._inputs(np.zeros((1, self._belief.view.layout.u_size)))[0]
 
 
 def cover_of(
-    belief: BeliefState,
-    solver: Solver,
-    radius: float,
-    pending: Sequence[Experiment] = (),
-    flanks: Flanks = (),
+    belief: BeliefState, solver: Solver, scope: Scope, pending: Sequence[Experiment] = ()
 ) -> Cover:
     one_point = belief.state.design and belief.region(solver.node).spans.all()
-    return (_OfOnePoint if one_point else Cover)(belief, solver, radius, pending, flanks)
+    return (_OfOnePoint if one_point else Cover)(belief, solver, scope, pending)

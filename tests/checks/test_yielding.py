@@ -7,7 +7,8 @@ import pytest
 import seqdesign as sd
 from benchmarks.yielding import PROBABILITY, yielding
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.spot_checks import SpotChecks
+from seqdesign.checks.check import Scope
+from seqdesign.checks.spot_checks import SpotChecks
 from seqdesign.model.model import state_of
 from seqdesign.sampling.target import Target
 from tests.helpers import assert_near, flat, over_seeds, plane
@@ -31,11 +32,11 @@ def spot_checks_after(mispredicted):
     target, runs = Target.of(state_of(campaign.model), G), campaign.experiments
     for index in range(len(runs) - mispredicted, len(runs)):
         run = runs[index]
-        runs[index] = replace(run, reason="gain", predicted=run.value + 1, predicted_std=0.1)
-    belief, (node,), checks = BeliefState(target, runs, sd.Engine(), 0), target.view.surrogates, []
-    while len(checks) < 10 and (owed := list(SpotChecks(belief, node, checks).owed(radius=4))):
-        checks.append(belief.request(node.simulator, owed[0], "probe"))
-    return checks
+        runs[index] = replace(
+            run, reason="gain", check="", predicted=run.value + 1, predicted_std=0.1
+        )
+    belief = BeliefState(target, runs, sd.Engine(), 0)
+    return list(SpotChecks(Scope(radius=4, tolerance=0.05)).requests(belief, ()))
 
 
 @pytest.mark.parametrize(("mispredicted", "expected"), [(2, 0), (3, 3), (4, 4), (7, 5)])
@@ -52,9 +53,9 @@ def test_a_campaign_does_not_stop_until_a_refuted_surrogate_has_passed_its_check
         return sum(e.reason == "probe" and abs(e.value) < 0.2 for e in campaign.experiments)
 
     assert probes_on_the_limit_state() < 3
-    monkeypatch.setattr(SpotChecks, "_is_distrusted", lambda self: checks_passed(self) < 3)
+    monkeypatch.setattr(SpotChecks, "_owed", lambda self, belief, *_: 3 - checks_passed(belief))
     assert probes_on_the_limit_state() >= 3
 
 
-def checks_passed(checks):
-    return sum(e.reason == "probe" and abs(e.value) < 0.2 for e in checks._belief.settled)
+def checks_passed(belief):
+    return sum(e.check == "spot check" for e in belief.settled)

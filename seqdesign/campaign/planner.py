@@ -1,4 +1,4 @@
-"""Choosing the next experiment: the initial design, then gain for cost, then probes.
+"""Choosing the next experiment: the initial design, then gain for cost, then the checks.
 
 The myopic rule is that of Agrell and Dahl (2021), section 5.4, algorithm 1.
 """
@@ -9,31 +9,38 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-import torch
+from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.calibrating import run_for_the_mean
 from seqdesign.acquisition.candidates import (
     NEGLIGIBLE,
-    POINTWISE,
     Candidate,
     best_plan,
     candidates,
     look_ahead,
 )
+from seqdesign.acquisition.initial import initial_run
 from seqdesign.acquisition.measuring import Decision, possible_settings
-from seqdesign.acquisition.probes import Scope, owed_follow_ups, owed_probes
+from seqdesign.acquisition.settings import LOOK_AHEAD
+from seqdesign.checks.check import Scope
+from seqdesign.checks.ordered import EARLY, URGENT, owed
+from seqdesign.checks.spot_checks import spot
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement
 from seqdesign.model.nodes.surrogate import Solver
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.estimate import Estimate, errors_of
+from seqdesign.sampling.quantities import Failure
+from seqdesign.sampling.stated_error import H3_INTEGRAL
 
-_SLIGHT = 0.05  # a run that gains less gives way to a probe, which is owed anyway
+_ROUGHLY = 0.3  # A probability with this relative error gives the search's radius to about 0.1.
 _WITH_SAMPLING = 0.8  # of a tolerance on the mean, so that a step's noise does not end the search
 _KNOWN = 1e-30  # a root of H3 below this is underflow: no experiment can be ranked by it
 # What cheaper models may get before the simulator's first run:
 _WARM_START_COST = 1.0  # in runs of the simulator
 _WARM_START_RUNS = 12  # for each input and one more, since a GP's time grows with its results
+_CONFIRMING = "The last result changed the answer a great deal, and this run is to confirm that."
+_FILLING = "This run is where the other runs are sparsest."
 
 
 class Aim(Protocol):
@@ -46,6 +53,10 @@ class Aim(Protocol):
     @property
     def of_the_mean(self) -> bool:
         """Whether only the posterior mean is wanted, whatever its spread over the parameters."""
+
+    @property
+    def expected_radius(self) -> float:
+        """The radius that the search is expected to need, before there is any estimate."""
 
     def would_meet(self, estimate: Estimate) -> bool:
         """Whether an estimate meets the goal, so that it is time to probe it."""
@@ -62,23 +73,30 @@ def _tops_a_ladder(solver: Solver) -> bool:
 class Planner:
     """Attributes:
     tolerance: the relative error to which a posterior mean is learned, if the goal is out of reach.
-    probing: whether a run that gains little gives way to a probe.
     """
 
     belief: BeliefState
-    criterion: str
     aim: Aim
     tolerance: float
-    probing: bool = True
 
     @property
     def _scope(self) -> Scope:
         return self.aim.probe_scope(self.belief)
 
-    def probe(self, pending: Sequence[Experiment] = ()) -> Experiment | None:
-        return next(owed_probes(self.belief, pending, self._scope), None)
+    @property
+    def _is_roughly_known(self) -> bool:
+        """Whether the error of the event's probability is small enough to place the search."""
+        if isinstance(self.belief.target.quantity, Failure):
+            return self.belief.rough.cov < _ROUGHLY
+        # For a VaR or a CVaR, the event is the tail. Its error follows from H3.
+        population = self.belief.population
+        eta = population.margins.eta
+        error = population.weights @ np.sqrt(ndtr(eta) * ndtr(-eta)) / H3_INTEGRAL
+        return bool(error < _ROUGHLY * population.event_weights.sum())
 
-    @torch.no_grad()
+    def probe(self, pending: Sequence[Experiment] = ()) -> Experiment | None:
+        return next(owed(self.belief, pending, self._scope), None)
+
     def next(
         self, pending: Sequence[Experiment], allowance: float = math.inf, insist: bool = False
     ) -> Experiment | None:
@@ -91,23 +109,25 @@ class Planner:
         if not self.belief.started:
             self.belief.check_outputs()
             return next(self._initial(pending, insist), None)
-        filling = self.criterion == "space-filling"
-        request = next(owed_follow_ups(self.belief, pending, self._scope), None)
+        filling = self.belief.criterion == "space-filling"
+        request = next(owed(self.belief, pending, self._scope, URGENT), None)
         if request is None and self.aim.would_meet(self.belief.rough):
             request = self.probe(pending)
+        if request is None and self._is_roughly_known:
+            request = next(owed(self.belief, pending, self._scope, EARLY), None)
         if request is None and not filling:
             request = self._by_gain(pending, allowance) or self.probe(pending)
+            request = request or self._to_confirm(pending)
         if request is None and (insist or filling):
             return self._any(pending)
         return request
 
-    @torch.no_grad()
     def for_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """Like :meth:`next`, but with no search for hidden regions, which may be due elsewhere."""
-        if self.probing:
-            return replace(self, probing=False).for_gain(pending, allowance)
-        follow_up = next(owed_follow_ups(self.belief, pending, self._scope), None)
-        return follow_up or self._by_gain(pending, allowance)
+        if urgent := next(owed(self.belief, pending, self._scope, URGENT), None):
+            return urgent
+        filling = self.belief.criterion == "space-filling"
+        return self._any(pending) if filling else self._by_gain(pending, allowance)
 
     def _by_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """For the spread over the unknowns or for the mean, whichever has more of the error."""
@@ -119,13 +139,23 @@ class Planner:
             steps.reverse()
         return next(filter(None, (step(pending, allowance) for step in steps)), None)
 
+    def _to_confirm(self, pending: Sequence[Experiment]) -> Experiment | None:
+        """A run after the last one moved the answer far. A GP that is now sure sees no gain."""
+        joint = self.belief.joint
+        if pending or errors_of(joint.rough).drift <= self.tolerance * abs(joint.rough.value):
+            return None
+        node = min(joint.view.surrogates, key=lambda node: len(joint.points(node.simulator)))
+        if (x := spot(joint, node, pending)) is None:
+            return self._any(pending)
+        return replace(joint.request(node.simulator, x, "gain"), purpose=_CONFIRMING)
+
     def _any(self, pending: Sequence[Experiment]) -> Experiment | None:
         """A space-filling run of the simulator that has the fewest, or else the cheapest test."""
         belief = self.belief
         if simulators := [node.simulator for node in belief.surrogates]:
             simulator = min(simulators, key=lambda s: len(belief.points(s, pending)))
             region = belief.region(simulator.node, self._scope.radius)
-            return belief.fill(simulator, pending, "gain", region)
+            return replace(belief.fill(simulator, pending, "gain", region), purpose=_FILLING)
         tests = belief.state.graph.of_kind(Measurement)
         requests = (t.sources[0].request(np.median(possible_settings(belief, t), 0)) for t in tests)
         return min(requests, key=lambda request: request.cost, default=None)
@@ -135,8 +165,8 @@ class Planner:
         belief = self.belief
         if not belief.view.layout.epistemic or belief.population.point_stds.sum() < _KNOWN:
             return None
-        pointwise = self.criterion in POINTWISE
-        ahead = look_ahead(belief, self.criterion, pending)
+        pointwise = belief.criterion not in LOOK_AHEAD  # Such a criterion states no gain.
+        ahead = look_ahead(belief, pending)
         found = candidates(belief, ahead, pending, self.aim.target)
 
         def worth(candidate: Candidate) -> tuple[bool, float]:
@@ -149,15 +179,7 @@ class Planner:
         affordable = [candidate for candidate in found if candidate.cost <= allowance]
         if belief.engine.horizon > 1 and len(affordable) > 1:
             best = best_plan(belief, ahead, affordable, allowance) or best
-        if best is None:
-            return None
-        # While tests can still move the parameters, it is not known where the probes will be owed.
-        testing = any(c.gain > _SLIGHT and not c.is_run for c in found)
-        slight = best.gain < _SLIGHT and best.is_run
-        if slight and self.probing and belief.started and not (testing or pointwise):
-            owed = owed_probes(belief, pending, self._scope)
-            return next((p for p in owed if p.label == best.experiment.label), best.experiment)
-        return best.experiment
+        return best.experiment if best else None
 
     def _for_the_mean(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
         """A run that sharpens the posterior mean, where the parameters' spread hides its gain."""
@@ -170,7 +192,7 @@ class Planner:
         reading = run_for_the_mean(joint, pending)
         if reading and joint.population.misreading.std**2 > error**2 / 2:
             return reading
-        return replace(self, belief=joint, probing=False).best(pending, allowance) or reading
+        return replace(self, belief=joint).best(pending, allowance) or reading
 
     # The initial design
 
@@ -187,7 +209,7 @@ class Planner:
             if _tops_a_ladder(solver) and (cheaply := self._trusting_cheaper()):
                 yield self._warm_start(solver, cheaply, pending)
             elif extra or not (_tops_a_ladder(solver) and pending):
-                yield belief.fill(solver, pending, "initial", belief.region(solver.node))
+                yield initial_run(belief, solver, pending, self.aim.expected_radius)
 
     def _trusting_cheaper(self) -> "Planner | None":
         """A planner that goes by the cheaper models, once only the simulators lack runs."""
@@ -200,7 +222,7 @@ class Planner:
         target = belief.target.on(belief.state.with_evidence(evidence))
         if not target.view.has_runs:  # A cheaper model may lack one of the outputs.
             return None
-        return replace(self, belief=belief.about(target), criterion="H3")
+        return replace(self, belief=belief.about(target, criterion="H3"))
 
     def _warm_start(
         self, simulator: Solver, cheaply: "Planner", pending: Sequence[Experiment]

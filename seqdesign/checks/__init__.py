@@ -1,0 +1,1 @@
+"""The runs that try to refute an answer before it is trusted. See ``ordered.py`` for the list."""

@@ -1,0 +1,80 @@
+"""The search for hidden failure regions, and what it guarantees."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from scipy.special import ndtr
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.initial import CORNER
+from seqdesign.checks.check import Check, Scope
+from seqdesign.checks.cover import cover_of
+from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Surrogate
+from seqdesign.sampling.reach import MISSED
+
+_COARSELY = 0.5  # of the directions, which a simulator may leave to a cheaper model that tracks it
+
+
+class Corners(Check):
+    """Runs far out, until some run has passed the scope's radius in nearly every direction."""
+
+    name = CORNER
+    purpose = (
+        "This run sets the inputs far from their usual values, to look for a failure mode that the "
+        "other runs would not show."
+    )
+
+    def _of_simulator(
+        self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
+    ) -> Iterator[Experiment]:
+        if not self.scope.search:
+            return
+        searched = self.scope.searched_solver(belief, node)
+        for solver, missed in ({node.simulator: _COARSELY} | {searched: self.scope.missed}).items():
+            for x in cover_of(belief, solver, self.scope, pending).corners(missed):
+                yield self._request(belief, solver, x)
+
+
+class Guarantee(NamedTuple):
+    """What the runs would have found.
+
+    Attributes:
+        covered: the share of directions in which a region at ``radius`` holds a run.
+        reach: the distance for which the simulators' own runs do so in nearly all directions.
+        curvature: that such a region may have.
+        cheaper: whether some of those runs were of a cheaper model.
+    """
+
+    radius: float
+    covered: float
+    reach: float
+    curvature: float
+    cheaper: bool
+
+    def __str__(self) -> str:
+        bent = f", or a curve of radius {1 / self.curvature:g} or more," if self.curvature else ""
+        share = math.floor(100 * min(self.covered, 1 - MISSED) + 1e-9)
+        return (
+            f"A failure region behind a plane{bent} within {self.radius:.2f} standard deviations "
+            f"(a probability over {ndtr(-self.radius):.1e}) would have held a run"
+            f"{' of the cheaper model' * self.cheaper}, however steeply it sets in, in {share}% of "
+            "all directions."
+        )
+
+
+def guarantee(belief: BeliefState, scope: Scope, pending: Sequence[Experiment] = ()) -> Guarantee:
+    """Return the weakest guarantee over the simulators."""
+    belief, scope = belief.joint, scope._replace(neighbours=())
+    nodes = belief.view.surrogates
+    own = {node.simulator: cover_of(belief, node.simulator, scope, pending) for node in nodes}
+    solvers = [scope.searched_solver(belief, node) for node in nodes]
+    covers = [own.get(solver) or cover_of(belief, solver, scope, pending) for solver in solvers]
+    return Guarantee(
+        scope.radius,
+        min(cover.covered for cover in covers),
+        min(cover.reach for cover in own.values()),
+        min(cover.directions.curvature for cover in covers),
+        any(solver.cheaper is not None for solver in solvers),
+    )

@@ -1,0 +1,61 @@
+"""Runs deep in the tail of a CVaR, since a response may steepen anywhere beyond its VaR."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.censoring import Censored
+from seqdesign.checks.check import Check
+from seqdesign.experiment import Experiment, results_of
+from seqdesign.model.nodes import Surrogate
+from seqdesign.sampling.extrapolation import STD_OF_ITS_FACTOR, Tail
+from seqdesign.sampling.refinement import MINOR
+
+# Whatever the tolerance, at most this share of the excess over the VaR may be extrapolated. A
+# decision can turn on much less than a tolerance.
+_MOST_EXTRAPOLATED = 1e-3
+_HEADROOM = 4  # A run aims to leave so many times less, so that a new fit does not ask for another.
+_MOST_RUNS = 6  # at one design, since a simulator that crashes there may never go deep enough
+
+
+def _leaves_nothing_to_try(run: Experiment) -> bool:
+    """A run that is under way may suffice. After a censored one, none could go deeper."""
+    results = results_of(run).values()
+    return run.state == "pending" or any(isinstance(result, Censored) for result in results)
+
+
+class DeepTail(Check):
+    name = "deep tail"
+    purpose = (
+        "This run lies deep in the tail, so that the mean of the tail does not rest on "
+        "extrapolation."
+    )
+
+    def _of_simulator(
+        self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
+    ) -> Iterator[Experiment]:
+        if not (self.scope.search and (tail := Tail.of(belief.population))):
+            return
+        solver = node.simulator
+        own = [run for run in belief.runs_at_design(solver, pending) if run.check == self.name]
+        if len(own) >= _MOST_RUNS or any(map(_leaves_nothing_to_try, own)):
+            return
+        by_tolerance = MINOR * self.scope.tolerance * abs(tail.value) / STD_OF_ITS_FACTOR
+        allowed = min(by_tolerance, _MOST_EXTRAPOLATED * tail.mean_excess)
+        beyond = tail.beyond_the_results(node, belief.at_design(node, belief.points(solver)))
+        parts = np.bincount(tail.modes, tail.weights * beyond)
+        if parts.sum() <= allowed:
+            return
+
+        x = node.clip(np.nan_to_num(belief.view.inputs_of(node, tail.u)))
+        in_mode = tail.modes == parts.argmax()
+        if not (runnable := in_mode & (beyond > 0) & ~belief.crashes(solver, x)).any():
+            return
+        # A run at some depth leaves only what lies deeper still.
+        depths = beyond[runnable]
+        left = np.maximum(beyond[in_mode] - depths[:, None], 0) @ tail.weights[in_mode]
+        deep_enough = left <= max(allowed / _HEADROOM, left.min())
+        distances = np.linalg.norm(tail.u[runnable], axis=1)
+        likeliest = np.where(deep_enough, distances, np.inf).argmin()
+        yield self._request(belief, solver, x[runnable][likeliest])

@@ -1,0 +1,78 @@
+"""A run near each design point, since the answer depends most on the response there."""
+
+from collections.abc import Iterator, Sequence
+from itertools import takewhile
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.checks.check import Check
+from seqdesign.checks.observed import GROSSLY
+from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Surrogate
+from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.probability.tensors import TINY, Array
+from seqdesign.sampling.margins import direction_at
+
+_NEAR = 0.25  # of the scope's radius: a run so near to a design point checks it
+# Once a check has grossly refuted the surrogate, that run must be nearer. Between a safe run and a
+# distant failure, a GP may have put the limit anywhere.
+_CLOSELY = 0.2  # standard deviations
+# More design points than this lie on one surface, so this many runs in a row must pass at most.
+_MOST_CHECKED = 4
+
+
+def _decided_by(belief: BeliefState, node: Surrogate, u: Array) -> Array:
+    """Return those of the points at which this surrogate's error moves the loss."""
+    view = belief.view
+    if len(view.surrogates) == 1 or not len(u):
+        return u
+    direction = direction_at(belief.target, u, np.zeros((len(u), view.layout.e_size)))
+    return u[direction[:, [view.layout.e_column(k) for k in view.emulated[node]]].any(1)]
+
+
+def _offsets(belief: BeliefState, node: Surrogate, centres: Array, runs: Array) -> Array:
+    """Return each run's distance from each design point, or from its tangent plane.
+
+    Pieces account for the result that refuted the surrogate, so their tangent planes are trusted.
+    One smooth GP has bent itself to that result, and may have the plane wrong too.
+    """
+    locate = belief.scores(node).locate
+    centres, runs = locate(np.nan_to_num(centres)), locate(runs)
+    if not belief.has_pieces(node):
+        return cdist(centres, runs)
+    lengths = np.linalg.norm(centres, axis=1, keepdims=True)
+    return np.abs(centres @ runs.T / (lengths + TINY) - lengths)
+
+
+class AtDesignPoints(Check):
+    name = "design point"
+    purpose = "This run is at a likeliest point of failure, to confirm the prediction there."
+
+    def _unchecked(
+        self, belief: BeliefState, solver: Solver, x: Array, pending: Sequence[Experiment]
+    ) -> Array:
+        """Return those of the design points ``x`` that have no run near, the loneliest first."""
+        node, explored = solver.node, belief.explored(solver, pending)
+        gaps = belief.region(node, self.scope.radius).distances(x, explored) / _NEAR
+        probes = (run for run in belief.runs_at_design(solver) if run.reason == "probe")
+        if any(belief.refuted_by(run, GROSSLY) for run in probes):
+            gaps = np.maximum(gaps, _offsets(belief, node, x, explored) / _CLOSELY)
+        gaps = np.nan_to_num(gaps.min(1, initial=np.inf)) * ~belief.crashes(solver, x)
+        return x[[i for i in np.argsort(-gaps, kind="stable") if gaps[i] > 1]]
+
+    def _of_simulator(
+        self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
+    ) -> Iterator[Experiment]:
+        centres = belief.population.design_points
+        centres = centres[np.linalg.norm(centres, axis=1) < self.scope.radius]
+        if not len(centres := _decided_by(belief, node, centres)[:_MOST_CHECKED]):
+            return
+        points = node.clip(belief.view.inputs_of(node, centres))
+        for solver in dict.fromkeys([node.simulator, self.scope.searched_solver(belief, node)]):
+            own = (e for e in belief.runs_at_design(solver, pending) if e.check == self.name)
+            passed = takewhile(lambda run: not belief.refuted_by(run), reversed(list(own)))
+            left = max(_MOST_CHECKED - len(list(passed)), 0)
+            for x in self._unchecked(belief, solver, points, pending)[:left]:
+                yield self._request(belief, solver, x)

@@ -1,0 +1,130 @@
+"""Following up a run that failed unexpectedly, to where its failure region is likeliest.
+
+A GP may take such a run for a local dip. Unless it is a gross outlier, one run on the way there
+shows whether the response is merely curved. If not, a simplex of runs beside it gives the plane
+that it lies behind, and two more runs lead along that plane to its design point.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.checks.check import Check
+from seqdesign.checks.observed import FOLLOW_UP, STEP, Observed
+from seqdesign.experiment import Experiment
+from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import Array
+from seqdesign.sampling.measures import UNBOUNDED
+from seqdesign.sampling.reach import radius_for
+from seqdesign.sampling.unexplored import NEGLIGIBLE
+
+FRINGE = 0.3  # standard deviations by which a region may differ from its plane, either way
+_ALONG = np.array([0.35, 1.0])  # the shares of the way to the design point at which runs follow
+_ON_THE_WAY = np.linspace(0.3, 0.8, 11)  # of the way out to a surprise, for the first run
+_NEAREST = 0.5  # of the radius: a plane that seems nearer than this has been misjudged
+
+
+class Plane(NamedTuple):
+    """The boundary of a failure region, by its unit normal and its distance from the origin."""
+
+    normal: Array
+    distance: float
+
+
+def _plane_at(seen: Observed, start: Array) -> Plane | None:
+    """Return the limit state as the runs beside ``start`` extrapolate it, if they show a slope."""
+    near = np.linalg.norm(seen.u - start, axis=1) < 2 * STEP
+    u, excess = seen.u[near], seen.excess[near]
+    if len(u) < 2 or not (np.abs(excess) < UNBOUNDED / 2).all():
+        return None
+    slopes = np.linalg.lstsq(u - u.mean(0), excess - excess.mean())[0]
+    if not (size := np.linalg.norm(slopes)):
+        return None
+    return Plane(slopes / size, float((slopes @ u.mean(0) - excess.mean()) / size))
+
+
+def _on_the_way(belief: BeliefState, seen: Observed, start: Array) -> Array:
+    """Return where the way to ``start`` is predicted to begin failing, unless that way has a run.
+
+    If the response is merely curved, the other runs will then predict the failure at ``start``.
+    """
+    way = np.outer(_ON_THE_WAY, start)
+    own = seen.u[[run.check == FOLLOW_UP for run in seen.runs]]
+    if (cdist(way, own) < 2 * STEP).any():
+        return way[:0]
+    failing = belief.target.loss(way) >= belief.population.threshold
+    return way[[int(failing.argmax()) if failing.any() else -1]]
+
+
+def traced_planes(belief: BeliefState, node: Surrogate) -> list[Plane]:
+    """Return the plane behind each surprising corner that has its simplex."""
+    seen = Observed(belief, node)
+    is_start = seen.surprising & np.array([run.check != FollowUp.name for run in seen.runs], bool)
+    return list(filter(None, (_plane_at(seen, start) for start in seen.u[is_start])))
+
+
+class FollowUp(Check):
+    name = FOLLOW_UP
+    purpose = (
+        "An earlier run failed where no failure was expected, and this run helps to find how far "
+        "that failure region extends."
+    )
+
+    def _radius(self, belief: BeliefState) -> float:
+        """A surprise inflates the mean, and so shrinks the scope. The median resists that."""
+        population = belief.population
+        at_median = population.weights @ (population.margins.eta < 0)
+        if not at_median:
+            return self.scope.radius
+        return max(self.scope.radius, radius_for(NEGLIGIBLE * at_median))
+
+    def _starts(self, seen: Observed) -> Array:
+        return seen.surprising
+
+    def _of_simulator(
+        self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
+    ) -> Iterator[Experiment]:
+        def untried(u: Array, within: float) -> list[Experiment]:
+            x = node.clip(belief.view.inputs_of(node, u))
+            x = x[np.isfinite(x).all(1)]
+            x = x[belief.gaps_to_tried(node, x, pending) > within]
+            return [self._request(belief, node.simulator, each) for each in x]
+
+        seen, radius = Observed(belief, node), self._radius(belief)
+        axes = belief.scores(node).directions.basis
+        known = [c for c in belief.population.design_points if c @ c < (radius + FRINGE) ** 2]
+        traced: list[Array] = []
+        for row in np.flatnonzero(self._starts(seen)):
+            start = seen.u[row]
+            if any(np.linalg.norm(start - other) < 2 * STEP for other in traced):
+                continue
+            simplex = start - STEP * np.copysign(1, axes @ start)[:, None] * axes
+            is_explained = any(start @ c > c @ c - FRINGE * np.linalg.norm(c) for c in known)
+            if not (seen.followed_up[row] or seen.outlying[row]):
+                if is_explained:
+                    continue
+                if on_the_way := untried(_on_the_way(belief, seen, start), STEP):
+                    yield from on_the_way
+                    return
+            traced.append(start)
+            if missing := untried(simplex, STEP / 2):
+                yield from missing
+                return
+            if plane := _plane_at(seen, start):
+                # A function that curves puts its plane too far or too near, but the normal holds.
+                depth = np.clip(plane.distance, _NEAREST * radius, radius) + FRINGE
+                yield from untried(start + np.outer(_ALONG, depth * plane.normal - start), FRINGE)
+                # A nearer plane explains no other surprise until the surrogate has learned it.
+                if plane.distance > radius + FRINGE:
+                    known.append(plane.distance * plane.normal)
+
+
+class UrgentFollowUp(FollowUp):
+    """Leaves out any corner of the initial design that a young surrogate may yet explain."""
+
+    def _starts(self, seen: Observed) -> Array:
+        is_probe = np.array([run.reason == "probe" for run in seen.runs], bool)
+        return seen.surprising & (is_probe | seen.followed_up | seen.outlying)

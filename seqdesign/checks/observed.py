@@ -1,0 +1,103 @@
+"""A simulator's runs as the checks see them: where each lies, and whether it was a surprise."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.acquisition.initial import CORNER
+from seqdesign.censoring import Result, split
+from seqdesign.experiment import Experiment, by_output, results_of
+from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import Array
+from seqdesign.sampling.measures import UNBOUNDED
+from seqdesign.surrogates.evidence import SPARE_RESULTS
+
+# These are shares of the results' range.
+GROSSLY = 0.2  # A smaller miss near the other runs is left to the GP.
+_SLIGHTLY = 0.1  # A corner that the other runs predict so well belongs to the same smooth response.
+_OUTLYING = 0.35  # One that they miss by this much does not.
+# A failure was foreseen if it was predicted to pass the limit by this share of what it did. A steep
+# mode that hides behind a known one gives far more than that.
+_ABOUT = 0.5
+FOLLOW_UP = "follow-up"  # the name of that check
+STEP = 0.25  # standard deviations, from a run to those that follow it up
+
+
+class Observed:
+    """The runs at the present design that gave every result. ``belief`` must be joint.
+
+    Attributes:
+        x, u: their inputs, and the standard normal points that give those.
+    """
+
+    def __init__(self, belief: BeliefState, node: Surrogate) -> None:
+        self._belief, self._node = belief, node
+        self._names = [name for name in belief.view.emulated[node] if name in node.results]
+        done = (run for run in belief.runs_at_design(node.simulator) if run.state == "done")
+        self.runs = [run for run in done if results_of(run).keys() >= {*self._names}]
+        self.x = node.signature.of_runs(self.runs)
+        self.u = belief.scores(node).locate(self.x)
+
+    def _excess(self, results: Sequence[Mapping[str, Result]]) -> Array:
+        if not results:
+            return np.zeros(0)
+        target, node = self._belief.target, self._node
+        columns = {k: np.array([split(each[k])[0] for each in results]) for k in self._names}
+        columns[node.crash_name] = np.zeros(len(results))
+        values = target.view.as_observed(node, self.u, columns, target.worst)
+        return target.loss_of(values) - self._belief.population.threshold
+
+    @cached_property
+    def excess(self) -> Array:
+        """By how much the loss of each run passes the limit. It is negative for a safe run."""
+        return self._excess([results_of(run) for run in self.runs])
+
+    @cached_property
+    def _foreseen(self) -> Array:
+        """Which runs were predicted to fail when they were asked for, by about what they did."""
+        unknown = dict.fromkeys(self._names, math.nan)
+        predicted = [by_output(run, run.predicted) for run in self.runs]
+        return self._excess([unknown | each for each in predicted]) >= _ABOUT * self.excess
+
+    @cached_property
+    def _misfits(self) -> Array:
+        return self._belief.view.misfits(self._node, self.x)
+
+    def _mask(self, condition: Callable[[Experiment], bool]) -> Array:
+        return np.array(list(map(condition, self.runs)), bool)
+
+    @cached_property
+    def followed_up(self) -> Array:
+        """Which runs have another one beside them that follows them up."""
+        beside = cdist(self.u, self.u) < 2 * STEP
+        np.fill_diagonal(beside, False)
+        return (beside & self._mask(lambda run: run.check == FOLLOW_UP)).any(1)
+
+    @cached_property
+    def surprising(self) -> Array:
+        """Which runs of the checks failed in a way that the surrogate does not account for.
+
+        Near the other runs, that is a gross miss. A corner lies where predictions are vague, so it
+        is a surprise unless it was foreseen: when it was asked for, or by the other results since.
+        """
+        belief, failing = self._belief, (self.excess >= 0) & (self.excess < UNBOUNDED / 2)
+        corners = self._mask(lambda run: run.check == CORNER)
+        refuting = self._mask(lambda run: run.reason == "probe" and belief.refuted_by(run, GROSSLY))
+        if (corners := corners & failing).any():
+            corners &= ~self._foreseen & (~(self._misfits < _SLIGHTLY) | self.followed_up)
+        return corners | (refuting & failing)
+
+    @cached_property
+    def outlying(self) -> Array:
+        """Which surprising runs are far from what all the others predict.
+
+        The GP has bent itself to such a run, so its design points do not explain that run.
+        """
+        # With fewer runs, the surrogate cannot yet tell a response that soars from a second mode.
+        if len(self.runs) < self._node.dimension + SPARE_RESULTS or not self.surprising.any():
+            return np.zeros(len(self.runs), bool)
+        return self.surprising & (self._misfits > _OUTLYING)

@@ -1,0 +1,61 @@
+"""A run where the parameters' posterior lies, if tests are read through a surrogate.
+
+The surrogate put the posterior there, so one run must show that it is right there.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from seqdesign.acquisition.belief import BeliefState
+from seqdesign.checks.check import Check
+from seqdesign.experiment import Experiment
+from seqdesign.model.misreading import inputs_at
+from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.tensors import Array
+
+_BULK, _DRAWS = 0.8, 128  # The bulk of the posterior is this share of so many draws.
+_LEEWAY = 0.1  # of the priors' reach: a run so far outside the bulk still counts
+_MOST_RUNS = 6  # for each group of results, since a rough simulator refutes them all
+
+
+def _unconfirmed(
+    belief: BeliefState, node: Surrogate, x: Array, pending: Sequence[Experiment]
+) -> Array | None:
+    """Return the emptiest of the posterior's inputs ``x``, unless a run among them agreed."""
+    solver, region = node.simulator, belief.region(node)
+    centre = x[[region.distances(x, x).sum(1).argmin()]]
+    reach = np.quantile(region.gaps(x, centre), _BULK) + _LEEWAY
+    asked = [e for e in (*belief.settled, *pending) if e.label == solver.label]
+    foretold = [e for e in asked if e.reason in ("gain", "probe")]
+    gaps = region.gaps(node.signature.of_runs(foretold), centre)
+    near = [e for e, gap in zip(foretold, gaps, strict=True) if gap < reach]
+    agreed = any(e.state != "failed" and not belief.refuted_by(e) for e in near)
+    if agreed or len(near) >= _MOST_RUNS:
+        return None
+    x = x[(region.gaps(x, centre) < reach) & ~belief.crashes(solver, x)]
+    gaps = region.gaps(x, belief.explored(solver, pending))
+    return x[gaps.argmax()] if gaps.any() else None
+
+
+class AtThePosterior(Check):
+    name = "posterior"
+    purpose = (
+        "This run is at the values of the parameters that the measurements point to, to confirm "
+        "that the measurements were read correctly."
+    )
+
+    def requests(self, belief: BeliefState, pending: Sequence[Experiment]) -> Iterator[Experiment]:
+        """These may be of simulators that only the tests depend on."""
+        for node in belief.surrogates if belief.view.used_parameters else ():
+            yield from self._of_simulator(belief, node, pending)
+
+    def _of_simulator(
+        self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
+    ) -> Iterator[Experiment]:
+        posterior = belief.state.posterior
+        for likelihood in posterior.emulated:
+            if node in likelihood.view.surrogates:
+                points = inputs_at(likelihood, node, posterior.cloud[1][:_DRAWS])
+                if (x := _unconfirmed(belief, node, points, pending)) is not None:
+                    yield self._request(belief, node.simulator, x)

@@ -1,0 +1,96 @@
+"""Runs on the limit state, by which a surrogate that was sure and wrong earns its trust back.
+
+Runs for gain go where a GP is unsure, so they cannot show that it is wrong where it is sure. These
+are drawn by probability instead.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+from scipy.special import ndtr
+
+from seqdesign.acquisition.belief import REFUTING_STDS, BeliefState
+from seqdesign.checks.check import Check
+from seqdesign.checks.corners import Corners
+from seqdesign.checks.deep_tail import DeepTail
+from seqdesign.checks.design_points import AtDesignPoints
+from seqdesign.checks.follow_up import FollowUp
+from seqdesign.experiment import Experiment, misses
+from seqdesign.model.nodes import Surrogate
+from seqdesign.probability.streams import systematic_choice
+from seqdesign.probability.tensors import Array
+
+# As many checks must pass in a row as results have refuted the surrogate.
+_FEWEST_REFUTING = 3  # any young GP is refuted once or twice
+_MOST_IN_A_ROW = 5  # which meet a fault in a third of the limit state seven times in eight
+_MATERIAL = 0.05  # of the event, which an error would move if it held everywhere: the usual goal
+_DRAWS = 64  # of the event
+_AT_THE_LIMIT = 16  # of those, with the least loss
+_RIVALS = 3  # of those, for the emptiest place: the emptiest of all is an unlikely one
+_SAME_POINT = 0.1  # standard deviations
+# The runs of these checks lie far out, and say nothing of the surrogate near the limit state.
+_FAR_OUT = (Corners.name, FollowUp.name, DeepTail.name)
+
+
+def _on_the_limit_state(belief: BeliefState, node: Surrogate) -> Array:
+    """Return the inputs at those draws of the event that have the least loss."""
+    population = belief.population
+    drawn = systematic_choice(population.event_weights, _DRAWS, belief.rng("spot checks"))
+    depths = np.abs(population.defined_loss[drawn] - population.threshold)
+    x = node.clip(belief.view.inputs_of(node, population.u[drawn[depths.argsort()]]))
+    return x[np.isfinite(x).all(1)][:_AT_THE_LIMIT]
+
+
+def spot(belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]) -> Array | None:
+    """Return the inputs at a random point of the limit state that has no run yet."""
+    x = belief.rng("spot check").permutation(_on_the_limit_state(belief, node))
+    gaps = belief.gaps_to_tried(node, x, pending) * ~belief.crashes(node.simulator, x)
+    rivals = np.flatnonzero(gaps > _SAME_POINT)[:_RIVALS]
+    return x[rivals[gaps[rivals].argmax()]] if len(rivals) else None
+
+
+def _matters(belief: BeliefState, output: str, error: float) -> bool:
+    target, population = belief.target, belief.population
+    shifts = np.array([[error], [-error]])
+    values = [target.view.with_errors(population.u, {output: shift}) for shift in shifts]
+    up, down = (target.loss_of(np.array(values)) >= population.threshold) @ population.weights
+    return bool(abs(up - down) >= _MATERIAL * (up + down) > 0)
+
+
+def refutes(belief: BeliefState, node: Surrogate, run: Experiment) -> bool:
+    """Return whether a result missed its prediction by enough to matter for the event."""
+    return run.check not in _FAR_OUT and any(
+        stds >= REFUTING_STDS and name in belief.view.major(node) and _matters(belief, name, error)
+        for name, (error, stds) in misses(run).items()
+    )
+
+
+class SpotChecks(Check):
+    name = "spot check"
+    purpose = (
+        "Several results have differed from their predictions, so this run tests the surrogate at "
+        "a random point of the limit state."
+    )
+
+    def _owed(self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]) -> int:
+        """Return how many more must pass, beyond those since a result last refuted it."""
+        runs = belief.runs_at_design(node.simulator, pending)
+        latest_first = (i for i in reversed(range(len(runs))) if refutes(belief, node, runs[i]))
+        refuting = list(islice(latest_first, _MOST_IN_A_ROW))
+        if len(refuting) < _FEWEST_REFUTING:
+            return 0
+        since = runs[refuting[0] + 1 :]
+        return len(refuting) - sum(run.check in (self.name, AtDesignPoints.name) for run in since)
+
+    def _of_simulator(
+        self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
+    ) -> Iterator[Experiment]:
+        if belief.population.event_weights.sum() <= ndtr(-self.scope.radius):
+            return  # An event that lies past the radius cannot change the answer.
+        planned = list(pending)
+        for _ in range(self._owed(belief, node, pending)):
+            if (x := spot(belief, node, planned)) is None:
+                return
+            planned.append(self._request(belief, node.simulator, x))
+            yield planned[-1]

@@ -1,0 +1,137 @@
+"""The error that an estimate states for its surrogates, term by term.
+
+The sampling error and the spread over unknown parameters are apart from this, and so is the part of
+a CVaR that is extrapolated.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from seqdesign.probability.streams import stream, systematic_choice
+from seqdesign.sampling.measures import TailRisk
+from seqdesign.sampling.population import Population
+from seqdesign.sampling.spread import Spread
+
+H3_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
+_BEYOND_PATHS = 2.5  # standard deviations, which few of a hundred paths reach
+_DRIFT_SAMPLES = 2**15  # enough to see a drift of a fraction of a per cent
+_WIDE_ALREADY = 0.1  # a relative error at which a step does not look for drift too
+# For the correlation of the errors:
+_POINTS = 128  # their pairs give the mean correlation to about 0.02
+# The GP's own word would be a power of 1. It is fitted to few results, and a campaign stops when it
+# happens to be sure, so it is trusted less.
+_TRUST = 0.8
+# A piece of a kinked surrogate has few results, rounded results leave a common offset, and the
+# outputs of one simulator err alike. No GP sees those errors.
+_LOW_TRUST = 0.3
+_LEAST = 0.2  # of the factor: a fit has errors in common, such as its trend, that it cannot see
+
+
+class StatedError(NamedTuple):
+    """The quantity's distribution over the surrogates' errors, and the least std that is stated.
+
+    Attributes:
+        drift: how far the latest results moved the answer, which is part of that least std.
+    """
+
+    spread: Spread
+    floor: float
+    drift: float
+
+
+def stated_error(
+    population: Population, value: float, spread: Spread, thorough: bool
+) -> StatedError:
+    """Return the error of ``value``, from its ``spread`` over draws of the surrogates' errors.
+
+    Args:
+        thorough: work out every term, even if the error is too wide for a stop without it.
+    """
+    # 1. The draws miss a heavy region that is three or four standard deviations from failing.
+    is_tail = isinstance(population.target.measure, TailRisk)
+    floor = _path_std(population, value, spread) if is_tail else _h3_std(population)
+
+    # 2. The draws let a GP err the same way everywhere. In truth its errors partly cancel.
+    if not population.target.needs_paths:
+        factor = coherence(population)
+        floor, spread = factor * floor, spread.narrowed(factor)
+
+    # 3. A GP with few results can be sure and wrong, so the answer's latest change counts too.
+    drift = _drift(population) if thorough or floor <= _WIDE_ALREADY * abs(value) else 0.0
+    floor = max(floor, drift)
+
+    # 4. A test that is read through a surrogate moves the posterior by that surrogate's error.
+    if misreading := population.misreading.std:
+        floor = math.hypot(max(floor, spread.std), misreading)
+    return StatedError(spread, floor, drift)
+
+
+def _h3_std(population: Population) -> float:
+    """The spread of a probability that H3 implies.
+
+    Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
+    heavy region that is three or four standard deviations from failing. Errors that are drawn along
+    paths partly cancel, so there it is taken only over such regions.
+    """
+    stds = population.point_stds
+    if population.target.needs_paths:
+        stds = stds * (np.abs(population.margins.eta) > _BEYOND_PATHS)
+    by_unknown = stds @ np.abs(population.margins.direction)  # which err independently
+    return float(np.hypot.reduce(by_unknown)) / H3_INTEGRAL
+
+
+def _path_std(population: Population, value: float, spread: Spread) -> float:
+    """The spread of a tail over the paths, and half of what they add to the median's tail.
+
+    That addition is only as good as the GP's variance, which is fitted to few results.
+    """
+    added = value - float(
+        population.target.measure.value(population.defined_loss, population.weights)
+    )
+    return math.hypot(spread.std, added / 2)
+
+
+def _drift(population: Population) -> float:
+    """How far the latest results moved the answer, refitting and all.
+
+    A GP with many hyperparameters and few results can be sure and wrong. This error is observed.
+    """
+    target, some = population.target, slice(_DRIFT_SAMPLES)
+    before = target.on(target.state.before_last()).loss(population.u[some])
+    losses = np.nan_to_num([before, population.loss[some]], nan=population.threshold)
+    weights = population.weights[some] * (len(population.u) / len(before))
+    return float(np.ptp(target.measure.value(losses, weights)))
+
+
+def _mean_correlation(population: Population) -> float:
+    """Return that of the surrogates' errors between two points whose side is in doubt."""
+    view, stds = population.target.view, population.point_stds
+    if not (view.layout.surrogates and stds.sum() > 0):
+        return 1.0
+    index = systematic_choice(stds, _POINTS, stream(0, "coherence"))
+    eta, _, direction = (values[index] for values in population.margins)
+    pairs, common, whole = ~np.eye(_POINTS, dtype=bool), 0.0, 0.0
+    for name in view.layout.surrogates:
+        shares = direction[:, view.layout.e_column(name)]
+        if shares.any():
+            correlation = view.error_correlation(name, population.u[index], eta * shares)
+            products = np.abs(np.outer(shares, shares))  # errors are turned towards failure
+            common += (products * correlation)[pairs].clip(min=0).sum()
+            whole += products[pairs].sum()
+    return float(common / whole) if whole else 1.0
+
+
+def _trust_in_correlation(population: Population) -> float:
+    """Return the power of the mean correlation by which a variance is multiplied."""
+    view = population.target.view
+    pieced = any(p.findings.kinked or p.findings.step for p in view.predictors.values())
+    shared = any(len(view.emulated[node]) > 1 + node.crash_fails for node in view.surrogates)
+    return _LOW_TRUST if pieced or shared else _TRUST
+
+
+def coherence(population: Population) -> float:
+    """Return the factor on a probability's std, for errors that are correlated as the GPs say."""
+    variance = _mean_correlation(population) ** _trust_in_correlation(population)
+    return max(math.sqrt(variance), _LEAST)
