@@ -1,8 +1,8 @@
 """Following up a run that failed unexpectedly, to where its failure region is likeliest.
 
-A GP may take such a run for a local dip. Unless it is a gross outlier, one run on the way there
-shows whether the response is merely curved. If not, a simplex of runs beside it gives the plane
-that it lies behind, and two more runs lead along that plane to its design point.
+A GP may take such a run for a local dip. One run on the way there shows whether the response is
+merely curved. If not, a simplex of runs beside it gives the plane that it lies behind, and two more
+runs lead along that plane to its design point.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,6 +24,7 @@ from seqdesign.sampling.unexplored import NEGLIGIBLE
 FRINGE = 0.3  # standard deviations by which a region may differ from its plane, either way
 _ALONG = np.array([0.35, 1.0])  # the shares of the way to the design point at which runs follow
 _ON_THE_WAY = np.linspace(0.3, 0.8, 11)  # of the way out to a surprise, for the first run
+_CHEAP_SIMPLEX = 10  # runs: a gross outlier gets so few without the run on the way
 _NEAREST = 0.5  # of the radius: a plane that seems nearer than this has been misjudged
 
 
@@ -103,10 +104,11 @@ class FollowUp(Check):
                 continue
             simplex = start - STEP * np.copysign(1, axes @ start)[:, None] * axes
             is_explained = any(start @ c > c @ c - FRINGE * np.linalg.norm(c) for c in known)
-            if not (seen.followed_up[row] or seen.outlying[row]):
-                if is_explained:
+            if not seen.followed_up[row]:
+                if is_explained and not seen.outlying[row]:
                     continue
-                if on_the_way := untried(_on_the_way(belief, seen, start), STEP):
+                at_once = seen.outlying[row] and len(simplex) <= _CHEAP_SIMPLEX
+                if not at_once and (on_the_way := untried(_on_the_way(belief, seen, start), STEP)):
                     yield from on_the_way
                     return
             traced.append(start)

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from seqdesign.probability.tensors import TINY
 from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.intervals import given_intervals
 from seqdesign.surrogates.posterior import Posterior, chunks
@@ -123,7 +124,7 @@ class GaussianProcess(Predictor):
     def misfits(self, x: Tensor) -> Tensor:
         table = self.residuals
         is_same_run = torch.isclose(self.scaling(x)[:, None], table.inputs).all(-1)
-        shares = table.errors.abs() / (table.values.max() - table.values.min())
+        shares = table.errors.abs() / (table.values.max() - table.values.min() + TINY)
         return shares[is_same_run.int().argmax(1)].where(is_same_run.any(1), torch.nan)
 
     def lessons(self, x: Tensor) -> list[Tensor]:

@@ -20,6 +20,7 @@ from seqdesign.surrogates.residuals import SURPRISE
 from seqdesign.surrogates.sorting import Join, Sorting, extend_sorting, sort_into_pieces
 
 _FEWEST_RUNS, _GROWTH = 10, 1.2  # of the results: at the first search, and from one to the next
+_MANY = 40  # Among more results a search can miss the pieces, so it also tries its last answer.
 _MOST_RUNS = 400  # With more, the search takes seconds, and one GP serves.
 _EXACT = 0.01  # of the results' std: one GP that predicts each from the rest so well has no pieces
 _FEW = 3  # results for each input and one more, below which a piece is taken to be nearly a plane
@@ -38,7 +39,13 @@ def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> Sorting | N
 
     def among_the_first(count: int) -> Sorting | None:
         first = x[:count], y[:count]
-        return data.memo.recall("pieces", first, lambda: sort_into_pieces(*first))
+
+        def search() -> Sorting | None:
+            fewer = fitted_count(count - 1, _FEWEST_RUNS, _GROWTH)
+            earlier = among_the_first(fewer) if fewer >= _MANY else None
+            return sort_into_pieces(*first, earlier)
+
+        return data.memo.recall("pieces", first, search)
 
     if (count := fitted_count(len(y), _FEWEST_RUNS, _GROWTH)) < len(y):
         if earlier := among_the_first(count):

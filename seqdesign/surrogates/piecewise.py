@@ -14,6 +14,7 @@ from seqdesign.probability.normal_moments import normal_pdf
 from seqdesign.probability.tensors import TINY, as_tensor, normal_cdf
 from seqdesign.surrogates.data import Runs, TrainingSet
 from seqdesign.surrogates.findings import Findings
+from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.precision import FURTHEST_SCORE
 from seqdesign.surrogates.predictor import Observed, OutputMap, Predictor, Projection
 from seqdesign.surrogates.propagation import NORMAL_UP_TO
@@ -209,3 +210,11 @@ class Jump(Piecewise):
         zero = x.new_zeros(())  # Unlike `median`, `value` reuses the moments that follow anyway.
         is_in_order = self._high.value(x, zero) >= self._low.value(x, zero)
         return 2 * is_in_order.to(x) - 1
+
+    def misfits(self, x: Tensor) -> Tensor:
+        """A branch with too few results for a plane holds outliers, which nothing else predicts."""
+        found = super().misfits(x)
+        for branch in (self._low, self._high):
+            if isinstance(branch, GaussianProcess) and len(branch.residuals.values) <= x.shape[-1]:
+                found = found.where(branch.misfits(x).isnan(), torch.inf)
+        return found

@@ -168,11 +168,17 @@ class _Search(ABC):
         sizes = np.bincount(sorting.labels)
         return len(sizes) > 1 and sizes.min() > self._x.shape[1]
 
-    def best(self) -> Sorting | None:
-        """Return the best usable sorting, if it scores more than a single piece does."""
+    def best(self, earlier: Sorting | None) -> Sorting | None:
+        """Return the best usable sorting, if it scores more than a single piece does.
+
+        Args:
+            earlier: one of the first results, which is tried too. A search can miss it by chance.
+        """
         rng = np.random.default_rng(0)
         best = single = self._settled(np.zeros(len(self._y), int))
         tried: list[Sorting] = []
+        if earlier and earlier.join is self._join:
+            tried += filter(self._is_usable, [self._continued(earlier.labels)[0]])
         for new in range(1, self.most_pieces if math.isfinite(single.score) else 1):
             starts = (start for start in self._starts(best.labels, rng) if start.any())
             options = [self._settled(np.where(start, new, best.labels)) for start in starts]
@@ -183,15 +189,17 @@ class _Search(ABC):
         chosen = max([single, *tried], key=lambda option: option.score)
         return None if chosen is single else chosen
 
-    def extended(self, labels: Array) -> Sorting | None:
-        """Return the sorting from ``labels`` of the first results, if the later ones fit it."""
+    def _continued(self, labels: Array) -> tuple[Sorting, bool]:
+        """Return the sorting from ``labels`` of the first results, and if the later ones fit it."""
         known = len(labels)
         padded = np.r_[labels, np.full(len(self._y) - known, -1)]
         _, likeliest = self._step(padded)
-        if (np.abs(self._scores(likeliest, padded)[known:]) > SURPRISE).any():
-            return None
-        sorting = self._settled(np.r_[labels, likeliest[known:]])
-        return sorting if self._is_usable(sorting) else None
+        fits = (np.abs(self._scores(likeliest, padded)[known:]) <= SURPRISE).all()
+        return self._settled(np.r_[labels, likeliest[known:]]), bool(fits)
+
+    def extended(self, labels: Array) -> Sorting | None:
+        sorting, fits = self._continued(labels)
+        return sorting if fits and self._is_usable(sorting) else None
 
 
 def _beside_a_plane(x: Array, y: Array) -> Array:
@@ -240,9 +248,9 @@ def _search(x: Array, y: Array, join: Join) -> _Search:
 
 
 @np.errstate(all="ignore")
-def sort_into_pieces(x: Array, y: Array) -> Sorting | None:
+def sort_into_pieces(x: Array, y: Array, earlier: Sorting | None = None) -> Sorting | None:
     """Return the best sorting of results at standardised inputs, unless one piece fits better."""
-    found = filter(None, (_search(x, y, join).best() for join in Join))
+    found = filter(None, (_search(x, y, join).best(earlier) for join in Join))
     return max(found, key=lambda sorting: sorting.score, default=None)
 
 

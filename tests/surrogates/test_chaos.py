@@ -63,6 +63,6 @@ def test_an_expansion_by_itself_is_exact_for_a_polynomial():
     estimate = sd.estimate(model, sd.VaR("g", 0.99), method)
     assert_near(estimate, -2 * np.log(0.01))  # chi-squared with two degrees is exponential
     assert estimate.epistemic_std < 1e-9
-    # No run can show that the polynomial goes on beyond the runs, so a CVaR says what rests on that.
+    # No run can show that the polynomial goes on beyond the runs, and a CVaR says so.
     tail = sd.estimate(model, sd.CVaR("g", 0.99), method)
     assert tail.value == pytest.approx(2 - 2 * np.log(0.01), rel=0.01) and tail.extrapolated > 0
