@@ -19,7 +19,7 @@ def campaign(seed: int) -> Row:
     """Even seeds ask for the value. Odd ones ask about a target that only the steep part breaks."""
     import seqdesign as sd
 
-    rng = np.random.default_rng([28, seed])
+    rng = np.random.default_rng([2, 8, seed])
     level, names = rng.choice([0.95, 0.99, 0.999]), [f"x{i}" for i in range(rng.integers(2, 7))]
     direction = stats.uniform_direction(len(names)).rvs(random_state=rng)
     var = stats.norm.ppf(level)

@@ -10,6 +10,7 @@ from .campaign.stopping import Budget as Budget
 from .campaign.stopping import Converged as Converged
 from .campaign.stopping import Decided as Decided
 from .censoring import Censored as Censored
+from .costs import Cost as Cost
 from .errors import CampaignFileError as CampaignFileError
 from .errors import EvaluationError as EvaluationError
 from .errors import InputError as InputError
@@ -28,6 +29,10 @@ from .estimators.sobol_result import SobolIndices as SobolIndices
 from .estimators.subset import SubsetSimulation as SubsetSimulation
 from .estimators.surrogate_only import SurrogateOnly as SurrogateOnly
 from .experiment import Experiment as Experiment
+from .lifetime.plan import InspectionPlan as InspectionPlan
+from .lifetime.plan_inspections import plan_inspections as plan_inspections
+from .lifetime.result import ServiceLife as ServiceLife
+from .lifetime.service_life import service_life as service_life
 from .model.export import as_gpytorch as as_gpytorch
 from .model.interop import as_botorch as as_botorch
 from .model.model import Model as Model

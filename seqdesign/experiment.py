@@ -1,6 +1,6 @@
 """One request for a simulation, a test or an inspection, and what came of it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -53,6 +53,7 @@ class Experiment:
             is empty for any other experiment.
         predicted, predicted_std: what the GP expected when the request was made, likewise. None
             if it was run somewhere else, or if it might well have collapsed.
+        period: for a simulator that returns its whole history, the time that the run was asked for.
         attempts: how many times it has failed.
         message: why it last failed.
         asked_at, told_at: ISO 8601 times, in UTC.
@@ -70,6 +71,7 @@ class Experiment:
     check: str = ""
     predicted: float | dict[str, float] | None = None
     predicted_std: float | dict[str, float] | None = None
+    period: float | None = None
     attempts: int = 0
     message: str = ""
     asked_at: str = field(default="", compare=False)
@@ -96,6 +98,24 @@ class Experiment:
     def surprise(self) -> float | None:
         """The size of the prediction's error, in its own standard deviations; the largest one."""
         return max((miss.stds for miss in misses(self).values()), default=None)
+
+
+def period_label(output: str, time: float) -> str:
+    """Return the name under which a history's value at one time is stored."""
+    return f"{output}@{time:.12g}"
+
+
+def by_period(results: Any, outputs: Sequence[str]) -> Any:
+    """Return a mapping in which each whole history is replaced by its values under their labels."""
+    if not hasattr(results, "keys"):
+        return results
+    found = {}
+    for name in results.keys():  # noqa: SIM118
+        value, labels = results[name], [k for k in outputs if k.rpartition("@")[0] == name]
+        value = value.T if getattr(value, "ndim", 0) == 2 else value  # It has a row for each run.
+        is_history = labels and hasattr(value, "__len__") and len(value) == len(labels)
+        found |= dict(zip(labels, value, strict=True)) if is_history else {name: value}
+    return found
 
 
 def settled_among(experiments: Iterable[Experiment]) -> list[Experiment]:

@@ -39,6 +39,25 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:.{digits - 1}e}" if 0 < abs(value) < 0.01 else f"{value:.{digits}g}"
 
 
+def probability(value: float | None) -> str:
+    """In one notation, so that a column of them can be compared."""
+    return f"{value:.2e}" if value else number(value)
+
+
+def cost(found: Mapping[str, Any]) -> str:
+    """One line from ``Cost.to_dict()``."""
+    if found["value"] is None:
+        return "not known"
+    value, low, high = (
+        f"{x:,.4g}" if abs(x) < 1e3 else f"{x:,.0f}" for x in (found["value"], *found["interval"])
+    )
+    return value if low == high else f"{value}  (95% interval {low} to {high})"
+
+
+def stopped(reason: str | None) -> str:
+    return f"{reason}: {STOP_REASONS[reason]}" if reason else ""
+
+
 def answer(estimate: Mapping[str, Any]) -> str:
     """One line from ``Estimate.to_dict()``, with enough digits to tell the ends apart."""
     value, (low, high), digits = estimate["value"], estimate["interval"], 3
@@ -96,7 +115,7 @@ def target(value: float, quantity: str) -> str:
     return f"{value:.4g} (reliability index {-NormalDist().inv_cdf(value):.2f})"
 
 
-def _unexplored(estimate: Mapping[str, Any]) -> str:
+def unexplored(estimate: Mapping[str, Any]) -> str:
     parts = estimate.get("unexplored_parts") or {}  # older campaign files have none
     parts = {cause: p for cause, p in parts.items() if p > _TRACE * sum(parts.values())}
     if len(parts) < 2:
@@ -132,7 +151,7 @@ def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("reliability index", "" if beta is None else f"{beta:.3f}"),
         ("standard error", f"{std}  (epistemic {epistemic}, sampling {sampling})"),
         ("of the value alone", "" if alone is None else f"{number(alone, 2)}  {_ALONE}"),
-        ("not looked at", _unexplored(estimate)),
+        ("not looked at", unexplored(estimate)),
         ("extrapolated", _extrapolated(estimate.get("extrapolated"))),
         ("guarantee", estimate.get("guarantee", "")),
         ("method", estimate["method"]),

@@ -87,7 +87,9 @@ class BeliefState:
     def _with_tests(self) -> View:
         """The view of the quantity and of all that is measured, over any settings."""
         tests = self.state.emulated_tests if self.view.used_parameters else ()
-        if not (measured := [name for test in tests for name in test.inputs]):
+        measured = [name for test in tests for name in test.inputs]
+        measured += [life.node for life in self.state.evidence.survivals]
+        if {*measured} <= {*self.view.outputs}:
             return self.view
         return View(self.state, [*self.view.outputs, *measured], free=self.state.free_design)
 
@@ -117,13 +119,18 @@ class BeliefState:
 
     def initial_size(self, node: Surrogate) -> int:
         """Return the number of runs in a surrogate's initial design."""
-        usual = node.dimension + _SPARE_RUNS + _FOR_A_DESIGN * len(self.view.free)
+        usual = node.dimension - bool(node.over) + _SPARE_RUNS + _FOR_A_DESIGN * len(self.view.free)
         return max(self.engine.initial or usual, node.fewest_runs)
 
     def incomplete(self, pending: Sequence[Experiment] = ()) -> list[Solver]:
         """The simulators and cheaper models that lack some of their initial runs."""
         solvers = (solver for node in self.surrogates for solver in node.sources)
-        return [s for s in solvers if len(self.points(s, pending)) < self.initial_size(s.node)]
+        return [s for s in solvers if self._run_count(s, pending) < self.initial_size(s.node)]
+
+    def _run_count(self, solver: Solver, pending: Sequence[Experiment]) -> int:
+        """A history gives several points, which differ in their time alone."""
+        points = self.points(solver, pending)
+        return len(np.unique(points[:, :-1], axis=0) if solver.node.over else points)
 
     def check_outputs(self) -> None:
         """Refuse to go on asking for an output that never comes."""
@@ -157,6 +164,17 @@ class BeliefState:
         joint = self.about(population.target)
         joint.population = population
         return joint
+
+    @cached_property
+    def searched(self) -> "BeliefState":
+        """The belief that the checks try to refute: the :attr:`joint` one, of a single period.
+
+        A survival is left out of it, so that the region which it rules out is checked too.
+        """
+        if not self.view.life:
+            return self.joint
+        state = self.state.without_survivals(self.state.evidence.survivals)
+        return self.about(self.target.on(state).in_one_period().joined())
 
     @cached_property
     def rough(self) -> Estimate:
@@ -233,7 +251,7 @@ class BeliefState:
         def works(test: Measurement) -> bool:
             states = [e.state for e in self.settled if e.name == test.name]
             available = self._by_hand or test.sources[0].run is not None
-            return available and states[-_BROKEN:] != ["failed"] * _BROKEN
+            return available and test.available and states[-_BROKEN:] != ["failed"] * _BROKEN
 
         return list(filter(works, self.state.graph.of_kind(Measurement)))
 

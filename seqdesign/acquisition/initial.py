@@ -58,6 +58,8 @@ def _corner(
         return None
     scores = InputScores(view, node)
     axes = scores.directions.basis
+    if node.over:  # One run serves every time.
+        axes = axes[np.abs(axes @ scores.steepest[-1]) < 1 / 2]
     corners = [e for e in belief.runs_at_design(solver, pending) if e.check == CORNER]
     if not len(axes) or len(corners) > len(axes):
         return None

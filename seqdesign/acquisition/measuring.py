@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import DesignVariable, Measurement
+from seqdesign.model.nodes import DesignVariable, Measurement, Time
 from seqdesign.model.state import State
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
@@ -41,9 +41,14 @@ def loading(state: State, test: Measurement, settings: Array, rough: bool = Fals
     return state.posterior.loading(state.likelihood(test, tuple(settings.tolist())), rough)
 
 
+def _now(state: State) -> dict[str, float]:
+    """An inspection can be bought only at the present time, which is the first if none is known."""
+    return {time.name: max(state.now, time.low) for time in state.graph.of_kind(Time)}
+
+
 def possible_settings(belief: BeliefState, test: Measurement) -> Array:
     """``n x k``, spread over their ranges. One that the design fixes is held there."""
-    design = belief.state.design
+    design = _now(belief.state) | dict(belief.state.design)
     variables = [belief.state.graph.node(name, DesignVariable) for name in test.settings.names]
     ends = [(design[v.name],) * 2 if v.name in design else (v.low, v.high) for v in variables]
     low, high = np.reshape(ends, (-1, 2)).T

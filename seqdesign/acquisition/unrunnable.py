@@ -34,7 +34,7 @@ class Unrunnable:
     @cached_property
     def crashing(self) -> dict[Surrogate, CrashRegion]:
         """Of each simulator that has crashed, unless that means failure."""
-        joint = self._joint
+        joint = self._belief.searched
         nodes = (node for node in joint.view.surrogates if not node.crash_fails)
         return {n: CrashRegion(joint, n) for n in nodes if len(joint.crashed(n.simulator))}
 
@@ -50,13 +50,14 @@ class Unrunnable:
             if node.name in self.outside:
                 unseen |= node.outside(np.nan_to_num(view.inputs_of(node, population.u)))
             if node in self.crashing:
-                unseen |= self.crashing[node].scores(population.u) > 0
+                unseen |= self.crashing[node].scores(view.critical(population.u)) > 0
         return float(population.event_weights @ unseen / (population.event_weights.sum() or 1.0))
 
     def added_to(self, estimate: Estimate) -> Estimate:
         estimate = unexplored.with_bounds(estimate, self.outside)
         if regions := self.crashing:
             total = sum(region.probability for region in regions.values())
+            total = min(self._belief.view.exposure * total, 1.0)
             intervals = {node.name: region.interval for node, region in regions.items()}
             estimate = replace(
                 unexplored.with_unexplored(estimate, crashes=total),

@@ -25,13 +25,13 @@ _MOSTLY = 0.5  # of the uncertainty
 _COARSE = 0.02  # of an input's range: a format with larger steps leaves the runs little choice
 
 
-def _about_surrogates(verdict: Verdict) -> Iterator[str]:
+def about_surrogates(verdict: Verdict) -> Iterator[str]:
     belief = verdict.belief
     for node in belief.view.surrogates:
         own = belief.settled_of(node.simulator)
         recent = [e for e in own if e.surprise is not None][-_RECENT:]
         explained = any(found.noise_found for found in belief.findings(node))
-        misses = sum(refutes(belief.joint, node, run) for run in recent)
+        misses = sum(refutes(belief.searched, node, run) for run in recent)
         if misses >= _MISSES and not explained:
             yield (
                 f"The surrogate of {node.name!r} predicts new results badly: {misses} of the last "
@@ -54,7 +54,13 @@ def _about_surrogates(verdict: Verdict) -> Iterator[str]:
 
 
 def _about_formats(belief: BeliefState, node: Surrogate) -> Iterator[str]:
-    exact = belief.view_of(node).joined().inputs_of(node, belief.region(node).u).clip(*node.limits)
+    exact = (
+        belief.view_of(node)
+        .living(None)
+        .joined()
+        .inputs_of(node, belief.region(node).u)
+        .clip(*node.limits)
+    )
     steps = 2 * np.abs(node.clip(exact) - exact).max(0)
     for name, step, span in zip(node.signature.columns, steps, np.ptp(exact, axis=0), strict=True):
         if step > _COARSE * span > 0:
@@ -124,7 +130,7 @@ def unsteady(estimate: Estimate, earlier: Sequence[float]) -> Iterator[str]:
 
 
 def about(verdict: Verdict, stalled: bool) -> Iterator[str]:
-    yield from _about_surrogates(verdict)
+    yield from about_surrogates(verdict)
     if not (verdict.verified and verdict.belief.engine.guards):
         left = verdict.checks_left if verdict.belief.started else 0
         yield UNVERIFIED + f" They need about {left} more run(s)." * bool(left)

@@ -39,9 +39,11 @@ def room(goal: Goal, estimate: Estimate) -> float:
     """The probability that may go unseen without changing the verdict."""
     if isinstance(goal, Converged):
         return max(NEGLIGIBLE, 2 * goal.cov) * event_probability(estimate)
+    if not looks_safe(goal, estimate):  # What is unseen could only make it worse.
+        return math.inf
     if not is_probability(estimate):
         return NEGLIGIBLE / _BEYOND * event_probability(estimate)
-    return goal.target - estimate.value if looks_safe(goal, estimate) else math.inf
+    return goal.target - estimate.value
 
 
 def share_for_beyond(goal: Decided) -> float:

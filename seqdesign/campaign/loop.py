@@ -19,6 +19,7 @@ from seqdesign.campaign.structure import Conditioning, check_fit, structure_of
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, settled_among
 from seqdesign.model.checksums import model_checksum, question_checksum
+from seqdesign.model.histories import as_whole_run, in_their_periods
 from seqdesign.model.state import State
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
@@ -53,7 +54,7 @@ class Loop:
             "design": dict(prior.state.design),
         }
         self._conditioned = Conditioning(prior.state)
-        self._belief: BeliefState | None = None
+        self._latest: tuple[list[Experiment], BeliefState] | None = None
         self._revision = store.revision()
 
     # Whose file it is
@@ -78,7 +79,8 @@ class Loop:
     def belief(self, settled: Sequence[Experiment]) -> BeliefState:
         """Return what is known after these experiments."""
         target = self.prior.on(self.state(settled))
-        belief = BeliefState(target, settled, self.engine, self.seed, criterion=self.criterion)
+        seen = in_their_periods(target.state.graph, settled)
+        belief = BeliefState(target, seen, self.engine, self.seed, criterion=self.criterion)
         return belief.screened()
 
     def policy(self) -> Policy:
@@ -87,9 +89,12 @@ class Loop:
             self._revision = self.store.revision()
             experiments = self.store.experiments()
         settled = settled_among(experiments)
-        if self._belief is None or self._belief.settled != settled:
-            self._belief = self.belief(settled)
-        return Policy(self._belief, experiments, self.stop)
+        if self._latest is None or self._latest[0] != settled:
+            self._latest = settled, self.belief(settled)
+        return self._policy(self._latest[1], in_their_periods(self.prior.state.graph, experiments))
+
+    def _policy(self, belief: BeliefState, experiments: Sequence[Experiment]) -> Policy:
+        return Policy(belief, experiments, self.stop)
 
     # The record of estimates
 
@@ -152,7 +157,8 @@ class Loop:
                 )
             with self.store.transaction():
                 if self.store.last_id() == policy.last_id:  # or another process has just asked
-                    return self.store.request(chosen)
+                    graph = self.prior.state.graph
+                    return self.store.request([as_whole_run(graph, each) for each in chosen])
 
     def _noted_policy(self) -> Policy:
         policy = self.policy()

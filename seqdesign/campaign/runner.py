@@ -12,6 +12,7 @@ from seqdesign.campaign.store import Store
 from seqdesign.errors import CampaignFileError, InputError, SimulationError, check_count
 from seqdesign.experiment import Experiment
 from seqdesign.model.graph import Graph
+from seqdesign.model.histories import as_whole_run, in_their_periods
 from seqdesign.model.nodes import Surrogate
 from seqdesign.simulators import generators
 from seqdesign.simulators.calls import ReturnError, Simulator
@@ -67,7 +68,7 @@ class Runner:
 
     def _simulator(self, experiment: Experiment) -> Simulator:
         try:
-            return self._graph.source_of(experiment).simulator()
+            return self._graph.run_of(experiment).simulator()
         except InputError as error:
             raise InputError(f"{error} This request is waiting: {experiment}.") from None
 
@@ -86,11 +87,15 @@ class Runner:
             if not request.id:
                 if self._store.last_id() != last_id:  # it was chosen without another's request
                     return None
-                (request,) = self._store.request([request])
-            elif self._store.get(request.id) != request or request.id in live_claims(self._store):
+                (request,) = self._store.request([as_whole_run(self._graph, request)])
+                self._claimant.claim(request.id)
+                return request
+            stored = self._store.get(request.id)
+            is_unchanged = in_their_periods(self._graph, [stored]) == [request]
+            if not is_unchanged or request.id in live_claims(self._store):
                 return None
             self._claimant.claim(request.id)
-            return request
+            return stored
 
     def start(self, request: Experiment, last_id: int) -> None:
         """Start a request, unless another process has got there first.

@@ -11,6 +11,7 @@ from seqdesign.campaign.store import Store
 from seqdesign.censoring import split
 from seqdesign.errors import CampaignFileError, InputError, SeqdesignError
 from seqdesign.experiment import Experiment, results_of
+from seqdesign.model.histories import asked_time
 from seqdesign.model.node import LABELS
 from seqdesign.model.nodes import Constant, DesignVariable, Measurement, Surrogate
 from seqdesign.model.state import State
@@ -65,7 +66,7 @@ def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
     ranges = {name: _usual_range(state, name) for name in node.inputs}
     return entry | {
         "noise_std": max(map(node.noise_of, node.results)),
-        "outputs": list(node.outputs),
+        "outputs": list(node.as_run(node.simulator).outputs),
         "on_crash": node.on_crash,
         "cheaper": node.simulator.fidelity,
         "likelihood": False,
@@ -87,6 +88,13 @@ def structure_of(state: State) -> dict[str, dict[str, Any]]:
     }
 
 
+def _has_such_outputs(node: Surrogate, stored: Sequence[str]) -> bool:
+    """Outputs may come and go. But one result, several and a history are three different things."""
+    own = node.as_run(node.simulator).outputs
+    was_history = bool(stored) and all("@" in name for name in stored)
+    return bool(stored) == bool(own) and (was_history == bool(node.over) or {*stored} <= {*own})
+
+
 def _differences(stored: Mapping[str, Any], state: State, live: Sequence[Experiment]) -> list[str]:
     """The changes that would alter the meaning of a stored request or result."""
     found = []
@@ -99,7 +107,7 @@ def _differences(stored: Mapping[str, Any], state: State, live: Sequence[Experim
             found.append(f"{name!r} had the inputs {old['inputs']} and now has {list(new.inputs)}")
         elif isinstance(new, Measurement) and list(new.settings.names) != old.get("settings", []):
             found.append(f"{name!r} had the settings {old.get('settings', [])}, and now has others")
-        elif bool(old.get("outputs")) != (not new.has_value and isinstance(new, Surrogate)):
+        elif isinstance(new, Surrogate) and not _has_such_outputs(new, old.get("outputs") or []):
             found.append(
                 f"{name!r} had the outputs {old.get('outputs') or [name]}, and now has not"
             )
@@ -119,17 +127,20 @@ def check_fit(store: Store, state: State) -> None:
         )
     for node in state.graph.of_kind(Surrogate):
         try:  # a run may be at another value of a constant, or have a field of another size
-            node.signature.of_runs(e for e in experiments if e.name == node.name)
+            node.as_run(node.simulator).signature.of_runs(
+                e for e in experiments if e.name == node.name
+            )
         except InputError as error:
             raise CampaignFileError(str(error)) from None
 
 
 def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
     """Results of outputs that the node no longer has are left out."""
-    table = Table.empty(len(runs), len(node.results))
+    names = node.as_run(node.simulator).outputs or node.results
+    table = Table.empty(len(runs), len(names))
     for row, run in enumerate(runs):
         results = results_of(run)
-        for column, name in enumerate(node.results):
+        for column, name in enumerate(names):
             table.values[row, column], table.sides[row, column] = split(results.get(name, math.nan))
     return table
 
@@ -143,14 +154,17 @@ def with_results(state: State, experiments: Sequence[Experiment]) -> State:
     for _, group in itertools.groupby(sorted(settled, key=lambda e: e.label), lambda e: e.label):
         same = list(group)
         source = state.graph.source_of(same[0])
-        x = source.signature.of_runs(same)
+        x = state.graph.run_of(same[0]).signature.of_runs(same)
         if not isinstance(source.node, Surrogate):
             settings = dict(zip(source.inputs, x.T, strict=True))
             state = state.conditioned(same[0].name, [e.value for e in same], settings)
             continue
         table = _table(source.node, same)
         kept = table.filled | [e.state == "failed" for e in same]
-        state = state.with_runs(source, x[kept], table.rows(kept))
+        asked = (
+            np.array([asked_time(source.node, e) for e in same])[kept] if source.node.over else None
+        )
+        state = state.with_runs(source, x[kept], table.rows(kept), asked)
     return state
 
 

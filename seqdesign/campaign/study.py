@@ -12,10 +12,11 @@ from seqdesign.campaign.stopping import Converged
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import Conditioning, structure_of
 from seqdesign.experiment import Experiment, settled_among
+from seqdesign.model.histories import in_their_periods
 from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.sampling.measures import Quantity, measure_of
-from seqdesign.sampling.target import Target
+from seqdesign.sampling.target import Target, view_for
 
 
 class Study:
@@ -55,7 +56,8 @@ class Study:
     def now(self) -> "Moment":
         experiments = list(map(self._unless_by_hand, self.store.experiments()))
         settled = settled_among(experiments)
-        return Moment(self, experiments, settled, self._conditioned(settled))
+        seen = in_their_periods(self._graph, experiments)
+        return Moment(self, seen, settled_among(seen), self._conditioned(settled))
 
 
 class Moment:
@@ -66,7 +68,11 @@ class Moment:
     ) -> None:
         self.study, self.experiments, self.state = study, experiments, state
         self._settled = settled
-        views = (View(state, [quantity.node], free=study.free) for quantity in study.quantities)
+        timed = state.graph.time_name in study.free  # A sweep over the time asks about one period.
+        views = (
+            View(state, [q.node], free=study.free) if timed else view_for(state, q, study.free)
+            for q in study.quantities
+        )
         targets = map(Target, views, map(measure_of, study.quantities))
         beliefs = (self._belief(target) for target in targets if target.layout.joined().u_size)
         self._unstarted = [belief for belief in beliefs if not belief.started]
@@ -92,7 +98,7 @@ class Moment:
         return next(filter(None, (p.planner.next(p.pending) for p in policies)), None)
 
     def target(self, quantity: Quantity, design: Mapping[str, float]) -> Target:
-        return Target(View(self.state.with_design(design), [quantity.node]), measure_of(quantity))
+        return Target(view_for(self.state.with_design(design), quantity), measure_of(quantity))
 
     def belief(self, quantity: Quantity, design: Mapping[str, float]) -> BeliefState:
         belief = self._belief(self.target(quantity, design))

@@ -6,7 +6,7 @@ from typing import Any
 
 from seqdesign.censoring import Result, Results, as_result, is_missing
 from seqdesign.errors import InputError, check_number, suggest
-from seqdesign.experiment import Experiment, Inputs
+from seqdesign.experiment import Experiment, Inputs, by_period
 
 
 def _number(what: str, value: Any) -> Result:
@@ -18,6 +18,7 @@ def _number(what: str, value: Any) -> Result:
 
 def _by_name(experiment: Experiment, value: Any, outputs: Sequence[str]) -> dict[str, Any]:
     if hasattr(value, "keys"):
+        value = by_period(value, outputs)
         for name in (name for name in value.keys() if name not in outputs):  # noqa: SIM118
             raise InputError(
                 f"{experiment.name!r} has no output {name!r}. {suggest(name, outputs)}"

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from functools import cached_property
 
-from scipy.special import ndtr
-
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.measuring import Decision
 from seqdesign.acquisition.unrunnable import Unrunnable
@@ -104,13 +102,13 @@ class Verdict:
     def expected_radius(self) -> float:
         goal, target = self.goal, self.belief.target
         if isinstance(goal, Decided) and isinstance(target.quantity, Failure):
-            return radius_for(goals.share_for_beyond(goal) * goal.target / 2)
+            return radius_for(goals.share_for_beyond(goal) * goal.target / 2 / target.view.exposure)
         return radius_for(NEGLIGIBLE * target.measure.event_probability(_USUAL_PROBABILITY))
 
     def scope_for(self, belief: BeliefState, estimate: Estimate | None = None) -> Scope:
         """Where the probes have to look, by ``estimate`` or else by the rough one of ``belief``."""
-        goal = self.goal
-        usual = radius_for(NEGLIGIBLE * belief.joint.population.event_weights.sum())
+        goal, exposure = self.goal, belief.view.exposure
+        usual = radius_for(NEGLIGIBLE * belief.joint.population.event_weights.sum() / exposure)
         if not isinstance(goal, Decided):
             return Scope(usual, self._tolerance)
         estimate = estimate or belief.rough
@@ -127,7 +125,7 @@ class Verdict:
         room = left if left > 0 else room  # with none left, the goal is blocked however far they go
         clearly = is_failure and estimate.value < _CLEARLY * goal.target
         return Scope(
-            radius_for(goals.share_for_beyond(goal) * room),
+            radius_for(goals.share_for_beyond(goal) * room / exposure),
             self._tolerance,
             search=safe and (done or clearly),
             strict=True,
@@ -179,14 +177,14 @@ class Verdict:
             return self.unprobed
         _, population = belief.precise(self._tolerance)
         found = self.searched
-        beyond = float(ndtr(-found.reach))
+        beyond = found.beyond
         estimate = with_unexplored(self.unprobed, beyond=beyond)
         if self._guarantee:
             estimate = replace(estimate, guarantee=self._guarantee)
             if self.verified and found.covered < _WELL_COVERED:
                 crashes = any(len(belief.failed(n.simulator)) for n in belief.view.surrogates)
                 estimate = with_warnings(estimate, _BY_CRASHES if crashes else _BY_FAILURES)
-        if self.scope.search and belief.engine.guards:
+        if belief.engine.guards:
             runs = {n: belief.at_design(n, belief.view.points(n)) for n in belief.view.surrogates}
             estimate = with_extrapolation(estimate, population, runs)
         return resting_on_runs(with_findings(estimate, population), population, beyond)

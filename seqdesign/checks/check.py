@@ -72,8 +72,8 @@ class Check(ABC):
 
         The parameters are checked like the inputs, as far out as they could cause the event.
         """
-        for node in belief.joint.view.surrogates:
-            yield from self._of_simulator(belief.joint, node, pending)
+        for node in belief.searched.view.surrogates:
+            yield from self._of_simulator(belief.searched, node, pending)
 
     @abstractmethod
     def _of_simulator(

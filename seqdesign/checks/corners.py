@@ -45,6 +45,7 @@ class Guarantee(NamedTuple):
         reach: the distance for which the simulators' own runs do so in nearly all directions.
         curvature: that such a region may have.
         cheaper: whether some of those runs were of a cheaper model.
+        exposure: the number of periods in which such a region could fail.
     """
 
     radius: float
@@ -52,13 +53,19 @@ class Guarantee(NamedTuple):
     reach: float
     curvature: float
     cheaper: bool
+    exposure: int = 1
+
+    @property
+    def beyond(self) -> float:
+        """The most that a region behind a plane could add, with no run in it."""
+        return min(self.exposure * float(ndtr(-self.reach)), 1 / 2)
 
     def __str__(self) -> str:
         bent = f", or a curve of radius {1 / self.curvature:g} or more," if self.curvature else ""
         share = math.floor(100 * min(self.covered, 1 - MISSED) + 1e-9)
         return (
             f"A failure region behind a plane{bent} within {self.radius:.2f} standard deviations "
-            f"(a probability over {ndtr(-self.radius):.1e}) would have held a run"
+            f"(a probability over {self.exposure * ndtr(-self.radius):.1e}) would have held a run"
             f"{' of the cheaper model' * self.cheaper}, however steeply it sets in, in {share}% of "
             "all directions."
         )
@@ -66,7 +73,7 @@ class Guarantee(NamedTuple):
 
 def guarantee(belief: BeliefState, scope: Scope, pending: Sequence[Experiment] = ()) -> Guarantee:
     """Return the weakest guarantee over the simulators."""
-    belief, scope = belief.joint, scope._replace(neighbours=())
+    exposure, belief, scope = belief.view.exposure, belief.searched, scope._replace(neighbours=())
     nodes = belief.view.surrogates
     own = {node.simulator: cover_of(belief, node.simulator, scope, pending) for node in nodes}
     solvers = [scope.searched_solver(belief, node) for node in nodes]
@@ -77,4 +84,5 @@ def guarantee(belief: BeliefState, scope: Scope, pending: Sequence[Experiment] =
         min(cover.reach for cover in own.values()),
         min(cover.directions.curvature for cover in covers),
         any(solver.cheaper is not None for solver in solvers),
+        exposure,
     )

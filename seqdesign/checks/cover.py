@@ -41,7 +41,8 @@ class Cover:
         self, belief: BeliefState, solver: Solver, scope: Scope, pending: Sequence[Experiment] = ()
     ) -> None:
         self._neighbours = [
-            cover_of(other.belief.joint, solver, other.scope, pending) for other in scope.neighbours
+            cover_of(other.belief.searched, solver, other.scope, pending)
+            for other in scope.neighbours
         ]
         self._belief, self._solver, self._node = belief, solver, solver.node
         self._radius, self._missed = scope.radius, scope.missed

@@ -35,7 +35,7 @@ class DeepTail(Check):
     def _of_simulator(
         self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
     ) -> Iterator[Experiment]:
-        if not (self.scope.search and (tail := Tail.of(belief.population))):
+        if not (tail := Tail.of(belief.population)):
             return
         solver = node.simulator
         own = [run for run in belief.runs_at_design(solver, pending) if run.check == self.name]

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
-from seqdesign.checks.observed import FOLLOW_UP, STEP, Observed
+from seqdesign.checks.observed import CHEAP_SIMPLEX, FOLLOW_UP, STEP, Observed
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array
@@ -24,7 +24,6 @@ from seqdesign.sampling.unexplored import NEGLIGIBLE
 FRINGE = 0.3  # standard deviations by which a region may differ from its plane, either way
 _ALONG = np.array([0.35, 1.0])  # the shares of the way to the design point at which runs follow
 _ON_THE_WAY = np.linspace(0.3, 0.8, 11)  # of the way out to a surprise, for the first run
-_CHEAP_SIMPLEX = 10  # runs: a gross outlier gets so few without the run on the way
 _NEAREST = 0.5  # of the radius: a plane that seems nearer than this has been misjudged
 
 
@@ -107,7 +106,7 @@ class FollowUp(Check):
             if not seen.followed_up[row]:
                 if is_explained and not seen.outlying[row]:
                     continue
-                at_once = seen.outlying[row] and len(simplex) <= _CHEAP_SIMPLEX
+                at_once = seen.outlying[row] and len(simplex) <= CHEAP_SIMPLEX
                 if not at_once and (on_the_way := untried(_on_the_way(belief, seen, start), STEP)):
                     yield from on_the_way
                     return

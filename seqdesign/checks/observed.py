@@ -24,6 +24,7 @@ _OUTLYING = 0.35  # One that they miss by this much does not.
 # mode that hides behind a known one gives far more than that.
 _ABOUT = 0.5
 FOLLOW_UP = "follow-up"  # the name of that check
+CHEAP_SIMPLEX = 10  # runs: a larger one is put off for as long as it may prove needless
 STEP = 0.25  # standard deviations, from a run to those that follow it up
 
 
@@ -98,6 +99,8 @@ class Observed:
         The GP has bent itself to such a run, so its design points do not explain that run.
         """
         # With fewer runs, the surrogate cannot yet tell a response that soars from a second mode.
-        if len(self.runs) < self._node.dimension + SPARE_RESULTS or not self.surprising.any():
+        d = self._node.dimension
+        fewest = d + SPARE_RESULTS if d <= CHEAP_SIMPLEX else 2 * (d + 1)
+        if len(self.runs) < fewest or not self.surprising.any():
             return np.zeros(len(self.runs), bool)
         return self.surprising & (self._misfits > _OUTLYING)

@@ -10,6 +10,7 @@ from seqdesign.checks.design_points import AtDesignPoints
 from seqdesign.checks.failure import ConfirmedFailure
 from seqdesign.checks.follow_up import FollowUp, UrgentFollowUp
 from seqdesign.checks.gaps import Gaps
+from seqdesign.checks.in_the_tail import InTheTail
 from seqdesign.checks.posterior import AtThePosterior
 from seqdesign.checks.repeats import Repeat
 from seqdesign.checks.scenarios import Scenarios
@@ -22,6 +23,7 @@ CHECKS: tuple[type[Check], ...] = (
     AtThePosterior,
     Scenarios,
     DeepTail,
+    InTheTail,
     ConfirmedFailure,
     AtDesignPoints,
     Corners,

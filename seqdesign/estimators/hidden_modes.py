@@ -5,7 +5,6 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.settings import Engine
@@ -16,8 +15,9 @@ from seqdesign.checks.ordered import owed
 from seqdesign.errors import SimulationError
 from seqdesign.estimators.method import Task
 from seqdesign.experiment import Experiment
+from seqdesign.model.histories import as_whole_run, asked_time, in_their_periods
 from seqdesign.probability.tensors import Array
-from seqdesign.sampling.population import Population, first_proposal
+from seqdesign.sampling.population import Population, draw_population, first_proposal
 from seqdesign.sampling.reach import MISSED, radius_for
 from seqdesign.sampling.unexplored import NEGLIGIBLE
 
@@ -37,8 +37,14 @@ class HiddenModeSearch:
     """
 
     def __init__(self, task: Task, population: Population) -> None:
+        view = population.target.view
+        self._exposure = view.exposure
+        radius = radius_for(NEGLIGIBLE * population.event_weights.sum() / view.exposure)
+        if view.life:
+            population = draw_population(
+                population.target.in_one_period(), None, task.rng("period")
+            )
         self._task, self._population = task, population
-        radius = radius_for(NEGLIGIBLE * population.event_weights.sum())
         self._scope = Scope(radius, NEGLIGIBLE, strict=True, missed=MISSED / _THOROUGHNESS)
         self._runs: list[Experiment] = []
         self._learned = population.target.state
@@ -60,13 +66,16 @@ class HiddenModeSearch:
         for node in self._population.target.view.surrogates:
             if not (own := [request for request in requests if request.name == node.name]):
                 continue
-            x = node.signature.of_runs(own)
-            table = self._task.ledger.run(node.simulator, node.signature.flat(x))
-            self._learned = self._learned.with_runs(node.simulator, x, table)
+            graph, solver = self._learned.graph, node.as_run(node.simulator)
+            own = [as_whole_run(graph, request) for request in own]
+            x = solver.signature.of_runs(own)
+            table = self._task.ledger.run(solver, solver.signature.flat(x))
+            asked = np.array([asked_time(node, run) for run in own]) if node.over else None
+            self._learned = self._learned.with_runs(node.simulator, x, table, asked)
             for row, request in enumerate(own):
-                value = table.results(row, node.outputs) if table.filled[row] else None
+                value = table.results(row, solver.outputs) if table.filled[row] else None
                 state = "failed" if value is None else "done"
-                self._runs.append(replace(request, state=state, value=value))
+                self._runs += in_their_periods(graph, [replace(request, state=state, value=value)])
 
     def _carry_out(self, check: type[Check], most: int) -> None:
         """Make the runs of one check in batches, until ``most`` calls are spent in all."""
@@ -101,4 +110,6 @@ class HiddenModeSearch:
 
     def beyond(self) -> float:
         """Return the most probability that a region behind a plane could hold, unseen."""
-        return float(ndtr(-guarantee(self._belief(), self._scope, self._runs).reach))
+        return min(
+            self._exposure * guarantee(self._belief(), self._scope, self._runs).beyond, 1 / 2
+        )

@@ -88,7 +88,7 @@ class MFIS(Method):
             population = draw_population(screened(task.target.on(state), rng).joined(), count, rng)
             chance = population.point_stds / (population.point_stds.sum() or 1.0) + _LEAST_CHANCE
             chosen = rng.choice(len(chance), size, replace=False, p=chance / chance.sum())
-            response.run(population.u[chosen])
+            response.run(population.target.view.critical(population.u[chosen]))
             state = response.teach(state)
         return state
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.sobol_result import SobolIndices
+from seqdesign.model.lives import lasts
 from seqdesign.model.model import Model, state_of
 from seqdesign.model.validation import cross_validated
 from seqdesign.model.view import View
@@ -156,6 +157,11 @@ def sobol_indices(model: Model, node: str, *, samples: int = 2**15, seed: int = 
     """
     state = state_of(model)
     state.graph.check_scalar(node)
+    if not lasts(state, node):
+        raise InputError(
+            f"{node!r} has a value in each period. Choose one with "
+            f"model.fix({state.graph.time_name}=...)."
+        )
     samples = check_count("samples", samples, _REPLICATES * _FEWEST_ROWS, _MOST_SAMPLES)
     rng = stream(check_count("seed", seed, 0), "sobol indices")
     view = View(state, [node]).joined()

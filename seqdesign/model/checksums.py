@@ -10,7 +10,8 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.simulators.references import checksum
 
 _SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
-_NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper", *LABELS)  # no estimate depends on these
+# No estimate depends on these:
+_NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper", "available", *LABELS)
 
 
 def _belief(node: Node) -> str:
@@ -26,7 +27,8 @@ def _belief(node: Node) -> str:
 def _of(state: State, runs: Any, results: Any) -> str:
     copulas = [(c.names, c.trial.round(6).tolist()) for c in state.graph.copulas]
     given = checksum([state.graph.correlations, copulas, runs, results])
-    return checksum([given, *map(_belief, state.graph.nodes.values())])
+    survivals = map(repr, state.evidence.survivals)
+    return checksum([given, *map(_belief, state.graph.nodes.values()), *survivals])
 
 
 def model_checksum(state: State) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqdesign.censoring import Result
+from seqdesign.model.life import Life
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.data import Runs
@@ -41,11 +42,13 @@ class Evidence:
     runs: of each simulator's output that has some, by fidelity.
     attempts: every run of each simulator, by fidelity, with a value of 1 if it crashed.
     results: of each measurement that has some.
+    survivals: the lives that are known to have been survived.
     """
 
     runs: Mapping[str, ByFidelity] = field(default_factory=dict)
     attempts: Mapping[str, ByFidelity] = field(default_factory=dict)
     results: Mapping[str, tuple[Reading, ...]] = field(default_factory=dict)
+    survivals: tuple[Life, ...] = ()
 
     def runs_of(self, output: str) -> ByFidelity:
         return self.runs.get(output, {})

@@ -13,7 +13,7 @@ import torch
 from seqdesign.errors import InputError, suggest
 from seqdesign.experiment import Experiment
 from seqdesign.model.functions import accepts, argument_names
-from seqdesign.model.node import Node
+from seqdesign.model.node import Node, Uncertainty
 from seqdesign.model.signature import Signature
 from seqdesign.model.source import Source
 from seqdesign.probability.copulas import Copula, Dependence
@@ -37,12 +37,14 @@ class Graph:
     nodes: by name, each after its parents.
     correlations: of the normal scores of pairs of nodes, in both orders.
     copulas: each between nodes that have no other dependence.
+    survived: the nodes that are known not to have failed for some time.
     """
 
     device: torch.device
     nodes: Mapping[str, Node] = field(default_factory=dict)
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
     copulas: tuple[Copula, ...] = ()
+    survived: frozenset[str] = frozenset()
 
     @cached_property
     def _dag(self) -> nx.DiGraph:
@@ -53,7 +55,7 @@ class Graph:
         dag: nx.DiGraph = nx.DiGraph()
         dag.add_nodes_from(self.nodes)
         fed = (node for node in self.nodes.values() if node.name not in cut)
-        dag.add_edges_from((parent, node.name) for node in fed for parent in node.inputs)
+        dag.add_edges_from((parent, node.name) for node in fed for parent in node.needs)
         return dag
 
     def ancestors(self, name: str, cut: Collection[str] = ()) -> set[str]:
@@ -93,6 +95,11 @@ class Graph:
         sources = self.nodes[experiment.name].sources
         return sources[-1 if experiment.fidelity is None else experiment.fidelity]
 
+    def run_of(self, experiment: Experiment) -> Source[Any]:
+        """Return the source of a stored experiment, as it is called."""
+        source = self.source_of(experiment)
+        return source if source.is_test else source.node.as_run(source)
+
     def correlation(self, names: Sequence[str]) -> Array:
         """The correlation matrix of the normal scores of these nodes."""
         matrix = np.eye(len(names))
@@ -109,6 +116,49 @@ class Graph:
 
     def signature(self, names: Iterable[str]) -> Signature:
         return Signature(self.nodes[name] for name in names)
+
+    # Time
+
+    @cached_property
+    def time_name(self) -> str:
+        """Of the time axis, or an empty text."""
+        return next((name for name, node in self.nodes.items() if node.kind == "time"), "")
+
+    @cached_property
+    def timed(self) -> set[str]:
+        """The names of the nodes that have a value in each period."""
+        return {self.time_name, *self.descendants(self.time_name)} if self.time_name else set()
+
+    def tied_to(self, names: Iterable[str]) -> set[str]:
+        """Return these nodes, with all that are correlated with them or share a copula."""
+        ties: nx.Graph = nx.Graph(pair for pair, rho in self.correlations.items() if rho)
+        for copula in self.copulas:
+            nx.add_path(ties, copula.names)
+        names = set(names)
+        return names.union(*(group for group in nx.connected_components(ties) if group & names))
+
+    @cached_property
+    def unknowns(self) -> list[Node]:
+        """The parameters, and the random inputs that an inspection or a survival teaches about.
+
+        Such an input keeps its value for the whole life. For the one structure that is observed, it
+        is therefore fixed but unknown, just as a parameter is.
+        """
+        observed = self.survived | {k for k in self.timed if self.nodes[k].kind == "measurement"}
+        learned = self.tied_to(set(observed).union(*map(self.ancestors, observed)))
+        return [
+            node
+            for node in self.nodes.values()
+            if node.uncertainty is Uncertainty.PARAMETER
+            or (
+                node.uncertainty is Uncertainty.INPUT and node.name in learned and not node.is_fresh
+            )
+        ]
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """The names of the scores of the :attr:`unknowns`."""
+        return [name for node in self.unknowns for name in node.score_names]
 
     # Growing
 
@@ -146,8 +196,8 @@ class Graph:
     def with_node(self, node: Node) -> "Graph":
         if not isinstance(node.name, str) or not node.name.strip():
             raise InputError(f"A node's name must be some text, not {node.name!r}.")
-        taken = {name for other in self.nodes.values() for name in other.coordinates}
-        if node.name in self.nodes or taken.intersection(node.coordinates):
+        taken = {name for other in self.nodes.values() for name in other.score_names}
+        if node.name in self.nodes or taken.intersection(node.score_names):
             raise InputError(f"There is already a node called {node.name!r}. Choose another name.")
         if len(self.of_kind(type(node))) >= node.most:
             raise InputError(

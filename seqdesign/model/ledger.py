@@ -136,7 +136,8 @@ class Ledger:
             simulator = source.simulator()
             code = checksum(simulator.run, data=False)
             node, sizes = source.node, source.signature.sizes
-            series = Series(node.name, source.cheaper, source.inputs, node.results, code, sizes)
+            outputs = source.outputs or node.results
+            series = Series(node.name, source.cheaper, source.inputs, outputs, code, sizes)
             stored = self.path is not None and self.path.exists()
             self._accounts[label] = _Account(
                 simulator,

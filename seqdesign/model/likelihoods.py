@@ -62,7 +62,8 @@ class Likelihood:
     ) -> None:
         self.measurement, self.view, self.results = measurement, view, list(results)
         self.node = view.graph.nodes[measurement.inputs[0]]
-        self.parameters = view.used_parameters
+        self.name, self.used_parameters = measurement.name, view.used_parameters
+        self.surrogates = view.surrogates
         self.pins = isinstance(self.node, Parameter) and not (
             measurement.noise_std or measurement.likelihood
         )
@@ -84,7 +85,7 @@ class Likelihood:
 
     def check_inexact(self, result: Result) -> None:
         """Refuse a result that would confine the parameters to a curve."""
-        discrete = set(self.parameters) <= set(self.view.stepped)
+        discrete = set(self.used_parameters) <= set(self.view.stepped)
         if not (self._smooth or discrete or isinstance(result, Censored)):
             raise InputError(f"{self.measurement.name!r} gave {result:g}, but {_NEEDS_NOISE}")
 
@@ -231,6 +232,13 @@ class Likelihood:
             for outcome in set(outcomes)
         }
         return np.array([after[outcome] - before for outcome in outcomes])
+
+    @torch.no_grad()
+    @impossible_as_nan()
+    def chances(self, z: Array, result: float) -> Array:
+        """Return the ``errors x particles`` probabilities of one of a few possible results."""
+        logs = self._of_one(self._predictive(z), result)
+        return np.broadcast_to(as_array(logs.exp()), (len(self.view.errors), len(z)))
 
     def _error_chances(self, predictive: _Predictive, count: int) -> Array:
         logs = self._by_error(predictive, self.results if self.view.surrogates else [], count)

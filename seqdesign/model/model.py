@@ -2,12 +2,15 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import networkx as nx
+import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from seqdesign import wording
@@ -15,8 +18,9 @@ from seqdesign.errors import InputError, check_count, warn
 from seqdesign.model import description, networks, nodes
 from seqdesign.model.correlation import correlated
 from seqdesign.model.graph import Graph
+from seqdesign.model.lives import life_of
 from seqdesign.model.node import LABELS, Node
-from seqdesign.model.nodes import Parameter, Surrogate
+from seqdesign.model.nodes import Parameter, Random, Surrogate, Time
 from seqdesign.model.nodes.surrogate import Trained
 from seqdesign.model.parameter_posterior import MarginalPosterior
 from seqdesign.model.runs import check_named
@@ -145,6 +149,22 @@ class Model:
         """
         return with_state(self, self._state.conditioned(name, values, at, fidelity))
 
+    def survived(self, quantity: Any, *, until: float) -> "Model":
+        """Take in that the structure has not failed so far.
+
+        A later ``Failure`` of the same kind is then about the periods that are left.
+
+        Args:
+            quantity: the ``Failure`` that has not happened, of a node that changes with time.
+            until: the end of the last period that was survived.
+
+        Returns:
+            A new model that also knows this.
+        """
+        state = self._state.having_survived(life_of(self._state, quantity, until, past=True))
+        state.check_survivals()
+        return with_state(self, state)
+
     def fix(self, /, **design: float) -> "Model":
         """Set design variables.
 
@@ -197,6 +217,8 @@ class Model:
     def evaluate(self, u: Any, e: Any = None) -> dict[str, Tensor]:
         """Evaluate every node, differentiably. No simulator is called: the GPs stand in.
 
+        A time axis that is not fixed has a column of ``u``, whose score picks one of the periods.
+
         Args:
             u: standard normal points, with a last column for each of :attr:`aleatory`.
             e: likewise for :attr:`epistemic`; by default 0. Its batch shape broadcasts with that
@@ -229,17 +251,30 @@ class Model:
             seed: of the random numbers.
 
         Returns:
-            Each node's values, by name. A field's points are on a last axis.
+            Each node's values, by name. A field's points are on a last axis, and so are the periods
+            of a node that changes with time.
         """
         layout, rng = View.whole(self._state).layout, stream(seed, "sample")
-        points = sum(node.vector_size for node in self._state.graph.nodes.values())
+        graph = self._state.graph
+        times = graph.node(graph.time_name, Time).times if graph.time_name in layout.inputs else ()
+        points = sum(node.vector_size for node in graph.nodes.values())
+        points += len(times) * len(graph.timed)
         count = check_count("samples", samples, 1, min(MAX_SAMPLES, _MOST_NUMBERS // (points or 1)))
         u = rng.standard_normal((count, layout.u_size))
         e = rng.standard_normal((count, layout.e_size))
         e[:, layout.parameter_columns] = self._state.posterior.draws(
             e[:, layout.parameter_columns], rng
         )
-        return {name: as_array(value).copy() for name, value in self.evaluate(u, e).items()}
+        found = {name: as_array(value).copy() for name, value in self.evaluate(u, e).items()}
+        histories = []
+        fresh = [layout.u_column(node.name) for node in graph.nodes.values() if node.is_fresh]
+        for place in range(len(times)):
+            u[:, layout.u_column(graph.time_name)] = ndtri((place + 0.5) / len(times))
+            u[:, fresh] = rng.standard_normal((count, len(fresh)))
+            values = self.evaluate(u, e)
+            histories.append({k: as_array(values[k]).copy() for k in graph.timed & found.keys()})
+        timed = histories[0] if histories else ()
+        return found | {name: np.stack([each[name] for each in histories], -1) for name in timed}
 
     def posterior(self, name: str) -> Distribution:
         """What is known of a parameter.
@@ -250,7 +285,9 @@ class Model:
         Returns:
             Its distribution, given the results so far.
         """
-        prior = self._state.graph.node(name, Parameter).prior
+        node = self._state.graph.node(name)
+        is_learned = name in self._state.graph.parameters and isinstance(node, Random)
+        prior = (is_learned and node.marginal) or self._state.graph.node(name, Parameter).prior
         self._state.check_readings()
         return MarginalPosterior(prior, self._state.posterior.marginal(name))
 
@@ -266,7 +303,7 @@ class Model:
         """
         node = self._state.simulator_of(name)
         predictor = self._state.predictor(name)
-        check_named(node, at, "at= must give")
+        check_named(node.signature, at, "at= must give")
         warn_if_cheaper(self._state, [node])
         return predictor.predict(node.signature.locate(at, self.device))
 
@@ -278,6 +315,7 @@ class Model:
 
     # The kinds of node
 
+    time = declaring(nodes.Time, nodes.time.declare)
     constant = declaring(nodes.Constant, nodes.constant.declare)
     field = declaring(nodes.Field, nodes.field.declare)
     random = declaring(nodes.Random, nodes.random.declare)
@@ -300,7 +338,7 @@ def state_of(model: Model) -> State:
 def with_state(model: Model, state: State) -> Model:
     """A model of the same class, with another state."""
     changed = copy.copy(model)
-    changed._state = state  # noqa: SLF001
+    changed._state = replace(state, until=math.inf)  # noqa: SLF001
     return changed
 
 

@@ -17,6 +17,7 @@ _FUNCTIONS = ("f", "distribution", "likelihood", "run")  # arguments that may na
 def to_networkx(graph: Graph) -> nx.DiGraph:
     dag = graph.dag()
     for name, node in graph.nodes.items():
+        dag.remove_edges_from([(node.clock, name)])  # An argument of the node says that.
         parents = {node.parents_keyword: list(node.inputs)} if node.inputs else {}
         dag.nodes[name].update(kind=node.kind, **node.arguments, **parents)
     correlations = [{"names": list(c.names), "copula": c.source} for c in graph.copulas]

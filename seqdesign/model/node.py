@@ -33,12 +33,14 @@ class Scope:
         scores: the standard normal score of each uncertain node.
         design: the design variables that are set.
         expensive: gives a surrogate's results at ``... x d`` inputs, by name.
+        until: the last time that the score of the time axis can pick.
     """
 
     values: Values
     scores: Values
     design: Mapping[str, float]
     expensive: Callable[[Any, Tensor], Values]
+    until: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +93,25 @@ class Node(ABC):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Those that declare it, but for its name and its parents."""
-        own = (f.name for f in fields(self) if not f.metadata and f.name not in ("name", "inputs"))
-        found = {name: getattr(self, name) for name in own}
-        return {name: value for name, value in found.items() if name not in LABELS or value}
+        """Those that declare it, but for its name, its parents and the keywords that it lacks."""
+        own = (f for f in fields(self) if not f.metadata and f.name not in ("name", "inputs"))
+        pairs = ((f, getattr(self, f.name)) for f in own)
+        return {f.name: value for f, value in pairs if not f.kw_only or value != f.default}
+
+    @property
+    def clock(self) -> str:
+        """The name of the time axis, if the node changes with time without having it as a parent."""
+        return ""
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The nodes that must be evaluated before it."""
+        return (*self.inputs, self.clock) if self.clock else self.inputs
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether it is drawn afresh in each period."""
+        return False
 
     def parents(self, values: Values) -> list[Tensor]:
         return [values[name] for name in self.inputs]
@@ -119,6 +136,11 @@ class Node(ABC):
     @property
     def coordinates(self) -> tuple[str, ...]:
         return (self.name,)
+
+    @property
+    def score_names(self) -> tuple[str, ...]:
+        """Those of its standard normal scores, if it is uncertain."""
+        return self.coordinates
 
     def from_coordinates(self, x: Tensor) -> Tensor:
         """The value at ``... x k`` coordinates, as the user's code gets it."""

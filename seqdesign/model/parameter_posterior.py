@@ -18,6 +18,7 @@ from seqdesign.model.joint_posterior import Chart, JointPosterior
 from seqdesign.model.likelihoods import Likelihood
 from seqdesign.model.particles import Impossible
 from seqdesign.model.scalar_posterior import scalar_posterior
+from seqdesign.model.survival import Survival
 from seqdesign.probability.copulas import Dependence
 from seqdesign.probability.dependence import matrix_root
 from seqdesign.probability.discrete import score_before
@@ -26,7 +27,7 @@ from seqdesign.probability.score_table import ScoreTable
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import HUGE, TINY, Array, as_array, as_tensor, normal_cdf
 
-Results = Mapping[Likelihood, Sequence[Result]]
+Results = Mapping[Likelihood | Survival, Sequence[Result]]
 
 _CONFLICT = 3.5  # prior standard deviations between a posterior's median and its prior's
 _CHUNK = 4096  # points at a time in a likelihood, which may average many draws for each
@@ -63,15 +64,20 @@ class ParameterPosterior:
     """
 
     def __init__(
-        self, names: Sequence[str], dependence: Dependence, likelihoods: Sequence[Likelihood]
+        self,
+        names: Sequence[str],
+        dependence: Dependence,
+        likelihoods: Sequence[Likelihood],
+        survivals: Sequence[Survival] = (),
     ) -> None:
         self.names, self._dependence = list(names), dependence
         self._mean, covariance = np.zeros(len(names)), np.eye(len(names))
         self._unexplained: list[str] = []
-        inexact: dict[Likelihood, list[Result]] = {}
+        inexact: dict[Likelihood | Survival, list[Result]] = {k: [] for k in survivals}
         self.ties = ties = dependence.ties()
+        for evidence in (*likelihoods, *survivals):
+            nx.add_path(ties, map(self.names.index, evidence.used_parameters))
         for likelihood in likelihoods:
-            nx.add_path(ties, map(self.names.index, likelihood.parameters))
             for result in likelihood.results:
                 if not self._is_bent(likelihood) and (exact := likelihood.exact(result)):
                     slopes, value, std = exact
@@ -85,27 +91,28 @@ class ParameterPosterior:
         self._root = matrix_root(covariance)
         self._groups: list[_Group] = []
         for tied in map(sorted, nx.connected_components(ties)):
-            own = {k: v for k, v in inexact.items() if self.names.index(k.parameters[0]) in tied}
+            own = {
+                k: v for k, v in inexact.items() if self.names.index(k.used_parameters[0]) in tied
+            }
             self._add_group(tied, own)
-        self.emulated = [
-            k for k in inexact if k.view.surrogates and k.measurement.name not in self._unexplained
-        ]
+        read = (k for k in likelihoods if k in inexact and k.surrogates)
+        self.emulated = [k for k in read if k.name not in self._unexplained]
         self.warnings = self._warnings()
 
     def _is_bent(self, likelihood: Likelihood) -> bool:
         """Whether one of its parameters has a copula."""
-        return any(self.names[i] in likelihood.parameters for i in self._dependence.bent)
+        return any(self.names[i] in likelihood.used_parameters for i in self._dependence.bent)
 
     def _add_group(self, columns: list[int], results: Results) -> None:
         try:
             if results:
                 self._groups.append(_Group(columns, self._reshaped(columns, results)))
         except Impossible:
-            direct = {k: own for k, own in results.items() if not k.view.surrogates}
+            direct = {k: own for k, own in results.items() if not k.surrogates}
             if len(direct) == len(results):
                 raise
             # Further runs may well explain them.
-            self._unexplained += (k.measurement.name for k in results if k not in direct)
+            self._unexplained += (k.name for k in results if k not in direct)
             self._add_group(columns, direct)
 
     def _scores(self, t: Array, columns: list[int]) -> Array:
@@ -141,7 +148,7 @@ class ParameterPosterior:
 
         if len(columns) == 1:
             return scalar_posterior(log_likelihood)
-        costly = any(likelihood.view.surrogates for likelihood in results)
+        costly = any(likelihood.surrogates for likelihood in results)
         return JointPosterior(log_likelihood, len(columns), stream(0, "posterior"), costly)
 
     def _warnings(self) -> list[str]:
@@ -250,7 +257,7 @@ class ParameterPosterior:
         the posterior mean as much, along the direction in which it moves the most. A ``rough``
         one is good enough to compare settings.
         """
-        normal = not (self._groups_of(likelihood.parameters) or self._is_bent(likelihood))
+        normal = not (self._groups_of(likelihood.used_parameters) or self._is_bent(likelihood))
         if normal and likelihood.linear is not None:
             _, slopes, std = likelihood.linear
             covariance = self._root @ self._dependence.root @ slopes

@@ -10,12 +10,16 @@ from seqdesign.model.node import Values
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.model.state import State
+from seqdesign.model.subgraph import Expensive
 from seqdesign.model.view import View
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.simulators.returns import Table
 
 _CHUNK = 2**14  # points at a time, which bounds the memory of a vectorised simulator
 _MOST_NUMBERS = 2**23  # that a simulator is given at a time, if it takes a field
+
+# The results of one chunk so far: of each point by its bytes, or of all of them under no bytes.
+_Made = dict[Surrogate, dict[bytes, Table]]
 
 
 class Response:
@@ -38,74 +42,102 @@ class Response:
         if_crashed: float | None = None,
     ) -> None:
         self._view, self._ledger, self._cheaper = view.joined(), ledger, cheaper
-        self._if_crashed = if_crashed
+        self._if_crashed, self._crashed = if_crashed, False
         self.dimension = self._view.layout.u_size
         self._outside: dict[str, set[bytes]] = {n.name: set() for n in view.surrogates if n.bounds}
         self._past_limits: dict[bytes, float] = {}
         self._runs: list[tuple[Solver, Array, Table]] | None = [] if record else None
         for node in view.surrogates:  # fail before the first call, not between two
-            self._source(node).simulator()
+            node.as_run(self._source(node)).simulator()
 
     def _source(self, node: Surrogate) -> Solver:
         if self._cheaper is None or not node.cheaper:
             return node.simulator
         return node.sources[min(self._cheaper, len(node.cheaper) - 1)]
 
-    def _simulate(self, node: Surrogate, inputs: Tensor) -> Table:
+    def _run(self, node: Surrogate, x: Array) -> Table:
         source = self._source(node)
+        whole = node.as_run(source)
+        with torch.enable_grad():  # the simulator may use autograd itself
+            table = self._ledger.run(whole, whole.signature.flat(x))
+        if self._runs is not None:
+            self._runs.append((source, x, table))
+        return table
+
+    def _once_each(self, node: Surrogate, x: Array, made: _Made) -> Table:
+        """A life asks about a point many times, and a history answers for every period."""
+        points, which = np.unique(x[:, : -1 if node.over else None], axis=0, return_inverse=True)
+        keys, known = [point.tobytes() for point in points], made.setdefault(node, {})
+        if new := [row for row, key in enumerate(keys) if key not in known]:
+            table = self._run(node, points[new])
+            known |= {keys[row]: table.rows(i) for i, row in enumerate(new)}
+        table = Table(*map(np.array, zip(*map(known.get, keys), strict=True)))
+        if not node.over:
+            return table.rows(which)
+        histories = (a.reshape(len(points), len(node.results), -1) for a in table)
+        return Table(*(a[which, :, np.searchsorted(node.times, x[:, -1])] for a in histories))
+
+    def _simulate(self, node: Surrogate, inputs: Tensor, made: _Made) -> Table:
         x = as_array(inputs).reshape(-1, node.dimension)
         reached = ~np.isnan(x).any(1)  # the others follow a crash, or a missing output
         table = Table.empty(len(x), len(node.results))
-        with torch.enable_grad():  # the simulator may use autograd itself
-            table.put(reached, self._ledger.run(source, node.signature.flat(x[reached])))
-        if self._runs is not None:
-            self._runs.append((source, x[reached], table.rows(reached)))
+        if not (self._view.life or node.over):
+            made.setdefault(node, {})
+            if b"" not in made[node]:
+                made[node][b""] = self._run(node, x[reached])
+            table.put(reached, made[node][b""])
+        elif reached.any():
+            table.put(reached, self._once_each(node, x[reached], made))
         return table
 
-    def _values(
-        self,
-        v: Array,
-        tables: dict[Surrogate, Table],
-        strict: bool = True,
-        past_limits: bool = False,
-    ) -> Values:
-        """Runs the simulators that are not in ``tables`` yet."""
+    def _expensive(self, made: _Made, past_limits: bool = False) -> Expensive:
+        """It runs the simulators whose results are not among those ``made`` yet."""
 
         def expensive(node: Surrogate, inputs: Tensor) -> Values:
-            if node not in tables:
-                tables[node] = self._simulate(node, inputs)
-            values, sides = tables[node]
+            table = self._simulate(node, inputs, made)
+            values, sides = table
             if past_limits:
                 values = np.where(sides, np.copysign(np.inf, sides), values)
             columns = dict(zip(node.results, values.T, strict=True))
-            columns[node.crash_name] = ~tables[node].filled
+            columns[node.crash_name] = ~table.filled
+            if node.crash_fails and self._if_crashed is None and not table.filled.all():
+                self._crashed = True
             shape = inputs.shape[:-1]
             return {k: as_tensor(columns[k]).reshape(shape) for k in self._view.emulated[node]}
 
-        return self._view.values(v, expensive=expensive, strict=strict)
+        return expensive
 
-    def _first(self, values: Values, count: int) -> Array:
-        if self._if_crashed is None and self._view.crashed(values).any():
+    def _first(self, v: Array, made: _Made, past_limits: bool = False) -> Array:
+        expensive, self._crashed = self._expensive(made, past_limits), False
+        output = self._view.first(
+            v, expensive=expensive, strict=not past_limits, if_crashed=self._if_crashed
+        )
+        if self._crashed:
             raise SimulationError(
                 f"A simulator crashed, so {self._view.outputs[0]!r} has no value."
             )
-        return np.broadcast_to(as_array(self._view.first(values, self._if_crashed)), count)
+        return np.broadcast_to(as_array(output), len(v))
 
     @torch.no_grad()
     def _of_chunk(self, v: Array) -> Array:
-        tables: dict[Surrogate, Table] = {}
-        values = self._values(v, tables)
-        for node in (node for node in self._view.surrogates if node.bounds):
-            x = as_array(node.signature.points(values))
-            outside = np.broadcast_to(node.outside(x), len(v))
-            self._outside[node.name].update(row.tobytes() for row in v[outside])
-        output = self._first(values, len(v))
-        if any(table.sides.any() for table in tables.values()):
-            far = self._first(self._values(v, tables, strict=False, past_limits=True), len(v))
+        made: _Made = {}
+        output = self._first(v, made)
+        if self._outside and not self._view.life:
+            values = self._view.values(v, expensive=self._expensive(made))
+            for node in (node for node in self._view.surrogates if node.bounds):
+                x = as_array(node.signature.points(values))
+                outside = np.broadcast_to(node.outside(x), len(v))
+                self._outside[node.name].update(row.tobytes() for row in v[outside])
+        if any(table.sides.any() for own in made.values() for table in own.values()):
+            far = self._first(v, made, past_limits=True)
             self._past_limits.update(
                 (v[i].tobytes(), far[i]) for i in np.flatnonzero(far != output)
             )
         return output
+
+    def log_survivals(self, v: Array) -> Array:
+        """Return the ``n x periods`` log probabilities to survive each period of a life."""
+        return self._view.log_survivals(v, expensive=self._expensive({}))
 
     def __call__(self, v: Array) -> Array:
         widest = max((node.signature.width for node in self._view.surrogates), default=1)
@@ -115,8 +147,8 @@ class Response:
 
     @torch.no_grad()
     def run(self, v: Array) -> None:
-        """Only make the runs, whose results may then lack some outputs."""
-        self._values(v, {}, strict=False)
+        """Only make the runs, whose results may then lack some outputs. Each is of one period."""
+        self._view.values(v, expensive=self._expensive({}), strict=False)
 
     def was_outside(self, name: str, v: Array) -> Array:
         """Which of the points ``v`` have been run at the bounds of a surrogate, from outside."""

@@ -10,6 +10,7 @@ from seqdesign.errors import InputError, suggest
 from seqdesign.experiment import MAX_RESULTS, describe_inputs
 from seqdesign.model.evidence import Evidence
 from seqdesign.model.nodes import Surrogate
+from seqdesign.model.signature import Signature
 from seqdesign.probability.tensors import TINY, Array, as_array
 from seqdesign.simulators.returns import Table, as_table
 from seqdesign.surrogates.data import Runs
@@ -24,6 +25,15 @@ def _count(values: Any) -> int:
 
 
 def _table(node: Surrogate, values: Any) -> Table:
+    if node.over:
+        labels = node.as_run(node.simulator).outputs
+        if hasattr(values, "keys"):
+            values = {name: np.asarray(values[name]) for name in values.keys()}  # noqa: SIM118
+            return as_table(values, labels, sum(map(_count, values.values())) // len(labels))
+        columns = np.asarray(values.detach() if hasattr(values, "detach") else values)
+        return as_table(
+            list(columns.reshape(-1, len(labels)).T), labels, columns.size // len(labels)
+        )
     if not node.outputs:
         return as_table(values, (), _count(values))
     if not hasattr(values, "keys"):
@@ -36,36 +46,37 @@ def _table(node: Surrogate, values: Any) -> Table:
     return as_table(values, node.outputs, count)
 
 
-def check_named(node: Surrogate, at: Any, request: str) -> None:
+def check_named(signature: Signature, at: Any, request: str) -> None:
     """Refuse values that do not name a surrogate's inputs. Its constants may be left out."""
-    needed = {parent.name for parent in node.signature.owners}
-    if not (hasattr(at, "keys") and needed <= set(at.keys()) <= set(node.inputs)):
-        raise InputError(f"{request} exactly these inputs: {', '.join(node.inputs)}.")
+    needed = {parent.name for parent in signature.owners}
+    if not (hasattr(at, "keys") and needed <= set(at.keys()) <= set(signature.names)):
+        raise InputError(f"{request} exactly these inputs: {', '.join(signature.names)}.")
 
 
 def checked_runs(node: Surrogate, values: Any, at: Mapping[str, Any] | None) -> tuple[Array, Table]:
     """The inputs and the results that a user gives."""
-    check_named(node, at, f"Results of {node.name!r} need at=, with the values of")
+    signature = node.as_run(node.simulator).signature
+    check_named(signature, at, f"Results of {node.name!r} need at=, with the values of")
     assert at is not None
     try:
         table = _table(node, values)
         count = len(table.values)
-        vectors = {parent.name for parent in node.signature.nodes if parent.vector_size}
+        vectors = {parent.name for parent in signature.nodes if parent.vector_size}
         given = (name for name in node.inputs if name in at)
         columns = {k: at[k] if k in vectors else as_array(at[k]).reshape(-1) for k in given}
         x = np.broadcast_to(
-            as_array(node.signature.locate(columns)), (count, node.dimension)
+            as_array(signature.locate(columns)), (count, len(signature.columns))
         ).copy()
     except InputError:
         raise
     except (TypeError, ValueError, RuntimeError):
         raise InputError(
             f"The results of {node.name!r} and each input in at= must be numbers, in arrays of "
-            "the same length."
+            "the same length." + f" A history has {len(node.times)} values." * bool(node.over)
         ) from None
     usable = np.isfinite(x).all(1) & (table.filled | node.crash_fails)
     for i in np.flatnonzero(~usable)[:1]:
-        point = describe_inputs(node.signature.named(x[i]))
+        point = describe_inputs(signature.named(x[i]))
         raise InputError(
             f"{node.name!r} is {table.values[i, 0]} at {point}. Inputs must be finite, and results "
             "numbers: leave failed runs out, or see on_crash=."

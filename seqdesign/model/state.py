@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,14 +13,18 @@ from torch import Tensor
 from seqdesign.errors import InputError, SeqdesignError
 from seqdesign.model.evidence import ByFidelity, Evidence, Reading
 from seqdesign.model.graph import Graph, naming
+from seqdesign.model.histories import as_rows
+from seqdesign.model.life import Life
 from seqdesign.model.likelihoods import Likelihood
 from seqdesign.model.measured import Measured
 from seqdesign.model.node import Node, Values
-from seqdesign.model.nodes import DesignVariable, Measurement, Output, Parameter, Random, Surrogate
+from seqdesign.model.nodes import DesignVariable, Measurement, Output, Random, Surrogate
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.model.parameter_posterior import ParameterPosterior
+from seqdesign.model.particles import Impossible
 from seqdesign.model.runs import checked_runs, with_runs
 from seqdesign.model.subgraph import Subgraph
+from seqdesign.model.survival import Survival
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.families import Normal
 from seqdesign.probability.streams import stream
@@ -58,6 +62,7 @@ class State:
     learner: one that every surrogate uses in place of its own.
     swept: the design variable of a sweep. An intensity or an age often acts by its logarithm, so a
         GP may take it so. Offered for a place along a beam, that would mislead.
+    until: the last time that the question is about.
     """
 
     graph: Graph
@@ -65,6 +70,7 @@ class State:
     design: Mapping[str, float] = field(default_factory=dict)
     learner: Learner | None = None
     swept: DesignVariable | None = None
+    until: float = math.inf
     _derived: _Derived = field(default_factory=_Derived)
 
     # New states
@@ -73,14 +79,56 @@ class State:
         return replace(self, graph=graph, _derived=_Derived(memos=self._derived.memos))
 
     def with_node(self, node: Node) -> "State":
+        state = self.with_graph(self.graph.with_node(node))
         if isinstance(node, Measurement):
             with naming(node.name):
-                self.likelihood(node).check()
-        return self.with_graph(self.graph.with_node(node))
+                state.likelihood(node).check()
+        return state
 
     def with_design(self, design: Mapping[str, float]) -> "State":
         checked = {k: self.graph.node(k, DesignVariable).checked(x) for k, x in design.items()}
-        return replace(self, design={**self.design, **checked})
+        state = replace(self, design={**self.design, **checked})
+        moved = checked.keys() - {self.graph.time_name}
+        survived = (self.graph.ancestors(life.node) for life in self.evidence.survivals)
+        return state.keeping([]) if any(moved & names for names in survived) else state
+
+    def having_survived(self, life: Life) -> "State":
+        graph = replace(self.graph, survived=self.graph.survived | {life.node})
+        # Survivals of the same event overlap, and only the longest counts.
+        same = [k for k in self.evidence.survivals if k.rules_out(life) and life.rules_out(k)]
+        others = [k for k in self.evidence.survivals if k not in same]
+        longest = max([life, *same], key=lambda each: len(each.times))
+        evidence = replace(self.evidence, survivals=(*others, longest))
+        return replace(self, evidence=evidence).with_graph(graph)
+
+    def without_survivals(self, gone: Collection[Life]) -> "State":
+        """The inputs that they taught about stay unknowns, so the columns stay as they are."""
+        kept = tuple(life for life in self.evidence.survivals if life not in gone)
+        if len(kept) == len(self.evidence.survivals):
+            return self
+        return self.with_evidence(replace(self.evidence, survivals=kept))
+
+    def survived_until(self, life: Life) -> float:
+        """Return the time up to which that event is known not to have happened."""
+        ends = (known.times[-1] for known in self.evidence.survivals if known.rules_out(life))
+        return max(ends, default=-math.inf)
+
+    @property
+    def inspections(self) -> list[tuple[float, str]]:
+        """The time and the name of each test that has a result at some time, earliest first."""
+        time, tests = self.graph.time_name, self.graph.of_kind(Measurement)
+        return sorted(
+            (settings[test.settings.names.index(time)], test.name)
+            for test in tests
+            if time in test.settings.names
+            for settings in self._settings_of(test)
+        )
+
+    @property
+    def now(self) -> float:
+        """The latest time at which the structure was inspected, or was known to stand."""
+        survived = [life.times[-1] for life in self.evidence.survivals]
+        return max([*survived, *(time for time, _ in self.inspections)], default=-math.inf)
 
     def with_learner(self, learner: Learner) -> "State":
         return replace(
@@ -94,13 +142,24 @@ class State:
         changed = evidence.differing_runs(self.evidence)
         stale = set(changed).union(*map(self.graph.descendants, changed))
         predictors = {k: p for k, p in self._derived.predictors.items() if k not in stale}
-        same = evidence.results is self.evidence.results and stale.isdisjoint(evidence.results)
+        same = evidence.results is self.evidence.results
+        same &= evidence.survivals == self.evidence.survivals
+        same &= stale.isdisjoint([*evidence.results, *(life.node for life in evidence.survivals)])
         posterior = self._derived.posterior if same else []
         derived = replace(self._derived, predictors=predictors, screens={}, posterior=posterior)
         return replace(self, evidence=evidence, _derived=derived)
 
-    def with_runs(self, solver: Solver, x: Array, table: Table) -> "State":
-        """A row of the table with no result is a crash."""
+    def with_runs(
+        self, solver: Solver, x: Array, table: Table, asked: Array | None = None
+    ) -> "State":
+        """A row of the table with no result is a crash.
+
+        Args:
+            x: the runs' inputs. For whole histories they lack the time.
+            asked: for those, the time that each was asked for.
+        """
+        if x.shape[1] < solver.node.dimension:
+            x, table = as_rows(solver.node, x, table, asked)
         return self.with_evidence(with_runs(self.evidence, solver.node, solver.fidelity, x, table))
 
     def conditioned(
@@ -145,14 +204,21 @@ class State:
         waiting = {test.name for test in self.emulated_tests}
         results = {k: own for k, own in self.evidence.results.items() if k not in waiting}
         same = len(results) == len(self.evidence.results)
-        return self if same else self.with_evidence(replace(self.evidence, results=results))
+        state = self if same else self.with_evidence(replace(self.evidence, results=results))
+        return state.without_survivals([k.life for k in self._survivals if k.life and k.surrogates])
 
     # What follows from it
 
     @property
     def free_design(self) -> list[str]:
         """The design variables that are not set."""
-        return [name for name in self.graph.names(DesignVariable) if name not in self.design]
+        fixed = {*self.design, self.graph.time_name}
+        return [name for name in self.graph.names(DesignVariable) if name not in fixed]
+
+    @cached_property
+    def _survivals(self) -> list[Survival]:
+        design = {k: value for k, value in self.design.items() if k != self.graph.time_name}
+        return [Survival(self.graph, k, design, self.predictor) for k in self.evidence.survivals]
 
     @cached_property
     def emulated_tests(self) -> dict[Measurement, Subgraph]:
@@ -161,9 +227,8 @@ class State:
         views = {test: Subgraph(self.graph, test.inputs) for test in tests}
         return {test: view for test, view in views.items() if view.surrogates}
 
-    def _lacking(self, test: Measurement) -> list[str]:
+    def _lacking(self, view: Subgraph | None) -> list[str]:
         """The outputs that it depends on, and that have too few runs for a predictor."""
-        view = self.emulated_tests.get(test)
         return [
             name
             for node, names in (view.emulated.items() if view else ())
@@ -174,12 +239,27 @@ class State:
 
     def check_readings(self) -> None:
         """Refuse to answer without results that only a surrogate could interpret."""
-        for test in (test for test in self.emulated_tests if test.name in self.evidence.results):
-            for name in self._lacking(test):
+        tests = {k.name: view for k, view in self.emulated_tests.items()}
+        read = {name: view for name, view in tests.items() if name in self.evidence.results}
+        for evidence, view in (read | {each.name: each for each in self._survivals}).items():
+            for name in self._lacking(view):
                 raise InputError(
-                    f"The results of {test.name!r} are read through the surrogate of {name!r}, "
+                    f"The results of {evidence!r} are read through the surrogate of {name!r}, "
                     "which has too few runs. Run a campaign, or use train, first."
                 )
+
+    def check_survivals(self) -> None:
+        """Refuse at once a survival that the model rules out, if that takes no run to see."""
+        for survival in self._survivals:
+            needed = {node.name for node in survival.nodes}
+            if not (survival.surrogates or needed & {*self.free_design}):
+                try:
+                    self.without_readings().posterior  # noqa: B018
+                except Impossible:
+                    raise InputError(
+                        f"The model gives {survival.name} no chance. Check the failure's limit and "
+                        "its sign, the priors, and the results so far."
+                    ) from None
 
     def _settings_of(self, test: Measurement) -> list[tuple[float, ...]]:
         readings = self.evidence.results.get(test.name, ())
@@ -203,10 +283,13 @@ class State:
     def posterior(self) -> ParameterPosterior:
         """Given all the results that can be read yet."""
         if not self._derived.posterior:
-            tests = (test for test in self.graph.of_kind(Measurement) if not self._lacking(test))
+            tests = self.graph.of_kind(Measurement)
+            tests = [test for test in tests if not self._lacking(self.emulated_tests.get(test))]
             likelihoods = [self.likelihood(t, own) for t in tests for own in self._settings_of(t)]
-            names = self.graph.names(Parameter)
-            posterior = ParameterPosterior(names, self.graph.dependence(names), likelihoods)
+            survivals = [k for k in self._survivals if k.used_parameters and not self._lacking(k)]
+            names = self.graph.parameters
+            dependence = self.graph.dependence(names)
+            posterior = ParameterPosterior(names, dependence, likelihoods, survivals)
             self._derived.posterior.append(posterior)
         return self._derived.posterior[0]
 
@@ -263,7 +346,7 @@ class State:
         """Inputs of a surrogate under the priors, over the whole range of designs."""
         if (node.name, count) in self._derived.typical:
             return self._derived.typical[node.name, count]
-        feeding = Subgraph(self.graph, node.inputs, free=self.graph.names(DesignVariable))
+        feeding = Subgraph(self.graph, node.needs, free=self.graph.names(DesignVariable))
 
         def medians(upstream: Surrogate, x: Tensor) -> Values:
             return {k: self.predictor(k).median(x) for k in feeding.emulated[upstream]}

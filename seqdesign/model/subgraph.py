@@ -1,23 +1,26 @@
 """Part of a graph as a function of two standard normal vectors, before any evidence."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial, reduce
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import log_ndtr, ndtri
 from torch import Tensor
 
 from seqdesign.errors import EvaluationError, SeqdesignError
 from seqdesign.model.graph import Graph
 from seqdesign.model.layout import Layout
+from seqdesign.model.life import Evaluate, Life, Periods
 from seqdesign.model.node import Node, Scope, Uncertainty, Values
-from seqdesign.model.nodes import DesignVariable, Output, Parameter, Random, Surrogate
+from seqdesign.model.nodes import DesignVariable, Output, Parameter, Random, Surrogate, Time
 from seqdesign.probability.families import impossible_as_nan
 from seqdesign.probability.streams import sobol_normal
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.probability.tensors import Array, as_array, as_tensor, normal_cdf
 from seqdesign.simulators.calls import describe_point
 
 Expensive = Callable[[Surrogate, Tensor], Values]
@@ -30,6 +33,9 @@ class Subgraph:
         design: the design variables that are set.
         free: design variables to treat as uniform random inputs.
         given: nodes whose values the caller supplies, so that their parents do not matter.
+        until: the last time that is of interest. Unless the design sets the time, it has a column
+            of ``u``, which picks one of the periods up to then.
+        life: makes :meth:`output` that of a whole life. :meth:`values` stay those of one period.
 
     Attributes:
         emulated: for each surrogate, its outputs that are needed; its crash too, if that fails.
@@ -43,7 +49,11 @@ class Subgraph:
         *,
         free: Iterable[str] = (),
         given: Iterable[str] = (),
+        until: float = math.inf,
+        life: Life | None = None,
     ) -> None:
+        self._until, self.life = until, life
+        self._periods: Periods | None = None
         self.graph, self.outputs, self._design = graph, tuple(outputs), design or {}
         self.free, given = frozenset(free), set(given)
         needed = set(self.outputs).union(*(graph.ancestors(name, given) for name in self.outputs))
@@ -56,20 +66,24 @@ class Subgraph:
             node: [k for k in node.results if k in needed] + [node.crash_name] * node.crash_fails
             for node in self.surrogates
         }
-        self.used_parameters = [node.name for node in self.nodes if isinstance(node, Parameter)]
+        unknowns = [node for node in graph.unknowns if node.name in needed]
+        self.used_parameters = [name for node in unknowns for name in node.score_names]
         # A copula maps all of its variables at once.
         drawn = needed.union(*(c.names for c in graph.copulas if needed.intersection(c.names)))
-        inputs = graph.signature(
-            name
+        free = self.free | ({graph.time_name} - self._design.keys())
+        inputs = [
+            node
             for name, node in graph.nodes.items()
-            if name in drawn and (node.uncertainty is Uncertainty.INPUT or name in self.free)
-        )
+            if name in drawn and (node.uncertainty is Uncertainty.INPUT or name in free)
+            if node not in graph.unknowns
+        ]
+        columns = tuple(name for node in inputs for name in node.score_names)
         # Data can tie a parameter that matters to one that does not, so it is all or none.
-        parameters = graph.names(Parameter) if self.used_parameters else []
+        parameters = graph.parameters if self.used_parameters else []
         emulated = (name for names in self.emulated.values() for name in names)
-        owners = tuple(node.name for node in inputs.owners)
-        self.layout = Layout(inputs.columns, tuple(parameters), tuple(emulated), owners)
-        self._dependence = graph.dependence(inputs.columns)
+        owners = tuple(node.name for node in inputs for _ in node.score_names)
+        self.layout = Layout(columns, tuple(parameters), tuple(emulated), owners)
+        self._dependence = graph.dependence(columns)
 
     def _prior_scores(self, e: Tensor) -> Tensor:
         """Of the parameters, at their ``... x k`` columns."""
@@ -91,18 +105,22 @@ class Subgraph:
         return scores
 
     @cached_property
+    def _with_point_masses(self) -> list[Node]:
+        drawn = (node for node in self.nodes if isinstance(node, Random | Parameter))
+        return [node for node in drawn if not _is_continuous(self.graph, node)]
+
+    @property
     def stepped(self) -> list[str]:
         """The inputs and parameters that have point masses, so that no slope shows their effect."""
-        return [
-            node.name
-            for node in self.nodes
-            if isinstance(node, Random | Parameter) and not _is_continuous(self.graph, node)
-        ]
+        if self.life:  # It integrates over the periods, and over what is drawn in each.
+            return [node.name for node in self._with_point_masses if not node.is_fresh]
+        time = [self.graph.time_name] * (self.graph.time_name in self.layout.inputs)
+        return [node.name for node in self._with_point_masses] + time
 
     @cached_property
     def uncertain_count(self) -> int:
         """Of the nodes whose values depend on ``e``."""
-        unknown = {*self.used_parameters, *(node.name for node in self.surrogates)}
+        unknown = {node.name for node in (*self.graph.unknowns, *self.surrogates)}
         return len(
             unknown.union(*map(self.graph.descendants, unknown)) & {n.name for n in self.nodes}
         )
@@ -129,19 +147,30 @@ class Subgraph:
             strict: raise at a NaN. Otherwise it is passed on to the caller.
             before: stop at this node, whose parents come earlier.
         """
-        at_median = e is None
-        u = as_tensor(u, self.graph.device)
-        e = u.new_zeros(self.layout.e_size) if at_median else as_tensor(e, self.graph.device)
-        scores = self._scores(u, e)
-        expensive = expensive or partial(self._predict, None if at_median else scores)
-        values = dict(given or {})
-        scope = Scope(values, scores, self._design, expensive)
-        with contextlib.nullcontext() if strict else impossible_as_nan():
-            for node in takewhile(lambda node: node is not before, self.nodes):
-                values.update({k: v.to(u.device) for k, v in node.evaluate(scope).items()})
-                if strict and node.has_value:
-                    self._check_defined(node, values)
-        return values
+        scores, evaluate = self._prepared(u, e, expensive, strict)
+        nodes = list(takewhile(lambda node: node is not before, self.nodes))
+        return evaluate(nodes, given or {}, scores)
+
+    def _prepared(
+        self, u: Any, e: Any, expensive: Expensive | None, strict: bool
+    ) -> tuple[Values, Evaluate]:
+        """Return each node's scores at these points, and the means to evaluate some nodes."""
+        at_median, device = e is None, self.graph.device
+        u = as_tensor(u, device)
+        e = u.new_zeros(self.layout.e_size) if at_median else as_tensor(e, device)
+
+        def evaluate(nodes: Sequence[Node], known: Values, scores: Values) -> Values:
+            values = dict(known)
+            predict = expensive or partial(self._predict, None if at_median else scores)
+            scope = Scope(values, scores, self._design, predict, self._until)
+            with contextlib.nullcontext() if strict else impossible_as_nan():
+                for node in nodes:
+                    values.update({k: v.to(device) for k, v in node.evaluate(scope).items()})
+                    if strict and node.has_value:
+                        self._check_defined(node, values)
+            return values
+
+        return self._scores(u, e), evaluate
 
     def _check_defined(self, node: Node, values: Values) -> None:
         undefined = values[node.name].isnan()
@@ -153,12 +182,28 @@ class Subgraph:
         flags = (values[name] > 0 for name in self._crashes if name in values)
         return reduce(torch.logical_or, flags, torch.tensor(False, device=self.graph.device))
 
-    def first(self, values: Values, if_crashed: float | None) -> Tensor:
+    def _first(self, values: Values, if_crashed: float | None) -> Tensor:
         """The first output, or ``if_crashed`` where a crash means failure."""
         value = values[self.outputs[0]]
         if if_crashed is None or not self._crashes:
             return value
         return torch.where(self.crashed(values), if_crashed, value)
+
+    def first(
+        self,
+        u: Any,
+        e: Any = None,
+        *,
+        expensive: Expensive | None = None,
+        strict: bool = False,
+        if_crashed: float | None = None,
+    ) -> Tensor:
+        """Return the first output. For a life, it is a stand-in that has the same limit."""
+        if not self.life:
+            return self._first(self.values(u, e, expensive=expensive, strict=strict), if_crashed)
+        scores, evaluate = self._prepared(u, e, expensive, strict)
+        fresh = as_tensor(u, self.graph.device)[..., self.fresh_columns]
+        return self.periods.value(evaluate, scores, fresh.sum(-1) / math.sqrt(fresh.shape[-1] or 1))
 
     @torch.no_grad()
     def output(
@@ -169,15 +214,91 @@ class Subgraph:
         if_crashed: float | None = None,
     ) -> Array:
         """:meth:`first`, in the full batch shape."""
-        value = as_array(self.first(self.values(u, e, strict=strict), if_crashed))
+        value = as_array(self.first(u, e, strict=strict, if_crashed=if_crashed))
         shape = np.broadcast_shapes(u.shape[:-1], () if e is None else e.shape[:-1])
         return np.broadcast_to(value, shape)
 
     @torch.no_grad()
     def inputs_of(self, node: Surrogate, u: Array, e: Array | None = None) -> Array:
         """The ``n x d`` inputs that ``n`` points give a surrogate, before any bounds."""
+        u = self.critical(u, e) if node.name in self.graph.timed else u
         x = as_array(node.signature.points(self.values(u, e, strict=False, before=node)))
         return np.broadcast_to(x, (len(u), node.dimension))
+
+    # A life
+
+    @property
+    def periods(self) -> Periods:
+        assert self.life is not None
+        if self._periods is None or self._periods.life is not self.life:
+            self._periods = Periods(self.graph, self.nodes, self._crashes, self.life)
+        return self._periods
+
+    @property
+    def fresh_columns(self) -> list[int]:
+        """Those of ``u`` that belong to the inputs which are drawn afresh in each period."""
+        return list(map(self.layout.u_column, self.periods.fresh))
+
+    @torch.no_grad()
+    def log_survivals(
+        self, u: Array, e: Array | None = None, expensive: Expensive | None = None
+    ) -> Array:
+        """Return the ``... x periods`` log probabilities to survive each period."""
+        return self.log_survivals_at(self.period_indices(u, e, expensive))
+
+    def log_survivals_at(self, indices: Array) -> Array:
+        """Return the same from ``period_indices``. NaN is never safe."""
+        if self.periods.fresh:
+            return log_ndtr(np.where(np.isnan(indices), -np.inf, indices))
+        return np.where(indices > 0, 0.0, -np.inf)
+
+    @torch.no_grad()
+    def period_indices(
+        self, u: Array, e: Array | None = None, expensive: Expensive | None = None
+    ) -> Array:
+        """Return ``... x periods`` reliability indices; with no fresh input, the margins."""
+        scores, evaluate = self._prepared(u, e, expensive, strict=False)
+        indices = as_array(self.periods.by_period(evaluate, scores).index.movedim(0, -1))
+        shape = np.broadcast_shapes(u.shape[:-1], () if e is None else e.shape[:-1])
+        return np.broadcast_to(indices, (*shape, indices.shape[-1]))
+
+    @torch.no_grad()
+    def critical(self, u: Array, e: Array | None = None, period: Array | None = None) -> Array:
+        """Move ``n`` points to a period on which their life turns, and to its fresh inputs' limit.
+
+        Args:
+            period: for each point, the index of that period among the life's, if it is known.
+        """
+        if not (self.life and len(u)):
+            return u
+        scores, evaluate = self._prepared(u, e, None, strict=False)
+        found = self.periods.by_period(evaluate, scores)
+        if period is None:
+            share = normal_cdf(scores[self.graph.time_name])
+            period = as_array(self.periods.critical(found, share))
+        period = np.broadcast_to(period, len(u)).astype(int)
+        points = as_array(found.point.expand(-1, len(u), -1))
+        return self._moved(u, period, points[period, np.arange(len(u))])
+
+    @torch.no_grad()
+    def in_every_period(self, u: Array) -> Array:
+        """Return ``n x periods x d`` points: each as ``critical`` would move it to each period."""
+        scores, evaluate = self._prepared(u, None, None, strict=False)
+        points = as_array(self.periods.by_period(evaluate, scores).point.expand(-1, len(u), -1))
+        moved = np.repeat(u[:, None], len(points), 1)
+        return self._moved(moved, np.arange(len(points)), points.swapaxes(0, 1))
+
+    def _moved(self, u: Array, period: Array, fresh: Array) -> Array:
+        axis = self.graph.node(self.graph.time_name, Time).up_to(self._until)
+        places = np.searchsorted(axis, self.periods.life.times)[period]
+        moved = u.copy()
+        moved[..., self.time_column] = ndtri((places + 0.5) / len(axis))
+        moved[..., self.fresh_columns] = fresh
+        return moved
+
+    @property
+    def time_column(self) -> int:
+        return self.layout.u_column(self.graph.time_name)
 
     @torch.no_grad()
     def own_scores(self, u: Array) -> Array:

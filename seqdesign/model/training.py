@@ -49,7 +49,7 @@ def trained(
                 f"The GP of {node.name!r} needs at least {needed} samples, not {samples}. A trend "
                 "needs two more than it has terms."
             )
-    response = Response(view, ledger, ladder_index(view, fidelity), record=True)
+    response = Response(view.living(None), ledger, ladder_index(view, fidelity), record=True)
     v = spread * sobol_normal(samples, response.dimension, rng)
     if any(node.outputs or node.crash_fails for node in view.surrogates):
         response.run(v)

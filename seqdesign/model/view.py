@@ -11,6 +11,7 @@ from torch import Tensor
 
 from seqdesign.errors import InputError
 from seqdesign.model.correction import Correction
+from seqdesign.model.life import Life
 from seqdesign.model.node import Values
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.state import State
@@ -37,8 +38,10 @@ class View(Subgraph):
         *,
         free: Iterable[str] = (),
         given: Iterable[str] = (),
+        life: Life | None = None,
     ) -> None:
-        super().__init__(state.graph, outputs, state.design, free=free, given=given)
+        graph, design, until = state.graph, state.design, state.until
+        super().__init__(graph, outputs, design, free=free, given=given, until=until, life=life)
         self.state = state
         self.minor: frozenset[str] = frozenset()
 
@@ -49,7 +52,7 @@ class View(Subgraph):
     def on(self, state: State) -> "View":
         """The same part of a state that has other evidence."""
         view = copy.copy(self)
-        view.state = state
+        view.state = state if state.until == self._until else replace(state, until=self._until)
         return view
 
     def joined(self) -> "View":
@@ -61,6 +64,21 @@ class View(Subgraph):
         view.layout = self.layout.joined()
         return view
 
+    def living(self, life: Life | None) -> "View":
+        """The same for another life of the same node. With None, it is for one random period."""
+        view = copy.copy(self)
+        view.life = life
+        return view
+
+    @property
+    def exposure(self) -> int:
+        """How many periods a simulator's results can fail in.
+
+        What has some probability in one random period can add so many times that to a life.
+        """
+        is_timed = any(node.name in self.graph.timed for node in self.surrogates)
+        return len(self.life.times) if self.life and is_timed else 1
+
     def screening(self, minor: Collection[str], errors: bool) -> "View":
         """With these outputs minor. Without ``errors``, they lose their columns of ``e``."""
         view = copy.copy(self)
@@ -71,7 +89,7 @@ class View(Subgraph):
 
     def feeding(self, node: Surrogate) -> "View":
         """The joined part of the model that gives ``node`` its inputs."""
-        return View(self.state, node.inputs, free=self.free).joined()
+        return View(self.state, node.needs, free=self.free).joined()
 
     @property
     def parameters(self) -> list[str]:
@@ -209,7 +227,7 @@ class View(Subgraph):
                 return self._predict(None, other, x)
             return {name: self._tensor(results[name]) for name in self.emulated[node]}
 
-        value = self.first(self.values(u, expensive=observed, strict=False), if_crashed)
+        value = self.first(u, expensive=observed, if_crashed=if_crashed)
         return np.broadcast_to(as_array(value), len(u))
 
     @torch.no_grad()
@@ -227,7 +245,7 @@ class View(Subgraph):
             found = self._predict(None, node, x)
             return {k: y + self._tensor(errors[k]) if k in errors else y for k, y in found.items()}
 
-        return as_array(self.first(self.values(u, expensive=erring, strict=False), None))
+        return as_array(self.first(u, expensive=erring))
 
     @torch.no_grad()
     def within_ranges(self, u: Array, ranges: Mapping[str, tuple[Array, Array]]) -> Array:
@@ -239,7 +257,7 @@ class View(Subgraph):
                 found[name] = found[name].clamp(*map(self._tensor, ranges[name]))
             return found
 
-        return as_array(self.first(self.values(u, expensive=limited, strict=False), None))
+        return as_array(self.first(u, expensive=limited))
 
     @torch.no_grad()
     def as_rounded(self, u: Array, if_crashed: float) -> Array:
@@ -252,7 +270,7 @@ class View(Subgraph):
                     found[name] = step * (found[name] / step).round()
             return found
 
-        return as_array(self.first(self.values(u, expensive=rounded, strict=False), if_crashed))
+        return as_array(self.first(u, expensive=rounded, if_crashed=if_crashed))
 
     @property
     def boundaries(self) -> list[tuple[Surrogate, Predictor]]:

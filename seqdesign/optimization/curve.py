@@ -10,11 +10,6 @@ from seqdesign.sampling.quantities import Failure
 from seqdesign.wording import html_table
 
 
-def _probability(value: float | None) -> str:
-    """In one notation, so that a column of them can be compared."""
-    return f"{value:.2e}" if value else wording.number(value)
-
-
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Sweep(Sequence[Estimate]):
     """What ``sweep`` found. It is also the sequence of its estimates.
@@ -58,7 +53,7 @@ class Sweep(Sequence[Estimate]):
     def _table(self) -> tuple[list[str], list[list[str]]]:
         title = f"{self.over} ({self.unit})" if self.unit else self.over
         header = [title, str(self[0].quantity), "95% interval", "index", "not looked at"]
-        shown = _probability if isinstance(self[0].quantity, Failure) else wording.number
+        shown = wording.probability if isinstance(self[0].quantity, Failure) else wording.number
         rows = []
         for value, estimate in zip(self.values, self.to_dict()["estimates"], strict=True):
             interval = " to ".join(map(shown, estimate["interval"]))
@@ -70,9 +65,8 @@ class Sweep(Sequence[Estimate]):
         return [header[i] for i in filled], [[row[i] for i in filled] for row in rows]
 
     def _notes(self) -> list[tuple[str, str]]:
-        reason = self.stopped_by
         rows = [
-            ("stopped", f"{reason}: {wording.STOP_REASONS[reason]}" if reason else ""),
+            ("stopped", wording.stopped(self.stopped_by)),
             ("method", self[0].method),
             ("calls", wording.calls(self.calls, self.cost)),
             *(("warning", warning) for warning in self.warnings),

@@ -50,7 +50,9 @@ class Proxy:
     def __init__(self, belief: BeliefState, space: DesignSpace, level: float, samples: int) -> None:
         self._belief, self._measure = belief, belief.target.measure
         self._u, self._weights = _samples(belief, level, samples)
-        self._view = View(belief.state, belief.view.outputs, free=space.names).joined()
+        self._view = View(
+            belief.state, belief.view.outputs, free=space.names, life=belief.view.life
+        ).joined()
         self._target = Target(self._view, self._measure)
         layout = self._view.layout
         self._input_columns = [layout.u_column(k) for k in belief.view.layout.joined().aleatory]

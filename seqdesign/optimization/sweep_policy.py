@@ -69,6 +69,7 @@ class _Between(Verdict):
             reach=low.reach + self._share * (high.reach - low.reach),
             curvature=min(low.curvature, high.curvature),
             cheaper=low.cheaper or high.cheaper,
+            exposure=low.exposure,
         )
 
     @property

@@ -39,7 +39,7 @@ class Component:
         axes = None if self.axes is None else placing @ self.axes
         return replace(self, mean=placing @ self.mean, axes=axes)
 
-    def marginal(self, columns: slice) -> "Component":
+    def marginal(self, columns: slice | list[int]) -> "Component":
         if self.axes is None or self.stds is None:
             return Component(self.weight, self.mean[columns], self.scale)
         axes = self.axes[columns]
@@ -77,7 +77,7 @@ class NormalMixture:
             [replace(c, weight=c.weight * k) for m, k in parts for c in m.components]
         )
 
-    def marginal(self, columns: slice) -> "NormalMixture":
+    def marginal(self, columns: slice | list[int]) -> "NormalMixture":
         """The density of some of the columns."""
         return NormalMixture([component.marginal(columns) for component in self.components])
 

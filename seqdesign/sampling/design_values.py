@@ -9,6 +9,7 @@ import numpy as np
 
 from seqdesign import wording
 from seqdesign.errors import InputError, check_number, suggest
+from seqdesign.model.nodes import Field
 from seqdesign.model.view import View
 from seqdesign.probability.tensors import Array
 
@@ -103,6 +104,19 @@ def _importance_vector(view: View, u: Array, normal: Array) -> Array:
     return gamma / (np.linalg.norm(gamma) or 1.0)
 
 
+def _in_the_critical_period(view: View, u: Array, normal: Array) -> tuple[Array, Array]:
+    """Return a life's design point with its likeliest period and that period's own inputs.
+
+    The weight of the score that decides the life goes to those inputs.
+    """
+    (point,) = view.critical(u[None], period=view.period_indices(u[None]).argmin(-1))
+    normal, fresh = normal.copy(), view.fresh_columns
+    size = normal[fresh].sum() / math.sqrt(len(fresh) or 1)
+    normal[fresh] = abs(size) * point[fresh] / (np.linalg.norm(point[fresh]) or 1.0)
+    normal[view.time_column] = 0.0
+    return point, normal
+
+
 def described(
     view: View, u: Array, normal: Array, beta: float, share: float, predicted: bool
 ) -> DesignPoint:
@@ -112,6 +126,11 @@ def described(
         normal: of the limit state, away from the medians. It is ``u`` if that is standard normal.
         predicted: the surrogates may be asked, for an input whose distribution depends on one.
     """
+    hidden: list[str] = []
+    if view.life and view.surrogates and not view.has_runs:
+        hidden = [view.graph.time_name, *view.periods.fresh]  # Only further runs would tell them.
+    elif view.life:
+        u, normal = _in_the_critical_period(view, u, normal)
     here, medians = (view.at_point(point, predicted) for point in (u, np.zeros_like(u)))
     gamma = _importance_vector(view, u, -normal / (beta or 1.0))
     owners = np.array(view.layout.u_nodes)
@@ -120,12 +139,12 @@ def described(
         if name not in here:  # it is only tied to one that matters
             continue
         own = gamma[owners == name]
-        if isinstance(here[name], list):  # a field resists if it is low where it fails
+        if isinstance(view.graph.nodes[name], Field):  # a field resists if it is low where it fails
             side = beta * (np.mean(medians[name]) - np.mean(here[name]))
             alpha[name] = math.copysign(np.linalg.norm(own), side)
         else:
             alpha[name] = float(own[0])
-        if np.isfinite(here[name]).all():
+        if np.isfinite(here[name]).all() and name not in hidden:
             inputs[name] = here[name]
     size = math.hypot(*alpha.values()) or 1.0
     alpha = {name: value / size for name, value in alpha.items()}

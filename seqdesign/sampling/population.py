@@ -209,10 +209,31 @@ def _of_steep_modes(
     return found.points[near & (found.offsets < _ARRIVED)]
 
 
+def _of_single_periods(target: Target, threshold: float, starts: Array) -> Array:
+    """The design points of a life's first and last periods that need no fresh input.
+
+    The life's own index jumps at such a mode, and shows no slope towards it.
+    """
+    view, single = target.view, target.in_one_period()
+    held = [view.time_column, *view.fresh_columns]
+    ends = np.zeros((len(starts), len(held)))
+    ends[:, 0] = np.where(np.arange(len(starts)) % 2, -_REACH, _REACH)
+
+    def margin(u: Array, start: Array) -> Array:
+        u = u.copy()
+        u[:, held] = ends[start]
+        return threshold - single.loss(u)
+
+    found = _search(target, margin, starts, _ITERATIONS)
+    points = found.points[found.offsets < _ARRIVED]
+    points[:, held] = 0.0
+    return points
+
+
 def _is_one_smooth_gp(target: Target) -> bool:
     """Then it has no mode that the other starts would miss."""
     predictor = target.view.predictors.get(target.quantity.node)
-    return predictor is not None and not predictor.findings.kinked
+    return not (predictor is None or predictor.findings.kinked or target.view.life)
 
 
 def _at_rare_values(target: Target, threshold: float) -> NormalMixture | None:
@@ -260,6 +281,8 @@ def _design_point_mixture(
     others = [jump_points(target, *pair, starts[:_STARTS]) for pair in target.view.boundaries]
     if d > _FEW_INPUTS and found.at_start[0] > 0 and not _is_one_smooth_gp(target):
         others.append(_of_steep_modes(target, threshold, median, rng))
+    if target.view.life and target.view.periods.fresh:
+        others.append(_of_single_periods(target, threshold, starts[:_STARTS]))
     median = np.vstack([median, *others])
     median = median[design_points.distinct(median)]
     origin_fails = found.at_start[[0, _STARTS]] <= 0
@@ -369,7 +392,7 @@ def draw_population(
     if (
         population.poor
         and not box
-        and (view.used_parameters or view.stepped or view.boundaries or corners)
+        and (view.used_parameters or view.stepped or view.boundaries or view.life or corners)
     ):
         population = population.climbed(rng)
     if population.poor and population.event_weights.any() and not box:

@@ -1,6 +1,6 @@
 """What a user can ask about a node."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from scipy.special import ndtr
@@ -38,7 +38,7 @@ class SampledQuantity(Quantity):
         return WeightedSamples.of_values(measure, values, weights).estimate(measure)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Failure(SampledQuantity):
     """The probability that a node reaches a limit.
 
@@ -46,6 +46,8 @@ class Failure(SampledQuantity):
         node: its name.
         below: it fails at or below this; 0 unless either limit is given.
         above: it fails at or above this.
+        until: for a node that changes with time, the end of the last period that counts. It fails
+            if it reaches the limit in any period up to then; by default, in the whole life.
 
     Example:
         >>> sd.Failure("stress", above=355).from_samples([340, 360, 330, 310]).value
@@ -54,6 +56,7 @@ class Failure(SampledQuantity):
 
     below: float | None = None
     above: float | None = None
+    until: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.below is not None and self.above is not None:
@@ -61,11 +64,16 @@ class Failure(SampledQuantity):
         side = "below" if self.above is None else "above"
         limit = getattr(self, side)
         object.__setattr__(self, side, 0.0 if limit is None else check_number(side, limit))
+        if self.until is not None:
+            object.__setattr__(self, "until", check_number("until", self.until))
+
+    def __repr__(self) -> str:
+        until = "" if self.until is None else f", until={self.until!r}"
+        return f"Failure(node={self.node!r}, below={self.below!r}, above={self.above!r}{until})"
 
     def __str__(self) -> str:
-        if self.above is None:
-            return f"P({self.node} <= {self.below or 0.0:g})"
-        return f"P({self.node} >= {self.above:g})"
+        limit = f"<= {self.below or 0.0:g}" if self.above is None else f">= {self.above:g}"
+        return f"P({self.node} {limit}{'' if self.until is None else f' by {self.until:g}'})"
 
 
 def probability_of_index(index: float) -> float:

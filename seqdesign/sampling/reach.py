@@ -124,7 +124,7 @@ class InputScores:
     """
 
     def __init__(self, view: View, node: Surrogate) -> None:
-        size = view.layout.u_size
+        view, size = view.living(None), view.layout.u_size
         slopes = _secants(view, node, 1.0)
         for radius in _RARE_RADII if view.stepped else ():
             slopes = np.where(slopes.any(1, keepdims=True), slopes, _secants(view, node, radius))

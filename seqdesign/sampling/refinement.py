@@ -18,6 +18,7 @@ _KEPT_ONE_IN = 4  # samples may be evaluated again at each draw
 _DWARFED = 3  # a sampling error this many times under the surrogates' adds 5% to it
 _HEADROOM, _LARGEST_SHORTFALL = 1.15, 10.0  # on the samples that an error asks for, which is noisy
 _DRAWS, _PATHS = 256, 128  # of the surrogates' errors: fully correlated, and as paths
+_DRAWS_OF_A_LIFE = 48  # Each takes every period at every sample.
 _MAX_ALONG_PATHS = 2**16  # samples: each path has to sort them
 _SPREAD_SAMPLES = 2**13  # for the parameters' spread, which needs no more than its shape
 _SPREAD_EFFORT = Effort(_DRAWS, _SPREAD_SAMPLES // _KEPT_ONE_IN)
@@ -30,6 +31,7 @@ def _until_minor(
     count = samples or _FIRST_SAMPLES
     paths = population.target.needs_paths
     draws, most = (_PATHS, _MAX_ALONG_PATHS) if paths else (_DRAWS, _MAX_ADAPTIVE)
+    draws = _DRAWS_OF_A_LIFE if population.target.view.life else draws
     while True:
         fresh = population.redrawn(count, rng)
         fresh.check_defined()

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from seqdesign.model.lives import resolved
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.population import first_proposal
 from seqdesign.sampling.proposals import draw
@@ -46,6 +47,8 @@ def _effects(rough: Target, names: list[str], rng: np.random.Generator) -> tuple
 
 def screened(target: Target, rng: np.random.Generator) -> Target:
     """The same, in which only the outputs that can matter have a GP and a column of ``e``."""
+    if target.view.life and target.view.surrogates:
+        target = replace(target, view=resolved(target.view))
     if not (names := _candidates(target)):
         return target
     rough = replace(target, view=target.view.screening(names, errors=True)).joined()

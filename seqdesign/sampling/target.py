@@ -1,12 +1,14 @@
 """A state and a quantity: the loss to sample."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from seqdesign.errors import InputError
 from seqdesign.model.layout import Layout
+from seqdesign.model.lives import lasts, life_of, resolved
 from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.tensors import Array
@@ -20,6 +22,20 @@ from seqdesign.sampling.measures import (
 )
 
 
+def view_for(state: State, quantity: Quantity, free: Iterable[str] = ()) -> View:
+    """Return the part of a state that a quantity depends on, over its life if it has one."""
+    state.graph.check_scalar(quantity.node)
+    if lasts(state, quantity.node) and getattr(quantity, "until", None) is None:
+        return View(state, [quantity.node], free=free)
+    if not isinstance(measure_of(quantity), Probability):
+        raise InputError(
+            f"{quantity.node!r} has a value in each period, and {quantity} needs one. Choose a "
+            f"period with model.fix({state.graph.time_name}=...), or ask for a Failure."
+        )
+    life = life_of(state, quantity)
+    return View(replace(state, until=life.times[-1]), [quantity.node], free=free, life=life)
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
     """``view`` is the part of the state that the quantity depends on."""
@@ -29,9 +45,7 @@ class Target:
 
     @classmethod
     def of(cls, state: State, quantity: Quantity) -> "Target":
-        measure = measure_of(quantity)
-        state.graph.check_scalar(quantity.node)
-        view = View(state, [quantity.node])
+        measure, view = measure_of(quantity), view_for(state, quantity)
         collapsing = [node.name for node in view.surrogates if node.crash_fails]
         if collapsing and not isinstance(measure, Probability):
             raise InputError(
@@ -42,7 +56,7 @@ class Target:
             raise InputError(
                 f"{quantity.node!r} depends on no random input or parameter: see model.random()."
             )
-        return cls(view, measure)
+        return cls(view if view.surrogates else resolved(view), measure)
 
     @property
     def state(self) -> State:
@@ -79,6 +93,10 @@ class Target:
     def on(self, state: State) -> "Target":
         """The same on a state that has other evidence."""
         return replace(self, view=self.view.on(state))
+
+    def in_one_period(self) -> "Target":
+        """For a life, the failure in one period that is picked at random. Otherwise the same."""
+        return replace(self, view=self.view.living(None)) if self.view.life else self
 
     def joined(self) -> "Target":
         """The same with the parameters among the inputs, whose value is the posterior mean."""

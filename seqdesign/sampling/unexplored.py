@@ -64,7 +64,7 @@ def outside_bounds(view: View, node: Surrogate) -> tuple[Array, Array]:
 def bounded_probabilities(view: View) -> dict[str, float]:
     """The probability outside each surrogate's bounds, where that is known without a run."""
     return {
-        node.name: min(float(outside_bounds(view, node)[1].sum()), 1.0)
+        node.name: min(view.exposure * float(outside_bounds(view, node)[1].sum()), 1.0)
         for node in view.surrogates
         if node.bounds and view.feeding(node).has_runs
     }
@@ -72,7 +72,7 @@ def bounded_probabilities(view: View) -> dict[str, float]:
 
 def probability_of_markers(view: View) -> float:
     """Return the probability of the inputs at which a marker stands in for some result."""
-    total = 0.0
+    total, exposure, view = 0.0, view.exposure, view.living(None)
     for node in view.surrogates:
         names = [k for k in view.major(node) if view.state.predictor(k).findings.no_result]
         if not names:
@@ -80,7 +80,7 @@ def probability_of_markers(view: View) -> float:
         inside, runs = partial(view.gives_no_result, names), view.points(node)
         if len(near := InputScores(view, node).locate(runs[inside(runs)])):
             total += float(_sample_region(view, node, near, inside)[1].sum())
-    return min(total, 1.0)
+    return min(exposure * total, 1.0)
 
 
 def unrunnable(estimate: Estimate) -> float:
@@ -144,7 +144,7 @@ def beyond_runs(view: View) -> float:
             radius,
             scores.directions.radius(scores.stands_for(view.explored(node))),
         )
-    return float(ndtr(-radius))
+    return min(view.exposure * float(ndtr(-radius)), 1 / 2)
 
 
 def _out_of_reach(population: Population) -> list[str]:

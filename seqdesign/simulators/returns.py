@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from seqdesign.censoring import Results, as_result, is_missing, joined, split
+from seqdesign.experiment import by_period
 
 
 class Table(NamedTuple):
@@ -57,6 +58,7 @@ def _column(returned: Any, count: int) -> tuple[Any, Any]:
 
 def _by_output(returned: Any, outputs: Sequence[str], count: int) -> Sequence[Any]:
     if hasattr(returned, "keys"):
+        returned = by_period(returned, outputs)
         if len(returned.keys()) and not any(name in returned for name in outputs):
             raise ValueError("it names no output")
         return [returned[name] if name in returned else None for name in outputs]  # noqa: SIM401

@@ -47,6 +47,7 @@ _FORMAT_2 = (
 _FORMAT_3 = (
     "ALTER TABLE experiments ADD COLUMN purpose TEXT",
     "ALTER TABLE experiments ADD COLUMN check_name TEXT",
+    "ALTER TABLE experiments ADD COLUMN period REAL",
     # These are reserved for further kinds of result, so that those need no new format.
     "ALTER TABLE experiments ADD COLUMN upper REAL",
     "ALTER TABLE experiments ADD COLUMN seed INTEGER",

@@ -9,6 +9,7 @@ from seqdesign.model.nodes.output import Output
 from seqdesign.model.nodes.parameter import Parameter
 from seqdesign.model.nodes.random import Random
 from seqdesign.model.nodes.surrogate import Surrogate
+from seqdesign.model.nodes.time import Time
 
 __all__ = [
     "Constant",
@@ -20,4 +21,5 @@ __all__ = [
     "Parameter",
     "Random",
     "Surrogate",
+    "Time",
 ]

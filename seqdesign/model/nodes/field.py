@@ -15,6 +15,7 @@ from torch import Tensor
 from seqdesign.errors import InputError, check_choice, check_number
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import DERIVED, Node, Scope, Uncertainty
+from seqdesign.model.nodes.time import Time, axis_named
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.foreign import as_scalar_distribution
 from seqdesign.probability.karhunen_loeve import Modes, leading_modes
@@ -45,7 +46,7 @@ class Field(Node):
     modes: Modes = field(metadata=DERIVED)
 
     def value(self, scope: Scope) -> Tensor:
-        return torch.stack([scope.scores[name] for name in self.coordinates], -1)
+        return torch.stack([scope.scores[name] for name in self.score_names], -1)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -61,8 +62,8 @@ class Field(Node):
         if self.length is not None:
             lengths = ", ".join(f"{length:g}" for length in np.ravel(self.length))
             kernel = f"{self.kernel} correlation of length {lengths}"
-        modes = f"{len(self.coordinates)} modes hold {self.kept:.2%} of the variance"
-        return [f"{self.distribution!r} at {self.vector_size:,} points", kernel, modes]
+        modes = f"{len(self.score_names)} modes hold {self.kept:.2%} of the variance"
+        return [f"{self.distribution!r} at {len(self.at):,} points", kernel, modes]
 
     @cached_property
     def marginal(self) -> Distribution:
@@ -73,8 +74,12 @@ class Field(Node):
         return len(self.at)
 
     @cached_property
-    def coordinates(self) -> tuple[str, ...]:
+    def score_names(self) -> tuple[str, ...]:
         return tuple(f"{self.name} mode {i + 1}" for i in range(len(self.modes.sizes)))
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return self.score_names
 
     def from_coordinates(self, x: Tensor) -> Tensor:
         return self.marginal.from_normal(x @ as_tensor(self.modes.shapes, x.device))
@@ -92,6 +97,41 @@ class Field(Node):
             )
         scores = self.marginal.to_normal(value).clamp(-_FURTHEST, _FURTHEST)
         return scores @ self._projection.to(value.device)
+
+
+@dataclass(frozen=True, eq=False)
+class Process(Field):
+    """A field over the time axis. Later nodes see one number, which is its value in the period."""
+
+    time: Time = field(metadata=DERIVED)
+
+    def value(self, scope: Scope) -> Tensor:
+        modes = super().value(scope)
+        shapes = as_tensor(self.modes.shapes.T, modes.device)
+        now = shapes[self.time.index(scope.values[self.time.name])]
+        return self.marginal.from_normal(torch.einsum("...k,...k->...", modes, now))
+
+    @property
+    def clock(self) -> str:
+        return self.time.name
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments | {"at": self.time.name}
+
+    @property
+    def vector_size(self) -> int:
+        return 0
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    def from_coordinates(self, x: Tensor) -> Tensor:
+        return Node.from_coordinates(self, x)
+
+    def to_coordinates(self, value: Tensor) -> Tensor:
+        return Node.to_coordinates(self, value)
 
 
 def _points(at: Any) -> Array:
@@ -145,14 +185,16 @@ def declare(
     Args:
         name: of the new node.
         marginal: the distribution at each point, which must be continuous.
-        at: ``n`` positions on a line, or ``n x k`` points.
+        at: ``n`` positions on a line, or ``n x k`` points. The name of the time axis makes it a
+            random process, of which later nodes see one number in each period.
         length: of the correlation of the normal scores; or one for each axis.
         kernel: ``"gaussian"`` is ``exp(-(r / length)^2)``, and ``"exponential"`` is
             ``exp(-r / length)``. A GPyTorch kernel needs no ``length``.
         share: of the variance that the modes must hold. By default 0.999, or what 100 modes hold.
     """
     with naming(name):
-        distribution, points = as_scalar_distribution(marginal), _points(at)
+        time = axis_named(graph, at, "at") if isinstance(at, str) else None
+        distribution, points = as_scalar_distribution(marginal), _points(time.times if time else at)
         if not distribution.continuous:
             raise InputError("its marginal must be continuous. Round the field where it is used.")
         if share is not None and check_number("share", share, above=0) > 1:
@@ -161,7 +203,8 @@ def declare(
         row = correlation(points.reshape(len(points), -1), kernel, length)
         most = _USUAL_MODES if share is None else _MOST_MODES
         modes = leading_modes(row, len(points), share or _USUAL_SHARE, most)
-        node = Field(name, (), distribution, points, length, kernel, share, modes)
+        arguments = name, (), distribution, points, length, kernel, share, modes
+        node = Process(*arguments, time) if time else Field(*arguments)
         bare = np.linalg.norm(modes.shapes, axis=0).min() < _LEAST_OF_A_POINT
         if bare or (share is not None and len(modes.sizes) == most and node.kept < share - 1e-9):
             raise InputError(

@@ -15,6 +15,7 @@ from seqdesign.model.functions import accepts, argument_names
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import DERIVED, Node, Scope
 from seqdesign.model.nodes.design_variable import DesignVariable
+from seqdesign.model.nodes.time import Time
 from seqdesign.model.signature import Signature
 from seqdesign.model.source import Source
 from seqdesign.probability.tensors import Array, as_array
@@ -36,6 +37,7 @@ class Measurement(Node):
     likelihood: Callable[..., Any] | None
     settings: Signature = field(metadata=DERIVED)
     passed: tuple[str, ...] = field(metadata=DERIVED)
+    available: bool = field(default=True, kw_only=True)
 
     def value(self, scope: Scope) -> Tensor:
         raise InputError(self.why_no_value())
@@ -52,7 +54,8 @@ class Measurement(Node):
         return (Source(self, 0, None, self.cost, self.run, self.settings, passed=self.passed),)
 
     def details(self) -> list[str]:
-        return [f"noise {self.noise_std:g}"] * bool(self.noise_std) + [f"cost {self.cost:g}"]
+        price = f"cost {self.cost:g}" if self.available else "no longer available"
+        return [f"noise {self.noise_std:g}"] * bool(self.noise_std) + [price]
 
     def checked(self, values: Any) -> list[Result]:
         """One result, or a list or an array of them, as a list."""
@@ -74,6 +77,9 @@ class Measurement(Node):
             rows = [np.full(count, np.nan)]
         if not np.isfinite(rows).all():
             raise InputError(f"Each setting of {self.name!r} must be a number, or one a result.")
+        for row, node in enumerate(self.settings.nodes):
+            if isinstance(node, Time):
+                rows[row] = np.array(list(map(node.checked, rows[row].tolist())))
         return np.reshape(rows, (len(names), count)).T
 
 
@@ -100,11 +106,13 @@ def declare(
     cost: float = 1,
     run: Callable[..., Any] | None = None,
     likelihood: Callable[..., Any] | None = None,
+    available: bool = True,
 ) -> Measurement:
     """Add a test that observes a parameter, or one fresh draw of a node that depends on some.
 
     That node may depend on a surrogate, whose error is allowed for. A design variable that it
-    depends on and that is not fixed is the test's setting, which a campaign chooses.
+    depends on and that is not fixed is the test's setting, which a campaign chooses. So is the time,
+    for an inspection of a node that changes with it.
 
     Args:
         name: of the test.
@@ -114,6 +122,7 @@ def declare(
         run: takes any settings, performs the test, and returns a float, a bool or a ``Censored``.
         likelihood: maps the values of ``of`` to the distribution of the result, in place of
             normal noise.
+        available: False for a past test, which takes results but cannot be bought again.
     """
     parents = graph.parents_for(name, likelihood, of)
     with naming(name):
@@ -126,4 +135,5 @@ def declare(
         settings = graph.signature(k for k in graph.names(DesignVariable) if k in upstream)
         passed = _passed(name, run, settings.names)
         cost = check_number("cost", cost, above=0)
-    return Measurement(name, parents, noise_std, cost, run, likelihood, settings, passed)
+    arguments = noise_std, cost, run, likelihood, settings, passed
+    return Measurement(name, parents, *arguments, available=bool(available))

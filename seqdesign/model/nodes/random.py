@@ -1,7 +1,7 @@
 """A random input."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from seqdesign.errors import InputError, SeqdesignError
 from seqdesign.model.functions import call_flexibly
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import Node, Scope, Uncertainty
+from seqdesign.model.nodes.time import axis_named
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.foreign import as_distribution, as_scalar_distribution, is_data
 from seqdesign.probability.tabulated import tabulated
@@ -26,6 +27,15 @@ class Random(Node):
     uncertainty = Uncertainty.INPUT
 
     distribution: Distribution | Callable[..., Any]
+    each: str = field(default="", kw_only=True)
+
+    @property
+    def clock(self) -> str:
+        return "" if self.each in self.inputs else self.each
+
+    @property
+    def is_fresh(self) -> bool:
+        return bool(self.each)
 
     @cached_property
     def marginal(self) -> Distribution | None:
@@ -66,11 +76,17 @@ class Random(Node):
         return self.given(self.parents(scope.values)).from_normal(scope.scores[self.name])
 
     def details(self) -> list[str]:
-        return [] if self.inputs else [repr(self.distribution)]
+        fresh = [f"drawn afresh for each {self.each}"] * self.is_fresh
+        return fresh if self.inputs else [repr(self.distribution), *fresh]
 
 
 def declare(
-    graph: Graph, name: str, distribution: Any, *, inputs: Sequence[str] | None = None
+    graph: Graph,
+    name: str,
+    distribution: Any,
+    *,
+    inputs: Sequence[str] | None = None,
+    each: str | None = None,
 ) -> Random:
     """Add an input that varies by nature, so that no experiment can pin it down.
 
@@ -79,10 +95,14 @@ def declare(
         distribution: one of ours, of SciPy's or of torch's; or a function of parents that
             returns one.
         inputs: those parents, if they are not the function's argument names.
+        each: the name of the time axis, if there is a fresh and independent draw in each period, as
+            of a yearly maximum. Without it, the input keeps one value for the whole life.
     """
+    with naming(name):
+        each = "" if each is None else axis_named(graph, each, "each").name
     if callable(distribution) and not (hasattr(distribution, "cdf") or is_data(distribution)):
-        return Random(name, graph.parents_for(name, distribution, inputs), distribution)
+        return Random(name, graph.parents_for(name, distribution, inputs), distribution, each=each)
     if inputs:
         raise InputError(f"{name!r} has inputs, so give a function that returns a distribution.")
     with naming(name):
-        return Random(name, (), as_scalar_distribution(distribution))
+        return Random(name, (), as_scalar_distribution(distribution), each=each)

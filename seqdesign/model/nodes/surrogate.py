@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,9 +12,11 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from seqdesign.errors import InputError, check_choice, check_number, suggest
+from seqdesign.experiment import period_label
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import DERIVED, Node, Scope, Uncertainty, Values
 from seqdesign.model.nodes.output import Output
+from seqdesign.model.nodes.time import Time, axis_named
 from seqdesign.model.signature import Signature
 from seqdesign.model.source import Source
 from seqdesign.probability.discrete import score_before
@@ -49,6 +51,7 @@ class Surrogate(Node):
     outputs: tuple[str, ...]
     on_crash: str
     signature: Signature = field(metadata=DERIVED)
+    over: str = field(default="", kw_only=True)
 
     def evaluate(self, scope: Scope) -> Values:
         """An input outside its bounds is held at the bound, for predictor and simulator alike."""
@@ -60,7 +63,19 @@ class Surrogate(Node):
     def details(self) -> list[str]:
         noisy = {name: std for name in self.results if (std := self.noise_of(name))}
         noise = [f"noise {std:g}{f' in {k}' * bool(self.outputs)}" for k, std in noisy.items()]
-        return noise + ["a crash means failure"] * self.crash_fails + [f"cost {self.cost:g}"]
+        history = [f"a run gives its history over {self.over}"] * bool(self.over)
+        crashes = ["a crash means failure"] * self.crash_fails
+        return [*history, *noise, *crashes, f"cost {self.cost:g}"]
+
+    @property
+    def clock(self) -> str:
+        return self.over
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """Of the periods, if a run gives its whole history. The time is then its last column."""
+        last = self.signature.nodes[-1]
+        return last.times if self.over and isinstance(last, Time) else ()
 
     # What a run gives
 
@@ -128,6 +143,16 @@ class Surrogate(Node):
     def simulator(self) -> Source["Surrogate"]:
         return self.sources[-1]
 
+    def as_run(self, solver: Source["Surrogate"]) -> Source["Surrogate"]:
+        """Return a solver as it is called and stored: for a history, with an output a period."""
+        return self._whole_runs[solver.fidelity] if self.over else solver
+
+    @cached_property
+    def _whole_runs(self) -> list[Source["Surrogate"]]:
+        signature = Signature(self.signature.nodes[:-1])
+        labels = tuple(period_label(name, time) for name in self.results for time in self.times)
+        return [replace(source, signature=signature, outputs=labels) for source in self.sources]
+
     def source(self, cheaper: int | None) -> Source["Surrogate"]:
         """By an index into ``cheaper``, as users give it. None stands for the simulator."""
         if cheaper is None:
@@ -153,6 +178,9 @@ class Surrogate(Node):
         Those lie inside the bounds, and have no more digits than a ``Command`` writes.
         """
         points = np.clip(points, *self.limits)
+        for column, owner in enumerate(self.signature.owners):
+            if isinstance(owner, Time):
+                points[..., column] = owner.nearest(points[..., column])
         for column, formats in self.formats.items():
             written = as_written(points[..., column], formats)
             points[..., column] = written.clip(*self.limits[:, column])
@@ -227,6 +255,17 @@ def _noise(noise_std: Any, outputs: Sequence[str]) -> float | dict[str, float]:
     return {k: check_number("noise_std", std, at_least=0) for k, std in noise_std.items()}
 
 
+def _checked_history(graph: Graph, parents: Sequence[str], over: str) -> str:
+    time = axis_named(graph, over, "over")
+    for parent in (parent for parent in parents if parent in graph.timed):
+        raise InputError(
+            f"one run gives its whole history, so it cannot take {parent!r}, which changes with "
+            f"{over!r}. Drop over= to run it for one period at a time. To give it a whole random "
+            "process, declare that as a field whose at= lists the times."
+        )
+    return time.name
+
+
 def declare(
     graph: Graph,
     name: str,
@@ -241,6 +280,7 @@ def declare(
     cheaper: Sequence[Fidelity] = (),
     outputs: Sequence[str] = (),
     on_crash: str = "avoid",
+    over: str | None = None,
 ) -> Surrogate | Trained:
     """Add an expensive function, for which a Gaussian process stands in.
 
@@ -260,11 +300,14 @@ def declare(
             returns them as a mapping, in which some may be missing, or as a sequence.
         on_crash: what a run means that still fails after its retries. ``"avoid"``: nothing, so
             its region is avoided and reported. ``"failure"``: that the structure has failed.
+        over: the name of the time axis, if one run returns the whole history: a sequence with a
+            value for each period, or with ``outputs`` a mapping of such sequences.
     """
     parents, runs = graph.parents_for(name, run, inputs, vectors=True), None
-    signature = graph.signature(parents)
     with naming(name):
-        if not signature.columns:
+        over = "" if over is None else _checked_history(graph, parents, over)
+        signature = graph.signature([*parents, over] if over else parents)
+        if len(signature.columns) <= bool(over):
             raise InputError(
                 "a surrogate needs inputs= that vary. For an unknown, see parameter()."
             )
@@ -290,6 +333,7 @@ def declare(
             outputs,
             on_crash,
             signature,
+            over=over,
         )
         if cheaper and not node.learner.takes_cheaper:
             raise InputError("cheaper= needs a GP() that is fitted, to learn the discrepancy.")

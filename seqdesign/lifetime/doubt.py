@@ -1,0 +1,181 @@
+"""The error that the surrogates leave in the curves of a life, and where it comes from."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from seqdesign.lifetime.lives import LifeSpace, Lives, least_of_interest
+from seqdesign.probability.mixtures import NormalMixture
+from seqdesign.probability.streams import stream, systematic_choice
+from seqdesign.probability.tensors import TINY, Array
+from seqdesign.sampling.measures import UNBOUNDED
+
+# A surrogate's error is tried at these levels, in standard deviations. The middle one is zero.
+LEVELS, _WEIGHTS = hermegauss(5)
+LEVEL_WEIGHTS, _MEDIAN = _WEIGHTS / _WEIGHTS.sum(), len(LEVELS) // 2
+_SAMPLES = 2048
+# The errors of distant points partly cancel, but a GP cannot see all that they have in common. So
+# at least this share is stated of what they would do if they all went one way.
+_LEAST_SHARE = 0.4
+_CAUTION = 1.25  # on the spread over joint paths, since the hyperparameters are fitted too
+_PATHS, _PATH_CELLS, _FEWEST_PATH_LIVES = 32, 2**13, 64
+_CELLS = 256  # among which the next run is chosen
+# If a period either fails or does not, its probability is a difference of two cumulative ones. In a
+# life of more periods than this, it is learned only as well as it would be in so many.
+_RESOLVED_PERIODS = 25
+
+
+class Cells(NamedTuple):
+    """Points of single periods at which a surrogate's error matters, each as much as any other.
+
+    Attributes:
+        u: the points.
+        output: the name of the surrogate's output that is in doubt there.
+        level: the error, in standard deviations, that makes most of that doubt.
+    """
+
+    u: Array
+    output: str
+    level: Array
+
+
+def spread_over_levels(values: Array) -> Array:
+    """Return the root mean square change from the median, over the levels on the first axis."""
+    return np.sqrt(np.tensordot(LEVEL_WEIGHTS, (values - values[_MEDIAN]) ** 2, 1))
+
+
+class Doubt:
+    """Small samples of a life, with each surrogate's error at several levels.
+
+    Attributes:
+        lives: those samples, with the surrogates at their medians.
+    """
+
+    def __init__(self, space: LifeSpace, seed: int, tolerance: float) -> None:
+        self.space, self._seed, self._tolerance = space, seed, tolerance
+        self._view = space.view
+
+    def about(self, space: LifeSpace) -> "Doubt":
+        return Doubt(space, self._seed, self._tolerance)
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        return stream(self._seed, "life", purpose)
+
+    @cached_property
+    def proposal(self) -> NormalMixture:
+        return self.space.proposal(self.rng("proposal"))
+
+    @cached_property
+    def lives(self) -> Lives:
+        return self.space.draw(self.proposal, _SAMPLES, self.rng("doubt"))
+
+    @cached_property
+    def curves(self) -> Array:
+        return self.lives.curves()
+
+    @cached_property
+    def _indices(self) -> dict[str, Array]:
+        """For each output, ``levels x n x periods`` of ``View.period_indices``."""
+        layout, found = self._view.layout, {}
+        for name, axis in zip(layout.epistemic, np.eye(layout.e_size), strict=True):
+            indices = self._view.period_indices(self.lives.u, np.outer(LEVELS, axis)[:, None])
+            found[name] = np.nan_to_num(indices, nan=-UNBOUNDED).clip(-UNBOUNDED, UNBOUNDED)
+        return found
+
+    def _with(self, indices: Array, lives: Lives | None = None) -> Lives:
+        return replace(lives or self.lives, log_survivals=self._view.log_survivals_at(indices))
+
+    @cached_property
+    def erring(self) -> dict[str, Lives]:
+        """For each output, the lives at each level of an error that goes one way everywhere."""
+        return {
+            name: self._with(np.where(each[-1] < each[0], each, each[::-1]))
+            for name, each in self._indices.items()
+        }
+
+    @cached_property
+    def one_way(self) -> Array:
+        """The curves' error, if each surrogate erred towards failure everywhere or nowhere."""
+        each = [spread_over_levels(lives.curves()) for lives in self.erring.values()]
+        return np.hypot.reduce([0 * self.curves, *each], axis=0)
+
+    def _of_cells(self, name: str) -> Array:
+        """Return ``levels x n x periods``: the weighted change in each cell's chance to fail."""
+        lives = self._with(self._indices[name])
+        chances = -np.expm1(lives.log_survivals)
+        # A cell matters as far as its life could have lasted until then.
+        standing = replace(self.erring[name], past=0).standing
+        return (chances - chances[_MEDIAN]) * np.tensordot(LEVEL_WEIGHTS, standing, 1)
+
+    def _along_paths(self, name: str) -> Array:
+        """Return the curves' error over joint paths of one output, from its most doubtful lives."""
+        lives, rng, indices = self.lives, self.rng("paths"), self._indices[name]
+        scale = np.r_[np.full(lives.past, self.allowed[1, 0]), self.allowed[1]]
+        doubt = lives.weights * (spread_over_levels(self._of_cells(name)) / scale).sum(1) + TINY
+        count = max(_PATH_CELLS // indices.shape[-1], _FEWEST_PATH_LIVES)
+        rows, repeats = np.unique(systematic_choice(doubt, count, rng), return_counts=True)
+        weights = lives.weights[rows] * repeats * doubt.sum() / count / doubt[rows]
+
+        cells = self._view.in_every_period(lives.u[rows]).reshape(-1, lives.u.shape[1])
+        order = rng.permutation(len(cells))  # The paths are exact at the first points.
+        scores = np.empty((_PATHS, len(cells)))
+        scores[:, order] = self._view.living(None).path_scores(name, cells[order], _PATHS, rng)
+        place = np.interp(scores, LEVELS, np.arange(len(LEVELS))).reshape(_PATHS, len(rows), -1)
+        below = np.minimum(place.astype(int), len(LEVELS) - 2)
+        low, high = (np.take_along_axis(indices[:, rows], below + k, 0) for k in (0, 1))
+        on_paths = self._with(low + (place - below) * (high - low))
+
+        changes = weights @ (on_paths.failing - lives.failing[rows])
+        standing = lives.weights @ lives.standing + TINY
+        errors = np.stack([np.cumsum(changes, -1) / standing[0], changes / standing], 1)
+        return np.sqrt((errors**2).mean(0))
+
+    def _drift(self) -> Array:
+        """How far the latest results moved the curves. A young GP can be sure and wrong."""
+        before = self._view.on(self._view.state.before_last())
+        return np.abs(self._with(before.period_indices(self.lives.u)).curves() - self.curves)
+
+    @property
+    def rough_errors(self) -> Array:
+        """These are quick to find, and no larger than the :attr:`errors`."""
+        return _LEAST_SHARE * self.one_way
+
+    @cached_property
+    def errors(self) -> Array:
+        """``2 x periods`` standard deviations."""
+        if not self._indices:
+            return 0 * self.curves
+        by_paths = _CAUTION * np.hypot.reduce(list(map(self._along_paths, self._indices)), axis=0)
+        return np.max([self.rough_errors, by_paths, self._drift()], axis=0)
+
+    @cached_property
+    def allowed(self) -> Array:
+        """The errors at which the curves have converged."""
+        allowed = self._tolerance * least_of_interest(self.curves)
+        if not self._view.periods.fresh:
+            allowed[1] *= max(len(self.space.times) / _RESOLVED_PERIODS, 1)
+        return allowed
+
+    def cells(self, worth: Array) -> Iterator[tuple[float, Cells]]:
+        """Yield the doubtful cells of each output, after the sum of their doubt.
+
+        Args:
+            worth: of a change in a chance to fail, for each period that is left or for each cell.
+        """
+        lives = self.lives
+        worth = np.broadcast_to(worth, lives.failing.shape)
+        # An error in the past takes lives out of the first period that is left, or adds them.
+        worth = np.c_[np.repeat(worth[:, :1], lives.past, 1), worth]
+        for name in self._indices:
+            changes = self._of_cells(name)
+            doubt = lives.weights[:, None] * worth * spread_over_levels(changes)
+            if total := float(doubt.sum()):
+                drawn = systematic_choice(doubt.ravel(), _CELLS, self.rng("cells"))
+                rows, periods = np.unravel_index(drawn, doubt.shape)
+                level = LEVELS[(LEVEL_WEIGHTS * changes[:, rows, periods].T ** 2).argmax(1)]
+                e = np.outer(level, np.equal(self._view.layout.epistemic, name))
+                yield total, Cells(self._view.critical(lives.u[rows], e, periods), name, level)
