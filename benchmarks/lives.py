@@ -114,3 +114,16 @@ def true_cost(schedule: list[tuple[float, str]]) -> float:
             cost += TOOLS[name][2] * weights.sum() + 300 * found.sum()
             weights, repaired = weights - found, repaired + found.sum()
     return float(cost)
+
+
+CHOICE = sd.Choice(leave=sd.Action(failure=FAILURE, failure_cost=1e5), repair=sd.Action(cost=500))
+WORTHS = {0.5: 406.8, 3.0: 176.2, 0.0: 426.8}  # of a test of the strength, by its noise
+
+
+def tested_strength(noise_std: float, cost: float = 1.0, run: Any = None) -> sd.Model:
+    model = sd.Model()
+    model.parameter("strength", sd.Normal(mean=10, std=1.5))
+    model.random("load", sd.Normal(mean=5.5, std=1))
+    model.function("margin", lambda strength, load: strength - load)
+    model.measurement("test", of="strength", noise_std=noise_std, cost=cost, run=run)
+    return model

@@ -5,6 +5,8 @@ from .acquisition.lookahead import LookAhead as LookAhead
 from .acquisition.settings import Engine as Engine
 from .campaign.active_learning import ActiveLearning as ActiveLearning
 from .campaign.campaign import Campaign as Campaign
+from .campaign.choice import Action as Action
+from .campaign.choice import Choice as Choice
 from .campaign.result import CampaignResult as CampaignResult
 from .campaign.stopping import Budget as Budget
 from .campaign.stopping import Converged as Converged

@@ -13,6 +13,7 @@ STOP_REASONS = {
     "budget": "the budget is spent",
     "stalled": "no available experiment would reduce the remaining uncertainty",
 }
+NOTHING_PAYS = "no further experiment is worth more than it costs"
 UNEXPLORED = {
     "beyond": "beyond the runs",
     "bounds": "outside the bounds",
@@ -175,15 +176,20 @@ def spending_rows(spent: Mapping[str, Mapping[str, float]]) -> list[tuple[str, s
 def result_rows(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Labelled lines from ``CampaignResult.to_dict()``."""
     first, *rest = estimate_rows({**result["estimate"], "method": "", "calls": {}})
-    rows = [first]
-    if result.get("decision"):
+    rows, reasons = [first], STOP_REASONS
+    if costs := result.get("expected_costs"):
+        lines = [f"{name}: {cost(own)}" for name, own in costs.items()]
+        listed = [("" if i else "expected costs", line) for i, line in enumerate(lines)]
+        rows = [("decision", result["decision"] or "none yet"), *listed, first]
+        reasons = STOP_REASONS | {"decided": NOTHING_PAYS}
+    elif result.get("decision"):
         aim = target(result["target"], result["estimate"]["quantity"])
         rows.append(("decision", f"{result['decision']} the target of {aim}"))
     if result.get("confidence") is not None:
         side = f"is {result['decision']}" if result["decision"] else "is on the estimate's side of"
         rows.append(("confidence", f"{confidence(result['confidence'])} that it {side} the target"))
     if reason := result["stopped_by"]:
-        rows.append(("stopped", f"{reason}: {STOP_REASONS[reason]}"))
+        rows.append(("stopped", f"{reason}: {reasons[reason]}"))
     else:
         rows.append(("stopped", "not yet: this is an interim estimate"))
     details, warnings = ([row for row in rest if (row[0] == "warning") == k] for k in (False, True))

@@ -67,6 +67,7 @@ print(result)
 # | warning | A reason to distrust the answer, and what to do. The early result above has one. |
 # | decision, confidence | With a target: which side the truth is on, and how probable that is. |
 # | of the value alone | With parameters: the error of the mean, without their spread. |
+# | expected costs | For a `Choice`: what each action is expected to cost. |
 # | extrapolated | For a CVaR: the share of it that comes from results worse than any run's. |
 # | method, calls | From `sd.estimate`, in place of *stopped* and *spent*. |
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.scorecard.formulas import Formula
+from benchmarks.scorecard.over_time import ChoiceOf, Life
 from benchmarks.scorecard.problem import Problem
 from benchmarks.scorecard.recipes import Recipe
 
@@ -116,6 +117,13 @@ FAMILIES: dict[str, list[Kind]] = {
         _kind("parabola", 10),
         Formula("sum", 12),
         Formula("product", 8),
+    ],
+    "lives": [Life("time", 10), Life("time", 25), Life("history", 10), Life("history", 40)],
+    "choices": [
+        ChoiceOf(_kind("plane", 3, "bent")),
+        ChoiceOf(_kind("parabola", 2)),
+        ChoiceOf(_kind("series", 2)),
+        ChoiceOf(_kind("plane", 3, "hidden mode")),
     ],
 }
 

@@ -9,11 +9,13 @@ from typing import Any
 from seqdesign.acquisition.candidates import candidates, look_ahead
 from seqdesign.acquisition.residual import residual_uncertainty
 from seqdesign.acquisition.settings import LOOK_AHEAD, Criterion, Engine, check_criterion
+from seqdesign.campaign.choice import Choice, failures_of
+from seqdesign.campaign.choosing import ChoiceLoop
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
-from seqdesign.campaign.stopping import USUAL_BUDGET, Converged, StopRule, checked_stop
+from seqdesign.campaign.stopping import USUAL_BUDGET, Converged, StopRule, checked_stop, goals_of
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit
 from seqdesign.errors import InputError, check_count, warn
@@ -37,7 +39,7 @@ class Campaign:
 
     Args:
         model: what is believed before the campaign's own results.
-        quantity: a ``Failure``, a ``VaR`` or a ``CVaR``.
+        quantity: a ``Failure``, a ``VaR`` or a ``CVaR``; or a ``Choice`` between actions.
         seed: by default the file's, or 0.
         path: the campaign file, which is created or resumed. Without it, memory. A model,
             quantity or design other than the file's own is a what-if, whose estimates are not
@@ -62,7 +64,7 @@ class Campaign:
     def __init__(
         self,
         model: Model,
-        quantity: Quantity,
+        quantity: Quantity | Choice,
         *,
         seed: int | None = None,
         path: str | os.PathLike[str] | None = None,
@@ -70,21 +72,36 @@ class Campaign:
         stop: StopRule | None = None,
         engine: Engine | None = None,
     ) -> None:
-        target = Target.of(state_of(model), quantity)
+        asked = failures_of(quantity) if isinstance(quantity, Choice) else [quantity]
+        target, *others = (Target.of(state_of(model), each) for each in asked)
         engine = Engine() if engine is None else engine
-        check_cheap_nodes(target.view)
-        check_criterion(criterion, engine, quantity)
+        for each in (target, *others):
+            check_cheap_nodes(each.view)
+        check_criterion(criterion, engine, target.quantity)
         self.quantity = quantity
         self._like = copy.copy(model)
-        self._usual_stop = checked_stop(_USUAL_STOP if stop is None else stop, quantity)
+        usual = USUAL_BUDGET if isinstance(quantity, Choice) else _USUAL_STOP
+        self._usual_stop = self._checked(usual if stop is None else stop)
         seed = None if seed is None else check_count("seed", seed, 0)
 
         self._store = store = Store(path, create=True)
         check_fit(store, target.state)
         self.seed: int = store.setting("seed", 0) if seed is None else seed
-        self._loop = Loop(target, store, self.seed, criterion, engine, self._usual_stop)
+        arguments = target, store, self.seed, criterion, engine, self._usual_stop
+        self._loop = (
+            ChoiceLoop(quantity, *arguments) if isinstance(quantity, Choice) else Loop(*arguments)
+        )
         if store.writable and store.setting("structure") is None:
             self._loop.take_charge()
+
+    def _checked(self, stop: StopRule) -> StopRule:
+        if not isinstance(self.quantity, Choice):
+            return checked_stop(stop, self.quantity)
+        if goals_of(checked_stop(stop)):
+            raise InputError(
+                "A Choice stops once no experiment is worth its cost, so stop can only be a Budget."
+            )
+        return stop
 
     # What is known
 
@@ -96,7 +113,8 @@ class Campaign:
     @property
     def history(self) -> list[dict[str, Any]]:
         """Each step's ``Estimate.to_dict()``, with its time and its count of ``experiments``."""
-        rows = (row for row in self._store.history() if row["quantity"] == str(self.quantity))
+        own = str(self._loop.prior.quantity)
+        rows = (row for row in self._store.history() if row["quantity"] == own)
         return list({(row["revision"], row["experiments"]): row for row in rows}.values())
 
     @property
@@ -119,7 +137,8 @@ class Campaign:
         Returns:
             A row for each, best value first: its ``label``, ``inputs`` and ``cost``, its ``gain``
             as a share of the remaining uncertainty (H3, unless the campaign's criterion is H1 or
-            H2), and its ``gain_per_cost``.
+            H2), and its ``gain_per_cost``. For a ``Choice``, its ``worth`` is the saving in money
+            that is expected of it, before its own cost.
         """
         policy = self._loop.policy()
         belief = policy.belief
@@ -129,16 +148,17 @@ class Campaign:
                 "whatever they cost. Ask for them first."
             )
         if not belief.view.layout.epistemic:
-            return []
+            return policy.valued([])
         if belief.criterion not in LOOK_AHEAD:
             belief = belief.about(belief.target, criterion="H3")
         ahead = look_ahead(belief, policy.pending)
         found = candidates(belief, ahead, policy.pending, policy.planner.aim.target)
-        return [
+        rows = [
             {key: getattr(candidate.experiment, key) for key in ("label", "inputs", "cost")}
             | {"gain": max(candidate.gain, 0.0), "gain_per_cost": max(candidate.rate, 0.0)}
             for candidate in sorted(found, key=lambda candidate: -candidate.rate)
         ]
+        return policy.valued(rows)
 
     @one_thread()
     def criteria(self, after: int | None = None) -> dict[str, float]:
@@ -288,7 +308,7 @@ class Campaign:
             The estimate, why it stopped, and what was spent.
         """
         loop = self._loop
-        loop.stop = self._usual_stop if stop is None else checked_stop(stop, self.quantity)
+        loop.stop = self._usual_stop if stop is None else self._checked(stop)
         self._store.check_writable()
         runner = Runner(loop.prior.state.graph, self._store, executor, workers, retries)
         loop.take_charge()

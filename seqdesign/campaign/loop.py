@@ -131,7 +131,7 @@ class Loop:
             unsteady = cautions.unsteady(result.estimate, self._earlier_values())
             result = replace(result, estimate=with_warnings(result.estimate, *unsteady))
         if note and policy.belief.ready:
-            verdict = {key: getattr(result, key) for key in provenance.VERDICT}
+            verdict = {k: value for k, value in result.to_dict().items() if k in provenance.VERDICT}
             self.store.note(self._revision, result.estimate.to_dict() | verdict, self.made_by)
         # These are not stored with the estimate, since they can change while it stands.
         disputes = [c.warning for c in self.cross_checks(result.estimate, policy) if c.disagrees]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 from seqdesign import wording
 from seqdesign.acquisition.belief import BeliefState
@@ -93,6 +94,10 @@ class Policy(Steering):
                 break
             chosen.append(request)
         return chosen
+
+    def valued(self, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Return the rows of ``value_of_information``, with whatever this policy adds to them."""
+        return rows
 
     def billed(self, estimate: Estimate) -> Estimate:
         spent = spending(self.experiments)

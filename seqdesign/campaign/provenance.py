@@ -9,7 +9,8 @@ from typing import Any
 from seqdesign.campaign.store import Store
 from seqdesign.version import __version__
 
-VERDICT = ("stopped_by", "decision", "target", "confidence")  # stored with a concluded estimate
+# These are stored with a concluded estimate.
+VERDICT = ("stopped_by", "decision", "target", "confidence", "expected_costs")
 _IDENTITY = ("model", "quantity", "design")
 
 

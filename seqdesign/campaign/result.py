@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from seqdesign import wording
+from seqdesign.costs import Cost
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.wording import html_table
 
@@ -13,9 +14,11 @@ class CampaignResult:
     """How a campaign stands, or how it ended.
 
     Attributes:
-        estimate: of its quantity.
+        estimate: of its quantity; for a ``Choice``, of the first failure that an action has.
         stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``; or None.
-        decision: ``"below"`` or ``"above"``, if a ``Decided`` rule was met.
+        decision: ``"below"`` or ``"above"``, if a ``Decided`` rule was met. For a ``Choice``, it is
+            the name of the action that is best by what is known now.
+        expected_costs: for a ``Choice``, that of each action by its name, without what was spent.
         target: of that rule.
         confidence: under a ``Decided`` rule, met or not, the posterior probability that the truth
             is on the estimate's side of the target.
@@ -27,6 +30,7 @@ class CampaignResult:
     estimate: Estimate
     stopped_by: str | None
     decision: str | None = None
+    expected_costs: dict[str, Cost] | None = None
     target: float | None = None
     confidence: float | None = None
     checks_left: int | None = None
@@ -34,7 +38,8 @@ class CampaignResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain data for JSON."""
-        return {**vars(self), "estimate": self.estimate.to_dict()}
+        costs = self.expected_costs and {k: c.to_dict() for k, c in self.expected_costs.items()}
+        return {**vars(self), "estimate": self.estimate.to_dict(), "expected_costs": costs}
 
     def __repr__(self) -> str:
         return wording.as_text(wording.result_rows(self.to_dict()))

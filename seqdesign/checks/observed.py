@@ -86,6 +86,9 @@ class Observed:
         is a surprise unless it was foreseen: when it was asked for, or by the other results since.
         """
         belief, failing = self._belief, (self.excess >= 0) & (self.excess < UNBOUNDED / 2)
+        # Like a collapse, a result at a cap has no slope to follow.
+        caps = {cap for found in belief.findings(self._node) for cap in found.caps}
+        failing &= self._mask(lambda run: caps.isdisjoint(results_of(run).values()))
         corners = self._mask(lambda run: run.check == CORNER)
         refuting = self._mask(lambda run: run.reason == "probe" and belief.refuted_by(run, GROSSLY))
         if (corners := corners & failing).any():

@@ -5,7 +5,7 @@ import json
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 import seqdesign as sd
 from seqdesign import wording
 from seqdesign.campaign.campaign import loop_of
+from seqdesign.campaign.choice import failures_of
 from seqdesign.campaign.stopping import recounted
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit, with_results
@@ -25,7 +26,7 @@ from seqdesign.cli.notation import Notation
 from seqdesign.errors import CampaignFileError, InputError, check_count, suggest
 from seqdesign.estimators.method import Method
 from seqdesign.model.model import state_of, with_state
-from seqdesign.model.nodes import DesignVariable
+from seqdesign.model.nodes import DesignVariable, Surrogate
 from seqdesign.model.state import State
 from seqdesign.optimization.sweep import usual_method
 from seqdesign.simulators.local_workers import LocalWorkers
@@ -36,6 +37,9 @@ _VARIANTS = {"sobol": ("montecarlo", {"sobol": True}), "sorm": ("form", {"second
 _NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".png", ".svg", ".csv", ".xlsx", ".db")
 _PICTURES = (".png", ".svg", ".pdf")
 _POINTS = 11  # of a sweep: tenths of the range
+# The arguments of plan_inspections that a model file may give. The first few have no default.
+_TERMS = ("inspections", "failure_cost", "repair_cost", "repair", "discount", "at_most", "schedule")
+_NEEDED_TERMS = 4
 _CONNECTING = 10  # seconds to wait for a Dask scheduler
 
 
@@ -111,8 +115,9 @@ def _methods() -> dict[str, type[Method]]:
 
 
 def _method(args: Namespace, names: dict[str, Any]) -> Any:
+    samples = getattr(args, "samples", None)
     if args.method is None:
-        if args.samples is not None:
+        if samples is not None:
             raise InputError("--samples needs --method.")
         return names.get("method")
     typed = re.sub("[-_]", "", args.method.lower())
@@ -121,9 +126,9 @@ def _method(args: Namespace, names: dict[str, Any]) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, Method)):
         known = [*_methods(), *_VARIANTS]
         raise InputError(f"--method cannot be {args.method!r}. {suggest(args.method, known)}")
-    if args.samples is not None and "samples" not in {field.name for field in fields(kind)}:
+    if samples is not None and "samples" not in {field.name for field in fields(kind)}:
         raise InputError(f"{args.method} draws no samples, so --samples does not apply.")
-    return kind(**options, **({} if args.samples is None else {"samples": args.samples}))
+    return kind(**options, **({} if samples is None else {"samples": samples}))
 
 
 def _means(args: Namespace, executor: Any) -> dict[str, Any]:
@@ -209,11 +214,12 @@ def value(args: Namespace) -> None:
         print(json.dumps(rows, indent=2))
         return
     width = max((len(row["label"]) for row in rows), default=0) + 10
-    print(f"{'experiment':<{width}}{'cost':>10}{'removes':>10}{'per cost':>10}")
+    worth = f"{'worth':>10}" * any("worth" in row for row in rows)
+    print(f"{'experiment':<{width}}{'cost':>10}{'removes':>10}{'per cost':>10}{worth}")
     for row in rows:
-        print(
-            f"{row['label']:<{width}}{row['cost']:>10.4g}{row['gain']:>10.1%}{row['gain_per_cost']:>10.2%}"
-        )
+        shares = f"{row['gain']:>10.1%}{row['gain_per_cost']:>10.2%}"
+        worth = f"{row['worth']:>10.4g}" if "worth" in row else ""
+        print(f"{row['label']:<{width}}{row['cost']:>10.4g}{shares}{worth}")
 
 
 def minimize(args: Namespace) -> None:
@@ -250,13 +256,29 @@ def _swept(args: Namespace, state: State) -> tuple[str, Sequence[float]]:
     return variable.name, args.values or np.linspace(variable.low, variable.high, count).tolist()
 
 
-def sweep(args: Namespace) -> None:
-    if args.plot is not None:  # before any run is paid for
+def _check_plot(args: Namespace) -> None:
+    """Refuse a picture that could not be written, before any run is paid for."""
+    if args.plot is not None:
         check_output(args.plot, *filter(None, [args.model, args.campaign]))
         if args.plot.suffix.lower() not in _PICTURES:
             raise InputError(f"--plot needs a file that ends in one of {', '.join(_PICTURES)}.")
         if not args.plot.parent.is_dir():
             raise InputError(f"The folder {args.plot.parent} does not exist. Create it first.")
+
+
+def _show(args: Namespace, result: Any, draw: Callable[..., object]) -> None:
+    _print(args, result)
+    if args.plot is not None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        draw(result, ax=figure.subplots())
+        figure.savefig(args.plot)
+        _say(f"wrote {args.plot}.")
+
+
+def sweep(args: Namespace) -> None:
+    _check_plot(args)
     with user_code(args.model) as names, _executor(args) as executor:
         model = names["model"].fix(**assignments(args.fix, Notation(".")))
         over, values = _swept(args, state_of(model))
@@ -264,14 +286,56 @@ def sweep(args: Namespace) -> None:
         model, path = _with_record(args, model, method)
         options = {"method": method, "path": path, **_means(args, executor)}
         curve = sd.sweep(model, names["quantity"], over, values, **options)
-    _print(args, curve)
-    if args.plot is not None:
-        from matplotlib.figure import Figure
+    _show(args, curve, lambda found, ax: sd.plot.sweep(found, ax=ax))
 
-        figure = Figure(layout="constrained")
-        sd.plot.sweep(curve, ax=figure.subplots())
-        figure.savefig(args.plot)
-        _say(f"wrote {args.plot}.")
+
+def _over_time(args: Namespace, names: dict[str, Any], executor: Any) -> dict[str, Any]:
+    """The arguments that ``service_life`` and ``plan_inspections`` share."""
+    model = names["model"].fix(**assignments(args.fix, Notation(".")))
+    simulators = state_of(model).graph.of_kind(Surrogate)
+    can_run = simulators and all(node.run for node in simulators)
+    method = _method(args, names) or (sd.ActiveLearning() if can_run else sd.SurrogateOnly())
+    model, path = _with_record(args, model, method)
+    quantity = names["quantity"]
+    quantity = failures_of(quantity)[0] if isinstance(quantity, sd.Choice) else quantity
+    return {"model": model, "quantity": quantity, "method": method, "path": path} | _means(
+        args, executor
+    )
+
+
+def life(args: Namespace) -> None:
+    _check_plot(args)
+    with user_code(args.model) as names, _executor(args) as executor:
+        found = sd.service_life(**_over_time(args, names, executor))
+    _show(args, found, lambda found, ax: sd.plot.service_life(found, ax=ax))
+
+
+def _terms(args: Namespace, names: dict[str, Any]) -> dict[str, Any]:
+    """The model file's ``plan``, with what the flags change."""
+    flags = {key: getattr(args, key, None) for key in _TERMS}
+    if flags["schedule"]:
+        pairs = (text.partition("=") for text in flags["schedule"])
+        try:
+            flags["schedule"] = [(float(time), name) for time, _, name in pairs]
+        except ValueError:
+            raise InputError("--schedule takes pairs such as 10=eddy 15=eddy.") from None
+    own = names.get("plan", {})
+    if not isinstance(own, Mapping) or own.keys() - {*_TERMS}:
+        raise InputError(f"In {args.model}, plan must be a dict with some of: {', '.join(_TERMS)}.")
+    terms = {**own, **{key: value for key, value in flags.items() if value is not None}}
+    for key in (key for key in _TERMS[:_NEEDED_TERMS] if key not in terms):
+        raise InputError(
+            f"A plan needs --{key.replace('_', '-')}. Give that flag, or put {key!r} in a dict "
+            f"called plan in {args.model}."
+        )
+    return terms
+
+
+def plan(args: Namespace) -> None:
+    _check_plot(args)
+    with user_code(args.model) as names, _executor(args) as executor:
+        found = sd.plan_inspections(**_terms(args, names), **_over_time(args, names, executor))
+    _show(args, found, lambda found, ax: sd.plot.inspection_plan(found, ax=ax))
 
 
 def sobol_indices(args: Namespace) -> None:
@@ -297,6 +361,7 @@ def report(args: Namespace) -> None:
         )
     with user_code(args.model) as names:
         campaign = _existing(args, names)
-        page = render(campaign, args.model.stem, args.model, names.get("characteristic"))
+        terms = _terms(args, names) if "plan" in names else None
+        page = render(campaign, args.model.stem, args.model, names.get("characteristic"), terms)
     args.out.write_text(page, encoding="utf-8")
     print(f"Wrote {args.out}.")

@@ -70,6 +70,7 @@ _SHARED: dict[str, dict[str, Any]] = {
         "metavar": "NAME=VALUE",
         "help": "set a design variable",
     },
+    "--plot": {"type": Path, "metavar": "FILE", "help": "draw it in a .png, .svg or .pdf file"},
     "--dry-run": {"action": "store_true", "help": "show what would be stored, and store nothing"},
 }
 _RUNNING = "--seed --budget --workers --scheduler --retries --json"
@@ -139,11 +140,24 @@ def _parser() -> argparse.ArgumentParser:
         "estimate", "estimate the quantity by a method, or from a campaign", f"{estimating} --fix"
     )
 
-    add = command("sweep", "estimate it at each value of a design variable", f"{estimating} --fix")
+    add = command(
+        "sweep", "estimate it at each value of a design variable", f"{estimating} --fix --plot"
+    )
     add("--over", metavar="NAME", help="the design variable, if several are free")
     add("--values", type=float, nargs="+", metavar="X", help="default: evenly over its range")
     add("--points", type=int, metavar="N", help="how many of those (default 11)")
-    add("--plot", type=Path, metavar="FILE", help="draw the curve in a .png, .svg or .pdf file")
+
+    over_time = f"model campaign? --method {_RUNNING} --fix --plot"
+    command("life", "estimate the probability of failure in each period", f"{over_time} --samples")
+
+    add = command("plan", "find the cheapest schedule of inspections, or price one", over_time)
+    add("--inspections", nargs="+", metavar="NAME", help="the tools that may be used")
+    add("--failure-cost", type=float, metavar="X", help="the cost of a failure")
+    add("--repair-cost", type=float, metavar="X", help="the cost of a repair")
+    add("--repair", choices=["perfect", "renew"], help="what a repair does")
+    add("--discount", type=float, metavar="RATE", help="for each unit of time, such as 0.03")
+    add("--at-most", type=float, metavar="P", help="a limit on the probability in each period")
+    add("--schedule", nargs="+", metavar="TIME=NAME", help="price these inspections")
 
     add = command(
         "minimize",
@@ -169,7 +183,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _resuming(args: argparse.Namespace, argv: Sequence[str]) -> str:
-    if args.command not in ("run", "estimate", "minimize", "sweep"):
+    if args.command not in ("run", "estimate", "minimize", "sweep", "life", "plan"):
         return ""
     if args.campaign is None:
         return " To be able to resume, name a campaign file after the model."

@@ -60,3 +60,7 @@ class CrossEntropy(Method):
         levels = self._levels(task)
         proposal = levels.finish(everywhere(loss), task.proposal, "simulator")
         return task.importance_sample(loss, proposal, self.samples, levels=levels.record)
+
+
+def levels_of(method: CrossEntropy, task: Task) -> Levels:
+    return method._levels(task)  # noqa: SLF001

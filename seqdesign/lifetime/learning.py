@@ -145,8 +145,11 @@ class LifePolicy(Steering):
         population = replace(known.population, target=belief.target, u=u, margins=margins)
         even = replace(population, weights=np.ones(count), loss=belief.target.loss(u))
         belief.population = replace(even, weights=1 / even.point_stds / count)
+        return self._planner(belief).best(self.pending, allowance)
+
+    def _planner(self, belief: BeliefState) -> Planner:
         aim = Verdict(belief, Converged(self.tolerance), self.tolerance)
-        return Planner(belief, aim, self.tolerance).best(self.pending, allowance)
+        return Planner(belief, aim, self.tolerance)
 
     def _for_gain(self, allowance: float) -> Experiment | None:
         if self.misreading > self.tolerance / 2 and self._shortfalls.max() < 2:
@@ -171,6 +174,9 @@ class LifePolicy(Steering):
         checks = (*URGENT, *EARLY) if is_roughly_known else URGENT
         request = next(owed(self.belief, self.pending, self._scope, checks), None)
         wants_more = not (self.is_precise and self.would_stop(under_way, reached=True))
+        if request is None and not is_roughly_known:
+            # The rare periods can wait until the surrogates know where the main event lies.
+            request = self._planner(self.belief).best(self.pending, allowance)
         if request is None and wants_more:
             request = self._for_gain(allowance)
         return request or next(owed(self.belief, self.pending, self._scope), None)

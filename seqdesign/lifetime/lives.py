@@ -21,7 +21,7 @@ from seqdesign.sampling.target import Target
 
 NIL = 1e-10  # A period's probability below this is not sampled or learned for its own sake.
 _OF_THE_PEAK = 1e-4  # Nor is one below this share of the worst period's.
-_ANCHORS = 4  # periods, whose design points place the first samples
+_ANCHORS = 3  # periods, whose design points place the first samples
 _ROUNDS, _ROUND_SAMPLES = 2, 2048  # in which the density is fitted to the failures
 _FITTED, _FEWEST_FITTED = 600, 20  # samples
 _LEARNED_SHARE = 0.6  # of the samples, for the density that was fitted last

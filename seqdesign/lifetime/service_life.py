@@ -12,7 +12,7 @@ from seqdesign.campaign.active_learning import ActiveLearning
 from seqdesign.campaign.stopping import Converged, StopRule
 from seqdesign.campaign.study import Moment
 from seqdesign.errors import InputError, check_count
-from seqdesign.estimators.cross_entropy import CrossEntropy
+from seqdesign.estimators.cross_entropy import CrossEntropy, levels_of
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.monte_carlo import MonteCarlo
 from seqdesign.estimators.surrogate_only import SurrogateOnly
@@ -29,7 +29,7 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import showing
-from seqdesign.sampling.climbing import Climber, everywhere
+from seqdesign.sampling.climbing import everywhere
 from seqdesign.sampling.estimate import Estimate, with_errors, with_warnings
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.target import Target
@@ -115,9 +115,8 @@ def _by_the_simulators(
         space.view.state.check_readings()
     proposal = NormalMixture.nominal(space.dimension)
     if isinstance(method, CrossEntropy) and space.dimension:
-        climber = Climber(space.target, method.level_samples, method.elite, method.max_levels)
-        climb = climber.climb(everywhere(task.loss()), None, lambda i: task.rng("level", i))
-        proposal = climber.defended(space.marginal(climb.proposal))
+        levels = levels_of(method, task)
+        proposal = space.marginal(levels.finish(everywhere(task.loss()), None, "simulator"))
     rng, log_survivals = task.rng("final"), task.response().log_survivals
     return sampled_curves(space, proposal, rng, method.samples, log_survivals)
 

@@ -23,8 +23,8 @@ def _marginals(graph: Graph, names: Sequence[str]) -> list[Distribution]:
         )
     if len({node.is_fresh for node in nodes}) > 1:
         raise InputError(
-            f"An input that is drawn afresh in each period cannot be correlated with one that lasts: "
-            f"{names!r}. Give it a distribution that is a function of the lasting one."
+            f"An input that is drawn afresh in each period cannot be correlated with one that "
+            f"lasts: {names!r}. Give it a distribution that is a function of the lasting one."
         )
     kind = Parameter if isinstance(nodes[0], Parameter) else Random
     marginals = [law for name in names if (law := graph.node(name, kind).marginal)]

@@ -83,6 +83,11 @@ class Likelihood:
         measurement = self.measurement
         return bool(self.view.layout.aleatory or measurement.noise_std or measurement.likelihood)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the parameters alone fix its result."""
+        return not (self._smooth or self.surrogates)
+
     def check_inexact(self, result: Result) -> None:
         """Refuse a result that would confine the parameters to a curve."""
         discrete = set(self.used_parameters) <= set(self.view.stepped)
@@ -290,6 +295,9 @@ def _log_probability(predictive: Any, result: Result, noise: Tensor) -> Tensor:
         ours = isinstance(predictive, Distribution)
         if not ours and not predictive.support.check(as_tensor(result)).any():
             raise ValueError(f"it is outside the support of its {type(predictive).__name__}.")
+        if isinstance(predictive, torch.distributions.Bernoulli) and "probs" in vars(predictive):
+            # Torch's own logarithm would give an impossible result a small chance.
+            return (predictive.probs if result else 1 - predictive.probs).log() + 0 * noise
         return predictive.log_prob(result - noise)
     if isinstance(predictive, Distribution):
         score = predictive.to_normal(result.limit - noise)

@@ -100,7 +100,7 @@ class Node(ABC):
 
     @property
     def clock(self) -> str:
-        """The name of the time axis, if the node changes with time without having it as a parent."""
+        """The name of the time axis, if the node changes with it and it is no parent."""
         return ""
 
     @property

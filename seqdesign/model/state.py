@@ -18,7 +18,7 @@ from seqdesign.model.life import Life
 from seqdesign.model.likelihoods import Likelihood
 from seqdesign.model.measured import Measured
 from seqdesign.model.node import Node, Values
-from seqdesign.model.nodes import DesignVariable, Measurement, Output, Random, Surrogate
+from seqdesign.model.nodes import DesignVariable, Measurement, Output, Parameter, Random, Surrogate
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.model.parameter_posterior import ParameterPosterior
 from seqdesign.model.particles import Impossible
@@ -361,7 +361,7 @@ class State:
         """The law by whose normal score a GP may take an input."""
         if self.swept is not None and node is self.swept:
             return self.swept.logarithmic
-        return node.marginal if isinstance(node, Random) else None
+        return node.marginal if isinstance(node, Random | Parameter) else None
 
     def _training_set(self, node: Surrogate, output: str, runs: ByFidelity) -> TrainingSet:
         laws = map(self._skewing_law, node.signature.owners)

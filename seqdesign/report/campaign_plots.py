@@ -49,7 +49,7 @@ def convergence(
     targets = targets_of(loop_of(campaign).stop)
     for target in targets:
         ax.axhline(target, color=RED, linestyle="--", linewidth=1, label=f"target {target:g}")
-    if isinstance(campaign.quantity, Failure) and high[-1] > 0:
+    if isinstance(loop_of(campaign).prior.quantity, Failure) and high[-1] > 0:
         shown = np.array([*values, *low, *high, *targets])
         shown = shown[shown > high[-1] / 10**_DECADES]
         bottom = shown.min() / _LOG_MARGIN
@@ -60,7 +60,7 @@ def convergence(
                 deeper, feet, "v", color=BLUE, ms=4, clip_on=False, label="goes on towards zero"
             )
     ax.xaxis.set_major_locator(MaxNLocator(integer=against == "experiments"))
-    ax.set(xlabel=against, ylabel=plain(campaign.quantity))
+    ax.set(xlabel=against, ylabel=plain(loop_of(campaign).prior.quantity))
     legend_above(ax, columns=4)
     return ax
 
@@ -92,7 +92,7 @@ def criteria(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     ax.plot(x, [abs(row["value"]) for row in rows], "--", color=GREY, label="estimate")
     ax.set_yscale("log", nonpositive="mask")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="experiments", ylabel=plain(campaign.quantity))
+    ax.set(xlabel="experiments", ylabel=plain(loop_of(campaign).prior.quantity))
     legend_above(ax, columns=4)
     return ax
 
@@ -166,7 +166,7 @@ def surrogate(
         median = np.ma.masked_where(as_array(collapsed) > 0, median)
     crashed = belief.crashed(node.simulator)[:, columns]
     threshold = belief.target.measure.sign * population.threshold
-    limit = threshold if name == campaign.quantity.node else None
+    limit = threshold if name == loop_of(campaign).prior.quantity.node else None
     if len(inputs) == 1:
         _curve(ax, grid[0], median, std, limit)
         ax.plot(

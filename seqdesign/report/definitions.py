@@ -18,6 +18,7 @@ KINDS = {
     "field": ("A field", "is a random input that varies from place to place."),
     "parameter": ("A parameter", "is fixed but unknown."),
     "design_variable": ("A design variable", "is chosen."),
+    "time": ("The time", "runs through the periods of the life."),
     "function": ("A function", "is computed exactly."),
     "output": ("An output", "is one of several results of a simulator's run."),
     "measurement": ("A measurement", "is a test or an inspection that teaches about parameters."),

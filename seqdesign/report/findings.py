@@ -23,6 +23,7 @@ _CAUSES = {
     "that it left no trace at any run.",
     "bounds": "The inputs lie outside the range in which the simulator may be run.",
     "crashes": "The simulator gives no result there.",
+    "markers": "The simulator gives a marker there, in place of a result.",
     "rounding": "The simulator's rounded results reach the limit, and the response may not.",
     "censored": "The results there are only bounds, which stop short of the limit.",
     "data": "An input is given by data, and may go further than they do.",
@@ -32,6 +33,8 @@ _CAUSES = {
 
 def _decision(campaign: Campaign, result: CampaignResult) -> str:
     quantity = str(campaign.quantity)
+    if result.expected_costs is not None:
+        return f"The best action is {result.decision or 'not known yet'}."
     if result.decision and result.target is not None and result.confidence is not None:
         return (
             f"This is {result.decision} the target of {wording.target(result.target, quantity)}, "
@@ -56,7 +59,7 @@ def _terms(result: CampaignResult) -> dict[str, str]:
             "CVaR": "is the mean over that tail.",
         }
     terms["The interval"] = "should hold the truth 19 times in 20, if the model is right."
-    if result.decision:
+    if result.confidence is not None and result.decision:
         terms["The confidence"] = (
             "is the probability, given the results, that the truth is on that side."
         )
@@ -78,7 +81,9 @@ def verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
     yield defined(_terms(result))
     yield tag("h2", "Why it stopped")
     if reason := result.stopped_by:
-        yield tag("p", f"{reason.capitalize()}: {wording.STOP_REASONS[reason]}.")
+        is_chosen = reason == "decided" and result.expected_costs is not None
+        why = wording.NOTHING_PAYS if is_chosen else wording.STOP_REASONS[reason]
+        yield tag("p", f"{reason.capitalize()}: {why}.")
     else:
         yield tag("p", "It has not stopped: this is an interim result.", "warning")
     yield tag("p", f"Stop rule: {loop_of(campaign).stop}.")

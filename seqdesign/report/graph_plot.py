@@ -19,6 +19,7 @@ _COLOURS = {
     "field": "#a9cdee",
     "parameter": "#fbd9a8",
     "design_variable": "#e2d5f0",
+    "time": "#fff3b0",
     "function": "#eeeeee",
     "surrogate": "#f4b6ae",
     "output": "#fbe0dc",

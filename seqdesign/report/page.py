@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from matplotlib import style
 
@@ -11,7 +12,7 @@ from seqdesign.errors import InputError, check_number, suggest
 from seqdesign.model.graph import Graph
 from seqdesign.model.model import state_of
 from seqdesign.model.nodes import Parameter, Random
-from seqdesign.report import assurance, findings, record
+from seqdesign.report import assurance, findings, life, record
 from seqdesign.report.markup import tag
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -29,12 +30,19 @@ def _checked(characteristic: object, graph: Graph) -> dict[str, float]:
     return {k: check_number(f"The characteristic {k!r}", x) for k, x in characteristic.items()}
 
 
-def _sections(campaign: Campaign, model_file: Path | None, characteristic: object) -> Iterator[str]:
+def _sections(
+    campaign: Campaign,
+    model_file: Path | None,
+    characteristic: object,
+    plan: Mapping[str, Any] | None,
+) -> Iterator[str]:
     model = campaign.model
     graph = state_of(model).graph
     values = _checked({} if characteristic is None else characteristic, graph)
     result = campaign.result()
     yield from findings.verdict(campaign, result)
+    yield from life.actions(result)
+    yield from life.over_the_life(campaign, plan)
     yield from findings.unexplored(result.estimate)
     yield from findings.design_points(result.estimate, graph, values)
     yield from assurance.validation(campaign, result.estimate)
@@ -48,12 +56,16 @@ def _sections(campaign: Campaign, model_file: Path | None, characteristic: objec
 
 
 def render(
-    campaign: Campaign, title: str, model_file: Path | None = None, characteristic: object = None
+    campaign: Campaign,
+    title: str,
+    model_file: Path | None = None,
+    characteristic: object = None,
+    plan: Mapping[str, Any] | None = None,
 ) -> str:
     css = (resources.files("seqdesign.report") / "page.css").read_text()
     heading = f"Reliability report: {title}"
     with style.context("default"):  # whatever the user's matplotlib settings are
-        sections = list(_sections(campaign, model_file, characteristic))
+        sections = list(_sections(campaign, model_file, characteristic, plan))
     return "\n".join(
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',

@@ -37,7 +37,7 @@ class Validated:
 
 
 def _limit(belief: BeliefState, name: str) -> float | None:
-    population = belief.joint.population
+    population = belief.searched.population
     if name == belief.target.quantity.node:
         return belief.target.measure.sign * population.threshold
     centres, target = population.design_points, population.target
@@ -47,7 +47,7 @@ def _limit(belief: BeliefState, name: str) -> float | None:
     centres = centres[np.abs(parts[:, target.layout.e_column(name)]) > _TAKES_PART]
     if not len(centres):
         return None
-    (value,) = View(belief.state, [name, *belief.view.outputs]).joined().output(centres[:1])
+    (value,) = View(target.state, [name, *belief.view.outputs]).joined().output(centres[:1])
     return float(value) if np.isfinite(value) else None
 
 

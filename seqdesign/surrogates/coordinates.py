@@ -40,9 +40,13 @@ def _fit_best_transform(
     return gp
 
 
+def smooth_candidates(learner: Learner, data: TrainingSet) -> list[Predictor | None]:
+    return [learner.fit(data), _fit_best_transform(learner, data)]
+
+
 def fit_smooth(learner: Learner, data: TrainingSet) -> Predictor:
     """Return one GP of the results, or of a transform of them if that fits better."""
-    return most_evident([learner.fit(data), _fit_best_transform(learner, data)])
+    return most_evident(smooth_candidates(learner, data))
 
 
 def fit_runaway(learner: Learner, data: TrainingSet, side: int) -> GaussianProcess | None:

@@ -17,6 +17,7 @@ class Findings:
         noise_suspected: whether the results leave it open if there is such noise.
         step: the step to which the results are rounded, or zero.
         kinked: whether the response is made of smooth pieces, of which a run shows only one.
+        caps: the values at which the response is cut off.
         spikes: the number of results that are far from what the others predict.
         rough_error: whether the surrogate's error changes quickly from point to point, as it does
             with noise. It must then be drawn as joint paths, and not as one common shift.
@@ -31,6 +32,7 @@ class Findings:
     noise_suspected: bool = False
     step: float = 0.0
     kinked: bool = False
+    caps: tuple[float, ...] = ()
     spikes: int = 0
     rough_error: bool = False
     no_result: tuple[Callable[[Tensor], Tensor], ...] = ()
@@ -46,6 +48,7 @@ class Findings:
             noise_suspected=any(part.noise_suspected for part in parts),
             step=max(part.step for part in parts),
             kinked=any(part.kinked for part in parts),
+            caps=tuple(cap for part in parts for cap in part.caps),
             spikes=sum(part.spikes for part in parts),
             rough_error=any(part.rough_error for part in parts),
             no_result=tuple(region for part in parts for region in part.no_result),

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from seqdesign.probability.tensors import TINY
+from seqdesign.probability.tensors import TINY, normal_cdf
 from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.intervals import given_intervals
 from seqdesign.surrogates.posterior import Posterior, chunks
@@ -128,6 +128,12 @@ class GaussianProcess(Predictor):
         return shares[is_same_run.int().argmax(1)].where(is_same_run.any(1), torch.nan)
 
     def lessons(self, x: Tensor) -> list[Tensor]:
+        for cap in self.findings.caps:  # A run at the cap gives only a bound.
+            mean, std = self.marginals(x)
+            edge = self.output_map().to_latent(x.new_tensor(cap))
+            return [
+                normal_cdf((edge - self.residuals.values.median()).sign() * (edge - mean) / std)
+            ]
         step = self.findings.step
         return [revealed(*self.predict(x), step)] if step else super().lessons(x)
 

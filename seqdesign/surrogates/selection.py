@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from seqdesign.probability.tensors import Array
+from seqdesign.surrogates.caps import fit_capped
 from seqdesign.surrogates.classifier import fit_classifier
 from seqdesign.surrogates.coordinates import fit_runaway, fit_smooth
 from seqdesign.surrogates.data import TrainingSet
@@ -90,21 +91,30 @@ def _with_no_result(learner: Learner, data: TrainingSet, marked: Array) -> Predi
     return rest
 
 
+def _with_any_cap(learner: Learner, data: TrainingSet) -> Predictor:
+    """Equal results have a probability and no density, so a cap is held against a plateau."""
+    for side in (1, -1):
+        if (capped := fit_capped(learner, data, side)) is not None:
+            at_the_cap = data.best.y == capped.findings.caps[0]
+            if capped.log_evidence > _with_a_plateau(learner, data, at_the_cap, side).log_evidence:
+                return capped
+    return _select_among_numbers(learner, data)
+
+
 def _select(learner: Learner, data: TrainingSet) -> Predictor:
     runs = data.best
     for side in (1, -1):
         if (labelled := apart(runs, side, learner.adaptive)).any():
             plateau = _with_a_plateau(learner, data, labelled, side)
-            return most_evident([plateau, fit_runaway(learner, data, side)])
+            smooth = fit_runaway(learner, data, side) or fit_capped(learner, data, side)
+            return most_evident([plateau, smooth])
     if not learner.adaptive:
         return learner.fit(data)
     if has_two_values(runs):
         return fit_two_values(data)
     if (marked := inner_marker(learner, data)) is not None:
         return _with_no_result(learner, data, marked)
-    return data.memo.predictors.recall(
-        "selection", data.key, partial(_select_among_numbers, learner, data)
-    )
+    return data.memo.predictors.recall("selection", data.key, partial(_with_any_cap, learner, data))
 
 
 def select(learner: Learner, data: TrainingSet) -> Predictor:

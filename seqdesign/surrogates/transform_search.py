@@ -13,6 +13,7 @@ from scipy.linalg import cho_factor, solve_triangular
 from torch import Tensor
 
 from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.evidence import PRICE_OF_A_SEARCH
 from seqdesign.surrogates.stiff import stiff_covariances
 from seqdesign.surrogates.transforms import Power, Reciprocal, Transform
 
@@ -36,12 +37,12 @@ def _power(power: float, centre: Tensor, nearest: Tensor, furthest: Tensor) -> P
     return Power(centre, (_OF_A_ROOT if power else _OF_A_LOGARITHM) * nearest, power)
 
 
-def reciprocal(side: int, reaches_infinity: bool = False) -> Family:
+def reciprocal(side: int, reaches_infinity: bool = False, power: float = 1.0) -> Family:
     def make(centre: Tensor, nearest: Tensor, furthest: Tensor) -> Reciprocal:
         # Its slope goes with the square of the distance, so this spans a logarithm's slopes.
         share = _OF_A_LOGARITHM**0.5
         far = torch.inf * furthest if reaches_infinity else furthest / share
-        return Reciprocal(centre, share * nearest, far, side)
+        return Reciprocal(centre, share * nearest, far, side, power)
 
     return make
 
@@ -114,4 +115,11 @@ def propose_transform(
         (plain,) = scorer(y[None], np.zeros((1, len(y))))
         found = (_best_centre(scorer, y, family) for family in families)
         score, best = max(found, key=lambda pair: pair[0])
+        # The reciprocal root lies between a logarithm and a reciprocal, on the ladder of powers.
+        # It is tried only beside one of those, since each search takes time.
+        is_beside = isinstance(best, Reciprocal) or (isinstance(best, Power) and not best.power)
+        if is_beside and families is FAMILIES and score - plain > PRICE_OF_A_SEARCH:
+            side = 1 if np.median(y) > float(best.centre) else -1
+            root = _best_centre(scorer, y, reciprocal(side, power=1 / 2))
+            score, best = max([(score, best), root], key=lambda pair: pair[0])
     return best, score - plain

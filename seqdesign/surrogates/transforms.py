@@ -68,12 +68,14 @@ class Reciprocal:
     It serves a response that grows without bound, as a crack or a buckling sway does. A large
     result then tells how near the collapse is. The map goes on in a straight line below the
     distance ``near`` and above ``far``. If ``far`` is infinite, so are the values past collapse.
+    With a ``power`` below one, it is the reciprocal of that root of the distance.
     """
 
     centre: Tensor
     near: Tensor
     far: Tensor
     side: int
+    power: float = 1.0
 
     def _distances(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the distance, and the nearest one at which the map is curved."""
@@ -82,16 +84,17 @@ class Reciprocal:
 
     def forward(self, y: Tensor) -> Tensor:
         distance, curved = self._distances(y)
-        return self.side * (((distance - curved) / curved**2).nan_to_num() - 1 / curved)
+        straight = ((distance - curved) / curved ** (1 + self.power)).nan_to_num()
+        return self.side * (straight - curved**-self.power / self.power)
 
     def inverse(self, w: Tensor) -> Tensor:
-        w = self.side * w
-        curved = w.clamp(-1 / self.near, -1 / self.far - TINY)
-        distance = (w - curved) / curved / curved - 1 / curved
-        return self.centre + self.side * distance
+        w = self.side * self.power * w
+        curved = w.clamp(-(self.near**-self.power), -(self.far**-self.power) - TINY)
+        distance = (-curved) ** (-1 / self.power)
+        return self.centre + self.side * distance * (1 + (curved - w) / curved / self.power)
 
     def log_slope(self, y: Tensor) -> Tensor:
-        return -2 * self._distances(y)[1].log()
+        return -(1 + self.power) * self._distances(y)[1].log()
 
 
 @dataclass(frozen=True)

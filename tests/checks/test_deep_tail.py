@@ -72,3 +72,20 @@ def test_the_extrapolated_share_of_a_table_is_that_of_the_closed_form():
     assert PLAIN - 1.5 * part < low < PLAIN and high > PLAIN + 20 * part
     assert warned(estimate, "worse than any run")
     assert sd.estimate(model, sd.VaR("g", 0.99), sd.SurrogateOnly()).extrapolated is None
+
+
+@over_seeds
+def test_a_knee_between_the_var_and_the_deepest_run_is_found(seed):
+    def loss(*x):
+        return sum(x) / 2 + 8 * max(sum(x) / 2 - 2.65, 0)
+
+    def excess(start):
+        return stats.norm.pdf(start) - start * stats.norm.sf(start)
+
+    var = stats.norm.ppf(0.99)
+    straight, tail = var + excess(var) / 0.01, sd.CVaR("g", 0.99)
+    truth = straight + 8 * excess(2.65) / 0.01
+    campaign = sd.Campaign(flat(loss, "abcd"), tail, seed=seed)
+    assert campaign.run(sd.Decided((straight + truth) / 2) | sd.Budget(60)).decision == "above"
+    assert campaign.run().estimate.value == pytest.approx(truth, rel=0.04)
+    assert any(e.check == "tail" for e in campaign.experiments)

@@ -333,3 +333,17 @@ def test_a_function_of_the_users_own_is_never_given_a_single_far_result():
     runs = fixed_data().uniform(-3, 3, (15, 2))
     y = np.r_[FORMS["smooth"](*runs[:-1].T), 900]
     assert not fitted(lambda a, b: y, runs, flat(None, gp=make)).boundaries
+
+
+def test_a_response_that_meets_a_cap_is_one_gp_that_is_cut_off():
+    def size(a, b):
+        return np.minimum(np.exp(a + 0.5 * b), 4.0)
+
+    x = 1.5 * fixed_data().normal(size=(30, 2))
+    model = conditioned(size, x)
+    a = np.array([1.2, 1.35, 3.0])
+    median, std = model.predict("g", at={"a": a, "b": 0})
+    assert median.numpy() == pytest.approx(size(a, 0), rel=0.005) and std[-1] == 0
+    estimate = sd.estimate(model, sd.Failure("g", above=3.9), sd.SurrogateOnly())
+    assert estimate.value == pytest.approx(stats.norm.sf(np.log(3.9) / 1.25**0.5), rel=0.04)
+    assert not estimate.warnings

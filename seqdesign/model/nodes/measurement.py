@@ -111,8 +111,8 @@ def declare(
     """Add a test that observes a parameter, or one fresh draw of a node that depends on some.
 
     That node may depend on a surrogate, whose error is allowed for. A design variable that it
-    depends on and that is not fixed is the test's setting, which a campaign chooses. So is the time,
-    for an inspection of a node that changes with it.
+    depends on and that is not fixed is the test's setting, which a campaign chooses. So is the
+    time, for an inspection of a node that changes with it.
 
     Args:
         name: of the test.

@@ -1,0 +1,68 @@
+"""The candidate for a response that is cut off at a cap, as a crack is at the wall's thickness.
+
+A run at the cap says only that the smooth response would have gone further. That is the model of
+Tobin (1958). Unlike a marker's region, the cap's is then known from the other results.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.coordinates import smooth_candidates
+from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.evidence import FEWEST_VALUES
+from seqdesign.surrogates.gaussian_process import GaussianProcess
+from seqdesign.surrogates.predictor import Learner, OutputMap
+
+# In standard deviations of the inputs:
+_APART = 1.0  # Equal results at runs that are nearer may be due to an input that has no effect.
+_UNEVEN = 0.1  # Those at runs that are about as far from the centre may be due to a symmetry.
+
+
+@dataclass(frozen=True)
+class _Capped:
+    inner: OutputMap
+    cap: float
+    side: int
+
+    @property
+    def scale(self) -> float:
+        return self.inner.scale
+
+    def to_latent(self, y: Tensor) -> Tensor:
+        return self.inner.to_latent(y)
+
+    def from_latent(self, z: Tensor) -> Tensor:
+        return self.side * (self.side * self.inner.from_latent(z)).clamp_max(self.side * self.cap)
+
+
+def at_a_cap(data: TrainingSet, side: int) -> Array | None:
+    """Return which results share the most extreme value on a side, if no symmetry explains it."""
+    runs = data.best
+    equal = side * runs.y == (side * runs.y).max()
+    if equal.sum() < 2 or data.step or not runs.ordinary.all():
+        return None
+    if len(np.unique(runs.y)) <= FEWEST_VALUES:
+        return None
+    for scaling in data.scalings:
+        points = as_array(scaling(as_tensor(runs.x[equal], data.typical.device)))
+        radii = np.linalg.norm(points, axis=1)
+        apart = np.linalg.norm(points[:, None] - points, axis=-1) > _APART
+        if not apart.any() or np.median(np.abs(radii[:, None] - radii)[apart]) < _UNEVEN:
+            return None
+    return equal
+
+
+def fit_capped(learner: Learner, data: TrainingSet, side: int) -> GaussianProcess | None:
+    """Return the best GP of the other results that also passes the cap where the runs met it."""
+    if not learner.any_units or (capped := at_a_cap(data, side)) is None:
+        return None
+    runs, cap = data.best, float(data.best.y[capped][0])
+    x, limits = (as_tensor(a[capped], data.typical.device) for a in (runs.x, runs.y))
+    others = data.alone(runs[~capped])
+    gps = (gp for gp in smooth_candidates(learner, others) if isinstance(gp, GaussianProcess))
+    best = max((gp.given_beyond(x, limits, side) for gp in gps), key=lambda gp: gp.log_evidence)
+    best.findings = replace(best.findings, caps=(cap,))
+    return best.with_output_map(_Capped(best.output_map(), cap, side))
