@@ -109,7 +109,7 @@ def by_period(results: Any, outputs: Sequence[str]) -> Any:
     """Return a mapping in which each whole history is replaced by its values under their labels."""
     if not hasattr(results, "keys"):
         return results
-    found = {}
+    found: dict[str, Any] = {}
     for name in results.keys():  # noqa: SIM118
         value, labels = results[name], [k for k in outputs if k.rpartition("@")[0] == name]
         value = value.T if getattr(value, "ndim", 0) == 2 else value  # It has a row for each run.

@@ -57,8 +57,8 @@ for row in campaign.value_of_information():
 #
 # ## Testing for as long as it pays
 #
-# The campaign buys one experiment at a time, starting with the one that gains most for its price. It
-# stops when neither one experiment nor a short sequence of them is worth what it costs.
+# The campaign buys one experiment at a time, starting with the one that gains most for its price.
+# It stops when neither one experiment nor a short sequence of them is worth what it costs.
 
 # %%
 result = campaign.run()

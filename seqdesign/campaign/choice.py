@@ -61,8 +61,8 @@ class Choice:
     def __init__(self, /, **actions: Action) -> None:
         if len(actions) < 2 or not all(isinstance(each, Action) for each in actions.values()):
             raise InputError(
-                "A Choice takes two or more actions by name, as in Choice(leave=Action(failure=..., "
-                "failure_cost=1e5), repair=Action(cost=500))."
+                "A Choice takes two or more actions by name, as in "
+                "Choice(leave=Action(failure=..., failure_cost=1e5), repair=Action(cost=500))."
             )
         if not any(action.failure for action in actions.values()):
             raise InputError(

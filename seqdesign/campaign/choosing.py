@@ -66,7 +66,9 @@ class ChoicePolicy(Policy):
         }
         self._stakes = {
             name: Stake(
-                action.cost, action.failure and beliefs[action.failure], action.failure_cost or 0.0
+                action.cost,
+                beliefs[action.failure] if action.failure else None,
+                action.failure_cost or 0.0,
             )
             for name, action in choice.actions.items()
         }
@@ -185,10 +187,9 @@ class ChoicePolicy(Policy):
         allowance = self.allowance(self.pending)
         paying = [offer for offer in self.offers if offer.net > 0]
         if offer := next((each for each in paying if each.experiment.cost <= allowance), None):
-            purpose = (
-                f"This experiment is expected to save {offer.worth:,.3g} by a better choice of "
-                f"action{'' if offer.worth > offer.experiment.cost else ', and more with further ones'}."
-            )
+            more = "" if offer.worth > offer.experiment.cost else ", and more with further ones"
+            saving = f"{offer.worth:,.3g} by a better choice of action{more}"
+            purpose = f"This experiment is expected to save {saving}."
             return replace(offer.experiment, purpose=purpose)
         return next(itertools.chain(self._checks(), (each.experiment for each in paying)), None)
 

@@ -38,7 +38,7 @@ class CampaignResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain data for JSON."""
-        costs = self.expected_costs and {k: c.to_dict() for k, c in self.expected_costs.items()}
+        costs = {k: cost.to_dict() for k, cost in (self.expected_costs or {}).items()} or None
         return {**vars(self), "estimate": self.estimate.to_dict(), "expected_costs": costs}
 
     def __repr__(self) -> str:

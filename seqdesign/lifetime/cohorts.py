@@ -34,8 +34,8 @@ def check_detects(state: State, tool: Measurement, time: float) -> None:
             return
     raise InputError(
         f"{tool.name!r} measures a number, and a plan needs to know when it leads to a repair. "
-        "Declare the tool with a likelihood that returns a Bernoulli distribution, whose probability "
-        "is that of a result which calls for a repair."
+        "Declare the tool with a likelihood that returns a Bernoulli distribution, whose "
+        "probability is that of a result which calls for a repair."
     )
 
 

@@ -1,12 +1,11 @@
 """Weighted samples of whole lives: the lasting inputs, and each period's chance given those."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from seqdesign.model.life import Life
 from seqdesign.model.lives import life_of, resolved
 from seqdesign.model.state import State
 from seqdesign.model.view import View
@@ -85,7 +84,7 @@ class LifeSpace:
         assert left is not None and isinstance(quantity, Failure)
         same = [k for k in state.evidence.survivals if k.rules_out(left) and left.rules_out(k)]
         state = state.without_survivals(same)
-        whole = Life(**vars(life_of(state, quantity)) | {"fine": left.fine})
+        whole = replace(life_of(state, quantity), fine=left.fine)
         self.target = Target(target.view.on(state).living(whole), target.measure).joined()
         self.view, self.times = self.target.view, left.times
         self.past = len(whole.times) - len(left.times)
@@ -147,10 +146,8 @@ class LifeSpace:
         view, layout = self.view, self.view.layout
         if self.dimension:
             first = self.dimension - len(layout.parameters)
-            posterior = view.state.posterior if view.used_parameters else None
-            weighing = posterior and posterior.correction(
-                view.used_parameters, first, sampling=True
-            )
+            used = view.used_parameters
+            weighing = view.state.posterior.correction(used, first, sampling=True) if used else None
             points, log_weights, trials, _ = draw(proposal, count, rng, weighing, sobol=True)
         else:  # All lives are alike, so their one probability is exact.
             points, log_weights, trials = np.zeros((1, 0)), np.zeros(1), 1 / TINY

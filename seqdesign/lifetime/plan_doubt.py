@@ -90,7 +90,7 @@ class PlanDoubt:
     def _erring(self) -> list[list[Pricing]]:
         """For each independent source of error, the pricing at each of the levels."""
         pairs, levels = list(zip(self.doubts, self._inspected, strict=True)), range(len(LEVELS))
-        found = []
+        found: list[list[Pricing]] = []
         for name in self.doubt.erring:
             found.append([])
             for level in levels:

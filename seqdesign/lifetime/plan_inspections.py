@@ -17,7 +17,7 @@ from seqdesign.lifetime.cohorts import Inspected
 from seqdesign.lifetime.plan import InspectionPlan
 from seqdesign.lifetime.plan_doubt import PlanDoubt, PlanPolicy, Terms
 from seqdesign.lifetime.pricing import PARTS, Prices, Pricing, Schedule, Visit, in_order, per_period
-from seqdesign.lifetime.result import FailureInAPeriod
+from seqdesign.lifetime.result import FailureInAPeriod, at_time
 from seqdesign.lifetime.service_life import Known, known_by, usual_method
 from seqdesign.model.ledger import Ledger
 from seqdesign.model.lives import life_of
@@ -149,7 +149,7 @@ def _conclude(known: Known, terms: Terms, ledger: Ledger, method: Method) -> Ins
     summary = replace(known.summary, method=type(method).__name__, calls=calls, cost=ledger.cost)
     estimates = {}
     for time, (value, sampling, epistemic) in zip(times, risks.T.tolist(), strict=True):
-        quantity = FailureInAPeriod(**vars(summary.quantity) | {"until": time})
+        quantity = at_time(FailureInAPeriod, summary.quantity, time)
         errors = {"sampling_std": sampling, "epistemic_std": epistemic}
         estimates[time] = replace(summary, quantity=quantity, value=value, **errors)
     return InspectionPlan(

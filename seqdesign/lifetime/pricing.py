@@ -89,7 +89,7 @@ class Prices:
 class Pricing:
     """Attributes:
     present: the structure as it is.
-    renewed: a new one, if a repair renews it. Otherwise a repair ends all risk, and all inspections.
+    renewed: a new one, if a repair renews it. Otherwise a repair ends its risk and its visits.
     """
 
     present: Cohort

@@ -5,6 +5,7 @@ from typing import Any
 
 from seqdesign import wording
 from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.quantities import Failure
 
 _MOST_ROWS = 30  # that are printed. A longer life shows every second period, or fewer.
@@ -16,6 +17,11 @@ class FailureInAPeriod(Failure):
 
     def __str__(self) -> str:
         return super().__str__().replace(f" by {self.until:g})", f" in {self.until:g})")
+
+
+def at_time(kind: type[Failure], failure: Quantity, time: float) -> Failure:
+    assert isinstance(failure, Failure)
+    return kind(failure.node, failure.below, failure.above, until=time)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -30,7 +30,7 @@ class ScheduleSearch:
         self._pricing, self._first, self._limits = pricing, first, limits
         self._tools = range(len(pricing.prices.tools))
         self._last = pricing.periods - 2  # One after the last period could change nothing.
-        spread = np.linspace(first, self._last, _MOST_TRIED) if first <= self._last else []
+        spread = np.linspace(first, self._last, _MOST_TRIED if first <= self._last else 0)
         self._tried = sorted({round(period) for period in spread})
         self._shifts = [
             side * 2**k for k in range(pricing.periods.bit_length() - 1) for side in (1, -1)

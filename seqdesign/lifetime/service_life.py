@@ -20,7 +20,7 @@ from seqdesign.lifetime.curves import Curves, sampled_curves
 from seqdesign.lifetime.doubt import Doubt
 from seqdesign.lifetime.learning import LifePolicy, learn
 from seqdesign.lifetime.lives import LifeSpace
-from seqdesign.lifetime.result import FailureInAPeriod, ServiceLife
+from seqdesign.lifetime.result import FailureInAPeriod, ServiceLife, at_time
 from seqdesign.model.ledger import Ledger
 from seqdesign.model.lives import life_of
 from seqdesign.model.model import Model, state_of
@@ -127,7 +127,7 @@ def _estimates(
     """``rows`` holds the values of one curve, their sampling errors and the surrogates' errors."""
     found = {}
     for time, (value, sampling, epistemic) in zip(times, rows.T.tolist(), strict=True):
-        quantity = kind(**vars(summary.quantity) | {"until": time})
+        quantity = at_time(kind, summary.quantity, time)
         estimate = replace(summary, quantity=quantity, value=value, epistemic_std=epistemic)
         # Where no sample has failed, only a bound is known.
         estimate = replace(estimate, sampling_std=sampling if value else 1 / trials)

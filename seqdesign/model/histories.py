@@ -44,7 +44,8 @@ def as_rows(node: Surrogate, x: Array, table: Table, asked: Array | None) -> tup
     """
     times = np.array(node.times)
     places = np.full(len(x), len(times) - 1) if asked is None else times.searchsorted(asked)
-    values, sides = (a.reshape(len(x), len(node.results), len(times)) for a in table)
+    shape = len(x), len(node.results), len(times)
+    values, sides = table.values.reshape(shape), table.sides.reshape(shape)
     chosen = [_fitted_periods(values[i], x[i], places[i]) for i in range(len(x))]
     runs = np.repeat(np.arange(len(x)), list(map(len, chosen)))
     periods = np.array([period for each in chosen for period in each], int)

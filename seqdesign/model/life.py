@@ -140,7 +140,7 @@ class Periods:
         Args:
             deciding: the standard normal score that is held against the life's index.
         """
-        each = (found.index for found in self._chunks(evaluate, scores))
+        each = (found.beta for found in self._chunks(evaluate, scores))
         if self.fresh:
             margin = index_of_a_life(torch.stack(list(map(index_of_a_life, each)))) - deciding
         else:
@@ -153,7 +153,7 @@ class Periods:
         Args:
             share: a uniform number, by which one is drawn if several matter.
         """
-        indices = found.index.nan_to_num(nan=-math.inf)
+        indices = found.beta.nan_to_num(nan=-math.inf)
         if not self.fresh:
             return indices.argmin(0)
         indices = indices.clamp(-_SUREST, _SUREST)

@@ -37,11 +37,11 @@ Margin = Callable[[Tensor, tuple[Tensor, ...] | None], Tensor]
 
 class Crossings(NamedTuple):
     """Attributes:
-    index: the reliability index of each cell.
+    beta: the reliability index of each cell.
     point: ``... x k``; the scores at which each cell is likeliest to begin failing.
     """
 
-    index: Tensor
+    beta: Tensor
     point: Tensor
 
 

@@ -75,7 +75,8 @@ class ParameterPosterior:
         self._unexplained: list[str] = []
         inexact: dict[Likelihood | Survival, list[Result]] = {k: [] for k in survivals}
         self.ties = ties = dependence.ties()
-        for evidence in (*likelihoods, *survivals):
+        evidence: Likelihood | Survival
+        for evidence in [*likelihoods, *survivals]:
             nx.add_path(ties, map(self.names.index, evidence.used_parameters))
         for likelihood in likelihoods:
             for result in likelihood.results:

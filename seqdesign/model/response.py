@@ -74,8 +74,9 @@ class Response:
         table = Table(*map(np.array, zip(*map(known.get, keys), strict=True)))
         if not node.over:
             return table.rows(which)
-        histories = (a.reshape(len(points), len(node.results), -1) for a in table)
-        return Table(*(a[which, :, np.searchsorted(node.times, x[:, -1])] for a in histories))
+        shape, cells = (len(points), len(node.results), -1), np.searchsorted(node.times, x[:, -1])
+        values, sides = table.values.reshape(shape), table.sides.reshape(shape)
+        return Table(values[which, :, cells], sides[which, :, cells])
 
     def _simulate(self, node: Surrogate, inputs: Tensor, made: _Made) -> Table:
         x = as_array(inputs).reshape(-1, node.dimension)

@@ -258,7 +258,7 @@ class Subgraph:
     ) -> Array:
         """Return ``... x periods`` reliability indices; with no fresh input, the margins."""
         scores, evaluate = self._prepared(u, e, expensive, strict=False)
-        indices = as_array(self.periods.by_period(evaluate, scores).index.movedim(0, -1))
+        indices = as_array(self.periods.by_period(evaluate, scores).beta.movedim(0, -1))
         shape = np.broadcast_shapes(u.shape[:-1], () if e is None else e.shape[:-1])
         return np.broadcast_to(indices, (*shape, indices.shape[-1]))
 

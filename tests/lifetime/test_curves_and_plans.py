@@ -60,7 +60,7 @@ def test_a_limit_is_met_at_a_price(crack, plan):
     limited = sd.plan_inspections(crack, FAILURE, list(TOOLS), at_most=3e-5, **CRACK_COSTS)
     worst, before = (max(e.value for e in p.per_period.values()) for p in (limited, plan))
     assert worst < 3e-5 < before and plan.expected_cost < limited.expected_cost < 140
-    with pytest.raises(sd.InputError, match="No plan can meet .* ends at 9"):
+    with pytest.raises(sd.InputError, match=r"No plan can meet .* ends at 9"):
         sd.plan_inspections(crack, FAILURE, ["visual"], at_most=1e-6, **CRACK_COSTS)
 
 
