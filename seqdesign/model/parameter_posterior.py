@@ -75,8 +75,8 @@ class ParameterPosterior:
         self._unexplained: list[str] = []
         inexact: dict[Likelihood | Survival, list[Result]] = {k: [] for k in survivals}
         self.ties = ties = dependence.ties()
-        evidence: Likelihood | Survival
-        for evidence in [*likelihoods, *survivals]:
+        observed: list[Likelihood | Survival] = [*likelihoods, *survivals]
+        for evidence in observed:
             nx.add_path(ties, map(self.names.index, evidence.used_parameters))
         for likelihood in likelihoods:
             for result in likelihood.results:
