@@ -22,7 +22,7 @@ from seqdesign.acquisition.settings import LOOK_AHEAD, POINTWISE
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.probability.streams import systematic_choice
-from seqdesign.probability.tensors import TINY, Array
+from seqdesign.probability.tensors import TINY, Array, among
 from seqdesign.sampling.reach import FURTHEST
 
 NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
@@ -113,7 +113,9 @@ def _best_runs(
     if callable(belief.criterion):
         return list(_by_own_criterion(belief, ahead, node, pending))
     if not len(showing := where_a_piece_shows(belief, node)):
-        found = list(_best_among(belief, ahead, node, _promising(belief, ahead, node)))
+        points = _promising(belief, ahead, node)
+        is_asked_for = among(points, belief.points(node.simulator, pending))
+        found = list(_best_among(belief, ahead, node, points[~is_asked_for]))
         stuck = all(candidate.gain <= NEGLIGIBLE for candidate in found)
         if not (stuck and len(showing := where_a_piece_shows(belief, node, stuck))):
             return found

@@ -24,7 +24,7 @@ _KEPT = 1024  # samples of the inputs, at each of those
 _WIDE_SHARE, _EVENT_SHARE = 0.3, 0.3  # of the draws: for the tails, and for those that fail
 _SIMULATED = 8  # results of a test at each draw, which are then grouped
 _GROUPS = 128  # of those results, by their size
-_SEQUENCES = 2  # sequences of results at each draw, to value several tests together
+_ONE_IN = 4  # of the draws gets a simulated sequence of results, to value several tests together
 
 
 class Stake(NamedTuple):
@@ -142,8 +142,8 @@ class WorthOfTests:
         outcomes = list(map(self._outcomes_of, requests))
         if len(outcomes) == 1:
             return float(outcomes[0].chances @ self._savings(outcomes[0].log_likelihoods))
-        # Each sequence is simulated at one draw. Only every few draws are taken, to save time.
-        some, seen = slice(None, None, _DRAWS // (_SEQUENCES * _GROUPS * 2)), Counter[int]()
+        # Taken in the order of what is at stake, a few draws stand for all of them.
+        some, seen = np.argsort(self._regrets.sum(1))[::_ONE_IN], Counter[int]()
         logs, rng = np.zeros(()), self._lead.rng("sequences")
         for each in outcomes:
             turn = seen[id(each)] if seen[id(each)] < _SIMULATED else rng.integers(_SIMULATED)

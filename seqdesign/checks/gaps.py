@@ -1,7 +1,7 @@
 """A run in each wide gap between the others, where a band or an island of failure could lie.
 
-The corners lie far out, so they pass over such a region. A gap can be closed at little cost only in
-few inputs, so the width that is tolerated grows with their number.
+In one input the corners are just two runs, which say nothing of what lies between them. In more
+inputs, closing the gaps would take more runs than all the rest of a campaign.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,8 +13,8 @@ from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
 
-# Standard deviations for each input, from any point to the nearest run. In one input, a dip that is
-# about one standard deviation wide then leaves a trace.
+# Standard deviations from any point to the nearest run. A dip that is about one standard deviation
+# wide then leaves a trace.
 _WIDEST = 1.25
 
 
@@ -25,14 +25,14 @@ class Gaps(Check):
     def _of_simulator(
         self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
     ) -> Iterator[Experiment]:
-        widest = _WIDEST * len(belief.scores(node).directions.basis)
-        if not (self.scope.search and 0 < widest < self.scope.radius):
+        has_one_input = len(belief.scores(node).directions.basis) == 1
+        if not (self.scope.search and has_one_input) or self.scope.neighbours:
             return
         region = belief.region(node, self.scope.radius)
         is_safe = belief.target.loss(region.u) < belief.population.threshold
         x = region.x[is_safe & ~belief.crashes(node.simulator, region.x)]
         planned = list(pending)
-        while len(x) and (gaps := belief.gaps_to_tried(node, x, planned)).max() > widest:
+        while len(x) and (gaps := belief.gaps_to_tried(node, x, planned)).max() > _WIDEST:
             planned.append(self._request(belief, node.simulator, x[gaps.argmax()]))
             x = np.delete(x, gaps.argmax(), axis=0)
             yield planned[-1]

@@ -38,6 +38,7 @@ class Observed:
     def __init__(self, belief: BeliefState, node: Surrogate) -> None:
         self._belief, self._node = belief, node
         self._names = [name for name in belief.view.emulated[node] if name in node.results]
+        self._major = belief.view.major(node)
         done = (run for run in belief.runs_at_design(node.simulator) if run.state == "done")
         self.runs = [run for run in done if results_of(run).keys() >= {*self._names}]
         self.x = node.signature.of_runs(self.runs)
@@ -89,6 +90,8 @@ class Observed:
         # Like a collapse, a result at a cap has no slope to follow.
         caps = {cap for found in belief.findings(self._node) for cap in found.caps}
         failing &= self._mask(lambda run: caps.isdisjoint(results_of(run).values()))
+        if any(found.no_result for found in belief.findings(self._node)):  # A marker is no failure.
+            failing &= ~belief.view.gives_no_result(self._major, self.x)
         corners = self._mask(lambda run: run.check == CORNER)
         refuting = self._mask(lambda run: run.reason == "probe" and belief.refuted_by(run, GROSSLY))
         if (corners := corners & failing).any():

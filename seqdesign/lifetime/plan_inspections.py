@@ -130,7 +130,7 @@ def _cheapest(plan: PlanDoubt, priced: _Priced) -> Schedule:
             return schedule
         # The search's own samples are few, so their limit allows for how far off they are.
         spare = (bounds + TINY) / (per_period(pricing.course(schedule)) + TINY) - 1
-        schedule = plan.search(pricing, attempt * spare.clip(0, 1)).improved(schedule)
+        schedule = plan.search(pricing, attempt * spare.clip(0, 1)).best(schedule)
     return schedule if _upper_bounds(priced.risks(schedule)).max() <= limit else everything
 
 

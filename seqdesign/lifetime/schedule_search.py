@@ -82,8 +82,9 @@ class ScheduleSearch:
         periods = range(self._first, self._last + 1)
         return tuple(Visit(*pair) for pair in itertools.product(periods, self._tools))
 
-    def best(self) -> Schedule:
+    def best(self, *known: Schedule) -> Schedule:
+        """Return the best that can be reached from the regular schedules and the ``known`` ones."""
         regular = sorted(set(self._regular()), key=lambda each: (self.score(each), each))
         by_tool = {each[0].tool: each for each in reversed(regular)}
-        starts = dict.fromkeys([(), *regular[:_STARTS], *by_tool.values()])
+        starts = dict.fromkeys([(), *known, *regular[:_STARTS], *by_tool.values()])
         return min(map(self.improved, starts), key=self.score)

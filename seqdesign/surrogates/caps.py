@@ -12,7 +12,7 @@ from torch import Tensor
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.coordinates import smooth_candidates
 from seqdesign.surrogates.data import TrainingSet
-from seqdesign.surrogates.evidence import FEWEST_VALUES
+from seqdesign.surrogates.evidence import SPARE_RESULTS
 from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.predictor import Learner, OutputMap
 
@@ -44,7 +44,7 @@ def at_a_cap(data: TrainingSet, side: int) -> Array | None:
     equal = side * runs.y == (side * runs.y).max()
     if equal.sum() < 2 or data.step or not runs.ordinary.all():
         return None
-    if len(np.unique(runs.y)) <= FEWEST_VALUES:
+    if (~equal).sum() < runs.x.shape[1] + SPARE_RESULTS:  # So few cannot say where the cap is met.
         return None
     for scaling in data.scalings:
         points = as_array(scaling(as_tensor(runs.x[equal], data.typical.device)))

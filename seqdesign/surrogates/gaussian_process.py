@@ -11,7 +11,9 @@ from seqdesign.probability.tensors import TINY, normal_cdf
 from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.intervals import given_intervals
 from seqdesign.surrogates.posterior import Posterior, chunks
+from seqdesign.surrogates.precision import FURTHEST_SCORE
 from seqdesign.surrogates.predictor import OutputMap, Predictor, Projection
+from seqdesign.surrogates.propagation import NORMAL_UP_TO
 from seqdesign.surrogates.residuals import Residuals
 from seqdesign.surrogates.rounding import revealed
 from seqdesign.surrogates.scaling import InputScaling
@@ -96,9 +98,27 @@ class GaussianProcess(Predictor):
 
     def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
         mean, std = self.marginals(x, fidelity)
+        mean = self._past_any_cap(mean, std)
         from_latent = self.output_map(fidelity).from_latent
         value = from_latent(mean + std * e)
         return value + e * self.error_of_map(from_latent(mean)) if self.error_of_map else value
+
+    def _cap(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the latent value of its cap, and 1 or -1 for the side on which that lies."""
+        edge = self.output_map().to_latent(like.new_tensor(self.findings.caps[0]))
+        return edge, (edge - self.residuals.values.median()).sign()
+
+    def _past_any_cap(self, mean: Tensor, std: Tensor) -> Tensor:
+        """Move a mean that is surely past the cap further still.
+
+        Runs at the cap cut the true posterior off, and its normal approximation goes on. It would
+        leave a doubt among those runs which no further run could remove.
+        """
+        if not self.findings.caps:
+            return mean
+        edge, side = self._cap(mean)
+        surely = (side * (mean - edge) / std - NORMAL_UP_TO).clamp(0, FURTHEST_SCORE)
+        return mean + side * std * surely**2
 
     def median(self, x: Tensor) -> Tensor:
         """Without the work of finding the variance."""
@@ -128,12 +148,9 @@ class GaussianProcess(Predictor):
         return shares[is_same_run.int().argmax(1)].where(is_same_run.any(1), torch.nan)
 
     def lessons(self, x: Tensor) -> list[Tensor]:
-        for cap in self.findings.caps:  # A run at the cap gives only a bound.
-            mean, std = self.marginals(x)
-            edge = self.output_map().to_latent(x.new_tensor(cap))
-            return [
-                normal_cdf((edge - self.residuals.values.median()).sign() * (edge - mean) / std)
-            ]
+        if self.findings.caps:  # A run at the cap gives only a bound.
+            (mean, std), (edge, side) = self.marginals(x), self._cap(x)
+            return [normal_cdf(side * (edge - mean) / std)]
         step = self.findings.step
         return [revealed(*self.predict(x), step)] if step else super().lessons(x)
 

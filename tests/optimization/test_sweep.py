@@ -156,6 +156,6 @@ def test_an_intensity_that_acts_by_its_logarithm_is_learned_as_a_plane(seed):
     model.design_variable("pga", 0.01, 1)
     model.surrogate("g", lambda pga, a: -np.log(pga) - a)
     values = np.geomspace(0.01, 1, 5)
-    curve = sd.sweep(model, G, "pga", values, budget=15, seed=seed)
+    curve = sd.sweep(model, G, "pga", values, budget=20, seed=seed)  # Six of these fill gaps.
     assert_follows(curve, stats.norm.cdf(np.log(values)), rel=0.04)
     assert curve.stopped_by == "converged"

@@ -59,7 +59,7 @@ def test_an_expansion_says_when_the_event_is_beyond_its_runs():
 
 def test_an_expansion_by_itself_is_exact_for_a_polynomial():
     model = sd.train(flat(lambda a, b: a**2 + b**2), 20)
-    method = sd.SurrogateOnly(chaos=sd.Chaos(order=2))
+    method = sd.SurrogateOnly(samples=2**15, chaos=sd.Chaos(order=2))  # so few that all are kept
     estimate = sd.estimate(model, sd.VaR("g", 0.99), method)
     assert_near(estimate, -2 * np.log(0.01))  # chi-squared with two degrees is exponential
     assert estimate.epistemic_std < 1e-9
