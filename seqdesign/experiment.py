@@ -54,6 +54,8 @@ class Experiment:
         predicted, predicted_std: what the GP expected when the request was made, likewise. None
             if it was run somewhere else, or if it might well have collapsed.
         period: for a simulator that returns its whole history, the time that the run was asked for.
+        seed: for a stochastic simulator, the seed that the run is to use. The same inputs and
+            the same seed repeat it.
         attempts: how many times it has failed.
         message: why it last failed.
         asked_at, told_at: ISO 8601 times, in UTC.
@@ -72,6 +74,7 @@ class Experiment:
     predicted: float | dict[str, float] | None = None
     predicted_std: float | dict[str, float] | None = None
     period: float | None = None
+    seed: int | None = None
     attempts: int = 0
     message: str = ""
     asked_at: str = field(default="", compare=False)
@@ -92,12 +95,32 @@ class Experiment:
 
     def __str__(self) -> str:
         inputs = describe_inputs(self.inputs, ".10g")
-        return f"{self.id} {self.label}{inputs and f' at {inputs}'} (cost {self.cost:g})"
+        seed = "" if self.seed is None else f" with seed {self.seed}"
+        return f"{self.id} {self.label}{inputs and f' at {inputs}'}{seed} (cost {self.cost:g})"
 
     @property
     def surprise(self) -> float | None:
         """The size of the prediction's error, in its own standard deviations; the largest one."""
         return max((miss.stds for miss in misses(self).values()), default=None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch(Experiment):
+    """A new request, with the ``rest`` of those that were chosen together with it."""
+
+    rest: tuple[Experiment, ...]
+
+    @classmethod
+    def of(cls, requests: Sequence[Experiment]) -> "Batch":
+        return cls(**vars(requests[0]), rest=tuple(requests[1:]))
+
+
+def each_of(request: Experiment) -> list[Experiment]:
+    """Return the plain requests of a batch, or any other request by itself."""
+    if not isinstance(request, Batch):
+        return [request]
+    own = {name: value for name, value in vars(request).items() if name != "rest"}
+    return [Experiment(**own), *request.rest]
 
 
 def period_label(output: str, time: float) -> str:

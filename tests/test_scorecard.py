@@ -27,6 +27,7 @@ KINDS = [
     Recipe("wave", 2, ("CVaR", "count")),
     Formula("sum", 3),
     Formula("product", 4),
+    *(kind for kind in families.FAMILIES["scatter"] if kind.feature != "cheaper model"),
 ]
 
 

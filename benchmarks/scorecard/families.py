@@ -12,6 +12,7 @@ from benchmarks.scorecard.formulas import Formula
 from benchmarks.scorecard.over_time import ChoiceOf, Life
 from benchmarks.scorecard.problem import Problem
 from benchmarks.scorecard.recipes import Recipe
+from benchmarks.scorecard.scatter import Scattering
 
 Kind = Callable[[np.random.Generator], Problem]
 
@@ -124,6 +125,17 @@ FAMILIES: dict[str, list[Kind]] = {
         ChoiceOf(_kind("parabola", 2)),
         ChoiceOf(_kind("series", 2)),
         ChoiceOf(_kind("plane", 3, "hidden mode")),
+    ],
+    "scatter": [
+        Scattering("normal", 5),
+        Scattering("lognormal", 3),
+        Scattering("Gumbel", 2, "VaR"),
+        Scattering("Gumbel", 2, "infinity"),
+        Scattering("normal", 2, "crash"),
+        Scattering("normal", 2, "pass or fail"),
+        Scattering("normal", 3, "hidden mode"),
+        Scattering("normal", 2, "outputs"),
+        Scattering("normal", 3, "cheaper model"),
     ],
 }
 

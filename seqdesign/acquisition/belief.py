@@ -36,6 +36,7 @@ from seqdesign.surrogates.predictor import Predictor
 INITIAL_RADIUS = 3.0  # of the first runs: far enough to see a trend, and near enough not to crash
 _SPARE_RUNS = 2  # in the initial design, beyond one for each input: a plane, and one to check it
 _FOR_A_DESIGN = 2  # more for each free design variable, whose range is wide
+_FOR_A_SCATTER = 5  # times as many for a stochastic simulator, to tell its scatter from its trend
 REFUTING_STDS, _REFUTING_SHARE = 3.0, 0.01  # a result misses its prediction by both of these
 _BROKEN = 3  # failures in a row after which a test is no longer asked for
 _NEVER = 6  # runs that all lack an output, after which it is taken never to come
@@ -119,7 +120,9 @@ class BeliefState:
 
     def initial_size(self, node: Surrogate) -> int:
         """Return the number of runs in a surrogate's initial design."""
-        usual = node.dimension - bool(node.over) + _SPARE_RUNS + _FOR_A_DESIGN * len(self.view.free)
+        inputs = node.signature.own_columns.stop - bool(node.over)
+        usual = inputs + _SPARE_RUNS + _FOR_A_DESIGN * len(self.view.free)
+        usual *= _FOR_A_SCATTER if node.stochastic else 1
         return max(self.engine.initial or usual, node.fewest_runs)
 
     def incomplete(self, pending: Sequence[Experiment] = ()) -> list[Solver]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from seqdesign.acquisition.batches import best_batch
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.calibrating import runs_for_the_spread
 from seqdesign.acquisition.criteria import maximiser
@@ -19,7 +20,7 @@ from seqdesign.acquisition.measuring import (
 from seqdesign.acquisition.pieces import where_a_piece_shows
 from seqdesign.acquisition.preposterior import Preposterior
 from seqdesign.acquisition.settings import LOOK_AHEAD, POINTWISE
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, each_of
 from seqdesign.model.nodes import Measurement, Surrogate
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array, among
@@ -50,6 +51,11 @@ class Candidate:
         return self.gain / self.cost
 
     @property
+    def whole_gain(self) -> float:
+        """That of all the runs that were chosen with it."""
+        return self.gain * len(each_of(self.experiment))
+
+    @property
     def is_run(self) -> bool:
         return not self.is_test
 
@@ -59,7 +65,7 @@ def _awaiting(belief: BeliefState, ahead: Preposterior, experiment: Experiment) 
     if isinstance(source.node, Measurement):
         (settings,) = source.signature.of_runs([experiment])
         return ahead.awaiting(ahead.measurement(loading(belief.state, source.node, settings)))
-    if source.node in belief.view.surrogates:
+    if source.node in belief.view.surrogates and not source.node.stochastic:  # see best_batch
         return ahead.awaiting(ahead.runs(source, source.node.signature.of_runs([experiment])))
     return ahead
 
@@ -112,6 +118,8 @@ def _best_runs(
     """One for each fidelity that has results."""
     if callable(belief.criterion):
         return list(_by_own_criterion(belief, ahead, node, pending))
+    if node.stochastic:
+        return [Candidate(*chosen) for chosen in filter(None, [best_batch(belief, node, pending)])]
     if not len(showing := where_a_piece_shows(belief, node)):
         points = _promising(belief, ahead, node)
         is_asked_for = among(points, belief.points(node.simulator, pending))

@@ -11,7 +11,7 @@ from seqdesign.acquisition.settings import Criterion, Engine, check_criterion
 from seqdesign.campaign.campaign import check_cheap_nodes
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.runner import Runner
-from seqdesign.campaign.stopping import USUAL_BUDGET, CallLimit, Converged, StopRule, checked_stop
+from seqdesign.campaign.stopping import CallLimit, Converged, StopRule, checked_stop, usual_budget
 from seqdesign.campaign.store import Store, spending
 from seqdesign.campaign.structure import check_fit
 from seqdesign.estimators.method import Sequential, Task
@@ -52,8 +52,9 @@ class ActiveLearning(Sequential):
     serves every design. ``path`` is then a campaign file, all of whose results are used.
 
     Args:
-        stop: by default, converged or 200 experiments. Converged is to 5%; in ``minimize`` it is to
-            2% of a probability and 0.25% of a tail, since their error is paid for in the design.
+        stop: by default, converged or 200 experiments; 1,000 with a stochastic simulator.
+            Converged is to 5%. In ``minimize`` it is to 2% of a probability and 0.25% of a tail,
+            since their error is paid for in the design.
         criterion, engine: as for ``Campaign``.
 
     Example:
@@ -76,7 +77,9 @@ class ActiveLearning(Sequential):
 
     def __call__(self, task: Task) -> Estimate:
         target = task.target
-        stop = within_budget(checked_stop(rule_of(self), target.quantity), task.ledger)
+        stop = within_budget(
+            checked_stop(rule_of(self, target.state), target.quantity), task.ledger
+        )
         criterion, engine = settings_of(self, target.quantity)
         check_cheap_nodes(target.view)
         with on_the_record(target.state, task.ledger) as (store, runner):
@@ -86,8 +89,12 @@ class ActiveLearning(Sequential):
         return with_warnings(result.estimate, *cut_short(result.stopped_by))
 
 
-def rule_of(method: ActiveLearning) -> StopRule:
-    return Converged() | USUAL_BUDGET if method.stop is None else method.stop
+def rule_of(method: ActiveLearning, state: State) -> StopRule:
+    return (
+        Converged() | usual_budget(state.graph.is_stochastic)
+        if method.stop is None
+        else method.stop
+    )
 
 
 def settings_of(method: ActiveLearning, *quantities: Quantity) -> tuple[Criterion, Engine]:

@@ -15,7 +15,7 @@ from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
-from seqdesign.campaign.stopping import USUAL_BUDGET, Converged, StopRule, checked_stop, goals_of
+from seqdesign.campaign.stopping import Converged, StopRule, checked_stop, goals_of, usual_budget
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit
 from seqdesign.errors import InputError, check_count, warn
@@ -29,7 +29,6 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.target import Target
 
-_USUAL_STOP = Converged() | USUAL_BUDGET
 _MOST_ASKED = 500  # at a time: each is chosen against all those before it
 _TRIAL_SAMPLES = 256  # of the cheap nodes, which reach about three standard deviations
 
@@ -49,7 +48,8 @@ class Campaign:
             returns any BoTorch acquisition function of a surrogate's inputs, as ``LookAhead`` does.
             That is then maximised for each run, and the checks before a stop are still made.
         stop: the rule that :meth:`run` uses unless given another. By default: converged to 5%,
-            or 200 experiments. :meth:`ask` and :meth:`result` go by it, or by the latest run's.
+            or 200 experiments; 1,000 with a stochastic simulator. :meth:`ask` and :meth:`result`
+            go by it, or by the latest run's.
         engine: settings for comparisons; the defaults need no tuning.
 
     Example:
@@ -80,7 +80,8 @@ class Campaign:
         check_criterion(criterion, engine, target.quantity)
         self.quantity = quantity
         self._like = copy.copy(model)
-        usual = USUAL_BUDGET if isinstance(quantity, Choice) else _USUAL_STOP
+        budget = usual_budget(target.state.graph.is_stochastic)
+        usual = budget if isinstance(quantity, Choice) else Converged() | budget
         self._usual_stop = self._checked(usual if stop is None else stop)
         seed = None if seed is None else check_count("seed", seed, 0)
 

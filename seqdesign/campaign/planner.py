@@ -175,7 +175,7 @@ class Planner:
             return candidate.cost <= allowance, candidate.rate if by_gain else product
 
         least_gain = 0.0 if pointwise else NEGLIGIBLE
-        best = max((c for c in found if c.gain > least_gain), key=worth, default=None)
+        best = max((c for c in found if c.whole_gain > least_gain), key=worth, default=None)
         affordable = [candidate for candidate in found if candidate.cost <= allowance]
         if belief.engine.horizon > 1 and len(affordable) > 1:
             best = best_plan(belief, ahead, affordable, allowance) or best

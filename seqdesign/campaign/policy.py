@@ -22,7 +22,7 @@ from seqdesign.campaign.stopping import (
 )
 from seqdesign.campaign.store import spending
 from seqdesign.campaign.verdict import Verdict
-from seqdesign.experiment import Experiment
+from seqdesign.experiment import Experiment, each_of
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 
@@ -92,8 +92,8 @@ class Policy(Steering):
             pending = self.pending + chosen
             if (request := self.planner.next(pending, self.allowance(pending), True)) is None:
                 break
-            chosen.append(request)
-        return chosen
+            chosen += each_of(request)
+        return chosen[:count]
 
     def valued(self, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """Return the rows of ``value_of_information``, with whatever this policy adds to them."""

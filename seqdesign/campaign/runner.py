@@ -18,6 +18,7 @@ from seqdesign.simulators import generators
 from seqdesign.simulators.calls import ReturnError, Simulator
 from seqdesign.simulators.dispatch import Dispatcher
 from seqdesign.simulators.jobs import Job, Outcome
+from seqdesign.simulators.seeds import SEED
 from seqdesign.simulators.tickets import Ticket
 
 _HOPELESS = 8  # failed requests in a row, or half as many with no success yet, end the run
@@ -97,14 +98,14 @@ class Runner:
             self._claimant.claim(request.id)
             return stored
 
-    def start(self, request: Experiment, last_id: int) -> None:
-        """Start a request, unless another process has got there first.
+    def start(self, request: Experiment, last_id: int) -> bool:
+        """Start a request, and return True, unless another process has got there first.
 
         Args:
             last_id: of the requests that were known when this one was chosen.
         """
         if (experiment := self._claim(request, last_id)) is None:
-            return
+            return False
         try:
             simulator = self._simulator(experiment)
         except InputError:
@@ -112,16 +113,24 @@ class Runner:
             raise
         if simulator.is_test and simulator.label not in self._tests_begun:
             self._avoid_replay(simulator, experiment.id)
-        point = np.hstack([[], *(experiment.inputs[name] for name in simulator.inputs)])[None]
+        # A request that was made before its simulator took a seed has none.
+        given = {SEED: experiment.seed or experiment.id} | experiment.inputs
+        point = np.hstack([[], *(given[name] for name in simulator.inputs)])[None]
         durable = self._store.path is not None
         ticket = Ticket(self._store.setting("uid"), durable, experiment.attempts)
         self._dispatcher.start(Job(simulator, point, np.array([experiment.id]), ticket))
+        return True
 
     # Ending
 
     def _crash_fails(self, job: Job) -> bool:
         node = self._graph.nodes[self._store.get(int(job.numbers[0])).name]
         return isinstance(node, Surrogate) and node.crash_fails
+
+    def _may_retry(self, request: Experiment) -> bool:
+        source = self._graph.source_of(request)
+        by_chance = not source.is_test and source.node.crashes_by_chance(source)
+        return request.attempts < self._retries and not by_chance
 
     def _keep(self, job: Job, outcome: Outcome) -> None:
         """A run that was cut short stays claimed, so that the next runner knows it was begun."""
@@ -132,7 +141,7 @@ class Runner:
         if outcome.error is not None:
             with self._store.transaction():
                 if (request := self._store.get(id)).state == "pending":
-                    self._store.fail(id, str(outcome.error), request.attempts < self._retries)
+                    self._store.fail(id, str(outcome.error), self._may_retry(request))
                 self._store.release(id)
         elif outcome.done.all():
             results = outcome.table.results(0, job.simulator.outputs)

@@ -1,7 +1,7 @@
 """What any kind of campaign does at one step: take up a request, make one, or stop and say why."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ from seqdesign.campaign.claims import live_claims
 from seqdesign.campaign.runner import Runner
 from seqdesign.campaign.stopping import Budget, Goal, Standing, StopRule, cost_limit, reason_to_stop
 from seqdesign.campaign.store import Store, spending
-from seqdesign.experiment import MAX_RESULTS, Experiment, settled_among
+from seqdesign.experiment import MAX_RESULTS, Experiment, each_of, settled_among
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
 
@@ -83,6 +83,20 @@ class Steering(ABC):
             return "stalled"
         return "budget" if request.cost > self.allowance(under_way) else request
 
+    def affordable(self, request: Experiment, running: Collection[int]) -> list[Experiment]:
+        """Return a step's request, with as many of the rest of its batch as the rule allows."""
+        first, *rest = each_of(request)
+        chosen = [*(e for e in self.pending if e.id in running), first]
+        for following in rest:
+            is_over = (
+                following.cost > self.allowance(chosen)
+                or len(self.settled) + len(chosen) >= MAX_RESULTS
+            )
+            if is_over or self.would_stop(chosen, reached=False):
+                break
+            chosen.append(following)
+        return [e for e in chosen if e.id not in running]
+
 
 S = TypeVar("S", bound=Steering)
 
@@ -98,10 +112,18 @@ def carry_on(store: Store, runner: Runner, steer: Callable[[], S], show: Show) -
     Args:
         steer: takes in the results so far.
     """
+    # Each request waits here with the last id that it expects. If another process asks for something
+    # meanwhile, the rest of the batch is dropped, and is chosen again.
+    waiting: deque[tuple[int, Experiment]] = deque()
     while True:
         runner.collect()
         if not runner.has_room:
             runner.collect(block=True)
+            continue
+        if waiting:
+            last_id, request = waiting.popleft()
+            if not runner.start(request, last_id):
+                waiting.clear()
             continue
         situation = runner.situation()
         # Claims come first: a run that ends in between then has its result counted.
@@ -113,7 +135,7 @@ def carry_on(store: Store, runner: Runner, steer: Callable[[], S], show: Show) -
             show(partial(_status, steering, step))
             over = not (running or runner.busy) and runner.situation() == situation
         if isinstance(step, Experiment):
-            runner.start(step, steering.last_id)
+            waiting.extend(enumerate(steering.affordable(step, running), steering.last_id))
         elif over:
             return steering, step
         else:

@@ -138,7 +138,9 @@ class _Joined(StopRule):
         return f"({self.first!r} {'&' if self.both else '|'} {self.second!r})"
 
 
-USUAL_BUDGET = Budget(experiments=200)
+def usual_budget(stochastic: bool) -> Budget:
+    """Return the budget of a campaign that is given none. Scatter takes hundreds of runs."""
+    return Budget(experiments=1000 if stochastic else 200)
 
 
 # Reading a rule

@@ -12,6 +12,7 @@ from seqdesign.campaign.told import checked_inputs, checked_results, inputs_of, 
 from seqdesign.censoring import in_words, is_missing
 from seqdesign.errors import InputError, check_count, suggest
 from seqdesign.experiment import Experiment, label_of
+from seqdesign.simulators.seeds import seed_from
 from seqdesign.storage.database import Database, FilePath, now
 from seqdesign.storage.rows import from_row, to_json, to_row
 
@@ -143,7 +144,15 @@ class Store(Database):
 
     def request(self, experiments: Sequence[Experiment]) -> list[Experiment]:
         with self.transaction():
-            return [self._write(replace(e, id=0, asked_at=now())) for e in experiments]
+            new = (replace(e, id=0, seed=self._seed_for(e), asked_at=now()) for e in experiments)
+            return list(map(self._write, new))
+
+    def _seed_for(self, request: Experiment) -> int | None:
+        """Return that of the next request, which follows from its id and the campaign's seed."""
+        node = self.setting("structure", {}).get(request.name, {})
+        if request.reason == "given" or not node.get("seeded"):
+            return None
+        return seed_from(f"{self.setting('seed', 0)} {self.last_id() + 1}".encode())
 
     def _change(
         self, action: str, old: Experiment, source: str | None = None, **changes: Any

@@ -64,6 +64,8 @@ def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
     }
     constants = {n.name: n.number for n in node.signature.nodes if isinstance(n, Constant)}
     ranges = {name: _usual_range(state, name) for name in node.inputs}
+    if node.stochastic:
+        entry["seeded"] = any(source.run is None or source.seeded for source in node.sources)
     return entry | {
         "noise_std": max(map(node.noise_of, node.results)),
         "outputs": list(node.as_run(node.simulator).outputs),

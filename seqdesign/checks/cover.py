@@ -165,5 +165,6 @@ class _OfOnePoint(Cover):
 def cover_of(
     belief: BeliefState, solver: Solver, scope: Scope, pending: Sequence[Experiment] = ()
 ) -> Cover:
-    one_point = belief.state.design and belief.region(solver.node).spans.all()
+    own = solver.signature.own_columns
+    one_point = belief.state.design and belief.region(solver.node).spans[own].all()
     return (_OfOnePoint if one_point else Cover)(belief, solver, scope, pending)

@@ -85,7 +85,12 @@ class Observed:
 
         Near the other runs, that is a gross miss. A corner lies where predictions are vague, so it
         is a surprise unless it was foreseen: when it was asked for, or by the other results since.
+
+        A stochastic simulator may fail anywhere by chance, and runs side by side show no slope of
+        it. Its surrogate grows doubtful around an odd result instead, which draws runs there.
         """
+        if self._node.stochastic:
+            return np.zeros(len(self.runs), bool)
         belief, failing = self._belief, (self.excess >= 0) & (self.excess < UNBOUNDED / 2)
         # Like a collapse, a result at a cap has no slope to follow.
         caps = {cap for found in belief.findings(self._node) for cap in found.caps}

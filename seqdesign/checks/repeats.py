@@ -94,6 +94,8 @@ class Repeat(Check):
     def _of_simulator(
         self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
     ) -> Iterator[Experiment]:
+        if node.stochastic:  # All of its scatter is learned, from every run.
+            return
         pairs = max(map(_pairs_needed, belief.findings(node)))
         for x in _repeat(belief, node, pending, pairs):
             # It teaches the size of the noise, and a miss is no sign of a hidden failure mode.

@@ -10,6 +10,7 @@ from seqdesign.cli import labels, tables
 from seqdesign.cli.tables import Cell, Rows, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import label_of
+from seqdesign.simulators.seeds import SEED
 
 RECORD = ("state", "cost", "reason", "attempts", "message", "asked_at", "told_at")
 NOTES = (labels.UNIT, labels.DESCRIPTION)
@@ -170,6 +171,8 @@ class Columns:
         used = {*self.found.values(), *self.as_run.values(), *self.results.values()}
         width = max(map(len, rows))
         used |= {i for title in NOTES for i in matches(self.header, title)}
+        if any("seeded" in node for node in structure.values()):  # The file knows each run's seed.
+            used |= {*matches(self.header, SEED)}
         self.ignored = [i for i in range(width) if i not in used and self.name(i) not in RECORD]
         open_ = [i for i in self.ignored if i not in self.dismissed]
         self.strays = [i for i in open_ if not _BOOKKEEPING.fullmatch(_bare(self.name(i)))]

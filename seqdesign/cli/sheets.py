@@ -29,6 +29,7 @@ from seqdesign.cli.repeats import Repeats, key_of
 from seqdesign.cli.tables import Rows, Table, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import MAX_RESULTS, Experiment
+from seqdesign.simulators.seeds import SEED
 
 OUTCOMES = ("stored", "already there", "blank", "skipped")
 _MOST_PROBLEMS = 10  # in one message
@@ -43,7 +44,8 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
     results = [title for e in experiments for title in _result_titles(e, structure)] or ["result"]
     notes = {e.name: _notes(e.name, structure) for e in experiments}
     noted = [title for title in NOTES if any(own[title] for own in notes.values())]
-    titles = ["id", "experiment", *inputs, *results, *noted, *(RECORD if record else ())]
+    seeds = [SEED] * any(e.seed is not None for e in experiments)
+    titles = ["id", "experiment", *inputs, *seeds, *results, *noted, *(RECORD if record else ())]
     header = list(dict.fromkeys(titles))
     units = _units(experiments, structure)
     rows: Rows = [[labels.with_unit(title, units.get(title, "")) for title in header]]
@@ -51,6 +53,7 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
         value = plain(e.value)
         told = value if isinstance(value, dict) else {}
         cells = {"id": e.id, "experiment": e.label, "result": None if told else value}
+        cells[SEED] = e.seed
         cells |= {
             title_of(k): vector_cell(x) if isinstance(x, tuple) else x for k, x in e.inputs.items()
         }

@@ -53,7 +53,7 @@ class CrossEntropy(Method):
 
     def _levels(self, task: Task) -> Levels:
         options = self._level_size, self.elite, self.max_levels, self.family
-        return Levels(task, Climber(task.target.joined(), *options))
+        return Levels(task, Climber(task.target.joined(), *options, by_chance=bool(task.scatters)))
 
     def __call__(self, task: Task) -> Estimate:
         loss = task.loss()

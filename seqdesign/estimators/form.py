@@ -147,6 +147,7 @@ class FORM(Method):
     def __call__(self, task: Task) -> Estimate:
         view, quantity = task.view, task.target.quantity
         limit = self._failure_limit(task)
+        task.refuse_scatter(self)
         loss = task.loss()
         points, gradients = find_design_points(task, loss, limit, self.starts, _TOLERANCE)
         if not len(points):

@@ -89,6 +89,7 @@ class Hybrid(CrossEntropy):
 
     def __call__(self, task: Task) -> Estimate:
         limit = self._failure_limit(task)
+        task.refuse_scatter(self)
         correct = self._corrector(task)
         levels = self._levels(task)
         proposal = levels.finish(correct, task.proposal, "hybrid")

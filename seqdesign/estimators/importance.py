@@ -49,6 +49,7 @@ class ImportanceSampling(Method):
         return float(task.measure.threshold(loss(v), np.exp(log_weights)))
 
     def __call__(self, task: Task) -> Estimate:
+        task.refuse_scatter(self)
         loss = task.loss()
         threshold = self._threshold(task, loss)
         points, gradients = find_design_points(task, loss, threshold, self.starts, _TOLERANCE)

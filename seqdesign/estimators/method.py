@@ -71,13 +71,35 @@ class Task:
         """How many the surrogate with the most has."""
         return max((len(node.cheaper) for node in self.view.surrogates), default=0)
 
+    @property
+    def scatters(self) -> list[str]:
+        """The inputs that stand for the scatter of stochastic simulators."""
+        return [
+            scatter.name for node in self.view.surrogates for scatter in node.signature.scatters
+        ]
+
+    def refuse_scatter(self, method: "Method") -> None:
+        """For a method that needs the same result from the same inputs."""
+        for node in (node for node in self.view.surrogates if node.stochastic):
+            raise InputError(
+                f"{type(method).__name__} cannot follow a result that scatters, as that of "
+                f"{node.name!r} does. Use a campaign, MFIS, CrossEntropy or MonteCarlo."
+            )
+
     def rng(self, *purpose: str | int) -> np.random.Generator:
         return stream(self.seed, "estimate", *purpose)
 
     def draw(
         self, proposal: NormalMixture, count: int, rng: np.random.Generator, sobol: bool = False
     ) -> Draws:
-        """Samples of ``proposal``, weighted by the inputs' density and the true posterior."""
+        """Samples of ``proposal``, weighted by the inputs' density and the true posterior.
+
+        A simulator draws its own scatter, so the proposal is not followed in those columns.
+        """
+        if self.scatters:
+            names = self.target.layout.joined().aleatory
+            steered = [column for column, name in enumerate(names) if name not in self.scatters]
+            proposal = proposal.marginal(steered).placed(steered, self.dimension)
         return draw(proposal, count, rng, self.view.joined().u_correction, sobol)
 
     def response(self, cheaper: int | None = None, record: bool = False) -> Response:
@@ -99,7 +121,11 @@ class Task:
             clipped = [response.was_outside(name, samples.points) for response in self.responses]
             self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
         estimate = samples.estimate(self.measure, self.view.layout.u_nodes, self.view.parameters)
-        if not self.searching:
+        if (
+            self.scatters
+        ):  # No sample says what its scatter was, so none shows where the event lies.
+            estimate = replace(estimate, sensitivity={})
+        elif not self.searching:
             arrays = samples.points, samples.loss, samples.weights
             found = design_points_of(self.target.joined(), *arrays, free=not self.view.surrogates)
             estimate = replace(estimate, design_points=found)

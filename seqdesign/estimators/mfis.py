@@ -54,6 +54,9 @@ class MFIS(Method):
     is traced and sampled too. ``unexplored`` is what that search could still have missed. A fifth
     of the other runs go outside the known region, so a wrong GP costs precision and adds no bias.
 
+    A stochastic simulator may fail anywhere by chance. Its runs are drawn around the inputs at which
+    the surrogate fails, and a fifth of them more widely.
+
     Args:
         samples: runs of the simulator for the search and the estimate.
         train: first fit the GPs to this many runs, which count as calls.
@@ -113,6 +116,8 @@ class MFIS(Method):
         loss, rng = task.loss(), task.rng("mfis")
         target = screened(task.target.on(self._state(task)), task.rng("screen")).joined()
         population = draw_population(target, _PILOT_SAMPLES, rng)
+        if task.scatters:
+            return task.importance_sample(loss, _around_the_event(population, rng), self.samples)
         search = HiddenModeSearch(task, population)
         search.run(self.samples)
         hidden = search.design_points()
@@ -155,6 +160,12 @@ class MFIS(Method):
         task.warnings += _cautions(estimate, search.crash, bool(hidden))
         task.warnings += about_spikes(target)
         return estimate
+
+
+def _around_the_event(population: Population, rng: np.random.Generator) -> NormalMixture:
+    """Where failure is a matter of chance, the best density lies between its own and the inputs'."""
+    nominal = NormalMixture.nominal(population.u.shape[1])
+    return (population.event_mixture(rng) or nominal).curved().defended(_OUTSIDE)
 
 
 def _cautions(estimate: Estimate, crash: str, hidden: bool) -> Iterator[str]:

@@ -10,6 +10,7 @@ from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.form import FORM
 from seqdesign.estimators.method import Method, Sequential, Task
 from seqdesign.estimators.mfce import MFCE
+from seqdesign.estimators.mfis import MFIS
 from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.model.checksums import question_checksum
 from seqdesign.model.ledger import Ledger
@@ -24,6 +25,7 @@ from seqdesign.storage.database import FilePath
 
 # With no simulator to pay for, samples are cheap enough for an error of about 1%.
 _FOR_CHEAP_MODELS = CrossEntropy(samples=50_000, level_samples=5000)
+_FOR_SCATTER = MFIS(samples=2000)  # as many as the other methods take
 
 
 def choose(task: Task) -> Method:
@@ -33,6 +35,8 @@ def choose(task: Task) -> Method:
         return SurrogateOnly() if task.view.parameters or task.view.stepped else _FOR_CHEAP_MODELS
     if any(node.run is None for node in surrogates):
         return SurrogateOnly()
+    if task.scatters:  # Its results follow those of a cheaper model too loosely for MFCE.
+        return _FOR_SCATTER if task.trained else CrossEntropy()
     cheaper = [fidelity.run for node in surrogates for fidelity in node.cheaper]
     return MFCE() if (task.trained or cheaper) and all(cheaper) else CrossEntropy()
 

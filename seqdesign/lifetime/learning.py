@@ -220,7 +220,7 @@ def learn(
     policy: Callable[[Moment, StopRule], LifePolicy] = LifePolicy,
 ) -> tuple[LifePolicy, str, list[str]]:
     """Run the campaign. Return its last step, its reason to stop, and what to warn of."""
-    stop = within_budget(rule_of(method), ledger)
+    stop = within_budget(rule_of(method, state), ledger)
     if not all(isinstance(goal, Converged) for goal in goals_of(stop)):
         raise InputError(
             "A life's curves have no one target, so stop takes no Decided. To decide about the "

@@ -117,6 +117,11 @@ class Graph:
     def signature(self, names: Iterable[str]) -> Signature:
         return Signature(self.nodes[name] for name in names)
 
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether some simulator scatters from run to run."""
+        return any(node.forerunners for node in self.nodes.values())
+
     # Time
 
     @cached_property
@@ -203,7 +208,8 @@ class Graph:
             raise InputError(
                 f"{node.name!r} is one too many: the limit is {node.most} {node.kind} nodes."
             )
-        graph = replace(self, nodes={**self.nodes, node.name: node})
+        graph = reduce(Graph.with_node, node.forerunners, self)
+        graph = replace(graph, nodes={**graph.nodes, node.name: node})
         return reduce(Graph.with_node, node.companions, graph)
 
     def with_correlations(self, names: Sequence[str], matrix: Array) -> "Graph":

@@ -256,7 +256,8 @@ def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) 
         free = [n for n in ancestors if isinstance(n, Random | DesignVariable)]
         names = [n.name for n in free if n.name not in state.design]
         if simulator := _simulator_of(state, node):
-            names = [parent.name for parent in simulator.signature.owners if not parent.vector_size]
+            own = simulator.signature.owners[simulator.signature.own_columns]
+            names = [parent.name for parent in own if not parent.vector_size]
         inputs = names
     for name in inputs:
         state.graph.check_scalar(name)

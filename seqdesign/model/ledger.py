@@ -63,6 +63,7 @@ class _Account:
     Attributes:
         limit: on its calls.
         tolerant: whether a run that fails for good is a result, and not an error.
+        retries: how often a run that fails is tried again.
         worked: whether it has given any result.
         asked: how many points it has been asked about, which numbers its runs.
         pace: seconds a run, in its latest job.
@@ -74,6 +75,7 @@ class _Account:
     limit: float
     earlier: EarlierRuns | None
     tolerant: bool
+    retries: int
     worked: bool = False
     asked: int = 0
     pace: float = math.inf
@@ -135,9 +137,9 @@ class Ledger:
         if (label := source.label) not in self._accounts:
             simulator = source.simulator()
             code = checksum(simulator.run, data=False)
-            node, sizes = source.node, source.signature.sizes
+            node, sizes = source.node, simulator.sizes
             outputs = source.outputs or node.results
-            series = Series(node.name, source.cheaper, source.inputs, outputs, code, sizes)
+            series = Series(node.name, source.cheaper, simulator.inputs, outputs, code, sizes)
             stored = self.path is not None and self.path.exists()
             self._accounts[label] = _Account(
                 simulator,
@@ -146,6 +148,7 @@ class Ledger:
                 self.budget if source.cheaper is None else math.inf,
                 self._file.earlier(series, node.crash_fails) if stored else None,
                 node.crash_fails,
+                0 if node.crashes_by_chance(source) else self.retries,
             )
         return self._accounts[label]
 
@@ -240,7 +243,7 @@ class Ledger:
                 spare -= len(rows)
             else:
                 failures[rows] += outcome.failed
-                given_up = failures[rows] > self.retries
+                given_up = failures[rows] > account.retries
                 if outcome.error is not None and given_up.any() and not tolerated:
                     raise outcome.error
                 spare -= (outcome.failed & ~given_up).sum()

@@ -296,7 +296,8 @@ class Model:
 
         Args:
             name: of the surrogate, or of one of its outputs.
-            at: the values of each of its inputs, which broadcast.
+            at: the values of each of its inputs, which broadcast. For a stochastic output it may
+                also give the normal score ``"<name> scatter"``, which is 0 at the median.
 
         Returns:
             Its median and its standard deviation there.

@@ -9,7 +9,7 @@ from seqdesign.errors import InputError, check_choice
 from seqdesign.model.functions import argument_names
 from seqdesign.model.graph import Graph
 from seqdesign.model.node import Node
-from seqdesign.model.nodes import Output, Parameter, Random
+from seqdesign.model.nodes import Output, Parameter, Random, Scatter
 
 _FUNCTIONS = ("f", "distribution", "likelihood", "run")  # arguments that may name a node's parents
 
@@ -20,6 +20,7 @@ def to_networkx(graph: Graph) -> nx.DiGraph:
         dag.remove_edges_from([(node.clock, name)])  # An argument of the node says that.
         parents = {node.parents_keyword: list(node.inputs)} if node.inputs else {}
         dag.nodes[name].update(kind=node.kind, **node.arguments, **parents)
+    dag.remove_nodes_from(graph.names(Scatter))  # Their surrogate declares them.
     correlations = [{"names": list(c.names), "copula": c.source} for c in graph.copulas]
     for kind in (Random, Parameter):
         if names := [k for k in graph.names(kind) if (k, k) in graph.correlations]:

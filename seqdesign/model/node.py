@@ -79,6 +79,11 @@ class Node(ABC):
         """The nodes that are declared along with it."""
         return ()
 
+    @property
+    def forerunners(self) -> Sequence["Node"]:
+        """The nodes that are declared along with it, and that it needs."""
+        return ()
+
     def why_no_value(self) -> str:
         return f"{self.name!r} is a {self.kind}, which has no value."
 
@@ -106,7 +111,8 @@ class Node(ABC):
     @property
     def needs(self) -> tuple[str, ...]:
         """The nodes that must be evaluated before it."""
-        return (*self.inputs, self.clock) if self.clock else self.inputs
+        clock = [self.clock] if self.clock else []
+        return (*self.inputs, *clock, *(node.name for node in self.forerunners))
 
     @property
     def is_fresh(self) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.errors import SimulationError
+from seqdesign.errors import InputError, SimulationError
 from seqdesign.model.ledger import Ledger
 from seqdesign.model.node import Values
 from seqdesign.model.nodes import Surrogate
@@ -49,6 +49,11 @@ class Response:
         self._runs: list[tuple[Solver, Array, Table]] | None = [] if record else None
         for node in view.surrogates:  # fail before the first call, not between two
             node.as_run(self._source(node)).simulator()
+            if view.life and node.stochastic and node.name in view.graph.timed:
+                raise InputError(
+                    f"The scatter of {node.name!r} is drawn afresh in each period, and only its "
+                    "surrogate can add that up over a life. Use a campaign or SurrogateOnly."
+                )
 
     def _source(self, node: Surrogate) -> Solver:
         if self._cheaper is None or not node.cheaper:
@@ -59,7 +64,7 @@ class Response:
         source = self._source(node)
         whole = node.as_run(source)
         with torch.enable_grad():  # the simulator may use autograd itself
-            table = self._ledger.run(whole, whole.signature.flat(x))
+            table = self._ledger.run(whole, whole.rows(x))
         if self._runs is not None:
             self._runs.append((source, x, table))
         return table

@@ -48,8 +48,9 @@ def _table(node: Surrogate, values: Any) -> Table:
 
 def check_named(signature: Signature, at: Any, request: str) -> None:
     """Refuse values that do not name a surrogate's inputs. Its constants may be left out."""
-    needed = {parent.name for parent in signature.owners}
-    if not (hasattr(at, "keys") and needed <= set(at.keys()) <= set(signature.names)):
+    needed = {parent.name for parent in signature.owners[signature.own_columns]}
+    allowed = {*signature.names, *(node.name for node in signature.scatters)}
+    if not (hasattr(at, "keys") and needed <= set(at.keys()) <= allowed):
         raise InputError(f"{request} exactly these inputs: {', '.join(signature.names)}.")
 
 
@@ -88,6 +89,7 @@ def with_runs(
     evidence: Evidence, node: Surrogate, fidelity: int, x: Array, table: Table
 ) -> Evidence:
     """A row with no result is a crash."""
+    x = node.without_scatter(x)
     attempts = Runs.of(x, 1.0 * ~table.filled)
     runs = {node.crash_name: attempts} if node.crash_fails else {}
     for name, y, sides in zip(node.results, table.values.T, table.sides.T, strict=True):
@@ -107,13 +109,14 @@ def _check(node: Surrogate, name: str, runs: Runs) -> None:
         )
     exact = (runs.noise_std == 0) & runs.ordinary
     x, y = runs.x[exact], runs.y[exact]
-    if len(y) < 2:
+    if len(y) < 2 or node.stochastic:
         return
     scale = np.ptp(x, axis=0) + TINY + _LEAST_RANGE * np.abs(x).max(0)
     for i, j in sorted(KDTree(x / scale).query_pairs(_SAME_POINT)):
         if abs(y[i] - y[j]) > _SAME_RESULT * np.ptp(y) + _ROUNDING * abs(y[i]):
             raise InputError(
                 f"{name!r} has two different results, {y[i]:.12g} and {y[j]:.12g}, at "
-                f"{describe_inputs(node.signature.named(x[i]))}. Correct the wrong one, or give "
-                "the surrogate a noise_std if its results scatter."
+                f"{describe_inputs(node.signature.named(x[i]))}. Correct the wrong one. If its "
+                "results scatter, give the surrogate a noise_std for numerical noise, or declare "
+                "stochastic=True for scatter that is part of the risk."
             )

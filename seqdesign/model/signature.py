@@ -18,14 +18,23 @@ class Signature:
     """The arguments of a function or a simulator, and the points ``x`` that stand for them.
 
     A constant has no column of ``x``, and a field has one for each of its modes.
+
+    Args:
+        scatters: of a stochastic simulator. Each has one of the last columns, and is no argument.
+            Its score is zero wherever none is given, as at every run.
+
+    Attributes:
+        own_columns: those that stand for the arguments.
     """
 
-    def __init__(self, nodes: Iterable[Node] = ()) -> None:
-        self.nodes = tuple(nodes)
+    def __init__(self, nodes: Iterable[Node] = (), scatters: Iterable[Node] = ()) -> None:
+        self.nodes, self.scatters = tuple(nodes), tuple(scatters)
         self.names = tuple(node.name for node in self.nodes)
         self.sizes = tuple(node.vector_size for node in self.nodes)
-        self.columns = tuple(name for node in self.nodes for name in node.coordinates)
-        self.owners = tuple(node for node in self.nodes for _ in node.coordinates)
+        every = (*self.nodes, *self.scatters)
+        self.columns = tuple(name for node in every for name in node.coordinates)
+        self.owners = tuple(node for node in every for _ in node.coordinates)
+        self.own_columns = slice(len(self.columns) - len(self.scatters))
         self.width = sum(size or 1 for size in self.sizes)
 
     @property
@@ -37,19 +46,24 @@ class Signature:
         if self._plain:
             return torch.stack(torch.broadcast_tensors(*(values[k] for k in self.names)), -1)
         varying = (node for node in self.nodes if node.coordinates)
-        return _joined(
-            [values[n.name] if n.vector_size else values[n.name][..., None] for n in varying]
-        )
+        own = [values[n.name] if n.vector_size else values[n.name][..., None] for n in varying]
+        return self._with_scatters(own, values)
+
+    def _with_scatters(self, own: Sequence[Tensor], given: Mapping[str, Any]) -> Tensor:
+        scores = (as_tensor(given.get(node.name, 0.0), own[0].device) for node in self.scatters)
+        return _joined([*own, *(score[..., None] for score in scores)])
 
     def locate(self, given: Mapping[str, Any], device: torch.device | None = None) -> Tensor:
         """``... x d``, from values as users have them, which broadcast. Constants are optional."""
         nodes = (node for node in self.nodes if node.coordinates or node.name in given)
-        return _joined([node.to_coordinates(as_tensor(given[node.name], device)) for node in nodes])
+        own = [node.to_coordinates(as_tensor(given[node.name], device)) for node in nodes]
+        return self._with_scatters(own, given)
 
     def of_runs(self, runs: Iterable[Experiment]) -> Array:
         """``n x d``. A run's point is the same to the bit whichever others come with it."""
-        if self._plain:
-            rows = [[run.inputs[name] for name in self.names] for run in runs]
+        if self.columns[self.own_columns] == self.names:
+            zeros = [0.0] * len(self.scatters)
+            rows = [[run.inputs[name] for name in self.names] + zeros for run in runs]
             return np.array(rows, dtype=float).reshape(len(rows), len(self.columns))
         points = [self._of_run(run.id, *map(run.inputs.get, self.names)) for run in runs]
         return np.reshape(points, (len(points), len(self.columns)))
@@ -66,7 +80,7 @@ class Signature:
         return point
 
     def arguments(self, x: Tensor) -> list[Tensor]:
-        parts = x.split([len(node.coordinates) for node in self.nodes], -1)
+        parts = x[..., self.own_columns].split([len(node.coordinates) for node in self.nodes], -1)
         return [node.from_coordinates(part) for node, part in zip(self.nodes, parts, strict=True)]
 
     def flat(self, x: Array) -> Array:

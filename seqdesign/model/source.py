@@ -4,12 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, label_of
 from seqdesign.model.node import Node, Uncertainty
 from seqdesign.model.signature import Signature
 from seqdesign.probability.tensors import Array
 from seqdesign.simulators.calls import Simulator
+from seqdesign.simulators.seeds import SEED, seed_from, takes_seed
 
 N = TypeVar("N", bound=Node, covariant=True)
 
@@ -48,6 +51,11 @@ class Source(Generic[N]):
     def label(self) -> str:
         return label_of(self.node.name, self.cheaper)
 
+    @property
+    def seeded(self) -> bool:
+        """Whether its function is given a seed."""
+        return bool(self.signature.scatters) and takes_seed(self.run)
+
     def request(self, x: Array | Sequence[float] = (), reason: str = "gain") -> Experiment:
         inputs = self.signature.named(x)
         return Experiment(
@@ -61,5 +69,18 @@ class Source(Generic[N]):
                 f"{self.label!r} has no function to call. Give it run=, or enter its results "
                 f"yourself with ask and tell{then}."
             )
-        calling = self.inputs, self.vectorized, self.outputs, self.signature.sizes
-        return Simulator(self.label, self.run, *calling, self.passed, self.is_test)
+        inputs = self.inputs + (SEED,) * self.seeded
+        calling = inputs, self.vectorized, self.outputs, self.signature.sizes + (0,) * self.seeded
+        return Simulator(self.label, self.run, *calling, self.passed, self.is_test, self.seeded)
+
+    def rows(self, x: Array) -> Array:
+        """Return ``n x d`` points as its ``Simulator`` takes them.
+
+        A seed follows from the scores of the scatter. So the same random numbers give the same
+        results, as they do for any other input.
+        """
+        flat = self.signature.flat(x)
+        if not self.seeded:
+            return flat
+        scores = x[:, self.signature.own_columns.stop :]
+        return np.column_stack([flat, [seed_from(row.tobytes()) for row in scores]])

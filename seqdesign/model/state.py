@@ -35,6 +35,7 @@ from seqdesign.surrogates.data import Memo, TrainingSet
 from seqdesign.surrogates.predictor import Learner, Predictor
 from seqdesign.surrogates.screen import Screen
 from seqdesign.surrogates.selection import fit_two_values, select
+from seqdesign.surrogates.stochastic.learner import StochasticLearner
 
 _FEWEST_TO_SPARE_ONE = 3  # runs: with fewer, the rest would not show a slope
 _WIDENED = 2.0  # the scores of a discrete input, so that its rare values set a GP's scale too
@@ -372,12 +373,23 @@ class State:
             memo=self._derived.memos[output],
         )
 
+    def _fit_stochastic(self, node: Surrogate, output: str, data: TrainingSet) -> Predictor:
+        if not isinstance(learner := self.learner_of(node), StochasticLearner):
+            raise InputError(
+                "an expansion cannot stand in for a stochastic simulator. Drop chaos=."
+            )
+        index = [*node.results, node.crash_name].index(output)
+        earlier = filter(self.evidence.runs_of, node.results[:index])
+        return learner.fit(data, index, list(map(self.predictor, earlier)))
+
     def _fit(self, output: str) -> Predictor:
         node = self.simulator_of(output)
         self.check_has_runs(output)
         data = self._training_set(node, output, self.evidence.runs_of(output))
         try:
             with naming(output), torch.no_grad():
+                if node.stochastic:
+                    return self._fit_stochastic(node, output, data)
                 if output not in node.results:
                     return fit_two_values(data)
                 return select(self.learner_of(node), data)

@@ -9,6 +9,8 @@ from seqdesign.errors import SeqdesignError
 from seqdesign.model.state import State
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.stochastic.modes import TwoModes
+from seqdesign.surrogates.stochastic.predictor import Scattering
 
 _FOLDS, _FOLDS_IF_MANY, _MANY = 10, 4, 200  # each is a fresh fit, which is slow with many runs
 _FEWEST = 5  # runs: with fewer, the rest hardly make a surrogate
@@ -17,17 +19,23 @@ STDS = 2.0  # within which 95% of the errors should lie
 
 @dataclass(frozen=True)
 class Validation:
-    """Plain results of one output, each with its prediction and that's std, noise included."""
+    """Plain results of one output, each with its prediction and that's std, noise included.
+
+    Attributes:
+        scores: each result as a normal score of its prediction. For a stochastic output that follows
+            the shape of the scatter, and for any other it is NaN.
+    """
 
     observed: Array
     predicted: Array
     std: Array
+    scores: Array
 
     def __len__(self) -> int:
         return len(self.observed)
 
     def __getitem__(self, rows: Array) -> "Validation":
-        return Validation(self.observed[rows], self.predicted[rows], self.std[rows])
+        return Validation(*(column[rows] for column in vars(self).values()))
 
     @property
     def errors(self) -> Array:
@@ -36,7 +44,8 @@ class Validation:
     @property
     def within(self) -> int:
         """How many errors are no larger than was stated."""
-        return int((self.errors <= STDS * self.std).sum())
+        by_scores = np.abs(self.scores) <= STDS
+        return int(np.where(np.isnan(self.scores), self.errors <= STDS * self.std, by_scores).sum())
 
 
 @torch.no_grad()
@@ -50,7 +59,7 @@ def cross_validated(state: State, output: str) -> Validation | None:
     if len(judged) < _FEWEST:
         return None
     folds = min(_FOLDS if len(runs) <= _MANY else _FOLDS_IF_MANY, len(judged))
-    predicted, std = np.full((2, len(runs)), np.nan)
+    predicted, std, scores = np.full((3, len(runs)), np.nan)
     # Every fourth point of a Sobol' design makes up one whole region, so the folds are drawn.
     shuffled = stream(0, "folds").permutation(judged)
     for rows in (np.sort(shuffled[fold::folds]) for fold in range(folds)):
@@ -58,7 +67,10 @@ def cross_validated(state: State, output: str) -> Validation | None:
             predictor = state.with_evidence(state.evidence.without(output, rows)).predictor(output)
         except SeqdesignError:  # a learner may need every run that there is
             return None
-        value, spread = predictor.forecast(as_tensor(runs.x[rows], state.graph.device))
+        x, y = (as_tensor(each[rows], state.graph.device) for each in (runs.x, runs.y))
+        value, spread = predictor.forecast(x)
+        if isinstance(predictor, Scattering | TwoModes):
+            scores[rows] = predictor.scores_at(x, y)
         noise = np.maximum(runs.noise_std[rows], predictor.findings.noise_std)
         predicted[rows], std[rows] = as_array(value), np.hypot(as_array(spread), noise)
-    return Validation(runs.y, predicted, std)[judged]
+    return Validation(runs.y, predicted, std, scores)[judged]

@@ -13,7 +13,7 @@ from seqdesign.errors import InputError
 from seqdesign.model.correction import Correction
 from seqdesign.model.life import Life
 from seqdesign.model.node import Values
-from seqdesign.model.nodes import Surrogate
+from seqdesign.model.nodes import Scatter, Surrogate
 from seqdesign.model.state import State
 from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.tensors import Array, among, as_array, as_tensor
@@ -88,8 +88,9 @@ class View(Subgraph):
         return view
 
     def feeding(self, node: Surrogate) -> "View":
-        """The joined part of the model that gives ``node`` its inputs."""
-        return View(self.state, node.needs, free=self.free).joined()
+        """The joined part of the model that gives ``node`` the inputs that a run can be given."""
+        needs = [name for name in node.needs if not isinstance(self.graph.nodes[name], Scatter)]
+        return View(self.state, needs, free=self.free).joined()
 
     @property
     def parameters(self) -> list[str]:
@@ -157,8 +158,10 @@ class View(Subgraph):
     def _tensor(self, x: Array) -> Tensor:
         return as_tensor(x, self.graph.device)
 
-    def _runnable(self, node: Surrogate, u: Array) -> Tensor:
-        return self._tensor(node.clip(np.nan_to_num(self.inputs_of(node, u))))
+    def runnable(self, node: Surrogate, u: Array) -> Tensor:
+        """Return the inputs that a run at each of ``u`` would have, with the scatter of ``u``."""
+        x = np.nan_to_num(self.inputs_of(node, u))
+        return self._tensor(node.clip(x) + (x - node.without_scatter(x)))
 
     def expected_of(self, node: Surrogate, fidelity: int) -> list[str]:
         """Return the outputs that are needed of a run. A cheaper model owes only those it has."""
@@ -187,7 +190,7 @@ class View(Subgraph):
     @torch.no_grad()
     def path_scores(self, output: str, u: Array, count: int, rng: np.random.Generator) -> Array:
         """``count x n`` values of an output's column of ``e``, on joint paths through ``u``."""
-        x = self._runnable(self.state.simulator_of(output), u)
+        x = self.runnable(self.state.simulator_of(output), u)
         return as_array(self.state.predictor(output).path_scores(x, count, rng))
 
     @torch.no_grad()
@@ -197,7 +200,7 @@ class View(Subgraph):
         What the runs have left of the prior's variance counts as common to all the points. Far from
         any run the answer is the prior's, and if that is wrong, it is wrong everywhere alike.
         """
-        x = self._runnable(self.state.simulator_of(output), u)
+        x = self.runnable(self.state.simulator_of(output), u)
         correlation, rest = x.new_zeros(len(x), len(x)), x.new_ones(len(x))
         for predictor, rho in self.state.predictor(output).parts(x, self._tensor(e)):
             points = predictor.project(x)
@@ -212,7 +215,7 @@ class View(Subgraph):
     @torch.no_grad()
     def pieces(self, output: str, u: Array, e: Array) -> list[tuple[Predictor, Array]]:
         """Each piece of a kinked output, and where it gives the value at the errors ``e``."""
-        x = self._runnable(self.state.simulator_of(output), u)
+        x = self.runnable(self.state.simulator_of(output), u)
         parts = self.state.predictor(output).parts(x, self._tensor(e))
         return [(piece, as_array(rho) > 0.5) for piece, rho in parts]
 
@@ -281,12 +284,12 @@ class View(Subgraph):
     @torch.no_grad()
     def latent(self, node: Surrogate, boundary: Predictor, u: Array) -> Array:
         """The mean of a boundary's latent function."""
-        return as_array(boundary.median(self._runnable(node, u)))
+        return as_array(boundary.median(self.runnable(node, u)))
 
     @torch.no_grad()
     def side_scores(self, node: Surrogate, boundary: Predictor, u: Array) -> Array:
         """How surely each point lies on the positive side of a boundary, as a normal score."""
-        return as_array(side_score(boundary, self._runnable(node, u)))
+        return as_array(side_score(boundary, self.runnable(node, u)))
 
     @torch.no_grad()
     def side_scores_at(self, boundary: Predictor, x: Array) -> Array:

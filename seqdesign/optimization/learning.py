@@ -127,7 +127,7 @@ def learn_optimum(
     space = DesignSpace(state, [objective, *(constraint.quantity for constraint in constraints)])
     roles = [_role(objective, None, method.stop)]
     roles += [_role(constraint.quantity, constraint, method.stop) for constraint in constraints]
-    stop = within_budget(rule_of(method), ledger)
+    stop = within_budget(rule_of(method, state), ledger)
     stop = stop if goals_of(stop) else Converged() | stop
     first = space.point(start)
     quantities = [role.quantity for role in roles]

@@ -61,7 +61,7 @@ def _learned(
     ledger: Ledger,
 ) -> tuple[list[Estimate], str, list[str]]:
     """The estimates, the reason to stop, and the warnings that concern no one value."""
-    stop = within_budget(checked_stop(rule_of(method), target.quantity), ledger)
+    stop = within_budget(checked_stop(rule_of(method, target.state), target.quantity), ledger)
     settings = settings_of(method, target.quantity)
     with on_the_record(target.state, ledger) as (store, runner):
         study = Study(target.state, [target.quantity], [over], store, seed, *settings)

@@ -160,7 +160,9 @@ class SweepPolicy(Steering):
             return self._moment.initial_run()
         # The likelier end comes first: its modes are quick to find, and may matter all along.
         likelier = max(self._order[:2], key=lambda i: _event_probability(self._by_itself(i)))
-        for indices in ([likelier], self._order[:_OUTLINE], self._order[_OUTLINE:]):
+        stages = [[likelier], self._order[:_OUTLINE], self._order[_OUTLINE:]]
+        # With scatter, that end alone could take the whole budget.
+        for indices in stages[self._moment.state.graph.is_stochastic :]:
             if request := self._for_gain(indices, self.allowance(under_way)):
                 return request
             probes = (self.policy(i).planner.probe(self.pending) for i in indices)

@@ -4,17 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy import stats
+from scipy.special import ndtri
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.errors import InputError, suggest
 from seqdesign.model.validation import STDS, Validation, cross_validated
 from seqdesign.model.view import View
+from seqdesign.probability.tensors import Array
 from seqdesign.report.canvas import BLUE, GREY, RED, axes, titled
 from seqdesign.sampling.margins import margins
 
 _NEAR_ONE_IN, _FEWEST_NEAR = 3, 5  # runs that count as near the limit
 _TAKES_PART = 1e-6  # of the error at a design point: with less, an output has no part in that mode
+_BAND = np.array([0.025, 0.5, 0.975])
 _MARGIN = 0.08  # around what is shown
 
 
@@ -33,7 +37,13 @@ class Validated:
         if self.limit is None:
             return None
         count = max(len(self.runs) // _NEAR_ONE_IN, _FEWEST_NEAR)
-        return self.runs[np.argsort(np.abs(self.runs.observed - self.limit))[:count]]
+        # To pick results that scatter by their own values would distort their shape.
+        values = self.runs.predicted if self.scatters else self.runs.observed
+        return self.runs[np.argsort(np.abs(values - self.limit))[:count]]
+
+    @property
+    def scatters(self) -> bool:
+        return bool(np.isfinite(self.runs.scores).any())
 
 
 def _limit(belief: BeliefState, name: str) -> float | None:
@@ -58,8 +68,26 @@ def validated(belief: BeliefState, name: str) -> Validated | None:
     return Validated(titled(belief.state.graph, name), runs, _limit(belief, name))
 
 
+def _draw_scatter(scores: Array, title: str, ax: Axes) -> None:
+    """A normal probability plot. The band holds each point 19 times in 20, if the fit is right."""
+    scores = np.sort(scores[np.isfinite(scores)])
+    ranks = np.arange(1, len(scores) + 1)
+    low, expected, high = ndtri(stats.beta.ppf(_BAND[:, None], ranks, ranks[::-1]))
+    ax.fill_between(expected, low, high, color=GREY, alpha=0.25, lw=0, label="95% band")
+    ax.plot(expected, expected, color=GREY, linewidth=0.8)
+    outside = (scores < low) | (scores > high)
+    for rows, colour, label in ((~outside, BLUE, "within the band"), (outside, RED, "outside it")):
+        if rows.any():
+            ax.plot(expected[rows], scores[rows], "o", ms=3, color=colour, label=label)
+    ax.set(xlabel="normal score that is expected at its rank", ylabel=f"normal score of {title}")
+    ax.legend(edgecolor="none", framealpha=0.9, fontsize=8, loc="upper left")
+
+
 def draw(found: Validated, near: bool, ax: Axes) -> None:
     runs = found.near if near and found.near else found.runs
+    if found.scatters:
+        _draw_scatter(runs.scores, f"{found.title}{', near the limit' * near}", ax)
+        return
     runs = runs[np.isfinite(runs.predicted) & np.isfinite(runs.std)]
     outside = runs.errors > STDS * runs.std
     for rows, colour, label in ((~outside, BLUE, "within its bar"), (outside, RED, "outside it")):
@@ -93,6 +121,9 @@ def validation(
     """Draw each result against its prediction by a fit that has not seen it.
 
     Each bar is two stated standard deviations, so about 19 in 20 should reach the diagonal.
+
+    For a stochastic output it draws where each result fell within its predicted scatter, in rising
+    order. Points that leave the band at one end show that the tail on that side does not fit.
 
     Args:
         campaign: with its initial runs done.

@@ -27,6 +27,7 @@ _SLOW = 0.25  # a level that leaves more of the last one's probability is held u
 # that the other regions are not dropped, a level then keeps this share of the last's probability.
 _STEEPEST = 0.03
 _BLIND = 0.9, 6.0  # the share and the radius of a wide density, where the loss is flat
+_FEWEST_BY_CHANCE = 20  # samples in the event, to fit a density to
 _PATIENCE = 4  # levels without a rise
 
 
@@ -43,13 +44,19 @@ class Climb(NamedTuple):
 
 @dataclass(frozen=True)
 class Climber:
-    """Climbs in the ``u`` of ``target``, with ``count`` samples a level. See ``CrossEntropy``."""
+    """Climbs in the ``u`` of ``target``, with ``count`` samples a level. See ``CrossEntropy``.
+
+    Attributes:
+        by_chance: whether the loss scatters in a way that no density can steer. The elite may then
+            never lie in the event, so it is reached once enough samples do.
+    """
 
     target: Target
     count: int
     elite: float = 0.1
     max_levels: int = 20
     family: str = "mixture"
+    by_chance: bool = False
 
     def defended(self, proposal: NormalMixture) -> NormalMixture:
         return proposal.curved().defended(_DEFENCE) if self.family == "mixture" else proposal
@@ -76,7 +83,9 @@ class Climber:
                 rank = float(np.quantile(y, 1 - self.elite, method="higher"))
                 if least:
                     rank = min(rank, float(exceeded_with([least], y, weights)[0]))
-                return min(rank, float(measure.threshold(y, weights)))
+                threshold = float(measure.threshold(y, weights))
+                is_met = self.by_chance and (y >= threshold).sum() >= _FEWEST_BY_CHANCE
+                return threshold if is_met else min(rank, threshold)
 
             y = loss(v, weights, level_of)
             levels.append(level := level_of(y))

@@ -12,6 +12,7 @@ from seqdesign.model.view import View
 from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.population import Population
+from seqdesign.sampling.scatter import about_noise_left_out, about_the_tail_of_the_scatter
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.unexplored import NEGLIGIBLE, probability_of_markers, with_unexplored
 
@@ -43,7 +44,7 @@ def _about_noise(view: View, found: dict[str, float]) -> Iterator[str]:
         yield (
             f"{name!r} scatters by about {std:.2g}, as from meshing, rounding or a solver's "
             f"tolerance.{_twins(view, name, std)} The estimate is for the response without that "
-            "noise. Declare it with noise_std."
+            "noise. Declare it with noise_std, or with stochastic=True if it is part of the risk."
         )
     if rest := list(found)[_MOST_NAMED:]:
         yield f"So do {', '.join(map(repr, rest))}."
@@ -98,4 +99,8 @@ def with_findings(estimate: Estimate, population: Population) -> Estimate:
         estimate = replace(estimate, diagnostics={**estimate.diagnostics, "noise_std": noise})
     others = (f"{name!r} {text}" for name, p in predictors.items() for text in p.findings.remarks)
     spikes = about_spikes(population.target)
-    return with_warnings(estimate, *_about_noise(view, noise), *others, *spikes)
+    scatter = (
+        *about_noise_left_out(estimate, population),
+        *about_the_tail_of_the_scatter(population),
+    )
+    return with_warnings(estimate, *_about_noise(view, noise), *scatter, *others, *spikes)

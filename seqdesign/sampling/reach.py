@@ -107,7 +107,7 @@ def _secants(view: View, node: Surrogate, radius: float) -> Array:
     """``k x d``: how each input changes over that distance along each axis of ``u``."""
     size = view.layout.u_size
     axes = radius * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    x = np.nan_to_num(view.inputs_of(node, axes), posinf=0, neginf=0)
+    x = node.without_scatter(np.nan_to_num(view.inputs_of(node, axes), posinf=0, neginf=0))
     up, down = x[1 : size + 1] - x[0], x[size + 1 :] - x[0]
     folded = np.abs(up - down) < np.abs(up + down)  # such as a square, at its least
     return np.where(folded, up, (up - down) / 2).T

@@ -12,6 +12,7 @@ from seqdesign.errors import EvaluationError, InputError, SimulationError, check
 from seqdesign.experiment import describe_inputs
 from seqdesign.interrupts import Terminated, interruptible
 from seqdesign.simulators.returns import Table, as_table
+from seqdesign.simulators.seeds import SEED, call_with_seed
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Simulator:
         sizes: of each input that is a vector, and 0 for the others.
         passed: the names of the inputs that ``run`` takes, if not all.
         is_test: whether it is a measurement's.
+        seeded: whether the last of the inputs is a seed.
     """
 
     label: str
@@ -60,6 +62,7 @@ class Simulator:
     sizes: tuple[int, ...] = ()
     passed: tuple[str, ...] | None = None
     is_test: bool = False
+    seeded: bool = False
 
     def empty(self, rows: int) -> Table:
         return Table.empty(rows, len(self.outputs) or 1)
@@ -73,7 +76,9 @@ class Simulator:
         return [np.array(np.transpose(numbers[i : i + n])) if n else numbers[i] for i, n in pairs]
 
     def _where(self, point: Any) -> str:
-        return f" at {describe_point(self.inputs, self._arguments(point))}" if self.inputs else ""
+        named = dict(zip(self.inputs, self._arguments(point), strict=True))
+        seed = f" with seed {named.pop(SEED):.0f}" if self.seeded else ""
+        return f" at {describe_inputs(named)}{seed}" if named else ""
 
     def _invoke(self, numbers: Any, point: Sequence[float] | None) -> Any:
         arguments = self._arguments(numbers)
@@ -81,6 +86,10 @@ class Simulator:
             arguments = [arguments[self.inputs.index(name)] for name in self.passed]
         try:
             with interruptible():
+                if self.seeded:
+                    *arguments, seed = arguments
+                    seed = seed.astype(int) if self.vectorized else int(seed)
+                    return call_with_seed(self.run, arguments, seed)
                 return self.run(*arguments)
         except Terminated:
             raise

@@ -22,6 +22,7 @@ from seqdesign.errors import InputError, SimulationError, check_number
 from seqdesign.simulators import tickets
 from seqdesign.simulators.reading import Read, Unreadable, reader_for
 from seqdesign.simulators.run_folder import RunFolder
+from seqdesign.simulators.seeds import SEED
 from seqdesign.simulators.supervisor import LOG
 from seqdesign.simulators.templates import fill, formats_in
 
@@ -33,7 +34,9 @@ class Command:
 
     ``{{name}}`` or ``{{name:.6e}}`` in an argument or a template becomes the input's value, and
     ``{{name:d}}`` a count's. A field's values come one to a line, and ``{{name[3]}}`` is one of
-    them. No shell is involved. The folder is named after the experiment. It keeps the inputs, the
+    them. For a stochastic simulator, ``{{seed}}`` becomes the run's seed.
+
+    No shell is involved. The folder is named after the experiment. It keeps the inputs, the
     program's output in ``run.log``, and how it ended in ``seqdesign.json``. So a call that resumes
     from a file takes up a run that has finished, or waits for one that is still going.
 
@@ -81,8 +84,8 @@ class Command:
                 raise InputError(f"{name!r} must be a path inside the run's folder.")
         texts = [*self._arguments, *dict(self._templates).values()]
         for text in texts:
-            fill(text, dict.fromkeys(self._inputs, 1.0), trial=True)
-        self._formats = formats_in(texts, self._inputs)
+            fill(text, {SEED: 1} | dict.fromkeys(self._inputs, 1.0), trial=True)
+        self._formats = formats_in(texts, [*self._inputs, SEED])
         if unused := [name for name in self._inputs if name not in self._formats]:
             raise InputError(
                 f"No argument or template contains {{{{{unused[0]}}}}}, so it cannot be used."
@@ -99,9 +102,18 @@ class Command:
         """The formats in which each input is written. The empty one writes every digit."""
         return {name: set(self._formats[name]) for name in self._inputs}
 
-    def __call__(self, *point: Any) -> Any:
-        numbers = (np.asarray(value, float).tolist() for value in point)
-        values = dict(zip(self._inputs, numbers, strict=True))
+    @property
+    def takes_seed(self) -> bool:
+        """Whether some argument or template contains ``{{seed}}``."""
+        return SEED in self._formats
+
+    def __call__(self, *point: Any, seed: int | None = None) -> Any:
+        given = dict(zip(self._inputs, point, strict=True))
+        values = {name: np.asarray(value, float).tolist() for name, value in given.items()}
+        if seed is not None or isinstance(given.get(SEED), int):
+            values[SEED] = int(given.get(SEED, seed))
+        elif self.takes_seed and SEED not in values:
+            raise InputError("This command contains {{seed}}, so call it with seed=.")
         arguments = [fill(argument, values) for argument in self._arguments]
         files = {name: fill(text, values) for name, text in self._templates}
         files["command.txt"] = f"{shlex.join(arguments)}\n{values}\n"

@@ -19,7 +19,7 @@ def _entry(placeholder: str, inputs: Collection[str]) -> tuple[str, int | None]:
 
 
 def _formatted(number: float, spec: str) -> str:
-    return format(int(number) if spec.endswith("d") and number.is_integer() else number, spec)
+    return format(int(number) if spec.endswith("d") and number % 1 == 0 else number, spec)
 
 
 def fill(text: str, values: Mapping[str, Any], trial: bool = False) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from seqdesign.censoring import Censored, Result
 from seqdesign.experiment import Experiment
 
-_SINCE_FORMAT_3 = ("purpose", "check", "period")
+_SINCE_FORMAT_3 = ("purpose", "check", "period", "seed")
 _FIELDS = [field.name for field in fields(Experiment) if field.name not in _SINCE_FORMAT_3]
 _PREDICTIONS = ("predicted", "predicted_std")  # JSON, for a run with several outputs
 _REMEMBERED = 512  # runs' inputs: every step reads them all, and a field's are long to parse
@@ -59,7 +59,7 @@ def from_row(row: Mapping[str, Any]) -> Experiment:
     known = {name: row[name] for name in _FIELDS}
     # Formats 1 and 2 lack these, and a migrated row has NULL.
     known.update(purpose=row.get("purpose") or "", check=row.get("check_name") or "")
-    known["period"] = row.get("period")
+    known.update(period=row.get("period"), seed=row.get("seed"))
     known["inputs"] = dict(_inputs(row["inputs"]))
     known.update({k: json.loads(row[k]) for k in _PREDICTIONS if isinstance(row[k], str)})
     if isinstance(row["value"], str) and row["value"] in ("inf", "-inf"):  # from to_json

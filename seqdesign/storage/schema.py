@@ -48,12 +48,11 @@ _FORMAT_3 = (
     "ALTER TABLE experiments ADD COLUMN purpose TEXT",
     "ALTER TABLE experiments ADD COLUMN check_name TEXT",
     "ALTER TABLE experiments ADD COLUMN period REAL",
+    "ALTER TABLE experiments ADD COLUMN seed INTEGER",
     # These are reserved for further kinds of result, so that those need no new format.
     "ALTER TABLE experiments ADD COLUMN upper REAL",
-    "ALTER TABLE experiments ADD COLUMN seed INTEGER",
     "ALTER TABLE experiments ADD COLUMN gradient TEXT",
     "ALTER TABLE batches ADD COLUMN upper BLOB",
-    "ALTER TABLE batches ADD COLUMN seeds BLOB",
     "ALTER TABLE batches ADD COLUMN gradients BLOB",
 )
 

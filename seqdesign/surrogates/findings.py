@@ -1,9 +1,26 @@
 """The record of what a surrogate has found in its results."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
+
+from seqdesign.probability.tensors import Array
+
+RunKey = tuple[bytes, int]  # A run's inputs, and how many runs have had them so far.
+
+
+class ScatterFound(NamedTuple):
+    """How a stochastic output's results lay within their scatter, which other outputs may share.
+
+    Attributes:
+        scores: the normal score of each result of the best fidelity.
+        direction: the unit vector that makes the output's score out of the simulator's scores.
+    """
+
+    scores: Mapping[RunKey, float]
+    direction: Array
 
 
 @dataclass(frozen=True)
@@ -25,6 +42,7 @@ class Findings:
             the inputs, which says how surely they lie in it, as a normal score.
         remarks: what else a reader must be told. Each completes a sentence that starts with the
             output's name.
+        scatter: what a stochastic output that gives numbers has shown of its scatter.
     """
 
     noise_std: float = 0.0
@@ -37,6 +55,7 @@ class Findings:
     rough_error: bool = False
     no_result: tuple[Callable[[Tensor], Tensor], ...] = ()
     remarks: tuple[str, ...] = ()
+    scatter: ScatterFound | None = None
 
     @classmethod
     def combined(cls, each: Iterable["Findings"]) -> "Findings":
@@ -53,4 +72,5 @@ class Findings:
             rough_error=any(part.rough_error for part in parts),
             no_result=tuple(region for part in parts for region in part.no_result),
             remarks=tuple(remark for part in parts for remark in part.remarks),
+            scatter=next((part.scatter for part in parts if part.scatter), None),
         )

@@ -8,6 +8,7 @@ from seqdesign.model.nodes.measurement import Measurement
 from seqdesign.model.nodes.output import Output
 from seqdesign.model.nodes.parameter import Parameter
 from seqdesign.model.nodes.random import Random
+from seqdesign.model.nodes.scatter import Scatter
 from seqdesign.model.nodes.surrogate import Surrogate
 from seqdesign.model.nodes.time import Time
 
@@ -20,6 +21,7 @@ __all__ = [
     "Output",
     "Parameter",
     "Random",
+    "Scatter",
     "Surrogate",
     "Time",
 ]

@@ -16,6 +16,7 @@ from seqdesign.experiment import period_label
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import DERIVED, Node, Scope, Uncertainty, Values
 from seqdesign.model.nodes.output import Output
+from seqdesign.model.nodes.scatter import Scatter
 from seqdesign.model.nodes.time import Time, axis_named
 from seqdesign.model.signature import Signature
 from seqdesign.model.source import Source
@@ -23,14 +24,17 @@ from seqdesign.probability.discrete import score_before
 from seqdesign.probability.tensors import Array, as_tensor
 from seqdesign.simulators.calls import Fidelity
 from seqdesign.simulators.command import Command
+from seqdesign.simulators.seeds import SEED, takes_seed, without_seed
 from seqdesign.simulators.templates import as_written
 from seqdesign.surrogates.adoption import adopt
 from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.learners import learner_for
 from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.predictor import Learner
+from seqdesign.surrogates.stochastic.learner import StochasticLearner
 
 MAX_OUTPUTS = 500  # each is passed to the functions that take it, at every sample
+_MOST_STOCHASTIC = 20  # outputs: each adds a random input, and is fitted after all those before it
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,7 @@ class Surrogate(Node):
     on_crash: str
     signature: Signature = field(metadata=DERIVED)
     over: str = field(default="", kw_only=True)
+    stochastic: bool = field(default=False, kw_only=True)
 
     def evaluate(self, scope: Scope) -> Values:
         """An input outside its bounds is held at the bound, for predictor and simulator alike."""
@@ -65,7 +70,13 @@ class Surrogate(Node):
         noise = [f"noise {std:g}{f' in {k}' * bool(self.outputs)}" for k, std in noisy.items()]
         history = [f"a run gives its history over {self.over}"] * bool(self.over)
         crashes = ["a crash means failure"] * self.crash_fails
-        return [*history, *noise, *crashes, f"cost {self.cost:g}"]
+        return [
+            *history,
+            *["stochastic"] * self.stochastic,
+            *noise,
+            *crashes,
+            f"cost {self.cost:g}",
+        ]
 
     @property
     def clock(self) -> str:
@@ -101,6 +112,10 @@ class Surrogate(Node):
         ]
         return [*own, *(Output(name, (self.name,)) for name in crash)]
 
+    @property
+    def forerunners(self) -> Sequence[Node]:
+        return self.signature.scatters
+
     def why_no_value(self) -> str:
         return f"{self.name!r} has several outputs. Name one of them: {', '.join(self.outputs)}."
 
@@ -118,8 +133,14 @@ class Surrogate(Node):
         """Of a further output if a crash means failure, which is 1 where it crashes and else 0."""
         return f"{self.name} crash region"
 
+    def crashes_by_chance(self, solver: Source["Surrogate"]) -> bool:
+        """Whether a second try of a crash would be another draw, and so would hide a failure."""
+        return self.stochastic and self.crash_fails and not solver.seeded
+
     @cached_property
     def learner(self) -> Learner:
+        if self.stochastic:
+            return StochasticLearner(len(self.signature.scatters))
         return learner_for(self.gp)
 
     @property
@@ -175,9 +196,10 @@ class Surrogate(Node):
     def clip(self, points: Array) -> Array:
         """Move ``... x d`` points to the nearest ones that the simulator can be given.
 
-        Those lie inside the bounds, and have no more digits than a ``Command`` writes.
+        Those lie inside the bounds, and have no more digits than a ``Command`` writes. Nor can a
+        run be given its scatter, so the scores of that are zero.
         """
-        points = np.clip(points, *self.limits)
+        points = self.without_scatter(np.clip(points, *self.limits))
         for column, owner in enumerate(self.signature.owners):
             if isinstance(owner, Time):
                 points[..., column] = owner.nearest(points[..., column])
@@ -186,11 +208,17 @@ class Surrogate(Node):
             points[..., column] = written.clip(*self.limits[:, column])
         return points
 
+    def without_scatter(self, points: Array) -> Array:
+        if not self.stochastic:
+            return points
+        return np.where(np.arange(self.dimension) < self.signature.own_columns.stop, points, 0.0)
+
     @cached_property
     def formats(self) -> dict[int, set[str]]:
         """The formats in which the simulator writes the columns that are single numbers."""
-        formats = self.run.formats.values() if isinstance(self.run, Command) else ()
-        by_name = dict(zip(self.signature.names, formats, strict=False))
+        formats = self.run.formats if isinstance(self.run, Command) else {}
+        own = (each for name, each in formats.items() if not (self.stochastic and name == SEED))
+        by_name = dict(zip(self.signature.names, own, strict=False))
         owners = enumerate(self.signature.owners)
         return {i: by_name[n.name] for i, n in owners if n.name in by_name and not n.vector_size}
 
@@ -266,6 +294,45 @@ def _checked_history(graph: Graph, parents: Sequence[str], over: str) -> str:
     return time.name
 
 
+def _parents(graph: Graph, name: str, run: Any, inputs: Any, stochastic: bool) -> tuple[str, ...]:
+    if stochastic and SEED in graph.nodes:
+        raise InputError(
+            f"{name!r} is stochastic, so the name {SEED!r} stands for the seed of each of its runs. "
+            "Rename the node that has that name."
+        )
+    try:
+        own = without_seed(run) if stochastic else run
+        parents = graph.parents_for(name, own, inputs, vectors=True)
+        if isinstance(run, Command) and run.takes_seed and not (stochastic or SEED in run.formats):
+            raise InputError(f"The command of {name!r} contains {{{{{SEED}}}}}, which is no input.")
+    except InputError as error:
+        if stochastic or SEED in graph.nodes or not takes_seed(run):
+            raise
+        raise InputError(f"{error} To give each run a seed, declare stochastic=True.") from None
+    return parents
+
+
+def _is_default(gp: Any) -> bool:
+    return isinstance(gp, GP) and vars(gp) == vars(GP())
+
+
+def _with_scatter(graph: Graph, node: Surrogate) -> Surrogate:
+    """Return a stochastic surrogate, with a score for each output and for a crash that fails."""
+    cures = {
+        "noise_std, since all of its scatter is learned. Leave that out": node.noise_std,
+        "gp=, since it has a surrogate of its own. Leave that out": not _is_default(node.gp),
+        "over=. Return one number, such as the largest value, or take the time as an input": node.over,
+        f"more than {_MOST_STOCHASTIC} outputs. Return only those that failure depends on": (
+            len(node.outputs) > _MOST_STOCHASTIC
+        ),
+    }
+    for cure in (cure for cure, is_given in cures.items() if is_given):
+        raise InputError(f"a stochastic simulator takes no {cure}.")
+    each = graph.time_name if graph.timed & {*node.inputs} else ""
+    scatters = (Scatter.of(k, each) for k in (*node.results, *[node.crash_name] * node.crash_fails))
+    return replace(node, stochastic=True, signature=Signature(node.signature.nodes, scatters))
+
+
 def declare(
     graph: Graph,
     name: str,
@@ -281,6 +348,7 @@ def declare(
     outputs: Sequence[str] = (),
     on_crash: str = "avoid",
     over: str | None = None,
+    stochastic: bool = False,
 ) -> Surrogate | Trained:
     """Add an expensive function, for which a Gaussian process stands in.
 
@@ -290,7 +358,8 @@ def declare(
             bool or a ``Censored``.
         inputs: its parents, if they are not its argument names.
         cost: of one run, in the same units as every other cost.
-        noise_std: of a result, if the simulator is known to scatter; or of each output, by name.
+        noise_std: the numerical noise of a result, as from meshing; or of each output, by name. The
+            answer is for the response without it.
         vectorized: whether ``run`` takes 1-d arrays, and not floats. A field is then a matrix.
         bounds: ``(low, high)`` for any input; no run is requested outside them.
         gp: a ``GP``, which sets the prior; an exact GP fitted elsewhere, with its data; or a
@@ -302,8 +371,12 @@ def declare(
             its region is avoided and reported. ``"failure"``: that the structure has failed.
         over: the name of the time axis, if one run returns the whole history: a sequence with a
             value for each period, or with ``outputs`` a mapping of such sequences.
+        stochastic: whether the result scatters from run to run, as under a random earthquake, and
+            that scatter is part of the risk. It is learned, and becomes the random input
+            ``"<output> scatter"``. If ``run`` has an argument named ``seed``, or a ``Command`` has
+            ``{{seed}}``, each run gets a fresh integer, which is stored.
     """
-    parents, runs = graph.parents_for(name, run, inputs, vectors=True), None
+    parents, runs = _parents(graph, name, run, inputs, bool(stochastic)), None
     with naming(name):
         over = "" if over is None else _checked_history(graph, parents, over)
         signature = graph.signature([*parents, over] if over else parents)
@@ -335,6 +408,7 @@ def declare(
             signature,
             over=over,
         )
+        node = _with_scatter(graph, node) if stochastic else node
         if cheaper and not node.learner.takes_cheaper:
             raise InputError("cheaper= needs a GP() that is fitted, to learn the discrepancy.")
         node.learner.check(node.dimension)

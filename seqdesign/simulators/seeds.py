@@ -1,0 +1,48 @@
+"""The seeds that a stochastic simulator is given, so that any run can be repeated exactly."""
+
+import contextlib
+import hashlib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+SEED = "seed"  # the name of the argument, and of the placeholder
+_LARGEST = 2**31 - 2  # A solver's 32-bit integer can hold it, and some generators refuse zero.
+
+
+def seed_from(key: bytes) -> int:
+    """Return a positive seed. Different keys give unrelated ones."""
+    return 1 + int.from_bytes(hashlib.sha256(key).digest()[:8]) % _LARGEST
+
+
+def _parameters(run: Callable[..., Any] | None) -> list[inspect.Parameter]:
+    with contextlib.suppress(TypeError, ValueError):
+        return list(inspect.signature(run).parameters.values()) if run else []
+    return []
+
+
+def takes_seed(run: Callable[..., Any] | None) -> bool:
+    named = (parameter.name for parameter in _parameters(run))
+    return SEED in named or bool(getattr(run, "takes_seed", False))
+
+
+def without_seed(run: Callable[..., Any] | None) -> Callable[..., Any] | None:
+    """Return a stand-in that has the other arguments of ``run``, from which to read its inputs."""
+    if not any(parameter.name == SEED for parameter in _parameters(run)):
+        return run
+
+    def stand_in() -> None: ...
+
+    others = [parameter for parameter in _parameters(run) if parameter.name != SEED]
+    vars(stand_in)["__signature__"] = inspect.Signature(others)
+    return stand_in
+
+
+def call_with_seed(run: Callable[..., Any], arguments: list[Any], seed: Any) -> Any:
+    """The seed may stand anywhere among the arguments."""
+    for place, parameter in enumerate(_parameters(run)):
+        by_place = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+        is_needed = place < len(arguments) or parameter.kind is parameter.POSITIONAL_ONLY
+        if parameter.name == SEED and by_place and is_needed:
+            return run(*arguments[:place], seed, *arguments[place:])
+    return run(*arguments, seed=seed)
