@@ -12,12 +12,14 @@ from torch import Tensor
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.coordinates import smooth_candidates
 from seqdesign.surrogates.data import TrainingSet
-from seqdesign.surrogates.evidence import SPARE_RESULTS
+from seqdesign.surrogates.evidence import FEWEST_VALUES, SPARE_RESULTS
 from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.predictor import Learner, OutputMap
 
 # In standard deviations of the inputs:
-_APART = 1.0  # Equal results at runs that are nearer may be due to an input that has no effect.
+# Equal results at runs that are nearer, or that share the value of an input, may be due to inputs
+# that have no effect.
+_APART = 1.0
 _UNEVEN = 0.1  # Those at runs that are about as far from the centre may be due to a symmetry.
 
 
@@ -42,14 +44,18 @@ def at_a_cap(data: TrainingSet, side: int) -> Array | None:
     """Return which results share the most extreme value on a side, if no symmetry explains it."""
     runs = data.best
     equal = side * runs.y == (side * runs.y).max()
-    if equal.sum() < 2 or data.step or not runs.ordinary.all():
-        return None
-    if (~equal).sum() < runs.x.shape[1] + SPARE_RESULTS:  # So few cannot say where the cap is met.
+    if (
+        equal.sum() < 2
+        or data.step
+        or not runs.ordinary.all()
+        or len(np.unique(runs.y)) <= FEWEST_VALUES
+    ):
         return None
     for scaling in data.scalings:
         points = as_array(scaling(as_tensor(runs.x[equal], data.typical.device)))
         radii = np.linalg.norm(points, axis=1)
-        apart = np.linalg.norm(points[:, None] - points, axis=-1) > _APART
+        offsets = np.abs(points[:, None] - points)[..., np.ptp(runs.x, axis=0) > 0]
+        apart = (np.linalg.norm(offsets, axis=-1) > _APART) & offsets.all(-1)
         if not apart.any() or np.median(np.abs(radii[:, None] - radii)[apart]) < _UNEVEN:
             return None
     return equal
@@ -58,6 +64,8 @@ def at_a_cap(data: TrainingSet, side: int) -> Array | None:
 def fit_capped(learner: Learner, data: TrainingSet, side: int) -> GaussianProcess | None:
     """Return the best GP of the other results that also passes the cap where the runs met it."""
     if not learner.any_units or (capped := at_a_cap(data, side)) is None:
+        return None
+    if (~capped).sum() < data.best.x.shape[1] + SPARE_RESULTS:  # So few cannot say where it is met.
         return None
     runs, cap = data.best, float(data.best.y[capped][0])
     x, limits = (as_tensor(a[capped], data.typical.device) for a in (runs.x, runs.y))

@@ -8,6 +8,7 @@ pass or fail.
 import numpy as np
 
 from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.surrogates.coordinates import fit_smooth
 from seqdesign.surrogates.data import Runs, TrainingSet
 from seqdesign.surrogates.evidence import FEWEST_VALUES
 from seqdesign.surrogates.predictor import Learner
@@ -60,7 +61,10 @@ def inner_marker(learner: Learner, data: TrainingSet) -> Array | None:
     value = values[counts.argmax()]
     equal = runs.y == value
     side = 1 if value > np.median(runs.y[~equal]) else -1
-    gp = learner.fit(data.only(~equal))
+    others = side * runs.y[~equal]
+    if side * value - others.max() > np.ptp(others):  # It stands out, as a cap or a collapse does.
+        return None
+    gp = fit_smooth(learner, data.only(~equal))
     median, std = map(as_array, gp.predict(as_tensor(runs.x[equal], data.typical.device)))
     short = side * (value - median) > SURPRISE * np.hypot(std, gp.findings.noise_std)
     return equal if short.mean() > 0.5 else None

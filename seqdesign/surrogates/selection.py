@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from seqdesign.probability.tensors import Array
-from seqdesign.surrogates.caps import fit_capped
+from seqdesign.surrogates.caps import at_a_cap, fit_capped
 from seqdesign.surrogates.classifier import fit_classifier
 from seqdesign.surrogates.coordinates import fit_runaway, fit_smooth
 from seqdesign.surrogates.data import TrainingSet
@@ -67,7 +67,9 @@ def fit_two_values(data: TrainingSet) -> Predictor:
     return Piecewise(fit_classifier(data, high), low_branch, high_branch)
 
 
-def _with_a_plateau(learner: Learner, data: TrainingSet, labelled: Array, side: int) -> Predictor:
+def _with_a_plateau(
+    learner: Learner, data: TrainingSet, labelled: Array, side: int, is_marker: bool = True
+) -> Predictor:
     """A classifier tells the ``labelled`` results, which lie on one ``side``, from the rest."""
     runs = data.best
     others = runs.y[~labelled & runs.ordinary]
@@ -79,7 +81,7 @@ def _with_a_plateau(learner: Learner, data: TrainingSet, labelled: Array, side: 
     rest = _select(learner, data.only(~labelled))
     low, high = (rest, plateau) if side > 0 else (plateau, rest)
     classifier = fit_classifier(data, labelled if side > 0 else ~labelled)
-    return Piecewise(classifier, low, high, describe_markers(runs[labelled]))
+    return Piecewise(classifier, low, high, describe_markers(runs[labelled]) * is_marker)
 
 
 def _with_no_result(learner: Learner, data: TrainingSet, marked: Array) -> Predictor:
@@ -94,10 +96,9 @@ def _with_no_result(learner: Learner, data: TrainingSet, marked: Array) -> Predi
 def _with_any_cap(learner: Learner, data: TrainingSet) -> Predictor:
     """Equal results have a probability and no density, so a cap is held against a plateau."""
     for side in (1, -1):
-        if (capped := fit_capped(learner, data, side)) is not None:
-            at_the_cap = data.best.y == capped.findings.caps[0]
-            if capped.log_evidence > _with_a_plateau(learner, data, at_the_cap, side).log_evidence:
-                return capped
+        if learner.any_units and (equal := at_a_cap(data, side)) is not None:
+            plateau = _with_a_plateau(learner, data, equal, side, is_marker=False)
+            return most_evident([plateau, fit_capped(learner, data, side)])
     return _select_among_numbers(learner, data)
 
 

@@ -347,3 +347,14 @@ def test_a_response_that_meets_a_cap_is_one_gp_that_is_cut_off():
     estimate = sd.estimate(model, sd.Failure("g", above=3.9), sd.SurrogateOnly())
     assert estimate.value == pytest.approx(stats.norm.sf(np.log(3.9) / 1.25**0.5), rel=0.04)
     assert not estimate.warnings
+
+
+def test_a_cap_far_above_the_other_results_keeps_its_value():
+    """The others rise too steeply to predict the cap, which must not make it a missing result."""
+
+    def g(a, b):
+        return np.where(a + b > 1.5, 9.0, np.exp(0.5 * a + 0.3 * b))
+
+    model = conditioned(g, fixed_data().normal(size=(60, 2)))
+    estimate = sd.estimate(model, sd.Failure("g", above=8), sd.SurrogateOnly())
+    assert estimate.value == pytest.approx(stats.norm.sf(1.5 / 2**0.5), rel=0.25)
