@@ -22,7 +22,7 @@ def _lognormal(rng: np.random.Generator, cov: float) -> float:
 
 
 def hidden_factors() -> Case:
-    """After Pires, Moustapha, Marelli and Sudret (2025)."""
+    """A resistance less a load, each with a factor that is drawn inside the simulator."""
 
     def margin(resistance: float, load: float, seed: int) -> float:
         rng = np.random.default_rng(seed)

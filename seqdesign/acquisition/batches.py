@@ -21,7 +21,7 @@ from seqdesign.experiment import Batch, Experiment
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.streams import systematic_choice
-from seqdesign.probability.tensors import TINY, Array, as_tensor
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 from seqdesign.sampling.measures import ConditionalValueAtRisk
 from seqdesign.surrogates.stochastic.predictor import Scattering
 
@@ -156,7 +156,7 @@ def best_batch(
     so_far = sum(len(belief.points(solver)) for solver in solvers)
     requests, rates = [], []
     for _ in range(max(math.ceil(_GROWTH * so_far), _FEWEST)):
-        gain = sum(each.gains()[:count].cpu().numpy() for each in errors)
+        gain = np.sum([as_array(each.gains()[:count]) for each in errors], axis=0)
         best = int(np.argmax(gain / costs))
         for each in errors:
             each.take(best)

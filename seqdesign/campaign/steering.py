@@ -112,8 +112,8 @@ def carry_on(store: Store, runner: Runner, steer: Callable[[], S], show: Show) -
     Args:
         steer: takes in the results so far.
     """
-    # Each request waits here with the last id that it expects. If another process asks for something
-    # meanwhile, the rest of the batch is dropped, and is chosen again.
+    # Each request waits here with the last id that it expects. If another process asks for
+    # something meanwhile, the rest of the batch is dropped, and is chosen again.
     waiting: deque[tuple[int, Experiment]] = deque()
     while True:
         runner.collect()

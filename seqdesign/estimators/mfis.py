@@ -54,8 +54,8 @@ class MFIS(Method):
     is traced and sampled too. ``unexplored`` is what that search could still have missed. A fifth
     of the other runs go outside the known region, so a wrong GP costs precision and adds no bias.
 
-    A stochastic simulator may fail anywhere by chance. Its runs are drawn around the inputs at which
-    the surrogate fails, and a fifth of them more widely.
+    A stochastic simulator may fail anywhere by chance. Its runs are drawn around the inputs at
+    which the surrogate fails, and a fifth of them more widely.
 
     Args:
         samples: runs of the simulator for the search and the estimate.
@@ -163,7 +163,7 @@ class MFIS(Method):
 
 
 def _around_the_event(population: Population, rng: np.random.Generator) -> NormalMixture:
-    """Where failure is a matter of chance, the best density lies between its own and the inputs'."""
+    """Where failure is a matter of chance, the best density is wider than that of the event."""
     nominal = NormalMixture.nominal(population.u.shape[1])
     return (population.event_mixture(rng) or nominal).curved().defended(_OUTSIDE)
 

@@ -39,7 +39,7 @@ def as_gpytorch(model: Model, name: str) -> SingleTaskGP:
     if not (is_one_gp and runs.ordinary.all()):
         raise InputError(
             f"The surrogate of {name!r} is not one exact GP of plain results. It has kinks, a "
-            "jump, a collapse or cheaper models, or it is a model of your own. Use "
+            "jump, a collapse, a scatter or cheaper models, or it is a model of your own. Use "
             f"as_botorch(model, {name!r}), which serves every surrogate."
         )
     assert isinstance(predictor, GaussianProcess)

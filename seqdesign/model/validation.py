@@ -22,8 +22,8 @@ class Validation:
     """Plain results of one output, each with its prediction and that's std, noise included.
 
     Attributes:
-        scores: each result as a normal score of its prediction. For a stochastic output that follows
-            the shape of the scatter, and for any other it is NaN.
+        scores: each result as a normal score of its prediction. It is NaN unless the output is
+            stochastic.
     """
 
     observed: Array

@@ -1,4 +1,4 @@
-"""What a reader must be told of scatter: that which an estimate counts, and that which it does not."""
+"""What a reader must be told of the scatter that an estimate counts, or leaves out."""
 
 from collections.abc import Iterator
 
@@ -44,19 +44,17 @@ def about_noise_left_out(estimate: Estimate, population: Population) -> Iterator
         if name in node.results
         if (std := max(node.noise_of(name), view.state.predictor(name).findings.noise_found))
     }
-    if not noise:
+    if not noise or view.life:
         return
-    change = (
-        np.diff(_with_noise(population.joint or population, noise))[0] if not view.life else 0.0
-    )
+    without, counted = _with_noise(population.joint or population, noise)
+    error = estimate.diagnostics.get("surrogate_std", estimate.std)
     share = _OF_A_PROBABILITY if isinstance(measure, Probability) else _OF_A_TAIL
-    if abs(change) > max(
-        2 * estimate.diagnostics.get("surrogate_std", estimate.std), share * abs(estimate.value)
-    ):
+    if abs(counted - without) > max(2 * error, share * abs(estimate.value)):
         yield (
-            f"The noise of {' and '.join(map(repr, noise))} is left out of this estimate. If it were "
-            f"counted, the answer would be about {estimate.value + change:.2g}. If the real structure "
-            "scatters in this way, declare stochastic=True in place of any noise_std."
+            f"The noise of {' and '.join(map(repr, noise))} is left out of this estimate. If it "
+            f"were counted, the answer would be about {estimate.value + counted - without:.2g}. If "
+            "the real structure scatters in this way, declare stochastic=True in place of any "
+            "noise_std."
         )
 
 
@@ -70,7 +68,7 @@ def about_the_tail_of_the_scatter(population: Population) -> Iterator[str]:
             scores = population.u[:, view.layout.u_column(scatter.name)]
             if weights @ (np.abs(scores) > -ndtri(1 / (runs + 1))) > _MOSTLY * weights.sum():
                 yield (
-                    f"Most of the event needs a value of {scatter.name!r} that is rarer than one in "
-                    f"{runs:,}, which is the number of runs. So the answer assumes that the tail of the "
-                    "scatter goes on as it begins. Add runs, or check it with MFIS."
+                    f"Most of the event needs a value of {scatter.name!r} that is rarer than one "
+                    f"in {runs:,}, which is the number of runs. So the answer assumes that the "
+                    "tail of the scatter goes on as it begins. Add runs, or check it with MFIS."
                 )

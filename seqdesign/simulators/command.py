@@ -110,8 +110,8 @@ class Command:
     def __call__(self, *point: Any, seed: int | None = None) -> Any:
         given = dict(zip(self._inputs, point, strict=True))
         values = {name: np.asarray(value, float).tolist() for name, value in given.items()}
-        if seed is not None or isinstance(given.get(SEED), int):
-            values[SEED] = int(given.get(SEED, seed))
+        if isinstance(seed := given.get(SEED, seed), int | np.integer):
+            values[SEED] = int(seed)
         elif self.takes_seed and SEED not in values:
             raise InputError("This command contains {{seed}}, so call it with seed=.")
         arguments = [fill(argument, values) for argument in self._arguments]

@@ -297,7 +297,7 @@ def _checked_history(graph: Graph, parents: Sequence[str], over: str) -> str:
 def _parents(graph: Graph, name: str, run: Any, inputs: Any, stochastic: bool) -> tuple[str, ...]:
     if stochastic and SEED in graph.nodes:
         raise InputError(
-            f"{name!r} is stochastic, so the name {SEED!r} stands for the seed of each of its runs. "
+            f"{name!r} is stochastic, so the name {SEED!r} stands for the seed of each run. "
             "Rename the node that has that name."
         )
     try:
@@ -318,16 +318,21 @@ def _is_default(gp: Any) -> bool:
 
 def _with_scatter(graph: Graph, node: Surrogate) -> Surrogate:
     """Return a stochastic surrogate, with a score for each output and for a crash that fails."""
-    cures = {
-        "noise_std, since all of its scatter is learned. Leave that out": node.noise_std,
-        "gp=, since it has a surrogate of its own. Leave that out": not _is_default(node.gp),
-        "over=. Return one number, such as the largest value, or take the time as an input": node.over,
-        f"more than {_MOST_STOCHASTIC} outputs. Return only those that failure depends on": (
-            len(node.outputs) > _MOST_STOCHASTIC
-        ),
-    }
-    for cure in (cure for cure, is_given in cures.items() if is_given):
-        raise InputError(f"a stochastic simulator takes no {cure}.")
+    if node.noise_std or not _is_default(node.gp):
+        raise InputError(
+            "a stochastic simulator takes no noise_std and no gp=, since it has a surrogate of its "
+            "own, which learns all of its scatter. Leave that argument out."
+        )
+    if node.over:
+        raise InputError(
+            "a stochastic simulator takes no over=. Return one number, such as the largest value, "
+            "or take the time as an input."
+        )
+    if len(node.outputs) > _MOST_STOCHASTIC:
+        raise InputError(
+            f"a stochastic simulator takes no more than {_MOST_STOCHASTIC} outputs. Return only "
+            "those that failure depends on."
+        )
     each = graph.time_name if graph.timed & {*node.inputs} else ""
     scatters = (Scatter.of(k, each) for k in (*node.results, *[node.crash_name] * node.crash_fails))
     return replace(node, stochastic=True, signature=Signature(node.signature.nodes, scatters))

@@ -1,6 +1,6 @@
-"""The functions of the inputs from which a centre, and the logarithm of a scatter's size, are built.
+"""The functions of the inputs that make up a centre, and the logarithm of a scatter's size.
 
-They make up a Gaussian process of finite rank: a polynomial of order two, and two Matern kernels in
+They form a Gaussian process of finite rank: a polynomial of order two, and two Matern kernels in
 the approximation of Williams and Seeger (2001). Its cost grows only in proportion to the runs.
 """
 

@@ -127,8 +127,8 @@ class StochasticLearner(Learner):
         if high.all() or not high.any():
             constant = Plateau(runs, data)
             remark = (
-                f"is {runs.y[0]:g} in all {len(runs)} runs. Another result that comes by chance "
-                f"cannot be ruled out, if it is rarer than {min(_RULE_OF_THREE / len(runs), 1):.2g}."
+                f"is {runs.y[0]:g} in all {len(runs)} runs. Another result may still come by "
+                f"chance, if it is rarer than {min(_RULE_OF_THREE / len(runs), 1):.2g}."
             )
             constant.findings = Findings(remarks=(remark,))
             return constant

@@ -1,8 +1,8 @@
 """A stochastic result that is the greater, or the lesser, of two responses.
 
 A second failure mode gives results far from what the first one predicts. One smooth fit would take
-them for a wide scatter, and be sure of it. Here each run gives the value of one response and a bound
-on the other, and the runs are assigned to the two by turns.
+them for a wide scatter, and be sure of it. Here each run gives the value of one response and a
+bound on the other, and the runs are assigned to the two by turns.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,8 @@
 """Fitting a centre, a size and a shape to results that scatter.
 
-A result is ``centre(x) + size(x) * shape(score)``, for a standard normal score. The posterior of all
-the weights is Laplace's approximation, found by Fisher scoring. The prior of each block of weights is
-learned on the way, by the updates of MacKay (1992).
+A result is ``centre(x) + size(x) * shape(score)``, for a standard normal score. The posterior of
+all the weights is Laplace's approximation, found by Fisher scoring. The prior of each block of
+weights is learned on the way, by the updates of MacKay (1992).
 """
 
 from typing import NamedTuple

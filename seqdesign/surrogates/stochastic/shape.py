@@ -1,7 +1,7 @@
 """The shape of a scatter, as an increasing function of a standard normal score.
 
-The logarithm of that function's slope has two parameters. The first is 0 for the normal shape, 1 for
-Gumbel's law of maxima and -1 for that of minima. The second makes both tails heavier if it is
+The logarithm of that function's slope has two parameters. The first is 0 for the normal shape, 1
+for Gumbel's law of maxima and -1 for that of minima. The second makes both tails heavier if it is
 positive, and lighter if it is negative.
 """
 
