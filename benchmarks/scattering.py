@@ -56,7 +56,9 @@ def earthquake(swept: bool = False) -> Case:
 
 
 _DEPTH, _SEA_STATE = 110.0, 10_800.0  # metres, and seconds
-_STEEPEST = 0.5  # the least Weibull shape: the formulas do not hold for steeper seas
+# The formulas do not hold for absurdly steep seas, which the true value leaves out. Those that make
+# the 100-year crest have a steepness of about 0.06.
+_STEEPEST = 0.15
 
 
 def highest_crest(height: float, period: float, seed: int) -> float:
@@ -68,10 +70,10 @@ def highest_crest(height: float, period: float, seed: int) -> float:
     crossing_period = period * powers @ [0.6673, 0.05037, -0.006230, 0.0003341]
     deep = (2 * np.pi / mean_period) ** 2 / 9.81 * _DEPTH
     number = deep / _DEPTH / np.tanh(np.sqrt(deep) * (1 + deep / 6 + deep**2 / 30))
-    steepness = 2 * np.pi * height / (9.81 * mean_period**2)
+    steepness = min(2 * np.pi * height / (9.81 * mean_period**2), _STEEPEST)
     ursell = height / (number**2 * _DEPTH**3)
     scale = height * (0.35355 + 0.2568 * steepness + 0.08 * ursell)
-    shape = max(2 - 1.7912 * steepness - 0.5302 * ursell + 0.2824 * ursell**2, _STEEPEST)
+    shape = 2 - 1.7912 * steepness - 0.5302 * ursell + 0.2824 * ursell**2
     log_share = np.log(np.random.default_rng(seed).random()) * crossing_period / _SEA_STATE
     return float(scale * (-np.log(-np.expm1(log_share))) ** (1 / shape))
 

@@ -3,7 +3,6 @@
 import argparse
 import time
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -16,14 +15,11 @@ from seqdesign.campaign.stopping import StopRule
 _TOLERANCE = 0.1
 _FALSE_STOP = 3 * _TOLERANCE  # a relative error
 _CONVERGED = sd.Converged(_TOLERANCE)
-_CASES: dict[str, tuple[Callable[[], Case], StopRule]] = {
+_CASES: dict[str, tuple[Callable[..., Case], StopRule]] = {
     "hidden factors": (scattering.hidden_factors, _CONVERGED | sd.Budget(250)),
     "earthquake": (scattering.earthquake, _CONVERGED | sd.Budget(400)),
     "crest heights": (scattering.crest, sd.Budget(300)),
-    **{
-        name: (partial(scattering.odd_shape, name), _CONVERGED | sd.Budget(400))
-        for name in scattering.ODD_SHAPES
-    },
+    "odd shapes": (scattering.odd_shape, _CONVERGED | sd.Budget(400)),
 }
 
 
@@ -34,7 +30,9 @@ def _covers(estimate: sd.Estimate, truth: float) -> bool:
 
 def campaign(name: str, seed: int) -> Row:
     make, stop = _CASES[name]
-    (model, quantity, truth), start = make(), time.process_time()
+    shape = list(scattering.ODD_SHAPES)[seed % len(scattering.ODD_SHAPES)]
+    model, quantity, truth = make(shape) if make is scattering.odd_shape else make()
+    start = time.process_time()
     result = sd.Campaign(model, quantity, seed=seed).run(stop)
     estimate, cpu = result.estimate, time.process_time() - start
     runs, error = sum(estimate.calls.values()), abs(estimate.value / truth - 1)

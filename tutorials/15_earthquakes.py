@@ -73,9 +73,10 @@ assert abs(result.estimate.value / 3.43e-3 - 1) < 0.4
 #
 # ## Does the scatter fit?
 #
-# The answer rests on the upper tail of the scatter. This picture shows where each result fell
-# within the scatter that was predicted without it. If the points left the band at the right, that
-# tail would be wrong.
+# The answer rests on the upper tail of the scatter. This picture takes the third of the runs that
+# were expected to come nearest to failure. It shows where each result fell within the scatter that
+# was predicted without it. If the points rose above the band at the right, that tail would be too
+# light.
 
 # %%
-sd.plot.validation(campaign, "ductility")
+sd.plot.validation(campaign, "ductility", near=True)

@@ -32,7 +32,9 @@ def sweep(curve: Sweep, *, ax: Axes | None = None) -> Axes:
     ax.plot(x, values, "o-", color=BLUE, markersize=3, label="estimate")
     if isinstance(curve[0].quantity, Failure):
         if (unseen := np.array([estimate.unexplored for estimate in estimates])).any():
-            ax.plot(x, high + unseen, ":", color=GREY, label="if all that is unseen fails")
+            ax.plot(
+                x, (high + unseen).clip(max=1), ":", color=GREY, label="if all that is unseen fails"
+            )
         if len(seen := values[values > 0]) and seen.max() > _LOGARITHMIC * seen.min():
             ax.set_yscale("log")
             bottom, top = ax.get_ylim()

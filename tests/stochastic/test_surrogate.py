@@ -155,6 +155,11 @@ def test_a_shape_that_does_not_fit_is_reported_and_shown():
     assert outside_the_band(odd) > 60 > outside_the_band(learned(noisy_plane, 250))
 
 
+def test_heavy_tails_are_reported():
+    model = learned(lambda a, b, rng: a + 0.4 * rng.standard_t(3, len(a)))
+    assert warned(by_the_surrogate(model, sd.Failure("g", above=3)), "'g' scatters with")
+
+
 def test_an_event_that_needs_a_rarer_scatter_than_the_runs_show_says_so():
     model = learned(lambda a, b, rng: 0.1 * a + rng.normal(size=len(a)), 100)
     assert warned(by_the_surrogate(model, sd.Failure("g", above=4)), "rarer than one in 100")

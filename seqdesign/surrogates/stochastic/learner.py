@@ -26,6 +26,7 @@ from seqdesign.surrogates.stochastic.scales import Scale, scales_for
 _FEWEST_AT_A_CAP = 3  # equal results. Those that scatter are hardly ever equal by chance.
 _FEWEST_TESTED = 30  # results, to test their shape
 _FALSE_ALARMS = 0.005  # the level of each of the two tests of the shape
+_SURELY_HEAVY = 2.5  # standard deviations by which the shape's tails pass those of the named laws
 _SHRINKAGE = 2.0  # over the number of runs: it keeps the correlations of few runs short of one
 _RULE_OF_THREE = 3  # An event that n runs lack has a chance under 3 / n, at 95% confidence.
 
@@ -73,7 +74,7 @@ def _imputed(scores: Array, sides: Array) -> Array:
     return np.where(sides == 0, scores, beyond)
 
 
-def _about_the_shape(scores: Array) -> Iterator[str]:
+def _about_the_shape(scores: Array, chosen: Candidate) -> Iterator[str]:
     if len(scores) < _FEWEST_TESTED or not np.ptp(scores):
         return
     extreme = 2 * len(scores) * stats.norm.sf(np.abs(scores).max())
@@ -82,6 +83,14 @@ def _about_the_shape(scores: Array) -> Iterator[str]:
             "scatters with a shape that the surrogate cannot match. It may have two peaks, rare "
             "large values or a jump, so the truth may lie outside the interval. Look at "
             "plot.validation, and check the answer with MFIS."
+        )
+    elif any(
+        fit.weights[-1] > _SURELY_HEAVY * np.linalg.norm(fit.root[-1]) for fit in chosen.modes.fits
+    ):
+        yield (
+            "scatters with heavy tails. Results that are rarer than the runs have shown may then "
+            "make up much of the risk, so the truth may lie outside the interval. Check the answer "
+            "with MFIS."
         )
 
 
@@ -163,7 +172,7 @@ class StochasticLearner(Learner):
         for response in responses:
             response.censored = _limits(chosen.scale, runs)
         found = TwoModes(responses, chosen.modes.side) if len(responses) > 1 else responses[0]
-        remarks = tuple(_about_the_shape(np.array([*scores.values()])))
+        remarks = tuple(_about_the_shape(np.array([*scores.values()]), chosen))
         found.findings = Findings(
             rough_error=True, remarks=remarks, scatter=ScatterFound(scores, direction)
         )

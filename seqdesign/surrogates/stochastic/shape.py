@@ -17,12 +17,14 @@ from seqdesign.probability.tensors import Array
 
 SCORES = np.linspace(-10, 10, 401)  # at which a shape is tabulated: past any sample's score
 PRIOR_STDS = np.array([0.8, 0.3])  # of the two parameters: Gumbel's law is no surprise
-_HEAVY_FROM = 2.0  # the score from which the second parameter bends the tails
+# Between these scores, the second parameter bends the tails as a power law such as Student's does.
+# Further out it bends them no more, so that every mean is finite.
+_HEAVY_FROM, _HEAVY_UP_TO = 2.0, 6.0
 _WEIGHTS = norm.pdf(SCORES) / norm.pdf(SCORES).sum()
 _CENTRE = len(SCORES) // 2
 _GUMBEL = norm.logpdf(SCORES) - log_ndtr(SCORES) - np.log(-log_ndtr(SCORES))  # its log slope
 _ODD, _EVEN = (_GUMBEL - _GUMBEL[::-1]) / 2, (_GUMBEL + _GUMBEL[::-1]) / 2 - _GUMBEL[_CENTRE]
-_TAILS = np.log1p((SCORES / _HEAVY_FROM) ** 2)
+_TAILS = (SCORES / _HEAVY_FROM) ** 2 / (1 + (SCORES / _HEAVY_UP_TO) ** 2)
 
 
 class Likelihoods(NamedTuple):
