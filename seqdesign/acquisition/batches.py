@@ -127,16 +127,13 @@ def best_batch(
     sensitivities = _sensitivities(belief)
     if not (doubt := _share_of(belief, node, sensitivities)).any():
         return None
-    places, solvers = (
-        _places(belief, node, doubt),
-        [s for s in node.sources if len(belief.points(s))],
-    )
-    options: list[tuple[Solver, Array]] = [(s, places[~belief.crashes(s, places)]) for s in solvers]
+    places = _places(belief, node, doubt)
+    solvers = [solver for solver in node.sources if len(belief.points(solver))]
+    options = [(solver, places[~belief.crashes(solver, places)]) for solver in solvers]
     count = sum(len(x) for _, x in options)
     for solver in solvers:  # The pending runs come after the candidates, and are taken first.
-        options.append(
-            (solver, solver.signature.of_runs(e for e in pending if e.label == solver.label))
-        )
+        awaited = (run for run in pending if run.label == solver.label)
+        options.append((solver, solver.signature.of_runs(awaited)))
     runs = [(solver, point) for solver, x in options for point in x]
 
     def information(part: Scattering, solver: Solver, x: Array) -> Tensor:

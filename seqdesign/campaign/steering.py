@@ -88,11 +88,9 @@ class Steering(ABC):
         first, *rest = each_of(request)
         chosen = [*(e for e in self.pending if e.id in running), first]
         for following in rest:
-            is_over = (
-                following.cost > self.allowance(chosen)
-                or len(self.settled) + len(chosen) >= MAX_RESULTS
-            )
-            if is_over or self.would_stop(chosen, reached=False):
+            is_full = len(self.settled) + len(chosen) >= MAX_RESULTS
+            is_too_dear = following.cost > self.allowance(chosen)
+            if is_full or is_too_dear or self.would_stop(chosen, reached=False):
                 break
             chosen.append(following)
         return [e for e in chosen if e.id not in running]

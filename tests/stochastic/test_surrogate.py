@@ -103,6 +103,11 @@ def test_pass_or_fail_and_a_crash_are_matters_of_chance():
     assert_near(by_the_surrogate(model, sd.Failure("g")), truth, sigmas=3, cov=0.3)
 
 
+def test_states_of_damage_are_not_taken_for_a_smooth_scatter_in_silence():
+    model = learned(lambda a, b, rng: 1.0 * np.digitize(noisy_plane(a, b, rng), [0, 2]), 150)
+    assert warned(by_the_surrogate(model, sd.Failure("g", above=1.5)), "'g' scatters with")
+
+
 def test_a_crash_that_was_never_seen_is_not_ruled_out():
     model = learned(noisy_plane, 100, on_crash="failure")
     assert warned(by_the_surrogate(model, sd.Failure("g", above=3)), "rarer than 0.03")

@@ -28,6 +28,10 @@ _FEWEST_TESTED = 30  # results, to test their shape
 _FALSE_ALARMS = 0.005  # the level of each of the two tests of the shape
 _SURELY_HEAVY = 2.5  # standard deviations by which the shape's tails pass those of the named laws
 _SHRINKAGE = 2.0  # over the number of runs: it keeps the correlations of few runs short of one
+_SEVERAL_LABELS = (
+    "gives a few distinct values and no range of numbers. Only the chance of one side of them is "
+    "learned, so the answer may be far off. Return a number, or only whether the run failed."
+)
 _RULE_OF_THREE = 3  # An event that n runs lack has a chance under 3 / n, at 95% confidence.
 
 
@@ -146,7 +150,8 @@ class StochasticLearner(Learner):
         (latent,) = _responses(self._chosen(data, [Scale()]), data, np.eye(self._scatters)[index])
         latent.censored = (0.0, 0.0)
         found = Piecewise(latent, Plateau(runs[~high], data), Plateau(runs[high], data))
-        found.findings = replace(found.findings, rough_error=True)
+        remarks = (_SEVERAL_LABELS,) * (len(np.unique(runs.y)) > 2)
+        found.findings = Findings(rough_error=True, remarks=remarks)
         return found
 
     def fit(
@@ -157,7 +162,7 @@ class StochasticLearner(Learner):
         earlier: the surrogates of the outputs before it, whose scatter it may share.
         """
         runs, best = data.best, max(data.runs)
-        if len(np.unique(runs.y[usable(runs)])) <= FEWEST_VALUES:
+        if len(np.unique(runs.y[usable(runs)])) < FEWEST_VALUES:
             return self._of_labels(data, index)
         ends = {side: end for side in (-1, 1) if (end := _end_of(runs, side))}
         cheaper = {k: own[usable(own)] for k, own in data.runs.items() if k != best}
