@@ -38,7 +38,6 @@ class Observed:
     def __init__(self, belief: BeliefState, node: Surrogate) -> None:
         self._belief, self._node = belief, node
         self._names = [name for name in belief.view.emulated[node] if name in node.results]
-        self._major = belief.view.major(node)
         done = (run for run in belief.runs_at_design(node.simulator) if run.state == "done")
         self.runs = [run for run in done if results_of(run).keys() >= {*self._names}]
         self.x = node.signature.of_runs(self.runs)
@@ -87,7 +86,7 @@ class Observed:
         is a surprise unless it was foreseen: when it was asked for, or by the other results since.
 
         A stochastic simulator may fail anywhere by chance, and runs side by side show no slope of
-        it. Its surrogate grows doubtful around an odd result instead, which draws runs there.
+        it. Its surrogate fits odd results as a second response instead, which draws runs there.
         """
         if self._node.stochastic:
             return np.zeros(len(self.runs), bool)
@@ -96,7 +95,7 @@ class Observed:
         caps = {cap for found in belief.findings(self._node) for cap in found.caps}
         failing &= self._mask(lambda run: caps.isdisjoint(results_of(run).values()))
         if any(found.no_result for found in belief.findings(self._node)):  # A marker is no failure.
-            failing &= ~belief.view.gives_no_result(self._major, self.x)
+            failing &= ~belief.view.gives_no_result(belief.view.major(self._node), self.x)
         corners = self._mask(lambda run: run.check == CORNER)
         refuting = self._mask(lambda run: run.reason == "probe" and belief.refuted_by(run, GROSSLY))
         if (corners := corners & failing).any():

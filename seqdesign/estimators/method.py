@@ -121,9 +121,8 @@ class Task:
             clipped = [response.was_outside(name, samples.points) for response in self.responses]
             self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
         estimate = samples.estimate(self.measure, self.view.layout.u_nodes, self.view.parameters)
-        if (
-            self.scatters
-        ):  # No sample says what its scatter was, so none shows where the event lies.
+        if self.scatters:
+            # No sample says what its scatter was, so none shows where the event lies.
             estimate = replace(estimate, sensitivity={})
         elif not self.searching:
             arrays = samples.points, samples.loss, samples.weights

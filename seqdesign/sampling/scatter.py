@@ -29,9 +29,8 @@ def _with_noise(population: Population, noise: dict[str, float]) -> tuple[float,
     losses = target.loss_of(target.view.with_errors(u, errors))
     losses = np.nan_to_num(losses, nan=population.threshold)
     without = target.measure.value(losses[len(_SCORES) // 2], weights)
-    return float(without), float(
-        target.measure.value(losses.ravel(), np.outer(_WEIGHTS, weights).ravel())
-    )
+    counted = target.measure.value(losses.ravel(), np.outer(_WEIGHTS, weights).ravel())
+    return float(without), float(counted)
 
 
 def about_noise_left_out(estimate: Estimate, population: Population) -> Iterator[str]:

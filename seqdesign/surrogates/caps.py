@@ -16,9 +16,8 @@ from seqdesign.surrogates.evidence import FEWEST_VALUES, SPARE_RESULTS
 from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.predictor import Learner, OutputMap
 
-# In standard deviations of the inputs:
-# Equal results at runs that are nearer, or that share the value of an input, may be due to inputs
-# that have no effect.
+# Both are in standard deviations of the inputs. Equal results at runs that are nearer than the
+# first, or that share the value of an input, may be due to inputs that have no effect.
 _APART = 1.0
 _UNEVEN = 0.1  # Those at runs that are about as far from the centre may be due to a symmetry.
 
@@ -44,12 +43,8 @@ def at_a_cap(data: TrainingSet, side: int) -> Array | None:
     """Return which results share the most extreme value on a side, if no symmetry explains it."""
     runs = data.best
     equal = side * runs.y == (side * runs.y).max()
-    if (
-        equal.sum() < 2
-        or data.step
-        or not runs.ordinary.all()
-        or len(np.unique(runs.y)) <= FEWEST_VALUES
-    ):
+    has_a_range = len(np.unique(runs.y)) > FEWEST_VALUES
+    if equal.sum() < 2 or data.step or not (has_a_range and runs.ordinary.all()):
         return None
     for scaling in data.scalings:
         points = as_array(scaling(as_tensor(runs.x[equal], data.typical.device)))
