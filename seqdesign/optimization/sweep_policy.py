@@ -4,10 +4,12 @@ Gain is sought wherever the curve is vaguest. The search for hidden failure regi
 is made at a few values, which vouch for those between them.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.stats import norm
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.campaign.policy import Judge, Policy
@@ -148,7 +150,7 @@ class SweepPolicy(Steering):
         """The ends are sure to be searched, so there a probe may precede a slight gain."""
         policies = {index: self._by_itself(index) for index in indices}
         vague = [i for i, p in policies.items() if not (_exhausted(p) or p.focus.looks_done)]
-        for index in sorted(vague, key=lambda i: -policies[i].belief.joint.rough.cov):
+        for index in sorted(vague, key=lambda i: -_promise(policies[i].belief)):
             planner = policies[index].planner
             choose = planner.next if index in self._order[:2] else planner.for_gain
             if request := choose(self.pending, allowance):
@@ -191,6 +193,21 @@ def _judge(belief: BeliefState, goal: Goal, tolerance: float, kind: Judge = Verd
 
 def _event_probability(policy: Policy) -> float:
     return float(policy.belief.joint.population.event_weights.sum())
+
+
+def _promise(belief: BeliefState) -> float:
+    """Return about how much one more run at a value would teach, as a standard deviation.
+
+    The error of a probability is taken in its reliability index. Its relative error is always
+    largest at the rare end of a curve, so with a stochastic simulator that end would take the whole
+    budget. A run teaches less where many have been made.
+    """
+    estimate = belief.joint.rough
+    error = estimate.cov
+    if isinstance(estimate.quantity, Failure) and 0 < estimate.value < 1:
+        error = estimate.std / float(norm.pdf(estimate.reliability_index))
+    runs = sum(len(belief.runs_at_design(node.simulator)) for node in belief.surrogates)
+    return error / math.sqrt(1 + runs)
 
 
 def _exhausted(policy: Policy) -> bool:
