@@ -19,6 +19,8 @@ from .errors import InputError as InputError
 from .errors import SeqdesignError as SeqdesignError
 from .errors import SimulationError as SimulationError
 from .estimators.cross_entropy import CrossEntropy as CrossEntropy
+from .estimators.derivatives import Derivatives as Derivatives
+from .estimators.derivatives import derivatives as derivatives
 from .estimators.form import FORM as FORM
 from .estimators.hybrid import Hybrid as Hybrid
 from .estimators.importance import ImportanceSampling as ImportanceSampling
@@ -41,6 +43,7 @@ from .model.model import Model as Model
 from .model.training import train as train
 from .optimization.constraint import Constraint as Constraint
 from .optimization.curve import Sweep as Sweep
+from .optimization.differentiable import differentiable as differentiable
 from .optimization.minimize import minimize as minimize
 from .optimization.optimum import Optimum as Optimum
 from .optimization.sweep import sweep as sweep
@@ -61,10 +64,12 @@ from .sampling.estimate import Estimate as Estimate
 from .sampling.quantities import CVaR as CVaR
 from .sampling.quantities import Failure as Failure
 from .sampling.quantities import VaR as VaR
+from .sampling.sensitivities import Derivative as Derivative
 from .simulators.calls import Fidelity as Fidelity
 from .simulators.command import Command as Command
 from .surrogates.chaos import Chaos as Chaos
 from .surrogates.options import GP as GP
 from .version import __version__ as __version__
+from .with_gradient import WithGradient as WithGradient
 
 __all__: list[str]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from seqdesign.censoring import Result, Results, plain, split
+from seqdesign.with_gradient import Gradient
 
 T = TypeVar("T")
 MAX_RESULTS = 2000  # of one surrogate: the GP's time grows with the cube of this
@@ -46,6 +47,8 @@ class Experiment:
         cost: of one attempt.
         state: ``"pending"``, ``"done"``, ``"failed"`` or ``"cancelled"``.
         value: its result, once it is done; a mapping, for a surrogate with several outputs.
+        gradient: the derivative of its result by each input, if it came with any. With several
+            outputs, it maps each of them to its own derivatives.
         reason: ``"initial"``, ``"gain"``, ``"probe"`` (a try at refuting the answer), or
             ``"given"`` for a result that nobody asked for.
         purpose: one plain sentence on why it was asked for.
@@ -68,6 +71,7 @@ class Experiment:
     cost: float
     state: str = "pending"
     value: Results | None = None
+    gradient: dict[str, Any] | None = None
     reason: str = "gain"
     purpose: str = ""
     check: str = ""
@@ -155,6 +159,14 @@ def by_output(experiment: Experiment, field: T | dict[str, T] | None) -> dict[st
 
 def results_of(experiment: Experiment) -> dict[str, Result]:
     return by_output(experiment, experiment.value)
+
+
+def gradients_of(experiment: Experiment) -> dict[str, Gradient]:
+    """Return the derivatives of each output that has some."""
+    if not experiment.gradient:
+        return {}
+    several = isinstance(experiment.value, dict)
+    return experiment.gradient if several else {experiment.name: experiment.gradient}
 
 
 class Miss(NamedTuple):

@@ -9,7 +9,14 @@ import seqdesign as sd
 from seqdesign.cli.main import _parser
 
 RECORD = Path(__file__).with_name("public_api.json")
-RESULTS = ("CampaignResult", "Estimate", "Experiment", "Optimum")  # read, but never constructed
+RESULTS = (
+    "Derivative",
+    "Derivatives",
+    "CampaignResult",
+    "Estimate",
+    "Experiment",
+    "Optimum",
+)  # read, but never constructed
 
 
 def arguments(function):

@@ -16,7 +16,7 @@ from tests.helpers import ROOT
 from tests.public_api import surface
 
 TUTORIALS = sorted(ROOT.glob("tutorials/*.py"))
-LONG_TUTORIALS = ("04", "08", "10", "11", "12", "13", "15")  # 15 to 60 s each
+LONG_TUTORIALS = ("04", "08", "10", "11", "12", "13", "15", "16")  # 15 to 60 s each
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -137,6 +137,23 @@ FAMILIES: dict[str, list[Kind]] = {
         Scattering("normal", 2, "outputs"),
         Scattering("normal", 3, "cheaper model"),
     ],
+    "gradients": [
+        _kind("plane", 12, "gradients", "bent"),
+        _kind("parabola", 8, "gradients"),
+        _kind("wave", 3, "gradients", "CVaR"),
+        _kind("kink", 4, "gradients"),
+        _kind("knee", 3, "gradients"),
+        _kind("parabola", 8, "gradients", "hidden mode"),
+        _kind("plane", 3, "gradients", "jump"),
+        _kind("plane", 4, "gradients", "noise"),
+        _kind("plane", 3, "gradients", "infinity"),
+        _kind("plane", 3, "gradients", "count"),
+        _kind("plane", 3, "gradients", "parameter"),
+        _kind("parabola", 3, "gradients", "outputs"),
+        _kind("parabola", 3, "gradients", "cheaper model"),
+        _kind("parabola", 4, "wrong sign"),
+        _kind("plane", 5, "wrong unit", "bent"),
+    ],
 }
 
 COMBINATIONS = 12

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 import seqdesign as sd
 from benchmarks import generator, yielding
+from benchmarks.differentiable import adjoint
 from benchmarks.scorecard.draft import Array, Draft, Point
 from benchmarks.scorecard.features import FEATURES
 from benchmarks.scorecard.problem import Problem
@@ -28,8 +29,12 @@ _TAILS = {"VaR": sd.VaR, "CVaR": sd.CVaR}
 _TAIL_TOLERANCE = 0.02  # At the default of 5%, the first few runs would settle most tails.
 _TAIL_RATE = 0.3  # The loss grows by this share for each standard deviation, as a lognormal one.
 _TARGET_FACTORS = (1.3, 4.0)  # between the truth and the target of a decision
+# A simulator may give its gradient, with the derivative by its first input times this factor.
+_GRADIENTS = {"gradients": 1.0, "wrong sign": -1.0, "wrong unit": 1000.0}
+# An adjoint solver differentiates the smooth margin, and not its noise or its rounding.
+_NOT_DIFFERENTIATED = {"noise", "declared noise", "rounding"}
 
-OPTIONS = (*FEATURES, *_CHEAPER_ERRORS, *_TAILS, "outputs", "decision")
+OPTIONS = (*FEATURES, *_CHEAPER_ERRORS, *_TAILS, *_GRADIENTS, "outputs", "decision")
 
 
 def _loss(margin: Array, distance: float) -> Array:
@@ -88,6 +93,21 @@ class Recipe:
             return replace(problem, goal=sd.Decided(factor * problem.truth))
         return problem
 
+    def _with_any_gradient(
+        self, run: Callable[..., Any], margin: Callable[..., Any], names: list[str]
+    ) -> Callable[..., Any]:
+        factors = [factor for name, factor in _GRADIENTS.items() if name in self.options]
+        if not factors:
+            return run
+        smooth = margin if _NOT_DIFFERENTIATED.intersection(self.options) else run
+        solver = adjoint(lambda *x: np.array(smooth(*x)), names, {names[0]: factors[0]})
+
+        @np.errstate(invalid="ignore")  # A collapse has no gradient.
+        def with_gradient(*x: Array) -> sd.WithGradient:
+            return sd.WithGradient(run(*x), solver(*x).gradient)
+
+        return with_gradient
+
     def _declare_simulator(self, draft: Draft) -> list[str]:
         """Add the node ``g``, and return the simulator's inputs."""
         names, point_at = draft.declare_inputs()
@@ -106,7 +126,7 @@ class Recipe:
         errors = [size for name, size in _CHEAPER_ERRORS.items() if name in self.options]
         draft.model.surrogate(
             "solver" if several else "g",
-            simulator(),
+            self._with_any_gradient(simulator(), lambda *x: draft.margin(point_at(*x)), names),
             inputs=names,
             vectorized=True,
             cheaper=[sd.Fidelity(simulator(size), _CHEAPER_COST) for size in errors],

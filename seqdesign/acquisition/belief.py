@@ -118,9 +118,20 @@ class BeliefState:
         predictors = (self.state.predictor(name) for name in self.view.major(node))
         return any(p.findings.kinked or p.boundaries for p in predictors)
 
+    def _lacking(self, node: Surrogate) -> int:
+        """Return the number of inputs whose slope no gradient gives, so that it needs a run."""
+        names = [name for name in self.view_of(node).emulated.get(node, ()) if name in node.results]
+        runs = [self.state.evidence.runs_of(name).get(node.simulator.fidelity) for name in names]
+        if not self.state.learner_of(node).takes_gradients:
+            return node.dimension
+        if not any(runs):
+            return 0 if node.gradients else node.dimension
+        each = (~np.isfinite(own.gradients[own.ordinary]).any(0) for own in runs if own)
+        return max(int(lacking.sum()) for lacking in each)
+
     def initial_size(self, node: Surrogate) -> int:
         """Return the number of runs in a surrogate's initial design."""
-        inputs = node.signature.own_columns.stop - bool(node.over)
+        inputs = min(node.signature.own_columns.stop - bool(node.over), self._lacking(node) + 1)
         usual = inputs + _SPARE_RUNS + _FOR_A_DESIGN * len(self.view.free)
         usual *= _FOR_A_SCATTER if node.stochastic else 1
         return max(self.engine.initial or usual, node.fewest_runs)

@@ -214,7 +214,8 @@ class Campaign:
         Args:
             id: of the request.
             value: its result, or for several outputs a mapping of some or all of them. NaN marks
-                the run as failed.
+                the run as failed. A ``WithGradient`` also gives its derivatives, which may come
+                later.
             inputs: those that differed from the request.
         """
         self._store.tell(id, value, inputs)

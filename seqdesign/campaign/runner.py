@@ -144,7 +144,7 @@ class Runner:
                     self._store.fail(id, str(outcome.error), self._may_retry(request))
                 self._store.release(id)
         elif outcome.done.all():
-            results = outcome.table.results(0, job.simulator.outputs)
+            results = outcome.table.results(0, job.simulator.outputs, job.simulator.input_sizes)
             try:
                 with self._store.transaction():
                     self._store.tell(id, results, source="run")

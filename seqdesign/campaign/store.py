@@ -8,7 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from seqdesign.campaign.told import checked_inputs, checked_results, inputs_of, only_adds
+from seqdesign.campaign.told import (
+    checked_gradients,
+    checked_inputs,
+    checked_results,
+    inputs_of,
+    only_adds,
+)
 from seqdesign.censoring import in_words, is_missing
 from seqdesign.errors import InputError, check_count, suggest
 from seqdesign.experiment import Experiment, label_of
@@ -172,11 +178,19 @@ class Store(Database):
         """Store a result. Telling the same again changes nothing; NaN marks the run as failed."""
         with self.transaction():
             old = self.get(id)
-            value = checked_results(old, value, self.setting("structure", {}).get(old.name, {}))
+            node = self.setting("structure", {}).get(old.name, {})
+            value, gradient = checked_results(old, value, node), checked_gradients(old, value, node)
             ran_at = checked_inputs(old, inputs)
-            if old.state == "done" and (value, ran_at) == (old.value, old.inputs):
+            is_same = (value, gradient, ran_at) == (old.value, old.gradient, old.inputs)
+            if old.state == "done" and is_same:
                 return old
-            completes = only_adds(old.value, value) and ran_at == old.inputs
+            same_run = ran_at == old.inputs and only_adds(old.value, value)
+            completes = same_run and only_adds(old.gradient, gradient)
+            if old.state == "done" and same_run and not (correct or completes):
+                raise InputError(
+                    f"Experiment {id} already has other derivatives. To replace them, use "
+                    "correct() or tell --correct; the old ones stay on record."
+                )
             if old.state == "done" and not (correct or completes):
                 raise InputError(
                     f"Experiment {id} already has the result {in_words(old.value)}"
@@ -192,6 +206,7 @@ class Store(Database):
                 return self.fail(id, "the result was no number", inputs=ran_at)
             action = "correct" if correct else "tell"
             changes: dict[str, Any] = {"state": "done", "value": value, "inputs": ran_at}
+            changes.update(gradient=gradient)
             if ran_at != old.inputs:  # the prediction was for another point
                 changes.update(predicted=None, predicted_std=None)
             return self._change(action, old, source, **changes)
@@ -244,7 +259,7 @@ class Store(Database):
             if old.state == "cancelled":
                 return old
             action = "withdraw" if old.state == "done" else "cancel"
-            return self._change(action, old, state="cancelled", value=None)
+            return self._change(action, old, state="cancelled", value=None, gradient=None)
 
 
 def _estimate(row: Mapping[str, Any]) -> dict[str, Any]:

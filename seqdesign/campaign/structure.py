@@ -10,7 +10,7 @@ import numpy as np
 from seqdesign.campaign.store import Store
 from seqdesign.censoring import split
 from seqdesign.errors import CampaignFileError, InputError, SeqdesignError
-from seqdesign.experiment import Experiment, results_of
+from seqdesign.experiment import Experiment, gradients_of, results_of
 from seqdesign.model.histories import asked_time
 from seqdesign.model.node import LABELS
 from seqdesign.model.nodes import Constant, DesignVariable, Measurement, Surrogate
@@ -18,7 +18,7 @@ from seqdesign.model.state import State
 from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
-from seqdesign.simulators.returns import Table
+from seqdesign.simulators.returns import Table, flat_gradient
 
 _USUAL_SAMPLES = 256  # their range is about three standard deviations to each side
 
@@ -64,6 +64,8 @@ def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
     }
     constants = {n.name: n.number for n in node.signature.nodes if isinstance(n, Constant)}
     ranges = {name: _usual_range(state, name) for name in node.inputs}
+    if node.gradients:
+        entry["gradients"] = True
     if node.stochastic:
         entry["seeded"] = any(source.run is None or source.seeded for source in node.sources)
     return entry | {
@@ -144,6 +146,11 @@ def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
         results = results_of(run)
         for column, name in enumerate(names):
             table.values[row, column], table.sides[row, column] = split(results.get(name, math.nan))
+    if any(run.gradient for run in runs):
+        sizes = node.as_run(node.simulator).signature.input_sizes
+        each = (gradients_of(run).get(name, {}) for run in runs for name in names)
+        flat = [flat_gradient(gradient, sizes, 1) for gradient in each]
+        table.gradients = np.reshape(flat, (len(runs), len(names), -1))
     return table
 
 

@@ -6,17 +6,19 @@ from typing import Any
 
 from seqdesign.censoring import Result, Results, as_result, is_missing
 from seqdesign.errors import InputError, check_number, suggest
-from seqdesign.experiment import Experiment, Inputs, by_period
+from seqdesign.experiment import Experiment, Inputs, by_period, gradients_of
+from seqdesign.with_gradient import WithGradient, checked_gradient, one_for_each, value_of
 
 
 def _number(what: str, value: Any) -> Result:
     try:
-        return as_result(value)
+        return as_result(value_of(value))
     except TypeError:
         raise InputError(f"{what} must be one number, not {value!r:.200}.") from None
 
 
 def _by_name(experiment: Experiment, value: Any, outputs: Sequence[str]) -> dict[str, Any]:
+    value = one_for_each(value, outputs)
     if hasattr(value, "keys"):
         value = by_period(value, outputs)
         for name in (name for name in value.keys() if name not in outputs):  # noqa: SIM118
@@ -58,9 +60,27 @@ def checked_results(experiment: Experiment, value: Any, node: Mapping[str, Any])
     return {name: result for name, result in results.items() if not is_missing(result)} or math.nan
 
 
-def only_adds(old: Results | None, new: Results) -> bool:
-    """Whether ``new`` has further outputs, and changes none."""
-    return isinstance(old, dict) and isinstance(new, dict) and old.items() <= new.items()
+def checked_gradients(
+    experiment: Experiment, value: Any, node: Mapping[str, Any]
+) -> dict[str, Any] | None:
+    """Return its derivatives once ``value`` is told. A result with none keeps its old ones."""
+    outputs = node.get("outputs")
+    each = _by_name(experiment, value, outputs) if outputs else {experiment.name: value}
+    found = dict(gradients_of(experiment))
+    for name, told in each.items():
+        if isinstance(told, WithGradient):
+            if node.get("kind") == "measurement":
+                raise InputError(f"{name!r} is a measurement, which takes no gradient.")
+            found[name] = checked_gradient(told.gradient, experiment.inputs)
+    found = {name: gradient for name, gradient in found.items() if gradient}
+    return (found if outputs else found.get(experiment.name)) or None
+
+
+def only_adds(old: Any, new: Any) -> bool:
+    """Whether ``new`` results, or derivatives, hold all the ``old`` ones unchanged."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return all(name in new and only_adds(each, new[name]) for name, each in old.items())
+    return old is None or bool(old == new)
 
 
 def _vector(what: str, value: Any, size: int) -> tuple[float, ...]:

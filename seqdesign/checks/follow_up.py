@@ -2,7 +2,8 @@
 
 A GP may take such a run for a local dip. One run on the way there shows whether the response is
 merely curved. If not, a simplex of runs beside it gives the plane that it lies behind, and two more
-runs lead along that plane to its design point.
+runs lead along that plane to its design point. A run with its gradient gives that plane by itself,
+and one more goes to the design point.
 """
 
 from collections.abc import Iterator, Sequence
@@ -46,6 +47,14 @@ def _plane_at(seen: Observed, start: Array) -> Plane | None:
     return Plane(slopes / size, float((slopes @ u.mean(0) - excess.mean()) / size))
 
 
+def _tangent_plane(seen: Observed, row: int) -> Plane | None:
+    """Return the limit state as a run's own gradient extrapolates it, if it has one."""
+    if (slopes := seen.slopes(row)) is None:
+        return None
+    size = np.linalg.norm(slopes)
+    return Plane(slopes / size, float((slopes @ seen.u[row] - seen.excess[row]) / size))
+
+
 def _on_the_way(belief: BeliefState, seen: Observed, start: Array) -> Array:
     """Return where the way to ``start`` is predicted to begin failing, unless that way has a run.
 
@@ -60,10 +69,11 @@ def _on_the_way(belief: BeliefState, seen: Observed, start: Array) -> Array:
 
 
 def traced_planes(belief: BeliefState, node: Surrogate) -> list[Plane]:
-    """Return the plane behind each surprising corner that has its simplex."""
+    """Return the plane behind each surprising corner that has its simplex, or a gradient."""
     seen = Observed(belief, node)
     is_start = seen.surprising & np.array([run.check != FollowUp.name for run in seen.runs], bool)
-    return list(filter(None, (_plane_at(seen, start) for start in seen.u[is_start])))
+    rows = np.flatnonzero(is_start).tolist()
+    return list(filter(None, (_tangent_plane(seen, i) or _plane_at(seen, seen.u[i]) for i in rows)))
 
 
 class FollowUp(Check):
@@ -97,27 +107,29 @@ class FollowUp(Check):
         axes = belief.scores(node).directions.basis
         known = [c for c in belief.population.design_points if c @ c < (radius + FRINGE) ** 2]
         traced: list[Array] = []
-        for row in np.flatnonzero(self._starts(seen)):
+        for row in np.flatnonzero(self._starts(seen)).tolist():
             start = seen.u[row]
             if any(np.linalg.norm(start - other) < 2 * STEP for other in traced):
                 continue
             simplex = start - STEP * np.copysign(1, axes @ start)[:, None] * axes
             is_explained = any(start @ c > c @ c - FRINGE * np.linalg.norm(c) for c in known)
-            if not seen.followed_up[row]:
-                if is_explained and not seen.outlying[row]:
-                    continue
+            if is_explained and not (seen.followed_up[row] or seen.outlying[row]):
+                continue
+            tangent = _tangent_plane(seen, row)
+            if not (tangent or seen.followed_up[row]):
                 at_once = seen.outlying[row] and len(simplex) <= CHEAP_SIMPLEX
                 if not at_once and (on_the_way := untried(_on_the_way(belief, seen, start), STEP)):
                     yield from on_the_way
                     return
             traced.append(start)
-            if missing := untried(simplex, STEP / 2):
+            if not tangent and (missing := untried(simplex, STEP / 2)):
                 yield from missing
                 return
-            if plane := _plane_at(seen, start):
+            if plane := tangent or _plane_at(seen, start):
                 # A function that curves puts its plane too far or too near, but the normal holds.
                 depth = np.clip(plane.distance, _NEAREST * radius, radius) + FRINGE
-                yield from untried(start + np.outer(_ALONG, depth * plane.normal - start), FRINGE)
+                along = _ALONG[-1:] if tangent else _ALONG
+                yield from untried(start + np.outer(along, depth * plane.normal - start), FRINGE)
                 # A nearer plane explains no other surprise until the surrogate has learned it.
                 if plane.distance > radius + FRINGE:
                     known.append(plane.distance * plane.normal)

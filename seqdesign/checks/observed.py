@@ -12,7 +12,7 @@ from seqdesign.acquisition.initial import CORNER
 from seqdesign.censoring import Result, split
 from seqdesign.experiment import Experiment, by_output, results_of
 from seqdesign.model.nodes import Surrogate
-from seqdesign.probability.tensors import Array
+from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.surrogates.evidence import SPARE_RESULTS
 
@@ -26,6 +26,7 @@ _ABOUT = 0.5
 FOLLOW_UP = "follow-up"  # the name of that check
 CHEAP_SIMPLEX = 10  # runs: a larger one is put off for as long as it may prove needless
 STEP = 0.25  # standard deviations, from a run to those that follow it up
+_DIFFERENCE = 1e-4  # standard deviations, over which the cheap nodes are differentiated
 
 
 class Observed:
@@ -56,6 +57,25 @@ class Observed:
     def excess(self) -> Array:
         """By how much the loss of each run passes the limit. It is negative for a safe run."""
         return self._excess([results_of(run) for run in self.runs])
+
+    def slopes(self, row: int) -> Array | None:
+        """Return the gradient of a run's excess in ``u``, if it has every derivative."""
+        belief, node, x = self._belief, self._node, self.x[row]
+        shifted = self.u[row] + _DIFFERENCE * np.vstack([0 * self.u[row], np.eye(self.u.shape[1])])
+        inputs = belief.view.inputs_of(node, shifted)
+        moves, columns = inputs - inputs[0], {node.crash_name: np.zeros(len(shifted))}
+        for name in self._names:
+            columns[name] = np.full(len(shifted), split(results_of(self.runs[row])[name])[0])
+            if name in belief.view.minor:
+                continue
+            audit = belief.state.predictor(name).findings.audit
+            if not audit or not len(own := audit.runs[among(audit.runs.x, x[None])]):
+                return None
+            columns[name] += np.where(moves != 0, moves * own.gradients[0], 0.0).sum(1)
+        values = belief.view.as_observed(node, shifted, columns, belief.target.worst)
+        loss = belief.target.loss_of(values)
+        slopes = (loss[1:] - loss[0]) / _DIFFERENCE
+        return slopes if np.isfinite(slopes).all() and slopes.any() else None
 
     @cached_property
     def _foreseen(self) -> Array:

@@ -10,6 +10,7 @@ from seqdesign.checks.design_points import AtDesignPoints
 from seqdesign.checks.failure import ConfirmedFailure
 from seqdesign.checks.follow_up import FollowUp, UrgentFollowUp
 from seqdesign.checks.gaps import Gaps
+from seqdesign.checks.gradients import GradientTest
 from seqdesign.checks.in_the_tail import InTheTail
 from seqdesign.checks.posterior import AtThePosterior
 from seqdesign.checks.repeats import Repeat
@@ -18,6 +19,7 @@ from seqdesign.checks.spot_checks import SpotChecks
 from seqdesign.experiment import Experiment
 
 CHECKS: tuple[type[Check], ...] = (
+    GradientTest,
     FollowUp,
     Repeat,
     AtThePosterior,
@@ -31,7 +33,7 @@ CHECKS: tuple[type[Check], ...] = (
     SpotChecks,
 )
 # These come before any run for gain, which a misled surrogate would place badly.
-URGENT: tuple[type[Check], ...] = (UrgentFollowUp,)
+URGENT: tuple[type[Check], ...] = (GradientTest, UrgentFollowUp)
 # These need only a rough answer. They are owed in any case, and their results teach the surrogate
 # too, so making them early saves runs for gain.
 EARLY: tuple[type[Check], ...] = (Repeat, Scenarios, DeepTail, Corners)

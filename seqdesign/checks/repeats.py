@@ -14,6 +14,7 @@ from scipy.special import log_ndtr
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
+from seqdesign.checks.gradients import GradientTest
 from seqdesign.checks.observed import Observed
 from seqdesign.experiment import Experiment
 from seqdesign.model.nodes import Surrogate
@@ -53,6 +54,13 @@ def _repeat(
     """Yield inputs beside the run nearest to the event, unless there are that many pairs."""
     view, population = belief.view, belief.population
     tried = belief.tried(node.simulator, pending)
+    # A test of the gradient may lie far from the event, where this pair tests it again.
+    tests = (
+        run
+        for run in belief.runs_at_design(node.simulator, pending)
+        if run.check == GradientTest.name
+    )
+    tried = tried[~among(tried, node.signature.of_runs(tests))]
     if np.triu(_are_close(belief, node, tried, tried), 1).sum() >= pairs:
         return
     runs = _with_numbers(belief, node)

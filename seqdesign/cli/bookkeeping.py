@@ -17,7 +17,7 @@ from seqdesign.campaign.claims import live_claims
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.store import Store, spending
 from seqdesign.censoring import Results, in_words
-from seqdesign.cli import sheets, tables
+from seqdesign.cli import gradients, sheets, tables
 from seqdesign.cli.columns import kinds_of, outputs_of
 from seqdesign.cli.notation import Notation
 from seqdesign.errors import CampaignFileError, InputError, suggest
@@ -129,6 +129,18 @@ def _notation(args: Namespace) -> Notation:
     return Notation(args.decimal or ".", bool(args.decimal))
 
 
+def _told(args: Namespace, name: str, node: dict[str, Any]) -> Any:
+    """Return the results, with the derivatives of each ``--gradient``."""
+    cells: dict[gradients.Place, tables.Cell] = {}
+    for title, text in _pairs(args.gradient).items():
+        output, _, by = title.rpartition("/") if outputs_of(node) else (name, "", title)
+        if output not in (outputs_of(node) or [name]):
+            raise InputError(f"{name!r} has several outputs. Write --gradient OUTPUT/INPUT=VALUE.")
+        cells[output, by] = text
+    derivatives = gradients.read(cells, name, node, _notation(args))
+    return gradients.completed(_results(args, name, node), name, derivatives)
+
+
 def _results(args: Namespace, name: str, node: dict[str, Any]) -> Results:
     """From VALUE, or from each ``--output``."""
     notation, outputs = _notation(args), outputs_of(node)
@@ -147,7 +159,7 @@ def _tell_one(args: Namespace, store: Store, id: int) -> None:
     if args.cancel or args.failed:
         new = store.cancel(id) if args.cancel else store.fail(id, "told as failed")
     else:
-        value = _results(args, old.name, store.setting("structure")[old.name])
+        value = _told(args, old.name, store.setting("structure")[old.name])
         change = store.correct if args.correct else store.tell
         new = change(id, value, assignments(args.input, _notation(args)))
     print(_change_in_words(old, new) + ", confirmed" * (args.correct and new == old))
@@ -164,10 +176,14 @@ def tell(args: Namespace) -> None:
     valued = args.value is not None or bool(args.output)
     actions = sum([valued, args.failed, args.cancel])
     importing = args.source is not None
-    if (id is not None or actions or args.input) if importing else (id is None or actions != 1):
+    if (
+        (id is not None or actions or args.input or args.gradient)
+        if importing
+        else (id is None or actions != 1)
+    ):
         raise InputError("Give ID VALUE, or ID --failed, or ID --cancel, or --from FILE.")
-    if not importing and not valued and (args.input or args.correct):
-        raise InputError("--input and --correct go with a VALUE.")
+    if not importing and not valued and (args.input or args.gradient or args.correct):
+        raise InputError("--input, --gradient and --correct go with a VALUE.")
     if not importing and (args.ignore or args.repeats):
         raise InputError("--ignore and --repeats go with --from FILE.")
     store = _store_to_change(args)
@@ -184,7 +200,7 @@ def add(args: Namespace) -> None:
     if args.name not in (kinds := kinds_of(structure)):
         raise InputError(f"There is no experiment {args.name!r}. {suggest(args.name, kinds)}")
     name, fidelity = kinds[args.name]
-    value = _results(args, name, structure[name])
+    value = _told(args, name, structure[name])
     added = store.add(name, value, assignments(args.input, _notation(args)), fidelity)
     print(_change_in_words(None, added))
     _conclude(args, store)

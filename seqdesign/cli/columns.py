@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from seqdesign.campaign.told import inputs_of
-from seqdesign.cli import labels, tables
+from seqdesign.cli import gradients, labels, tables
 from seqdesign.cli.tables import Cell, Rows, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import label_of
@@ -141,6 +141,7 @@ class Columns:
         as_run: a second column of an input, for the value that was really used.
         lookalikes: ignored columns that have one of those titles, with a remark after it.
         results: in a plain table, the column of each kind of experiment; otherwise empty.
+        derivatives: the column of each pair of an output and an input that has one.
         ignored: every other column.
         strays: those of them that are neither bookkeeping, nor named in ``ignore``.
     """
@@ -169,6 +170,8 @@ class Columns:
         requests = heads_requests(list(self.found), structure)
         self.results = {} if requests else self._plain_results()
         used = {*self.found.values(), *self.as_run.values(), *self.results.values()}
+        self.derivatives = gradients.columns_in(self._cells, structure)
+        used |= {*self.derivatives.values()}
         width = max(map(len, rows))
         used |= {i for title in NOTES for i in matches(self.header, title)}
         if any("seeded" in node for node in structure.values()):  # The file knows each run's seed.

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 from seqdesign.campaign.told import inputs_of
 from seqdesign.censoring import Results, is_missing
-from seqdesign.cli import labels, tables
+from seqdesign.cli import gradients, labels, tables
 from seqdesign.cli.columns import (
     Columns,
     Kind,
@@ -25,6 +25,7 @@ from seqdesign.cli.notation import TOO_LONG, Notation, decimal_mark
 from seqdesign.cli.tables import Cell, Rows, key, looks_numeric
 from seqdesign.errors import InputError, suggest
 from seqdesign.experiment import Experiment, Inputs, label_of
+from seqdesign.with_gradient import Gradient
 
 Row = Sequence[Cell]
 _SHEET_DIGITS = 6  # so many digits or more is a spreadsheet's own rounding, and fewer is the lab's
@@ -42,12 +43,14 @@ class Entry:
     Attributes:
         id: of its request; None if nobody asked for it.
         inputs: all of them, or with an id those that differ from the request.
+        gradients: the derivatives of each output that has some.
     """
 
     id: int | None
     kind: Kind
     inputs: Inputs
     value: Results
+    gradients: Mapping[str, Gradient] = field(default_factory=dict)
 
 
 def _is_rounding(written: Decimal, exact: float) -> bool:
@@ -95,6 +98,7 @@ class Reader:
         self._results = list(dict.fromkeys(single + named))
         fields = [title_of(name) for node in structure.values() for name in node.get("sizes", ())]
         inputs = [i for title, i in found.items() if title not in ("id", "experiment", *fields)]
+        inputs += [i for (_, by), i in columns.derivatives.items() if title_of(by) not in fields]
         self._numeric = sorted({*inputs, *columns.as_run.values(), *self._results})
         shown = decimal_mark(_at(row, i) for row in rows for i in self._numeric)
         self._notation = Notation(
@@ -318,6 +322,10 @@ class Reader:
                 raise InputError(f"for {name!r}, {error}") from None
         return {k: x for k, x in results.items() if not is_missing(x)} or math.nan
 
+    def _gradients(self, row: Row, kind: Kind) -> dict[str, Gradient]:
+        cells = {place: _at(row, i) for place, i in self._columns.derivatives.items()}
+        return gradients.read(cells, kind.name, self._structure[kind.name], self._notation)
+
     def _answer(self, row: Row, request: Experiment, kind: Kind | None, cell: Cell) -> Entry:
         if kind not in (None, own := Kind(request.name, request.fidelity)):
             raise InputError(
@@ -327,7 +335,7 @@ class Reader:
         self._check_strays(row, request, written)
         moved: Inputs = {k: x for k, x in self._fields(row, own).items() if x != request.inputs[k]}
         moved |= {k: float(x) for k, x in written.items() if not _is_rounding(x, request.inputs[k])}
-        return Entry(request.id, own, moved, self._value(row, own, cell))
+        return Entry(request.id, own, moved, self._value(row, own, cell), self._gradients(row, own))
 
     def _unrequested(self, row: Row, kind: Kind, cell: Cell) -> Entry:
         node, written = self._structure[kind.name], self._written(row, kind)
@@ -335,7 +343,7 @@ class Reader:
         if missing := [name for name in needed_by(node) if name not in given]:
             raise InputError(f"a run of {kind.name!r} with no id needs {_listed(missing)} too.")
         inputs = {k: given[k] if k in given else node["constants"][k] for k in inputs_of(node)}
-        return Entry(None, kind, inputs, self._value(row, kind, cell))
+        return Entry(None, kind, inputs, self._value(row, kind, cell), self._gradients(row, kind))
 
     def _plain_request(self, row: Row, kind: Kind) -> Experiment | None:
         """A plain table may number its own rows, so an id counts only if all else agrees."""

@@ -58,6 +58,12 @@ _SHARED: dict[str, dict[str, Any]] = {
         "metavar": "NAME=VALUE",
         "help": "in place of VALUE, one result of a run that has several",
     },
+    "--gradient": {
+        "action": "append",
+        "default": [],
+        "metavar": "INPUT=VALUE",
+        "help": "a derivative of the result; with several outputs, OUTPUT/INPUT=VALUE",
+    },
     "--decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
     "--model": {
         "type": Path,
@@ -74,7 +80,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--dry-run": {"action": "store_true", "help": "show what would be stored, and store nothing"},
 }
 _RUNNING = "--seed --budget --workers --scheduler --retries --json"
-_STORING = "campaign --input --output --decimal --model --dry-run"
+_STORING = "campaign --input --output --gradient --decimal --model --dry-run"
 _VALUE = "a number or a bound such as '>400'; for a run also inf, and for a test pass or fail"
 _LIGHT = ("new", "tell", "add", "status", "export")
 

@@ -4,13 +4,13 @@ import contextlib
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from seqdesign.campaign.store import Store
-from seqdesign.censoring import Result, Results, in_words, plain
-from seqdesign.cli import labels, tables
+from seqdesign.censoring import Results, in_words, plain
+from seqdesign.cli import gradients, labels, tables
 from seqdesign.cli.columns import (
     NOTES,
     RECORD,
@@ -28,8 +28,9 @@ from seqdesign.cli.notation import vector_cell
 from seqdesign.cli.repeats import Repeats, key_of
 from seqdesign.cli.tables import Rows, Table, key
 from seqdesign.errors import InputError
-from seqdesign.experiment import MAX_RESULTS, Experiment
+from seqdesign.experiment import MAX_RESULTS, Experiment, gradients_of
 from seqdesign.simulators.seeds import SEED
+from seqdesign.with_gradient import Gradient
 
 OUTCOMES = ("stored", "already there", "blank", "skipped")
 _MOST_PROBLEMS = 10  # in one message
@@ -45,7 +46,17 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
     notes = {e.name: _notes(e.name, structure) for e in experiments}
     noted = [title for title in NOTES if any(own[title] for own in notes.values())]
     seeds = [SEED] * any(e.seed is not None for e in experiments)
-    titles = ["id", "experiment", *inputs, *seeds, *results, *noted, *(RECORD if record else ())]
+    slopes = [title for e in experiments for title in gradients.cells_of(e, structure)]
+    titles = [
+        "id",
+        "experiment",
+        *inputs,
+        *seeds,
+        *results,
+        *slopes,
+        *noted,
+        *(RECORD if record else ()),
+    ]
     header = list(dict.fromkeys(titles))
     units = _units(experiments, structure)
     rows: Rows = [[labels.with_unit(title, units.get(title, "")) for title in header]]
@@ -58,6 +69,7 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
             title_of(k): vector_cell(x) if isinstance(x, tuple) else x for k, x in e.inputs.items()
         }
         cells |= {output_title(name): x for name, x in told.items()}
+        cells |= gradients.cells_of(e, structure)
         cells |= {name: getattr(e, name) for name in RECORD} | notes[e.name]
         rows.append([cells.get(title) for title in header])
     return rows
@@ -88,7 +100,15 @@ def _as_before(value: Results, earlier: Results | None) -> Results:
     return value if isinstance(value, dict) else _unrounded(value, earlier)
 
 
-def _unrounded(value: Result, earlier: Results | None) -> Result:
+def _gradients_as_before(told: Mapping[str, Gradient], old: Experiment) -> dict[str, Gradient]:
+    earlier = gradients_of(old)
+    return {
+        output: {k: _unrounded(x, earlier.get(output, {}).get(k)) for k, x in gradient.items()}
+        for output, gradient in told.items()
+    }
+
+
+def _unrounded(value: Any, earlier: Any) -> Any:
     if isinstance(value, float) and isinstance(earlier, float):
         return earlier if math.isclose(value, earlier, rel_tol=_DIGITS_KEPT) else value
     return value
@@ -217,7 +237,8 @@ class _Import:
         if id in seen and stored != key_of(old):
             raise InputError(f"experiment {id} has a different result in an earlier row.")
         seen.add(id)
-        new = self._store.tell(id, value, entry.inputs, self._correct and old.state == "done")
+        told = gradients.completed(value, old.name, _gradients_as_before(entry.gradients, old))
+        new = self._store.tell(id, told, entry.inputs, self._correct and old.state == "done")
         self._count(place, new != old)
 
     def _check_room(self, new: Sequence[Entry]) -> None:
@@ -245,7 +266,8 @@ class _Import:
                 "no id. If such rows are further specimens, add --repeats new. If they are those "
                 "results again, add --repeats old."
             )
-        self._store.add(entry.kind.name, entry.value, entry.inputs, entry.kind.fidelity)
+        told = gradients.completed(entry.value, entry.kind.name, entry.gradients)
+        self._store.add(entry.kind.name, told, entry.inputs, entry.kind.fidelity)
 
     def store(self, repeats: str | None) -> Account:
         given = [(place, entry) for place, entry in self._entries if entry.id is None]

@@ -6,6 +6,7 @@ Hasofer and Lind (1974); the second order is that of Hohenbichler and Rackwitz (
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import null_space
 from scipy.special import ndtr, ndtri
 
 from seqdesign.errors import InputError, SeqdesignError, check_count
+from seqdesign.estimators.exact_slopes import ExactSlopes
 from seqdesign.estimators.method import Method, Task
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
@@ -69,13 +71,21 @@ def find_design_points(
         )
 
     def search(origins: Array) -> DesignPoints:
-        return design_points.search(
+        by_differences = partial(
+            design_points.search,
             lambda v, _: limit - loss(v),
             origins,
             iterations=_ITERATIONS,
             tolerance=tolerance,
             step=_STEP,
             reach=_REACH,
+        )
+        exact = ExactSlopes(task, limit)
+        found = by_differences(exact=exact)
+        return (
+            found
+            if exact.are_borne_out(found.points, found.offsets < _ARRIVED)
+            else by_differences()
         )
 
     origins = design_points.spread_starts(starts, task.dimension, task.rng("starts"))
@@ -131,7 +141,8 @@ class FORM(Method):
 
     It has no sampling error and no bound on its own. ``sampling_std`` holds the gap between the
     two orders, as a hint of it. In over 8 inputs the first order takes that from the mean
-    curvature alone. ``sensitivity`` holds the importance factors.
+    curvature alone. ``sensitivity`` holds the importance factors. The search uses exact gradients
+    where the model has them, and checks them at the design points.
 
     Args:
         second_order: correct for the curvatures.

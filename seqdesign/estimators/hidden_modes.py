@@ -69,7 +69,7 @@ class HiddenModeSearch:
             graph, solver = self._learned.graph, node.as_run(node.simulator)
             own = [as_whole_run(graph, request) for request in own]
             x = solver.signature.of_runs(own)
-            table = self._task.ledger.run(solver, solver.signature.flat(x))
+            table = self._task.ledger.run(solver, solver.signature.flat(x), autograd=True)
             asked = np.array([asked_time(node, run) for run in own]) if node.over else None
             self._learned = self._learned.with_runs(node.simulator, x, table, asked)
             for row, request in enumerate(own):

@@ -35,11 +35,11 @@ def as_gpytorch(model: Model, name: str) -> SingleTaskGP:
     predictor = state.predictor(name)
     runs = state.evidence.best_runs(name)
     x = as_tensor(runs.x, state.graph.device)
-    is_one_gp = isinstance(predictor, GaussianProcess) and len(predictor.posterior.x) == len(x)
+    is_one_gp = isinstance(predictor, GaussianProcess) and len(predictor.posterior.factor) == len(x)
     if not (is_one_gp and runs.ordinary.all()):
         raise InputError(
             f"The surrogate of {name!r} is not one exact GP of plain results. It has kinks, a "
-            "jump, a collapse, a scatter or cheaper models, or it is a model of your own. Use "
+            "jump, a collapse, a scatter, gradients or cheaper models, or it is your own. Use "
             f"as_botorch(model, {name!r}), which serves every surrogate."
         )
     assert isinstance(predictor, GaussianProcess)

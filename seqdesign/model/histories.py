@@ -44,12 +44,13 @@ def as_rows(node: Surrogate, x: Array, table: Table, asked: Array | None) -> tup
     """
     times = np.array(node.times)
     places = np.full(len(x), len(times) - 1) if asked is None else times.searchsorted(asked)
-    shape = len(x), len(node.results), len(times)
-    values, sides = table.values.reshape(shape), table.sides.reshape(shape)
+    values = table.values.reshape(len(x), len(node.results), len(times))
     chosen = [_fitted_periods(values[i], x[i], places[i]) for i in range(len(x))]
     runs = np.repeat(np.arange(len(x)), list(map(len, chosen)))
     periods = np.array([period for each in chosen for period in each], int)
-    rows = Table(values[runs, :, periods], sides[runs, :, periods])
+    rows = table.in_periods(len(node.results), runs, periods)
+    if rows.gradients is not None:  # There is no derivative by the time.
+        rows.gradients = np.insert(rows.gradients, rows.gradients.shape[-1], np.nan, axis=-1)
     # A gap in a history that has results is a crash only if a crash means failure.
     kept = rows.filled | ~table.filled[runs] | node.crash_fails
     return np.c_[x[runs], times[periods]][kept], rows.rows(kept)
@@ -75,6 +76,7 @@ def _in_its_period(node: Surrogate, run: Experiment) -> Experiment:
 
     fields = {name: own(getattr(run, name)) for name in ("value", "predicted", "predicted_std")}
     state = "failed" if run.state == "done" and fields["value"] is None else run.state
+    fields["gradient"] = None  # The checks read gradients from the evidence.
     return replace(run, inputs=run.inputs | {node.over: time}, state=state, **fields)  # type: ignore[arg-type]
 
 

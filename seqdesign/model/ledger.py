@@ -25,7 +25,7 @@ from seqdesign.simulators.jobs import SLICE, Job, Outcome
 from seqdesign.simulators.references import checksum
 from seqdesign.simulators.returns import Table
 from seqdesign.simulators.tickets import Ticket
-from seqdesign.storage.batches import Batches, EarlierRuns, Series
+from seqdesign.storage.batches import Batches, EarlierRuns, Series, Stored
 from seqdesign.storage.database import Database, FilePath, check_header, now
 
 _VECTOR_JOBS = 64  # into which an executor splits the points of a vectorised simulator
@@ -157,7 +157,9 @@ class Ledger:
         slow = outcome.seconds > _SLOW_RUN * done.sum()
         if done.any() and (self.path is not None or slow):
             series = self._accounts[job.simulator.label].series
-            self._file.add(series, job.points[done], *outcome.table.rows(done))
+            self._file.add(
+                series, job.points[done], Stored(*vars(outcome.table.rows(done)).values())
+            )
             self._slow_runs += slow * int(done.sum())
             self._slow_seconds += slow * outcome.seconds
 
@@ -212,7 +214,9 @@ class Ledger:
 
     def _keep_crashes(self, account: _Account, x: Array) -> None:
         if self.path is not None and len(x):
-            self._file.add(account.series, x, *account.simulator.empty(len(x)))
+            self._file.add(
+                account.series, x, Stored(*vars(account.simulator.empty(len(x))).values())
+            )
 
     def _complete(self, account: _Account, x: Array, table: Table, rows: Array, first: int) -> None:
         """Fill in these ``rows`` of the table. ``first`` is the number of the run at ``x[0]``."""
@@ -257,9 +261,14 @@ class Ledger:
             if outcome.error is not None and (spare < 0 or len(unexplained) >= patience):
                 raise outcome.error
 
-    def run(self, source: Solver, x: Array) -> Table:
-        """The results at rows of flat arguments. A row has none only if its crash means failure."""
+    def run(self, source: Solver, x: Array, autograd: bool = False) -> Table:
+        """The results at rows of flat arguments. A row has none only if its crash means failure.
+
+        Args:
+            autograd: take the gradients too, if the simulator is written in torch.
+        """
         account, label = self._account(source), source.label
+        account.simulator = source.simulator(autograd)
         if self.calls[label] + len(x) > account.limit:
             raise BudgetSpent(
                 f"{label!r} has been called {self.calls[label]:,} times, and {len(x):,} more would "
@@ -269,7 +278,7 @@ class Ledger:
         missing = np.ones(len(x), bool)
         if earlier := account.earlier:
             known, stored = earlier.take(x)
-            table.put(known, Table(earlier.y[stored], earlier.sides[stored]))
+            table.put(known, Table(*earlier.results).rows(stored))
             missing[known] = False
             account.worked |= bool(table.filled.any())
         first = account.asked + 1

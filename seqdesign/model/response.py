@@ -1,5 +1,8 @@
 """A model's output by its true simulators, or by cheaper ones."""
 
+import contextlib
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,6 +23,34 @@ _MOST_NUMBERS = 2**23  # that a simulator is given at a time, if it takes a fiel
 
 # The results of one chunk so far: of each point by its bytes, or of all of them under no bytes.
 _Made = dict[Surrogate, dict[bytes, Table]]
+
+
+def _with_slopes(node: Surrogate, inputs: Tensor, table: Table, found: Values) -> Values:
+    """Return the same results, through which autograd passes the simulator's own derivatives."""
+    x = as_array(inputs).reshape(-1, node.dimension)
+    gradients = np.full((len(x), len(node.results), node.dimension), np.nan)
+    if table.gradients is not None and not node.over:
+        gradients = node.signature.by_columns(x, table.gradients)
+    linear = {
+        k: _Linear.apply(inputs, found[k], as_tensor(gradients[:, i]))
+        for i, k in enumerate(node.results)
+        if k in found
+    }
+    return found | linear
+
+
+class _Linear(torch.autograd.Function):
+    """A result whose derivatives are given. One that is not known spoils only what needs it."""
+
+    @staticmethod
+    def forward(ctx: Any, inputs: Tensor, values: Tensor, gradients: Tensor) -> Tensor:
+        ctx.gradients = gradients.reshape(inputs.shape).to(inputs)
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None, None]:
+        weights = upstream[0][..., None].to(ctx.gradients)
+        return (weights * ctx.gradients).where(weights != 0, 0.0), None, None
 
 
 class Response:
@@ -62,9 +93,9 @@ class Response:
 
     def _run(self, node: Surrogate, x: Array) -> Table:
         source = self._source(node)
-        whole = node.as_run(source)
+        whole, autograd = node.as_run(source), self._runs is not None or torch.is_grad_enabled()
         with torch.enable_grad():  # the simulator may use autograd itself
-            table = self._ledger.run(whole, whole.rows(x))
+            table = self._ledger.run(whole, whole.rows(x), autograd)
         if self._runs is not None:
             self._runs.append((source, x, table))
         return table
@@ -75,13 +106,11 @@ class Response:
         keys, known = [point.tobytes() for point in points], made.setdefault(node, {})
         if new := [row for row, key in enumerate(keys) if key not in known]:
             table = self._run(node, points[new])
-            known |= {keys[row]: table.rows(i) for i, row in enumerate(new)}
-        table = Table(*map(np.array, zip(*map(known.get, keys), strict=True)))
+            known |= {keys[row]: table.rows([i]) for i, row in enumerate(new)}
+        table = Table.stacked([known[key] for key in keys], known[keys[0]].values.shape[1])
         if not node.over:
             return table.rows(which)
-        shape, cells = (len(points), len(node.results), -1), np.searchsorted(node.times, x[:, -1])
-        values, sides = table.values.reshape(shape), table.sides.reshape(shape)
-        return Table(values[which, :, cells], sides[which, :, cells])
+        return table.in_periods(len(node.results), which, np.searchsorted(node.times, x[:, -1]))
 
     def _simulate(self, node: Surrogate, inputs: Tensor, made: _Made) -> Table:
         x = as_array(inputs).reshape(-1, node.dimension)
@@ -101,7 +130,7 @@ class Response:
 
         def expensive(node: Surrogate, inputs: Tensor) -> Values:
             table = self._simulate(node, inputs, made)
-            values, sides = table
+            values, sides = table.values, table.sides
             if past_limits:
                 values = np.where(sides, np.copysign(np.inf, sides), values)
             columns = dict(zip(node.results, values.T, strict=True))
@@ -109,7 +138,8 @@ class Response:
             if node.crash_fails and self._if_crashed is None and not table.filled.all():
                 self._crashed = True
             shape = inputs.shape[:-1]
-            return {k: as_tensor(columns[k]).reshape(shape) for k in self._view.emulated[node]}
+            found = {k: as_tensor(columns[k]).reshape(shape) for k in self._view.emulated[node]}
+            return _with_slopes(node, inputs, table, found) if inputs.requires_grad else found
 
         return expensive
 
@@ -141,6 +171,25 @@ class Response:
             )
         return output
 
+    def with_gradients(self, v: Array) -> tuple[Array, Array]:
+        """Return the output at ``n`` points, and its exact gradients, with NaN for unknown parts.
+
+        It makes one run for each point. Autograd takes the rest of the model.
+        """
+        made: _Made = {}
+        if self._view.life:
+            return self(v), np.full(v.shape, np.nan)
+        with torch.enable_grad():
+            points = as_tensor(v).clone().requires_grad_()
+            expensive = self._expensive(made)
+            output = self._view.first(points, expensive=expensive, if_crashed=self._if_crashed)
+            gradients = np.full(v.shape, np.nan)
+            with contextlib.suppress(RuntimeError):  # Some node may have no gradient.
+                gradients = as_array(torch.autograd.grad(output.sum(), points)[0])
+        with torch.no_grad():
+            return self._first(v, made), gradients
+
+    @torch.no_grad()
     def log_survivals(self, v: Array) -> Array:
         """Return the ``n x periods`` log probabilities to survive each period of a life."""
         return self._view.log_survivals(v, expensive=self._expensive({}))

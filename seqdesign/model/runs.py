@@ -1,6 +1,6 @@
 """Checking the results that a surrogate is given."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from seqdesign.model.evidence import Evidence
 from seqdesign.model.nodes import Surrogate
 from seqdesign.model.signature import Signature
 from seqdesign.probability.tensors import TINY, Array, as_array
-from seqdesign.simulators.returns import Table, as_table
+from seqdesign.simulators.returns import Table, as_table, gradients_in
 from seqdesign.surrogates.data import Runs
+from seqdesign.with_gradient import WithGradient, one_for_each, value_of
 
 _SAME_POINT = 1e-10  # of each input's range
 _LEAST_RANGE = 1e-3  # of an input's size, for one that hardly varies
@@ -21,29 +22,36 @@ _SAME_RESULT, _ROUNDING = 1e-6, 1e-12  # of the results' range, and of their siz
 
 
 def _count(values: Any) -> int:
+    values = value_of(values)
+    if isinstance(values, list | tuple) and any(isinstance(x, WithGradient) for x in values):
+        return len(values)
     return int(values.numel() if hasattr(values, "numel") else np.size(values))
+
+
+def _of_histories(labels: Sequence[str], values: Any) -> Table:
+    if hasattr(values, "keys"):
+        values = {name: np.asarray(values[name]) for name in values.keys()}  # noqa: SIM118
+        return as_table(values, labels, sum(map(_count, values.values())) // len(labels))
+    columns = np.asarray(values.detach() if hasattr(values, "detach") else values)
+    return as_table(list(columns.reshape(-1, len(labels)).T), labels, columns.size // len(labels))
 
 
 def _table(node: Surrogate, values: Any) -> Table:
     if node.over:
-        labels = node.as_run(node.simulator).outputs
-        if hasattr(values, "keys"):
-            values = {name: np.asarray(values[name]) for name in values.keys()}  # noqa: SIM118
-            return as_table(values, labels, sum(map(_count, values.values())) // len(labels))
-        columns = np.asarray(values.detach() if hasattr(values, "detach") else values)
-        return as_table(
-            list(columns.reshape(-1, len(labels)).T), labels, columns.size // len(labels)
-        )
-    if not node.outputs:
-        return as_table(values, (), _count(values))
-    if not hasattr(values, "keys"):
+        return _of_histories(node.as_run(node.simulator).outputs, value_of(values))
+    if node.outputs and not hasattr(value_of(values), "keys"):
         raise InputError(
             f"Give the results of {node.name!r} by name, such as {{{node.outputs[0]!r}: [...]}}."
         )
-    for name in (name for name in values.keys() if name not in node.outputs):  # noqa: SIM118
-        raise InputError(f"{node.name!r} has no output {name!r}. {suggest(name, node.outputs)}")
-    count = max((_count(values[name]) for name in node.outputs if name in values), default=0)
-    return as_table(values, node.outputs, count)
+    values = one_for_each(values, node.outputs)
+    for name in values.keys() if node.outputs else ():
+        if name not in node.outputs:
+            raise InputError(f"{node.name!r} has no output {name!r}. {suggest(name, node.outputs)}")
+    each = [values[name] for name in node.outputs if name in values] if node.outputs else [values]
+    count = max(map(_count, each), default=0)
+    table = as_table(values, node.outputs, count)
+    table.gradients = gradients_in(values, node.outputs, count, node.signature.input_sizes)
+    return table
 
 
 def check_named(signature: Signature, at: Any, request: str) -> None:
@@ -92,8 +100,11 @@ def with_runs(
     x = node.without_scatter(x)
     attempts = Runs.of(x, 1.0 * ~table.filled)
     runs = {node.crash_name: attempts} if node.crash_fails else {}
-    for name, y, sides in zip(node.results, table.values.T, table.sides.T, strict=True):
-        runs[name] = Runs.of(x, y, node.noise_of(name), sides)[~np.isnan(y)]
+    gradients = None if table.gradients is None else node.signature.by_columns(x, table.gradients)
+    for column, name in enumerate(node.results):
+        y, sides = table.values[:, column], table.sides[:, column]
+        own = np.nan if gradients is None else gradients[:, column]
+        runs[name] = Runs.of(x, y, node.noise_of(name), sides, own)[~np.isnan(y)]
     evidence = evidence.adding_runs(node, fidelity, runs, attempts)
     for name in (name for name in node.results if len(runs[name])):
         _check(node, name, evidence.runs_of(name)[fidelity])

@@ -89,11 +89,35 @@ class Signature:
             return x
         return np.column_stack([as_array(column) for column in self.arguments(as_tensor(x))])
 
+    def by_columns(self, x: Array, gradients: Array) -> Array:
+        """Turn ``n x k x w`` derivatives by the :meth:`flat` arguments into those by ``x``."""
+        by_argument = np.split(gradients, np.cumsum([size or 1 for size in self.sizes])[:-1], -1)
+        by_node = np.split(x, np.cumsum([len(node.coordinates) for node in self.nodes]), -1)
+        parts = []
+        for node, own, at in zip(self.nodes, by_argument, by_node, strict=False):
+            parts.append(_by_modes(node, at, own) if node.vector_size else own[..., : at.shape[1]])
+        unknown = np.full((*gradients.shape[:2], len(self.scatters)), np.nan)
+        return np.concatenate([*parts, unknown], -1)
+
+    @property
+    def input_sizes(self) -> dict[str, int]:
+        return dict(zip(self.names, self.sizes, strict=True))
+
     def named(self, x: Array | Sequence[float]) -> Inputs:
         """The arguments at one point."""
         values = (value.tolist() for value in self.arguments(as_tensor(x))) if self.nodes else ()
         pairs = zip(self.names, values, strict=True)
         return {name: tuple(v) if isinstance(v, list) else v for name, v in pairs}
+
+
+@torch.enable_grad()
+def _by_modes(field: Node, x: Array, gradients: Array) -> Array:
+    """Return the derivatives by a field's modes, from those by its points, by the chain rule."""
+    modes = as_tensor(x).clone().requires_grad_()
+    values = field.from_coordinates(modes)
+    outputs = as_tensor(gradients).unbind(1)
+    each = (torch.autograd.grad(values, modes, own, retain_graph=True)[0] for own in outputs)
+    return as_array(torch.stack(list(each), 1))
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, label_of
+from seqdesign.model.autograd import call_with_autograd, call_with_tensors
 from seqdesign.model.node import Node, Uncertainty
 from seqdesign.model.signature import Signature
 from seqdesign.probability.tensors import Array
@@ -27,6 +28,7 @@ class Source(Generic[N]):
         signature: what a run is given: a simulator's inputs, or a test's settings.
         passed: the names of those that ``run`` takes, if not all.
         outputs: the names of what it gives, unless that is the node's own value.
+        in_torch: whether ``run`` takes tensors, so that autograd can give its gradient.
     """
 
     node: N
@@ -38,6 +40,7 @@ class Source(Generic[N]):
     vectorized: bool = False
     outputs: tuple[str, ...] = ()
     passed: tuple[str, ...] | None = None
+    in_torch: bool = False
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -62,7 +65,8 @@ class Source(Generic[N]):
             name=self.node.name, inputs=inputs, fidelity=self.cheaper, cost=self.cost, reason=reason
         )
 
-    def simulator(self) -> Simulator:
+    def simulator(self, autograd: bool = True) -> Simulator:
+        """Without ``autograd``, a simulator in torch is spared the work of its gradient."""
         if self.run is None:
             then = "" if self.is_test else " and use SurrogateOnly"
             raise InputError(
@@ -71,7 +75,9 @@ class Source(Generic[N]):
             )
         inputs = self.inputs + (SEED,) * self.seeded
         calling = inputs, self.vectorized, self.outputs, self.signature.sizes + (0,) * self.seeded
-        return Simulator(self.label, self.run, *calling, self.passed, self.is_test, self.seeded)
+        caller = call_with_autograd if autograd and self.cheaper is None else call_with_tensors
+        kind = self.passed, self.is_test, self.seeded, caller if self.in_torch else None
+        return Simulator(self.label, self.run, *calling, *kind)
 
     def rows(self, x: Array) -> Array:
         """Return ``n x d`` points as its ``Simulator`` takes them.

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -371,7 +372,17 @@ class State:
             typical=self._typical_inputs(node, self.learner_of(node).typical_count),
             marginals={i: law for i, law in enumerate(laws) if law and not isinstance(law, Normal)},
             memo=self._derived.memos[output],
+            names=[owner.name for owner in node.signature.owners],
         )
+
+    def _with_usable_gradients(self, node: Surrogate, data: TrainingSet) -> TrainingSet:
+        """A derivative by an input that goes in steps says nothing of its next value."""
+        if not data.best.has_gradient.any():
+            return data
+        feeding = Subgraph(self.graph, node.needs, free=self.graph.names(DesignVariable))
+        families = ({name, *self.graph.ancestors(name)} for name in data.names)
+        stepped = np.array([not family.isdisjoint(feeding.stepped) for family in families])
+        return data.with_best(data.best.without_derivatives(stepped))
 
     def _fit_stochastic(self, node: Surrogate, output: str, data: TrainingSet) -> Predictor:
         if not isinstance(learner := self.learner_of(node), StochasticLearner):
@@ -392,7 +403,7 @@ class State:
                     return self._fit_stochastic(node, output, data)
                 if output not in node.results:
                     return fit_two_values(data)
-                return select(self.learner_of(node), data)
+                return select(self.learner_of(node), self._with_usable_gradients(node, data))
         except (RuntimeError, IndexError) as error:
             raise SeqdesignError(
                 f"The GP of {output!r} could not be fitted. Check that its kernel and mean are "

@@ -1,11 +1,12 @@
 """Part of a graph as a function of two standard normal vectors, before any evidence."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial, reduce
 from itertools import takewhile
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -84,6 +85,13 @@ class Subgraph:
         owners = tuple(node.name for node in inputs for _ in node.score_names)
         self.layout = Layout(columns, tuple(parameters), tuple(emulated), owners)
         self._dependence = graph.dependence(columns)
+
+    def changed(self, design: Mapping[str, float] | None = None, node: Node | None = None) -> Self:
+        """Return the same at another design, or with another node in place of its namesake."""
+        other = copy.copy(self)
+        other._design, other._periods = {**self._design, **(design or {})}, None  # noqa: SLF001
+        other.nodes = [node if node and node.name == own.name else own for own in self.nodes]
+        return other
 
     def _prior_scores(self, e: Tensor) -> Tensor:
         """Of the parameters, at their ``... x k`` columns."""

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -211,6 +211,26 @@ class View(Subgraph):
             rest -= rho**2
         rest = rest.clamp_min(0).sqrt()  # what no GP holds is the same everywhere
         return as_array(correlation + torch.outer(rest, rest)).clip(-1, 1)
+
+    @torch.no_grad()
+    def slope_errors(self, output: str, u: Array, views: Sequence["View"], stencil: Array) -> Array:
+        """Return the ``n x n`` covariance of the errors of an output's differences at ``u``.
+
+        Each error is in units of that of the output's own value there.
+
+        Args:
+            views: changed ones. A difference weighs them, and last this one, by the ``stencil``.
+        """
+        node, weights = self.state.simulator_of(output), self._tensor(stencil)
+        points = (np.nan_to_num(view.inputs_of(node, u)) for view in (*views, self))
+        x = node.clamp(self._tensor(np.vstack(list(points))))
+        here, total = x[-len(u) :], x.new_zeros(len(u), len(u))
+        for predictor, rho in self.state.predictor(output).parts(here, here.new_zeros(len(u))):
+            at = predictor.project(x)
+            scale = rho / predictor.variance(at)[-len(u) :].sqrt()
+            blocks = predictor.covariance(at, at).reshape(len(weights), len(u), len(weights), -1)
+            total += torch.einsum("a,aibj,b->ij", weights, blocks, weights) * scale.outer(scale)
+        return as_array(total)
 
     @torch.no_grad()
     def pieces(self, output: str, u: Array, e: Array) -> list[tuple[Predictor, Array]]:

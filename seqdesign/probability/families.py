@@ -351,3 +351,9 @@ class Uniform(ScipyDistribution):
         x, (low, width) = as_tensor(x), self._arguments
         lower, upper = ((x - low) / width).clamp(0, 1), ((self._high - x) / width).clamp(0, 1)
         return torch.where(lower < upper, torch.special.ndtri(lower), -torch.special.ndtri(upper))
+
+
+def fixed_arguments(law: LogNormal | Weibull | Gamma | Beta) -> dict[str, Tensor]:
+    """Return its bounds, as it was given them. They stay as they are when its moments change."""
+    *_, low, width = law._arguments  # noqa: SLF001
+    return {"low": low, "high": low + width} if isinstance(law, Beta) else {"shift": low}

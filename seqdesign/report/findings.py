@@ -9,6 +9,7 @@ from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.stopping import targets_of
 from seqdesign.errors import InputError
+from seqdesign.estimators.derivatives import AtOneDesign, table_of
 from seqdesign.model.graph import Graph
 from seqdesign.model.model import state_of
 from seqdesign.model.nodes import Parameter
@@ -16,8 +17,11 @@ from seqdesign.report import distribution_plots, importance_plots
 from seqdesign.report.markup import defined, picture, table, tag
 from seqdesign.sampling.design_values import IDLE, DesignPoint
 from seqdesign.sampling.estimate import Estimate, is_probability
+from seqdesign.sampling.target import Target
 
 _MOST_POINTS = 4  # that get a table each
+_MOST_INPUTS = 6  # whose derivatives are listed
+_SAMPLES = 2**14  # for those, which leave an error of a few per cent
 _CAUSES = {
     "beyond": "The most that one failure region behind a plane could add, if it set in so steeply "
     "that it left no trace at any run.",
@@ -156,6 +160,31 @@ def design_points(
     height = importance_plots.height_for(len(points[0].alpha), len(points))
     draw = partial(importance_plots.design_points, estimate)
     yield picture("The importance of each input", draw, (7, height))
+
+
+def derivatives(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
+    if not math.isfinite(estimate.value):
+        return
+    here = AtOneDesign(Target.of(state_of(campaign.model), estimate.quantity), 0, _SAMPLES)
+    shares = estimate.sensitivity
+    left_out = sorted(shares, key=lambda name: -shares[name])[_MOST_INPUTS:]
+    listed = [c for c in here.changes.values() if c.node not in left_out]
+    if not (found := here.derivatives(listed)):
+        return
+    yield tag("h2", "What would change the answer")
+    yield defined(
+        {
+            "A derivative": "is the change of the answer for each unit of a design variable, or of "
+            "an input's mean or standard deviation, by the surrogates. It holds for small changes.",
+            "The effect of 1% more": "is the same as a share of the answer.",
+        }
+    )
+    yield table(*table_of(found), "short")
+    for name, derivative in found.items():
+        if derivative.note:
+            yield tag("p", f"{name}: {derivative.note}")
+    if left_out:
+        yield tag("p", f"Only the {_MOST_INPUTS} inputs that matter most are listed.")
 
 
 def uncertainty(campaign: Campaign, estimate: Estimate) -> Iterator[str]:

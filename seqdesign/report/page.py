@@ -45,6 +45,7 @@ def _sections(
     yield from life.over_the_life(campaign, plan)
     yield from findings.unexplored(result.estimate)
     yield from findings.design_points(result.estimate, graph, values)
+    yield from findings.derivatives(campaign, result.estimate)
     yield from assurance.validation(campaign, result.estimate)
     yield from assurance.checks(campaign, result.estimate)
     yield from findings.uncertainty(campaign, result.estimate)

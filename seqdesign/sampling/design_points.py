@@ -10,6 +10,8 @@ from seqdesign.probability.tensors import Array
 
 # Takes n x d points and, for each, the index of the start it descends from.
 Margin = Callable[[Array, Array], Array]
+# Takes n x d points, and gives the margin and its exact gradients, with NaN for an unknown part.
+Exact = Callable[[Array], tuple[Array, Array]]
 
 _START_RADIUS = 3.0  # about where design points lie
 LONGEST_STEP = 4.0  # beyond which a tangent plane says little
@@ -44,6 +46,7 @@ def search(
     step: float | Array,
     reach: float,
     cheap: bool = False,
+    exact: Exact | None = None,
 ) -> DesignPoints:
     """Find the points nearest the origin at which ``margin`` is zero.
 
@@ -52,6 +55,7 @@ def search(
         reach: a search that goes this far from the origin is given up.
         cheap: take the differences at a trial point before knowing if it is accepted, which
             halves the count of calls and adds to the points in them.
+        exact: takes the place of the differences, in every direction in which it gives a slope.
     """
     count, d = starts.shape
     u, g, gradients = starts.copy(), np.zeros(count), np.zeros((count, d))
@@ -65,7 +69,11 @@ def search(
 
     for iteration in range(iterations + 1):
         trials = u[active] + fraction[active, None] * move[active]
-        values = around(trials, active, stencil if cheap else stencil[:1])
+        if exact:
+            at_trials, known = exact(trials)
+            values = at_trials[:, None]
+        else:
+            values = around(trials, active, stencil if cheap else stencil[:1])
         if not iteration:
             at_start = values[:, 0]
         with np.errstate(all="ignore"):
@@ -76,7 +84,13 @@ def search(
             better, np.minimum(_GROW * fraction[active], 1), _SHRINK * fraction[active]
         )
         moved, here, values = active[better], trials[better], values[better]
-        if len(moved) and not cheap:
+        if exact:
+            shifted = values + step * known[better]
+            rows, columns = np.nonzero(~np.isfinite(known[better]))
+            if len(rows):
+                shifted[rows, columns] = margin(here[rows] + stencil[1:][columns], moved[rows])
+            values = np.hstack([values, shifted])
+        elif len(moved) and not cheap:
             values = np.hstack([values, around(here, moved, stencil[1:])])
         with np.errstate(all="ignore"):
             slopes = (values[:, 1:] - values[:, :1]).reshape(-1, d) / step

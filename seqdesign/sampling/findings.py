@@ -87,6 +87,17 @@ def about_spikes(target: Target) -> Iterator[str]:
             )
 
 
+def _about_missing_gradients(view: View) -> Iterator[str]:
+    for node in (node for node in view.surrogates if node.gradients):
+        each = [view.state.evidence.best_runs(k) for k in view.major(node) if k in node.results]
+        if any(runs.ordinary.any() and not runs.has_gradient.any() for runs in each):
+            yield (
+                f"{node.name!r} is declared with gradients=True, but none of its runs gave a "
+                "gradient, so more runs are needed. It must return a tensor that autograd can "
+                "follow back to its inputs: look for item(), float() or NumPy."
+            )
+
+
 def with_findings(estimate: Estimate, population: Population) -> Estimate:
     view = population.target.view
     predictors = view.predictors
@@ -103,4 +114,7 @@ def with_findings(estimate: Estimate, population: Population) -> Estimate:
         *about_noise_left_out(estimate, population),
         *about_the_tail_of_the_scatter(population),
     )
-    return with_warnings(estimate, *_about_noise(view, noise), *scatter, *others, *spikes)
+    gradients = _about_missing_gradients(view)
+    return with_warnings(
+        estimate, *_about_noise(view, noise), *scatter, *others, *spikes, *gradients
+    )

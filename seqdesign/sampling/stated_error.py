@@ -12,6 +12,7 @@ import numpy as np
 from seqdesign.probability.streams import stream, systematic_choice
 from seqdesign.sampling.measures import TailRisk
 from seqdesign.sampling.population import Population
+from seqdesign.sampling.reach import InputScores
 from seqdesign.sampling.spread import Spread
 
 H3_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
@@ -26,7 +27,7 @@ _TRUST = 0.8
 # A piece of a kinked surrogate has few results, rounded results leave a common offset, and the
 # outputs of one simulator err alike. No GP sees those errors.
 _LOW_TRUST = 0.3
-_LEAST = 0.2  # of the factor: a fit has errors in common, such as its trend, that it cannot see
+LEAST_COHERENCE = 0.2  # A fit has errors in common, such as its trend, that it cannot see.
 
 
 class StatedError(NamedTuple):
@@ -131,7 +132,26 @@ def _trust_in_correlation(population: Population) -> float:
     return _LOW_TRUST if pieced or shared else _TRUST
 
 
+def _counting_each_run_once(population: Population) -> float:
+    """Return the least factor for surrogates that have gradients, and otherwise zero.
+
+    They fit well from a few runs. But what all the points of the event have in common is known only
+    as well as the mean of one error for each run that lies as near as those do.
+    """
+    view, weights = population.target.view, population.event_weights
+    names = [name for name, predictor in view.predictors.items() if predictor.findings.audit]
+    if not (names and weights.any()):
+        return 0.0
+    typical = population.u[systematic_choice(weights, _POINTS, stream(0, "coherence"))]
+    counts = []
+    for node in {view.state.simulator_of(name) for name in names}:
+        locate = InputScores(view.joined(), node).locate
+        reach = np.linalg.norm(locate(np.nan_to_num(view.inputs_of(node, typical))), axis=1).max()
+        counts.append((np.linalg.norm(locate(view.points(node)), axis=1) <= reach).sum())
+    return 1 / math.sqrt(max(min(counts), 1))
+
+
 def coherence(population: Population) -> float:
     """Return the factor on a probability's std, for errors that are correlated as the GPs say."""
     variance = _mean_correlation(population) ** _trust_in_correlation(population)
-    return max(math.sqrt(variance), _LEAST)
+    return max(math.sqrt(variance), LEAST_COHERENCE, _counting_each_run_once(population))

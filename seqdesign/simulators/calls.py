@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqdesign.errors import EvaluationError, InputError, SimulationError, check_number
+from seqdesign.errors import EvaluationError, InputError, SimulationError, check_number, warn
 from seqdesign.experiment import describe_inputs
 from seqdesign.interrupts import Terminated, interruptible
-from seqdesign.simulators.returns import Table, as_table
+from seqdesign.simulators.returns import Table, as_table, gradients_in
 from seqdesign.simulators.seeds import SEED, call_with_seed
 
 
@@ -52,6 +52,7 @@ class Simulator:
         passed: the names of the inputs that ``run`` takes, if not all.
         is_test: whether it is a measurement's.
         seeded: whether the last of the inputs is a seed.
+        caller: calls ``run`` with these arguments, if that takes more than passing them on.
     """
 
     label: str
@@ -63,6 +64,13 @@ class Simulator:
     passed: tuple[str, ...] | None = None
     is_test: bool = False
     seeded: bool = False
+    caller: Callable[["Simulator", list[Any]], Any] | None = None
+
+    @property
+    def input_sizes(self) -> dict[str, int]:
+        return dict(
+            zip(self.inputs, itertools.chain(self.sizes, itertools.repeat(0)), strict=False)
+        )
 
     def empty(self, rows: int) -> Table:
         return Table.empty(rows, len(self.outputs) or 1)
@@ -90,7 +98,7 @@ class Simulator:
                     *arguments, seed = arguments
                     seed = seed.astype(int) if self.vectorized else int(seed)
                     return call_with_seed(self.run, arguments, seed)
-                return self.run(*arguments)
+                return self.caller(self, arguments) if self.caller else self.run(*arguments)
         except Terminated:
             raise
         except (Exception, SystemExit) as error:  # a solver written as a script may call exit
@@ -112,6 +120,11 @@ class Simulator:
             ) from None
         if self.is_test:  # no test reads infinity
             table.values[np.isinf(table.values)] = np.nan
+            return table
+        try:
+            table.gradients = gradients_in(returned, self.outputs, count, self.input_sizes)
+        except InputError as error:  # The result itself may have cost days.
+            warn(f"A result of {self.label!r} is kept without its gradient. {error}")
         return table
 
     def no_result(self, point: Any, shown: str = "NaN") -> EvaluationError:

@@ -19,12 +19,14 @@ import numpy as np
 
 from seqdesign.censoring import is_missing
 from seqdesign.errors import InputError, SimulationError, check_number
+from seqdesign.experiment import Inputs
 from seqdesign.simulators import tickets
-from seqdesign.simulators.reading import Read, Unreadable, reader_for
+from seqdesign.simulators.reading import GradientReader, Read, Unreadable, reader_for
 from seqdesign.simulators.run_folder import RunFolder
 from seqdesign.simulators.seeds import SEED
 from seqdesign.simulators.supervisor import LOG
 from seqdesign.simulators.templates import fill, formats_in
+from seqdesign.with_gradient import value_of
 
 _LONGEST_LABEL = 40  # characters of a node's name in that of a folder
 
@@ -49,6 +51,9 @@ class Command:
             from the file's text to the result. By default the last line must be a number.
             For several outputs, a mapping with one of those for each; an output that is not
             found is missing from the result.
+        gradient: for an adjoint solver, maps the name of each input to what reads the derivative by
+            it, as for ``read``. A field's are the last matches, one for each point. For several
+            outputs, it maps each output to such a mapping.
         folder: where the runs' folders are made.
         timeout: seconds after which the program, and all that it started, is ended.
     """
@@ -61,6 +66,7 @@ class Command:
         templates: Mapping[str, str | os.PathLike[str]] | None = None,
         output: str = LOG,
         read: Read | Mapping[str, Read] | None = None,
+        gradient: Mapping[str, Any] | None = None,
         folder: str | os.PathLike[str] = "runs",
         timeout: float | None = None,
     ) -> None:
@@ -76,6 +82,7 @@ class Command:
         self._output = str(Path(output))
         self._timeout = None if timeout is None else check_number("timeout", timeout, above=0)
         self._read = reader_for(read)
+        self._gradient = gradient and GradientReader(gradient, self._inputs)
         self._templates = tuple(
             (str(Path(name)), _template(source)) for name, source in (templates or {}).items()
         )
@@ -120,21 +127,21 @@ class Command:
         order = {"arguments": arguments, "files": files, "output": self._output}
         self._folder.mkdir(parents=True, exist_ok=True)
         if (shift := tickets.current.get()) is None:
-            return self._run_afresh(order)
+            return self._run_afresh(order, values)
         shift.attending = True
         try:
-            return self._run_for(shift, order)
+            return self._run_for(shift, order, values)
         finally:
             shift.attending = False
 
-    def _run_afresh(self, order: dict[str, Any]) -> Any:
+    def _run_afresh(self, order: dict[str, Any], inputs: Inputs) -> Any:
         """A direct call belongs to no experiment, so its folder is named by the time."""
         path = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=self._folder))
         path.chmod(self._folder.stat().st_mode)
         order |= {"timeout": self._timeout, "durable": False}
-        return self._result(path, RunFolder(path).finish(order, threading.Event()))
+        return self._result(path, RunFolder(path).finish(order, threading.Event()), inputs)
 
-    def _run_for(self, shift: tickets.Shift, order: dict[str, Any]) -> Any:
+    def _run_for(self, shift: tickets.Shift, order: dict[str, Any], inputs: Inputs) -> Any:
         """Go through the folders of this run's attempts, to the first that tells something new."""
         stem, known_failures = _folder_name(shift, order), shift.ticket.failures
         order |= {"timeout": self._timeout, "durable": shift.ticket.durable}
@@ -149,7 +156,7 @@ class Command:
             news = folder.started or folder.watched
             news |= known_failures is not None and failures >= known_failures
             try:
-                result = self._result(folder.path, status)
+                result = self._result(folder.path, status, inputs)
             except Exception:  # the user's `read` may raise anything
                 if news:
                     raise
@@ -183,7 +190,7 @@ class Command:
                 f"the program did not write to {path}, which still holds its input. See {log}"
             )
 
-    def _result(self, folder: Path, status: Mapping[str, Any]) -> Any:
+    def _result(self, folder: Path, status: Mapping[str, Any], inputs: Inputs) -> Any:
         self._check(folder, status)
         path = folder / self._output
         data = path.read_bytes()
@@ -191,12 +198,14 @@ class Command:
         text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
         text = text.replace("\r\n", "\n").replace("\r", "\n")
         try:
-            return self._read(text)
+            result = self._read(text)
         except Unreadable as error:
             raise SimulationError(f"no result could be read from {path}: {error}.") from None
+        return self._gradient(result, text, inputs) if self._gradient else result
 
 
 def _is_result(result: Any) -> bool:
+    result = value_of(result)
     if isinstance(result, Mapping):
         return any(map(_is_result, result.values()))
     return result is not None and not is_missing(result)

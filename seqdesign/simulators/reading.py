@@ -2,11 +2,12 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, warn
+from seqdesign.with_gradient import Gradient, WithGradient, check_inputs
 
 Reader = Callable[[str], Any]
 Read = str | Reader
@@ -24,10 +25,14 @@ def _last(pattern: re.Pattern[str] | None, text: str) -> float:
     found = pattern.findall(text) if pattern else text.strip().splitlines()
     if not found:
         raise Unreadable("there is no match")
-    if _INFINITY.fullmatch(last := found[-1].strip()):
-        return float(last)
-    if not (number := _NUMBER.fullmatch(last)):
-        raise Unreadable(f"{found[-1][:_SHOWN]!r} is not a number")
+    return _number(found[-1])
+
+
+def _number(text: str) -> float:
+    if _INFINITY.fullmatch(text.strip()):
+        return float(text)
+    if not (number := _NUMBER.fullmatch(text.strip())):
+        raise Unreadable(f"{text[:_SHOWN]!r} is not a number")
     return float(f"{number[1]}e{number[2] or number[3] or 0}")  # Fortran: 1.5D+03, 1.5-100
 
 
@@ -55,3 +60,41 @@ def reader_for(read: Read | Mapping[str, Read] | None) -> Reader:
     if isinstance(read, Mapping):
         return partial(_each, {name: reader_for(each) for name, each in read.items()})
     return read if callable(read) else partial(_last, None if read is None else _pattern(read))
+
+
+class GradientReader:
+    """Adds to a result the derivatives that the same text holds. One that it lacks is left out."""
+
+    def __init__(self, reads: Mapping[str, Any], inputs: Sequence[str]) -> None:
+        if not isinstance(reads, Mapping):
+            raise InputError("gradient must map each input's name to a regular expression.")
+        self._by_output = all(isinstance(each, Mapping) for each in reads.values())
+        self._reads = {}
+        for output, own in (reads if self._by_output else {"": reads}).items():
+            check_inputs(own, inputs)
+            self._reads[output] = {k: x if callable(x) else _pattern(x) for k, x in own.items()}
+
+    def _gradient(self, output: str, text: str, inputs: Mapping[str, Any]) -> Gradient:
+        gradient = {}
+        for name, read in self._reads[output].items():
+            try:
+                if callable(read):
+                    gradient[name] = read(text)
+                elif isinstance(inputs[name], list):
+                    gradient[name] = list(map(_number, read.findall(text)[-len(inputs[name]) :]))
+                else:
+                    gradient[name] = _last(read, text)
+            except Exception as error:  # A user's function may raise anything, and the run is dear.
+                warn(f"A result is kept without its derivative by {name!r}: {error}.")
+        return gradient
+
+    def __call__(self, result: Any, text: str, inputs: Mapping[str, Any]) -> Any:
+        if isinstance(result, Mapping) != self._by_output:
+            warn("A result is kept without its gradient. Give gradient= by output if read= is.")
+            return result
+        if not self._by_output:
+            return WithGradient(result, self._gradient("", text, inputs))
+        return {
+            k: WithGradient(x, self._gradient(k, text, inputs)) if k in self._reads else x
+            for k, x in result.items()
+        }

@@ -1,62 +1,121 @@
 """Reading what a simulator returns, for one point or many, as a table of its outputs."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from seqdesign.censoring import Results, as_result, is_missing, joined, split
+from seqdesign.censoring import as_result, is_missing, joined, split
+from seqdesign.errors import InputError
 from seqdesign.experiment import by_period
+from seqdesign.with_gradient import WithGradient, check_inputs, one_for_each, value_of
+
+Floats = NDArray[np.float64]
+Sizes = Mapping[str, int]  # For each input, the size of its vector, or zero for one number.
 
 
-class Table(NamedTuple):
+@dataclass(eq=False)
+class Table:
     """``n x k`` results of ``k`` outputs.
 
     Attributes:
         values: NaN where there is none. A censored one has its limit here.
         sides: 1 or -1 where the truth lies above or below that; otherwise 0.
+        gradients: if any run has one, ``n x k x w`` derivatives by all the numbers of the inputs,
+            side by side. NaN stands for one that is not known.
     """
 
-    values: NDArray[np.float64]
+    values: Floats
     sides: NDArray[np.int8]
+    gradients: Floats | None = None
 
     @classmethod
     def empty(cls, rows: int, columns: int) -> "Table":
         return cls(np.full((rows, columns), np.nan), np.zeros((rows, columns), np.int8))
+
+    @classmethod
+    def stacked(cls, tables: Sequence["Table"], columns: int) -> "Table":
+        ends = np.cumsum([0, *(len(table.values) for table in tables)])
+        whole = cls.empty(ends[-1], columns)
+        for start, end, table in zip(ends, ends[1:], tables, strict=False):
+            whole.put(slice(start, end), table)
+        return whole
 
     @property
     def filled(self) -> NDArray[np.bool_]:
         """Which rows have any result."""
         return np.asarray(~np.isnan(self.values).all(1))
 
+    def _mapped(self, function: Callable[[Any], Any]) -> "Table":
+        parts = {name: function(part) for name, part in vars(self).items() if part is not None}
+        return Table(**parts)
+
     def rows(self, index: Any) -> "Table":
-        return Table(self.values[index], self.sides[index])
+        return self._mapped(lambda part: part[index])
 
     def put(self, index: Any, rows: "Table") -> None:
-        self.values[index], self.sides[index] = rows
+        self.values[index], self.sides[index] = rows.values, rows.sides
+        if rows.gradients is not None and self.gradients is None:
+            self.gradients = np.full((*self.values.shape, rows.gradients.shape[-1]), np.nan)
+        if self.gradients is not None:
+            self.gradients[index] = np.nan if rows.gradients is None else rows.gradients
 
-    def results(self, row: int, outputs: Sequence[str]) -> Results:
-        """By the names of ``outputs``; or with none, the one result."""
-        found = list(map(joined, self.values[row], self.sides[row]))
+    def in_periods(self, outputs: int, runs: Any, periods: Any) -> "Table":
+        """Of whole histories: return a row for each pair of a run and the index of a period."""
+
+        def cells(part: Any) -> Any:
+            return part.reshape(len(part), outputs, -1, *part.shape[2:])[runs, :, periods]
+
+        return self._mapped(cells)
+
+    def _result(self, row: int, column: int, sizes: Sizes | None) -> Any:
+        result = joined(self.values[row, column], self.sides[row, column])
+        if not sizes or self.gradients is None or np.isnan(self.gradients[row, column]).all():
+            return result
+        parts = np.split(self.gradients[row, column], np.cumsum(_widths(sizes))[:-1])
+        pairs = zip(sizes.items(), parts, strict=True)
+        return WithGradient(result, {k: part if size else part[0] for (k, size), part in pairs})
+
+    def results(self, row: int, outputs: Sequence[str], sizes: Sizes | None = None) -> Any:
+        """By the names of ``outputs``; or with none, the one result.
+
+        Args:
+            sizes: if they are given, a result that has a gradient comes as a ``WithGradient``.
+        """
+        found = [self._result(row, column, sizes) for column in range(self.values.shape[1])]
         if not outputs:
             return found[0]
-        return {k: x for k, x in zip(outputs, found, strict=True) if not is_missing(x)}
+        return {k: x for k, x in zip(outputs, found, strict=True) if not is_missing(value_of(x))}
+
+
+def _widths(sizes: Sizes) -> list[int]:
+    return [size or 1 for size in sizes.values()]
+
+
+def _numbers(returned: Any) -> Floats:
+    if hasattr(returned, "detach"):
+        returned = returned.detach().cpu().double()
+    return np.asarray(returned, dtype=float)
 
 
 def _column(returned: Any, count: int) -> tuple[Any, Any]:
-    if returned is None:
+    if (returned := value_of(returned)) is None:
         return np.nan, 0
-    if hasattr(returned, "detach"):
-        returned = returned.detach().cpu().double()
     try:
-        return np.asarray(returned, dtype=float).reshape(count), 0
-    except TypeError:  # some may be censored
-        items = np.asarray(returned, dtype=object).reshape(count)
-        return tuple(np.transpose([split(as_result(item)) for item in items]))
+        return _numbers(returned).reshape(count), 0
+    except (TypeError, RuntimeError):  # Some may be censored, or have a gradient.
+        items = returned if isinstance(returned, list | tuple | np.ndarray) else [returned]
+        numbers, sides = np.transpose([split(as_result(value_of(item))) for item in items])
+        return numbers.reshape(count), sides
 
 
-def _by_output(returned: Any, outputs: Sequence[str], count: int) -> Sequence[Any]:
+def each_output(returned: Any, outputs: Sequence[str], count: int) -> Sequence[Any]:
+    """Return what was returned for each output, or for the one result if there are none."""
+    if not outputs:
+        return [returned]
+    returned = one_for_each(returned, outputs)
     if hasattr(returned, "keys"):
         returned = by_period(returned, outputs)
         if len(returned.keys()) and not any(name in returned for name in outputs):
@@ -72,7 +131,7 @@ def _by_output(returned: Any, outputs: Sequence[str], count: int) -> Sequence[An
 
 
 def as_table(returned: Any, outputs: Sequence[str], count: int) -> Table:
-    """The results at ``count`` points. Anything unfit raises ``ValueError``.
+    """The results at ``count`` points, without any gradients. Anything unfit raises ``ValueError``.
 
     Args:
         returned: with ``outputs``, a mapping, or a sequence with an entry for each. A matrix may
@@ -80,8 +139,43 @@ def as_table(returned: Any, outputs: Sequence[str], count: int) -> Table:
     """
     table = Table.empty(count, len(outputs) or 1)
     try:
-        for i, each in enumerate(_by_output(returned, outputs, count) if outputs else [returned]):
+        for i, each in enumerate(each_output(returned, outputs, count)):
             table.values[:, i], table.sides[:, i] = _column(each, count)
     except (TypeError, RuntimeError) as error:
         raise ValueError(str(error)) from error
     return table
+
+
+def flat_gradient(gradient: Mapping[str, Any], sizes: Sizes, count: int) -> Floats:
+    """Return the derivatives of ``count`` runs side by side, with NaN for those not given."""
+    check_inputs(gradient, list(sizes))
+    columns = []
+    for name, size in sizes.items():
+        given = gradient.get(name)
+        try:
+            numbers = _numbers(np.full(size or 1, np.nan) if given is None else given)
+            columns.append(np.broadcast_to(numbers.reshape(-1, size or 1), (count, size or 1)))
+        except (TypeError, ValueError, RuntimeError):
+            wanted = f"a number for each of its {size:,} points" if size else "one number"
+            raise InputError(
+                f"The derivative by {name!r} must be {wanted} for each run, not {given!r:.80}."
+            ) from None
+    flat = np.hstack(columns)
+    return np.where(np.isfinite(flat), flat, np.nan)
+
+
+def gradients_in(returned: Any, outputs: Sequence[str], count: int, sizes: Sizes) -> Floats | None:
+    """Return the ``gradients`` for the table that ``as_table`` makes of the same."""
+    found: list[tuple[slice, int, Floats]] = []
+    for column, each in enumerate(each_output(returned, outputs, count)):
+        if isinstance(each, WithGradient):
+            found.append((slice(None), column, flat_gradient(each.gradient, sizes, count)))
+        for row, own in enumerate(each if isinstance(each, list | tuple) else ()):
+            if isinstance(own, WithGradient):
+                found.append((slice(row, row + 1), column, flat_gradient(own.gradient, sizes, 1)))
+    if not found:
+        return None
+    gradients = np.full((count, len(outputs) or 1, sum(_widths(sizes))), np.nan)
+    for rows, column, flat in found:
+        gradients[rows, column] = flat
+    return gradients

@@ -1,7 +1,9 @@
 """The runs of ``train``, ``estimate`` and ``minimize``, stored in batches."""
 
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +41,26 @@ class Series:
         return self.name, self.fidelity, json.dumps(self.widths), json.dumps(self.outputs)
 
 
+class Stored(NamedTuple):
+    """The results of some runs, as the table has them. A row of ``gradients`` is ``k x w``."""
+
+    y: Floats
+    sides: Sides
+    gradients: Floats | None
+
+
+def _blob(numbers: Floats | None) -> bytes | None:
+    return None if numbers is None else np.asarray(numbers, _STORED).tobytes()
+
+
+def _optional(rows: Sequence[Mapping[str, Any]], column: str, *shape: int) -> Floats | None:
+    """Return a column that some batches lack, with NaN for the runs of those."""
+    if not any(row.get(column) for row in rows):
+        return None
+    blobs = (row[column] or _blob(np.full((row["runs"], *shape), np.nan)) for row in rows)
+    return np.frombuffer(b"".join(filter(None, blobs)), _STORED).reshape(-1, *shape)
+
+
 def _keys(x: Floats) -> NDArray[np.void]:
     """Each row as one value, which sorts and compares by its bytes."""
     return np.ascontiguousarray(x, _STORED).view(f"V{_STORED.itemsize * x.shape[1]}").ravel()
@@ -53,15 +75,15 @@ class EarlierRuns:
         from_other_code: how many of those taken were made by another version of the function.
     """
 
-    def __init__(self, x: Floats, y: Floats, sides: Sides, other_code: NDArray[np.bool_]) -> None:
-        self.y, self.sides, self._other_code = y, sides, other_code
+    def __init__(self, x: Floats, results: Stored, other_code: NDArray[np.bool_]) -> None:
+        self.results, self._other_code = results, other_code
         self._order = np.argsort(_keys(x), kind="stable")
         self._keys = _keys(x)[self._order]
-        self._taken = np.zeros(len(y), int)  # at the first run of each point
+        self._taken = np.zeros(len(x), int)  # at the first run of each point
         self.from_other_code = 0
 
     def take(self, x: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Which of the points have a stored run, and its row of ``y`` for each."""
+        """Which of the points have a stored run, and its row of ``results`` for each."""
         keys = _keys(x)
         first, end = self._keys.searchsorted(keys), self._keys.searchsorted(keys, "right")
         known = np.flatnonzero(first < end)
@@ -77,12 +99,14 @@ class EarlierRuns:
 
 
 class Batches(Database):
-    def add(self, series: Series, x: Floats, y: Floats, sides: Sides) -> None:
-        blobs = [np.asarray(array, _STORED).tobytes() for array in (x, y)]
-        censored = sides.tobytes() if sides.any() else None
-        row = [now(), *series.columns, series.simulator, len(y), *blobs, censored]
+    def add(self, series: Series, x: Floats, results: Stored) -> None:
+        y, sides, gradients = results
+        blobs = _blob(x), _blob(y), sides.tobytes() if sides.any() else None, _blob(gradients)
+        row = [now(), *series.columns, series.simulator, len(y), *blobs]
         with self.transaction():
-            columns = "at, name, fidelity, inputs, outputs, simulator, runs, x, y, censored"
+            columns = (
+                "at, name, fidelity, inputs, outputs, simulator, runs, x, y, censored, gradients"
+            )
             self._query(
                 f"INSERT INTO batches ({columns}) VALUES ({', '.join('?' * len(row))})", row
             )
@@ -104,6 +128,8 @@ class Batches(Database):
             y = y.reshape(counts.sum(), width)
             signs = b"".join(row["censored"] or bytes(row["runs"] * width) for row in rows)
             sides = np.frombuffer(signs, np.int8).reshape(y.shape)
+            gradients = _optional(list(map(dict, rows)), "gradients", width, x.shape[1])
         other_code = np.array([row["simulator"] != series.simulator for row in rows], bool)
         kept = crashes | ~np.isnan(y).all(1)
-        return EarlierRuns(x[kept], y[kept], sides[kept], other_code.repeat(counts)[kept])
+        results = Stored(y[kept], sides[kept], None if gradients is None else gradients[kept])
+        return EarlierRuns(x[kept], results, other_code.repeat(counts)[kept])

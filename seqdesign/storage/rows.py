@@ -10,10 +10,10 @@ from typing import Any
 from seqdesign.censoring import Censored, Result
 from seqdesign.experiment import Experiment
 
-_SINCE_FORMAT_3 = ("purpose", "check", "period", "seed")
+_SINCE_FORMAT_3 = ("purpose", "check", "period", "seed", "gradient")
 _FIELDS = [field.name for field in fields(Experiment) if field.name not in _SINCE_FORMAT_3]
 _PREDICTIONS = ("predicted", "predicted_std")  # JSON, for a run with several outputs
-_REMEMBERED = 512  # runs' inputs: every step reads them all, and a field's are long to parse
+_REMEMBERED = 512  # runs' inputs and gradients: every step reads them, and a field's are long
 
 
 def _side(result: Censored) -> str:
@@ -36,6 +36,7 @@ def to_row(experiment: Experiment) -> dict[str, Any]:
     row = {**vars(experiment), "inputs": json.dumps(experiment.inputs)}
     row.update(censored=None, outputs=None, check_name=row.pop("check"))  # It is a word of SQL.
     row.update({k: json.dumps(row[k]) for k in _PREDICTIONS if isinstance(row[k], Mapping)})
+    row.update(gradient=json.dumps(experiment.gradient) if experiment.gradient else None)
     if isinstance(value, Censored):
         row.update(value=float(value.limit), censored=_side(value))
     elif isinstance(value, Mapping):
@@ -49,10 +50,15 @@ def to_json(experiment: Experiment) -> str:
     return json.dumps(row | {"value": row["value"] and result_to_json(row["value"])})
 
 
+def _numbers(data: Any) -> Any:
+    if isinstance(data, Mapping):
+        return {name: _numbers(each) for name, each in data.items()}
+    return tuple(map(float, data)) if isinstance(data, list) else float(data)
+
+
 @functools.lru_cache(maxsize=_REMEMBERED)
-def _inputs(text: str) -> Mapping[str, Any]:
-    pairs = json.loads(text).items()
-    return {name: tuple(map(float, x)) if isinstance(x, list) else float(x) for name, x in pairs}
+def _by_name(text: str) -> Mapping[str, Any]:
+    return dict(_numbers(json.loads(text)))
 
 
 def from_row(row: Mapping[str, Any]) -> Experiment:
@@ -60,7 +66,8 @@ def from_row(row: Mapping[str, Any]) -> Experiment:
     # Formats 1 and 2 lack these, and a migrated row has NULL.
     known.update(purpose=row.get("purpose") or "", check=row.get("check_name") or "")
     known.update(period=row.get("period"), seed=row.get("seed"))
-    known["inputs"] = dict(_inputs(row["inputs"]))
+    known["inputs"] = dict(_by_name(row["inputs"]))
+    known["gradient"] = dict(_by_name(row["gradient"])) if row.get("gradient") else None
     known.update({k: json.loads(row[k]) for k in _PREDICTIONS if isinstance(row[k], str)})
     if isinstance(row["value"], str) and row["value"] in ("inf", "-inf"):  # from to_json
         known["value"] = float(row["value"])

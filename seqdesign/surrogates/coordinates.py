@@ -1,15 +1,54 @@
 """Choosing the coordinates in which one smooth GP takes its results."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from seqdesign.probability.tensors import as_array, as_tensor
 from seqdesign.surrogates.data import TrainingSet
-from seqdesign.surrogates.default_fit import fitted_rows
-from seqdesign.surrogates.evidence import PRICE_OF_A_SEARCH, SPARE_RESULTS, most_evident
+from seqdesign.surrogates.default_fit import fitted_count, fitted_rows
+from seqdesign.surrogates.evidence import (
+    FEWEST_VALUES,
+    PRICE_OF_A_SEARCH,
+    SPARE_RESULTS,
+    most_evident,
+)
 from seqdesign.surrogates.gaussian_process import GaussianProcess
+from seqdesign.surrogates.gradients.coordinates import Variation
 from seqdesign.surrogates.predictor import Learner, Predictor
-from seqdesign.surrogates.transform_search import FAMILIES, propose_transform, reciprocal
-from seqdesign.surrogates.transforms import fit_transformed
+from seqdesign.surrogates.transform_search import (
+    FAMILIES,
+    Family,
+    StiffScorer,
+    propose_transform,
+    reciprocal,
+)
+from seqdesign.surrogates.transforms import Transform, fit_transformed
+
+# In a score from gradients, the leads at which a map is worth a proper fit: that of the first
+# family
+# over none, and that of any other over it.
+_SLIGHT_LEAD, _CLEAR_LEAD = 0.5, 3.0
+
+
+def _proposed_by_values(data: TrainingSet, families: Sequence[Family]) -> list[Transform]:
+    runs = data.best
+    if len(np.unique(runs.y)) < runs.x.shape[1] + SPARE_RESULTS:
+        return []
+    x = as_tensor(runs.x, data.typical.device)
+    scorer = StiffScorer([as_array(scaling(x)) for scaling in data.scalings])
+    transform, lead = propose_transform(scorer, runs.y, families)
+    return [transform] if lead > PRICE_OF_A_SEARCH else []
+
+
+def _proposed_by_gradients(data: TrainingSet, families: Sequence[Family]) -> list[Transform]:
+    """Their score understates a lead, so the first family's best is tried if it leads at all."""
+    if len(np.unique(data.best.y)) < FEWEST_VALUES:
+        return []
+    scorer, y = Variation(data), data.best.y
+    first, lead = propose_transform(scorer, y, families[:1])
+    other, its_lead = propose_transform(scorer, y, families)
+    return [first] * (lead > _SLIGHT_LEAD) + [other] * (its_lead > lead + _CLEAR_LEAD)
 
 
 def _fit_best_transform(
@@ -20,24 +59,23 @@ def _fit_best_transform(
     Args:
         infinite_side: 1 or -1 if the transform must reach infinity on that side.
     """
-    runs = data.best
-    count, d = runs.x.shape
     # A steep map would gain without bound from results that are equal, as rounded ones are.
-    enough = len(np.unique(runs.y)) >= d + SPARE_RESULTS and not data.step
-    if not (learner.any_units and enough) or data.outline is not None:
+    if not learner.any_units or data.step or data.outline is not None:
         return None
-    rows = fitted_rows(count, d)
-    x, y = as_tensor(runs.x[rows], data.typical.device), runs.y[rows]
-    spaces = [as_array(scaling(x)) for scaling in data.scalings]
+    count, d = data.best.x.shape
+    by_gradients = data.best.has_gradient.sum() >= FEWEST_VALUES
+    # The search for a GP with gradients is repeated only as often as its fit, which takes longer.
+    some = data.alone(data.best[fitted_rows(fitted_count(count) if by_gradients else count, d)])
+    by_gradients = some.best.has_gradient.sum() >= FEWEST_VALUES
+    propose = _proposed_by_gradients if by_gradients else _proposed_by_values
     families = [reciprocal(infinite_side, reaches_infinity=True)] if infinite_side else FAMILIES
-    transform, lead = data.memo.recall(
-        f"transform {infinite_side}", [*spaces, y], lambda: propose_transform(spaces, y, families)
+    found = data.memo.recall(
+        f"transform {infinite_side}", some.key, lambda: propose(some, families)
     )
-    if not lead > PRICE_OF_A_SEARCH:
-        return None
-    gp = fit_transformed(learner, data, transform)
-    gp.log_evidence -= PRICE_OF_A_SEARCH
-    return gp
+    gps = [fit_transformed(learner, data, transform) for transform in found]
+    if best := max(gps, key=lambda gp: gp.log_evidence, default=None):
+        best.log_evidence -= PRICE_OF_A_SEARCH
+    return best
 
 
 def smooth_candidates(learner: Learner, data: TrainingSet) -> list[Predictor | None]:

@@ -29,19 +29,26 @@ class Runs:
     Attributes:
         x, y, noise_std: ``n x d`` inputs, ``n`` values, which may be infinite, and their noise.
         sides: 1 or -1 where the truth is known only to lie above or below ``y``; otherwise 0.
+        gradients: ``n x d`` derivatives of the values by the inputs; NaN where one is not known.
     """
 
     x: Array
     y: Array
     noise_std: Array
     sides: Array
+    gradients: Array
 
     @classmethod
     def of(
-        cls, x: Array, y: Array, noise_std: Array | float = 0.0, sides: Array | int = 0
+        cls,
+        x: Array,
+        y: Array,
+        noise_std: Array | float = 0.0,
+        sides: Array | int = 0,
+        gradients: Array | float = np.nan,
     ) -> "Runs":
         zeros = np.zeros(len(y), np.int8)
-        return cls(x, y, noise_std + 1.0 * zeros, sides + zeros)
+        return cls(x, y, noise_std + 1.0 * zeros, sides + zeros, gradients + np.zeros(x.shape))
 
     def __len__(self) -> int:
         return len(self.y)
@@ -57,6 +64,17 @@ class Runs:
     def ordinary(self) -> Array:
         """Which are plain numbers."""
         return np.isfinite(self.y) & (self.sides == 0)
+
+    @property
+    def has_gradient(self) -> Array:
+        """Which are plain numbers that have a derivative by some input."""
+        return self.ordinary & np.isfinite(self.gradients).any(1)
+
+    def without_derivatives(self, columns: Array | slice = slice(None)) -> "Runs":
+        """Return the same without the derivatives by these inputs, or by any."""
+        gradients = self.gradients.copy()
+        gradients[:, columns] = np.nan
+        return replace(self, gradients=gradients)
 
 
 class Memo:
@@ -89,6 +107,7 @@ class TrainingSet:
         function is then taken to be nearly a plane.
     scaling: the coordinates for the inputs, if the runs are too few to choose them.
     step: to which the results of the best fidelity are rounded, or zero.
+        names: of the input that each column belongs to.
     """
 
     runs: Mapping[int, Runs]
@@ -98,6 +117,7 @@ class TrainingSet:
     outline: Array | None = None
     scaling: InputScaling | None = None
     step: float = 0.0
+    names: Sequence[str] = ()
 
     @property
     def best(self) -> Runs:
@@ -111,7 +131,7 @@ class TrainingSet:
     @property
     def key(self) -> list[Array]:
         """All that a fit to plain numbers depends on."""
-        columns = (a for runs in self.runs.values() for a in (runs.x, runs.y, runs.noise_std))
+        columns = (a for runs in self.runs.values() for a in vars(runs).values())
         return [as_array(self.typical), np.array([self.step, *self.runs]), *columns]
 
     @property
@@ -130,7 +150,11 @@ class TrainingSet:
 
     def only(self, rows: Array) -> "TrainingSet":
         """Return the same with only these results of the best fidelity."""
-        return replace(self, runs={**self.runs, max(self.runs): self.best[rows]})
+        return self.with_best(self.best[rows])
+
+    def with_best(self, runs: Runs) -> "TrainingSet":
+        """Return the same with these as its best results."""
+        return replace(self, runs={**self.runs, max(self.runs): runs})
 
     def alone(self, runs: Runs) -> "TrainingSet":
         """Return the same with these as its best results, and with no cheaper ones."""

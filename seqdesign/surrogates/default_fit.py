@@ -22,7 +22,7 @@ _RELAXED = 0.85
 _MOST_DIRECTIONS = 4
 _FEWEST_INPUTS = 3  # in fewer, the length scales alone serve
 # Noise that nobody declared:
-_NOISE_PRICE = 0.5  # in log likelihood: a slight lead is allowed for, and the next runs settle it
+NOISE_PRICE = 0.5  # in log likelihood: a slight lead is allowed for, and the next runs settle it
 CLEAR_LEAD = 2.0  # A larger lead settles whether there is noise, one way or the other.
 _GLANCE = 6  # evaluations of a fit with noise, to see if it is worth finishing
 _PROMISING = 3.0  # how far its loss may then be above that of the exact fit
@@ -89,7 +89,7 @@ def _with_noise(noisy: Objective, exact: Fit) -> Fit:
     lead = exact.loss - fit.loss
     if fit.noise_variance < LEAST_NOISE**2:
         return exact
-    return replace(fit if lead > _NOISE_PRICE else exact, noise_lead=lead)
+    return replace(fit if lead > NOISE_PRICE else exact, noise_lead=lead)
 
 
 def fit_default(

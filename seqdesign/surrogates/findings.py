@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from seqdesign.probability.tensors import Array
+from seqdesign.surrogates.data import Runs
 
 RunKey = tuple[bytes, int]  # A run's inputs, and how many runs have had them so far.
 
@@ -21,6 +22,23 @@ class ScatterFound(NamedTuple):
 
     scores: Mapping[RunKey, float]
     direction: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """What the check of an output's gradients against its values has shown.
+
+    Attributes:
+        runs: those of the best fidelity, without the derivatives that were found to be wrong.
+        next_test: the inputs of the run that would settle a disagreement, if one is open.
+        remarks: as for ``Findings``.
+        first_test: the inputs of a run that would show whether there is a disagreement at all.
+    """
+
+    runs: Runs
+    next_test: Array | None
+    remarks: tuple[str, ...]
+    first_test: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +61,7 @@ class Findings:
         remarks: what else a reader must be told. Each completes a sentence that starts with the
             output's name.
         scatter: what a stochastic output that gives numbers has shown of its scatter.
+        audit: of its gradients, if it has any.
     """
 
     noise_std: float = 0.0
@@ -56,6 +75,7 @@ class Findings:
     no_result: tuple[Callable[[Tensor], Tensor], ...] = ()
     remarks: tuple[str, ...] = ()
     scatter: ScatterFound | None = None
+    audit: Audit | None = None
 
     @classmethod
     def combined(cls, each: Iterable["Findings"]) -> "Findings":
@@ -73,4 +93,5 @@ class Findings:
             no_result=tuple(region for part in parts for region in part.no_result),
             remarks=tuple(remark for part in parts for remark in part.remarks),
             scatter=next((part.scatter for part in parts if part.scatter), None),
+            audit=next((part.audit for part in parts if part.audit), None),
         )

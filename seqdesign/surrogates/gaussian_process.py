@@ -186,7 +186,7 @@ class GaussianProcess(Predictor):
         old, latent = self.posterior, self.output_map().to_latent(values)
         noise = self._latent_noise(values, noise_std)
         columns = (old.x, self._points(x, None)), (old.y, latent), (old.noise, noise)
-        posterior = Posterior(old.prior, *map(torch.cat, columns))
+        posterior = old.prior.given(*map(torch.cat, columns))
         return GaussianProcess(posterior, self.scaling, self._warps)
 
     def knows(self, fidelity: int) -> bool:

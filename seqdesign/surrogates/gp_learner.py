@@ -25,6 +25,7 @@ from seqdesign.surrogates.default_fit import CLEAR_LEAD, fit_default, fitted_cou
 from seqdesign.surrogates.evidence import FEWEST_VALUES
 from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.gaussian_process import GaussianProcess, with_fidelity, without_fidelity
+from seqdesign.surrogates.gradients.fit import fit_to_gradients
 from seqdesign.surrogates.groups import folds_by_group, variance_between_groups
 from seqdesign.surrogates.hyperparameters import LEAST_NOISE
 from seqdesign.surrogates.intervals import given_intervals
@@ -71,6 +72,7 @@ class GPLearner(Learner):
         self.refits = gp.fit == "map" and not gp.trend
         self.adaptive = self.any_units = self.refits and gp.mean is None
         self.takes_cheaper = gp.fit != "fixed"
+        self.takes_gradients = vars(gp) == vars(GP())
         if gp.trend:
             self.typical_count = MOMENT_SAMPLES
 
@@ -82,15 +84,23 @@ class GPLearner(Learner):
 
     def fit(self, data: TrainingSet) -> GaussianProcess:
         def fit_to(rows: Array) -> GaussianProcess:
-            return _Ladder(self._gp, data.only(rows)).climb()
+            return self._fit(data.only(rows))
 
-        gp = _Ladder(self._gp, data).climb()
+        gp = self._fit(data)
         x, y = (as_tensor(a, data.typical.device) for a in (data.best.x, data.best.y))
         if self.refits and (folds := folds_by_group(x)) is not None:
             gp.between_groups = partial(
                 variance_between_groups, x, y, folds, gp.output_map(), fit_to
             )
         return gp
+
+    def _fit(self, data: TrainingSet) -> GaussianProcess:
+        """Gradients are used without the cheaper models, so the better of the two is taken."""
+        if not (self.takes_gradients and data.best.has_gradient.any()):
+            return _Ladder(self._gp, data).climb()
+        gps = [_WithGradients(self._gp, data.alone(data.best)).climb()]
+        gps += [_Ladder(self._gp, data).climb()] if len(data.runs) > 1 else []
+        return max(gps, key=lambda gp: gp.log_evidence)
 
 
 def _check_length_scales(kernel: object, inputs: int) -> None:
@@ -159,7 +169,7 @@ class _Ladder:
         slopes = fit.warp.slope(posterior.y[-len(runs) :])
         # The fit ignores any misfit that is smaller than its jitter, and so must the evidence.
         as_fitted = posterior.with_jitter(FIT_JITTER)
-        log_evidence = as_fitted.log_density(len(runs)) - float(slopes.log().sum())
+        log_evidence = as_fitted.log_evidence(len(runs)) - float(slopes.log().sum())
         if self._data.step:
             posterior = self._within_steps(posterior, fit, slopes)
         calibrated = self._gp.fit == "map"
@@ -223,7 +233,7 @@ class _Ladder:
         def conditioned(fitted_noise: float) -> Posterior:
             own = points, latent, known_noise + fitted_noise
             if below is None:
-                return Posterior(prior, *own)
+                return prior.given(*own)
             lower = below.x, below.y, below.noise
             return Posterior(prior, *map(torch.cat, zip(lower, own, strict=True)))
 
@@ -320,3 +330,22 @@ class _Ladder:
         variance = float(1 - solved @ cheap)
         is_linked = slope**2 > _SIGNIFICANT**2 * variance
         return _Fit(own, warp, slope, found, fit.noise_lead) if is_linked else None
+
+
+class _WithGradients(_Ladder):
+    """The work of one fit to the values and the gradients of a single fidelity."""
+
+    def _add(
+        self, below: Posterior | None, fidelity: int, runs: Runs, rows: Array
+    ) -> tuple[Posterior, _Fit]:
+        latest_gradient = np.flatnonzero(runs.has_gradient)[-1:]
+        rows = rows if runs.has_gradient[rows].any() else np.union1d(rows, latest_gradient)
+        found = fit_to_gradients(self._data.only(rows))
+        self._scaling, prior = found.scaling, found.prior(runs)
+        points, latent, noise = found.values_of(replace(runs, noise_std=self._data.known_noise_std))
+        points[:, -1], fitted = fidelity, found.noise_variance
+        fit = _Fit(prior, found.warp, 0.0, fitted, found.noise_lead)
+        if fitted:
+            widened = _widened_noise(prior.given(points, latent, noise), len(runs), fitted)
+            fit, noise = fit._replace(widened_noise=widened), noise + widened - fitted
+        return prior.given(points, latent, noise), fit

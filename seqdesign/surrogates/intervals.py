@@ -29,7 +29,7 @@ def given_intervals(
     sites, constant = propagate(covariance, *ends, Sites.uniform(*ends))
     values, variances = (as_tensor(a, points.device) for a in (sites.values, 1 / sites.precision))
     columns = (known.x, points), (known.y, at.mean + values), (known.noise, noise + variances)
-    posterior = Posterior(known.prior, *map(torch.cat, columns))
+    posterior = known.prior.given(*map(torch.cat, columns))
     # EP loses its precision on an interval that the GP rules out. But all the intervals together
     # are no likelier than each end is by itself.
     stds = np.sqrt(covariance.diagonal())

@@ -12,8 +12,10 @@ from seqdesign.surrogates.coordinates import fit_smooth
 from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.default_fit import fitted_count
 from seqdesign.surrogates.envelope import Envelope, Piece
-from seqdesign.surrogates.evidence import PRICE_OF_A_PIECE, PRICE_OF_A_SEARCH
+from seqdesign.surrogates.evidence import PRICE_OF_A_PIECE, PRICE_OF_A_SEARCH, most_evident
 from seqdesign.surrogates.gaussian_process import GaussianProcess
+from seqdesign.surrogates.gradients.coordinates import in_coordinates
+from seqdesign.surrogates.gradients.sorting import sort_by_gradients
 from seqdesign.surrogates.piecewise import Jump
 from seqdesign.surrogates.predictor import Learner, Predictor
 from seqdesign.surrogates.residuals import SURPRISE
@@ -23,14 +25,14 @@ _FEWEST_RUNS, _GROWTH = 10, 1.2  # of the results: at the first search, and from
 _MANY = 40  # Among more results a search can miss the pieces, so it also tries its last answer.
 _MOST_RUNS = 400  # With more, the search takes seconds, and one GP serves.
 _EXACT = 0.01  # of the results' std: one GP that predicts each from the rest so well has no pieces
-_FEW = 3  # results for each input and one more, below which a piece is taken to be nearly a plane
+# Values and derivatives for each input and one more, below which a piece is taken to be nearly a
+# plane.
+_FEW = 3
 
 
-def _is_worth_a_search(data: TrainingSet, smooth: GaussianProcess) -> bool:
-    count, d = data.best.x.shape
-    searchable = max(2 * (d + 1), _FEWEST_RUNS) <= count <= _MOST_RUNS
+def _is_exact(smooth: GaussianProcess) -> bool:
     residuals = smooth.residuals
-    return searchable and bool(residuals.errors.abs().max() > _EXACT * residuals.values.std())
+    return not residuals.errors.abs().max() > _EXACT * residuals.values.std()
 
 
 def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> Sorting | None:
@@ -63,7 +65,8 @@ def _fit_each(
     for own, outline in zip(masks, outlines, strict=True):
         piece = data.alone(data.best[own])
         # A few runs can show neither the piece's range nor the coordinates in which it is simplest.
-        if few := bool(own.sum() < _FEW * (data.best.x.shape[1] + 1)):
+        numbers = own.sum() + np.isfinite(piece.best.gradients).sum()
+        if few := bool(numbers < _FEW * (data.best.x.shape[1] + 1)):
             piece = replace(piece, outline=outline, scaling=gps[0].scaling if gps else None)
         gp = fit_smooth(learner, piece)
         if not isinstance(gp, GaussianProcess):  # A user's function may return any kind of model.
@@ -130,11 +133,9 @@ def _is_scattered(x: Array, own: Array) -> bool:
     return bool(own[distances.argmin(1)].mean() < 0.5)
 
 
-def fit_pieces(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -> Predictor | None:
-    """Return a candidate, if the results suggest pieces. ``smooth`` is one GP through them all."""
-    x = as_array(smooth.scaling(as_tensor(data.best.x, data.typical.device)))
-    if not _is_worth_a_search(data, smooth) or (sorting := _sorted(x, data, smooth)) is None:
-        return None
+def _fit_sorted(
+    learner: Learner, data: TrainingSet, smooth: GaussianProcess, x: Array, sorting: Sorting
+) -> Predictor | None:
     largest_first = np.argsort(-np.bincount(sorting.labels))
     masks, outlines = sorting.labels == largest_first[:, None], sorting.outlines[largest_first]
     if (gps := _fit_each(learner, data, masks, outlines)) is None:
@@ -149,3 +150,20 @@ def fit_pieces(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -> 
     envelope = Envelope(bounded, sorting.join, smooth)
     envelope.log_evidence -= PRICE_OF_A_PIECE * (len(gps) - 1)
     return envelope
+
+
+def fit_pieces(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -> Predictor | None:
+    """Return a candidate, if the results suggest pieces. ``smooth`` is one GP through them all."""
+    runs, (count, d) = data.best, data.best.x.shape
+    by_values = max(2 * (d + 1), _FEWEST_RUNS) <= count
+    if count > _MOST_RUNS or not (by_values or runs.has_gradient.any()) or _is_exact(smooth):
+        return None
+    x = as_array(smooth.scaling(as_tensor(runs.x, data.typical.device)))
+    if runs.has_gradient.any():
+        _, gradients = in_coordinates(smooth.scaling, runs.x, runs.gradients)
+        sortings = sort_by_gradients(x, runs.y, gradients)
+        fits = (_fit_sorted(learner, data, smooth, x, sorting) for sorting in sortings)
+        if (best := most_evident([smooth, *fits])) is not smooth:
+            return best
+    sorting = _sorted(x, data, smooth) if by_values else None
+    return sorting and _fit_sorted(learner, data, smooth, x, sorting)

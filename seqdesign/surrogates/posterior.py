@@ -36,13 +36,17 @@ class Prior:
         ignored = diag and matrix.ndim == a.ndim  # GPyTorch lets a kernel ignore `diag`
         return matrix.diagonal(dim1=-2, dim2=-1) if ignored else matrix
 
+    def given(self, x: Tensor, y: Tensor, noise: Tensor) -> "Posterior":
+        """Condition on ``n x d`` points with values ``y`` and noise variances ``noise``."""
+        return Posterior(self, x, y, noise)
+
 
 def chunks(x: Tensor, data: int) -> tuple[Tensor, ...]:
     """Split ``... x d`` points into matrices small enough to pair with ``data`` others."""
     return x.reshape(-1, x.shape[-1]).split(max(_FEWEST_ROWS, _CHUNK // max(data, 1)))
 
 
-def _factorised(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def factorised(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return the Cholesky factor with the least jitter that works, and the noise with that."""
     for jitter in _JITTERS:
         added = torch.maximum(noise, jitter * matrix.diagonal())
@@ -57,31 +61,43 @@ class Posterior:
 
     def __init__(self, prior: Prior, x: Tensor, y: Tensor, noise: Tensor) -> None:
         self.prior, self.x, self.y, self.noise = prior, x, y, noise
-        matrix = prior.covariance(x, x) if len(x) else x.new_zeros(0, 0)
-        self.factor, self.noise_with_jitter = _factorised(matrix, noise)
+        matrix, misses, noise = self._observations()
+        self.factor, self.noise_with_jitter = factorised(matrix, noise)
         # Each value's error, in standard deviations, when predicted from the ones before it.
-        self.innovations = self.whiten((y - prior.mean(x))[None])[0]
+        self.innovations = self.whiten(misses[None])[0]
         if prior.basis is not None:
             self.trend, self.trend_factor = torch.linalg.qr(self.whiten(prior.basis(x).T).T)
             self._coefficients = self.innovations @ self.trend
             self.innovations = self.innovations - self.trend @ self._coefficients
+
+    def _observations(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return their prior covariance, their differences from the prior mean, and their noise."""
+        return Posterior._cross(self, self.x), self.y - self.prior.mean(self.x), self.noise
+
+    def _cross(self, x: Tensor) -> Tensor:
+        """Return the prior covariance of the values at ``n x d`` points with the observations."""
+        return self.prior.covariance(x, self.x) if len(self.x) else x[:, :0]
 
     def whiten(self, rows: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor.T, rows, upper=True, left=False)
 
     def without_latest(self, count: int) -> "Posterior":
         kept = slice(len(self.x) - count)
-        return Posterior(self.prior, self.x[kept], self.y[kept], self.noise[kept])
+        return self.prior.given(self.x[kept], self.y[kept], self.noise[kept])
 
     def with_jitter(self, jitter: float) -> "Posterior":
         """Return the same with that share of each point's prior variance added to its noise."""
         added = jitter * self.prior.covariance(self.x, self.x, diag=True)
-        return Posterior(self.prior, self.x, self.y, self.noise + added)
+        return self.prior.given(self.x, self.y, self.noise + added)
 
     def log_density(self, latest: int) -> float:
         """Return that of the ``latest`` values given those before them, but for its constant."""
-        rows = slice(len(self.x) - latest, None)
+        rows = slice(len(self.factor) - latest, None)
         return -float((self.innovations[rows] ** 2 / 2 + self.factor.diagonal()[rows].log()).sum())
+
+    def log_evidence(self, latest: int) -> float:
+        """Return the measure by which its fit to the ``latest`` values is compared with others."""
+        return self.log_density(latest)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each value's error and variance when predicted from the rest, the trend refitted."""
@@ -92,9 +108,8 @@ class Posterior:
         return rows @ self.innovations * variances, variances
 
     def project(self, x: Tensor) -> Projection:
-        flat = x.reshape(-1, x.shape[-1])
-        cross = self.prior.covariance(flat, self.x) if len(self.x) else flat[:, :0]
-        explained = self.whiten(cross).reshape(*x.shape[:-1], len(self.x))
+        cross = self._cross(x.reshape(-1, x.shape[-1]))
+        explained = self.whiten(cross).reshape(*x.shape[:-1], len(self.factor))
         mean = self.prior.mean(x) + explained @ self.innovations
         if self.prior.basis is None:
             return Projection(x, mean, explained)

@@ -206,6 +206,7 @@ class Learner(ABC):
         typical_count: how many draws of the inputs it needs, to know their distribution.
         refits: whether one more result can change its fit, so that the change shows an error.
         takes_cheaper: whether it can learn from several fidelities.
+        takes_gradients: whether it can learn from the gradients of the runs.
         adaptive: whether it may be given a part of the results, as for one piece of a kinked
             response or for all that are no markers.
         any_units: whether it may be given the results in another form, such as their logarithms
@@ -215,6 +216,7 @@ class Learner(ABC):
     typical_count = 1024  # the mean and the spread of each input, to a few per cent
     refits = True
     takes_cheaper = False
+    takes_gradients = False
     adaptive = False
     any_units = False
 

@@ -1,14 +1,14 @@
 """The map from a node's inputs to the coordinates that its GP works in."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from seqdesign.probability.distribution import Distribution
-from seqdesign.probability.tensors import HUGE, interpolate
+from seqdesign.probability.tensors import HUGE, Array, interpolate
 from seqdesign.surrogates.precision import CONSTANT, FURTHEST_SCORE
 
 # The knots of a table of normal scores: past any probe, in steps of 0.02.
@@ -19,6 +19,7 @@ _INFINITE = 1e3
 _RESOLVED = 1e-11  # relative: the least step of a table that float64 can interpolate
 _SKEWED = 1.01  # a table whose steps differ by less is a straight line
 _LINEAR_BELOW = 1e-3  # of an input's median: where its logarithm ends, so that zero is no pole
+_PURE_END = 1e-12  # the same for a pure logarithm
 _RARELY, _NEARER = 3.5, 2.0  # at this score, an input is so many times nearer zero than a lognormal
 _APART = 6.0  # standard deviations between a point mass that is set apart and any other value
 
@@ -30,8 +31,8 @@ def _normal_score(table: Tensor, x: Tensor) -> Tensor:
     return interpolate(x, table, _SCORES).clamp(-FURTHEST_SCORE, FURTHEST_SCORE)
 
 
-def _logarithm(median: float, cov: float, x: Tensor) -> Tensor:
-    return (torch.asinh(x / (_LINEAR_BELOW * median)) - math.asinh(1 / _LINEAR_BELOW)) / cov
+def _logarithm(median: float, cov: float, end: float, x: Tensor) -> Tensor:
+    return (torch.asinh(x / (end * median)) - math.asinh(1 / end)) / cov
 
 
 def _point_masses_apart(masses: Tensor, centre: Tensor, spread: Tensor, x: Tensor) -> Tensor:
@@ -69,10 +70,16 @@ class InputScaling:
                 scores[column] = partial(_normal_score, table)
         return InputScaling(self._samples, scores) if scores else None
 
-    def by_logarithm(self, marginals: Mapping[int, Distribution]) -> "InputScaling | None":
+    def by_logarithm(
+        self, marginals: Mapping[int, Distribution], pure: bool = False
+    ) -> "InputScaling | None":
         """With positive inputs replaced by their logarithms, as suits a stiffness or an area.
 
         None unless one of them comes far nearer to zero than its normal score would show.
+
+        Args:
+            pure: take the logarithm of any positive input, and nearly all the way to zero. The
+                gradient at a run near zero shows whether the response follows it so far.
         """
         logarithms: dict[int, Coordinate] = {}
         telling = False
@@ -80,8 +87,10 @@ class InputScaling:
             low, median = marginal.from_normal([-_RARELY, 0.0]).tolist()
             if median > 0 and float(marginal.from_normal(_SCORES[0])) >= 0:
                 cov = float(self.spread[column]) / median
-                logarithms[column] = partial(_logarithm, median, cov)
-                telling |= low < median * math.exp(-_RARELY * cov) / _NEARER
+                logarithms[column] = partial(
+                    _logarithm, median, cov, _PURE_END if pure else _LINEAR_BELOW
+                )
+                telling |= pure or low < median * math.exp(-_RARELY * cov) / _NEARER
         return InputScaling(self._samples, logarithms) if telling else None
 
     def with_point_masses_apart(self, columns: Iterable[int]) -> "InputScaling | None":
@@ -96,6 +105,11 @@ class InputScaling:
                 scale = self.centre[column], self.spread[column]
                 apart[column] = partial(_point_masses_apart, masses, *scale)
         return InputScaling(self._samples, apart) if apart else None
+
+    def by_column(self, scalings: Sequence["InputScaling"], choices: Array) -> "InputScaling":
+        """With each input in the coordinate that it has in the scaling of its own choice."""
+        chosen = enumerate(scalings[choice]._special for choice in choices)  # noqa: SLF001
+        return InputScaling(self._samples, {i: own[i] for i, own in chosen if i in own})
 
     def __call__(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.spread

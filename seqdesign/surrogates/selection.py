@@ -19,6 +19,7 @@ from seqdesign.surrogates.evidence import SPARE_RESULTS, most_evident
 from seqdesign.surrogates.far_results import far_results
 from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.gaussian_process import GaussianProcess
+from seqdesign.surrogates.gradients.audit import audit_gradients
 from seqdesign.surrogates.labels import (
     apart,
     describe_inner_marker,
@@ -84,13 +85,18 @@ def _with_a_plateau(
     return Piecewise(classifier, low, high, describe_markers(runs[labelled]) * is_marker)
 
 
+def _also_finding(predictor: Predictor, found: Findings) -> Predictor:
+    """Return a copy, since a memo may hold the predictor itself."""
+    both = copy.copy(predictor)
+    both.findings = Findings.combined([found, predictor.findings])
+    return both
+
+
 def _with_no_result(learner: Learner, data: TrainingSet, marked: Array) -> Predictor:
     """The other results are fitted alone, and a classifier learns where the ``marked`` ones lie."""
     region = partial(side_score, fit_classifier(data, marked))
     found = Findings(no_result=(region,), remarks=(describe_inner_marker(data.best[marked]),))
-    rest = copy.copy(_select(learner, data.only(~marked)))
-    rest.findings = Findings.combined([found, rest.findings])
-    return rest
+    return _also_finding(_select(learner, data.only(~marked)), found)
 
 
 def _with_any_cap(learner: Learner, data: TrainingSet) -> Predictor:
@@ -124,4 +130,9 @@ def select(learner: Learner, data: TrainingSet) -> Predictor:
     cheaper = {k: own[usable(own, learner.adaptive)] for k, own in data.runs.items() if k != best}
     runs = {k: own for k, own in cheaper.items() if len(own)} | {best: data.best}
     step = step_of(data.best[usable(data.best)]) if learner.any_units else 0.0
-    return _select(learner, replace(data, runs=runs, step=step))
+    data = replace(data, runs=runs, step=step)
+    if not (learner.takes_gradients and data.best.has_gradient.any()):
+        return _select(learner, data.with_best(data.best.without_derivatives()))
+    audit = audit_gradients(data)
+    found = _select(learner, data.with_best(audit.runs))
+    return _also_finding(found, Findings(audit=audit, remarks=audit.remarks))

@@ -21,7 +21,7 @@ from seqdesign.surrogates.precision import RESOLUTION
 from seqdesign.surrogates.residuals import SURPRISE
 from seqdesign.surrogates.stiff import smooth_covariance, stiff_covariances
 
-_MOST_PIECES = 6
+MOST_PIECES = 6
 _SWEEPS = 8  # In each, every result moves to the piece that predicts it best.
 _STARTS = 3  # of each kind, from which a further piece is grown
 _CLUSTERED = 0.6  # Runs within this many standard deviations are taken to lie on one piece.
@@ -96,7 +96,7 @@ def _masks(labels: Array) -> Array:
 class _Search(ABC):
     """The search for one kind of join, among results at standardised inputs ``x``."""
 
-    most_pieces = _MOST_PIECES
+    most_pieces = MOST_PIECES
     price = 0.0  # in log evidence, beside that of the pieces
 
     def __init__(self, x: Array, y: Array, join: Join) -> None:

@@ -31,6 +31,8 @@ _ZOOMS = 4
 # It makes a transform from its centre, and the distances from that to the nearest and the furthest
 # result. They may be columns, for several transforms at once.
 Family = Callable[[Tensor, Tensor, Tensor], Transform]
+# It takes ``k x n`` mapped results and the maps' log slopes there, and returns ``k`` log evidences.
+Scorer = Callable[[Array, Array], Array]
 
 
 def _power(power: float, centre: Tensor, nearest: Tensor, furthest: Tensor) -> Power:
@@ -52,8 +54,12 @@ FAMILIES: list[Family] = [partial(_power, power) for power in (0.0, 1 / 3, 1 / 2
 FAMILIES += [reciprocal(1), reciprocal(-1)]
 
 
-class _Scorer:
-    """The log evidence of mapped results under the best of the stiff GPs, at its best scale."""
+class StiffScorer:
+    """The log evidence of mapped results under the best of the stiff GPs, at its best scale.
+
+    Args:
+        spaces: the results' inputs, in each of the coordinates that a GP may take.
+    """
 
     def __init__(self, spaces: Sequence[Array]) -> None:
         matrices = (matrix for x in spaces for matrix in stiff_covariances(x))
@@ -62,7 +68,6 @@ class _Scorer:
         self._roots = [solve_triangular(factor, identity, lower=True) for factor in factors]
 
     def __call__(self, mapped: Array, log_slopes: Array) -> Array:
-        """Take ``k x n`` values and the map's log slopes there, and return ``k`` scores."""
         centred = mapped - mapped.mean(-1, keepdims=True)
         squares = (((centred @ root.T) ** 2).sum(-1) for root in self._roots)
         pairs = zip(self._roots, squares, strict=True)
@@ -80,7 +85,7 @@ def _centres(y: Array) -> Array:
     return np.setdiff1d(np.r_[values[0] - beyond, between.ravel(), values[-1] + beyond], values)
 
 
-def _best_centre(scorer: _Scorer, y: Array, family: Family) -> tuple[float, Transform]:
+def _best_centre(scorer: Scorer, y: Array, family: Family) -> tuple[float, Transform]:
     results = as_tensor(y)
 
     def about(centres: Tensor) -> Transform:
@@ -103,14 +108,9 @@ def _best_centre(scorer: _Scorer, y: Array, family: Family) -> tuple[float, Tran
 
 @torch.no_grad()
 def propose_transform(
-    spaces: Sequence[Array], y: Array, families: Iterable[Family]
+    scorer: Scorer, y: Array, families: Iterable[Family]
 ) -> tuple[Transform, float]:
-    """Return the best map of the results, and its lead over none in log evidence.
-
-    Args:
-        spaces: the results' inputs, in each of the coordinates that a GP may take.
-    """
-    scorer = _Scorer(spaces)
+    """Return the best map of the results, and its lead over none in log evidence."""
     with np.errstate(all="ignore"):
         (plain,) = scorer(y[None], np.zeros((1, len(y))))
         found = (_best_centre(scorer, y, family) for family in families)
@@ -122,4 +122,4 @@ def propose_transform(
             side = 1 if np.median(y) > float(best.centre) else -1
             root = _best_centre(scorer, y, reciprocal(side, power=1 / 2))
             score, best = max([(score, best), root], key=lambda pair: pair[0])
-    return best, score - plain
+    return best, float(score - plain)

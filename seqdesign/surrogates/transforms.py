@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from seqdesign.probability.tensors import TINY, as_array, as_tensor
-from seqdesign.surrogates.data import TrainingSet
+from seqdesign.surrogates.data import Runs, TrainingSet
 from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.precision import FIT_JITTER
 from seqdesign.surrogates.predictor import Learner, OutputMap
@@ -121,7 +121,8 @@ def _fit_mapped(learner: Learner, data: TrainingSet, transform: Transform) -> Ga
     slopes = transform.log_slope(y).exp()
     # Rounded results are no longer on a grid once they are mapped, so they count as noisy ones.
     noise_std = as_array(slopes) * data.known_noise_std
-    mapped = replace(runs, y=as_array(transform.forward(y)), noise_std=noise_std)
+    gradients = as_array(slopes)[:, None] * runs.gradients
+    mapped = Runs.of(runs.x, as_array(transform.forward(y)), noise_std, runs.sides, gradients)
     fitted = learner.fit(replace(data.alone(mapped), step=0.0))
     assert isinstance(fitted, GaussianProcess)
 
@@ -151,7 +152,8 @@ def fit_transformed(learner: Learner, data: TrainingSet, transform: Transform) -
         (effects,) = torch.autograd.grad(gp.output_map().to_latent(shifted).sum(), shifted)
     # This is the regression of the latent results on the effects of a shift, under the fitted GP.
     posterior = gp.posterior.with_jitter(FIT_JITTER)
-    (whitened,) = posterior.whiten(effects[None])
+    on_derivatives = effects.new_zeros(len(posterior.factor) - len(effects))
+    (whitened,) = posterior.whiten(torch.cat([on_derivatives, effects])[None])
     variance = 1 / float(whitened @ whitened + nearest**-2)
     shift = variance * float(whitened @ posterior.innovations)
     centre_std = math.sqrt(variance + shift**2)

@@ -57,6 +57,7 @@ class Surrogate(Node):
     signature: Signature = field(metadata=DERIVED)
     over: str = field(default="", kw_only=True)
     stochastic: bool = field(default=False, kw_only=True)
+    gradients: bool = field(default=False, kw_only=True)
 
     def evaluate(self, scope: Scope) -> Values:
         """An input outside its bounds is held at the bound, for predictor and simulator alike."""
@@ -73,6 +74,7 @@ class Surrogate(Node):
         return [
             *history,
             *["stochastic"] * self.stochastic,
+            *["with gradients"] * self.gradients,
             *noise,
             *crashes,
             f"cost {self.cost:g}",
@@ -158,7 +160,11 @@ class Surrogate(Node):
     def sources(self) -> list[Source["Surrogate"]]:
         calling = self.signature, self.vectorized, self.outputs
         cheaper = [Source(self, i, i, f.cost, f.run, *calling) for i, f in enumerate(self.cheaper)]
-        return [*cheaper, Source(self, len(cheaper), None, self.cost, self.run, *calling)]
+        sources = [*cheaper, Source(self, len(cheaper), None, self.cost, self.run, *calling)]
+        return [
+            replace(source, in_torch=self.gradients and not isinstance(source.run, Command))
+            for source in sources
+        ]
 
     @property
     def simulator(self) -> Source["Surrogate"]:
@@ -323,6 +329,11 @@ def _with_scatter(graph: Graph, node: Surrogate) -> Surrogate:
             "a stochastic simulator takes no noise_std and no gp=, since it has a surrogate of its "
             "own, which learns all of its scatter. Leave that argument out."
         )
+    if node.gradients:
+        raise InputError(
+            "a stochastic simulator takes no gradients=True, since a gradient would scatter too. "
+            "To use gradients, declare its random numbers as inputs, and drop stochastic=True."
+        )
     if node.over:
         raise InputError(
             "a stochastic simulator takes no over=. Return one number, such as the largest value, "
@@ -354,13 +365,14 @@ def declare(
     on_crash: str = "avoid",
     over: str | None = None,
     stochastic: bool = False,
+    gradients: bool = False,
 ) -> Surrogate | Trained:
     """Add an expensive function, for which a Gaussian process stands in.
 
     Args:
         name: of the new node.
         run: the simulator. Without it, use ask and tell. A result may be a number, an infinity, a
-            bool or a ``Censored``.
+            bool, a ``Censored`` or a ``WithGradient``.
         inputs: its parents, if they are not its argument names.
         cost: of one run, in the same units as every other cost.
         noise_std: the numerical noise of a result, as from meshing; or of each output, by name. The
@@ -380,6 +392,9 @@ def declare(
             that scatter is part of the risk. It is learned, and becomes the random input
             ``"<output> scatter"``. If ``run`` has an argument named ``seed``, or a ``Command`` has
             ``{{seed}}``, each run gets a fresh integer, which is stored.
+        gradients: whether ``run`` is written in torch. It then gets float64 tensors, and autograd
+            gives the gradient of each result, which saves most of the runs in many inputs. An
+            adjoint solver needs no flag, and returns a ``WithGradient``.
     """
     parents, runs = _parents(graph, name, run, inputs, bool(stochastic)), None
     with naming(name):
@@ -412,6 +427,7 @@ def declare(
             on_crash,
             signature,
             over=over,
+            gradients=bool(gradients),
         )
         node = _with_scatter(graph, node) if stochastic else node
         if cheaper and not node.learner.takes_cheaper:

@@ -1,0 +1,1 @@
+"""The Gaussian process of a simulator whose runs also give their gradients."""
