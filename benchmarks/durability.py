@@ -1,6 +1,7 @@
 """Interrupt and crowd the commands that store results, and count what is lost or run twice."""
 
 import itertools
+import os
 import random
 import signal
 import subprocess
@@ -8,12 +9,15 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
+import seqdesign as sd
 from benchmarks import interruptions, study
 from seqdesign.campaign.store import Store
 
 INTERRUPTIONS = 34  # for each of three signals and three ways of running
+DYING_RUNS = 16
 FAULTS = ["lost", "unstored", "repeated", "strays"]
 WRITER = """
 import sys
@@ -82,10 +86,41 @@ def signals(folder: Path) -> None:
     study.publish("interruptions", [*header, "stray processes"], table)
 
 
+def deadly(log: Path, a: float, b: float) -> float:
+    """A plane that kills its worker in one corner of the inputs. It logs each start."""
+    with log.open("a") as file:
+        print(a, b, file=file)
+    time.sleep(0.2)
+    return os._exit(1) if a < 0 and b < 0 else 3 - 0.6 * a - 0.8 * b
+
+
+def dying_workers(folder: Path) -> None:
+    """Dask's settings are its defaults, under which it starts a lost task three more times."""
+    from distributed import Client, LocalCluster
+
+    table = []
+    for workers, threads in ((2, 1), (1, 2)):
+        model, log = sd.Model(), folder / f"starts-{threads}"
+        for name in "ab":
+            model.random(name, sd.Normal(mean=0, std=1))
+        model.surrogate("g", partial(deadly, log), inputs=["a", "b"])
+        campaign = sd.Campaign(model, sd.Failure("g"), path=folder / f"dying-{threads}.db")
+        options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": threads}
+        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+            result = campaign.run(sd.Budget(experiments=DYING_RUNS), executor=client)
+        states = Counter(e.state for e in campaign.experiments)
+        starts, charged = len(log.read_text().splitlines()), result.estimate.calls["g"]
+        table.append([workers, threads, states["done"], states["failed"], starts, charged])
+    header = ["workers", "threads each", "runs done", "runs failed", "starts", "attempts charged"]
+    study.publish("dying-workers", header, table)
+
+
 def main() -> None:
-    study.options(__doc__, 1, ["signals"])
+    parts = {"signals": signals, "dying-workers": dying_workers}
+    options = study.options(__doc__, 1, list(parts))
     with tempfile.TemporaryDirectory() as folder:
-        signals(Path(folder).resolve())
+        for name in options.parts:
+            parts[name](Path(folder).resolve())
 
 
 if __name__ == "__main__":

@@ -10,28 +10,37 @@ from seqdesign.errors import InputError, check_number
 
 @dataclass(frozen=True, kw_only=True)
 class Censored:
-    """A result that is known only to be ``above`` or ``below`` a limit.
+    """A result that is known only to be ``above`` a limit, ``below`` one, or between two.
 
-    A specimen that has not broken at 400 MPa has a strength of ``Censored(above=400)``.
+    A specimen that has not broken at 400 MPa has a strength of ``Censored(above=400)``. One that
+    broke between two inspections has a life such as ``Censored(above=10, below=100)``.
 
     Args:
-        above, below: the limit; exactly one of them.
+        above, below: the limits, of which one may be left out.
     """
 
     above: float | None = None
     below: float | None = None
 
     def __post_init__(self) -> None:
-        if (self.above is None) == (self.below is None):
-            raise InputError("Censored takes exactly one of above= and below=.")
-        check_number("The limit of a censored result", self.limit)
+        limits = [limit for limit in (self.above, self.below) if limit is not None]
+        if not limits:
+            raise InputError("Censored takes above=, below=, or both.")
+        low, *high = (check_number("The limit of a censored result", limit) for limit in limits)
+        if high and not low < high[0]:
+            raise InputError(
+                f"No result is above {low:g} and below {high[0]:g}. The lower limit is above=, and "
+                "an exact result is a plain number."
+            )
 
     @property
     def limit(self) -> float:
-        """The one of the two that was given."""
+        """The one that was given, or the lower of the two."""
         return next(value for value in (self.above, self.below) if value is not None)
 
     def __str__(self) -> str:
+        if self.above is not None and self.below is not None:
+            return f"{float(self.above)!r} to {float(self.below)!r}"
         return f"{'<' if self.above is None else '>'}{float(self.limit)!r}"
 
 
@@ -57,18 +66,32 @@ def is_missing(result: Results) -> bool:
     return isinstance(result, float) and math.isnan(result)
 
 
-def split(result: Result) -> tuple[float, int]:
-    """Its number, and the side of that on which the truth lies: 1, -1, or 0 if it is the truth."""
-    if isinstance(result, Censored):
-        return float(result.limit), -1 if result.above is None else 1
-    return result, 0
+def split(result: Result) -> tuple[float, int, float]:
+    """Return its number, the side of that on which the truth lies, and any upper limit.
+
+    The side is 1, -1, or 0 if the number is the truth. The upper limit is NaN unless the result
+    lies between two bounds.
+    """
+    if not isinstance(result, Censored):
+        return result, 0, math.nan
+    if result.above is None:
+        return float(result.limit), -1, math.nan
+    return float(result.above), 1, math.nan if result.below is None else float(result.below)
 
 
-def joined(number: float, side: int) -> Result:
+def joined(number: float, side: int, upper: float = math.nan) -> Result:
     """The inverse of :func:`split`."""
     if not side:
         return float(number)
-    return Censored(above=float(number)) if side > 0 else Censored(below=float(number))
+    if side < 0:
+        return Censored(below=float(number))
+    return Censored(above=float(number), below=None if math.isnan(upper) else float(upper))
+
+
+def typical(result: Result) -> float:
+    """Return the one number that stands for it: a bound's limit, or the middle of two."""
+    number, _, upper = split(result)
+    return number if math.isnan(upper) else (number + upper) / 2
 
 
 def plain(results: Results | None) -> Any:

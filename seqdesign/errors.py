@@ -25,6 +25,10 @@ class EvaluationError(SimulationError, ValueError):
     """A node gave NaN, or values of the wrong shape."""
 
 
+class UndefinedError(EvaluationError):
+    """A function or a simulator gave NaN. In a region that is rare enough, that is no fault."""
+
+
 class CampaignFileError(SeqdesignError):
     """A campaign file cannot be used. It has been left as it was."""
 

@@ -181,7 +181,8 @@ def misses(experiment: Experiment) -> dict[str, Miss]:
     found = {}
     for name, predicted in by_output(experiment, experiment.predicted).items():
         if name in results and stds.get(name):
-            number, side = split(results[name])
+            number, side, upper = split(results[name])
             error = max(side * (number - predicted), 0.0) if side else abs(number - predicted)
+            error = predicted - upper if predicted > upper else error
             found[name] = Miss(error, error / stds[name])
     return found

@@ -21,6 +21,7 @@ UNEXPLORED = {
     "markers": "where it gives no result",
     "rounding": "within the rounding",
     "censored": "where it is censored",
+    "undefined": "where it gives NaN",
     "data": "beyond the data",
     "copula": "beyond the copula's reach",
 }
@@ -240,3 +241,12 @@ def as_text(rows: list[tuple[str, str]]) -> str:
         )
         for key, text in rows
     )
+
+
+def still_needed(count: int | None) -> str:
+    if count is None:
+        return "unknown, since no experiment on offer would bring the goal much nearer"
+    if not count:
+        return "none"
+    rounded = int(float(f"{count:.2g}"))
+    return f"roughly {rounded:,} experiment{'s' * (count > 1)}, counting those that are pending"

@@ -37,7 +37,11 @@ def surface():
         found[name] = [] if name in RESULTS or name.endswith("Error") else arguments(item)
         ours = [k for k in getattr(item, "__mro__", ()) if k.__module__.startswith("seqdesign")]
         members = {member for kind in ours for member in vars(kind)}
-        members |= {field.name for field in dataclasses.fields(item)} if name in RESULTS and item is not sd.Derivatives else set()
+        members |= (
+            {field.name for field in dataclasses.fields(item)}
+            if name in RESULTS and item is not sd.Derivatives
+            else set()
+        )
         for member in sorted(member for member in members if not member.startswith("_")):
             value = getattr(item, member, None)
             found[f"{name}.{member}"] = arguments(value) if inspect.isroutine(value) else []

@@ -261,13 +261,17 @@ class BeliefState:
         return np.vstack([*vain, self.crashed(solver)])
 
     @property
+    def buyable_tests(self) -> list[Measurement]:
+        tests = self.state.graph.of_kind(Measurement)
+        return [t for t in tests if t.available and (self._by_hand or t.sources[0].run is not None)]
+
+    @property
     def working_tests(self) -> list[Measurement]:
         def works(test: Measurement) -> bool:
             states = [e.state for e in self.settled if e.name == test.name]
-            available = self._by_hand or test.sources[0].run is not None
-            return available and test.available and states[-_BROKEN:] != ["failed"] * _BROKEN
+            return states[-_BROKEN:] != ["failed"] * _BROKEN
 
-        return list(filter(works, self.state.graph.of_kind(Measurement)))
+        return list(filter(works, self.buyable_tests))
 
     def _misses(self, run: Experiment) -> Iterator[tuple[float, float]]:
         """Of each output: its error in stds, and as a share of the range of its results."""

@@ -15,7 +15,7 @@ from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment
 from seqdesign.model.model import Model, with_state
 from seqdesign.model.nodes import Surrogate
-from seqdesign.probability.tensors import Array, as_array, as_tensor
+from seqdesign.probability.tensors import Array, as_array, as_tensor, seeded_torch
 
 _POLISHED, _ITERATIONS = 2, 25  # The best starts get so many steps of L-BFGS-B.
 _RUN_ALREADY = 1e-3  # of the ball's radius: a run so near to another would teach nothing
@@ -105,8 +105,8 @@ def maximiser(
 
     if not len(starts := allowed(starts)):
         return starts
-    with torch.random.fork_rng():  # A Monte Carlo criterion must repeat when a campaign is resumed.
-        torch.manual_seed(int(belief.rng("criterion").integers(2**31)))
+    # A Monte Carlo criterion must repeat when a campaign is resumed.
+    with seeded_torch(int(belief.rng("criterion").integers(2**31))):
         acquisition = _Acquisition(belief, node, waiting)
         values = acquisition.values(starts)
         if not len(finite := values[np.isfinite(values)]):

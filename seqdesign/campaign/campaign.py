@@ -12,6 +12,7 @@ from seqdesign.acquisition.settings import LOOK_AHEAD, Criterion, Engine, check_
 from seqdesign.campaign.choice import Choice, failures_of
 from seqdesign.campaign.choosing import ChoiceLoop
 from seqdesign.campaign.flags import flag_warnings
+from seqdesign.campaign.forecast import experiments_needed
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
@@ -130,6 +131,21 @@ class Campaign:
     def estimate(self) -> Estimate:
         """Return the answer as it stands, from enough fresh samples to make their error minor."""
         return self.result().estimate
+
+    @one_thread()
+    def experiments_needed(self) -> int | None:
+        """Return about how many more results the campaign needs to reach its goal.
+
+        It is a rough guide for planning. It counts the requests that are pending, and it takes no
+        account of a budget, or of surprises that would have to be followed up.
+
+        Returns:
+            The count. None if no experiment on offer would bring the goal nearer, or for a
+            ``Choice``, which has no fixed goal.
+        """
+        return (
+            None if isinstance(self.quantity, Choice) else experiments_needed(self._loop.policy())
+        )
 
     @one_thread()
     def value_of_information(self) -> list[dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 import math
 import shlex
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +24,8 @@ _ATYPICAL = 3.0  # widths of a node's usual range, beyond that range
 _BESIDE, _ALIKE = 0.1, 0.5
 _UNREPEATABLE = 10  # digits: no two results that scatter agree to so many by chance
 _STUCK = 5  # equal results of a test that scatters, with no other among them
+# So many equal results at one end, among so many others that all differ, suggest a test's limit.
+_PILED, _OTHERS = 4, 3
 _NEIGHBOURS = 100  # ids to each side that judge one result, so that telling stays instant
 _MOST_SHOWN = 10
 _PREDICTION = ("predicted", "predicted_std")
@@ -151,6 +154,24 @@ def _repeats(results: Sequence[Experiment], typed: set[int]) -> Iterator[Flag]:
             )
 
 
+def _piled_up(results: Sequence[Experiment], typed: set[int]) -> Iterator[Flag]:
+    """Run-outs that were entered as failures, or readings at a limit of detection."""
+    counts = Counter(map(_number, results))
+    for end, word, sign in ((max(counts), "largest", ">"), (min(counts), "smallest", "<")):
+        first, *same = (e for e in results if _number(e) == end)
+        others = [count for value, count in counts.items() if value != end]
+        stands_out = len(others) >= _OTHERS and counts[end] >= _PILED * statistics.median(others)
+        if stands_out and end and counts[end] > 2 * max(others) and first.id in typed:
+            ids = ", ".join(str(e.id) for e in same[:_MOST_SHOWN]) + ", ..." * (
+                len(same) > _MOST_SHOWN
+            )
+            yield Flag(
+                first,
+                f"is the {word} result, and {len(same)} others ({ids}) are exactly the same. If "
+                f"they only reached a limit, as a run-out does, each is a bound: '{sign}{end:.8g}'",
+            )
+
+
 def _numbers(experiment: Experiment) -> Iterator[tuple[str, Experiment]]:
     """The experiment once for each output that is a plain number, as if that were its only one."""
     several = isinstance(experiment.value, dict)
@@ -184,6 +205,8 @@ def flags(store: Store, ids: range = EVERY_ID) -> list[Flag]:
             own += (flag for flag in wild if not _borne_out(flag.experiment, results, node))
         if node.get("kind") == "measurement" and not node.get("likelihood"):
             own += _repeats(results, typed)
+        if node.get("kind") == "measurement" or node.get("noise_std") or "seeded" in node:
+            own += _piled_up(results, typed)
         found += (replace(flag, output=output) for flag in own)
     by_id = {flag.experiment.id: flag for flag in reversed(found)}
     return [by_id[id] for id in sorted(by_id) if sources.get(id) != "confirmed"]

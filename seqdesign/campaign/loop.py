@@ -7,6 +7,8 @@ from typing import Any
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.settings import Criterion, Engine
 from seqdesign.campaign import cautions, provenance
+from seqdesign.campaign.adapting import without_credit
+from seqdesign.campaign.by_hand import tests_that_would_help, without_lab_requests
 from seqdesign.campaign.cross_checks import CrossCheck, cross_checks
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.policy import Policy
@@ -20,6 +22,7 @@ from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, settled_among
 from seqdesign.model.checksums import model_checksum, question_checksum
 from seqdesign.model.histories import as_whole_run, in_their_periods
+from seqdesign.model.nodes import Measurement
 from seqdesign.model.state import State
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
@@ -56,6 +59,7 @@ class Loop:
         self._conditioned = Conditioning(prior.state)
         self._latest: tuple[list[Experiment], BeliefState] | None = None
         self._revision = store.revision()
+        self._by_hand = True  # whether a test may be asked for that has no function to call
 
     # Whose file it is
 
@@ -79,8 +83,10 @@ class Loop:
     def belief(self, settled: Sequence[Experiment]) -> BeliefState:
         """Return what is known after these experiments."""
         target = self.prior.on(self.state(settled))
+        needed = {node.name for node in target.view.nodes}
         seen = in_their_periods(target.state.graph, settled)
-        belief = BeliefState(target, seen, self.engine, self.seed, criterion=self.criterion)
+        seen = without_credit(seen, self.store.outputs_since(), needed)
+        belief = BeliefState(target, seen, self.engine, self.seed, self._by_hand, self.criterion)
         return belief.screened()
 
     def policy(self) -> Policy:
@@ -88,6 +94,8 @@ class Loop:
         with self.store.reading():
             self._revision = self.store.revision()
             experiments = self.store.experiments()
+        if not self._by_hand:
+            experiments = without_lab_requests(self.prior.state.graph, experiments)
         settled = settled_among(experiments)
         if self._latest is None or self._latest[0] != settled:
             self._latest = settled, self.belief(settled)
@@ -165,7 +173,20 @@ class Loop:
         self._note_step(policy)
         return policy
 
+    def _allow_by_hand(self, allowed: bool) -> None:
+        self._by_hand = allowed
+        if any(test.sources[0].run is None for test in self.prior.state.graph.of_kind(Measurement)):
+            self._latest = None
+
     def run(self, runner: Runner, show: Show) -> CampaignResult:
-        policy, reason = carry_on(self.store, runner, self._noted_policy, show)
+        self._allow_by_hand(False)
+        try:
+            policy, reason = carry_on(self.store, runner, self._noted_policy, show)
+        finally:
+            self._allow_by_hand(True)
         with one_thread():
-            return self._conclude(policy, reason, note=True)
+            result = self._conclude(policy, reason, note=True)
+            if reason not in ("stalled", "budget"):
+                return result
+            advice = tests_that_would_help(self.policy().belief)
+            return replace(result, estimate=with_warnings(result.estimate, *advice))

@@ -27,7 +27,6 @@ from seqdesign.checks.check import Scope
 from seqdesign.checks.ordered import EARLY, URGENT, owed
 from seqdesign.checks.spot_checks import spot
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Measurement
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.sampling.estimate import Estimate, errors_of
 from seqdesign.sampling.quantities import Failure
@@ -156,7 +155,7 @@ class Planner:
             simulator = min(simulators, key=lambda s: len(belief.points(s, pending)))
             region = belief.region(simulator.node, self._scope.radius)
             return replace(belief.fill(simulator, pending, "gain", region), purpose=_FILLING)
-        tests = belief.state.graph.of_kind(Measurement)
+        tests = belief.buyable_tests
         requests = (t.sources[0].request(np.median(possible_settings(belief, t), 0)) for t in tests)
         return min(requests, key=lambda request: request.cost, default=None)
 

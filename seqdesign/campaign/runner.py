@@ -37,7 +37,7 @@ class Runner:
         retries: int,
     ) -> None:
         self._graph, self._retries = graph, check_count("retries", retries, 0)
-        self._dispatcher = Dispatcher(self._keep, executor, workers)
+        self._dispatcher = Dispatcher(self._keep, executor, workers, self._lost)
         # A connection of its own still takes results after the campaign has been closed.
         self._store = store if store.location is None else Store(store.location)
         self._failures: Counter[str] = Counter()
@@ -131,6 +131,12 @@ class Runner:
         source = self._graph.source_of(request)
         by_chance = not source.is_test and source.node.crashes_by_chance(source)
         return request.attempts < self._retries and not by_chance
+
+    def _lost(self, job: Job) -> None:
+        """Every start is charged. The request stays claimed, since it is started again."""
+        with self._store.transaction():
+            if self._store.get(id := int(job.numbers[0])).state == "pending":
+                self._store.fail(id, "its worker died, perhaps of another run", retry=True)
 
     def _keep(self, job: Job, outcome: Outcome) -> None:
         """A run that was cut short stays claimed, so that the next runner knows it was begun."""

@@ -3,10 +3,11 @@
 This module imports no numerical library, so that telling a result is instant.
 """
 
+import contextlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from seqdesign.campaign.told import (
     checked_gradients,
@@ -21,6 +22,9 @@ from seqdesign.experiment import Experiment, label_of
 from seqdesign.simulators.seeds import seed_from
 from seqdesign.storage.database import Database, FilePath, now
 from seqdesign.storage.rows import from_row, to_json, to_row
+
+if TYPE_CHECKING:
+    from seqdesign.campaign.adapting import Adaptation
 
 EVERY_ID = range(2**62)
 _MOST_LISTED = 20  # pending ids in a message
@@ -39,9 +43,53 @@ class Revision(NamedTuple):
 
 
 class Store(Database):
+    """Attributes:
+    adaptation: how to read the file under a model that has grown. The file itself is changed
+        only when something is next stored, so a mere look leaves it as it is.
+    """
+
+    adaptation: "Adaptation | None" = None
+
     def __init__(self, path: FilePath | None, create: bool = False) -> None:
         super().__init__(path, create)
         self.experiments()  # a damaged row is found now
+
+    # A model that has grown
+
+    def _due(self) -> "Adaptation | None":
+        """Return the adaptation, until the file has had it."""
+        is_due = self.adaptation and self.setting("structure") == self.adaptation.stored
+        return self.adaptation if is_due else None
+
+    def _from_row(self, row: Any) -> Experiment:
+        experiment = from_row(dict(row))
+        return self.adaptation(experiment) if self.adaptation else experiment
+
+    def outputs_since(self) -> dict[str, dict[str, int]]:
+        """Return, by surrogate, the last id before each of its later outputs was added."""
+        since: dict[str, dict[str, int]] = self.setting("outputs_since", {})
+        for name, outputs in due.new_outputs.items() if (due := self._due()) else ():
+            since[name] = since.get(name, {}) | dict.fromkeys(outputs, self.last_id())
+        return since
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        with super().transaction():
+            if adaptation := self._due():
+                since, self.adaptation = self.outputs_since(), None
+                try:
+                    self._adapt_rows(adaptation)
+                    self.set(structure=adaptation.structure, outputs_since=since)
+                finally:
+                    self.adaptation = adaptation
+            yield
+
+    def _adapt_rows(self, adaptation: "Adaptation") -> None:
+        sources = self.sources()
+        for old in self.experiments():
+            if (new := adaptation(old)) != old or list(new.inputs) != list(old.inputs):
+                self._keep_record("adapt", old)
+                self._write(new, sources.get(old.id))
 
     # Reading
 
@@ -49,7 +97,7 @@ class Store(Database):
         statement = "SELECT * FROM experiments WHERE id >= ? AND id < ? ORDER BY id"
         rows = self._query(statement, [ids.start, ids.stop])
         with self._translating():
-            return [from_row(dict(row)) for row in rows]
+            return list(map(self._from_row, rows))
 
     def last_id(self) -> int:
         return int(self._query("SELECT coalesce(max(id), 0) FROM experiments")[0][0])
@@ -57,7 +105,7 @@ class Store(Database):
     def get(self, id: int) -> Experiment:
         id = check_count("An experiment's id", id, 0, EVERY_ID.stop)
         if rows := self._query("SELECT * FROM experiments WHERE id = ?", [id]):
-            return from_row(dict(rows[0]))
+            return self._from_row(rows[0])
         statement = "SELECT id FROM experiments WHERE state = 'pending' ORDER BY id LIMIT ?"
         pending = ", ".join(str(row[0]) for row in self._query(statement, [_MOST_LISTED]))
         raise InputError(f"There is no experiment {id}. Pending: {pending or 'none'}.")
@@ -156,15 +204,20 @@ class Store(Database):
     def _seed_for(self, request: Experiment) -> int | None:
         """Return that of the next request, which follows from its id and the campaign's seed."""
         node = self.setting("structure", {}).get(request.name, {})
-        if request.reason == "given" or not node.get("seeded"):
+        if request.reason == "given":
+            return request.seed
+        if not node.get("seeded"):
             return None
         return seed_from(f"{self.setting('seed', 0)} {self.last_id() + 1}".encode())
+
+    def _keep_record(self, action: str, old: Experiment) -> None:
+        row = [old.id, now(), action, to_json(old)]
+        self._query("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?)", row)
 
     def _change(
         self, action: str, old: Experiment, source: str | None = None, **changes: Any
     ) -> Experiment:
-        row = [old.id, now(), action, to_json(old)]
-        self._query("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?)", row)
+        self._keep_record(action, old)
         return self._write(replace(old, told_at=now(), **changes), source)
 
     def tell(
@@ -220,9 +273,13 @@ class Store(Database):
             return new
 
     def add(
-        self, name: str, value: Any, inputs: Mapping[str, Any], fidelity: int | None
+        self, name: str, value: Any, inputs: Mapping[str, Any], fidelity: int | None, **record: Any
     ) -> Experiment:
-        """Store a result that nobody asked for. It costs the campaign nothing."""
+        """Store a result that nobody asked for. It costs the campaign nothing.
+
+        Args:
+            record: its ``seed`` or ``period``, if it comes from another campaign's export.
+        """
         kinds = self.setting("structure", {})
         if name not in kinds:
             raise InputError(
@@ -239,7 +296,7 @@ class Store(Database):
         blank = dict.fromkeys(names, 0.0) | constants | vectors
         given = Experiment(name=name, inputs=blank, fidelity=fidelity, cost=0.0, reason="given")
         with self.transaction():
-            return self.tell(self.request([given])[0].id, value, inputs)
+            return self.tell(self.request([replace(given, **record)])[0].id, value, inputs)
 
     def fail(self, id: int, message: str, retry: bool = False, **changes: Any) -> Experiment:
         """Record a failed attempt. With ``retry`` the request stays pending."""

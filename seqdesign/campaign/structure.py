@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from seqdesign.campaign.adapting import Adaptation, defaults_of
 from seqdesign.campaign.store import Store
 from seqdesign.censoring import split
-from seqdesign.errors import CampaignFileError, InputError, SeqdesignError
+from seqdesign.errors import CampaignFileError, InputError, SeqdesignError, warn
 from seqdesign.experiment import Experiment, gradients_of, results_of
 from seqdesign.model.histories import asked_time
 from seqdesign.model.node import LABELS
@@ -21,6 +22,8 @@ from seqdesign.probability.tensors import as_array
 from seqdesign.simulators.returns import Table, flat_gradient
 
 _USUAL_SAMPLES = 256  # their range is about three standard deviations to each side
+_KEEP_THE_TEST = " (keep a test that can no longer be bought, and give it available=False)"
+_SAY_WHAT_IT_WAS = " (a new design variable takes was=, its value in the earlier runs)"
 
 
 def _usual_range(state: State, name: str, noise_std: float = 0.0) -> list[float] | None:
@@ -77,6 +80,7 @@ def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
         "bounds": bounds,
         "usual_inputs": ranges,
         "constants": constants,
+        "defaults": {k: x for k, x in defaults_of(node).items() if k not in node.inputs},
         "sizes": {
             parent.name: parent.vector_size for parent in node.signature.nodes if parent.vector_size
         },
@@ -106,9 +110,12 @@ def _differences(stored: Mapping[str, Any], state: State, live: Sequence[Experim
         old, new = stored[name], state.graph.nodes.get(name)
         cheaper = new.simulator.fidelity if isinstance(new, Surrogate) else 0
         if new is None or new.kind != old["kind"]:
-            found.append(f"the file has the {old['kind']} {name!r}, and the model does not")
+            cure = _KEEP_THE_TEST * (old["kind"] == "measurement")
+            found.append(f"the file has the {old['kind']} {name!r}, and the model does not{cure}")
         elif list(new.inputs) != old["inputs"]:
-            found.append(f"{name!r} had the inputs {old['inputs']} and now has {list(new.inputs)}")
+            change = f"{name!r} had the inputs {old['inputs']} and now has {list(new.inputs)}"
+            is_grown = isinstance(new, Surrogate) and {*old["inputs"]} < {*new.inputs}
+            found.append(change + _SAY_WHAT_IT_WAS * is_grown)
         elif isinstance(new, Measurement) and list(new.settings.names) != old.get("settings", []):
             found.append(f"{name!r} had the settings {old.get('settings', [])}, and now has others")
         elif isinstance(new, Surrogate) and not _has_such_outputs(new, old.get("outputs") or []):
@@ -121,10 +128,17 @@ def _differences(stored: Mapping[str, Any], state: State, live: Sequence[Experim
 
 
 def check_fit(store: Store, state: State) -> None:
+    """Refuse a model that would give the stored results another meaning.
+
+    If the model has merely grown, the store reads them as that model describes them from now on.
+    """
     with store.reading():
+        is_first_look = not store.adaptation
+        store.adaptation = adaptation = Adaptation(store.setting("structure", {}), state.graph)
         experiments = [e for e in store.experiments() if e.state != "cancelled"]
-        changes = _differences(store.setting("structure", {}), state, experiments)
+        changes = _differences(adaptation.structure, state, experiments)
     if changes:
+        store.adaptation = None
         raise CampaignFileError(
             f"The model no longer fits {store.path}: {'; '.join(changes)}. Undo that change, or "
             "start another campaign file."
@@ -135,7 +149,10 @@ def check_fit(store: Store, state: State) -> None:
                 e for e in experiments if e.name == node.name
             )
         except InputError as error:
+            store.adaptation = None
             raise CampaignFileError(str(error)) from None
+    for assumption in adaptation.assumptions if is_first_look and experiments else ():
+        warn(assumption)
 
 
 def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
@@ -145,7 +162,7 @@ def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
     for row, run in enumerate(runs):
         results = results_of(run)
         for column, name in enumerate(names):
-            table.values[row, column], table.sides[row, column] = split(results.get(name, math.nan))
+            table.put_results((row, column), split(results.get(name, math.nan)))
     if any(run.gradient for run in runs):
         sizes = node.as_run(node.simulator).signature.input_sizes
         each = (gradients_of(run).get(name, {}) for run in runs for name in names)

@@ -1,10 +1,11 @@
 """One record of runs, from which several quantities and designs are learned."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.settings import Criterion, Engine
+from seqdesign.campaign.adapting import without_credit
+from seqdesign.campaign.by_hand import without_lab_requests
 from seqdesign.campaign.campaign import check_cheap_nodes
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.provenance import stamp
@@ -44,20 +45,15 @@ class Study:
         with store.transaction():
             stamp(store, structure_of(prior), store.setting("seed", seed))
 
-    def _unless_by_hand(self, request: Experiment) -> Experiment:
-        """A request that awaits a lab is left to its campaign."""
-        waiting = request.state == "pending" and self._graph.source_of(request).is_test
-        return (
-            replace(request, state="cancelled")
-            if waiting and not self._graph.source_of(request).run
-            else request
-        )
-
     def now(self) -> "Moment":
-        experiments = list(map(self._unless_by_hand, self.store.experiments()))
+        experiments = without_lab_requests(self._graph, self.store.experiments())
         settled = settled_among(experiments)
         seen = in_their_periods(self._graph, experiments)
-        return Moment(self, seen, settled_among(seen), self._conditioned(settled))
+        needed = {
+            name for q in self.quantities for name in (q.node, *self._graph.ancestors(q.node))
+        }
+        counted = without_credit(settled_among(seen), self.store.outputs_since(), needed)
+        return Moment(self, seen, counted, self._conditioned(settled))
 
 
 class Moment:

@@ -9,6 +9,8 @@ from seqdesign.errors import InputError, check_number, suggest
 from seqdesign.experiment import Experiment, Inputs, by_period, gradients_of
 from seqdesign.with_gradient import WithGradient, checked_gradient, one_for_each, value_of
 
+NEW_OUTPUT = "If the model has gained an output, add --model MODEL.py once on the command line."
+
 
 def _number(what: str, value: Any) -> Result:
     try:
@@ -23,7 +25,7 @@ def _by_name(experiment: Experiment, value: Any, outputs: Sequence[str]) -> dict
         value = by_period(value, outputs)
         for name in (name for name in value.keys() if name not in outputs):  # noqa: SIM118
             raise InputError(
-                f"{experiment.name!r} has no output {name!r}. {suggest(name, outputs)}"
+                f"{experiment.name!r} has no output {name!r}. {suggest(name, outputs)} {NEW_OUTPUT}"
             )
         return {name: value[name] for name in outputs if name in value}
     items = value.tolist() if hasattr(value, "tolist") else value

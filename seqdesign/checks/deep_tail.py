@@ -1,11 +1,12 @@
 """Runs deep in the tail of a CVaR, since a response may steepen anywhere beyond its VaR."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.censoring import Censored
+from seqdesign.censoring import split
 from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment, results_of
 from seqdesign.model.nodes import Surrogate
@@ -21,8 +22,8 @@ _MOST_RUNS = 6  # at one design, since a simulator that crashes there may never 
 
 def _leaves_nothing_to_try(run: Experiment) -> bool:
     """A run that is under way may suffice. After a censored one, none could go deeper."""
-    results = results_of(run).values()
-    return run.state == "pending" or any(isinstance(result, Censored) for result in results)
+    results = map(split, results_of(run).values())
+    return run.state == "pending" or any(side and math.isnan(upper) for _, side, upper in results)
 
 
 class DeepTail(Check):

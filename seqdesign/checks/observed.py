@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.initial import CORNER
-from seqdesign.censoring import Result, split
+from seqdesign.censoring import Result, typical
 from seqdesign.experiment import Experiment, by_output, results_of
 from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array, among
@@ -48,7 +48,7 @@ class Observed:
         if not results:
             return np.zeros(0)
         target, node = self._belief.target, self._node
-        columns = {k: np.array([split(each[k])[0] for each in results]) for k in self._names}
+        columns = {k: np.array([typical(each[k]) for each in results]) for k in self._names}
         columns[node.crash_name] = np.zeros(len(results))
         values = target.view.as_observed(node, self.u, columns, target.worst)
         return target.loss_of(values) - self._belief.population.threshold
@@ -65,7 +65,7 @@ class Observed:
         inputs = belief.view.inputs_of(node, shifted)
         moves, columns = inputs - inputs[0], {node.crash_name: np.zeros(len(shifted))}
         for name in self._names:
-            columns[name] = np.full(len(shifted), split(results_of(self.runs[row])[name])[0])
+            columns[name] = np.full(len(shifted), typical(results_of(self.runs[row])[name]))
             if name in belief.view.minor:
                 continue
             audit = belief.state.predictor(name).findings.audit

@@ -16,10 +16,13 @@ from seqdesign.campaign import provenance
 from seqdesign.campaign.claims import live_claims
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.store import Store, spending
+from seqdesign.campaign.told import NEW_OUTPUT
 from seqdesign.censoring import Results, in_words
 from seqdesign.cli import gradients, sheets, tables
 from seqdesign.cli.columns import kinds_of, outputs_of
 from seqdesign.cli.notation import Notation
+from seqdesign.cli.sheet_rows import to_rows
+from seqdesign.cli.status_column import stated_meanings
 from seqdesign.errors import CampaignFileError, InputError, suggest
 from seqdesign.experiment import Experiment, Inputs, describe_inputs
 
@@ -27,11 +30,12 @@ _MOST_LINES = 30  # of each kind, about one import
 _EXAMPLES = 3  # outputs that a message shows
 
 
-def _pairs(pairs: Sequence[str]) -> dict[str, str]:
+def _pairs(pairs: Sequence[str], may_be_blank: bool = False) -> dict[str, str]:
     """Split ``NAME=VALUE`` arguments. A value may be a bound, such as ``>=400``."""
     found = {}
     for pair in pairs:
-        if not (match := re.fullmatch(r"(.+?)=((?:[<>]=)?[^=]*)", pair, re.DOTALL)):
+        match = re.fullmatch(r"(.*?)=((?:[<>]=)?[^=]*)", pair, re.DOTALL)
+        if not match or not (match[1] or may_be_blank):
             raise InputError(f"{pair!r} must be written NAME=VALUE.")
         if match[1] in found:
             raise InputError(f"{match[1]!r} is given twice. Leave one out.")
@@ -101,9 +105,9 @@ def _store_to_change(args: Namespace) -> Store:
 
 
 def _import(args: Namespace, store: Store) -> None:
-    account = sheets.tell_from(
-        args.source, store, args.correct, args.decimal, args.ignore, args.repeats
-    )
+    statuses = stated_meanings(_pairs(args.status, may_be_blank=True))
+    wishes = sheets.Wishes(args.decimal, args.ignore, _pairs(args.rename), statuses, args.repeats)
+    account = sheets.tell_from(args.source, store, args.correct, wishes)
     _print_some([_change_in_words(*change) for change in account.changes])
     _print_some(account.remarks)
     counts = ", ".join(f"{account.counts[outcome]:,} {outcome}" for outcome in sheets.OUTCOMES)
@@ -112,7 +116,7 @@ def _import(args: Namespace, store: Store) -> None:
 
 
 def _id(text: str, campaign: Path) -> int:
-    if Path(text).suffix.lower() in (".csv", ".xlsx", ".xls", ".tsv", ".txt"):
+    if Path(text).suffix.lower() in (".csv", ".xlsx", ".xls", ".tsv", ".txt", ".dat"):
         command = ["seqdesign", "tell", str(campaign), "--from", text]
         raise InputError(f"To import a spreadsheet, use: {shlex.join(command)}")
     try:
@@ -148,7 +152,8 @@ def _results(args: Namespace, name: str, node: dict[str, Any]) -> Results:
         wanted = " ".join(f"--output {shlex.quote(f'{k}=VALUE')}" for k in outputs[:_EXAMPLES])
         raise InputError(f"{name!r} has several outputs. In place of VALUE, give: {wanted}")
     if not outputs and (args.value is None or args.output):
-        raise InputError(f"{name!r} has one result. Give it as VALUE, with no --output.")
+        hint = f" {NEW_OUTPUT}" * bool(args.output)
+        raise InputError(f"{name!r} has one result. Give it as VALUE, with no --output.{hint}")
     if not outputs:
         return notation.result(args.value, node)
     return {key: notation.result(text, node) for key, text in _pairs(args.output).items()}
@@ -184,8 +189,8 @@ def tell(args: Namespace) -> None:
         raise InputError("Give ID VALUE, or ID --failed, or ID --cancel, or --from FILE.")
     if not importing and not valued and (args.input or args.gradient or args.correct):
         raise InputError("--input, --gradient and --correct go with a VALUE.")
-    if not importing and (args.ignore or args.repeats):
-        raise InputError("--ignore and --repeats go with --from FILE.")
+    if not importing and (args.ignore or args.repeats or args.rename or args.status):
+        raise InputError("--ignore, --rename, --status and --repeats go with --from FILE.")
     store = _store_to_change(args)
     if id is None:
         _import(args, store)
@@ -257,7 +262,7 @@ def export(args: Namespace) -> None:
     check_output(args.out, args.campaign)
     if args.out.exists() and not args.force:
         raise InputError(f"{args.out} exists. Choose another name, or replace it with --force.")
-    tables.write(args.out, sheets.to_rows(experiments, store.setting("structure", {}), record=True))
+    tables.write(args.out, to_rows(experiments, store.setting("structure", {}), record=True))
     print(f"Wrote {len(experiments)} experiments to {args.out}.")
     print_flags(store)
 

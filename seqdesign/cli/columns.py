@@ -1,4 +1,4 @@
-"""Finding a sheet's header, and what each of its columns holds."""
+"""What each of a sheet's columns holds."""
 
 import functools
 import re
@@ -7,21 +7,23 @@ from typing import Any, NamedTuple
 
 from seqdesign.campaign.told import inputs_of
 from seqdesign.cli import gradients, labels, tables
+from seqdesign.cli.status_column import is_status
 from seqdesign.cli.tables import Cell, Rows, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import label_of
 from seqdesign.simulators.seeds import SEED
 
 RECORD = ("state", "cost", "reason", "attempts", "message", "asked_at", "told_at")
-NOTES = (labels.UNIT, labels.DESCRIPTION)
+NOTES = (labels.UNIT, labels.DESCRIPTION, labels.PURPOSE)
+_OF_AN_EXPORT = {"state", "reason", "attempts", "asked_at"}
 OWN = ("id", "experiment", "result")
 
-_HEADER_WITHIN = 200  # rows from the top
 _BRACKETS = re.compile(r" ?[(\[].*[)\]]$")
 _AS_RUN = re.compile(r"\b(measured|actual|as run|as built|as tested|achieved|used)\b")
 _REMARK = re.compile(r"\b(corrected|revised|final|raw|new|old|mean|average|nominal|repeat)\b")
 _BOOKKEEPING = re.compile(
-    r"((specimen|sample|test|run|batch|lot|serial|job|row|order)( (id|no|nr|number))?"
+    r"((specimen|sample|test|run|batch|lot|serial|job|row|order|eval|evaluation|case|iteration)"
+    r"( (id|no|nr|number))?|interface|timestamp|(cpu|wall|elapsed) time|host|node"
     r"|id|no|nr|#|index|unnamed: 0|date|day|time|week|year|operator|lab"
     r"|notes?|comments?|remarks?)\.?"
 )
@@ -63,6 +65,11 @@ def _output_titles(structure: Structure) -> list[str]:
     return [output_title(name) for node in structure.values() for name in outputs_of(node)]
 
 
+def result_titles(structure: Structure) -> list[str]:
+    """Return the titles that a column of results may have."""
+    return [*kinds_of(structure), *_output_titles(structure), "result"]
+
+
 def title_of(name: str) -> str:
     """An input's column. It must not be mistaken for one of our own."""
     return f"input {name}" if key(name).casefold() in (*OWN, *RECORD) else name
@@ -78,58 +85,40 @@ def units_of(structure: Structure) -> dict[str, str]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _loose(text: Cell) -> str:
+def loose(text: Cell) -> str:
     return re.sub(r"[ _-]+", " ", key(text).casefold())
 
 
-def _bare(text: Cell) -> str:
+def bare(text: Cell) -> str:
     """Without a unit, or another remark in brackets."""
-    return _BRACKETS.sub("", _loose(text))
+    return _BRACKETS.sub("", loose(text))
 
 
 def _own_name(text: Cell) -> str | None:
     """The bare name, if a word such as "measured" is part of it and not of a remark."""
-    return _bare(text) if _AS_RUN.search(_bare(text)) else None
+    return bare(text) if _AS_RUN.search(bare(text)) else None
 
 
 def matches(cells: Sequence[Cell], title: str, rivals: Sequence[str] = ()) -> list[int]:
     """The cells that hold ``title``: in any case, or failing that with a unit after it."""
-    wanted = _loose(title)
+    wanted = loose(title)
     exact = [i for i, cell in enumerate(cells) if tables.same_text(cell, title)]
-    near = [i for i, cell in enumerate(cells) if wanted in (_loose(cell), _bare(cell))]
+    near = [i for i, cell in enumerate(cells) if wanted in (loose(cell), bare(cell))]
     free = [
         i for i in near if i not in exact and not any(tables.same_text(cells[i], r) for r in rivals)
     ]
-    alike = [i for i in free if _loose(cells[i]) == wanted]
-    if alike and any(rival != title and _loose(rival) == wanted for rival in rivals):
+    alike = [i for i in free if loose(cells[i]) == wanted]
+    if alike and any(rival != title and loose(rival) == wanted for rival in rivals):
         raise InputError(f"{title!r} differs from another name only in case, so keep its spelling.")
     return exact + alike or free
 
 
 def heads_requests(row: Sequence[Cell], structure: Structure) -> bool:
     """Whether this is a header such as ``ask --out`` writes."""
-    names = set(map(_bare, row))
+    names = set(map(bare, row))
     if "result" in names:
         return bool(names & {"id", "experiment"})
-    return "experiment" in names and any(_bare(t) in names for t in _output_titles(structure))
-
-
-def find_header(rows: Rows, structure: Structure) -> tuple[int, int] | None:
-    """How well the best header fits, and its index: that of requests, or of a plain table."""
-    top = rows[:_HEADER_WITHIN]
-    for index in (i for i, row in enumerate(top) if heads_requests(row, structure)):
-        return tables.MAX_COLUMNS, index
-    results = {
-        _loose(label) for label in ("result", *kinds_of(structure), *_output_titles(structure))
-    }
-    inputs = {_loose(title_of(name)) for node in structure.values() for name in inputs_of(node)}
-    best = None
-    for index, row in enumerate(top):
-        names = {*map(_loose, row), *map(_bare, row)}
-        fit = len(names & (results | inputs | {"id"}))
-        if names & results and not any(map(tables.looks_numeric, row)) and fit > (best or [0])[0]:
-            best = fit, index
-    return best
+    return "experiment" in names and any(bare(t) in names for t in _output_titles(structure))
 
 
 class Columns:
@@ -142,6 +131,8 @@ class Columns:
         lookalikes: ignored columns that have one of those titles, with a remark after it.
         results: in a plain table, the column of each kind of experiment; otherwise empty.
         derivatives: the column of each pair of an output and an input that has one.
+        statuses: the columns that say what kind of result each row has.
+        is_export: whether it has the columns that ``export`` adds.
         ignored: every other column.
         strays: those of them that are neither bookkeeping, nor named in ``ignore``.
     """
@@ -173,23 +164,36 @@ class Columns:
         self.derivatives = gradients.columns_in(self._cells, structure)
         used |= {*self.derivatives.values()}
         width = max(map(len, rows))
-        used |= {i for title in NOTES for i in matches(self.header, title)}
+        used |= {i for title in (*NOTES, labels.PERIOD) for i in matches(self.header, title)}
         if any("seeded" in node for node in structure.values()):  # The file knows each run's seed.
             used |= {*matches(self.header, SEED)}
+        self.is_export = set(map(key, self.header)) >= _OF_AN_EXPORT
+        used |= {i for i in range(width) if self.is_export and self.name(i) in RECORD}
+        free = (i for i in range(width) if i not in used and i not in self.dismissed)
+        self.statuses = [i for i in free if self._is_status(i, rows[self.first_row :])]
+        used |= {*self.statuses}
         self.ignored = [i for i in range(width) if i not in used and self.name(i) not in RECORD]
         open_ = [i for i in self.ignored if i not in self.dismissed]
-        self.strays = [i for i in open_ if not _BOOKKEEPING.fullmatch(_bare(self.name(i)))]
+        self.strays = [i for i in open_ if not _BOOKKEEPING.fullmatch(bare(self.name(i)))]
         self.lookalikes = {
-            title: [i for i in open_ if _bare(self.name(i)) == _loose(title)]
-            for title in self.found
+            title: [i for i in open_ if bare(self.name(i)) == loose(title)] for title in self.found
         }
         for title, column in self.found.items():
             labels.check_unit(title, self.unit(column, title), units.get(title, ""))
 
+    def _is_status(self, column: int, rows: Rows) -> bool:
+        data = (row for row in rows if column < len(row) and row != self.header)
+        return is_status(bare(self.name(column)), [row[column] for row in data])
+
+    def titled(self, title: str) -> int | None:
+        """Return the column that has one of our own titles, unless it is to be left out."""
+        taken = {*self.found.values(), *self.dismissed}
+        return next((i for i in matches(self.header, title) if i not in taken), None)
+
     def unit(self, column: int, title: str) -> str:
         """That which a column's header states."""
         stated = labels.stated_unit(self._cells[column], title)
-        is_remark = _AS_RUN.search(_loose(stated)) or _REMARK.search(_loose(stated))
+        is_remark = _AS_RUN.search(loose(stated)) or _REMARK.search(loose(stated))
         return "" if is_remark else stated
 
     def name(self, column: int) -> str:
@@ -197,18 +201,16 @@ class Columns:
         return titled or f"column {column + 1}"
 
     def _named(self, name: str) -> list[int]:
-        numbered = re.fullmatch(r"column (\d+)", _loose(name))
+        numbered = re.fullmatch(r"column (\d+)", loose(name))
         return [int(numbered[1]) - 1] if numbered else matches(self.header, name)
 
     def _take_names_below(self, below: Sequence[Cell]) -> None:
         """A merged cell such as "Inputs" has the names of its columns in the next row."""
         if any(map(tables.looks_numeric, below)):
             return
-        upper = [*map(_bare, self.header), *[""] * (len(below) + 1)]
-        known = {_loose(title) for title in (*self._titles, *self._kinds)}
-        for title in (
-            title for title in self._inputs + self._outputs if _loose(title) not in upper
-        ):
+        upper = [*map(bare, self.header), *[""] * (len(below) + 1)]
+        known = {loose(title) for title in (*self._titles, *self._kinds)}
+        for title in (title for title in self._inputs + self._outputs if loose(title) not in upper):
             for i in matches(below, title, self._titles):
                 merged = (
                     not upper[i] or not upper[i + 1] or upper[i].startswith(("input", "output"))
@@ -220,11 +222,11 @@ class Columns:
     def _as_run_columns(self) -> dict[str, int]:
         """Those such as "t (measured)". They are taken out of the cells that are left to match."""
         found: dict[str, int] = {}
-        known = {_loose(title) for title in (*self._titles, *self._kinds)}
+        known = {loose(title) for title in (*self._titles, *self._kinds)}
         for i, cell in enumerate(self._cells):
-            if _AS_RUN.search(_loose(cell)) and not known & {_loose(cell), _own_name(cell)}:
-                rest = _bare(_AS_RUN.sub("", _loose(cell)).strip(" ,")).strip(" ,")
-                titles = [title for title in self._inputs if _loose(title) == rest]
+            if _AS_RUN.search(loose(cell)) and not known & {loose(cell), _own_name(cell)}:
+                rest = bare(_AS_RUN.sub("", loose(cell)).strip(" ,")).strip(" ,")
+                titles = [title for title in self._inputs if loose(title) == rest]
                 if len(titles) == 1 and titles[0] not in found:
                     found[titles[0]], self._cells[i] = i, None
         return found

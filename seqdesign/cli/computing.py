@@ -1,6 +1,7 @@
 """The commands that load a model file."""
 
 import contextlib
+import itertools
 import json
 import re
 import sys
@@ -19,10 +20,11 @@ from seqdesign.campaign.choice import failures_of
 from seqdesign.campaign.stopping import recounted
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit, with_results
-from seqdesign.cli import sheets, tables
+from seqdesign.cli import tables
 from seqdesign.cli.bookkeeping import assignments, check_output, print_flags
 from seqdesign.cli.model_file import user_code
 from seqdesign.cli.notation import Notation
+from seqdesign.cli.sheet_rows import to_rows
 from seqdesign.errors import CampaignFileError, InputError, check_count, suggest
 from seqdesign.estimators.method import Method
 from seqdesign.model.model import state_of, with_state
@@ -153,6 +155,23 @@ def run(args: Namespace) -> None:
     _print(args, result)
 
 
+def _outlook(campaign: "sd.Campaign", result: "sd.CampaignResult") -> str:
+    """Return the present estimate, and about how many experiments are still needed."""
+    has_estimate = np.isfinite(result.estimate.value)
+    answer = wording.answer(result.estimate.to_dict()) if has_estimate else "none yet"
+    rows = [("estimate", answer)]
+    if not isinstance(campaign.quantity, sd.Choice):
+        rows.append(("still needed", wording.still_needed(campaign.experiments_needed())))
+    return wording.as_text(rows)
+
+
+def _print_requests(requests: Sequence["sd.Experiment"]) -> None:
+    """Standard output has one line for each, for scripts. Their purposes go to standard error."""
+    for purpose, group in itertools.groupby(requests, lambda request: request.purpose):
+        print(*(same := list(group)), sep="\n", flush=True)
+        print(f"  Why{' each of these' * (len(same) > 1)}: {purpose}", file=sys.stderr)
+
+
 def ask(args: Namespace) -> None:
     if args.out is not None:
         tables.check_writable(args.out)
@@ -163,15 +182,18 @@ def ask(args: Namespace) -> None:
         loop_of(campaign).take_charge()
         result = loop_of(campaign).result(note=True)
         requests = campaign.ask(args.n) if args.force or not result.stopped_by else []
+        outlook = _outlook(campaign, result) if requests else ""
     if not requests:
         message = f"{result}\nNothing was requested. To ask anyway, add --force."
         print(message, file=sys.stderr if args.json else sys.stdout)
+    else:
+        print(outlook, file=sys.stderr)
     if args.json:
         print(json.dumps([request.to_dict() for request in requests], indent=2))
-    elif requests:
-        print(*requests, sep="\n")
+    else:
+        _print_requests(requests)
     if args.out is not None and requests:
-        tables.write(args.out, sheets.to_rows(requests, loop_of(campaign).structure))
+        tables.write(args.out, to_rows(requests, loop_of(campaign).structure))
         print(
             f"Fill in the results, then: seqdesign tell {args.campaign} --from {args.out}",
             file=sys.stderr,

@@ -25,6 +25,7 @@ from seqdesign.cli.notation import TOO_LONG, Notation, decimal_mark
 from seqdesign.cli.tables import Cell, Rows, key, looks_numeric
 from seqdesign.errors import InputError, suggest
 from seqdesign.experiment import Experiment, Inputs, label_of
+from seqdesign.simulators.seeds import SEED
 from seqdesign.with_gradient import Gradient
 
 Row = Sequence[Cell]
@@ -32,7 +33,7 @@ _SHEET_DIGITS = 6  # so many digits or more is a spreadsheet's own rounding, and
 _SAME_RUN = 1e-3  # relative: in a plain table, inputs this near to a request's are that request
 _SUMMARY = re.compile(r"(mean|average|avg|median|sum|total|std\w*|sd|cov|min\w*|max\w*|count)[.:]?")
 _NO_UNIT = re.compile(r"(?<![a-z^*-])\d(?!/)|^#|^inf")  # a digit may be a power, as in N/mm2
-_COMMENT = re.compile("#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error value
+_COMMENT = re.compile("#(?![A-Z/0]+[!?]|N/A)|%|!|//")  # but not a spreadsheet's error value
 _SPLIT_NUMBER = re.compile(r"[-+<>]?\d+,\d+([eE][-+]?\d+)?")
 
 
@@ -44,6 +45,8 @@ class Entry:
         id: of its request; None if nobody asked for it.
         inputs: all of them, or with an id those that differ from the request.
         gradients: the derivatives of each output that has some.
+        record: the ``seed`` and the ``period`` of a run with no id, if the table has them.
+        is_copy: whether it comes from another campaign's export, where each row is one experiment.
     """
 
     id: int | None
@@ -51,6 +54,8 @@ class Entry:
     inputs: Inputs
     value: Results
     gradients: Mapping[str, Gradient] = field(default_factory=dict)
+    record: Mapping[str, float] = field(default_factory=dict)
+    is_copy: bool = False
 
 
 def _is_rounding(written: Decimal, exact: float) -> bool:
@@ -104,6 +109,8 @@ class Reader:
         self._notation = Notation(
             decimal or shown or ("." if separator == "," else None), bool(decimal)
         )
+        self._period, self._seed = columns.titled(labels.PERIOD), columns.titled(SEED)
+        self._purpose = columns.titled(labels.PURPOSE)
         self._stated_unit = ""  # of the results, in a row of units
         self._pointed = {i for i in self._numeric if any("." in key(_at(row, i)) for row in rows)}
 
@@ -150,9 +157,17 @@ class Reader:
         swallowed = rf"\n[-+.\d]+{re.escape(self._separator)}"
         if self._separator and any(re.search(swallowed, str(cell)) for cell in row):
             raise InputError("a quotation mark is not closed, so it swallows the rows below.")
+        if looks_numeric(misplaced := _at(row, self._purpose)):
+            raise InputError(f"{misplaced} stands in the column of purposes. Move it to its own.")
+        header = self._columns.header
+        if self._separator == " " and len(row) != len(header):
+            raise InputError(
+                f"it has {len(row)} cells, and the header has {len(header)}. Where spaces set the "
+                "columns apart, no cell may be blank, and one with a space in it needs quotation "
+                "marks. Write nan for a run that gave no result, or save the table as CSV."
+            )
         if self._separator != ",":
             return
-        header = self._columns.header
         split = [i for i in self._numeric if self._may_be_split(row, i)]
         if any(map(key, row[len(header) :])) or (split and len(row) > len(header)):
             raise InputError(
@@ -343,7 +358,16 @@ class Reader:
         if missing := [name for name in needed_by(node) if name not in given]:
             raise InputError(f"a run of {kind.name!r} with no id needs {_listed(missing)} too.")
         inputs = {k: given[k] if k in given else node["constants"][k] for k in inputs_of(node)}
-        return Entry(None, kind, inputs, self._value(row, kind, cell), self._gradients(row, kind))
+        told = self._value(row, kind, cell), self._gradients(row, kind)
+        return Entry(None, kind, inputs, *told, self._record(row), self._columns.is_export)
+
+    def _record(self, row: Row) -> dict[str, float]:
+        record: dict[str, float] = {}
+        if (cell := _at(row, self._period)) is not None:
+            record["period"] = float(self._notation.number(cell))
+        if seed := re.fullmatch(r"(\d{1,18})(\.0)?", key(_at(row, self._seed))):
+            record["seed"] = int(seed[1])
+        return record
 
     def _plain_request(self, row: Row, kind: Kind) -> Experiment | None:
         """A plain table may number its own rows, so an id counts only if all else agrees."""
@@ -395,3 +419,18 @@ class Reader:
             raise InputError(
                 "it has a result but no id. For a run nobody asked for, name its experiment."
             )
+
+    def kinds_in(self, row: Row) -> list[Kind]:
+        """Return the kinds of experiment that a row with no result stands for."""
+        if not self._columns.results:
+            request = self._request(row)
+            kind = Kind(request.name, request.fidelity) if request else self._kind(row)
+            return [kind] if kind else []
+        return list(self._columns.results)
+
+    def crash(self, row: Row, kind: Kind) -> Entry:
+        """Return the entry of a row that stands for a run with no result."""
+        request = self._plain_request(row, kind) if self._columns.results else self._request(row)
+        if request is None:
+            return self._unrequested(row, kind, "nan")
+        return self._answer(row, request, None, "nan")

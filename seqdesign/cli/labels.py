@@ -9,6 +9,7 @@ from seqdesign.cli.tables import Cell, key
 from seqdesign.errors import InputError
 
 UNIT, DESCRIPTION = "unit of result", "description of experiment"
+PURPOSE, PERIOD = "purpose of experiment", "period asked for"
 _IN_BRACKETS = re.compile(r"[(\[](\S{1,12})[)\]]$")  # anything longer, or of two words, is a remark
 
 

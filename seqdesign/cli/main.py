@@ -81,7 +81,10 @@ _SHARED: dict[str, dict[str, Any]] = {
 }
 _RUNNING = "--seed --budget --workers --scheduler --retries --json"
 _STORING = "campaign --input --output --gradient --decimal --model --dry-run"
-_VALUE = "a number or a bound such as '>400'; for a run also inf, and for a test pass or fail"
+_VALUE = (
+    "a number, or bounds such as '>400' or '10 to 100'; for a run also inf, and for a test pass "
+    "or fail"
+)
 _LIGHT = ("new", "tell", "add", "status", "export")
 
 
@@ -124,6 +127,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--failed", action="store_true", help="the run gave no result")
     add("--cancel", action="store_true", help="close the request, or withdraw its result")
     add("--ignore", action="append", default=[], metavar="COLUMN", help="leave this column out")
+    add(
+        "--rename",
+        action="append",
+        default=[],
+        metavar="TITLE=NAME",
+        help="read the column with this title as that input or result",
+    )
+    add(
+        "--status",
+        action="append",
+        default=[],
+        metavar="WORD=MEANING",
+        help="what a word in a status column means: exact, above, below, crashed or skip",
+    )
     add(
         "--repeats",
         choices=["new", "old"],

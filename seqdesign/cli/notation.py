@@ -12,14 +12,20 @@ from seqdesign.cli.tables import Cell, Uncomputed, key
 from seqdesign.errors import InputError
 
 _WORDS = {"pass": 1.0, "true": 1.0, "yes": 1.0, "fail": 0.0, "false": 0.0, "no": 0.0}
-_NO_RESULT = ("nan", "failed", "crashed", "error")
-TOO_LONG = "too long for a cell: see status --json"
-_LONGEST_CELL = 32_767  # characters, in a spreadsheet
+_NO_RESULT = ("nan", "failed", "-nan", "crashed", "error")
+TOO_LONG = "too long for a cell: see status --json"  # in sheets of earlier releases
+# A result between two bounds, as people write it and as R prints it.
+_INTERVALS = (
+    r"[>\u2265]=? ?(.+?)(?:[,;]| and)? ?[<\u2264]=? ?(.+)",
+    r"(?:from |between )?(.*?\d) ?(?:to|and|\.\.\.?) ?(-?\d.*)",
+    r"[(\[] ?(.+?)(?:; ?|, )(.+?) ?[)\]]",
+)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _tidy(text: str) -> str:
     text = text.replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")
+    text = re.sub(r"(?<=[\d.])[dD](?=[-+]\d{2,3}$)", "e", text)  # as Fortran writes an exponent
     return re.sub(r"^([-+]) ", r"\1", text)
 
 
@@ -37,8 +43,7 @@ def _reading(text: str, mark: str) -> Decimal | None:
 
 
 def vector_cell(values: Sequence[float]) -> str:
-    text = f"[{' '.join(f'{x:.16e}' for x in values)}]"
-    return text if len(text) <= _LONGEST_CELL else TOO_LONG
+    return f"[{' '.join(f'{x:.16e}' for x in values)}]"
 
 
 def decimal_mark(cells: Iterable[Cell]) -> str | None:
@@ -104,6 +109,16 @@ class Notation:
             return -math.inf if text.startswith("-") else math.inf
         if text in _WORDS and binary:
             return _WORDS[text]
+        for between in filter(None, (re.fullmatch(form, text) for form in _INTERVALS)):
+            low, high = (float(self.number(limit)) for limit in between.groups())
+            return low if low == high else Censored(above=low, below=high)
+        if survived := re.fullmatch(r"(.*\d) ?\+", text):
+            return Censored(above=float(self.number(survived[1])))
+        if re.fullmatch(r"[\d.,]+ ?- ?[\d.,]+", text):
+            raise InputError(
+                f"{text!r} is not a number. For a result between two bounds, write "
+                f"{' to '.join(map(str.strip, text.split('-')))}."
+            )
         if censored := re.fullmatch(r"([<>\u2264\u2265])=? ?(.*)", text):
             limit = float(self.number(censored[2]))
             return Censored(above=limit) if censored[1] in ">\u2265" else Censored(below=limit)

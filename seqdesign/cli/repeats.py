@@ -3,12 +3,13 @@
 import hashlib
 import json
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 from seqdesign.campaign.store import Store
-from seqdesign.censoring import in_words
+from seqdesign.censoring import Censored, in_words
 from seqdesign.cli.columns import Kind
 from seqdesign.cli.entries import Entry
 from seqdesign.experiment import Experiment, settled_among
@@ -22,6 +23,8 @@ def _text(value: Any) -> str:
         return hashlib.sha256(" ".join(map(_text, value)).encode()).hexdigest()
     if isinstance(value, dict):
         return json.dumps({name: _text(each) for name, each in value.items()}, sort_keys=True)
+    if isinstance(value, Censored) and None not in (value.above, value.below):
+        return f"{value.above:.14g} to {value.below:.14g}"
     return in_words(math.nan if value is None else value, ".14g")
 
 
@@ -32,7 +35,7 @@ def key_of(result: Entry | Experiment) -> Key:
 
 def _is_distinctive(keys: Sequence[Key]) -> bool:
     """Whether new specimens would hardly give these results again, in this order."""
-    return len({key[-1] for key in keys if key[-1][0] not in "<>n"} - {"0", "1"}) >= 2
+    return len({key[-1] for key in keys if not re.match("[<>n]|.* to ", key[-1])} - {"0", "1"}) >= 2
 
 
 class Repeats:
@@ -54,7 +57,7 @@ class Repeats:
 
     def _scatters(self, kind: Kind) -> bool:
         node = self._structure[kind.name]
-        return node["kind"] == "measurement" or bool(node.get("noise_std"))
+        return node["kind"] == "measurement" or bool(node.get("noise_std")) or "seeded" in node
 
     def _imported_before(self, keys: Sequence[Key]) -> int:
         """How many of the first ``keys`` were imported with this sheet, which may have grown."""
@@ -86,6 +89,14 @@ class Repeats:
             seen.add(key)
         return verdicts
 
+    def _of_an_export(self, keys: Sequence[Key]) -> list[bool | None]:
+        """Each of its rows is one experiment, even where two have the same result."""
+        left, verdicts = self._stored.copy(), list[bool | None]()
+        for key in keys:
+            verdicts.append(left[key] > 0)
+            left[key] -= 1
+        return verdicts
+
     def already_there(self, entries: Sequence[Entry]) -> list[bool | None]:
         """For each entry, or None where it cannot be told."""
         places = defaultdict(list)
@@ -94,5 +105,7 @@ class Repeats:
         verdicts: dict[int, bool | None] = {}
         for kind, own in places.items():
             judge = self._of_one_test if self._scatters(kind) else self._of_one_simulator
+            if entries[own[0]].is_copy and not self._scatters(kind):
+                judge = self._of_an_export
             verdicts.update(zip(own, judge([key_of(entries[i]) for i in own]), strict=True))
         return [verdicts[i] for i in range(len(entries))]

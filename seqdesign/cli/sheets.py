@@ -1,96 +1,40 @@
-"""Experiments as spreadsheet rows, and a filled-in file as results: all of it, or none."""
+"""Storing a filled-in file as results: all of it, or none."""
 
 import contextlib
 import itertools
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from seqdesign.campaign.store import Store
-from seqdesign.censoring import Results, in_words, plain
-from seqdesign.cli import gradients, labels, tables
+from seqdesign.campaign.told import inputs_of
+from seqdesign.censoring import Censored, Results, in_words, is_missing
+from seqdesign.cli import gradients
+from seqdesign.cli.bound_columns import with_bounds_joined
 from seqdesign.cli.columns import (
-    NOTES,
-    RECORD,
     Columns,
-    Structure,
-    find_header,
     heads_requests,
-    output_title,
-    outputs_of,
+    result_titles,
     title_of,
-    units_of,
 )
 from seqdesign.cli.entries import Entry, Reader
-from seqdesign.cli.notation import vector_cell
+from seqdesign.cli.headers import Headers
 from seqdesign.cli.repeats import Repeats, key_of
-from seqdesign.cli.tables import Rows, Table, key
+from seqdesign.cli.statuses import Statuses
+from seqdesign.cli.tables import Rows, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import MAX_RESULTS, Experiment, gradients_of
-from seqdesign.simulators.seeds import SEED
 from seqdesign.with_gradient import Gradient
 
 OUTCOMES = ("stored", "already there", "blank", "skipped")
 _MOST_PROBLEMS = 10  # in one message
+_TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+(\+00:00|Z)")  # as an export writes it
 _DIGITS_KEPT = 1e-14  # relative: a spreadsheet keeps 15 digits
 
 Change = tuple[Experiment | None, Experiment]  # before and after
-
-
-def to_rows(experiments: Sequence[Experiment], structure: Structure, record: bool = False) -> Rows:
-    """A header and a row each; with ``record``, also the state, the cost and the times."""
-    inputs = [title_of(name) for e in experiments for name in e.inputs]
-    results = [title for e in experiments for title in _result_titles(e, structure)] or ["result"]
-    notes = {e.name: _notes(e.name, structure) for e in experiments}
-    noted = [title for title in NOTES if any(own[title] for own in notes.values())]
-    seeds = [SEED] * any(e.seed is not None for e in experiments)
-    slopes = [title for e in experiments for title in gradients.cells_of(e, structure)]
-    titles = [
-        "id",
-        "experiment",
-        *inputs,
-        *seeds,
-        *results,
-        *slopes,
-        *noted,
-        *(RECORD if record else ()),
-    ]
-    header = list(dict.fromkeys(titles))
-    units = _units(experiments, structure)
-    rows: Rows = [[labels.with_unit(title, units.get(title, "")) for title in header]]
-    for e in experiments:
-        value = plain(e.value)
-        told = value if isinstance(value, dict) else {}
-        cells = {"id": e.id, "experiment": e.label, "result": None if told else value}
-        cells[SEED] = e.seed
-        cells |= {
-            title_of(k): vector_cell(x) if isinstance(x, tuple) else x for k, x in e.inputs.items()
-        }
-        cells |= {output_title(name): x for name, x in told.items()}
-        cells |= gradients.cells_of(e, structure)
-        cells |= {name: getattr(e, name) for name in RECORD} | notes[e.name]
-        rows.append([cells.get(title) for title in header])
-    return rows
-
-
-def _notes(name: str, structure: Structure) -> dict[str, str | None]:
-    node = structure.get(name, {})
-    return {
-        labels.UNIT: labels.unit_of(node, name) or None,
-        labels.DESCRIPTION: labels.description_of(node, name) or None,
-    }
-
-
-def _units(experiments: Sequence[Experiment], structure: Structure) -> dict[str, str]:
-    return units_of({e.name: structure[e.name] for e in experiments if e.name in structure})
-
-
-def _result_titles(experiment: Experiment, structure: Structure) -> list[str]:
-    told = experiment.value if isinstance(experiment.value, dict) else ()
-    names = [*outputs_of(structure.get(experiment.name, {})), *told]
-    return list(map(output_title, names)) or ["result"]
 
 
 def _as_before(value: Results, earlier: Results | None) -> Results:
@@ -111,7 +55,27 @@ def _gradients_as_before(told: Mapping[str, Gradient], old: Experiment) -> dict[
 def _unrounded(value: Any, earlier: Any) -> Any:
     if isinstance(value, float) and isinstance(earlier, float):
         return earlier if math.isclose(value, earlier, rel_tol=_DIGITS_KEPT) else value
+    if isinstance(value, Censored) and isinstance(earlier, Censored):
+        return Censored(**{k: _unrounded(x, vars(earlier)[k]) for k, x in vars(value).items()})
     return value
+
+
+class Wishes(NamedTuple):
+    """What the user has said of how to read a file.
+
+    Attributes:
+        decimal: the decimal mark.
+        ignore: the titles of columns to leave out.
+        renamed: the name that some of its titles stand for.
+        statuses: the meaning of some words in its status column.
+        repeats: whether a row with no id that equals a stored result is ``"new"`` or ``"old"``.
+    """
+
+    decimal: str | None = None
+    ignore: Sequence[str] = ()
+    renamed: Mapping[str, str] = {}
+    statuses: Mapping[str, str] = {}
+    repeats: str | None = None
 
 
 class Account(NamedTuple):
@@ -128,8 +92,8 @@ class Account(NamedTuple):
 
 
 class _Import:
-    def __init__(self, path: Path, store: Store, correct: bool) -> None:
-        self._path, self._store, self._correct = path, store, correct
+    def __init__(self, path: Path, store: Store, correct: bool, wishes: Wishes) -> None:
+        self._path, self._store, self._correct, self._wishes = path, store, correct, wishes
         self._structure = store.setting("structure", {})
         self._before = {e.id: e for e in store.experiments()}
         self._withdrawn = {old.id: old.value for _, old in store.corrections()}
@@ -151,37 +115,11 @@ class _Import:
 
     # Reading
 
-    def _tables(self, decimal: str | None) -> list[tuple[Table, int]]:
-        """Those to read, each with the index of its header."""
-        names = [
-            text
-            for name, node in self._structure.items()
-            for text in (name, *node["inputs"], *node.get("settings", ()), *outputs_of(node))
-        ]
-        found = []
-        for table in tables.read(self._path, names):
-            header = None if table.hidden else find_header(table.rows, self._structure)
-            if header is not None:
-                found.append((table, header))
-            elif table.name and any(any(map(key, row)) for row in table.rows):
-                why = "it is hidden" if table.hidden else "it has no header row"
-                self._remarks.append(f"Skipped the sheet {table.name!r}: {why}.")
-        if not found:
-            results = [
-                k for name, node in self._structure.items() for k in outputs_of(node) or [name]
-            ]
-            raise InputError(
-                f"{self._path} has no header row. It needs the columns id and result, as ask --out "
-                "writes. For existing runs, it needs a column for each input, and one of: "
-                f"{', '.join(results)}. {' '.join(self._remarks)}".strip()
-            )
-        if found[0][0].separator:  # these are readings of one text
-            found = [max(found, key=lambda pair: (pair[1][0], pair[0].separator != decimal))]
-        return [(table, index) for table, (_, index) in found]
-
-    def read(self, decimal: str | None, ignore: Sequence[str]) -> None:
-        found = self._tables(decimal)
-        for table, first in found:
+    def read(self) -> None:
+        headers = Headers(self._structure, self._wishes.renamed)
+        found = headers.tables_in(self._path, self._wishes.decimal)
+        self._remarks += headers.remarks
+        for table, first, _ in found:
             prefix = f"sheet {table.name!r}, row" if len(found) > 1 else "row"
             for index, row in enumerate(table.rows[:first]):
                 if any(map(key, row)):
@@ -191,27 +129,59 @@ class _Import:
             starts = [first, *(i for i in later if heads_requests(table.rows[i], self._structure))]
             for start, end in itertools.pairwise([*starts, len(table.rows)]):
                 with self._at(f"{prefix} {start + 1}"):
-                    columns = Columns(table.rows[start:end], self._structure, ignore)
-                    start += columns.first_row
-                    rows = table.rows[start:end]
-                    reader = Reader(
-                        columns, rows, table.separator, decimal, self._structure, self._before
-                    )
-                    self._read_rows(reader, rows, prefix, start + 1)
-                    self._remark_on(columns, rows)
+                    self._read_table(table.rows[start:end], table.separator, prefix, start + 1)
 
-    def _read_rows(self, reader: Reader, rows: Rows, prefix: str, number: int) -> None:
+    def _is_another_campaigns(self, columns: Columns, rows: Rows) -> bool:
+        """Whether it is an export in which no request was made when that of its id here was."""
+        id, asked_at = columns.found.get("id"), columns.titled("asked_at")
+        if not columns.is_export or id is None or asked_at is None:
+            return False
+        whole = (row for row in rows[1:] if len(row) > max(id, asked_at))
+        stamps = {(key(row[id]).removesuffix(".0"), key(row[asked_at])) for row in whole}
+        own = {(str(e.id), e.asked_at) for e in self._before.values()}
+        # A spreadsheet may have rewritten the times, which then say nothing.
+        is_legible = any(_TIME.fullmatch(time) for _, time in stamps)
+        return stamps.isdisjoint(own) and (is_legible or not own)
+
+    def _read_table(self, rows: Rows, separator: str, prefix: str, number: int) -> None:
+        """Read the rows under the header ``rows[0]``, which has that ``number`` in the file."""
+        structure, wishes = self._structure, self._wishes
+        inputs = [title_of(name) for node in structure.values() for name in inputs_of(node)]
+        rows = with_bounds_joined(rows, result_titles(structure), inputs)
+        columns = Columns(rows, structure, wishes.ignore)
+        if self._is_another_campaigns(columns, rows):
+            columns.found.pop("id")
+            self._remarks.append("This is another campaign's export, so its rows get new ids.")
+        number, rows = number + columns.first_row, rows[columns.first_row :]
+        reader = Reader(columns, rows, separator, wishes.decimal, structure, self._before)
         filled = [
             (f"{prefix} {n}", row) for n, row in enumerate(rows, number) if any(map(key, row))
         ]
+        data = {}
         for place, row in filled:
             with self._at(place):
                 if why := reader.why_skipped(row, first=row is filled[0][1]):
                     self._skip(place, why)
-                    continue
-                reader.check_shape(row)
-                self._outcomes[place] = "blank"
-                self._entries += [(place, entry) for entry in reader.entries(row)]
+                else:
+                    reader.check_shape(row)
+                    data[place] = row
+        statuses = Statuses(reader, columns, list(data.values()), structure, wishes.statuses)
+        for place, row in data.items():
+            with self._at(place):
+                self._take(place, statuses.entries(row), columns.is_export)
+        self._remarks += statuses.conclude()
+        self._remark_on(columns, rows)
+
+    def _take(self, place: str, entries: Sequence[Entry] | None, is_export: bool) -> None:
+        if entries is None:
+            self._skip(place, "its status says to leave it out")
+            return
+        self._outcomes[place] = "blank"
+        for entry in entries:
+            # An export's failed run may since have been given a result, or been cancelled.
+            is_closed = entry.id and self._before[entry.id].state in ("done", "cancelled")
+            if not (is_export and is_closed and is_missing(entry.value)):
+                self._entries.append((place, entry))
 
     def _remark_on(self, columns: Columns, rows: Rows) -> None:
         for title, column in columns.as_run.items():
@@ -267,12 +237,14 @@ class _Import:
                 "results again, add --repeats old."
             )
         told = gradients.completed(entry.value, entry.kind.name, entry.gradients)
-        self._store.add(entry.kind.name, told, entry.inputs, entry.kind.fidelity)
+        self._store.add(entry.kind.name, told, entry.inputs, entry.kind.fidelity, **entry.record)
 
-    def store(self, repeats: str | None) -> Account:
+    def store(self) -> Account:
         given = [(place, entry) for place, entry in self._entries if entry.id is None]
         entries = [entry for _, entry in given]
-        verdicts = Repeats(self._store, self._path.name, repeats).already_there(entries)
+        verdicts = Repeats(self._store, self._path.name, self._wishes.repeats).already_there(
+            entries
+        )
         new = [entry for entry, there in zip(entries, verdicts, strict=True) if not there]
         self._check_room(new)
         seen: set[int] = set()
@@ -299,21 +271,9 @@ class _Import:
         )
 
 
-def tell_from(
-    path: Path,
-    store: Store,
-    correct: bool,
-    decimal: str | None,
-    ignore: Sequence[str] = (),
-    repeats: str | None = None,
-) -> Account:
-    """Store every filled-in row, or none.
-
-    Args:
-        ignore: the names of columns to leave out.
-        repeats: whether a row with no id that equals a stored result is ``"new"`` or ``"old"``.
-    """
+def tell_from(path: Path, store: Store, correct: bool, wishes: Wishes) -> Account:
+    """Store every filled-in row, or none."""
     with store.transaction():
-        job = _Import(path, store, correct)
-        job.read(decimal, ignore)
-        return job.store(repeats)
+        job = _Import(path, store, correct, wishes)
+        job.read()
+        return job.store()

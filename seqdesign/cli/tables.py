@@ -5,6 +5,7 @@ import csv
 import functools
 import io
 import re
+import textwrap
 import unicodedata
 import warnings
 import zipfile
@@ -12,12 +13,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from seqdesign.cli import spaces
 from seqdesign.errors import InputError
 
 Cell = str | float | None
 Rows = list[list[Cell]]
 
 MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 20 * 2**20, 20_000, 1000
+LONGEST_CELL = 32_000  # characters: a spreadsheet cuts a cell off at 32,767
+_CONTINUED = " (continued)"
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -52,6 +56,22 @@ class Table(NamedTuple):
     hidden: bool = False
 
 
+class Room(NamedTuple):
+    """How large a file may be."""
+
+    columns: int = MAX_COLUMNS
+    size: int = MAX_BYTES
+
+    def exceeded_by(self, path: Path) -> InputError:
+        return InputError(
+            f"{path} is over the limit of {self.size // 2**20} MB, {MAX_ROWS:,} rows or "
+            f"{self.columns:,} columns. Keep only the rows and columns of this campaign."
+        )
+
+
+USUAL_ROOM = Room()
+
+
 @functools.lru_cache(maxsize=4096, typed=True)
 def key(cell: Cell) -> str:
     """A cell's text, less the differences that typing and saving bring."""
@@ -71,9 +91,36 @@ def check_writable(path: Path) -> None:
         raise InputError(f"The folder {path.parent} does not exist. Create it first.")
 
 
+def _with_long_cells_split(rows: Sequence[Sequence[Cell]]) -> Rows:
+    """The rest of a text that is too long for one cell goes into further columns, at the end."""
+    rows = [[*row, *[None] * (len(rows[0]) - len(row))] for row in rows]
+    split = [list(row) for row in rows]
+    for column, title in enumerate(rows[0]):
+        if any(len(str(row[column])) > LONGEST_CELL for row in rows):
+            parts = [textwrap.wrap(str(row[column] or ""), LONGEST_CELL) for row in rows]
+            count = max(map(len, parts))
+            parts[0] += [f"{title}{_CONTINUED}"] * (count - 1)
+            for row, own in zip(split, parts, strict=True):
+                row[column] = own[0] if own else None
+                row += [own[i] if i < len(own) else None for i in range(1, count)]
+    return split
+
+
+def with_long_cells_joined(rows: Rows) -> Rows:
+    """Undo the splitting of long cells, in the rows under the header ``rows[0]``."""
+    titles = list(map(key, rows[0]))
+    for column, title in enumerate(titles):
+        if title.endswith(_CONTINUED) and (whole := title.removesuffix(_CONTINUED)) in titles:
+            first = titles.index(whole)
+            for row in (row for row in rows[1:] if column < len(row) and key(row[column])):
+                row[first], row[column] = f"{row[first]} {key(row[column])}", None
+    return rows
+
+
 def write(path: Path, rows: Sequence[Sequence[Cell]]) -> None:
     """Write text as text, so that no name can become a formula."""
     check_writable(path)
+    rows = _with_long_cells_split(rows)
     if path.suffix.lower() == ".csv":
         with path.open("w", newline="", encoding="utf-8-sig") as file:
             csv.writer(file).writerows([_defused(cell) for cell in row] for row in rows)
@@ -108,20 +155,20 @@ def same_text(cell: Cell, name: str) -> bool:
     return key(cell) in (key(name), key(_defused(name)))
 
 
-def read(path: Path, names: Sequence[str]) -> Iterator[Table]:
+def read(path: Path, names: Sequence[str], room: Room = USUAL_ROOM) -> Iterator[Table]:
     """Yield a workbook's sheets, or each way of splitting a text.
 
     ``names`` are what the file may mention. They decide between legacy code pages.
     """
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    if path.stat().st_size > MAX_BYTES:
-        raise _too_large(path)
+    if path.stat().st_size > room.size:
+        raise room.exceeded_by(path)
     data = path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        yield from _sheets(path, data)
+        yield from _sheets(path, data, room)
         return
     text = _decode(data, names).rstrip("\x1a\x00")
     for separator in ",;\t|":
@@ -135,15 +182,10 @@ def read(path: Path, names: Sequence[str]) -> Iterator[Table]:
                 f"{path}, row {reader.line_num}: {error}. Save it as CSV or .xlsx."
             ) from None
         if len(rows) > MAX_ROWS:
-            raise _too_large(path)
+            raise room.exceeded_by(path)
         yield Table(rows, separator)
-
-
-def _too_large(path: Path) -> InputError:
-    return InputError(
-        f"{path} is over the limit of {MAX_BYTES // 2**20} MB, {MAX_ROWS:,} rows or "
-        f"{MAX_COLUMNS:,} columns. Keep only the rows and columns of this campaign."
-    )
+    for rows in spaces.readings(text):
+        yield Table(rows, " ")
 
 
 def _decode(data: bytes, names: Sequence[str]) -> str:
@@ -171,28 +213,28 @@ def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
     return any(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(name)) for name in books)
 
 
-def _cells(path: Path, sheet: Any) -> Iterator[Sequence[Any]]:
+def _cells(path: Path, sheet: Any, room: Room) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # some programs record a wrong size
     for number, row in enumerate(sheet.iter_rows()):
-        if any(c.value is not None for c in (row[MAX_COLUMNS:] if number < MAX_ROWS else row)):
-            raise _too_large(path)
+        if any(c.value is not None for c in (row[room.columns :] if number < MAX_ROWS else row)):
+            raise room.exceeded_by(path)
         if number < MAX_ROWS:
-            yield row[:MAX_COLUMNS]
+            yield row[: room.columns]
 
 
-def _sheets(path: Path, data: bytes) -> list[Table]:
+def _sheets(path: Path, data: bytes, room: Room) -> list[Table]:
     from openpyxl import load_workbook
 
     def table(values: Any, formulas: Any, stale: bool) -> Table:
-        pairs = zip(_cells(path, values), _cells(path, formulas), strict=True)
+        pairs = zip(_cells(path, values, room), _cells(path, formulas, room), strict=True)
         rows = [list(map(functools.partial(_cell, stale=stale), *pair)) for pair in pairs]
         return Table(rows, name=values.title, hidden=values.sheet_state != "visible")
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles that openpyxl drops
-            if sum(entry.file_size for entry in archive.infolist()) > 5 * MAX_BYTES:
-                raise _too_large(path)
+            if sum(entry.file_size for entry in archive.infolist()) > 5 * room.size:
+                raise room.exceeded_by(path)
             books = (
                 load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets
                 for computed in (True, False)

@@ -15,8 +15,8 @@ _TOLERANCE = 0.05
 class ExactSlopes:
     """The margin and its gradient, by autograd and by the simulators' own derivatives."""
 
-    def __init__(self, task: Task, limit: float) -> None:
-        self._task, self._limit, self._response = task, limit, task.response()
+    def __init__(self, task: Task, limit: float, sampled: bool) -> None:
+        self._task, self._limit, self._response = task, limit, task.response(sampled=sampled)
         self._seen: dict[bytes, Array] = {}
 
     def __call__(self, v: Array) -> tuple[Array, Array]:

@@ -61,9 +61,13 @@ def _misled_by_the_posterior(task: Task, points: Array) -> bool:
 
 
 def find_design_points(
-    task: Task, loss: Loss, limit: float, starts: int, tolerance: float
+    task: Task, loss: Loss, limit: float, starts: int, tolerance: float, sampled: bool = False
 ) -> tuple[Array, Array]:
-    """The distinct design points that matter, nearest first, and the margin's gradients there."""
+    """The distinct design points that matter, nearest first, and the margin's gradients there.
+
+    Args:
+        sampled: as for ``Task.response``.
+    """
     if stepped := task.view.stepped:
         raise InputError(
             f"{stepped[0]!r} is discrete, or has a point mass, and this method follows slopes to "
@@ -80,7 +84,7 @@ def find_design_points(
             step=_STEP,
             reach=_REACH,
         )
-        exact = ExactSlopes(task, limit)
+        exact = ExactSlopes(task, limit, sampled)
         found = by_differences(exact=exact)
         return (
             found
@@ -159,7 +163,7 @@ class FORM(Method):
         view, quantity = task.view, task.target.quantity
         limit = self._failure_limit(task)
         task.refuse_scatter(self)
-        loss = task.loss()
+        loss = task.loss(sampled=False)
         points, gradients = find_design_points(task, loss, limit, self.starts, _TOLERANCE)
         if not len(points):
             raise SeqdesignError(

@@ -52,7 +52,9 @@ class ImportanceSampling(Method):
         task.refuse_scatter(self)
         loss = task.loss()
         threshold = self._threshold(task, loss)
-        points, gradients = find_design_points(task, loss, threshold, self.starts, _TOLERANCE)
+        points, gradients = find_design_points(
+            task, loss, threshold, self.starts, _TOLERANCE, sampled=True
+        )
         if len(points):
             origin_fails = points[0] @ gradients[0] > 0
             defence = _BLIND_DEFENCE if origin_fails else _DEFENCE

@@ -14,6 +14,7 @@ from seqdesign.model.model import MAX_SAMPLES
 from seqdesign.model.response import Response
 from seqdesign.model.state import State
 from seqdesign.model.view import View
+from seqdesign.probability.memory import check_memory
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import HUGE
@@ -21,6 +22,7 @@ from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate, event_probability, with_warnings
 from seqdesign.sampling.measures import Measure, Probability
 from seqdesign.sampling.modes import design_points_of
+from seqdesign.sampling.population import UNDEFINED
 from seqdesign.sampling.proposals import Draws, draw
 from seqdesign.sampling.rare_values import thin_values
 from seqdesign.sampling.target import Target
@@ -28,6 +30,7 @@ from seqdesign.sampling.unexplored import NEGLIGIBLE, with_unexplored
 from seqdesign.sampling.weighted import WeightedSamples
 
 FEWEST_SAMPLES = 20  # with fewer, their scatter says little of the error
+_COPIES = 3  # of its samples, which a method holds at once
 
 
 @dataclass
@@ -96,19 +99,28 @@ class Task:
 
         A simulator draws its own scatter, so the proposal is not followed in those columns.
         """
+        check_memory(_COPIES * count * self.dimension, f"{count:,} samples", "Lower samples=.")
         if self.scatters:
             names = self.target.layout.joined().aleatory
             steered = [column for column, name in enumerate(names) if name not in self.scatters]
             proposal = proposal.marginal(steered).placed(steered, self.dimension)
         return draw(proposal, count, rng, self.view.joined().u_correction, sobol)
 
-    def response(self, cheaper: int | None = None, record: bool = False) -> Response:
-        self.responses.append(Response(self.view, self.ledger, cheaper, record, self.target.worst))
+    def response(
+        self, cheaper: int | None = None, record: bool = False, sampled: bool = False
+    ) -> Response:
+        """Args:
+        sampled: its points end as weighted samples, so a rare NaN can be accounted for there. Until
+            then it counts as the worst, so that the samples go to its region as to the event.
+        """
+        worst = self.target.worst
+        limits = worst, worst if sampled else None
+        self.responses.append(Response(self.view, self.ledger, cheaper, record, *limits))
         return self.responses[-1]
 
-    def loss(self, cheaper: int | None = None) -> Loss:
+    def loss(self, cheaper: int | None = None, sampled: bool = True) -> Loss:
         """The loss by the true simulators, or by their cheaper models."""
-        response = self.response(cheaper)
+        response = self.response(cheaper, sampled=sampled)
         return lambda v: self.target.loss_of(response(v))
 
     def surrogate_loss(self, state: State) -> Loss:
@@ -116,7 +128,21 @@ class Task:
         target = self.target.on(state).joined()
         return lambda v: np.nan_to_num(target.loss(v), nan=HUGE)
 
+    def _without_undefined(self, samples: WeightedSamples) -> tuple[WeightedSamples, float]:
+        """Return the samples with any NaN taken as safe, and its probability, if that is minor."""
+        undefined = np.zeros(len(samples.loss), bool)
+        for response in self.responses:
+            undefined |= response.was_undefined(samples.points)
+        if not undefined.any():
+            return samples, 0.0
+        loss = np.where(undefined, samples.loss.min(), samples.loss)
+        event = ~undefined & (loss >= self.measure.threshold(loss, samples.weights))
+        if (probability := samples.weights @ undefined) > UNDEFINED * samples.weights @ event:
+            raise next(filter(None, (response.first_undefined for response in self.responses)))
+        return replace(samples, loss=loss), float(probability)
+
     def conclude(self, samples: WeightedSamples, **diagnostics: object) -> Estimate:
+        samples, undefined = self._without_undefined(samples)
         for name in (node.name for node in self.view.surrogates if node.bounds and self.responses):
             clipped = [response.was_outside(name, samples.points) for response in self.responses]
             self.outside[name] = float(samples.weights @ np.any(clipped, axis=0))
@@ -129,6 +155,7 @@ class Task:
             found = design_points_of(self.target.joined(), *arrays, free=not self.view.surrogates)
             estimate = replace(estimate, design_points=found)
         self.warnings += self._blind_spots(estimate, samples)
+        estimate = with_unexplored(estimate, undefined=undefined)
         return self._allowing_for_censored(replace(estimate, diagnostics=diagnostics), samples)
 
     def _blind_spots(self, estimate: Estimate, samples: WeightedSamples) -> Iterator[str]:
@@ -153,7 +180,7 @@ class Task:
 
     def _allowing_for_censored(self, estimate: Estimate, samples: WeightedSamples) -> Estimate:
         """Censored results were taken at their limits. Say so, where the truth could differ."""
-        values = self.measure.sign * samples.loss
+        values = np.tile(self.measure.sign * samples.loss, (2, 1))
         for response in self.responses:
             values = response.past_limits(samples.points, values)
         far, near = self.target.loss_of(values), samples.loss
@@ -161,7 +188,7 @@ class Task:
         unsure = (far >= threshold) != (near >= threshold)
         if not isinstance(self.measure, Probability):
             unsure |= (far != near) & (near >= threshold)
-        if not (probability := float(samples.weights @ unsure)):
+        if not (probability := float(samples.weights @ unsure.any(0))):
             return estimate
         return with_warnings(
             with_unexplored(estimate, censored=probability),

@@ -26,6 +26,7 @@ _ENDS = (0.025, 0.975)
 # the runs lie further out than the inputs usually do, and are predicted worse.
 _MISPLACED = 0.5
 _VAGUE = 0.2  # the width of an interval at which it hardly ranks the inputs
+_TRIAL_POINTS, _TINY_STEP = 1024, 1e-6  # by which round-off is told, in standard deviations
 
 Groups = dict[str, list[int]]
 
@@ -127,8 +128,19 @@ def _check_finite(node: str, values: Array) -> None:
             f"{node!r} can be infinite or collapse, so it has no variance to share out. Add a "
             "function that bounds it, or see an estimate's design_points."
         )
-    if not values.std():
-        raise InputError(f"{node!r} does not vary, so it has no variance to share out.")
+
+
+def _check_varies(view: View, node: str, rng: np.random.Generator) -> None:
+    """Unlike a function, round-off changes as much over a tiny step as over all the inputs."""
+    u = sobol_normal(_TRIAL_POINTS, view.layout.u_size, rng)
+    here, beside = (
+        _values(view, u + step * rng.standard_normal(u.shape)) for step in (0, _TINY_STEP)
+    )
+    if here.std() and (here - beside).std() > here.std() / 2:
+        raise InputError(
+            f"{node!r} does not vary but for round-off or noise, of about {here.std():.1g}. So it "
+            "has no variance to share out."
+        )
 
 
 @one_thread()
@@ -173,6 +185,9 @@ def sobol_indices(model: Model, node: str, *, samples: int = 2**15, seed: int = 
     rows = 2 ** int(np.ceil(np.log2(samples / _REPLICATES)))
     values = np.array([_values(view, _design(view, groups, rows, rng)) for _ in range(_REPLICATES)])
     _check_finite(node, values)
+    if not np.ptp(values):
+        raise InputError(f"{node!r} does not vary, so it has no variance to share out.")
+    _check_varies(view, node, stream(seed, "sobol round-off"))
 
     # All the samples give the value, since a ratio of variances is biased in a few.
     (indices,) = _indices(np.concatenate(values, axis=1)[None])

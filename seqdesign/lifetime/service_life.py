@@ -116,7 +116,9 @@ def _by_the_simulators(
     proposal = NormalMixture.nominal(space.dimension)
     if isinstance(method, CrossEntropy) and space.dimension:
         levels = levels_of(method, task)
-        proposal = space.marginal(levels.finish(everywhere(task.loss()), None, "simulator"))
+        proposal = space.marginal(
+            levels.finish(everywhere(task.loss(sampled=False)), None, "simulator")
+        )
     rng, log_survivals = task.rng("final"), task.response().log_survivals
     return sampled_curves(space, proposal, rng, method.samples, log_survivals)
 

@@ -11,7 +11,7 @@ from seqdesign.simulators.references import checksum
 
 _SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
 # No estimate depends on these:
-_NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper", "available", *LABELS)
+_NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper", "available", "was", *LABELS)
 
 
 def _belief(node: Node) -> str:

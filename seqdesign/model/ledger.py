@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from seqdesign.errors import SeqdesignError, check_count, warn
+from seqdesign.errors import SeqdesignError, UndefinedError, check_count, warn
 from seqdesign.model.nodes.surrogate import Solver
 from seqdesign.probability.tensors import Array
 from seqdesign.progress import Show
@@ -64,6 +64,7 @@ class _Account:
         limit: on its calls.
         tolerant: whether a run that fails for good is a result, and not an error.
         retries: how often a run that fails is tried again.
+        undefined: likewise for a run that returns NaN.
         worked: whether it has given any result.
         asked: how many points it has been asked about, which numbers its runs.
         pace: seconds a run, in its latest job.
@@ -76,6 +77,7 @@ class _Account:
     earlier: EarlierRuns | None
     tolerant: bool
     retries: int
+    undefined: bool = False
     worked: bool = False
     asked: int = 0
     pace: float = math.inf
@@ -103,7 +105,7 @@ class Ledger:
         self.executor, self._lent_cost = executor, 0.0
         self.path = None if path is None else Path(path).absolute()
         self.retries = check_count("retries", retries, 0)
-        self._dispatcher = Dispatcher(self._keep, executor)
+        self._dispatcher = Dispatcher(self._keep, executor, lost=self._lost)
         self._accounts: dict[str, _Account] = {}
         self._slow_runs, self._slow_seconds = 0, 0.0
         if path is not None:
@@ -162,6 +164,9 @@ class Ledger:
             )
             self._slow_runs += slow * int(done.sum())
             self._slow_seconds += slow * outcome.seconds
+
+    def _lost(self, job: Job) -> None:
+        self._charge(job.simulator.label, len(job) if job.simulator.vectorized else 1)
 
     def keep_check(self, question: str, settings: str, estimate: Mapping[str, Any]) -> None:
         """Record an estimate, in place of an earlier one from the same ``settings``."""
@@ -240,6 +245,7 @@ class Ledger:
             account.worked |= bool(outcome.done.any())
             account.pace = max(outcome.seconds, _TICK) / tried if outcome.done.any() else math.inf
             self._charge(label, tried)
+            is_undefined = account.undefined and isinstance(outcome.error, UndefinedError)
             tolerated = account.tolerant and not isinstance(outcome.error, ReturnError)
             if tolerated and len(rows) > 1 and outcome.failed.all():
                 # One point may have ended the whole call, so each must show whether it did.
@@ -248,27 +254,30 @@ class Ledger:
             else:
                 failures[rows] += outcome.failed
                 given_up = failures[rows] > account.retries
-                if outcome.error is not None and given_up.any() and not tolerated:
+                if outcome.error is not None and given_up.any() and not (tolerated or is_undefined):
                     raise outcome.error
                 spare -= (outcome.failed & ~given_up).sum()
                 again = rows[~outcome.done & ~given_up]
                 waiting.extendleft([again] if len(again) else [])
                 unexplained = np.r_[unexplained, rows[given_up]]
             if account.worked:
-                self._keep_crashes(account, x[unexplained])
+                self._keep_crashes(account, x[unexplained if account.tolerant else []])
                 unexplained = unexplained[:0]
             patience = _HOPELESS_AT_ONCE if waiting or dispatcher.busy else _HOPELESS
             if outcome.error is not None and (spare < 0 or len(unexplained) >= patience):
                 raise outcome.error
 
-    def run(self, source: Solver, x: Array, autograd: bool = False) -> Table:
-        """The results at rows of flat arguments. A row has none only if its crash means failure.
+    def run(
+        self, source: Solver, x: Array, autograd: bool = False, undefined: bool = False
+    ) -> Table:
+        """The results at rows of flat arguments. A row has none if its crash means failure.
 
         Args:
             autograd: take the gradients too, if the simulator is written in torch.
+            undefined: also leave a row empty, and raise no error, where the simulator returns NaN.
         """
         account, label = self._account(source), source.label
-        account.simulator = source.simulator(autograd)
+        account.simulator, account.undefined = source.simulator(autograd), undefined
         if self.calls[label] + len(x) > account.limit:
             raise BudgetSpent(
                 f"{label!r} has been called {self.calls[label]:,} times, and {len(x):,} more would "

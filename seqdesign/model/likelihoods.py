@@ -26,7 +26,7 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.families import Normal, impossible_as_nan
 from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.streams import sobol_normal, stream
-from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor, seeded_torch
 
 _BANDWIDTH = 0.3  # of the kernels of a node with no density, in stds along its main direction
 _NARROWEST = 0.02  # of such a node's own std: a kernel's least width, where the node is flat
@@ -266,8 +266,7 @@ class Likelihood:
         if isinstance(laws, Distribution):
             drawn = laws.from_normal(sobol_normal(len(z), 1, rng)[:, 0])
         else:
-            with torch.random.fork_rng(devices=[]):  # torch's distributions take no generator
-                torch.default_generator.manual_seed(int(rng.integers(2**62)))
+            with seeded_torch(int(rng.integers(2**62))):  # torch's distributions take no generator
                 drawn = laws.sample()
         shape = len(self.view.errors), len(log_weights), len(z)
         options = np.broadcast_to(as_array(drawn) + as_array(noise), shape)
@@ -299,8 +298,17 @@ def _log_probability(predictive: Any, result: Result, noise: Tensor) -> Tensor:
             # Torch's own logarithm would give an impossible result a small chance.
             return (predictive.probs if result else 1 - predictive.probs).log() + 0 * noise
         return predictive.log_prob(result - noise)
-    if isinstance(predictive, Distribution):
-        score = predictive.to_normal(result.limit - noise)
-    else:
-        score = torch.special.ndtri(predictive.cdf(result.limit - noise))
-    return torch.special.log_ndtr(score if result.above is None else -score)
+
+    def score(limit: float) -> Tensor:
+        if isinstance(predictive, Distribution):
+            return predictive.to_normal(limit - noise)
+        return torch.special.ndtri(predictive.cdf(limit - noise))
+
+    if result.above is None or result.below is None:
+        return torch.special.log_ndtr(score(result.limit) * (1 if result.above is None else -1))
+    # The difference is taken in the nearer tail, where it loses no digits.
+    low, high = score(result.above), score(result.below)
+    is_upper = low + high > 0
+    inner = torch.special.log_ndtr(torch.where(is_upper, -low, high))
+    outer = torch.special.log_ndtr(torch.where(is_upper, -high, low))
+    return inner + torch.log1p(-(outer - inner).exp())

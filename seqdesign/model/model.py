@@ -21,12 +21,14 @@ from seqdesign.model.graph import Graph
 from seqdesign.model.lives import life_of
 from seqdesign.model.node import LABELS, Node
 from seqdesign.model.nodes import Parameter, Random, Surrogate, Time
+from seqdesign.model.nodes.random import Paired
 from seqdesign.model.nodes.surrogate import Trained
 from seqdesign.model.parameter_posterior import MarginalPosterior
 from seqdesign.model.runs import check_named
 from seqdesign.model.state import State
 from seqdesign.model.view import View
 from seqdesign.probability.distribution import Distribution
+from seqdesign.probability.memory import check_memory
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.data import Runs
@@ -35,12 +37,13 @@ P = ParamSpec("P")
 N = TypeVar("N", bound=Node)
 MAX_SAMPLES = 10**7  # at a time: each takes 8 bytes for every node
 _MOST_NUMBERS = 2 * 10**8  # likewise of the values of fields
+_COPIES = 1.5  # of those, which are held at once
 _LABELS_DOC = "unit, description: labels for tables and pictures. Nothing is converted."
 _KINDS: dict[str, type[Node]] = {}
 
 
 def declaring(
-    kind: type[Node], declare: Callable[Concatenate[Graph, P], Node | Trained]
+    kind: type[Node], declare: Callable[Concatenate[Graph, P], Node | Trained | Paired]
 ) -> Callable[..., None]:
     """The method that adds a kind of node, with the arguments and the docstring of ``declare``."""
 
@@ -98,7 +101,21 @@ class Model:
 
     # Declaring
 
-    def _add(self, declared: Node | Trained, labels: Mapping[str, Any]) -> None:
+    def _add_paired(self, paired: Paired, labels: Mapping[str, Any]) -> None:
+        """A label may be a mapping, with a text for each of the inputs."""
+        state = self._state
+        for node in paired.nodes:
+            own = {
+                k: x.get(node.name, "") if isinstance(x, Mapping) else x for k, x in labels.items()
+            }
+            state = state.with_node(_labelled(node, own))
+        names = [node.name for node in paired.nodes]
+        self._state = state.with_graph(correlated(state.graph, names, None, "", paired.copula))
+
+    def _add(self, declared: Node | Trained | Paired, labels: Mapping[str, Any]) -> None:
+        if isinstance(declared, Paired):
+            self._add_paired(declared, labels)
+            return
         if isinstance(declared, Node):
             self._state = self._state.with_node(_labelled(declared, labels))
             return
@@ -260,6 +277,8 @@ class Model:
         points = sum(node.vector_size for node in graph.nodes.values())
         points += len(times) * len(graph.timed)
         count = check_count("samples", samples, 1, min(MAX_SAMPLES, _MOST_NUMBERS // (points or 1)))
+        numbers = _COPIES * count * (points + layout.u_size + len(graph.nodes))
+        check_memory(numbers, f"{count:,} samples of every node", "Draw fewer at a time.")
         u = rng.standard_normal((count, layout.u_size))
         e = rng.standard_normal((count, layout.e_size))
         e[:, layout.parameter_columns] = self._state.posterior.draws(

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,17 +61,25 @@ def _call_script(module: Module, arguments: tuple[Tensor, ...]) -> Any:
     return copy.deepcopy(module).to(arguments[0]).eval()(*arguments)
 
 
+def _rows_taken(module: torch.fx.GraphModule) -> tuple[int, float]:
+    """Return the fewest and the most rows for which a module was exported."""
+    examples = [node.meta.get("val") for node in module.graph.find_nodes(op="placeholder")]
+    rows: Any = next((x.shape[0] for x in examples if isinstance(x, Tensor) and x.ndim), None)
+    if isinstance(rows, torch.SymInt):
+        bounds = rows.node.shape_env.bound_sympy(rows.node.expr)
+        return int(bounds.lower), float(bounds.upper)
+    return (1, math.inf) if rows is None else (rows, rows)
+
+
 def _call_exported(module: torch.fx.GraphModule, arguments: tuple[Tensor, ...]) -> Any:
-    """One that was exported for a fixed count of rows gets them in blocks of that size."""
+    """One that was exported for a fixed or a limited count of rows gets them in blocks."""
 
     def call(*block: Tensor) -> Any:
         return torch.func.functional_call(module, _state_like(module, arguments[0]), block)
 
-    examples = [node.meta.get("val") for node in module.graph.find_nodes(op="placeholder")]
-    rows = next((x.shape[0] for x in examples if isinstance(x, Tensor) and x.ndim), None)
-    if not isinstance(rows, int):
+    count, (fewest, most) = len(arguments[0]), _rows_taken(module)
+    if (rows := int(min(max(count, fewest), most))) == count:
         return call(*arguments)
-    count = len(arguments[0])
     padded = torch.arange(count + -count % rows).clamp(max=count - 1).view(-1, rows)
     return torch.vmap(call)(*(x[padded] for x in arguments)).flatten(0, 1)[:count]
 
@@ -78,10 +87,9 @@ def _call_exported(module: torch.fx.GraphModule, arguments: tuple[Tensor, ...]) 
 def call_module(module: Module, columns: Sequence[Tensor]) -> Any:
     """A module of one argument gets an ``n x d`` matrix."""
     arguments = (torch.stack(tuple(columns), -1),) if _takes_a_matrix(module) else tuple(columns)
-    if not is_compiled(module):
-        return _call_plain(module, arguments)
     call: Any = _call_script if isinstance(module, torch.jit.ScriptModule) else _call_exported
+    call = call if is_compiled(module) else _call_plain
     try:
         return call(module, arguments)
-    except RuntimeError:  # its graph has float32 built in
-        return module(*(argument.float() for argument in arguments))
+    except RuntimeError:  # It has float32 built in, as by calling float() on its input.
+        return call(module, tuple(argument.float() for argument in arguments))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.errors import InputError, SimulationError
+from seqdesign.errors import EvaluationError, InputError, SimulationError, UndefinedError
 from seqdesign.model.ledger import Ledger
 from seqdesign.model.node import Values
 from seqdesign.model.nodes import Surrogate
@@ -20,6 +20,9 @@ from seqdesign.simulators.returns import Table
 
 _CHUNK = 2**14  # points at a time, which bounds the memory of a vectorised simulator
 _MOST_NUMBERS = 2**23  # that a simulator is given at a time, if it takes a field
+# NaN at more than this share of a batch, and at more than a few points, is an error at once. Such a
+# region is unlikely to prove negligible, and the rest of the runs would be wasted.
+_MANY_UNDEFINED, _FEW_UNDEFINED = 0.25, 8
 
 # The results of one chunk so far: of each point by its bytes, or of all of them under no bytes.
 _Made = dict[Surrogate, dict[bytes, Table]]
@@ -56,12 +59,17 @@ class _Linear(torch.autograd.Function):
 class Response:
     """The output of ``view`` at points ``v``: the columns of ``u``, then the parameters.
 
-    A censored result is taken at its limit.
+    A censored result is taken at its limit, or in the middle of two.
 
     Args:
         cheaper: use each surrogate's cheaper model of this index, or its best if it has fewer.
         record: keep each surrogate's runs, for :meth:`teach`.
         if_crashed: the output where a crash means failure. Without it, that is an error.
+        if_undefined: the output where a function or a simulator gives NaN. Without it, that is an
+            error too.
+
+    Attributes:
+        first_undefined: the error that the first NaN would have raised.
     """
 
     def __init__(
@@ -71,12 +79,16 @@ class Response:
         cheaper: int | None = None,
         record: bool = False,
         if_crashed: float | None = None,
+        if_undefined: float | None = None,
     ) -> None:
         self._view, self._ledger, self._cheaper = view.joined(), ledger, cheaper
         self._if_crashed, self._crashed = if_crashed, False
         self.dimension = self._view.layout.u_size
         self._outside: dict[str, set[bytes]] = {n.name: set() for n in view.surrogates if n.bounds}
-        self._past_limits: dict[bytes, float] = {}
+        self._past_limits: dict[bytes, Array] = {}
+        self._if_undefined = if_undefined
+        self._undefined: set[bytes] = set()
+        self.first_undefined: EvaluationError | None = None
         self._runs: list[tuple[Solver, Array, Table]] | None = [] if record else None
         for node in view.surrogates:  # fail before the first call, not between two
             node.as_run(self._source(node)).simulator()
@@ -94,8 +106,11 @@ class Response:
     def _run(self, node: Surrogate, x: Array) -> Table:
         source = self._source(node)
         whole, autograd = node.as_run(source), self._runs is not None or torch.is_grad_enabled()
+        rows = whole.rows(x)
         with torch.enable_grad():  # the simulator may use autograd itself
-            table = self._ledger.run(whole, whole.rows(x), autograd)
+            table = self._ledger.run(whole, rows, autograd, self._if_undefined is not None)
+        if not (table.filled.all() or node.crash_fails or self.first_undefined):
+            self.first_undefined = whole.simulator().no_result(rows[~table.filled][0])
         if self._runs is not None:
             self._runs.append((source, x, table))
         return table
@@ -125,14 +140,20 @@ class Response:
             table.put(reached, self._once_each(node, x[reached], made))
         return table
 
-    def _expensive(self, made: _Made, past_limits: bool = False) -> Expensive:
-        """It runs the simulators whose results are not among those ``made`` yet."""
+    def _expensive(self, made: _Made, end: int = 0) -> Expensive:
+        """It runs the simulators whose results are not among those ``made`` yet.
+
+        Args:
+            end: 1 or -1 to put each censored result as far off as it can be. One with two bounds
+                then lies at the upper or at the lower.
+        """
 
         def expensive(node: Surrogate, inputs: Tensor) -> Values:
             table = self._simulate(node, inputs, made)
-            values, sides = table.values, table.sides
-            if past_limits:
-                values = np.where(sides, np.copysign(np.inf, sides), values)
+            values, widths = table.values + (1 + end) * table.widths / 2, table.widths
+            if end:
+                is_open = (table.sides != 0) & (widths == 0)
+                values = np.where(is_open, np.copysign(np.inf, table.sides), values)
             columns = dict(zip(node.results, values.T, strict=True))
             columns[node.crash_name] = ~table.filled
             if node.crash_fails and self._if_crashed is None and not table.filled.all():
@@ -143,10 +164,10 @@ class Response:
 
         return expensive
 
-    def _first(self, v: Array, made: _Made, past_limits: bool = False) -> Array:
-        expensive, self._crashed = self._expensive(made, past_limits), False
+    def _first(self, v: Array, made: _Made, end: int = 0, strict: bool = True) -> Array:
+        expensive, self._crashed = self._expensive(made, end), False
         output = self._view.first(
-            v, expensive=expensive, strict=not past_limits, if_crashed=self._if_crashed
+            v, expensive=expensive, strict=strict and not end, if_crashed=self._if_crashed
         )
         if self._crashed:
             raise SimulationError(
@@ -154,21 +175,35 @@ class Response:
             )
         return np.broadcast_to(as_array(output), len(v))
 
+    def _defined(self, v: Array, made: _Made) -> Array:
+        """Return the output, with any NaN replaced if that is allowed and they are few."""
+        try:
+            return self._first(v, made)
+        except UndefinedError as error:
+            if self._if_undefined is None:
+                raise
+            self.first_undefined = self.first_undefined or error
+        output = self._first(v, made, strict=False)
+        undefined = np.isnan(output)
+        if not undefined.any() or undefined.sum() > max(_MANY_UNDEFINED * len(v), _FEW_UNDEFINED):
+            raise self.first_undefined
+        self._undefined.update(row.tobytes() for row in v[undefined])
+        return np.where(undefined, self._if_undefined, output)
+
     @torch.no_grad()
     def _of_chunk(self, v: Array) -> Array:
         made: _Made = {}
-        output = self._first(v, made)
+        output = self._defined(v, made)
         if self._outside and not self._view.life:
-            values = self._view.values(v, expensive=self._expensive(made))
+            values = self._view.values(v, expensive=self._expensive(made), strict=False)
             for node in (node for node in self._view.surrogates if node.bounds):
                 x = as_array(node.signature.points(values))
                 outside = np.broadcast_to(node.outside(x), len(v))
                 self._outside[node.name].update(row.tobytes() for row in v[outside])
         if any(table.sides.any() for own in made.values() for table in own.values()):
-            far = self._first(v, made, past_limits=True)
-            self._past_limits.update(
-                (v[i].tobytes(), far[i]) for i in np.flatnonzero(far != output)
-            )
+            far = np.transpose([self._first(v, made, end) for end in (-1, 1)])
+            differing = np.flatnonzero((far != output[:, None]).any(1))
+            self._past_limits.update((v[i].tobytes(), far[i]) for i in differing)
         return output
 
     def with_gradients(self, v: Array) -> tuple[Array, Array]:
@@ -187,7 +222,7 @@ class Response:
             with contextlib.suppress(RuntimeError):  # Some node may have no gradient.
                 gradients = as_array(torch.autograd.grad(output.sum(), points)[0])
         with torch.no_grad():
-            return self._first(v, made), gradients
+            return self._defined(v, made), gradients
 
     @torch.no_grad()
     def log_survivals(self, v: Array) -> Array:
@@ -209,12 +244,18 @@ class Response:
         """Which of the points ``v`` have been run at the bounds of a surrogate, from outside."""
         return np.array([row.tobytes() in self._outside[name] for row in v], dtype=bool)
 
-    def past_limits(self, v: Array, output: Array) -> Array:
-        """The ``output`` at points ``v``, had each censored result lain far past its limit."""
+    def was_undefined(self, v: Array) -> Array:
+        """Which of the points ``v`` have given NaN."""
+        if not self._undefined:
+            return np.zeros(len(v), bool)
+        return np.array([row.tobytes() in self._undefined for row in v], dtype=bool)
+
+    def past_limits(self, v: Array, outputs: Array) -> Array:
+        """The ``2 x n`` outputs at points ``v``, had each censored result lain at either end."""
         if not self._past_limits:
-            return output
-        pairs = zip(v, output, strict=True)
-        return np.array([self._past_limits.get(row.tobytes(), value) for row, value in pairs])
+            return outputs
+        pairs = zip(v, outputs.T, strict=True)
+        return np.transpose([self._past_limits.get(row.tobytes(), own) for row, own in pairs])
 
     def teach(self, state: State) -> State:
         """Return ``state`` conditioned on the runs made since the last time."""

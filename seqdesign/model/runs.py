@@ -102,9 +102,10 @@ def with_runs(
     runs = {node.crash_name: attempts} if node.crash_fails else {}
     gradients = None if table.gradients is None else node.signature.by_columns(x, table.gradients)
     for column, name in enumerate(node.results):
-        y, sides = table.values[:, column], table.sides[:, column]
+        widths = table.widths[:, column]
+        y, sides = table.values[:, column] + widths / 2, table.sides[:, column] * (widths == 0)
         own = np.nan if gradients is None else gradients[:, column]
-        runs[name] = Runs.of(x, y, node.noise_of(name), sides, own)[~np.isnan(y)]
+        runs[name] = Runs.of(x, y, node.noise_of(name), sides, own, widths)[~np.isnan(y)]
     evidence = evidence.adding_runs(node, fidelity, runs, attempts)
     for name in (name for name in node.results if len(runs[name])):
         _check(node, name, evidence.runs_of(name)[fidelity])
@@ -118,7 +119,7 @@ def _check(node: Surrogate, name: str, runs: Runs) -> None:
             f"{node.name!r} would have {len(runs):,} results, and the limit is {MAX_RESULTS:,}. "
             "Keep those nearest the limit state."
         )
-    exact = (runs.noise_std == 0) & runs.ordinary
+    exact = (runs.noise_std == 0) & (runs.widths == 0) & runs.ordinary
     x, y = runs.x[exact], runs.y[exact]
     if len(y) < 2 or node.stochastic:
         return

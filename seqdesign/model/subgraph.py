@@ -13,7 +13,7 @@ import torch
 from scipy.special import log_ndtr, ndtri
 from torch import Tensor
 
-from seqdesign.errors import EvaluationError, SeqdesignError
+from seqdesign.errors import EvaluationError, SeqdesignError, UndefinedError
 from seqdesign.model.graph import Graph
 from seqdesign.model.layout import Layout
 from seqdesign.model.life import Evaluate, Life, Periods
@@ -377,14 +377,14 @@ def _is_continuous(graph: Graph, node: Random | Parameter) -> bool:
 
 def _nan_error(graph: Graph, node: Node, undefined: Tensor, values: Values) -> EvaluationError:
     if isinstance(node, Output):
-        return EvaluationError(
+        return UndefinedError(
             f"A run of {node.inputs[0]!r} gave no {node.name!r}, which this method needs from "
             "every run. Make the simulator return it, or use a campaign, which can do without some."
         )
     names = [name for name in node.inputs if not graph.nodes[name].vector_size]
     undefined, *parents = torch.broadcast_tensors(undefined, *(values[name] for name in names))
     point = describe_point(names, [parent.detach()[undefined][0] for parent in parents])
-    return EvaluationError(
+    return UndefinedError(
         f"Node {node.name!r} is NaN at {point or 'some values of its field'}. Make it return a "
         "number there, or give its inputs distributions that cannot reach such values."
     )

@@ -9,13 +9,12 @@ from operator import itemgetter
 
 import cobyqa as cobyqa_package
 import numpy as np
-import torch
 from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.stats import qmc
 
 from seqdesign.optimization.problem import Problem
 from seqdesign.probability.streams import stream
-from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
+from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor, seeded_torch
 
 _RADIUS_REACHED = 0  # COBYQA's status when its trust region has shrunk to the final size
 _VIOLATION = 0.02  # of a constraint's change over a quarter of the ranges
@@ -74,9 +73,8 @@ def bayesian(problem: Problem, start: Array) -> None:
         stds = np.nan_to_num([trial.stds for trial in problem.trials], posinf=0) / size
         y = as_tensor(table / size, device)
         noise = as_tensor(stds**2 + _LEAST_NOISE, device)
-        with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+        with seeded_torch(int(rng.integers(2**62))), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # BoTorch's notes on restarts and small noise
-            torch.default_generator.manual_seed(int(rng.integers(2**62)))
             gps = ModelListGP(
                 *(SingleTaskGP(x, y[:, [i]], noise[:, [i]]) for i in range(len(size)))
             )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from seqdesign.errors import InputError
 from seqdesign.probability.dependence import matrix_root
+from seqdesign.probability.records import Records
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import Array, as_tensor, rows_through_numpy
 
@@ -49,6 +50,8 @@ class Copula:
     @cached_property
     def unreached(self) -> float:
         """The probability of the tails that it cuts off, as by rounding what it is given."""
+        if isinstance(self.source, Records):
+            return 0.0  # What lies beyond the data is counted for each column.
         size = len(self.names)
         corners = _FAR * np.vstack([np.ones(size), -np.ones(size), np.eye(size), -np.eye(size)])
         scores = self.scores(corners)
@@ -69,6 +72,8 @@ class Copula:
             scores = self.trial.reshape(_TRIAL_POINTS, size)
         except Exception as error:  # the user's object may raise anything
             raise InputError(f"The copula failed on an n x {size} array: {error}") from error
+        if isinstance(self.source, Records):  # The scores of a few rows are far from normal.
+            return
         if not (np.abs([scores.mean(0), scores.std(0) - 1]) < _UNEVEN).all():
             raise InputError(
                 f"The {kind} is no copula: inverse_rosenblatt must map uniform numbers to uniform "

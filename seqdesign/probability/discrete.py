@@ -128,30 +128,61 @@ class Discrete(Distribution):
 
 
 class Empirical(Discrete):
-    """A column of data, each of whose values is equally likely.
+    """Data, each of whose values is equally likely: one column, or paired records.
 
     It has no tails. An estimate counts the chance of a value beyond the data as not looked at, and
     warns if the event is too rare for so few.
 
     Args:
-        samples: the data.
+        samples: one column of data. Or a table with a row for each record, which
+            ``model.random(["wave", "surge"], ...)`` draws a row at a time.
 
     Attributes:
-        size: how many they are.
+        size: how many values, or rows, it has.
     """
 
     def __init__(self, samples: Any) -> None:
-        data = _stacked("Empirical: samples", samples).squeeze()
-        if data.ndim != 1 or len(data) < 2:
-            raise InputError("Empirical takes one column of two or more numbers.")
-        if missing := int((~data.isfinite()).sum()):
+        self._titles = [str(title) for title in getattr(samples, "columns", ())]
+        try:
+            data = np.squeeze(as_array(samples))
+        except (TypeError, ValueError, RuntimeError):
+            data = np.zeros(0)
+        if data.ndim not in (1, 2) or len(data) < 2:
+            raise InputError(
+                "Empirical takes one column of two or more numbers, or a table of such columns."
+            )
+        if missing := int((~np.isfinite(data)).sum()):
             raise InputError(f"Empirical: {missing:,} samples are not finite. Leave them out.")
-        values, counts = np.unique(as_array(data), return_counts=True)
+        self._rows = data.reshape(len(data), -1).copy()
+        values, counts = np.unique(self._rows[:, 0], return_counts=True)
         super().__init__(values, counts / len(data))
         self.size = len(data)
 
+    def _defined(self, result: Tensor, argument: Tensor) -> Tensor:
+        if (columns := self._rows.shape[1]) > 1:
+            raise InputError(
+                f"This Empirical has {columns:,} columns, and one is needed. For paired records, "
+                "give random() a name for each column, such as ['wave', 'surge']."
+            )
+        return super()._defined(result, argument)
+
     def __repr__(self) -> str:
+        if self._rows.shape[1] > 1:
+            return f"Empirical({self.size:,} rows of {self._rows.shape[1]:,})"
         return f"Empirical({self.size:,} samples, mean={self.mean:.6g}, std={self.std:.6g})"
+
+
+def columns_of(records: Empirical, names: Sequence[str]) -> Array:
+    """Return its table with a column for each name: by its own titles, or else in order."""
+    rows, titles = records._rows, records._titles  # noqa: SLF001
+    if {*names} <= {*titles}:
+        return rows[:, list(map(titles.index, names))]
+    if len(names) != rows.shape[1]:
+        raise InputError(
+            f"{len(names)} names are given for a table of {len(rows):,} rows and {rows.shape[1]:,} "
+            "columns. It needs a row for each record, and a column for each name."
+        )
+    return rows
 
 
 class ScipyCount(ScipyDistribution):

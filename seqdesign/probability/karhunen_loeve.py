@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from seqdesign.probability.memory import check_memory
 from seqdesign.probability.tensors import Array
 
 _OVERSAMPLING = 4  # pivots for each mode that may be kept, so that a rough field's are accurate
 _RESIDUAL = 1e-3  # of the variance that may be left out: what the factor itself may lack
 _ROUNDING = 1e-12  # of a point's variance
+_FIRST_ROWS = 32
+_COPIES = 2  # of the factor, which are held while it grows and while the modes are formed
 
 
 class Modes(NamedTuple):
@@ -28,11 +31,16 @@ class Modes(NamedTuple):
 
 
 def _pivoted_factor(row: Callable[[int], Array], points: int, rank: int, residual: float) -> Array:
-    factor, left = np.empty((min(rank, points), points)), np.ones(points)
-    for k in range(len(factor)):
+    factor, left, rank = np.empty((0, points)), np.ones(points), min(rank, points)
+    for k in range(rank):
         pivot = int(left.argmax())
         if left[pivot] <= residual:
             return factor[:k]
+        if k == len(factor):  # A smooth field needs few rows, so they are added as they are needed.
+            rows = min(max(2 * k, _FIRST_ROWS), rank)
+            cure = "Give it fewer points, a longer length or a smoother kernel."
+            check_memory(_COPIES * rows * points, "finding its modes", cure)
+            factor = np.vstack([factor, np.empty((rows - k, points))])
         factor[k] = (row(pivot) - factor[:k, pivot] @ factor[:k]) / np.sqrt(left[pivot])
         left -= factor[k] ** 2
     return factor

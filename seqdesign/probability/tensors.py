@@ -1,6 +1,7 @@
 """Moving between NumPy and torch without losing precision or gradients."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,17 @@ def as_tensor(values: Any, device: torch.device | None = None) -> Tensor:
     if not isinstance(values, Tensor):
         values = np.require(values, dtype=float, requirements=["C", "W"])
     return torch.as_tensor(values, dtype=torch.float64, device=device)
+
+
+@contextlib.contextmanager
+def seeded_torch(seed: int) -> Iterator[None]:
+    """In this block torch's generators start from the seed. Afterwards they are as they were."""
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=gpus):
+        torch.default_generator.manual_seed(seed)
+        if gpus:
+            torch.cuda.manual_seed_all(seed)
+        yield
 
 
 def as_array(values: Any) -> Array:

@@ -30,6 +30,7 @@ _CAUSES = {
     "markers": "The simulator gives a marker there, in place of a result.",
     "rounding": "The simulator's rounded results reach the limit, and the response may not.",
     "censored": "The results there are only bounds, which stop short of the limit.",
+    "undefined": "A function or a simulator gives NaN there.",
     "data": "An input is given by data, and may go further than they do.",
     "copula": "The copula's library does not compute so far into the tails.",
 }

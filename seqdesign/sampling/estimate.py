@@ -62,8 +62,8 @@ class Estimate:
         draws: the distribution of the quantity over what is unknown, where it was computed.
         unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs,
             outside ``"bounds"``, where the simulator ``"crashes"``, gives ``"markers"`` or is
-            ``"censored"``, within the ``"rounding"`` of its results, or beyond an input's
-            ``"data"`` or the reach of its ``"copula"``.
+            ``"censored"`` or ``"undefined"``, within the ``"rounding"`` of its results, or beyond
+            an input's ``"data"`` or the reach of its ``"copula"``.
         guarantee: which hidden failure regions a campaign would have found, in one sentence.
         extrapolated: for a CVaR from surrogates, the share of the value that comes from results
             worse than any run has given. Otherwise it is None.

@@ -63,7 +63,7 @@ _NARROWEST = 0.01  # its variance: this is safe, since it is blended with a wide
 _POOR = 1 / 40  # effective samples of the event for each sample, below which that is done
 _MOST_CLIMBED = 8  # surrogates: with more, cross-entropy at each step would take most of its time
 _WITNESSES = 6  # parameters from the event, at which every sample of the inputs is tried
-_UNDEFINED = 0.01  # of the event's probability: a NaN region that is smaller changes no answer
+UNDEFINED = 0.01  # of the event's probability: a NaN region that is smaller changes no answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ class Population:
     def check_defined(self) -> None:
         """Raise the node's own error if the region where the loss is NaN could matter."""
         undefined = np.isnan(self.loss)
-        if self.weights @ undefined > _UNDEFINED * self.weights @ (self.loss >= self.threshold):
+        if self.weights @ undefined > UNDEFINED * self.weights @ (self.loss >= self.threshold):
             self.target.view.output(self.u[[np.argmax(self.weights * undefined)]], strict=True)
 
     def event_mixture(self, rng: np.random.Generator) -> NormalMixture | None:

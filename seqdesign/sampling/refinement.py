@@ -10,6 +10,7 @@ from seqdesign.sampling.double_loop import Effort, over_surrogates, with_paramet
 from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.population import Population, draw_population, given_parameters
 from seqdesign.sampling.target import Target
+from seqdesign.sampling.unexplored import with_unexplored
 
 MINOR = 0.25  # of a tolerance: the sampling error that is aimed for
 MAX_SAMPLES = 2**22
@@ -45,7 +46,8 @@ def _until_minor(
         )
         error = inner_error if estimate.value else math.inf  # look harder for a first failure
         if samples or count >= most or error <= wanted:
-            return estimate, fresh
+            undefined = float(fresh.weights @ np.isnan(fresh.loss))
+            return with_unexplored(estimate, undefined=undefined), fresh
         shortfall = min(error / max(wanted, TINY), _LARGEST_SHORTFALL)
         count = min(math.ceil(_HEADROOM * count * shortfall**2), most)
 

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seqdesign.errors import EvaluationError, InputError, SimulationError, check_number, warn
+from seqdesign.errors import (
+    EvaluationError,
+    InputError,
+    SimulationError,
+    UndefinedError,
+    check_number,
+    warn,
+)
 from seqdesign.experiment import describe_inputs
 from seqdesign.interrupts import Terminated, interruptible
 from seqdesign.simulators.returns import Table, as_table, gradients_in
@@ -130,7 +137,7 @@ class Simulator:
     def no_result(self, point: Any, shown: str = "NaN") -> EvaluationError:
         advice = ", or bounds= must keep it away. If that means collapse, see on_crash="
         cure = "" if self.is_test else advice
-        return EvaluationError(
+        return UndefinedError(
             f"{self.label!r} returned {shown}{self._where(point)}. It must return a number "
             f"there{cure}."
         )

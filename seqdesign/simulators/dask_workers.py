@@ -22,6 +22,30 @@ def client_of(executor: Any) -> Any:
     return client if hasattr(client, "publish_dataset") else None
 
 
+class WorkerLost(Exception):
+    """The worker that had begun a job has died."""
+
+
+def _at_most_once(job: Job, token: str) -> Outcome:
+    """Dask starts a task again when its worker dies, three times by default, and tells nobody.
+
+    So a job first leaves a mark on the scheduler, and a later start that finds it gives up.
+    """
+    from distributed import Event
+
+    begun = Event(token)
+    if begun.is_set():
+        raise WorkerLost("its worker died during the run")
+    begun.set()
+    return job()
+
+
+def _clear_mark(client: Any, token: str) -> None:
+    from distributed import Event
+
+    Event(token, client).clear()
+
+
 class DaskWorkers(Workers):
     """A run that a file waits for is published on the cluster under its job's name.
 
@@ -65,7 +89,8 @@ class DaskWorkers(Workers):
             if earlier is not None:
                 return earlier
         # A key of its own keeps Dask from merging two runs of one lab test.
-        task = self._client.submit(job, key=f"seqdesign-{uuid.uuid4().hex}", **self._options)
+        key = f"seqdesign-{uuid.uuid4().hex}"
+        task = self._client.submit(_at_most_once, job, f"{key} begun", key=key, **self._options)
         if self._is_published(job):
             self._client.publish_dataset(task, name=job.name, override=True)
         return task
@@ -101,10 +126,19 @@ class DaskWorkers(Workers):
             with contextlib.suppress(OSError, RuntimeError):
                 if self._is_published(job):
                     self._client.unpublish_dataset(job.name)
+                _clear_mark(self._client, f"{task.key} begun")
                 task.release()
 
     def may_be_bystander(self, error: BaseException) -> bool:
-        return type(error).__name__ == "KilledWorker" and max(self._threads(), default=2) > 1
+        is_lost = isinstance(error, WorkerLost) or type(error).__name__ == "KilledWorker"
+        return is_lost and max(self._threads(), default=2) > 1
+
+    def was_begun(self, error: BaseException) -> bool:
+        return isinstance(error, WorkerLost)
+
+    @property
+    def are_missing(self) -> bool:
+        return not self._threads()
 
     def _at_work(self, running: Running, halt: bool) -> dict[str, bool]:
         names = [job.name for job in running.values()]

@@ -1,6 +1,7 @@
 """The one way in which simulators are run: here or by an executor, keeping each outcome."""
 
 import contextlib
+import math
 import queue
 import threading
 import time
@@ -12,7 +13,7 @@ from typing import Any
 
 import loky
 
-from seqdesign.errors import InputError, SimulationError, check_count
+from seqdesign.errors import InputError, SimulationError, check_count, warn
 from seqdesign.interrupts import ending_cleanly, uninterrupted
 from seqdesign.simulators.dask_workers import DaskWorkers, client_of
 from seqdesign.simulators.executors import Running, Workers
@@ -23,6 +24,7 @@ from seqdesign.simulators.tickets import Halted
 
 POLL = 0.25  # seconds for which `collect` waits, after which there may be room for more
 _PAUSE = 0.1  # seconds between requests to stop
+_PATIENCE = 5.0  # seconds with no worker, in which Dask may have restarted one
 _POOLS = (ProcessPoolExecutor, loky.ProcessPoolExecutor)
 
 
@@ -42,11 +44,19 @@ class Dispatcher:
     Args:
         executor: an executor or a Dask client. None runs each job in ``start``.
         workers: how many jobs to keep going, in place of the executor's own count.
+        lost: is told of a job that had started when another may have killed its worker. That job is
+            started again by itself.
     """
 
     def __init__(
-        self, keep: Callable[[Job, Outcome], None], executor: Any, workers: int | None = None
+        self,
+        keep: Callable[[Job, Outcome], None],
+        executor: Any,
+        workers: int | None = None,
+        lost: Callable[[Job], None] = lambda job: None,
     ) -> None:
+        self._lost, self._begun = lost, set[Job]()
+        self._missing_since: float | None = None
         self._keep, self._given = keep, _as_workers(executor)
         if workers not in (None, 1) and executor is None:
             raise InputError("workers needs an executor, such as ThreadPoolExecutor(workers).")
@@ -118,6 +128,7 @@ class Dispatcher:
         if self._stopping:
             return job.untried()
         if job is not self._alone and workers.may_be_bystander(error):
+            self._begun.update([job] * workers.was_begun(error))
             return None
         failure = SimulationError(f"The executor could not run {job.simulator.label!r}: {error!r}")
         failure.__cause__ = error
@@ -151,6 +162,19 @@ class Dispatcher:
             self._on_trial = True
             self.start(self._suspects.popleft())
 
+    def _mind_the_workers(self) -> None:
+        """Say so, once for each wait, if runs are waiting for a cluster that has no worker."""
+        if not (self._running and self._workers and self._workers.are_missing):
+            self._missing_since = None
+        elif self._missing_since is None:
+            self._missing_since = time.monotonic()
+        elif time.monotonic() - self._missing_since > _PATIENCE:
+            self._missing_since = math.inf
+            warn(
+                f"The cluster has no worker, so {len(self._running)} job(s) are waiting. They "
+                "start as soon as one joins. If none is on its way, add workers, or interrupt this."
+            )
+
     def collect(self, block: bool = True) -> tuple[Job, Outcome] | None:
         """A job whose outcome has been kept, if there is one within a moment."""
         if self._suspects:
@@ -158,12 +182,16 @@ class Dispatcher:
         try:
             job, outcome = self._ended.get(block, POLL)
         except queue.Empty:
+            self._mind_the_workers()
             return None
         self._uncollected -= 1
         self._on_trial = False
         if isinstance(outcome, Exception):
             raise outcome
         if outcome is None:
+            if job in self._begun:
+                self._begun.remove(job)
+                self._lost(job)
             self._suspects.append(job)
             return None
         # A halt that was not ours is that of an earlier process, whose job we took up.

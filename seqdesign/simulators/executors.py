@@ -34,6 +34,15 @@ class Workers:
         """Whether a job could have met this error because another one killed a worker."""
         return isinstance(error, BrokenExecutor)
 
+    def was_begun(self, error: BaseException) -> bool:
+        """Whether a job that met this error is known to have started."""
+        return False
+
+    @property
+    def are_missing(self) -> bool:
+        """Whether there is no worker at the moment."""
+        return False
+
     def cancel_waiting(self, running: Running) -> bool:
         """Cancel the jobs that have not started. It is called again while it returns True."""
         for future in running:

@@ -51,4 +51,4 @@ def refresh(function: Any) -> None:
     np.random.seed()
     random.seed()
     if torch := sys.modules.get("torch"):
-        reseed(torch.default_generator)
+        torch.manual_seed(random.getrandbits(63))  # This seeds every device.

@@ -27,24 +27,52 @@ def _watch(parent: int) -> None:
     end_group(os.getpid())
 
 
-def _prepare(parent: int, initializer: Callable[..., Any] | None, arguments: Any) -> None:
+def _interrupt_at(halt: Any) -> None:
+    """The worker signals itself, since on Windows a signal from outside would kill it outright."""
+    halt.acquire()
+    if hasattr(signal, "pthread_kill"):
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        signal.raise_signal(signal.SIGINT)
+
+
+def _prepare(
+    parent: int, pids: Any, halt: Any, initializer: Callable[..., Any] | None, arguments: Any
+) -> None:
     """Lead a process group, so that what a simulator starts can be ended along with the worker."""
     if hasattr(os, "setsid"):
         os.setsid()
         threading.Thread(target=_watch, args=[parent], daemon=True).start()
+    pids.put(os.getpid())
     interrupt_only_simulators()
+    threading.Thread(target=_interrupt_at, args=[halt], daemon=True).start()
     if initializer is not None:
         initializer(*arguments)
 
 
 class _Process:
-    """A pool of one, since a pool fails all of its work when any of its workers dies."""
+    """A pool of one, since a pool fails all of its work when any of its workers dies.
+
+    The pool replaces a worker whose memory has grown, so each worker says which process it is.
+    """
 
     def __init__(self, *preparation: Any) -> None:
-        self.pool = loky.ProcessPoolExecutor(
-            1, initializer=_prepare, initargs=(os.getpid(), *preparation)
-        )
-        self.pid = self.pool.submit(os.getpid).result()
+        context = loky.backend.get_context()
+        self._pids, self._halt = context.SimpleQueue(), context.Semaphore(0)
+        self._lock = threading.Lock()
+        arguments = os.getpid(), self._pids, self._halt, *preparation
+        self.pool = loky.ProcessPoolExecutor(1, initializer=_prepare, initargs=arguments)
+        self._pid = self.pool.submit(os.getpid).result()
+
+    @property
+    def pid(self) -> int:
+        with self._lock:
+            while not self._pids.empty():
+                self._pid = self._pids.get()
+        return int(self._pid)
+
+    def interrupt(self) -> None:
+        self._halt.release()
 
     def end(self) -> None:
         end_group(self.pid)
@@ -93,8 +121,7 @@ class LocalWorkers(Workers):
         if not self._halted:
             self._halted = True
             for process in self._processes.copy():
-                with contextlib.suppress(OSError):
-                    os.kill(process.pid, signal.SIGINT)
+                process.interrupt()
         return not all(future.done() for future in running)
 
     def close(self) -> None:

@@ -72,6 +72,8 @@ def _children(item: Any) -> Iterable[Any]:
         return _of_function(item)
     if isinstance(item, CodeType):
         return item.co_code, item.co_names, item.co_consts
+    if isinstance(item, slice):  # From Python 3.14 on, one with fixed ends is a constant.
+        return item.start, item.stop, item.step
     if isinstance(item, functools.partial):
         return item.func, item.args, tuple(item.keywords.items())
     if inspect.ismethod(item) or inspect.isbuiltin(item):

@@ -25,11 +25,13 @@ class Table:
         sides: 1 or -1 where the truth lies above or below that; otherwise 0.
         gradients: if any run has one, ``n x k x w`` derivatives by all the numbers of the inputs,
             side by side. NaN stands for one that is not known.
+        uppers: if any result lies between two bounds, the upper ones. Elsewhere it has NaN.
     """
 
     values: Floats
     sides: NDArray[np.int8]
     gradients: Floats | None = None
+    uppers: Floats | None = None
 
     @classmethod
     def empty(cls, rows: int, columns: int) -> "Table":
@@ -57,10 +59,31 @@ class Table:
 
     def put(self, index: Any, rows: "Table") -> None:
         self.values[index], self.sides[index] = rows.values, rows.sides
-        if rows.gradients is not None and self.gradients is None:
-            self.gradients = np.full((*self.values.shape, rows.gradients.shape[-1]), np.nan)
-        if self.gradients is not None:
-            self.gradients[index] = np.nan if rows.gradients is None else rows.gradients
+        self.gradients = self._with(self.gradients, index, rows.gradients)
+        self.uppers = self._with(self.uppers, index, rows.uppers)
+
+    def _with(self, own: Floats | None, index: Any, rows: Floats | None) -> Floats | None:
+        """Return an optional part with these rows put in. It is made when it is first needed."""
+        if own is None and rows is not None:
+            own = np.full((*self.values.shape, *rows.shape[2:]), np.nan)
+        if own is not None:
+            own[index] = np.nan if rows is None else rows
+        return own
+
+    def put_results(self, index: Any, parts: Any) -> None:
+        """Put in the three arrays, or numbers, that ``split`` gives."""
+        self.values[index], self.sides[index], uppers = parts
+        if self.uppers is None and not np.isnan(uppers).all():
+            self.uppers = np.full(self.values.shape, np.nan)
+        if self.uppers is not None:
+            self.uppers[index] = uppers
+
+    @property
+    def widths(self) -> Floats:
+        """The distance between each result's two bounds, or zero if it has no two."""
+        if self.uppers is None:
+            return np.zeros(self.values.shape)
+        return np.nan_to_num(self.uppers - self.values)
 
     def in_periods(self, outputs: int, runs: Any, periods: Any) -> "Table":
         """Of whole histories: return a row for each pair of a run and the index of a period."""
@@ -71,7 +94,8 @@ class Table:
         return self._mapped(cells)
 
     def _result(self, row: int, column: int, sizes: Sizes | None) -> Any:
-        result = joined(self.values[row, column], self.sides[row, column])
+        upper = np.nan if self.uppers is None else self.uppers[row, column]
+        result = joined(self.values[row, column], self.sides[row, column], upper)
         if not sizes or self.gradients is None or np.isnan(self.gradients[row, column]).all():
             return result
         parts = np.split(self.gradients[row, column], np.cumsum(_widths(sizes))[:-1])
@@ -100,15 +124,15 @@ def _numbers(returned: Any) -> Floats:
     return np.asarray(returned, dtype=float)
 
 
-def _column(returned: Any, count: int) -> tuple[Any, Any]:
+def _column(returned: Any, count: int) -> tuple[Any, Any, Any]:
     if (returned := value_of(returned)) is None:
-        return np.nan, 0
+        return np.nan, 0, np.nan
     try:
-        return _numbers(returned).reshape(count), 0
+        return _numbers(returned).reshape(count), 0, np.nan
     except (TypeError, RuntimeError):  # Some may be censored, or have a gradient.
         items = returned if isinstance(returned, list | tuple | np.ndarray) else [returned]
-        numbers, sides = np.transpose([split(as_result(value_of(item))) for item in items])
-        return numbers.reshape(count), sides
+        numbers, sides, uppers = np.transpose([split(as_result(value_of(x))) for x in items])
+        return numbers.reshape(count), sides, uppers
 
 
 def each_output(returned: Any, outputs: Sequence[str], count: int) -> Sequence[Any]:
@@ -140,7 +164,7 @@ def as_table(returned: Any, outputs: Sequence[str], count: int) -> Table:
     table = Table.empty(count, len(outputs) or 1)
     try:
         for i, each in enumerate(each_output(returned, outputs, count)):
-            table.values[:, i], table.sides[:, i] = _column(each, count)
+            table.put_results(np.s_[:, i], _column(each, count))
     except (TypeError, RuntimeError) as error:
         raise ValueError(str(error)) from error
     return table

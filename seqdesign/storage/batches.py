@@ -47,6 +47,7 @@ class Stored(NamedTuple):
     y: Floats
     sides: Sides
     gradients: Floats | None
+    uppers: Floats | None
 
 
 def _blob(numbers: Floats | None) -> bytes | None:
@@ -100,13 +101,12 @@ class EarlierRuns:
 
 class Batches(Database):
     def add(self, series: Series, x: Floats, results: Stored) -> None:
-        y, sides, gradients = results
-        blobs = _blob(x), _blob(y), sides.tobytes() if sides.any() else None, _blob(gradients)
+        y, sides, *optional = results
+        blobs = _blob(x), _blob(y), sides.tobytes() if sides.any() else None, *map(_blob, optional)
         row = [now(), *series.columns, series.simulator, len(y), *blobs]
         with self.transaction():
-            columns = (
-                "at, name, fidelity, inputs, outputs, simulator, runs, x, y, censored, gradients"
-            )
+            columns = "at, name, fidelity, inputs, outputs, simulator, runs, x, y"
+            columns += ", censored, gradients, upper"
             self._query(
                 f"INSERT INTO batches ({columns}) VALUES ({', '.join('?' * len(row))})", row
             )
@@ -129,7 +129,9 @@ class Batches(Database):
             signs = b"".join(row["censored"] or bytes(row["runs"] * width) for row in rows)
             sides = np.frombuffer(signs, np.int8).reshape(y.shape)
             gradients = _optional(list(map(dict, rows)), "gradients", width, x.shape[1])
+            uppers = _optional(list(map(dict, rows)), "upper", width)
         other_code = np.array([row["simulator"] != series.simulator for row in rows], bool)
         kept = crashes | ~np.isnan(y).all(1)
-        results = Stored(y[kept], sides[kept], None if gradients is None else gradients[kept])
+        optional = (None if column is None else column[kept] for column in (gradients, uppers))
+        results = Stored(y[kept], sides[kept], *optional)
         return EarlierRuns(x[kept], results, other_code.repeat(counts)[kept])

@@ -5,6 +5,7 @@ import json
 import os
 import sqlite3
 import stat
+import sys
 import threading
 import weakref
 from collections.abc import Iterator
@@ -32,7 +33,9 @@ def now() -> str:
 def is_writable(path: Path) -> bool:
     """A change needs the folder too, for its journal. Write protection binds root as well."""
     any_writer = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
-    places = [place for place in (path, path.resolve().parent) if place.exists()]
+    # Windows marks folders such as Documents read-only, and that means nothing for what is in them.
+    folder = [] if sys.platform == "win32" else [path.resolve().parent]
+    places = [place for place in (path, *folder) if place.exists()]
     return all(os.access(p, os.W_OK) and p.stat().st_mode & any_writer for p in places)
 
 

@@ -16,14 +16,14 @@ _PREDICTIONS = ("predicted", "predicted_std")  # JSON, for a run with several ou
 _REMEMBERED = 512  # runs' inputs and gradients: every step reads them, and a field's are long
 
 
-def _side(result: Censored) -> str:
-    return "below" if result.above is None else "above"
+def _bounds(result: Censored) -> dict[str, float]:
+    return {side: float(limit) for side, limit in vars(result).items() if limit is not None}
 
 
 def result_to_json(result: Result) -> Any:
     """JSON has no infinity and no NaN, so those are text."""
     if isinstance(result, Censored):
-        return {_side(result): float(result.limit)}
+        return _bounds(result)
     return result if math.isfinite(result) else str(result)
 
 
@@ -34,11 +34,14 @@ def result_from_json(data: Any) -> Result:
 def to_row(experiment: Experiment) -> dict[str, Any]:
     value = experiment.value
     row = {**vars(experiment), "inputs": json.dumps(experiment.inputs)}
-    row.update(censored=None, outputs=None, check_name=row.pop("check"))  # It is a word of SQL.
+    row.update(
+        censored=None, upper=None, outputs=None, check_name=row.pop("check")
+    )  # It is a word of SQL.
     row.update({k: json.dumps(row[k]) for k in _PREDICTIONS if isinstance(row[k], Mapping)})
     row.update(gradient=json.dumps(experiment.gradient) if experiment.gradient else None)
     if isinstance(value, Censored):
-        row.update(value=float(value.limit), censored=_side(value))
+        (side, limit), *upper = _bounds(value).items()
+        row.update(value=limit, censored=side, upper=upper[0][1] if upper else None)
     elif isinstance(value, Mapping):
         outputs = {name: result_to_json(result) for name, result in value.items()}
         row.update(value=None, outputs=json.dumps(outputs))
@@ -72,7 +75,7 @@ def from_row(row: Mapping[str, Any]) -> Experiment:
     if isinstance(row["value"], str) and row["value"] in ("inf", "-inf"):  # from to_json
         known["value"] = float(row["value"])
     elif row["censored"]:
-        known["value"] = Censored(**{row["censored"]: row["value"]})
+        known["value"] = Censored(**{"below": row.get("upper"), row["censored"]: row["value"]})
     elif row.get("outputs"):
         outputs = json.loads(row["outputs"])
         known["value"] = {name: result_from_json(data) for name, data in outputs.items()}

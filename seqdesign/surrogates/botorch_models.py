@@ -11,7 +11,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from seqdesign.errors import InputError
-from seqdesign.probability.tensors import as_tensor
+from seqdesign.probability.tensors import as_tensor, seeded_torch
 from seqdesign.surrogates.adoption import adopt, copy_of
 from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.findings import Findings
@@ -38,8 +38,7 @@ def _joint_moments(posterior: Any) -> tuple[Tensor, Tensor]:
     if hasattr(posterior, "ensemble_size"):
         draws = posterior.values[..., 0].movedim(-2, 0)
     else:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded_torch(0):
             draws = posterior.rsample(torch.Size([_DRAWS]))[..., 0]
     errors = (draws - draws.mean(0)).movedim(0, -1)
     return draws.mean(0), errors @ errors.mT / max(len(draws) - 1, 1)
@@ -144,8 +143,7 @@ class BoTorchLearner(Learner):
         x, y = (as_tensor(a, data.typical.device).clone() for a in (data.best.x, data.best.y))
         try:
             # The same results must give the same model, or a resumed campaign would go astray.
-            with torch.random.fork_rng(devices=[]), torch.enable_grad():
-                torch.default_generator.manual_seed(len(y))
+            with seeded_torch(len(y)), torch.enable_grad():
                 model = self._make(x, y[:, None])
         except Exception as error:  # the user's code may raise anything
             raise InputError(

@@ -44,7 +44,7 @@ def at_a_cap(data: TrainingSet, side: int) -> Array | None:
     runs = data.best
     equal = side * runs.y == (side * runs.y).max()
     has_a_range = len(np.unique(runs.y)) > FEWEST_VALUES
-    if equal.sum() < 2 or data.step or not (has_a_range and runs.ordinary.all()):
+    if equal.sum() < 2 or data.widths.any() or not (has_a_range and runs.ordinary.all()):
         return None
     for scaling in data.scalings:
         points = as_array(scaling(as_tensor(runs.x[equal], data.typical.device)))

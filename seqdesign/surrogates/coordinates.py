@@ -60,7 +60,7 @@ def _fit_best_transform(
         infinite_side: 1 or -1 if the transform must reach infinity on that side.
     """
     # A steep map would gain without bound from results that are equal, as rounded ones are.
-    if not learner.any_units or data.step or data.outline is not None:
+    if not learner.any_units or data.widths.any() or data.outline is not None:
         return None
     count, d = data.best.x.shape
     by_gradients = data.best.has_gradient.sum() >= FEWEST_VALUES

@@ -30,6 +30,7 @@ class Runs:
         x, y, noise_std: ``n x d`` inputs, ``n`` values, which may be infinite, and their noise.
         sides: 1 or -1 where the truth is known only to lie above or below ``y``; otherwise 0.
         gradients: ``n x d`` derivatives of the values by the inputs; NaN where one is not known.
+        widths: of the interval about ``y`` in which a result is known to lie; zero if it is exact.
     """
 
     x: Array
@@ -37,6 +38,7 @@ class Runs:
     noise_std: Array
     sides: Array
     gradients: Array
+    widths: Array
 
     @classmethod
     def of(
@@ -46,9 +48,11 @@ class Runs:
         noise_std: Array | float = 0.0,
         sides: Array | int = 0,
         gradients: Array | float = np.nan,
+        widths: Array | float = 0.0,
     ) -> "Runs":
         zeros = np.zeros(len(y), np.int8)
-        return cls(x, y, noise_std + 1.0 * zeros, sides + zeros, gradients + np.zeros(x.shape))
+        optional = gradients + np.zeros(x.shape), widths + 1.0 * zeros
+        return cls(x, y, noise_std + 1.0 * zeros, sides + zeros, *optional)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -69,6 +73,10 @@ class Runs:
     def has_gradient(self) -> Array:
         """Which are plain numbers that have a derivative by some input."""
         return self.ordinary & np.isfinite(self.gradients).any(1)
+
+    def known_std(self, step: float = 0.0) -> Array:
+        """Return each result's declared noise, together with its interval or its rounding."""
+        return np.hypot(self.noise_std, _ROUNDING_STD * np.maximum(self.widths, step))
 
     def without_derivatives(self, columns: Array | slice = slice(None)) -> "Runs":
         """Return the same without the derivatives by these inputs, or by any."""
@@ -124,9 +132,14 @@ class TrainingSet:
         return self.runs[max(self.runs)]
 
     @property
+    def widths(self) -> Array:
+        """Of the interval that each of the best results stands for, as it is given or rounded."""
+        return np.maximum(self.best.widths, self.step)
+
+    @property
     def known_noise_std(self) -> Array:
-        """Of each of the best results: its declared noise, together with its rounding."""
-        return np.hypot(self.best.noise_std, _ROUNDING_STD * self.step)
+        """Of each of the best results: its declared noise, together with its interval."""
+        return self.best.known_std(self.step)
 
     @property
     def key(self) -> list[Array]:

@@ -44,6 +44,7 @@ _SPARE_RUNS = 2  # beyond a trend's terms, so that something is left to fit the 
 _NOISE_STUDENT = 8
 _LEAST_FREEDOM = 2  # degrees of freedom, at which a Student-t no longer has a variance
 _COARSE = 0.02  # of the results' std: a larger step is too uneven under a bent warp
+_NARROW = 1e-4  # latent units
 # The link between two fidelities:
 _SIGNIFICANT = 3.0  # standard deviations by which the slope must differ from zero
 _GENEROUS, _SMALLEST_DISCREPANCY = 3.0, 0.1  # its prior size: times its scatter, and at least
@@ -170,7 +171,7 @@ class _Ladder:
         # The fit ignores any misfit that is smaller than its jitter, and so must the evidence.
         as_fitted = posterior.with_jitter(FIT_JITTER)
         log_evidence = as_fitted.log_evidence(len(runs)) - float(slopes.log().sum())
-        if self._data.step:
+        if self._data.widths.any():
             posterior = self._within_steps(posterior, fit, slopes)
         calibrated = self._gp.fit == "map"
         gp = GaussianProcess(
@@ -181,11 +182,13 @@ class _Ladder:
         return gp
 
     def _within_steps(self, posterior: Posterior, fit: _Fit, slopes: Tensor) -> Posterior:
-        """Take each rounded result as the interval that it stands for, and no longer as noisy."""
-        runs, half = self._data.best, self._data.step / 2
-        y, noise_std = (as_tensor(a, slopes.device) for a in (runs.y, runs.noise_std))
-        low, high = fit.warp.to_latent(y - half), fit.warp.to_latent(y + half)
+        """Take each result as the interval that it stands for, if any, and no longer as noisy."""
+        runs, columns = self._data.best, (self._data.widths / 2, self._data.best.noise_std)
+        y, half, noise_std = (as_tensor(a, slopes.device) for a in (runs.y, *columns))
         noise = (noise_std / slopes) ** 2 + fit.noise
+        # An exact result among them is an interval that is far narrower than any noise.
+        half = half.where(half > 0, _NARROW * slopes)
+        low, high = fit.warp.to_latent(y - half), fit.warp.to_latent(y + half)
         known, points = posterior.without_latest(len(runs)), posterior.x[-len(runs) :]
         return given_intervals(known, points, low, high, noise)[0]
 
@@ -204,7 +207,7 @@ class _Ladder:
         )
 
     def _coarse(self, y: Tensor) -> bool:
-        return self._data.step > _COARSE * float(y.std(correction=0))
+        return float(self._data.widths.max()) > _COARSE * float(y.std(correction=0))
 
     def _standardiser(self, y: Tensor) -> Warp:
         centred = self._given_mean is None and self._gp.fit != "fixed"
@@ -215,7 +218,7 @@ class _Ladder:
     ) -> tuple[Posterior, _Fit]:
         """Condition on all of ``runs``, with hyperparameters fitted to those ``rows``."""
         device = self._data.typical.device
-        known_std = self._data.known_noise_std if runs is self._data.best else runs.noise_std
+        known_std = self._data.known_noise_std if runs is self._data.best else runs.known_std()
         x, y, noise_std = (as_tensor(a, device) for a in (runs.x, runs.y, known_std))
         if self._basis and below is None:
             self._basis.check_determined(self._scaling(x), _SPARE_RUNS)

@@ -24,7 +24,7 @@ def _outer_markers(runs: Runs, side: int) -> Array:
     distinct = np.unique(values[runs.ordinary])
     if len(distinct) <= FEWEST_VALUES:
         return np.zeros(len(runs), bool)
-    extreme = runs.ordinary & (values == distinct[-1])
+    extreme = runs.ordinary & (runs.widths == 0) & (values == distinct[-1])
     needed = _REPEATED_GAP if extreme.sum() > 1 else _LONE_GAP
     return extreme & (distinct[-1] - distinct[-2] > needed * np.ptp(distinct[:-1]))
 
@@ -41,7 +41,7 @@ def usable(runs: Runs, markers: bool = True) -> Array:
 
 
 def has_two_values(runs: Runs) -> bool:
-    return len(runs) >= _FEWEST_EQUAL and len(np.unique(runs.y)) == 2
+    return len(runs) >= _FEWEST_EQUAL and len(np.unique(runs.y)) == 2 and not runs.widths.any()
 
 
 def inner_marker(learner: Learner, data: TrainingSet) -> Array | None:
@@ -56,7 +56,7 @@ def inner_marker(learner: Learner, data: TrainingSet) -> Array | None:
     runs = data.best
     values, counts = np.unique(runs.y, return_counts=True)
     others_are_distinct = (counts == 1).sum() > max((counts > 1).sum(), runs.x.shape[1] + 2)
-    if counts.max() < _FEWEST_EQUAL or data.step or not others_are_distinct:
+    if counts.max() < _FEWEST_EQUAL or data.widths.any() or not others_are_distinct:
         return None
     value = values[counts.argmax()]
     equal = runs.y == value

@@ -28,7 +28,7 @@ class Screen:
         self.names = [
             name
             for name, own in runs.items()
-            if own.x.tobytes() == longest.x.tobytes() and own.ordinary.all()
+            if own.x.tobytes() == longest.x.tobytes() and (own.ordinary & (own.widths == 0)).all()
         ]
         self._scaling = InputScaling(typical)
         x = self._scaling(as_tensor(longest.x, typical.device))

@@ -129,7 +129,11 @@ def select(learner: Learner, data: TrainingSet) -> Predictor:
     best = max(data.runs)
     cheaper = {k: own[usable(own, learner.adaptive)] for k, own in data.runs.items() if k != best}
     runs = {k: own for k, own in cheaper.items() if len(own)} | {best: data.best}
-    step = step_of(data.best[usable(data.best)]) if learner.any_units else 0.0
+    step = (
+        step_of(data.best[usable(data.best) & (data.best.widths == 0)])
+        if learner.any_units
+        else 0.0
+    )
     data = replace(data, runs=runs, step=step)
     if not (learner.takes_gradients and data.best.has_gradient.any()):
         return _select(learner, data.with_best(data.best.without_derivatives()))

@@ -44,9 +44,9 @@ def sheet(text):
 
 def test_a_request_sheet_has_a_column_for_each_output_and_comes_back(cli):
     header, *rows = Path("todo.csv").read_text("utf-8-sig").splitlines()
-    assert header == "id,experiment,a,stress,sag,output cost"
+    assert header == "id,experiment,a,stress,sag,output cost,purpose of experiment"
     filled = [
-        row.removesuffix(",,") + end
+        row.replace(",,,,", f",{end},")
         for row, end in zip(rows, ["210,0.03,7", ">400,-inf,", "failed,,"], strict=True)
     ]
     assert "3 stored" in cli(sheet(" / ".join([header, *filled])))
@@ -57,7 +57,7 @@ def test_a_request_sheet_has_a_column_for_each_output_and_comes_back(cli):
     assert values() == [*told, "failed"]
     for name in ("all.csv", "all.xlsx"):
         cli(f"export c.db --out {name}")
-        assert "0 stored, 2 already there" in cli(f"tell c.db --from {name}")
+        assert "0 stored, 3 already there" in cli(f"tell c.db --from {name}")
 
 
 def test_outputs_may_come_in_separate_sheets(cli):

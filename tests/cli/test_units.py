@@ -37,7 +37,7 @@ def tell(tmp_path, rows, suffix=".csv"):
 def test_it_carries_them_and_comes_back_whole(sheet, tmp_path, capsys, suffix):
     header, row = sheet
     assert header[2:6] == ["t[0] (°C)", "area (mm² (net))", "result", "unit of result"]
-    assert row[5:] == ["kN", "Lap shear test; t[0]: =of the oven"]
+    assert row[5:7] == ["kN", "Lap shear test; t[0]: =of the oven"]
     row[2:5] = 41.0, 9.5, 17.25
     assert tell(tmp_path, sheet, suffix) == 0 and "Ignored" not in capsys.readouterr().out
     (stored,) = Store("c.db").experiments()

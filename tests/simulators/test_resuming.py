@@ -18,7 +18,7 @@ from scipy import optimize, stats
 
 import seqdesign as sd
 from seqdesign.model import ledger
-from seqdesign.storage.batches import EarlierRuns
+from seqdesign.storage.batches import EarlierRuns, Stored
 from tests.helpers import assert_near, flat, plane, standard
 
 G = sd.Failure("g")
@@ -181,7 +181,9 @@ def test_slow_runs_are_rescued_when_no_file_was_named(tmp_path, monkeypatch):
 @given(st.lists(st.integers(0, 4)), st.lists(st.lists(st.integers(0, 5)), max_size=3))
 def test_each_stored_run_stands_in_for_one_new_run_in_order(stored, requests):
     x = np.array(stored, float).reshape(-1, 1)
-    earlier = EarlierRuns(x, x, np.zeros(x.shape, np.int8), np.zeros(len(x), bool))
+    earlier = EarlierRuns(
+        x, Stored(x, np.zeros(x.shape, np.int8), None, None), np.zeros(len(x), bool)
+    )
     left = {point: [i for i, p in enumerate(stored) if p == point] for point in range(6)}
     for points in requests:
         expected = [left[point].pop(0) if left[point] else np.nan for point in points]

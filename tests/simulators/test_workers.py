@@ -1,16 +1,22 @@
 """Workers that die, that come late, and that each get a copy of a random generator."""
 
 import contextlib
+import math
 import multiprocessing
 import os
 import random
+import re
+import signal
 import subprocess
+import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import loky
 import numpy as np
 import psutil
 import pytest
@@ -19,12 +25,31 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.campaign.store import Store
+from seqdesign.simulators import dispatch
 from seqdesign.simulators.local_workers import LocalWorkers
-from tests.helpers import cheap, flat, plane
+from tests.helpers import ROOT, cheap, flat, plane
 
 G = sd.Failure("g")
 CLUSTER = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
 SHARED = np.random.default_rng(0)  # every worker imports this module, and so starts with seed 0
+# The first run ends its whole job, as SLURM does at the walltime.
+LEAVING = """
+import os, pathlib, signal
+import seqdesign as sd
+
+def g(a, mark=pathlib.Path("ended").resolve()):
+    if not mark.exists():
+        mark.touch()
+        os.kill(os.getppid(), signal.SIGKILL)
+        os._exit(1)
+    return 3 - a
+
+model = sd.Model()
+model.random("a", sd.Normal(mean=0, std=1))
+model.surrogate("g", g, inputs=["a"])
+quantity, stop = sd.Failure("g"), sd.Budget(experiments=2)
+"""
 
 
 def imported_test():
@@ -112,17 +137,71 @@ def test_nor_is_another_charged_when_it_breaks_the_users_pool(tmp_path):
         assert outcome_beside_a_deadly_point(tmp_path, pool) == UNHARMED
 
 
-def test_nor_when_they_share_a_dask_worker(tmp_path):
-    def run(a, b):
-        time.sleep(0.3 if a == b == 0 else 0.6)
-        return os._exit(1) if a == b == 0 else 3 - 0.6 * a - 0.8 * b
+def starts_and_attempts_on_dask(folder, threads):
+    options = {"threads_per_worker": threads, **CLUSTER}
+    with LocalCluster(n_workers=2 // threads, **options) as cluster, Client(cluster) as client:
+        campaign = sd.Campaign(flat(partial(deadly, folder)), G)
+        result = campaign.run(sd.Budget(experiments=2), executor=client)
+    assert [e.state for e in campaign.experiments] == ["failed", "done"]
+    return len((folder / "log").read_text().splitlines()), result.estimate.calls["g"]
 
-    options = {"threads_per_worker": 2, **CLUSTER}
-    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
-        cluster.scheduler.allowed_failures = 0
-        campaign = sd.Campaign(flat(run), G)
-        campaign.run(sd.Budget(experiments=2), executor=client, retries=0)
-    assert [(e.state, e.attempts) for e in campaign.experiments] == [("failed", 1), ("done", 0)]
+
+def test_dask_at_its_defaults_starts_a_deadly_run_only_as_often_as_it_is_charged(tmp_path):
+    assert starts_and_attempts_on_dask(tmp_path, threads=1) == (3, 3)
+
+
+def test_a_run_that_shared_its_dask_worker_is_charged_and_repeated(tmp_path):
+    starts, charged = starts_and_attempts_on_dask(tmp_path, threads=2)
+    assert starts == charged >= 4
+
+
+def test_a_wait_for_workers_is_shown(monkeypatch):
+    monkeypatch.setattr(dispatch, "_PATIENCE", 0.0)
+    with (
+        LocalCluster(n_workers=0, processes=False, **CLUSTER) as cluster,
+        Client(cluster) as client,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("always", "The cluster has no worker")
+        warnings.showwarning = lambda *_: cluster.scale(1)  # No worker comes until it is said.
+        sd.Campaign(flat(plane), G).run(sd.Budget(experiments=1), executor=client)
+        assert len(cluster.workers) == 1
+
+
+def test_the_slurm_recipe_works_as_a_script_and_replaces_a_job_that_ends(tmp_path):
+    recipe = re.search(
+        r"```text\n(import subp.*?)```", (ROOT / "docs/running.md").read_text(), re.S
+    )
+    local = "from dask_jobqueue.local import LocalCluster as SLURMCluster"
+    script = recipe[1].replace("from dask_jobqueue import SLURMCluster", local)
+    private = 'scheduler_options={"host": "127.0.0.1", "dashboard_address": None},'
+    script = script.replace('walltime="12:00:00",', private).replace("_jobs=8", "_jobs=1")
+    (tmp_path / "submit.py").write_text(script)
+    (tmp_path / "model.py").write_text(LEAVING)
+    subprocess.run([sys.executable, "submit.py"], cwd=tmp_path, check=True, timeout=240)
+    experiments = Store(tmp_path / "campaign.db").experiments()
+    assert [(e.state, e.attempts) for e in experiments] == [("done", 1), ("done", 0)]
+
+
+def test_an_interrupt_reaches_a_worker_that_loky_has_replaced(tmp_path):
+    def run(a, b):
+        (tmp_path / str(os.getpid())).touch()
+        if len(os.listdir(tmp_path)) == 1:  # This makes loky take the worker for one that leaks.
+            loky.process_executor._MEMORY_LEAK_CHECK_DELAY = 0.0
+            loky.process_executor._MAX_MEMORY_LEAK_SIZE = -math.inf
+            return plane(a, b)
+        os.kill(parent, signal.SIGINT)
+        try:
+            time.sleep(60)
+        except KeyboardInterrupt:
+            (tmp_path / "interrupted").touch()
+            raise
+
+    parent = os.getpid()
+    with contextlib.closing(LocalWorkers(1)) as workers, pytest.raises(KeyboardInterrupt):
+        sd.Campaign(flat(run), G).run(executor=workers)
+    assert (tmp_path / "interrupted").exists()
 
 
 def test_what_a_dead_worker_started_is_ended(tmp_path):

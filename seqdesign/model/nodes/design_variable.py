@@ -1,7 +1,7 @@
 """A quantity that the designer chooses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -22,6 +22,7 @@ class DesignVariable(Node):
 
     low: float
     high: float
+    was: float | None = field(default=None, kw_only=True)
 
     def value(self, scope: Scope) -> Tensor:
         if self.name in scope.scores:
@@ -51,13 +52,19 @@ class DesignVariable(Node):
         return [f"from {self.low:g} to {self.high:g}"]
 
 
-def declare(graph: Graph, name: str, low: float, high: float) -> DesignVariable:
+def declare(
+    graph: Graph, name: str, low: float, high: float, *, was: float | None = None
+) -> DesignVariable:
     """Add a quantity that the designer chooses: see :meth:`fix` and ``minimize``.
 
     Args:
         name: of the new node.
         low, high: the range of its values.
+        was: its value in the runs that a campaign file holds from before it was an input of their
+            simulator.
     """
     with naming(name):
         low = check_number("low", low)
-        return DesignVariable(name, (), low, check_number("high", high, above=low))
+        high = check_number("high", high, above=low)
+        was = None if was is None else check_number("was", was)
+        return DesignVariable(name, (), low, high, was=was)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,8 +13,10 @@ from seqdesign.model.functions import call_flexibly
 from seqdesign.model.graph import Graph, naming
 from seqdesign.model.node import Node, Scope, Uncertainty
 from seqdesign.model.nodes.time import axis_named
+from seqdesign.probability.discrete import Empirical, columns_of
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.foreign import as_distribution, as_scalar_distribution, is_data
+from seqdesign.probability.records import Records
 from seqdesign.probability.tabulated import tabulated
 from seqdesign.probability.tensors import as_array
 from seqdesign.simulators.calls import describe_point
@@ -80,24 +82,47 @@ class Random(Node):
         return fresh if self.inputs else [repr(self.distribution), *fresh]
 
 
+class Paired(NamedTuple):
+    """Inputs that are declared together, and the copula that draws their records whole."""
+
+    nodes: list[Random]
+    copula: Records
+
+
+def _paired(graph: Graph, names: Sequence[str], records: Any, each: str | None) -> Paired:
+    if not isinstance(records, Empirical) or len(names) < 2:
+        raise InputError(
+            "random takes a list of names only for paired records: two or more, with "
+            "Empirical(rows). Declare any other inputs one by one, and see correlate()."
+        )
+    rows = columns_of(records, names)
+    each = "" if each is None else axis_named(graph, each, "each").name
+    columns = zip(names, rows.T, strict=True)
+    return Paired([Random(k, (), Empirical(own), each=each) for k, own in columns], Records(rows))
+
+
 def declare(
     graph: Graph,
-    name: str,
+    name: str | Sequence[str],
     distribution: Any,
     *,
     inputs: Sequence[str] | None = None,
     each: str | None = None,
-) -> Random:
+) -> Random | Paired:
     """Add an input that varies by nature, so that no experiment can pin it down.
 
     Args:
-        name: of the new node.
+        name: of the new node. For paired records, it is a list with a name for each column of an
+            ``Empirical``, whose rows are then drawn whole.
         distribution: one of ours, of SciPy's or of torch's; or a function of parents that
             returns one.
         inputs: those parents, if they are not the function's argument names.
         each: the name of the time axis, if there is a fresh and independent draw in each period, as
             of a yearly maximum. Without it, the input keeps one value for the whole life.
     """
+    if isinstance(name, list | tuple):
+        return _paired(graph, name, None if inputs else distribution, each)
+    name = cast(str, name)
     with naming(name):
         each = "" if each is None else axis_named(graph, each, "each").name
     if callable(distribution) and not (hasattr(distribution, "cdf") or is_data(distribution)):

@@ -32,6 +32,10 @@ _SEVERAL_LABELS = (
     "gives a few distinct values and no range of numbers. Only the chance of one side of them is "
     "learned, so the answer may be far off. Return a number, or only whether the run failed."
 )
+_BETWEEN_BOUNDS = (
+    "has results that lie between two bounds, and each is taken at its middle. If those bounds are "
+    "as far apart as its scatter is wide, the truth may lie outside the interval."
+)
 _RULE_OF_THREE = 3  # An event that n runs lack has a chance under 3 / n, at 95% confidence.
 
 
@@ -178,6 +182,7 @@ class StochasticLearner(Learner):
             response.censored = _limits(chosen.scale, runs)
         found = TwoModes(responses, chosen.modes.side) if len(responses) > 1 else responses[0]
         remarks = tuple(_about_the_shape(np.array([*scores.values()]), chosen))
+        remarks += (_BETWEEN_BOUNDS,) * bool(runs.widths.any())
         found.findings = Findings(
             rough_error=True, remarks=remarks, scatter=ScatterFound(scores, direction)
         )
