@@ -10,7 +10,7 @@ _SIDES = {
     "upper": r"(?:upper|right|ub)(?: bound| limit)?",
 }
 _UNIT = re.compile(r" ?[(\[](?!lower|upper|left|right).*[)\]]$")
-_OPEN = re.compile(r"|[-+]?(inf|infinity|\u221e)|na|nan|\*|-")  # what stands for no limit
+_OPEN = r"|{sign}(inf|infinity|\u221e)|na|n/a|nan|\*|-"  # what stands for no limit
 
 
 def _plain(cell: Cell) -> str:
@@ -23,13 +23,13 @@ def _column(titles: Sequence[str], name: str, side: str) -> int | None:
     return next((i for i, title in enumerate(titles) if re.fullmatch(forms, title)), None)
 
 
-def _text(cell: Cell) -> str:
+def _text(cell: Cell, sign: str) -> str:
     text = f"{cell:.16e}" if isinstance(cell, float) else key(cell)
-    return "" if _OPEN.fullmatch(text.casefold()) else text
+    return "" if re.fullmatch(_OPEN.format(sign=sign), text.casefold()) else text
 
 
 def _result(lower: Cell, upper: Cell) -> Cell:
-    low, high = _text(lower), _text(upper)
+    low, high = _text(lower, "-"), _text(upper, "[+]?")
     if low and high:
         return lower if low == high else f"{low} to {high}"
     return f">{low}" if low else f"<{high}" if high else None

@@ -1,6 +1,7 @@
 """The columns of a sheet that hold derivatives, such as ``d sag/d load``."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -31,15 +32,24 @@ def _squeezed(text: Cell) -> str:
 
 
 def columns_in(header: Sequence[Cell], structure: Structure) -> dict[Place, int]:
-    """Return the column of each derivative. Spaces in a title do not count."""
-    found: dict[Place, int] = {}
-    quotients = {text: i for i, text in enumerate(map(_squeezed, header)) if "/d" in text}
-    for name, node in structure.items() if quotients else ():
+    """Return the column of each derivative. Spaces in a title do not count.
+
+    Nor does its case, unless two names of the model differ in that alone.
+    """
+    titles = list(map(_squeezed, header))
+    if not any("/d" in title.casefold() for title in titles):
+        return {}
+    places: dict[str, Place] = {}
+    for name, node in structure.items():
         own = {k: k for k in node.get("outputs") or ()} or {name: name, "result": name}
         for title, output in own.items() if node["kind"] == "surrogate" else ():
-            texts = {k: _squeezed(f"d{title}/d{k}") for k in node["inputs"]}
-            found |= {(output, k): quotients[t] for k, t in texts.items() if t in quotients}
-    return found
+            places |= {_squeezed(f"d{title}/d{k}"): (output, k) for k in node["inputs"]}
+    spellings = Counter(map(str.casefold, places))
+    places |= {k.casefold(): place for k, place in places.items() if spellings[k.casefold()] == 1}
+    found = (
+        (places.get(title) or places.get(title.casefold()), i) for i, title in enumerate(titles)
+    )
+    return {place: i for place, i in found if place}
 
 
 def read(

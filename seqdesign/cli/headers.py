@@ -121,10 +121,18 @@ class Headers:
             raise self._none_found(path)
         if not found[0].table.separator:
             return found
+        found = list(filter(_has_separators, found)) or found
         best = max(found, key=lambda h: (h.fit, _is_regular(h), h.table.separator != decimal))
         if any(any(map(key, row[room.columns :])) for row in best.table.rows[best.start :]):
             raise room.exceeded_by(path)
         return [best]
+
+
+def _has_separators(headed: Headed) -> bool:
+    """Whether a separator splits its header and its rows. Spaces are then part of the cells."""
+    header, *rows = headed.table.rows[headed.start :]
+    is_split = len(header) > 1 and any(len(row) > 1 for row in rows)
+    return is_split and headed.table.separator != " "
 
 
 def _is_regular(headed: Headed) -> bool:

@@ -153,7 +153,7 @@ def test_a_range_with_a_hyphen_is_refused_with_its_cure(tell):
     assert "write 10 to 100" in tell("cycles / 5 / 10-100", code=1)
 
 
-@pytest.mark.parametrize("titles", ["cycles_lower,cycles_upper", "lower cycles,upper cycles"])
+@pytest.mark.parametrize("titles", ["cycles_lower,cycles_upper", "Lower cycles , upper cycles"])
 def test_bounds_in_two_columns(tell, titles):
     tell(f"{titles} / 10,100 / 2000,Inf / ,7 / 130,130")
     assert stored() == [sd.Censored(above=10, below=100), STOPPED, sd.Censored(below=7), 130]
@@ -166,6 +166,11 @@ def test_bounds_beside_a_column_of_exact_results_in_a_workbook(tell, command):
     book.save("t.xlsx")
     command("tell c.db --from t.xlsx")
     assert stored() == [130, sd.Censored(above=1.234, below=100)]
+
+
+def test_the_title_of_a_derivative_may_have_any_case(tell):
+    tell("X1,X2,MARGIN,D MARGIN/D X1 / 0.5,-1.25,2.75,-0.5")
+    assert Store("c.db").get(2).gradient == {"x1": -0.5}
 
 
 def test_a_text_with_too_many_columns_is_refused(tell):
