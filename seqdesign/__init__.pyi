@@ -3,6 +3,8 @@
 from . import plot as plot
 from .acquisition.lookahead import LookAhead as LookAhead
 from .acquisition.settings import Engine as Engine
+from .adapters.botorch_model import as_botorch as as_botorch
+from .adapters.gpytorch_model import as_gpytorch as as_gpytorch
 from .campaign.active_learning import ActiveLearning as ActiveLearning
 from .campaign.campaign import Campaign as Campaign
 from .campaign.choice import Action as Action
@@ -32,15 +34,13 @@ from .estimators.sobol import sobol_indices as sobol_indices
 from .estimators.sobol_result import SobolIndices as SobolIndices
 from .estimators.subset import SubsetSimulation as SubsetSimulation
 from .estimators.surrogate_only import SurrogateOnly as SurrogateOnly
+from .evaluation.training import train as train
 from .experiment import Experiment as Experiment
 from .lifetime.plan import InspectionPlan as InspectionPlan
 from .lifetime.plan_inspections import plan_inspections as plan_inspections
 from .lifetime.result import ServiceLife as ServiceLife
 from .lifetime.service_life import service_life as service_life
-from .model.export import as_gpytorch as as_gpytorch
-from .model.interop import as_botorch as as_botorch
 from .model.model import Model as Model
-from .model.training import train as train
 from .optimization.constraint import Constraint as Constraint
 from .optimization.curve import Sweep as Sweep
 from .optimization.differentiable import differentiable as differentiable

@@ -11,8 +11,8 @@ import seqdesign as sd
 from seqdesign.checks import ordered
 from seqdesign.checks.check import Check
 from seqdesign.estimators.method import Method
+from seqdesign.graph.node import Node, Uncertainty
 from seqdesign.model.model import declaring
-from seqdesign.model.node import Node, Uncertainty
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.sampling.measures import TailRisk, measure_of
 from seqdesign.sampling.quantities import Tail, tail_risk

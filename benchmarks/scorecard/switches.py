@@ -78,10 +78,10 @@ OF_THE_SURROGATE = {
     "roughness": _off("kinked", "surrogates.hyperparameters.Fit.roughness", 0.0),
     "learned-directions": _off("smooth", _FIT + "_MOST_DIRECTIONS", 0),
     "local-calibration": _off(
-        "yielding", "surrogates.calibration.LocalCalibration.__call__", _returning(1.0)
+        "yielding", "surrogates.variance_inflation.LocalInflation.__call__", _returning(1.0)
     ),
     "extrapolation": _off(
-        "tails", "surrogates.calibration.LocalCalibration._beyond_the_results", _returning(1.0)
+        "tails", "surrogates.variance_inflation.LocalInflation._beyond_the_results", _returning(1.0)
     ),
     "noise": _off("noise", _FIT + "_with_noise", lambda _, exact: exact),
     "noise-widening": _off("noise", _LEARNER + "_NOISE_STUDENT", 0),
@@ -109,7 +109,7 @@ OF_THE_SURROGATE = {
 OF_THE_SEARCH = {
     "initial-corners": _off("smooth", "acquisition.initial._corner", _NONE),
     "corners": _without_check("hidden modes", "corners.Corners"),
-    "curved-cover": _off("kinked", "checks.cover._CURVATURES", {}),
+    "curved-cover": _off("kinked", "checks.searched_directions._CURVATURES", {}),
     "design-point-checks": _without_check("kinked", "design_points.AtDesignPoints"),
     "follow-up": _without_check("hidden modes", "follow_up.FollowUp"),
     "in-the-tail": _without_check("tails", "in_the_tail.InTheTail"),

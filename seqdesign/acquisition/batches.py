@@ -18,8 +18,8 @@ from torch import Tensor
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Batch, Experiment
-from seqdesign.model.nodes import Surrogate
-from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.graph.nodes import Surrogate
+from seqdesign.graph.nodes.surrogate import Solver
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 from seqdesign.sampling.measures import ConditionalValueAtRisk

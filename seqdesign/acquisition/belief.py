@@ -17,9 +17,9 @@ from seqdesign.acquisition.regions import Region, ball
 from seqdesign.acquisition.settings import Criterion, Engine
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, misses, results_of
-from seqdesign.model.nodes import Measurement, Surrogate
-from seqdesign.model.nodes.surrogate import Solver
-from seqdesign.model.view import View
+from seqdesign.graph.nodes import Measurement, Surrogate
+from seqdesign.graph.nodes.surrogate import Solver
+from seqdesign.inference.view import View
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.double_loop import Effort, double_loop, unscented

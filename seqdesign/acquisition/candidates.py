@@ -8,7 +8,7 @@ import torch
 
 from seqdesign.acquisition.batches import best_batch
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.calibrating import runs_for_the_spread
+from seqdesign.acquisition.calibration_runs import runs_for_the_spread
 from seqdesign.acquisition.criteria import maximiser
 from seqdesign.acquisition.measuring import (
     Decision,
@@ -21,7 +21,7 @@ from seqdesign.acquisition.pieces import where_a_piece_shows
 from seqdesign.acquisition.preposterior import Preposterior
 from seqdesign.acquisition.settings import LOOK_AHEAD, POINTWISE
 from seqdesign.experiment import Experiment, each_of
-from seqdesign.model.nodes import Measurement, Surrogate
+from seqdesign.graph.nodes import Measurement, Surrogate
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array, among
 from seqdesign.sampling.reach import FURTHEST

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array

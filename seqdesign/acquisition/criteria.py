@@ -13,8 +13,8 @@ from torch import Tensor
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.model.model import Model, with_state
-from seqdesign.model.nodes import Surrogate
 from seqdesign.probability.tensors import Array, as_array, as_tensor, seeded_torch
 
 _POLISHED, _ITERATIONS = 2, 25  # The best starts get so many steps of L-BFGS-B.

@@ -12,7 +12,7 @@ import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.graph.nodes.surrogate import Solver
 from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.reach import OVERSHOOT, InputScores
 

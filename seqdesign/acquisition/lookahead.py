@@ -10,9 +10,9 @@ from seqdesign.acquisition.measuring import loading
 from seqdesign.acquisition.preposterior import Outcomes, Preposterior
 from seqdesign.acquisition.settings import Engine
 from seqdesign.errors import InputError, check_choice
+from seqdesign.graph.nodes import Measurement, Output, Surrogate
+from seqdesign.graph.source import Source
 from seqdesign.model.model import Model, state_of
-from seqdesign.model.nodes import Measurement, Output, Surrogate
-from seqdesign.model.source import Source
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, as_tensor
 from seqdesign.sampling.measures import Quantity

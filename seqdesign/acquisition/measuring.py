@@ -14,8 +14,8 @@ from scipy.stats import qmc
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import DesignVariable, Measurement, Time
-from seqdesign.model.state import State
+from seqdesign.graph.nodes import DesignVariable, Measurement, Time
+from seqdesign.inference.state import State
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 from seqdesign.sampling.double_loop import Effort, Outer, outer_loop

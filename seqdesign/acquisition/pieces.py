@@ -7,7 +7,7 @@ which the piece shows can mend it.
 import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array
 

@@ -17,8 +17,8 @@ import torch
 from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
-from seqdesign.model.nodes import Surrogate
-from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.graph.nodes import Surrogate
+from seqdesign.graph.nodes.surrogate import Solver
 from seqdesign.probability.normal_moments import expected_excess
 from seqdesign.probability.sigma_points import SigmaPoints
 from seqdesign.probability.streams import systematic_choice
@@ -167,7 +167,7 @@ class Preposterior:
         return chance
 
     def _reading(
-        self, solver: Solver, output: str, part: _Part, x: Tensor, lesson: Tensor
+        self, solver: Solver, output: str, part: _Part, x: Tensor, revealed_share: Tensor
     ) -> _Reading:
         """``lesson`` is the share of the variance that a run reveals, which acts as noise does."""
         predictor = part.predictor
@@ -177,7 +177,7 @@ class Preposterior:
         noise = (noise_std / predictor.output_map(solver.fidelity).scale) ** 2
         floor = _RESOLUTION * predictor.prior_variance(where)
         scale = (
-            (predictor.variance(where) + noise + floor) / lesson.clamp_min(_LEAST_SHARE)
+            (predictor.variance(where) + noise + floor) / revealed_share.clamp_min(_LEAST_SHARE)
         ).sqrt()
         rho = predictor.covariance(where, part.where) * part.slope / scale[:, None]
         axes = self._tensor(np.equal(self._view.layout.epistemic, output))
@@ -192,13 +192,17 @@ class Preposterior:
         readings, stands = [], self._chance_to_stand(node, points)
         for output in self._view.major(node):
             predictor = self._view.state.predictor(output)
-            lessons = predictor.lessons(points)
+            revealed_shares = predictor.revealed_shares(points)
             chance = stands if output in node.results else torch.ones_like(stands)
             for region in predictor.findings.no_result:
                 chance = chance * normal_cdf(-region(points))
-            for part, lesson in zip(self._parts_of(node, output), lessons, strict=True):
+            for part, revealed_share in zip(
+                self._parts_of(node, output), revealed_shares, strict=True
+            ):
                 if part.predictor.knows(solver.fidelity):
-                    readings.append(self._reading(solver, output, part, points, lesson * chance))
+                    readings.append(
+                        self._reading(solver, output, part, points, revealed_share * chance)
+                    )
         return readings or [self._nothing(len(points))]
 
     def _nothing(self, count: int) -> _Reading:

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from seqdesign.model.nodes import DesignVariable, Surrogate
-from seqdesign.model.view import View
+from seqdesign.graph.nodes import DesignVariable, Surrogate
+from seqdesign.inference.view import View
 from seqdesign.probability.streams import sobol_normal, stream, unit_vectors
 from seqdesign.probability.tensors import TINY, Array
 

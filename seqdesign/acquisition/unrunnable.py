@@ -9,7 +9,7 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.crash_region import CrashRegion
 from seqdesign.acquisition.measuring import loading, possible_settings
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling import unexplored
 from seqdesign.sampling.estimate import Estimate, with_errors
 

@@ -15,8 +15,8 @@ from seqdesign.campaign.stopping import CallLimit, Converged, StopRule, checked_
 from seqdesign.campaign.store import Store, spending
 from seqdesign.campaign.structure import check_fit
 from seqdesign.estimators.method import Sequential, Task
-from seqdesign.model.ledger import WORTH_RESCUING, Ledger, rescue
-from seqdesign.model.state import State
+from seqdesign.evaluation.ledger import WORTH_RESCUING, Ledger, rescue
+from seqdesign.inference.state import State
 from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.measures import Quantity
 

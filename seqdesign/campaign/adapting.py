@@ -11,8 +11,8 @@ from numbers import Real
 from typing import Any
 
 from seqdesign.experiment import Experiment
-from seqdesign.model.graph import Graph
-from seqdesign.model.nodes import Constant, DesignVariable, Output, Surrogate
+from seqdesign.graph.graph import Graph
+from seqdesign.graph.nodes import Constant, DesignVariable, Output, Surrogate
 
 Entry = Mapping[str, Any]
 Structure = Mapping[str, Entry]

@@ -7,7 +7,7 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.candidates import NEGLIGIBLE, candidates, look_ahead
 from seqdesign.acquisition.settings import LOOK_AHEAD
 from seqdesign.experiment import Experiment
-from seqdesign.model.graph import Graph
+from seqdesign.graph.graph import Graph
 
 
 def is_by_hand(graph: Graph, request: Experiment) -> bool:

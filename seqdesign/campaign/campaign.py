@@ -21,8 +21,8 @@ from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit
 from seqdesign.errors import InputError, check_count, warn
 from seqdesign.experiment import Experiment, settled_among
+from seqdesign.inference.view import View
 from seqdesign.model.model import Model, state_of, with_state
-from seqdesign.model.view import View
 from seqdesign.probability.streams import stream
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import showing

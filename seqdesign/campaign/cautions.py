@@ -10,7 +10,7 @@ from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided
 from seqdesign.campaign.verdict import Verdict
 from seqdesign.checks.spot_checks import refutes
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.estimate import Estimate
 
 UNVERIFIED = (

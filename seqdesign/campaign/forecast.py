@@ -6,7 +6,7 @@ from seqdesign.acquisition.candidates import candidates, look_ahead
 from seqdesign.acquisition.settings import LOOK_AHEAD
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.stopping import Converged, Goal
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.estimate import Estimate
 
 # Before there is an estimate, the checks are taken to need so many runs of each simulator: a few,

@@ -9,8 +9,8 @@ from seqdesign.acquisition.settings import Criterion, Engine
 from seqdesign.campaign import cautions, provenance
 from seqdesign.campaign.adapting import without_credit
 from seqdesign.campaign.by_hand import tests_that_would_help, without_lab_requests
-from seqdesign.campaign.cross_checks import CrossCheck, cross_checks
 from seqdesign.campaign.flags import flag_warnings
+from seqdesign.campaign.independent_estimates import IndependentEstimate, independent_estimates
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
@@ -20,10 +20,10 @@ from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import Conditioning, check_fit, structure_of
 from seqdesign.errors import InputError
 from seqdesign.experiment import Experiment, settled_among
-from seqdesign.model.checksums import model_checksum, question_checksum
-from seqdesign.model.histories import as_whole_run, in_their_periods
-from seqdesign.model.nodes import Measurement
-from seqdesign.model.state import State
+from seqdesign.graph.histories import as_whole_run, in_their_periods
+from seqdesign.graph.nodes import Measurement
+from seqdesign.inference.checksums import model_checksum, question_checksum
+from seqdesign.inference.state import State
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
 from seqdesign.sampling.estimate import Estimate, with_warnings
@@ -128,10 +128,14 @@ class Loop:
         own = self._own(self.store.history())
         return [row["value"] for row in own if row["value"] is not None]
 
-    def cross_checks(self, estimate: Estimate, policy: Policy) -> list[CrossCheck]:
+    def independent_estimates(
+        self, estimate: Estimate, policy: Policy
+    ) -> list[IndependentEstimate]:
         if not self.store.setting("checks"):
             return []
-        return cross_checks(self.store, estimate.to_dict(), question_checksum(policy.belief.state))
+        return independent_estimates(
+            self.store, estimate.to_dict(), question_checksum(policy.belief.state)
+        )
 
     def _conclude(self, policy: Policy, stopped_by: str | None, note: bool) -> CampaignResult:
         result = policy.result(stopped_by)
@@ -142,7 +146,9 @@ class Loop:
             verdict = {k: value for k, value in result.to_dict().items() if k in provenance.VERDICT}
             self.store.note(self._revision, result.estimate.to_dict() | verdict, self.made_by)
         # These are not stored with the estimate, since they can change while it stands.
-        disputes = [c.warning for c in self.cross_checks(result.estimate, policy) if c.disagrees]
+        disputes = [
+            c.warning for c in self.independent_estimates(result.estimate, policy) if c.disagrees
+        ]
         warnings = (*flag_warnings(self.store), *disputes, *result.estimate.warnings)
         return replace(result, estimate=replace(result.estimate, warnings=warnings))
 

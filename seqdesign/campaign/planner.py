@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.calibrating import run_for_the_mean
+from seqdesign.acquisition.calibration_runs import run_for_the_mean
 from seqdesign.acquisition.candidates import (
     NEGLIGIBLE,
     Candidate,
@@ -27,7 +27,7 @@ from seqdesign.checks.check import Scope
 from seqdesign.checks.ordered import EARLY, URGENT, owed
 from seqdesign.checks.spot_checks import spot
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.graph.nodes.surrogate import Solver
 from seqdesign.sampling.estimate import Estimate, errors_of
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.stated_error import H3_INTEGRAL
@@ -189,7 +189,7 @@ class Planner:
         if (error := joint.rough.epistemic_std) <= tolerance * abs(joint.rough.value):
             return None
         reading = run_for_the_mean(joint, pending)
-        if reading and joint.population.misreading.std**2 > error**2 / 2:
+        if reading and joint.population.calibration_bias.std**2 > error**2 / 2:
             return reading
         return replace(self, belief=joint).best(pending, allowance) or reading
 

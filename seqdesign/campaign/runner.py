@@ -11,9 +11,9 @@ from seqdesign.campaign.claims import Claimant, live_claims
 from seqdesign.campaign.store import Store
 from seqdesign.errors import CampaignFileError, InputError, SimulationError, check_count
 from seqdesign.experiment import Experiment
-from seqdesign.model.graph import Graph
-from seqdesign.model.histories import as_whole_run, in_their_periods
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.graph import Graph
+from seqdesign.graph.histories import as_whole_run, in_their_periods
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.simulators import generators
 from seqdesign.simulators.calls import ReturnError, Simulator
 from seqdesign.simulators.dispatch import Dispatcher

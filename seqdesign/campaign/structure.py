@@ -12,11 +12,11 @@ from seqdesign.campaign.store import Store
 from seqdesign.censoring import split
 from seqdesign.errors import CampaignFileError, InputError, SeqdesignError, warn
 from seqdesign.experiment import Experiment, gradients_of, results_of
-from seqdesign.model.histories import asked_time
-from seqdesign.model.node import LABELS
-from seqdesign.model.nodes import Constant, DesignVariable, Measurement, Surrogate
-from seqdesign.model.state import State
-from seqdesign.model.subgraph import Subgraph
+from seqdesign.graph.histories import asked_time
+from seqdesign.graph.node import LABELS
+from seqdesign.graph.nodes import Constant, DesignVariable, Measurement, Surrogate
+from seqdesign.graph.subgraph import Subgraph
+from seqdesign.inference.state import State
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
 from seqdesign.simulators.returns import Table, flat_gradient

@@ -13,9 +13,9 @@ from seqdesign.campaign.stopping import Converged
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import Conditioning, structure_of
 from seqdesign.experiment import Experiment, settled_among
-from seqdesign.model.histories import in_their_periods
-from seqdesign.model.state import State
-from seqdesign.model.view import View
+from seqdesign.graph.histories import in_their_periods
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
 from seqdesign.sampling.measures import Quantity, measure_of
 from seqdesign.sampling.target import Target, view_for
 

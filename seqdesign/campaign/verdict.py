@@ -30,7 +30,7 @@ from seqdesign.sampling.unexplored import (
 _LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the precise one decides
 _CLEARLY = 0.5  # of a target: an estimate under this is likely to end below it
 _USUAL_PROBABILITY = 2e-4  # of failure, a reliability index of 3.5, for want of an estimate
-_WELL_COVERED = 0.9  # of all directions
+_WELL_SEARCHED = 0.9  # of all directions
 _CUT_SHORT = (
     "The search for hidden failure regions was cut short, since {}, so a steep one may have been "
     "missed. {}"
@@ -181,7 +181,7 @@ class Verdict:
         estimate = with_unexplored(self.unprobed, beyond=beyond)
         if self._guarantee:
             estimate = replace(estimate, guarantee=self._guarantee)
-            if self.verified and found.covered < _WELL_COVERED:
+            if self.verified and found.share_searched < _WELL_SEARCHED:
                 crashes = any(len(belief.failed(n.simulator)) for n in belief.view.surrogates)
                 estimate = with_warnings(estimate, _BY_CRASHES if crashes else _BY_FAILURES)
         if belief.engine.guards:

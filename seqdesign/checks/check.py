@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple
 
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
-from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.graph.nodes import Surrogate
+from seqdesign.graph.nodes.surrogate import Solver
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.reach import MISSED
 

@@ -9,9 +9,9 @@ from scipy.special import ndtr
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.initial import CORNER
 from seqdesign.checks.check import Check, Scope
-from seqdesign.checks.cover import cover_of
+from seqdesign.checks.searched_directions import searched_directions
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.reach import MISSED
 
 _COARSELY = 0.5  # of the directions, which a simulator may leave to a cheaper model that tracks it
@@ -33,7 +33,7 @@ class Corners(Check):
             return
         searched = self.scope.searched_solver(belief, node)
         for solver, missed in ({node.simulator: _COARSELY} | {searched: self.scope.missed}).items():
-            for x in cover_of(belief, solver, self.scope, pending).corners(missed):
+            for x in searched_directions(belief, solver, self.scope, pending).corners(missed):
                 yield self._request(belief, solver, x)
 
 
@@ -41,7 +41,7 @@ class Guarantee(NamedTuple):
     """What the runs would have found.
 
     Attributes:
-        covered: the share of directions in which a region at ``radius`` holds a run.
+        share_searched: the share of directions in which a region at ``radius`` holds a run.
         reach: the distance for which the simulators' own runs do so in nearly all directions.
         curvature: that such a region may have.
         cheaper: whether some of those runs were of a cheaper model.
@@ -49,7 +49,7 @@ class Guarantee(NamedTuple):
     """
 
     radius: float
-    covered: float
+    share_searched: float
     reach: float
     curvature: float
     cheaper: bool
@@ -62,7 +62,7 @@ class Guarantee(NamedTuple):
 
     def __str__(self) -> str:
         bent = f", or a curve of radius {1 / self.curvature:g} or more," if self.curvature else ""
-        share = math.floor(100 * min(self.covered, 1 - MISSED) + 1e-9)
+        share = math.floor(100 * min(self.share_searched, 1 - MISSED) + 1e-9)
         return (
             f"A failure region behind a plane{bent} within {self.radius:.2f} standard deviations "
             f"(a probability over {self.exposure * ndtr(-self.radius):.1e}) would have held a run"
@@ -75,14 +75,19 @@ def guarantee(belief: BeliefState, scope: Scope, pending: Sequence[Experiment] =
     """Return the weakest guarantee over the simulators."""
     exposure, belief, scope = belief.view.exposure, belief.searched, scope._replace(neighbours=())
     nodes = belief.view.surrogates
-    own = {node.simulator: cover_of(belief, node.simulator, scope, pending) for node in nodes}
+    own = {
+        node.simulator: searched_directions(belief, node.simulator, scope, pending)
+        for node in nodes
+    }
     solvers = [scope.searched_solver(belief, node) for node in nodes]
-    covers = [own.get(solver) or cover_of(belief, solver, scope, pending) for solver in solvers]
+    searches = [
+        own.get(solver) or searched_directions(belief, solver, scope, pending) for solver in solvers
+    ]
     return Guarantee(
         scope.radius,
-        min(cover.covered for cover in covers),
-        min(cover.reach for cover in own.values()),
-        min(cover.directions.curvature for cover in covers),
+        min(search.share_searched for search in searches),
+        min(search.reach for search in own.values()),
+        min(search.directions.curvature for search in searches),
         any(solver.cheaper is not None for solver in solvers),
         exposure,
     )

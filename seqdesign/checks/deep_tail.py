@@ -9,7 +9,7 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.censoring import split
 from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment, results_of
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.extrapolation import STD_OF_ITS_FACTOR, Tail
 from seqdesign.sampling.refinement import MINOR
 

@@ -10,8 +10,8 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
 from seqdesign.checks.observed import GROSSLY
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
-from seqdesign.model.nodes.surrogate import Solver
+from seqdesign.graph.nodes import Surrogate
+from seqdesign.graph.nodes.surrogate import Solver
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.margins import direction_at
 

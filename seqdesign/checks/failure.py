@@ -13,7 +13,7 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
 from seqdesign.checks.follow_up import FRINGE
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.reach import OVERSHOOT
 
 _STOPS = 16  # along the way out, at which the surrogate is asked whether a point fails

@@ -16,7 +16,7 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
 from seqdesign.checks.observed import CHEAP_SIMPLEX, FOLLOW_UP, STEP, Observed
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.sampling.reach import radius_for

@@ -11,7 +11,7 @@ import numpy as np
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 
 # Standard deviations from any point to the nearest run. A dip that is about one standard deviation
 # wide then leaves a trace.

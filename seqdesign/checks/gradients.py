@@ -6,7 +6,7 @@ from dataclasses import replace
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.tensors import among
 
 _MOST_TESTS = 6  # Three settle a disagreement, and one in another place may need as many.

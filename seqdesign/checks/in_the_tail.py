@@ -12,7 +12,7 @@ from seqdesign.acquisition.belief import REFUTING_STDS, BeliefState
 from seqdesign.checks.check import Check
 from seqdesign.checks.observed import Observed
 from seqdesign.experiment import Experiment, misses
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.extrapolation import Tail
 
 # The share of the tail that lies beyond each run. They are about half a standard deviation apart.

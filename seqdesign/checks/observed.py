@@ -11,7 +11,7 @@ from seqdesign.acquisition.belief import BeliefState
 from seqdesign.acquisition.initial import CORNER
 from seqdesign.censoring import Result, typical
 from seqdesign.experiment import Experiment, by_output, results_of
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.surrogates.evidence import SPARE_RESULTS

@@ -10,8 +10,8 @@ import numpy as np
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment
-from seqdesign.model.misreading import inputs_at
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
+from seqdesign.inference.calibration_bias import inputs_at
 from seqdesign.probability.tensors import Array
 
 _BULK, _DRAWS = 0.8, 128  # The bulk of the posterior is this share of so many draws.

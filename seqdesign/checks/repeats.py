@@ -17,7 +17,7 @@ from seqdesign.checks.check import Check
 from seqdesign.checks.gradients import GradientTest
 from seqdesign.checks.observed import Observed
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.tensors import Array, among
 from seqdesign.surrogates.findings import Findings
 

@@ -14,9 +14,9 @@ from scipy.special import ndtr
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment
-from seqdesign.model.node import Node
-from seqdesign.model.nodes import Surrogate
-from seqdesign.model.view import View
+from seqdesign.graph.node import Node
+from seqdesign.graph.nodes import Surrogate
+from seqdesign.inference.view import View
 from seqdesign.probability.discrete import Discrete, Empirical, slabs
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream

@@ -17,7 +17,7 @@ from seqdesign.checks.deep_tail import DeepTail
 from seqdesign.checks.design_points import AtDesignPoints
 from seqdesign.checks.follow_up import FollowUp
 from seqdesign.experiment import Experiment, misses
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array
 

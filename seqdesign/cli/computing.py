@@ -27,9 +27,9 @@ from seqdesign.cli.notation import Notation
 from seqdesign.cli.sheet_rows import to_rows
 from seqdesign.errors import CampaignFileError, InputError, check_count, suggest
 from seqdesign.estimators.method import Method
+from seqdesign.graph.nodes import DesignVariable, Surrogate
+from seqdesign.inference.state import State
 from seqdesign.model.model import state_of, with_state
-from seqdesign.model.nodes import DesignVariable, Surrogate
-from seqdesign.model.state import State
 from seqdesign.optimization.sweep import usual_method
 from seqdesign.simulators.local_workers import LocalWorkers
 from seqdesign.storage.database import check_header

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from seqdesign.estimators.method import Task
-from seqdesign.model.training import WIDE_SPREAD, starting_runs, trained
+from seqdesign.evaluation.training import WIDE_SPREAD, starting_runs, trained
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.climbing import Loss
 

@@ -7,7 +7,7 @@ from typing import Any
 from seqdesign import wording
 from seqdesign.errors import InputError, check_count, suggest
 from seqdesign.estimators.surrogate_only import from_surrogates
-from seqdesign.model.changes import Change, changes_of
+from seqdesign.inference.changes import Change, changes_of
 from seqdesign.model.model import Model, state_of
 from seqdesign.probability.streams import stream
 from seqdesign.probability.threads import one_thread

@@ -15,7 +15,7 @@ from seqdesign.checks.ordered import owed
 from seqdesign.errors import SimulationError
 from seqdesign.estimators.method import Task
 from seqdesign.experiment import Experiment
-from seqdesign.model.histories import as_whole_run, asked_time, in_their_periods
+from seqdesign.graph.histories import as_whole_run, asked_time, in_their_periods
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.population import Population, draw_population, first_proposal
 from seqdesign.sampling.reach import MISSED, radius_for

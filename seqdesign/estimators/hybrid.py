@@ -9,9 +9,9 @@ from seqdesign.errors import InputError, check_choice, check_count, check_number
 from seqdesign.estimators.correctors import Corrector, FixedCorrector, LearningCorrector
 from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.method import Task
+from seqdesign.evaluation.training import WIDE_SPREAD, trained
 from seqdesign.experiment import MAX_RESULTS
-from seqdesign.model.state import State
-from seqdesign.model.training import WIDE_SPREAD, trained
+from seqdesign.inference.state import State
 from seqdesign.sampling.estimate import Estimate, with_errors
 from seqdesign.sampling.weighted import WeightedSamples
 from seqdesign.surrogates.chaos import Chaos, checked_size

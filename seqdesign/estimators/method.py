@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from seqdesign.errors import InputError, check_count
-from seqdesign.model.ledger import Ledger
-from seqdesign.model.misreading import misreading
+from seqdesign.evaluation.ledger import Ledger
+from seqdesign.evaluation.response import Response
+from seqdesign.inference.calibration_bias import calibration_bias
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
 from seqdesign.model.model import MAX_SAMPLES
-from seqdesign.model.response import Response
-from seqdesign.model.state import State
-from seqdesign.model.view import View
 from seqdesign.probability.memory import check_memory
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream
@@ -171,7 +171,7 @@ class Task:
                 )
         if view.state.emulated_tests:
             influence = self.measure.influence(samples.loss, samples.weights)
-            error = misreading(view, points, samples.weights, influence).std
+            error = calibration_bias(view, points, samples.weights, influence).std
             if error > estimate.sampling_std:
                 yield (
                     "The measurements are read through a surrogate, whose error leaves the mean "

@@ -9,8 +9,8 @@ from scipy.stats import spearmanr
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.method import Task
+from seqdesign.evaluation.training import WIDE_SPREAD, trained
 from seqdesign.experiment import MAX_RESULTS
-from seqdesign.model.training import WIDE_SPREAD, trained
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.climbing import Loss, everywhere
 from seqdesign.sampling.estimate import Estimate

@@ -14,9 +14,9 @@ from seqdesign.errors import InputError, check_count, check_number
 from seqdesign.estimators.hidden_modes import HiddenModeSearch
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.mfce import TRUSTED_CORRELATION, rank_correlation
+from seqdesign.evaluation.training import ladder_index, starting_runs, trained
 from seqdesign.experiment import MAX_RESULTS
-from seqdesign.model.state import State
-from seqdesign.model.training import ladder_index, starting_runs, trained
+from seqdesign.inference.state import State
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array

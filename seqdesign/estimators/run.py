@@ -12,8 +12,8 @@ from seqdesign.estimators.method import Method, Sequential, Task
 from seqdesign.estimators.mfce import MFCE
 from seqdesign.estimators.mfis import MFIS
 from seqdesign.estimators.surrogate_only import SurrogateOnly
-from seqdesign.model.checksums import question_checksum
-from seqdesign.model.ledger import Ledger
+from seqdesign.evaluation.ledger import Ledger
+from seqdesign.inference.checksums import question_checksum
 from seqdesign.model.model import Model, state_of
 from seqdesign.progress import showing
 from seqdesign.sampling.estimate import Estimate

@@ -9,10 +9,10 @@ from scipy import stats
 
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.sobol_result import SobolIndices
+from seqdesign.inference.validation import cross_validated
+from seqdesign.inference.view import View
 from seqdesign.model.lives import lasts
 from seqdesign.model.model import Model, state_of
-from seqdesign.model.validation import cross_validated
-from seqdesign.model.view import View
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.probability.threads import one_thread

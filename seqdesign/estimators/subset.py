@@ -12,7 +12,7 @@ import numpy as np
 from seqdesign.errors import check_number
 from seqdesign.estimators.cross_entropy import MOST_ELITE
 from seqdesign.estimators.method import Method, Task
-from seqdesign.model.correction import Correction
+from seqdesign.inference.correction import Correction
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from seqdesign.errors import InputError
+from seqdesign.graph.nodes import Measurement
+from seqdesign.inference.likelihoods import Likelihood
+from seqdesign.inference.state import State
 from seqdesign.lifetime.doubt import LEVELS
 from seqdesign.lifetime.lives import LifeSpace, Lives
 from seqdesign.lifetime.pricing import Cohort
-from seqdesign.model.likelihoods import Likelihood
-from seqdesign.model.nodes import Measurement
-from seqdesign.model.state import State
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.acquisition.calibrating import run_for_the_mean
+from seqdesign.acquisition.calibration_runs import run_for_the_mean
 from seqdesign.acquisition.unrunnable import Unrunnable
 from seqdesign.campaign import cautions
 from seqdesign.campaign.active_learning import (
@@ -29,12 +29,12 @@ from seqdesign.checks.corners import guarantee
 from seqdesign.checks.ordered import EARLY, URGENT, owed
 from seqdesign.checks.spot_checks import spot
 from seqdesign.errors import InputError
+from seqdesign.evaluation.ledger import BudgetSpent, Ledger
 from seqdesign.experiment import Experiment
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
 from seqdesign.lifetime.doubt import Cells, Doubt
 from seqdesign.lifetime.lives import LifeSpace
-from seqdesign.model.ledger import BudgetSpent, Ledger
-from seqdesign.model.state import State
-from seqdesign.model.view import View
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.findings import with_findings
@@ -83,17 +83,17 @@ class LifePolicy(Steering):
         return Scope(radius_for(unseen), self.tolerance)
 
     @cached_property
-    def misreading(self) -> float:
+    def calibration_bias(self) -> float:
         """The relative error that comes from reading inspections through a surrogate."""
         if not self.belief.state.emulated_tests or not self.belief.state.evidence.results:
             return 0.0
         population = self.belief.population
-        return population.misreading.std / (population.event_weights.sum() + TINY)
+        return population.calibration_bias.std / (population.event_weights.sum() + TINY)
 
     @cached_property
     def errors(self) -> Array:
         """The curves' standard deviations, as shares of their values."""
-        return np.hypot(self.doubt.errors / (self.doubt.curves + TINY), self.misreading)
+        return np.hypot(self.doubt.errors / (self.doubt.curves + TINY), self.calibration_bias)
 
     @cached_property
     def _shortfalls(self) -> Array:
@@ -103,7 +103,7 @@ class LifePolicy(Steering):
         rough = doubt.rough_errors / allowed
         if rough.max() > 1:
             return rough
-        return np.hypot(doubt.errors, self.misreading * doubt.curves) / allowed
+        return np.hypot(doubt.errors, self.calibration_bias * doubt.curves) / allowed
 
     @property
     def leeway(self) -> float:
@@ -152,9 +152,9 @@ class LifePolicy(Steering):
         return Planner(belief, aim, self.tolerance)
 
     def _for_gain(self, allowance: float) -> Experiment | None:
-        if self.misreading > self.tolerance / 2 and self._shortfalls.max() < 2:
+        if self.calibration_bias > self.tolerance / 2 and self._shortfalls.max() < 2:
             reading = run_for_the_mean(self.belief, self.pending)
-            if reading and self.misreading > self.tolerance * self._shortfalls.max() / 2**0.5:
+            if reading and self.calibration_bias > self.tolerance * self._shortfalls.max() / 2**0.5:
                 return reading
         ranked = sorted(self.doubtful_cells(), key=lambda pair: -pair[0])
         found = next(filter(None, (self._at_cells(cells, allowance) for _, cells in ranked)), None)

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
 from seqdesign.model.lives import life_of, resolved
-from seqdesign.model.state import State
-from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.adaptation import fit_mixture

@@ -8,14 +8,14 @@ import numpy as np
 
 from seqdesign.campaign.stopping import StopRule
 from seqdesign.campaign.study import Moment
+from seqdesign.graph.nodes import Measurement
+from seqdesign.graph.subgraph import Subgraph
 from seqdesign.lifetime.cohorts import Inspected, as_new, check_detects, cohort_of
 from seqdesign.lifetime.doubt import LEVELS, Cells, Doubt, spread_over_levels
 from seqdesign.lifetime.learning import LifePolicy
 from seqdesign.lifetime.lives import LifeSpace
 from seqdesign.lifetime.pricing import Cohort, Prices, Pricing, Schedule, per_period
 from seqdesign.lifetime.schedule_search import ScheduleSearch
-from seqdesign.model.nodes import Measurement
-from seqdesign.model.subgraph import Subgraph
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.quantities import Failure

@@ -13,18 +13,18 @@ from seqdesign.costs import Cost
 from seqdesign.errors import InputError, check_choice, check_count, check_number
 from seqdesign.estimators.method import Method
 from seqdesign.estimators.surrogate_only import SurrogateOnly
+from seqdesign.evaluation.ledger import Ledger
+from seqdesign.graph.nodes import Measurement, Time
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
 from seqdesign.lifetime.cohorts import Inspected
 from seqdesign.lifetime.plan import InspectionPlan
 from seqdesign.lifetime.plan_doubt import PlanDoubt, PlanPolicy, Terms
 from seqdesign.lifetime.pricing import PARTS, Prices, Pricing, Schedule, Visit, in_order, per_period
 from seqdesign.lifetime.result import FailureInAPeriod, at_time
 from seqdesign.lifetime.service_life import Known, known_by, usual_method
-from seqdesign.model.ledger import Ledger
 from seqdesign.model.lives import life_of
 from seqdesign.model.model import Model, state_of
-from seqdesign.model.nodes import Measurement, Time
-from seqdesign.model.state import State
-from seqdesign.model.view import View
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import showing

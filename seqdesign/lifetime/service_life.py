@@ -16,15 +16,15 @@ from seqdesign.estimators.cross_entropy import CrossEntropy, levels_of
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.monte_carlo import MonteCarlo
 from seqdesign.estimators.surrogate_only import SurrogateOnly
+from seqdesign.evaluation.ledger import Ledger
+from seqdesign.inference.view import View
 from seqdesign.lifetime.curves import Curves, sampled_curves
 from seqdesign.lifetime.doubt import Doubt
 from seqdesign.lifetime.learning import LifePolicy, learn
 from seqdesign.lifetime.lives import LifeSpace
 from seqdesign.lifetime.result import FailureInAPeriod, ServiceLife, at_time
-from seqdesign.model.ledger import Ledger
 from seqdesign.model.lives import life_of
 from seqdesign.model.model import Model, state_of
-from seqdesign.model.view import View
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.probability.threads import one_thread

@@ -1,1 +1,1 @@
-"""The graph, its nodes, what is known about them, and its evaluation."""
+"""The ``Model`` that a user declares, conditions and fixes."""

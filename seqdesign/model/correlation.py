@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from seqdesign.errors import InputError
-from seqdesign.model.graph import Graph
-from seqdesign.model.nodes import Parameter, Random
+from seqdesign.graph.graph import Graph
+from seqdesign.graph.nodes import Parameter, Random
 from seqdesign.probability.copulas import Copula
 from seqdesign.probability.dependence import copula_correlation, is_valid
 from seqdesign.probability.distribution import Distribution

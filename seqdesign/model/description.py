@@ -1,7 +1,7 @@
 """A model as a table."""
 
-from seqdesign.model.node import Node
-from seqdesign.model.state import State
+from seqdesign.graph.node import Node
+from seqdesign.inference.state import State
 
 HEADER = ("node", "kind", "definition")
 _KIND_WIDTH = len("design variable")

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from seqdesign.errors import InputError
-from seqdesign.model.life import Life
-from seqdesign.model.nodes import Time
-from seqdesign.model.state import State
-from seqdesign.model.view import View
+from seqdesign.graph.life import Life
+from seqdesign.graph.nodes import Time
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
 from seqdesign.probability.streams import sobol_normal, stream
 
 # The two rules for a period's inputs are compared at so many points, which are spread so widely:

@@ -15,18 +15,19 @@ from torch import Tensor
 
 from seqdesign import wording
 from seqdesign.errors import InputError, check_count, warn
-from seqdesign.model import description, networks, nodes
+from seqdesign.graph import nodes
+from seqdesign.graph.graph import Graph
+from seqdesign.graph.node import LABELS, Node
+from seqdesign.graph.nodes import Parameter, Random, Surrogate, Time
+from seqdesign.graph.nodes.random import Paired
+from seqdesign.graph.nodes.surrogate import Trained
+from seqdesign.inference.parameter_posterior import MarginalPosterior
+from seqdesign.inference.runs import check_named
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
+from seqdesign.model import description, networks
 from seqdesign.model.correlation import correlated
-from seqdesign.model.graph import Graph
 from seqdesign.model.lives import life_of
-from seqdesign.model.node import LABELS, Node
-from seqdesign.model.nodes import Parameter, Random, Surrogate, Time
-from seqdesign.model.nodes.random import Paired
-from seqdesign.model.nodes.surrogate import Trained
-from seqdesign.model.parameter_posterior import MarginalPosterior
-from seqdesign.model.runs import check_named
-from seqdesign.model.state import State
-from seqdesign.model.view import View
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.memory import check_memory
 from seqdesign.probability.streams import stream

@@ -6,10 +6,10 @@ from typing import Any
 import networkx as nx
 
 from seqdesign.errors import InputError, check_choice
-from seqdesign.model.functions import argument_names
-from seqdesign.model.graph import Graph
-from seqdesign.model.node import Node
-from seqdesign.model.nodes import Output, Parameter, Random, Scatter
+from seqdesign.graph.functions import argument_names
+from seqdesign.graph.graph import Graph
+from seqdesign.graph.node import Node
+from seqdesign.graph.nodes import Output, Parameter, Random, Scatter
 
 _FUNCTIONS = ("f", "distribution", "likelihood", "run")  # arguments that may name a node's parents
 

@@ -14,7 +14,7 @@ from seqdesign.campaign.verdict import Verdict
 from seqdesign.checks.check import Scope
 from seqdesign.checks.ordered import owed
 from seqdesign.experiment import Experiment
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.optimization.constraint import Check, Constraint, limit_of
 from seqdesign.optimization.space import Plain
 from seqdesign.probability.tensors import TINY, Array

@@ -19,9 +19,9 @@ from seqdesign.campaign.steering import carry_on
 from seqdesign.campaign.stopping import Converged, Decided, StopRule, goals_of
 from seqdesign.campaign.study import Study
 from seqdesign.errors import InputError
+from seqdesign.evaluation.ledger import BudgetSpent, Ledger
 from seqdesign.experiment import Experiment
-from seqdesign.model.ledger import BudgetSpent, Ledger
-from seqdesign.model.state import State
+from seqdesign.inference.state import State
 from seqdesign.optimization.appraisal import Role
 from seqdesign.optimization.constraint import Check, Constraint, shortcoming
 from seqdesign.optimization.design_policy import Design, DesignPolicy

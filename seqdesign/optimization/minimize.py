@@ -9,9 +9,9 @@ import numpy as np
 from seqdesign.campaign.active_learning import ActiveLearning
 from seqdesign.errors import InputError, check_choice, check_count
 from seqdesign.estimators.method import Method
-from seqdesign.model.ledger import BudgetSpent, Ledger
+from seqdesign.evaluation.ledger import BudgetSpent, Ledger
+from seqdesign.graph.nodes import DesignVariable
 from seqdesign.model.model import Model, state_of
-from seqdesign.model.nodes import DesignVariable
 from seqdesign.optimization import searches
 from seqdesign.optimization.constraint import Constraint, shortcoming
 from seqdesign.optimization.learning import learn_optimum

@@ -10,9 +10,9 @@ import numpy as np
 from seqdesign.errors import SimulationError
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.run import carry_out
-from seqdesign.model.ledger import Ledger
-from seqdesign.model.response import Response
-from seqdesign.model.state import State
+from seqdesign.evaluation.ledger import Ledger
+from seqdesign.evaluation.response import Response
+from seqdesign.inference.state import State
 from seqdesign.optimization.constraint import Check, Constraint, scaled
 from seqdesign.optimization.space import DesignSpace, Plain, view_of
 from seqdesign.probability.mixtures import NormalMixture

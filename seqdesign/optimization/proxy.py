@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import log_expit, logit, ndtr, ndtri
 
 from seqdesign.acquisition.belief import BeliefState
-from seqdesign.model.view import View
+from seqdesign.inference.view import View
 from seqdesign.optimization.space import DesignSpace
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.margins import adverse_loss

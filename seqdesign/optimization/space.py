@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from seqdesign.errors import InputError
-from seqdesign.model.nodes import DesignVariable
-from seqdesign.model.state import State
-from seqdesign.model.view import View
+from seqdesign.graph.nodes import DesignVariable
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.quantities import VaR

@@ -21,10 +21,10 @@ from seqdesign.campaign.study import Study
 from seqdesign.errors import InputError, check_count
 from seqdesign.estimators.method import Method, Task
 from seqdesign.estimators.run import carry_out
-from seqdesign.model.ledger import Ledger
+from seqdesign.evaluation.ledger import Ledger
+from seqdesign.graph.nodes import DesignVariable
+from seqdesign.inference.state import State
 from seqdesign.model.model import Model, state_of
-from seqdesign.model.nodes import DesignVariable
-from seqdesign.model.state import State
 from seqdesign.optimization.curve import Sweep
 from seqdesign.optimization.sweep_policy import SweepPolicy
 from seqdesign.probability.threads import one_thread

@@ -67,7 +67,7 @@ class _Between(Verdict):
         low, high = (end.searched for end in self._ends)
         return Guarantee(
             radius=low.radius + self._share * (high.radius - low.radius),
-            covered=min(low.covered, high.covered),
+            share_searched=min(low.share_searched, high.share_searched),
             reach=low.reach + self._share * (high.reach - low.reach),
             curvature=min(low.curvature, high.curvature),
             cheaper=low.cheaper or high.cheaper,

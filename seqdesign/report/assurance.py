@@ -8,7 +8,7 @@ from scipy.stats import binom
 
 from seqdesign import wording
 from seqdesign.campaign.campaign import Campaign, loop_of
-from seqdesign.model.validation import Validation
+from seqdesign.inference.validation import Validation
 from seqdesign.report import validation_plot
 from seqdesign.report.markup import defined, picture, table, tag
 from seqdesign.sampling.estimate import Estimate
@@ -74,7 +74,7 @@ def checks(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
     yield tag("h2", "Independent checks")
     meaning = "is an estimate by another method, from its own runs of the simulators."
     yield defined({"An independent check": meaning})
-    if not (found := loop.cross_checks(estimate, loop.policy())):
+    if not (found := loop.independent_estimates(estimate, loop.policy())):
         runnable = all(node.run for node in loop.prior.view.surrogates)
         command = " To make one: seqdesign estimate MODEL.py CAMPAIGN --method "
         method = "mfis" if loop.prior.view.surrogates else "subset-simulation"

@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from seqdesign.model.graph import Graph
+from seqdesign.graph.graph import Graph
 
 BLUE, ORANGE, RED, GREY = "#1f66a8", "#e08214", "#c0392b", "#777777"
 

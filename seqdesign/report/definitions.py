@@ -8,9 +8,9 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from seqdesign.model.node import Node
-from seqdesign.model.nodes import Measurement, Surrogate
-from seqdesign.model.state import State
+from seqdesign.graph.node import Node
+from seqdesign.graph.nodes import Measurement, Surrogate
+from seqdesign.inference.state import State
 from seqdesign.surrogates.options import GP
 
 KINDS = {

@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 from seqdesign.errors import InputError
 from seqdesign.estimators.run import estimate as estimate_by
 from seqdesign.estimators.surrogate_only import SurrogateOnly
+from seqdesign.graph.nodes import Parameter
 from seqdesign.model.model import Model, state_of
-from seqdesign.model.nodes import Parameter
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array, as_array

@@ -10,9 +10,9 @@ from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.stopping import targets_of
 from seqdesign.errors import InputError
 from seqdesign.estimators.derivatives import AtOneDesign, table_of
-from seqdesign.model.graph import Graph
+from seqdesign.graph.graph import Graph
+from seqdesign.graph.nodes import Parameter
 from seqdesign.model.model import state_of
-from seqdesign.model.nodes import Parameter
 from seqdesign.report import distribution_plots, importance_plots
 from seqdesign.report.markup import defined, picture, table, tag
 from seqdesign.sampling.design_values import IDLE, DesignPoint

@@ -9,9 +9,9 @@ from matplotlib import style
 
 from seqdesign.campaign.campaign import Campaign
 from seqdesign.errors import InputError, check_number, suggest
-from seqdesign.model.graph import Graph
+from seqdesign.graph.graph import Graph
+from seqdesign.graph.nodes import Parameter, Random
 from seqdesign.model.model import state_of
-from seqdesign.model.nodes import Parameter, Random
 from seqdesign.report import assurance, findings, life, record
 from seqdesign.report.markup import tag
 

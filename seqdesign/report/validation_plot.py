@@ -10,8 +10,8 @@ from scipy.special import ndtri
 from seqdesign.acquisition.belief import BeliefState
 from seqdesign.campaign.campaign import Campaign, loop_of
 from seqdesign.errors import InputError, suggest
-from seqdesign.model.validation import STDS, Validation, cross_validated
-from seqdesign.model.view import View
+from seqdesign.inference.validation import STDS, Validation, cross_validated
+from seqdesign.inference.view import View
 from seqdesign.probability.tensors import Array
 from seqdesign.report.canvas import BLUE, GREY, RED, axes, titled
 from seqdesign.sampling.margins import margins

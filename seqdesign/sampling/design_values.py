@@ -9,8 +9,8 @@ import numpy as np
 
 from seqdesign import wording
 from seqdesign.errors import InputError, check_number, suggest
-from seqdesign.model.nodes import Field
-from seqdesign.model.view import View
+from seqdesign.graph.nodes import Field
+from seqdesign.inference.view import View
 from seqdesign.probability.tensors import Array
 
 IDLE = 0.01  # an alpha that is too small for its sign to be known

@@ -157,7 +157,7 @@ def over_surrogates(
         ),
         sensitivity=shares(view.layout.u_nodes, importance(population.u, population.event_weights)),
     )
-    if not (view.surrogates or population.misreading.std):
+    if not (view.surrogates or population.calibration_bias.std):
         return estimate, inner_error
     spread, floor, drift = stated_error(population, value, spread, effort.thorough)
     return with_spread(with_errors(estimate, std_floor=floor, drift=drift), spread), inner_error

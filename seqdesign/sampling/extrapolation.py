@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.estimate import Estimate, errors_of, with_spread, with_warnings
 from seqdesign.sampling.measures import ConditionalValueAtRisk

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from seqdesign.experiment import describe_inputs
-from seqdesign.model.view import View
+from seqdesign.inference.view import View
 from seqdesign.sampling.estimate import Estimate, with_warnings
 from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.population import Population
@@ -16,16 +16,16 @@ from seqdesign.sampling.scatter import about_noise_left_out, about_the_tail_of_t
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.unexplored import NEGLIGIBLE, probability_of_markers, with_unexplored
 
-_TWINS = 0.01  # of the runs' spread: two this near should give the same result
+_CLOSE_PAIR = 0.01  # of the runs' spread: two this near should give the same result
 _MOST_NAMED = 3  # outputs whose noise gets a sentence each
 
 
-def _twins(view: View, name: str, noise_std: float) -> str:
+def _close_pairs(view: View, name: str, noise_std: float) -> str:
     """A sentence on the two runs that show an output's noise most plainly, if two do."""
     runs = view.state.evidence.best_runs(name)
     runs = runs[runs.ordinary]
     x = runs.x / np.where(runs.x.std(0) > 0, runs.x.std(0), 1.0)
-    pairs = KDTree(x).query_pairs(_TWINS, output_type="ndarray")
+    pairs = KDTree(x).query_pairs(_CLOSE_PAIR, output_type="ndarray")
     one, other = pairs.T
     by_slope = np.linalg.norm(x[one] - x[other], axis=1) * runs.y.std()
     unexplained = np.abs(runs.y[one] - runs.y[other]) - by_slope
@@ -43,7 +43,8 @@ def _about_noise(view: View, found: dict[str, float]) -> Iterator[str]:
     for name, std in list(found.items())[:_MOST_NAMED]:
         yield (
             f"{name!r} scatters by about {std:.2g}, as from meshing, rounding or a solver's "
-            f"tolerance.{_twins(view, name, std)} The estimate is for the response without that "
+            f"tolerance.{_close_pairs(view, name, std)} The estimate is for the response without "
+            "that "
             "noise. Declare it with noise_std, or with stochastic=True if it is part of the risk."
         )
     if rest := list(found)[_MOST_NAMED:]:

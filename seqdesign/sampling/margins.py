@@ -85,7 +85,7 @@ def _unit(slopes: Array) -> tuple[Array, Array]:
 
 
 def _chunk(
-    target: Target, threshold: float, u: Array, witnesses: Array, radii: Array
+    target: Target, threshold: float, u: Array, failing_points: Array, radii: Array
 ) -> tuple[Array, Margins]:
     m, n = target.layout.e_size, len(u)
     axes = radii[:, None, None, None] * np.array([np.eye(m), -np.eye(m)])
@@ -106,19 +106,19 @@ def _chunk(
     distance = np.where(
         np.isfinite(centre) & (sigma > 0), distance, np.where(np.isnan(centre), 0, FAR)
     )
-    if len(witnesses):
-        lengths = np.linalg.norm(witnesses, axis=1)
-        flipped = side * (threshold - target.loss(u, witnesses[:, None])) <= 0
+    if len(failing_points):
+        lengths = np.linalg.norm(failing_points, axis=1)
+        flipped = side * (threshold - target.loss(u, failing_points[:, None])) <= 0
         across = np.where(flipped, lengths[:, None], np.inf)
         nearer = across.min(0) < _NEARER * distance
-        towards = side[:, None] * _unit(witnesses.T)[0][across.argmin(0)]
+        towards = side[:, None] * _unit(failing_points.T)[0][across.argmin(0)]
         direction = np.where(nearer[:, None], towards, direction)
         distance = np.where(nearer, across.min(0), distance)
     return centre, Margins(side * np.maximum(distance, _ON_THE_LIMIT), sigma, direction)
 
 
 def margins(
-    target: Target, threshold: float, u: Array, witnesses: Array | None = None
+    target: Target, threshold: float, u: Array, failing_points: Array | None = None
 ) -> tuple[Array, Margins]:
     """Return the median loss at ``n x d`` points, and their margins.
 
@@ -127,11 +127,11 @@ def margins(
     the paper's mean over standard deviation. It stays right through a warp, ``min`` or ``max``.
 
     Args:
-        witnesses: ``k x m`` further points ``e`` to try, at which failure is known to be likely.
-            They show a band of failure that the rays step over, or stop short of.
+        failing_points: ``k x m`` further points ``e`` to try, at which failure is known to be
+            likely. They show a band of failure that the rays step over, or stop short of.
     """
     m = target.layout.e_size
-    witnesses = np.zeros((0, m)) if witnesses is None else witnesses
+    failing_points = np.zeros((0, m)) if failing_points is None else failing_points
     if not m:
         loss = target.loss(u)
         eta = np.where(loss < threshold, FAR, -FAR)
@@ -142,7 +142,7 @@ def margins(
     rows = max(_FEWEST_ROWS, _CHUNK // (rays * (len(target.view.nodes) + _TEMPORARIES)) * 4)
     with np.errstate(all="ignore"):
         parts = [
-            _chunk(target, threshold, u[i : i + rows], witnesses, radii)
+            _chunk(target, threshold, u[i : i + rows], failing_points, radii)
             for i in range(0, len(u), rows)
         ]
     losses, pieces = zip(*parts, strict=True)

@@ -9,8 +9,8 @@ the margin does not depend on the later ones.
 
 import numpy as np
 
-from seqdesign.model.correction import Correction
-from seqdesign.model.particles import JITTER
+from seqdesign.inference.correction import Correction
+from seqdesign.inference.particles import JITTER
 from seqdesign.probability.score_table import ScoreTable
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array, as_array, as_tensor
@@ -20,7 +20,7 @@ from seqdesign.sampling.nearest import unit
 _SAMPLES_A_SLOPE, _FEWEST_SAMPLES = 10, 200  # for a plane through the margins about a mode
 _KNOT_SPACING = 0.2  # of the combination's table: coarse, so that a search can follow its slopes
 _CLEARLY = 0.5  # standard deviations: more than a mode gains by being set apart from a twin
-_WITNESSES = 400  # samples of the mode, which show what the posterior allows there
+_MODE_SAMPLES = 400  # samples of the mode, which show what the posterior allows there
 _UNLIKELY = 0.25  # the share of them, by density, among which no design point may lie
 _ACROSS = 5.0  # times more that the combination counts than the rest, in the way to a witness
 _STEP = 1e-3  # of the differences that give the combination's slopes
@@ -61,20 +61,22 @@ def _covariance(points: Array, weights: Array) -> Array:
 
 
 def _combination(
-    slopes: Array, witnesses: Array, draws: Array, weights: Array
+    slopes: Array, mode_samples: Array, draws: Array, weights: Array
 ) -> tuple[Array, ScoreTable]:
     """A direction that sets a mode apart from the posterior's ``draws``, and their table along it.
 
     It is that of the margin's ``slopes``, unless the mode's own shift does clearly better. Slopes
     say little across a thin ridge, or on a crest.
     """
-    shift = witnesses.mean(0) - np.average(draws, axis=0, weights=weights)
+    shift = mode_samples.mean(0) - np.average(draws, axis=0, weights=weights)
     whitened = np.linalg.solve(_covariance(draws, weights), shift)
     found, scores = [], []
     for direction in (unit(vector) for vector in (slopes, whitened, shift) if vector.any()):
         table = ScoreTable.of_samples(draws @ direction, weights, _KNOT_SPACING)
         found.append((direction, table))
-        scores.append(abs(np.median(as_array(table.to_normal(as_tensor(witnesses @ direction))))))
+        scores.append(
+            abs(np.median(as_array(table.to_normal(as_tensor(mode_samples @ direction)))))
+        )
     return found[np.argmax(scores >= np.max(scores) - _CLEARLY)]
 
 
@@ -101,9 +103,9 @@ class WeightedModeSpace(ModeSpace):
         centre = np.average(members, axis=0, weights=weights)
         slopes = _slopes(correction.uncharted(points), margins, centre)[self._tied]
         self._centre, own = centre[self._tied], members[:, self._tied]
-        self._witnesses = own[systematic_choice(weights, _WITNESSES, rng)]
+        self._mode_samples = own[systematic_choice(weights, _MODE_SAMPLES, rng)]
         self._direction, self._table = _combination(
-            slopes, self._witnesses, *correction.weighted_draws(rng)
+            slopes, self._mode_samples, *correction.weighted_draws(rng)
         )
         # As the combination moves, each parameter follows it as it does within the mode.
         covariance = _covariance(own, weights)
@@ -124,12 +126,12 @@ class WeightedModeSpace(ModeSpace):
 
     def _plausible(self, parameters: Array) -> Array:
         """These, unless the straight path has left a curved ridge: then the nearest on it."""
-        densities = self._correction.log_density(np.vstack([parameters, self._witnesses]))
+        densities = self._correction.log_density(np.vstack([parameters, self._mode_samples]))
         here, theirs = densities[0], densities[1:]
         least = np.quantile(theirs, _UNLIKELY, method="lower")
         if here >= least:
             return parameters
-        likely = self._witnesses[theirs >= least]
+        likely = self._mode_samples[theirs >= least]
         offsets = likely - parameters
         distances = (offsets**2).sum(1) + (_ACROSS**2 - 1) * (offsets @ self._direction) ** 2
         return likely[distances.argmin()]

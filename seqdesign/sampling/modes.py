@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign.model.correction import Correction
+from seqdesign.inference.correction import Correction
 from seqdesign.probability.streams import stream, systematic_choice
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling import design_points, nearest

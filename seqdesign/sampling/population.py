@@ -11,8 +11,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from seqdesign.model.misreading import Misreading, misreading
-from seqdesign.model.nodes import Surrogate
+from seqdesign.graph.nodes import Surrogate
+from seqdesign.inference.calibration_bias import CalibrationBias, calibration_bias
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.normal_moments import on_arrays
 from seqdesign.probability.streams import systematic_choice
@@ -62,7 +62,7 @@ _FITTED, _FEWEST_FITTED = 600, 20  # samples
 _NARROWEST = 0.01  # its variance: this is safe, since it is blended with a wider one
 _POOR = 1 / 40  # effective samples of the event for each sample, below which that is done
 _MOST_CLIMBED = 8  # surrogates: with more, cross-entropy at each step would take most of its time
-_WITNESSES = 6  # parameters from the event, at which every sample of the inputs is tried
+_FAILING_POINTS = 6  # parameters from the event, at which every sample of the inputs is tried
 UNDEFINED = 0.01  # of the event's probability: a NaN region that is smaller changes no answer
 
 
@@ -101,13 +101,13 @@ class Population:
         return self.weights * ndtr(-self.margins.eta)
 
     @cached_property
-    def misreading(self) -> Misreading:
+    def calibration_bias(self) -> CalibrationBias:
         """It is empty unless the parameters are among the inputs."""
         view = self.target.view
         if not view.state.emulated_tests:
-            return Misreading([])
+            return CalibrationBias([])
         influence = self.target.measure.influence(self.defined_loss, self.weights)
-        return misreading(view, self.u, self.weights, influence)
+        return calibration_bias(view, self.u, self.weights, influence)
 
     @property
     def defined_loss(self) -> Array:
@@ -315,7 +315,7 @@ def _draw(
     centres: Array,
     count: int,
     rng: np.random.Generator,
-    witnesses: Array | None = None,
+    failing_points: Array | None = None,
 ) -> Population:
     measure, correction = target.measure, target.view.u_correction
     u, log_weights, trials, scale_error = draw(proposal, count, rng, correction, sobol=True)
@@ -324,7 +324,7 @@ def _draw(
         threshold = measure.limit
     else:
         threshold = float(measure.threshold(_median_loss(target, u), weights))
-    loss, found = margins(target, threshold, u, witnesses)
+    loss, found = margins(target, threshold, u, failing_points)
     population = Population(
         target, proposal, centres, threshold, u, weights, loss, found, trials, scale_error
     )
@@ -366,14 +366,14 @@ def given_parameters(
     count = count if layout.inputs else _WITH_NO_INPUT
     if layout.inputs and event is not None and isinstance(proposal, NormalMixture):
         proposal = proposal.blend(event.marginal(layout.input_columns), _JOINT_SHARE)
-    witnesses = None
+    failing_points = None
     if joint.event_weights.any():
-        chosen = systematic_choice(joint.event_weights, _WITNESSES, rng)
+        chosen = systematic_choice(joint.event_weights, _FAILING_POINTS, rng)
         failing = joint.u[chosen, layout.joint_parameter_columns]
-        witnesses = np.zeros((_WITNESSES, layout.e_size))
-        witnesses[:, layout.parameter_columns] = target.state.posterior.from_sampling(failing)
+        failing_points = np.zeros((_FAILING_POINTS, layout.e_size))
+        failing_points[:, layout.parameter_columns] = target.state.posterior.from_sampling(failing)
     return replace(
-        _draw(target, proposal, centres, count, rng, witnesses),
+        _draw(target, proposal, centres, count, rng, failing_points),
         joint=joint,
         failing_parameters=event and event.marginal(layout.joint_parameter_columns),
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from seqdesign.model.correction import Correction
+from seqdesign.inference.correction import Correction
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import sobol_normal, systematic_choice
 from seqdesign.probability.tensors import Array

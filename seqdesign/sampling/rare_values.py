@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqdesign.model.view import View
+from seqdesign.inference.view import View
 from seqdesign.probability.discrete import slabs
 from seqdesign.probability.mixtures import Component
 from seqdesign.probability.tensors import Array, as_array

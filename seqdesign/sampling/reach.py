@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from seqdesign.model.nodes import Surrogate
-from seqdesign.model.view import View
+from seqdesign.graph.nodes import Surrogate
+from seqdesign.inference.view import View
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import TINY, Array
 

@@ -15,9 +15,9 @@ from scipy.special import ndtri
 from scipy.stats import norm
 
 from seqdesign.errors import InputError
-from seqdesign.model.changes import Change
-from seqdesign.model.nodes import DesignVariable, Surrogate
-from seqdesign.model.view import View
+from seqdesign.graph.nodes import DesignVariable, Surrogate
+from seqdesign.inference.changes import Change
+from seqdesign.inference.view import View
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.estimate import Estimate

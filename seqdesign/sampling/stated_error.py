@@ -64,8 +64,8 @@ def stated_error(
     floor = max(floor, drift)
 
     # 4. A test that is read through a surrogate moves the posterior by that surrogate's error.
-    if misreading := population.misreading.std:
-        floor = math.hypot(max(floor, spread.std), misreading)
+    if calibration_bias := population.calibration_bias.std:
+        floor = math.hypot(max(floor, spread.std), calibration_bias)
     return StatedError(spread, floor, drift)
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from seqdesign.errors import InputError
-from seqdesign.model.layout import Layout
+from seqdesign.graph.layout import Layout
+from seqdesign.inference.state import State
+from seqdesign.inference.view import View
 from seqdesign.model.lives import lasts, life_of, resolved
-from seqdesign.model.state import State
-from seqdesign.model.view import View
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.measures import (
     UNBOUNDED,

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from seqdesign.model.nodes import Field, Surrogate
-from seqdesign.model.view import View
+from seqdesign.graph.nodes import Field, Surrogate
+from seqdesign.inference.view import View
 from seqdesign.probability.discrete import Empirical
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import stream

@@ -166,7 +166,9 @@ class BoTorchLearner(Learner):
                 pass
             else:
                 predictor = GPLearner(prior).fit(TrainingSet({0: runs}, data.typical))
-                predictor.calibrated = True  # Its hyperparameters were fitted to these results.
+                predictor.inflates_variance = (
+                    True  # Its hyperparameters were fitted to these results.
+                )
                 noise_std = float(runs.noise_std.mean())
                 predictor.findings = replace(predictor.findings, noise_std=noise_std)
                 return predictor

@@ -82,12 +82,12 @@ class Envelope(Predictor):
         active = (self._side * torch.stack(self._values(x, e))).argmin(0)
         return [(piece, (active == k).to(x)) for k, piece in enumerate(self._pieces)]
 
-    def lessons(self, x: Tensor) -> list[Tensor]:
+    def revealed_shares(self, x: Tensor) -> list[Tensor]:
         """A piece learns from a run if it is the one that shows there."""
         medians, stds = map(torch.stack, zip(*(p.predict(x) for p in self._pieces), strict=True))
         leads = self._side * (medians - medians[:, None]) / torch.hypot(stds, stds[:, None])
         shows = 2 * normal_cdf(leads.nan_to_num()).prod(1)  # each also meets itself
-        revealed = torch.stack([piece.lessons(x)[0] for piece in self._pieces])
+        revealed = torch.stack([piece.revealed_shares(x)[0] for piece in self._pieces])
         return list(shows**_SHOWING * revealed)
 
     def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:

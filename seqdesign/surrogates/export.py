@@ -48,7 +48,7 @@ class _NodeUnits(OutcomeTransform):
 
     def __init__(self, gp: GaussianProcess) -> None:
         super().__init__()
-        self._map, self._calibration = gp.output_map(), gp.local_calibration
+        self._map, self._inflation = gp.output_map(), gp.local_inflation
         self._error_of_map = gp.error_of_map
 
     @property
@@ -75,8 +75,8 @@ class _NodeUnits(OutcomeTransform):
         variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(TINY_VARIANCE)
         std = variance.sqrt()
         widened = std
-        if self._calibration and X is not None:
-            widened = std * self._calibration(X.expand(*mean.shape, -1), mean, variance)
+        if self._inflation and X is not None:
+            widened = std * self._inflation(X.expand(*mean.shape, -1), mean, variance)
         median = self._map.from_latent(mean)
         half_range = _half_range(self._map.from_latent, mean, widened)
         if self._error_of_map:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from seqdesign.probability.tensors import TINY, normal_cdf
-from seqdesign.surrogates.calibration import LocalCalibration
 from seqdesign.surrogates.intervals import given_intervals
 from seqdesign.surrogates.posterior import Posterior, chunks
 from seqdesign.surrogates.precision import FURTHEST_SCORE
@@ -17,6 +16,7 @@ from seqdesign.surrogates.propagation import NORMAL_UP_TO
 from seqdesign.surrogates.residuals import Residuals
 from seqdesign.surrogates.rounding import revealed
 from seqdesign.surrogates.scaling import InputScaling
+from seqdesign.surrogates.variance_inflation import LocalInflation
 
 _TRACKING = 0.995  # the correlation at which a cheaper model is taken to follow the simulator
 
@@ -34,11 +34,11 @@ class GaussianProcess(Predictor):
     """Args:
     warps: of each fidelity that has results.
     linked: whether the best fidelity has a slope on the one below.
-    calibrated: whether its variance is widened where its residuals ask for that.
+    inflates_variance: whether its variance is widened where its residuals ask for that.
     fitted_noise: the latent variance of the noise that was found in the best fidelity's results.
 
     Attributes:
-        shows_its_range, between_groups: as for ``LocalCalibration``.
+        shows_its_range, between_groups: as for ``LocalInflation``.
         error_of_map: if its output map was itself fitted, the standard deviation that this adds to
             a value, in the node's units.
     """
@@ -52,11 +52,15 @@ class GaussianProcess(Predictor):
         scaling: InputScaling,
         warps: Mapping[int, OutputMap],
         linked: bool = False,
-        calibrated: bool = False,
+        inflates_variance: bool = False,
         fitted_noise: float = 0.0,
     ) -> None:
         self.posterior, self.scaling, self._warps = posterior, scaling, warps
-        self._linked, self.calibrated, self._fitted_noise = linked, calibrated, fitted_noise
+        self._linked, self.inflates_variance, self._fitted_noise = (
+            linked,
+            inflates_variance,
+            fitted_noise,
+        )
         self._best = max(warps)
         self.shows_its_range = not linked  # A cheaper model shows it beyond the few best results.
         # A double loop asks about the same points for each of its draws.
@@ -70,17 +74,17 @@ class GaussianProcess(Predictor):
         return Residuals.of(self.posterior, count, self._fitted_noise)
 
     @cached_property
-    def local_calibration(self) -> LocalCalibration | None:
-        if not self.calibrated:
+    def local_inflation(self) -> LocalInflation | None:
+        if not self.inflates_variance:
             return None
-        return LocalCalibration(self.residuals, self.shows_its_range, self.between_groups)
+        return LocalInflation(self.residuals, self.shows_its_range, self.between_groups)
 
     def _points(self, x: Tensor, fidelity: int | None) -> Tensor:
         return with_fidelity(self.scaling(x), self._best if fidelity is None else fidelity)
 
     def _factor(self, points: Tensor, mean: Tensor, variance: Tensor) -> Tensor | float:
-        calibration = self.local_calibration
-        return calibration(without_fidelity(points), mean, variance) if calibration else 1.0
+        inflation = self.local_inflation
+        return inflation(without_fidelity(points), mean, variance) if inflation else 1.0
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
         return self.posterior.project(self._points(x, fidelity))
@@ -135,7 +139,7 @@ class GaussianProcess(Predictor):
     def prior_variance(self, points: Projection) -> Tensor:
         return self.posterior.prior.covariance(points.x, points.x, diag=True)
 
-    def calibration(self, points: Projection) -> Tensor | float:
+    def inflation(self, points: Projection) -> Tensor | float:
         return self._factor(points.x, points.mean, self.variance(points))
 
     def output_map(self, fidelity: int | None = None) -> OutputMap:
@@ -147,12 +151,12 @@ class GaussianProcess(Predictor):
         shares = table.errors.abs() / (table.values.max() - table.values.min() + TINY)
         return shares[is_same_run.int().argmax(1)].where(is_same_run.any(1), torch.nan)
 
-    def lessons(self, x: Tensor) -> list[Tensor]:
+    def revealed_shares(self, x: Tensor) -> list[Tensor]:
         if self.findings.caps:  # A run at the cap gives only a bound.
             (mean, std), (edge, side) = self.marginals(x), self._cap(x)
             return [normal_cdf(side * (edge - mean) / std)]
         step = self.findings.step
-        return [revealed(*self.predict(x), step)] if step else super().lessons(x)
+        return [revealed(*self.predict(x), step)] if step else super().revealed_shares(x)
 
     def with_output_map(self, output_map: OutputMap) -> "GaussianProcess":
         """Return the same latent function of one fidelity, with another map to the node's units."""

@@ -173,9 +173,14 @@ class _Ladder:
         log_evidence = as_fitted.log_evidence(len(runs)) - float(slopes.log().sum())
         if self._data.widths.any():
             posterior = self._within_steps(posterior, fit, slopes)
-        calibrated = self._gp.fit == "map"
+        inflates_variance = self._gp.fit == "map"
         gp = GaussianProcess(
-            posterior, self._scaling, self._warps, bool(fit.slope), calibrated, fit.widened_noise
+            posterior,
+            self._scaling,
+            self._warps,
+            bool(fit.slope),
+            inflates_variance,
+            fit.widened_noise,
         )
         gp.log_evidence = log_evidence
         gp.findings = self._findings(fit, float(slopes.median()), gp.residuals.spikes)

@@ -77,7 +77,7 @@ class Plateau(Predictor):
     def parts(self, x: Tensor, e: Tensor) -> list[tuple[Predictor, Tensor]]:
         return []
 
-    def lessons(self, x: Tensor) -> list[Tensor]:
+    def revealed_shares(self, x: Tensor) -> list[Tensor]:
         return []
 
 
@@ -190,7 +190,7 @@ class Piecewise(Predictor):
             *((part, rho * branch * ~is_low) for part, rho in self._high.parts(x, in_high)),
         ]
 
-    def lessons(self, x: Tensor) -> list[Tensor]:
+    def revealed_shares(self, x: Tensor) -> list[Tensor]:
         """A label reveals at most 2 / pi of the variance. A branch learns from its own runs."""
         mean, std = self._classifier.marginals(x)
         noise_std = self._classifier.findings.noise_std
@@ -198,8 +198,8 @@ class Piecewise(Predictor):
         high, low = normal_cdf(z), normal_cdf(-z)
         return [
             normal_pdf(z) ** 2 / (high * low),
-            *(low * lesson for lesson in self._low.lessons(x)),
-            *(high * lesson for lesson in self._high.lessons(x)),
+            *(low * revealed_share for revealed_share in self._low.revealed_shares(x)),
+            *(high * revealed_share for revealed_share in self._high.revealed_shares(x)),
         ]
 
 

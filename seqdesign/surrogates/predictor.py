@@ -99,7 +99,7 @@ class Predictor(ABC):
         """The size against which a variance is rounding error. Latent values are about one."""
         return torch.ones_like(points.mean)
 
-    def calibration(self, points: Projection) -> Tensor | float:
+    def inflation(self, points: Projection) -> Tensor | float:
         """The factor on the std that ``marginals`` includes, and ``variance`` does not."""
         return 1.0
 
@@ -124,7 +124,7 @@ class Predictor(ABC):
         """The normal predictors that it rests on, with the correlation of each with score ``e``."""
         return [(self, torch.ones_like(e))]
 
-    def lessons(self, x: Tensor) -> list[Tensor]:
+    def revealed_shares(self, x: Tensor) -> list[Tensor]:
         """For each of its parts, the share of the variance at ``x`` that a run there reveals."""
         return [torch.ones_like(x[..., 0])]
 
@@ -165,7 +165,7 @@ class Predictor(ABC):
             batch = torch.broadcast_shapes(x.shape[:-2], given.x.shape[:-2])
             x = torch.cat([part.expand(*batch, -1, -1) for part in (given.x, x)], -2)
         points = self.project(x)
-        scale = torch.ones_like(points.mean) * self.calibration(points)
+        scale = torch.ones_like(points.mean) * self.inflation(points)
         nugget = JITTER * self.prior_variance(points) + TINY_VARIANCE
         if given is not None:
             noise = (given.noise_std / self.output_map().scale / scale) ** 2

@@ -16,7 +16,7 @@ import seqdesign as sd
 from seqdesign.campaign.campaign import loop_of
 from seqdesign.campaign.store import Revision, Store
 from seqdesign.cli.bookkeeping import summary
-from seqdesign.model.checksums import model_checksum as checksum_of
+from seqdesign.inference.checksums import model_checksum as checksum_of
 from seqdesign.model.model import state_of
 from seqdesign.storage import database, locks, schema
 from tests.campaign.test_file import FIXTURE, fixture_model

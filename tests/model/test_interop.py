@@ -21,8 +21,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
 import seqdesign as sd
+from seqdesign.inference.view import View
 from seqdesign.model.model import state_of
-from seqdesign.model.view import View
 from tests.helpers import assert_near, flat, plane, standard
 
 

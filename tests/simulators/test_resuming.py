@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import seqdesign as sd
-from seqdesign.model import ledger
+from seqdesign.evaluation import ledger
 from seqdesign.storage.batches import EarlierRuns, Stored
 from tests.helpers import assert_near, flat, plane, standard
 

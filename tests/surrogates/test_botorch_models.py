@@ -54,9 +54,9 @@ def test_the_predictor_has_the_models_own_distribution(make):
 
     model = sd.train(flat(wavy, gp=keeping), 9)
     predictor = state_of(model).predictor("g")
-    median, calibrated_std = model.predict("g", at=AT)
-    std = calibrated_std / predictor.calibration(predictor.project(QUERY))
-    assert (std <= calibrated_std).all()
+    median, inflated_std = model.predict("g", at=AT)
+    std = inflated_std / predictor.inflation(predictor.project(QUERY))
+    assert (std <= inflated_std).all()
     torch.manual_seed(0)
     with torch.no_grad():
         draws = made[-1].posterior(QUERY).rsample(torch.Size([20_000]))[..., 0]

@@ -140,7 +140,7 @@ class TwoModes(Predictor):
         is_second = self._is_second(x, e).to(x)
         return [(self.modes[0], 1 - is_second), (self.modes[1], is_second)]
 
-    def lessons(self, x: Tensor) -> list[Tensor]:
+    def revealed_shares(self, x: Tensor) -> list[Tensor]:
         return [share for _, share in self.parts(x, x.new_zeros(()))]
 
     def scores_at(self, x: Tensor, y: Tensor) -> Array:

@@ -1,0 +1,1 @@
+"""A model's surrogates, presented as BoTorch and GPyTorch models."""

@@ -1,0 +1,1 @@
+"""Running a model's true simulators outside a campaign, and keeping account of the runs."""

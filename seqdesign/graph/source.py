@@ -1,0 +1,92 @@
+"""A kind of experiment that a node offers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from seqdesign.errors import InputError
+from seqdesign.experiment import Experiment, label_of
+from seqdesign.graph.autograd import call_with_autograd, call_with_tensors
+from seqdesign.graph.node import Node, Uncertainty
+from seqdesign.graph.signature import Signature
+from seqdesign.probability.tensors import Array
+from seqdesign.simulators.calls import Simulator
+from seqdesign.simulators.seeds import SEED, seed_from, takes_seed
+
+N = TypeVar("N", bound=Node, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Generic[N]):
+    """A kind of experiment that can be bought: a simulator, a cheaper model of one, or a test.
+
+    Attributes:
+        fidelity: its place among its node's sources, of which the real thing is the last.
+        cheaper: the same place as users give it, which is None for the real thing.
+        signature: what a run is given: a simulator's inputs, or a test's settings.
+        passed: the names of those that ``run`` takes, if not all.
+        outputs: the names of what it gives, unless that is the node's own value.
+        in_torch: whether ``run`` takes tensors, so that autograd can give its gradient.
+    """
+
+    node: N
+    fidelity: int
+    cheaper: int | None
+    cost: float
+    run: Callable[..., Any] | None
+    signature: Signature = field(default_factory=Signature)
+    vectorized: bool = False
+    outputs: tuple[str, ...] = ()
+    passed: tuple[str, ...] | None = None
+    in_torch: bool = False
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.signature.names
+
+    @property
+    def is_test(self) -> bool:
+        return self.node.uncertainty is not Uncertainty.SURROGATE
+
+    @property
+    def label(self) -> str:
+        return label_of(self.node.name, self.cheaper)
+
+    @property
+    def seeded(self) -> bool:
+        """Whether its function is given a seed."""
+        return bool(self.signature.scatters) and takes_seed(self.run)
+
+    def request(self, x: Array | Sequence[float] = (), reason: str = "gain") -> Experiment:
+        inputs = self.signature.named(x)
+        return Experiment(
+            name=self.node.name, inputs=inputs, fidelity=self.cheaper, cost=self.cost, reason=reason
+        )
+
+    def simulator(self, autograd: bool = True) -> Simulator:
+        """Without ``autograd``, a simulator in torch is spared the work of its gradient."""
+        if self.run is None:
+            then = "" if self.is_test else " and use SurrogateOnly"
+            raise InputError(
+                f"{self.label!r} has no function to call. Give it run=, or enter its results "
+                f"yourself with ask and tell{then}."
+            )
+        inputs = self.inputs + (SEED,) * self.seeded
+        calling = inputs, self.vectorized, self.outputs, self.signature.sizes + (0,) * self.seeded
+        caller = call_with_autograd if autograd and self.cheaper is None else call_with_tensors
+        kind = self.passed, self.is_test, self.seeded, caller if self.in_torch else None
+        return Simulator(self.label, self.run, *calling, *kind)
+
+    def rows(self, x: Array) -> Array:
+        """Return ``n x d`` points as its ``Simulator`` takes them.
+
+        A seed follows from the scores of the scatter. So the same random numbers give the same
+        results, as they do for any other input.
+        """
+        flat = self.signature.flat(x)
+        if not self.seeded:
+            return flat
+        scores = x[:, self.signature.own_columns.stop :]
+        return np.column_stack([flat, [seed_from(row.tobytes()) for row in scores]])

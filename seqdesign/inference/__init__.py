@@ -1,0 +1,1 @@
+"""What the results say about a model: posteriors of its parameters, and fitted surrogates."""
