@@ -44,8 +44,8 @@ def _about_noise(view: View, found: dict[str, float]) -> Iterator[str]:
         yield (
             f"{name!r} scatters by about {std:.2g}, as from meshing, rounding or a solver's "
             f"tolerance.{_close_pairs(view, name, std)} The estimate is for the response without "
-            "that "
-            "noise. Declare it with noise_std, or with stochastic=True if it is part of the risk."
+            "that noise. Declare it with noise_std, or with stochastic=True if it is part of the "
+            "risk."
         )
     if rest := list(found)[_MOST_NAMED:]:
         yield f"So do {', '.join(map(repr, rest))}."
