@@ -22,7 +22,9 @@ def is_busy(error: sqlite3.Error) -> bool:
 
 def acquire(path: Path, patience: float) -> sqlite3.Connection:
     """Lock ``path`` until the connection is closed, waiting up to ``patience`` seconds for it."""
-    connection = sqlite3.connect(path, patience, isolation_level=None, check_same_thread=False)
+    connection = sqlite3.connect(
+        path, timeout=patience, isolation_level=None, check_same_thread=False
+    )
     try:
         connection.execute("PRAGMA journal_mode = OFF")
         connection.execute("BEGIN EXCLUSIVE")
