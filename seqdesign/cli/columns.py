@@ -39,7 +39,7 @@ class Kind(NamedTuple):
 
 
 def kinds_of(structure: Structure) -> dict[str, Kind]:
-    """By their labels."""
+    """Return every kind of experiment in the model, by its label."""
     return {
         label_of(name, fidelity): Kind(name, fidelity)
         for name, node in structure.items()
@@ -48,12 +48,12 @@ def kinds_of(structure: Structure) -> dict[str, Kind]:
 
 
 def needed_by(node: Mapping[str, Any]) -> list[str]:
-    """The inputs that a run must state. A constant may be left out."""
+    """Return the inputs that a run must state. A constant may be left out."""
     return [name for name in inputs_of(node) if name not in node.get("constants", ())]
 
 
 def outputs_of(node: Mapping[str, Any]) -> list[str]:
-    """Its named results, if it has several."""
+    """Return the names of a node's outputs, or an empty list if it has one unnamed result."""
     return node.get("outputs") or []
 
 
@@ -71,12 +71,12 @@ def result_titles(structure: Structure) -> list[str]:
 
 
 def title_of(name: str) -> str:
-    """An input's column. It must not be mistaken for one of our own."""
+    """Return the title of an input's column, with a prefix if it could be taken for a fixed one."""
     return f"input {name}" if key(name).casefold() in (*OWN, *RECORD) else name
 
 
 def units_of(structure: Structure) -> dict[str, str]:
-    """By the title of each input's and output's column."""
+    """Return the unit of each input and output, by the title of its column."""
     units: dict[str, str] = {}
     for node in structure.values():
         units |= {title_of(name): labels.unit_of(node, name) for name in inputs_of(node)}
@@ -90,17 +90,21 @@ def loose(text: Cell) -> str:
 
 
 def bare(text: Cell) -> str:
-    """Without a unit, or another remark in brackets."""
+    """Return a title in normalised form, without a unit or other remark in brackets at its end."""
     return _BRACKETS.sub("", loose(text))
 
 
 def _own_name(text: Cell) -> str | None:
-    """The bare name, if a word such as "measured" is part of it and not of a remark."""
+    """Return the bare title if a word such as "measured" is in it outside brackets, else None."""
     return bare(text) if _AS_RUN.search(bare(text)) else None
 
 
 def matches(cells: Sequence[Cell], title: str, rivals: Sequence[str] = ()) -> list[int]:
-    """The cells that hold ``title``: in any case, or failing that with a unit after it."""
+    """Return the indices of the cells that hold ``title``.
+
+    Case is ignored. If no cell matches, the title may be followed by a unit. A cell that holds one
+    of the ``rivals`` exactly is left to that rival.
+    """
     wanted = loose(title)
     exact = [i for i, cell in enumerate(cells) if tables.same_text(cell, title)]
     near = [i for i, cell in enumerate(cells) if wanted in (loose(cell), bare(cell))]
@@ -114,7 +118,7 @@ def matches(cells: Sequence[Cell], title: str, rivals: Sequence[str] = ()) -> li
 
 
 def heads_requests(row: Sequence[Cell], structure: Structure) -> bool:
-    """Whether this is a header such as ``ask --out`` writes."""
+    """Return whether a row is a header such as ``ask --out`` writes."""
     names = set(map(bare, row))
     if "result" in names:
         return bool(names & {"id", "experiment"})
@@ -125,7 +129,7 @@ class Columns:
     """The meaning of each column under the header ``rows[0]``.
 
     Attributes:
-        first_row: the index of the row after the header, which may take two.
+        first_row: the index of the first row after the header, which may take up two rows.
         found: the column of ``id``, ``experiment``, ``result`` and each input's and output's title.
         as_run: a second column of an input, for the value that was really used.
         lookalikes: ignored columns that have one of those titles, with a remark after it.
@@ -134,7 +138,7 @@ class Columns:
         statuses: the columns that say what kind of result each row has.
         is_export: whether it has the columns that ``export`` adds.
         ignored: every other column.
-        strays: those of them that are neither bookkeeping, nor named in ``ignore``.
+        strays: the ignored columns that are neither bookkeeping, nor named in ``ignore``.
     """
 
     def __init__(self, rows: Rows, structure: Structure, ignore: Sequence[str]) -> None:
@@ -146,7 +150,8 @@ class Columns:
         self.header, self.first_row = list(rows[0]), 1
         self._take_names_below(rows[1] if len(rows) > 1 else [])
         self.dismissed = {i for name in ignore for i in self._named(name)}
-        # A header as it was written is known whatever brackets its name or its unit holds.
+        # Recognise a header exactly as seqdesign wrote it, whatever brackets its name or its unit
+        # holds.
         units = units_of(structure)
         written = {
             key(labels.with_unit(title, unit)): title for title, unit in units.items() if unit
@@ -191,7 +196,7 @@ class Columns:
         return next((i for i in matches(self.header, title) if i not in taken), None)
 
     def unit(self, column: int, title: str) -> str:
-        """That which a column's header states."""
+        """Return the unit that a column's header states, or an empty string."""
         stated = labels.stated_unit(self._cells[column], title)
         is_remark = _AS_RUN.search(loose(stated)) or _REMARK.search(loose(stated))
         return "" if is_remark else stated
@@ -205,7 +210,7 @@ class Columns:
         return [int(numbered[1]) - 1] if numbered else matches(self.header, name)
 
     def _take_names_below(self, below: Sequence[Cell]) -> None:
-        """A merged cell such as "Inputs" has the names of its columns in the next row."""
+        """Take column names from the row below a merged cell such as "Inputs"."""
         if any(map(tables.looks_numeric, below)):
             return
         upper = [*map(bare, self.header), *[""] * (len(below) + 1)]
@@ -220,7 +225,10 @@ class Columns:
                     self.header[i], self.first_row = below[i], 2
 
     def _as_run_columns(self) -> dict[str, int]:
-        """Those such as "t (measured)". They are taken out of the cells that are left to match."""
+        """Return the columns of inputs as they were really run, such as "t (measured)".
+
+        They are removed from the cells that are left to match.
+        """
         found: dict[str, int] = {}
         known = {loose(title) for title in (*self._titles, *self._kinds)}
         for i, cell in enumerate(self._cells):
@@ -241,12 +249,12 @@ class Columns:
         return found
 
     def lacking(self, name: str) -> list[str]:
-        """The inputs of a node that have no column."""
+        """Return the inputs of a node that need a column and have none."""
         present = self.found | self.as_run
         return [n for n in needed_by(self._structure[name]) if title_of(n) not in present]
 
     def outputs(self, name: str) -> dict[str, int]:
-        """The column of each of a node's outputs that has one."""
+        """Return the column of each of a node's outputs that has one."""
         titles = {output: output_title(output) for output in outputs_of(self._structure[name])}
         return {output: self.found[t] for output, t in titles.items() if t in self.found}
 

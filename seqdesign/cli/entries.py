@@ -1,4 +1,4 @@
-"""The rows of a table as results, with whatever is unclear about one refused."""
+"""Reading the rows of a table as results, and refusing any row that is unclear."""
 
 import math
 import re
@@ -29,8 +29,11 @@ from seqdesign.simulators.seeds import SEED
 from seqdesign.with_gradient import Gradient
 
 Row = Sequence[Cell]
-_SHEET_DIGITS = 6  # so many digits or more is a spreadsheet's own rounding, and fewer is the lab's
-_SAME_RUN = 1e-3  # relative: in a plain table, inputs this near to a request's are that request
+# A number rounded to this many digits or more was rounded by a spreadsheet. With fewer, it is the
+# value that the lab really used.
+_SHEET_DIGITS = 6
+# In a plain table, a row answers a request if its inputs agree to this relative tolerance.
+_SAME_RUN = 1e-3
 _SUMMARY = re.compile(r"(mean|average|avg|median|sum|total|std\w*|sd|cov|min\w*|max\w*|count)[.:]?")
 _NO_UNIT = re.compile(r"(?<![a-z^*-])\d(?!/)|^#|^inf")  # a digit may be a power, as in N/mm2
 _COMMENT = re.compile("#(?![A-Z/0]+[!?]|N/A)|%|!|//")  # but not a spreadsheet's error value
@@ -42,8 +45,8 @@ class Entry:
     """One result.
 
     Attributes:
-        id: of its request; None if nobody asked for it.
-        inputs: all of them, or with an id those that differ from the request.
+        id: the id of its request, or None if nobody asked for it.
+        inputs: all of its inputs, or, if it has an id, those that differ from the request.
         gradients: the derivatives of each output that has some.
         record: the ``seed`` and the ``period`` of a run with no id, if the table has them.
         is_copy: whether it comes from another campaign's export, where each row is one experiment.
@@ -79,10 +82,10 @@ def _listed(names: Sequence[str]) -> str:
 
 
 class Reader:
-    """Reads the rows under one header.
+    """A reader of the rows under one header.
 
     Args:
-        separator: of a text file; empty for a workbook.
+        separator: the separator of a text file, or an empty string for a workbook.
         requests: the campaign's experiments, by their ids.
     """
 
@@ -111,7 +114,7 @@ class Reader:
         )
         self._period, self._seed = columns.titled(labels.PERIOD), columns.titled(SEED)
         self._purpose = columns.titled(labels.PURPOSE)
-        self._stated_unit = ""  # of the results, in a row of units
+        self._stated_unit = ""  # This is the results' unit, if a row of units states one.
         self._pointed = {i for i in self._numeric if any("." in key(_at(row, i)) for row in rows)}
 
     def _cell(self, row: Row, title: str) -> Cell:
@@ -120,17 +123,21 @@ class Reader:
     # Rows that hold no result
 
     def why_skipped(self, row: Row, first: bool) -> str | None:
-        """What a row is, if it is not one of data. ``first`` is for that under the header."""
+        """Return what a row is if it holds no data, such as "a comment", and otherwise None.
+
+        ``first`` says whether the row is the first under the header, which may state units.
+        """
         if list(map(key, row)) == list(map(key, self._columns.header)):
             return "a repeated header"
         results = [_at(row, i) for i in self._results]
         labelled = self._cell(row, "id") is not None or self._cell(row, "experiment") is not None
         numbers = any(looks_numeric(_at(row, i)) for i in self._numeric)
-        # In a column that is not read, a # numbers a specimen.
+        # In a column that is not read, a leading # numbers a specimen and starts no comment.
         if _COMMENT.match(key(row[0])) and not (0 in self._columns.ignored and numbers):
             return "a comment"
         if first and not (labelled or numbers or any(map(Notation.is_word, results))):
-            # With no id to go by, only the lack of any figure tells units from a bad result.
+            # A plain table has no id to go by, so its row is taken for units only if it holds no
+            # number. Otherwise it may be a badly written result.
             doubtful = self._columns.results and any(_NO_UNIT.search(key(cell)) for cell in row)
             if not doubtful:
                 self._check_units_row(row)
@@ -153,7 +160,7 @@ class Reader:
     # Checks
 
     def check_shape(self, row: Row) -> None:
-        """An unquoted decimal comma or a stray quote shifts cells: refuse that."""
+        """Refuse a row whose cells were shifted by an unquoted decimal comma or a stray quote."""
         swallowed = rf"\n[-+.\d]+{re.escape(self._separator)}"
         if self._separator and any(re.search(swallowed, str(cell)) for cell in row):
             raise InputError("a quotation mark is not closed, so it swallows the rows below.")
@@ -185,7 +192,11 @@ class Reader:
                 )
 
     def _is_numbered(self, column: int, next_name: str) -> bool:
-        """Whether whole numbers are to be expected after a column whose own have points."""
+        """Return whether the next column's whole numbers are likely to be its own.
+
+        They are if this column has decimal points elsewhere, and the next is named and not for
+        notes.
+        """
         return column in self._pointed and not re.match("(?i)note|comment|remark|column", next_name)
 
     @staticmethod
@@ -222,7 +233,10 @@ class Reader:
                 )
 
     def _check_strays(self, row: Row, request: Experiment, written: Mapping[str, Decimal]) -> None:
-        """A number under an unknown name may be what was really run, or another model's input."""
+        """Refuse a row with numbers in unknown columns that may be inputs.
+
+        Such a number may be the value that was really run, or an input of another model.
+        """
         numbers = ((name, x) for name, x in request.inputs.items() if not isinstance(x, tuple))
         missing = {name: x for name, x in numbers if name not in written}
         strays = [i for i in self._columns.strays if self._is_other_number(_at(row, i), missing)]
@@ -248,7 +262,7 @@ class Reader:
         )
 
     def _is_other_number(self, cell: Cell, known: Mapping[str, float]) -> bool:
-        """Whether a cell holds a number, with or without a unit, that is none of ``known``."""
+        """Return whether a cell holds a number, perhaps with a unit, that is not in ``known``."""
         if not looks_numeric(cell):
             return False
         try:
@@ -311,7 +325,7 @@ class Reader:
         return {name: cell for name, cell in cells.items() if cell is not None}
 
     def _value(self, row: Row, kind: Kind, cell: Cell) -> Results:
-        """From the result's ``cell``, or from those of the node's outputs."""
+        """Return a row's result, from ``cell`` or from the cells of the node's outputs."""
         node = self._structure[kind.name]
         self._check_result_unit(row, kind)
         if not (names := outputs_of(node)):
@@ -370,7 +384,11 @@ class Reader:
         return record
 
     def _plain_request(self, row: Row, kind: Kind) -> Experiment | None:
-        """A plain table may number its own rows, so an id counts only if all else agrees."""
+        """Return the request that a row of a plain table answers, or None.
+
+        Such a table may number its own rows, so an id counts only if the kind and the inputs agree.
+        If an input has no column, the id is trusted.
+        """
         if self._columns.lacking(kind.name):
             return self._request(row)
         id = re.fullmatch(r"(\d+)(\.0)?", key(self._cell(row, "id")))
@@ -386,7 +404,7 @@ class Reader:
         return request if all(agree) else None
 
     def _check_no_other_outputs(self, row: Row, kind: Kind) -> None:
-        """Another surrogate's output may stand in this row only as an input."""
+        """Refuse a row that holds another surrogate's output, unless that is one of its inputs."""
         inputs = {
             self._columns.found.get(title_of(k)) for k in inputs_of(self._structure[kind.name])
         }
@@ -394,7 +412,7 @@ class Reader:
             raise InputError(f"{self._columns.name(i)!r} is no result of {kind.name!r}. Move it.")
 
     def entries(self, row: Row) -> Iterator[Entry]:
-        """None if its result is blank. A row of a plain table may hold several."""
+        """Yield a row's results: none if it is blank, and perhaps several in a plain table."""
         for kind, column in self._columns.results.items():
             if (cell := _at(row, column)) is not None or self._outputs(row, kind):
                 request = self._plain_request(row, kind)

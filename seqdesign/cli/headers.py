@@ -21,13 +21,18 @@ from seqdesign.cli.tables import Cell, Room, Rows, Table, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import MAX_RESULTS
 
-_HEADER_WITHIN = 200  # rows from the top
-_BYTES_OF_A_NUMBER = 25  # in a field's cell
-_OTHER_COLUMNS = 50  # beside a model's inputs, outputs and derivatives
+_HEADER_WITHIN = 200  # A header is sought in this many rows from the top.
+_BYTES_OF_A_NUMBER = 25  # A number in a field's cell takes about this many bytes.
+# A sheet may have this many columns besides a model's inputs, outputs and derivatives.
+_OTHER_COLUMNS = 50
 
 
 class Headed(NamedTuple):
-    """A table whose header is the row at ``start``. The ``fit`` counts the names that it knows."""
+    """A table whose header is the row at ``start``.
+
+    ``fit`` is the number of known names in that header. A header such as ``ask --out`` writes gets
+    ``MAX_COLUMNS`` instead, so that it is preferred.
+    """
 
     table: Table
     start: int
@@ -48,8 +53,10 @@ def room_for(structure: Structure) -> Room:
 
 
 class Headers:
-    """Args:
-    renamed: the title that some of the file's own stand for.
+    """A finder of the tables in a file, which knows a header by the model's names in it.
+
+    Args:
+        renamed: maps some of the file's column titles to the titles that they stand for.
     """
 
     def __init__(self, structure: Structure, renamed: Mapping[str, str]) -> None:
@@ -80,7 +87,10 @@ class Headers:
         return len(names & self._known)
 
     def _headed(self, table: Table) -> Headed | None:
-        """Of rows that fit equally well, the first is the header, unless it is a comment."""
+        """Return the table with the row that fits best as its header, or None if no row fits.
+
+        Of rows that fit equally well, the first is the header, unless it is a comment.
+        """
         best, index = 0, 0
         for i, row in enumerate(table.rows[:_HEADER_WITHIN]):
             fit = self._fit(self._as_header(row, table.separator))
@@ -129,14 +139,20 @@ class Headers:
 
 
 def _has_separators(headed: Headed) -> bool:
-    """Whether a separator splits its header and its rows. Spaces are then part of the cells."""
+    """Return whether a separator other than spaces splits a table's header and its rows.
+
+    Spaces are then part of the cells.
+    """
     header, *rows = headed.table.rows[headed.start :]
     is_split = len(header) > 1 and any(len(row) > 1 for row in rows)
     return is_split and headed.table.separator != " "
 
 
 def _is_regular(headed: Headed) -> bool:
-    """Whether its rows fit its header. Only where spaces set the columns apart must they."""
+    """Return whether a table's rows have as many cells as its header.
+
+    This is required only if spaces separate the columns. Any other table counts as regular.
+    """
     header, *rows = headed.table.rows[headed.start :]
     data = (row for row in rows if any(re.match(r"[-+.]?\d", key(cell)) for cell in row))
     return headed.table.separator != " " or all(

@@ -14,7 +14,7 @@ _IN_BRACKETS = re.compile(r"[(\[](\S{1,12})[)\]]$")  # anything longer, or of tw
 
 
 def unit_of(node: Mapping[str, Any], name: str) -> str:
-    """That of an entry of the structure, or of one of its inputs or outputs."""
+    """Return the unit of a node in the structure, or of one of its inputs or outputs."""
     return str(node.get("units", {}).get(name, ""))
 
 
@@ -23,19 +23,19 @@ def with_unit(title: str, unit: str) -> str:
 
 
 def description_of(node: Mapping[str, Any], name: str) -> str:
-    """The experiment's own, then those of its inputs and outputs."""
+    """Return the experiment's description and those of its inputs and outputs, as one text."""
     texts = node.get("descriptions", {})
     return "; ".join(text if k == name else f"{k}: {text}" for k, text in texts.items())
 
 
 def stated_unit(cell: Cell, title: str) -> str:
-    """What a header has in brackets after its title."""
+    """Return the unit that a header has in brackets after its title, or an empty string."""
     found = _IN_BRACKETS.search(key(cell))
     return found[1] if found and not key(title).endswith(found[0]) else ""
 
 
 def lone_unit(cell: Cell) -> str:
-    """What a cell holds in a row of units."""
+    """Return the unit that a cell holds in a row of units."""
     return stated_unit(f"({key(cell).strip('()[]-')})", "")
 
 
@@ -44,7 +44,7 @@ def _spelling(unit: str) -> str:
 
 
 def _same_unit(first: str, second: str) -> bool:
-    """In any case, unless all that differs is milli for mega."""
+    """Return whether two units are the same. Case matters only between milli and mega."""
     first, second = _spelling(first), _spelling(second)
     if {first[:1], second[:1]} == {"m", "M"} and first[1:] == second[1:] != "":
         return False

@@ -13,7 +13,8 @@ from seqdesign.errors import InputError
 
 _WORDS = {"pass": 1.0, "true": 1.0, "yes": 1.0, "fail": 0.0, "false": 0.0, "no": 0.0}
 _NO_RESULT = ("nan", "failed", "-nan", "crashed", "error")
-TOO_LONG = "too long for a cell: see status --json"  # in sheets of earlier releases
+# Sheets from earlier releases have this text in place of a long field.
+TOO_LONG = "too long for a cell: see status --json"
 # A result between two bounds, as people write it and as R prints it.
 _INTERVALS = (
     r"[>\u2265]=? ?(.+?)(?:[,;]| and)? ?[<\u2264]=? ?(.+)",
@@ -30,7 +31,7 @@ def _tidy(text: str) -> str:
 
 
 def _reading(text: str, mark: str) -> Decimal | None:
-    """The number, if ``text`` is well formed with this decimal mark."""
+    """Return the number in ``text``, or None if it is not well formed with this decimal mark."""
     groups, point = f"[ '{',' if mark == '.' else '.'}]", re.escape(mark)
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{groups}\d{{3}})+)"
     if not re.fullmatch(
@@ -47,7 +48,7 @@ def vector_cell(values: Sequence[float]) -> str:
 
 
 def decimal_mark(cells: Iterable[Cell]) -> str | None:
-    """The mark that these cells use, if they show one and agree."""
+    """Return the decimal mark that these cells use, or None if they show none or disagree."""
     marks = set()
     for text in (_tidy(key(cell).lstrip("<>= ")) for cell in cells if isinstance(cell, str)):
         valid = [mark for mark in ".," if _reading(text, mark) is not None]
@@ -57,14 +58,19 @@ def decimal_mark(cells: Iterable[Cell]) -> str | None:
 
 @dataclass(frozen=True)
 class Notation:
-    """The decimal ``mark``, if it is known: from the other numbers, or ``stated`` by the user."""
+    """A reader of the numbers and results in one table.
+
+    Attributes:
+        mark: the decimal mark, if it is known.
+        stated: whether the user gave that mark. If not, it was inferred from the table.
+    """
 
     mark: str | None
     stated: bool = False
 
     @staticmethod
     def is_word(cell: Cell) -> bool:
-        """Whether a cell holds one of the words that stand for a result."""
+        """Return whether a cell holds one of the words that stand for a result."""
         return key(cell).casefold() in (*_WORDS, *_NO_RESULT)
 
     def number(self, cell: Cell) -> Decimal:
@@ -92,7 +98,7 @@ class Notation:
         return value
 
     def vector(self, cell: Cell) -> tuple[float, ...]:
-        """Read a field, as :func:`vector_cell` writes it. Spaces or ``;`` part its numbers."""
+        """Read a field, as :func:`vector_cell` writes it. Spaces or ``;`` separate its numbers."""
         return tuple(float(self.number(part)) for part in re.findall(r"[^\s;\[\]]+", str(cell)))
 
     def result(self, cell: Cell, structure: Mapping[str, Any]) -> Result:

@@ -1,4 +1,4 @@
-"""Telling a result with no id that is already stored from a new one that happens to equal it."""
+"""Deciding whether a row with no id repeats a stored result, or is a new and equal one."""
 
 import hashlib
 import json
@@ -18,7 +18,10 @@ Key = tuple[Any, ...]  # the name, the fidelity, the inputs, and the result as t
 
 
 def _text(value: Any) -> str:
-    """A spreadsheet keeps 15 digits. A run that gave no result is NaN."""
+    """Return a value as text for comparison, with ``nan`` for a run that gave no result.
+
+    Numbers are rounded to 14 digits, since a spreadsheet keeps only 15.
+    """
     if isinstance(value, tuple):
         return hashlib.sha256(" ".join(map(_text, value)).encode()).hexdigest()
     if isinstance(value, dict):
@@ -34,14 +37,16 @@ def key_of(result: Entry | Experiment) -> Key:
 
 
 def _is_distinctive(keys: Sequence[Key]) -> bool:
-    """Whether new specimens would hardly give these results again, in this order."""
+    """Return whether new specimens would be unlikely to give these results again, in this order."""
     return len({key[-1] for key in keys if not re.match("[<>n]|.* to ", key[-1])} - {"0", "1"}) >= 2
 
 
 class Repeats:
-    """Args:
-    file: the sheet's name.
-    choice: ``"new"`` or ``"old"`` for a result that could be either; None leaves it open.
+    """A comparison of a sheet's rows that have no id with the stored results.
+
+    Args:
+        file: the name of the sheet's file.
+        choice: ``"new"`` or ``"old"`` for a result that could be either. None leaves it undecided.
     """
 
     def __init__(self, store: Store, file: str, choice: str | None) -> None:
@@ -50,7 +55,8 @@ class Repeats:
         replaced = [old for _, old in store.corrections()]
         self._stored = Counter(map(key_of, [*ended, *replaced]))
         self._imports = [(name, list(map(tuple, rows))) for name, rows in store.imports()]
-        sources = store.sources()  # format 1 kept no imports, so take its results as one
+        # File format 1 did not record imports, so treat its given results as one import.
+        sources = store.sources()
         unknown = [e for e in ended if e.reason == "given" and sources.get(e.id) is None]
         self._imports.append(("", list(map(key_of, unknown))))
         self._given = Counter(key_of(e) for e in (*ended, *replaced) if e.reason == "given")
@@ -60,7 +66,7 @@ class Repeats:
         return node["kind"] == "measurement" or bool(node.get("noise_std")) or "seeded" in node
 
     def _imported_before(self, keys: Sequence[Key]) -> int:
-        """How many of the first ``keys`` were imported with this sheet, which may have grown."""
+        """Return how many of the first ``keys`` were imported before the sheet was extended."""
         counts = [0]
         for name, rows in self._imports:
             earlier = [row for row in rows if row[:2] == keys[0][:2]]
@@ -82,7 +88,7 @@ class Repeats:
         return verdicts
 
     def _of_one_simulator(self, keys: Sequence[Key]) -> list[bool | None]:
-        """A run with no noise says nothing new the second time."""
+        """Return which runs are repeats. Without noise, a second identical run adds nothing."""
         seen, verdicts = set(self._stored), list[bool | None]()
         for key in keys:
             verdicts.append(key in seen)
@@ -90,7 +96,7 @@ class Repeats:
         return verdicts
 
     def _of_an_export(self, keys: Sequence[Key]) -> list[bool | None]:
-        """Each of its rows is one experiment, even where two have the same result."""
+        """Return which rows of an export are stored. Equal rows are separate experiments there."""
         left, verdicts = self._stored.copy(), list[bool | None]()
         for key in keys:
             verdicts.append(left[key] > 0)
@@ -98,7 +104,7 @@ class Repeats:
         return verdicts
 
     def already_there(self, entries: Sequence[Entry]) -> list[bool | None]:
-        """For each entry, or None where it cannot be told."""
+        """Return whether each entry is already stored, with None where that cannot be told."""
         places = defaultdict(list)
         for i, entry in enumerate(entries):
             places[entry.kind].append(i)

@@ -12,7 +12,10 @@ from seqdesign.simulators.seeds import SEED
 
 
 def to_rows(experiments: Sequence[Experiment], structure: Structure, record: bool = False) -> Rows:
-    """A header and a row each; with ``record``, also the state, the cost and the times."""
+    """Return a header and a row for each experiment.
+
+    With ``record``, the rows also hold the state, the cost and the times.
+    """
     inputs = [title_of(name) for e in experiments for name in e.inputs]
     results = [title for e in experiments for title in _result_titles(e, structure)] or ["result"]
     notes = {e.name: _notes(e.name, structure) for e in experiments}

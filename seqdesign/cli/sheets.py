@@ -30,15 +30,15 @@ from seqdesign.experiment import MAX_RESULTS, Experiment, gradients_of
 from seqdesign.with_gradient import Gradient
 
 OUTCOMES = ("stored", "already there", "blank", "skipped")
-_MOST_PROBLEMS = 10  # in one message
+_MOST_PROBLEMS = 10  # One message lists at most this many problems.
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+(\+00:00|Z)")  # as an export writes it
-_DIGITS_KEPT = 1e-14  # relative: a spreadsheet keeps 15 digits
+_DIGITS_KEPT = 1e-14  # This relative tolerance allows for a spreadsheet keeping only 15 digits.
 
-Change = tuple[Experiment | None, Experiment]  # before and after
+Change = tuple[Experiment | None, Experiment]  # An experiment before and after the import.
 
 
 def _as_before(value: Results, earlier: Results | None) -> Results:
-    """The earlier result, where the new one is that to a spreadsheet's precision."""
+    """Return ``value``, with the earlier numbers wherever only a spreadsheet's rounding differs."""
     if isinstance(value, dict) and isinstance(earlier, dict):
         return {name: _unrounded(each, earlier.get(name)) for name, each in value.items()}
     return value if isinstance(value, dict) else _unrounded(value, earlier)
@@ -61,12 +61,12 @@ def _unrounded(value: Any, earlier: Any) -> Any:
 
 
 class Wishes(NamedTuple):
-    """What the user has said of how to read a file.
+    """The user's options for reading a file.
 
     Attributes:
         decimal: the decimal mark.
         ignore: the titles of columns to leave out.
-        renamed: the name that some of its titles stand for.
+        renamed: maps some of the file's column titles to the names that they stand for.
         statuses: the meaning of some words in its status column.
         repeats: whether a row with no id that equals a stored result is ``"new"`` or ``"old"``.
     """
@@ -79,11 +79,12 @@ class Wishes(NamedTuple):
 
 
 class Account(NamedTuple):
-    """What became of a file.
+    """The report of an import.
 
     Attributes:
-        counts: of the rows that are not empty or a header, by their ``OUTCOMES``.
-        remarks: on each sheet, row and column that was left out.
+        counts: the number of rows with each of the ``OUTCOMES``, not counting empty rows and
+            headers.
+        remarks: a sentence on each sheet, row and column that was left out.
     """
 
     changes: list[Change]
@@ -132,7 +133,10 @@ class _Import:
                     self._read_table(table.rows[start:end], table.separator, prefix, start + 1)
 
     def _is_another_campaigns(self, columns: Columns, rows: Rows) -> bool:
-        """Whether it is an export in which no request was made when that of its id here was."""
+        """Return whether a table is another campaign's export.
+
+        It is if no row has both the id and the request time of an experiment in this campaign.
+        """
         id, asked_at = columns.found.get("id"), columns.titled("asked_at")
         if not columns.is_export or id is None or asked_at is None:
             return False

@@ -36,7 +36,8 @@ _WORDS = {
 }
 _LETTERS = {"ro": "above", "r/o": "above", "s": "above", "c": "above", "f": "exact"}
 _YES, _NO = ("1", "true", "yes", "y", "x"), ("0", "false", "no", "n", "")
-# A header under which a flag that is set means that the result is a bound, or that it is not.
+# Headers of flag columns. A set flag means, in turn, a bound, an exact result, a crash or a run
+# that succeeded.
 _FLAGS_A_BOUND = re.compile(rf"(is )?({_STOPPED}|cens(or|oring)?)( flag)?\??")
 _FLAGS_AN_EVENT = re.compile(rf"(is )?({_BROKE}|event|observed)( flag)?\??")
 _FLAGS_A_CRASH = re.compile(rf"(is )?({_WORDS['crashed']})( flag)?\??")
@@ -54,7 +55,7 @@ def word_of(cell: Cell) -> str:
 
 
 def is_status(header: str, cells: Sequence[Cell]) -> bool:
-    """Whether a column that is not read otherwise has such a header, or says such things."""
+    """Return whether an otherwise unread column is a status column, by its header or its words."""
     words = set(map(word_of, cells)) - {""}
     is_flag = words <= {*_YES, *_NO} and any(flag.fullmatch(header) for flag in _FLAGS)
     is_named = is_flag or _HEADER.fullmatch(header) or _FLAGS_A_BOUND.fullmatch(header)
@@ -70,9 +71,11 @@ def stated_meanings(pairs: Mapping[str, str]) -> dict[str, str]:
 
 
 class StatusColumn:
-    """Args:
-    header: without its unit, and in lower case.
-    stated: the meanings of some words, as the user gave them.
+    """The interpretation of the words in one status column.
+
+    Args:
+        header: the column's title in lower case, without its unit.
+        stated: the meanings of some words, as the user gave them.
     """
 
     def __init__(self, index: int, header: str, rows: Rows, stated: Mapping[str, str]) -> None:
@@ -99,7 +102,10 @@ class StatusColumn:
         return None
 
     def _of_failed(self, word: str, is_test: bool) -> str | None:
-        """The other words of the column tell whether it is the specimen that failed, or the run."""
+        """Return the meaning of a word such as "failed", or None if it is unclear.
+
+        The column's other words tell whether it was the specimen that failed, or the run.
+        """
         if self._has("above") or not word.startswith("fail"):
             return "exact"
         if self._has("exact") and not is_test:
@@ -110,7 +116,8 @@ class StatusColumn:
         if word in self._stated:
             return self._stated[word]
         is_flag = any(flag.fullmatch(self._header) for flag in _FLAGS)
-        # Where a flag is written out in both senses, a blank is neither of them.
+        # If the column writes out "no" or the like elsewhere, a blank does not mean that the flag
+        # is unset.
         if word in (*_YES, *_NO) and is_flag and (word or self._words.isdisjoint(_NO[:-1])):
             return self._of_a_flag(word in _YES, is_test)
         for meaning in (meaning for meaning, words in _WORDS.items() if re.fullmatch(words, word)):
@@ -133,7 +140,10 @@ class StatusColumn:
         )
 
     def check_direction(self, bounds: Sequence[float], exact: Sequence[float]) -> None:
-        """Censored usually means stopped early. But a limit of detection censors from below."""
+        """Ask what "censored" means if the censored numbers mostly lie below the exact ones.
+
+        It usually means that a test was stopped early, but a limit of detection censors from below.
+        """
         unsaid = [word for word, meaning in self.used.items() if meaning == "above"]
         unsaid = [w for w in unsaid if w not in self._stated and "cens" in f"{self._header} {w}"]
         unsaid = [word for word in unsaid if "right" not in f"{self._header} {word}"]
@@ -157,7 +167,7 @@ class StatusColumn:
         return meaning
 
     def says_crashed(self, row: Sequence[Cell], node: Mapping[str, Any]) -> bool:
-        """For a row with no result, of which anything else is still to be done."""
+        """Return whether a row with no result is marked as a crash, and not as still to be run."""
         word = self.word(row)
         meaning = self._meaning(word, node["kind"] == "measurement") if word else None
         if meaning is None and word.startswith("fail"):

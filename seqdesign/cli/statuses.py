@@ -1,4 +1,4 @@
-"""The rows of a table as results, once its status columns have had their say."""
+"""Reading the rows of a table as results, with its status columns applied."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,8 +13,10 @@ from seqdesign.errors import InputError
 
 
 class Statuses:
-    """Args:
-    stated: the meanings of some words, as the user gave them.
+    """A reader of rows that applies all of a table's status columns to their results.
+
+    Args:
+        stated: the meanings of some words, as the user gave them.
     """
 
     def __init__(
@@ -68,7 +70,7 @@ class Statuses:
         return list(filter(None, (self._changed(row, each, entries) for each in entries))) or None
 
     def conclude(self) -> list[str]:
-        """Check the table as a whole, and return what the user should know of its reading."""
+        """Check the table as a whole, and return remarks on how its statuses were read."""
         for column in self._columns:
             column.check_direction(self._bounds, self._exact)
         return [remark for column in self._columns for remark in column.remarks()]

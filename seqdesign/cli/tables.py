@@ -20,7 +20,8 @@ Cell = str | float | None
 Rows = list[list[Cell]]
 
 MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 20 * 2**20, 20_000, 1000
-LONGEST_CELL = 32_000  # characters: a spreadsheet cuts a cell off at 32,767
+# The most characters written to one cell. A spreadsheet cuts a cell off at 32,767.
+LONGEST_CELL = 32_000
 _CONTINUED = " (continued)"
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 _MARKS = {
@@ -74,13 +75,13 @@ USUAL_ROOM = Room()
 
 @functools.lru_cache(maxsize=4096, typed=True)
 def key(cell: Cell) -> str:
-    """A cell's text, less the differences that typing and saving bring."""
+    """Return a cell's text, normalised to remove the differences that typing and saving bring."""
     text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
     return " ".join(text.replace("\ufeff", "").replace("\u200b", "").split()).lstrip("'")
 
 
 def looks_numeric(cell: Cell) -> bool:
-    """Whether a cell starts as a number or a bound does."""
+    """Return whether a cell starts as a number or a bound does."""
     return bool(re.match(r"[-+<>=.,\u2212\u2264\u2265 ]*\d", key(cell)))
 
 
@@ -92,7 +93,7 @@ def check_writable(path: Path) -> None:
 
 
 def _with_long_cells_split(rows: Sequence[Sequence[Cell]]) -> Rows:
-    """The rest of a text that is too long for one cell goes into further columns, at the end."""
+    """Return the rows, with any text too long for one cell continued in columns at the end."""
     rows = [[*row, *[None] * (len(rows[0]) - len(row))] for row in rows]
     split = [list(row) for row in rows]
     for column, title in enumerate(rows[0]):
@@ -118,7 +119,7 @@ def with_long_cells_joined(rows: Rows) -> Rows:
 
 
 def write(path: Path, rows: Sequence[Sequence[Cell]]) -> None:
-    """Write text as text, so that no name can become a formula."""
+    """Write the rows as CSV or xlsx, with text escaped so that no name can become a formula."""
     check_writable(path)
     rows = _with_long_cells_split(rows)
     if path.suffix.lower() == ".csv":
@@ -151,7 +152,7 @@ def _defused(cell: Cell) -> Cell:
 
 
 def same_text(cell: Cell, name: str) -> bool:
-    """Whether a cell holds ``name``, as we would have written it."""
+    """Return whether a cell holds ``name``, either plainly or as :func:`write` escapes it."""
     return key(cell) in (key(name), key(_defused(name)))
 
 
@@ -205,9 +206,10 @@ def _decode(data: bytes, names: Sequence[str]) -> str:
 
 
 def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
-    """Whether the program that wrote a workbook left its formulas to the next one to open it.
+    """Return whether a workbook asks for its formulas to be calculated when it is next opened.
 
-    Their stored values are then placeholders. openpyxl reports this flag as set when it is absent.
+    Their stored values are then placeholders. The flag is read directly, because openpyxl reports
+    it as set when it is absent.
     """
     books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
     return any(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(name)) for name in books)
@@ -250,7 +252,11 @@ def _sheets(path: Path, data: bytes, room: Room) -> list[Table]:
 
 
 def _cell(computed: Any, source: Any, stale: bool) -> Cell:
-    """A formula that was never computed stays as its text, to be refused and not taken as blank."""
+    """Return a workbook cell's value.
+
+    A formula that was never computed is returned as ``Uncomputed`` text, so that it is refused and
+    not taken as blank.
+    """
     value = computed.value
     if source.data_type == "f":
         empty_text = computed.data_type == "str"

@@ -1,6 +1,7 @@
-"""Replacing a stand-in's losses by the simulator's, near a level.
+"""Correctors, which replace approximate losses near a level by the simulator's own.
 
-Li, Li and Xiu (2011): the direct algorithm of section 4.1, and the iterative one of section 4.2.
+They follow Li, Li and Xiu (2011): the direct algorithm of section 4.1, and the iterative one of
+section 4.2.
 """
 
 from abc import ABC, abstractmethod
@@ -16,20 +17,26 @@ from seqdesign.sampling.climbing import Loss
 
 Level = Callable[[Array], float]
 
-_SAFETY = 2.0  # the corrected band is this many times the largest error seen in it
-# For a GP:
-_MAX_RUNS = 400  # beyond which refitting it costs more than it saves
-_SECANT = 2  # standard deviations over which the loss's spread is taken
-_SECANT_AT_A_JUMP = 3  # a change that sets in further out is not seen at all
-_OUTLYING = 3  # standard deviations past the usual radius: such samples do not move a level
-_WRONG_AT_A_LEVEL, _WRONG_AT_LAST = 0.03, 0.01  # of the event: what may be on the wrong side
-_SHORTLIST = 8  # times a batch: the closest calls, among which it is spread out
-_FORESEEN = 3  # standard deviations within which a run bears the GP out
+_SAFETY = 2.0  # The band of corrected samples is this many times the largest error seen in it.
+# The numbers below are for correcting a GP.
+_MAX_RUNS = 400  # Beyond this many runs, refitting the GP costs more than it saves.
+_SECANT = 2  # The loss's spread is measured over this many standard deviations of the GP.
+_SECANT_AT_A_JUMP = 3  # The same near a jump. A change that sets in further out is not seen at all.
+# Samples this many standard deviations past the median radius are ignored in placing a level.
+_OUTLYING = 3
+# The weight that may stay misclassified, as a share of the event: at an intermediate level, and in
+# the final estimate.
+_WRONG_AT_A_LEVEL, _WRONG_AT_LAST = 0.03, 0.01
+_SHORTLIST = 8  # A batch is spread out among this many times as many of the most doubtful samples.
+_FORESEEN = 3  # A run within this many standard deviations of its prediction confirms the GP.
 
 
 class Corrector(ABC):
-    """Attributes:
-    unresolved: the weight that may still be on the wrong side, after the latest correction.
+    """A function that returns the samples' losses, with true values for those near a level.
+
+    Attributes:
+        unresolved: the weight of the samples that may still be on the wrong side of the level,
+            after the latest correction.
     """
 
     unresolved = 0.0
@@ -39,7 +46,7 @@ class Corrector(ABC):
 
 
 class FixedCorrector(Corrector):
-    """For a stand-in whose error is known only where it is checked."""
+    """The corrector for an approximate model whose error is known only where it is checked."""
 
     def __init__(self, task: Task, cheap: Loss, band: float | None, batch: int) -> None:
         self._true, self._cheap = task.loss(), cheap
@@ -63,7 +70,7 @@ class FixedCorrector(Corrector):
 
 
 class LearningCorrector(Corrector):
-    """For the GP posterior, which learns from each correction and knows its own error."""
+    """The corrector for a GP, which learns from each correction and estimates its own error."""
 
     def __init__(self, task: Task, batch: int) -> None:
         self._target, self._batch = task.target.joined(), batch
@@ -75,13 +82,13 @@ class LearningCorrector(Corrector):
             self._target = self._target.on(state)
 
     def _predict(self, v: Array) -> tuple[Array, Array, Array]:
-        """The median loss, and its standard deviation upwards and downwards."""
+        """Return the median loss, and its standard deviations upwards and downwards."""
         jumps = bool(self._target.view.boundaries)
         secant = _SECANT_AT_A_JUMP if jumps else _SECANT
         axes = np.eye(self._target.layout.e_size)
         y = self._target.loss(v, secant * np.vstack([0 * axes[:1], axes, -axes])[:, None])
         changes = (y[1:] - y[0]).reshape(2, -1, len(v))
-        # Beside a jump the loss may be free to go one way, and not the other.
+        # Near a jump, the loss may be uncertain in one direction and not in the other.
         sides = [changes.clip(min=0), -changes.clip(max=0)] if jumps else [np.abs(changes)] * 2
         up, down = (np.linalg.norm(side.max(0), axis=0) / secant for side in sides)
         up, down = np.nan_to_num([up, down], nan=np.inf).clip(min=TINY)
@@ -95,7 +102,8 @@ class LearningCorrector(Corrector):
 
     def __call__(self, v: Array, weights: Array, level: Level, final: bool = False) -> Array:
         radii = np.linalg.norm(v, axis=1)
-        # A level needs only a rough elite, counted by heads; the estimate needs its weights.
+        # An intermediate level needs only a rough elite, so its samples count equally. The final
+        # estimate needs their weights.
         mass = weights if final else 1.0 * (radii < np.median(radii) + _OUTLYING)
         allowed = _WRONG_AT_LAST if final else _WRONG_AT_A_LEVEL
         exact = np.full(len(v), np.nan)
@@ -121,7 +129,7 @@ class LearningCorrector(Corrector):
 
 
 def _spread_out(v: Array, candidates: Array, count: int) -> Array:
-    """The first candidate, then each time the one furthest from those taken."""
+    """Return the first candidate, and then repeatedly the one furthest from those chosen."""
     chosen = [candidates[0]]
     while len(chosen) < min(count, len(candidates)):
         gaps = np.linalg.norm(v[candidates, None] - v[chosen], axis=2).min(1)

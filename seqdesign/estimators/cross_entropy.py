@@ -11,9 +11,11 @@ from seqdesign.estimators.method import Method, Task
 from seqdesign.sampling.climbing import Climber, everywhere
 from seqdesign.sampling.estimate import Estimate
 
-_FEWEST_ELITE = 5  # samples, to fit a density to
-MOST_ELITE = 0.6  # as a share: with more, the levels hardly rise
-_SMALLEST_LEVEL = 500  # samples by default, so that the elite can show several regions
+_FEWEST_ELITE = 5  # At least this many elite samples are needed to fit a density.
+# The limit on the elite's share of the samples. With more, the levels hardly rise.
+MOST_ELITE = 0.6
+# By default a level has at least this many samples, so that its elite can show several regions.
+_SMALLEST_LEVEL = 500
 _MOST_LEVELS = 200
 
 
@@ -25,12 +27,13 @@ class CrossEntropy(Method):
     are served by the same family.
 
     Args:
-        samples: of the final estimate, which are drawn afresh.
-        level_samples: at each level. By default half of ``samples``, and at least 500.
+        samples: the number of samples of the final estimate, which are drawn afresh.
+        level_samples: the number of samples at each level. By default it is half of ``samples``,
+            and at least 500.
         family: ``"mixture"``, with a normal for each region and a wide one to find more; or
             the papers' single ``"gaussian"``.
         elite: the share of a level's samples that the next density is fitted to.
-        max_levels: for each model that is climbed.
+        max_levels: the greatest number of levels on each model.
     """
 
     samples: int = 2000

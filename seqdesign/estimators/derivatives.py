@@ -16,16 +16,17 @@ from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.sensitivities import Derivative, Sensitivities
 from seqdesign.sampling.target import Target
 
-SAMPLES = 2**16  # of the estimate, which leave an error of about 1% in a large derivative
-# So many of those are evaluated again over all the derivatives, and at least so many for each.
+SAMPLES = 2**16  # This many samples leave an error of about 1% in a large derivative.
+# How many samples are evaluated again for all the derivatives together, which bounds the time, and
+# the fewest for any one derivative.
 _EVALUATIONS, _FEWEST = 2**19, 2**13
 
 
 class Derivatives(dict[str, Derivative]):
-    """Maps each name, such as ``"thickness"`` or ``"load.mean"``, to the derivative by it.
+    """A mapping from each name, such as ``"load.mean"``, to the derivative with respect to it.
 
     Attributes:
-        estimate: of the quantity itself, whose warnings hold for the derivatives too.
+        estimate: the estimate of the quantity itself. Its warnings hold for the derivatives too.
     """
 
     estimate: Estimate
@@ -66,10 +67,10 @@ def notes_of(found: Derivatives) -> list[tuple[str, str]]:
 
 
 class AtOneDesign:
-    """The estimate from the surrogates, and the means to differentiate it.
+    """The surrogates' estimate at one design, with the samples needed to differentiate it.
 
     Attributes:
-        changes: all that it can be differentiated by.
+        changes: everything with respect to which it can be differentiated, by name.
     """
 
     @one_thread()
@@ -96,11 +97,11 @@ def derivatives(
     It makes no run, and uses the surrogates as they are. Give it ``campaign.model``.
 
     Args:
-        model: with its results, and with its design variables set.
+        model: a model with its results, and with its design variables set.
         quantity: a ``Failure``, a ``VaR`` or a ``CVaR``.
         by: the names to differentiate by. By default they are all the design variables, and
             ``"load.mean"`` and ``"load.std"`` for each continuous input that has no parents.
-        seed: of the random numbers.
+        seed: the seed of the random numbers.
 
     Returns:
         The derivative by each name, with its ``value`` and its ``std``.

@@ -6,14 +6,17 @@ from seqdesign.estimators.method import Task
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.design_points import distinct
 
-_STEP = 0.02  # standard deviations, to each side of a design point
+_STEP = 0.02  # The check steps about this many standard deviations to each side of a design point.
 # The error that a derivative may have, as a share of the whole gradient. It turns the normal of the
 # limit state by as much, which changes a reliability index by about 0.1%.
 _TOLERANCE = 0.05
 
 
 class ExactSlopes:
-    """The margin and its gradient, by autograd and by the simulators' own derivatives."""
+    """A function that returns the margin and its exact gradient.
+
+    The gradient comes from autograd and from the simulators' own derivatives.
+    """
 
     def __init__(self, task: Task, limit: float, sampled: bool) -> None:
         self._task, self._limit, self._response = task, limit, task.response(sampled=sampled)
@@ -21,7 +24,8 @@ class ExactSlopes:
 
     def __call__(self, v: Array) -> tuple[Array, Array]:
         values, gradients = self._response.with_gradients(v)
-        # Rounding gives a gradient of zero, where a difference may still show the way.
+        # Treat a zero gradient as unknown. It may come from rounding, and a finite difference may
+        # still show the direction.
         gradients = np.where(gradients.any(1, keepdims=True), gradients, np.nan)
         slopes = -self._task.measure.sign * gradients
         self._seen |= {point.tobytes(): own for point, own in zip(v, slopes, strict=True)}
@@ -40,9 +44,10 @@ class ExactSlopes:
         return bool(miss <= _TOLERANCE * np.linalg.norm(slopes[known]) * np.abs(step).max())
 
     def are_borne_out(self, ends: Array, arrived: Array) -> bool:
-        """Return whether a difference agrees where the searches ended. If not, add a warning.
+        """Return whether a finite difference confirms the gradients where the searches ended.
 
-        It costs two runs for each distinct design point, or for one end if no search arrived.
+        It costs two runs for each distinct design point, or for one end point if no search
+        converged. A disagreement adds a warning if the model has simulators.
         """
         points = ends[arrived] if arrived.any() else ends[:1]
         if all(map(self._agree, points[distinct(points)])):

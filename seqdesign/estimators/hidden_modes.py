@@ -21,16 +21,22 @@ from seqdesign.sampling.population import Population, draw_population, first_pro
 from seqdesign.sampling.reach import MISSED, radius_for
 from seqdesign.sampling.unexplored import NEGLIGIBLE
 
-_SEARCH_SHARE = 0.1  # of a method's runs: 20 corners pass the radius in 99% of all directions
-_FOLLOW_UP_SHARE = 0.25  # of its runs, for finding where the failures that turn up begin
-_THOROUGHNESS = 10  # It may miss so many times fewer directions than the campaign that it checks.
+# The share of a method's runs that goes to the search. Twenty corners pass the search radius in 99%
+# of all directions.
+_SEARCH_SHARE = 0.1
+# The share of a method's runs for tracing where any failures that the search finds begin.
+_FOLLOW_UP_SHARE = 0.25
+# The search may miss this many times fewer directions than the campaign that it checks.
+_THOROUGHNESS = 10
 
 
 class HiddenModeSearch:
-    """Looks wherever a plane could add a tenth to the event that ``population`` knows of.
+    """A search for failure regions that ``population`` does not know of.
 
-    The surrogates are not refitted on the way, so that every result is judged against the belief
-    that is being checked. To the checks, the new runs are therefore both settled and pending.
+    It looks wherever a region with a flat boundary could add a tenth to the known probability.
+
+    The surrogates are not refitted during the search, so that every result is judged against the
+    belief that is being checked. The checks therefore see the new runs as both settled and pending.
 
     Attributes:
         crash: the error that ended the search, if one did.
@@ -53,7 +59,7 @@ class HiddenModeSearch:
 
     @property
     def spent(self) -> int:
-        """The most calls of any one simulator."""
+        """The greatest number of calls that the search has made to any one simulator."""
         calls = self._task.ledger.calls
         return max((calls[label] - self._calls_before[label] for label in calls), default=0)
 
@@ -86,7 +92,7 @@ class HiddenModeSearch:
             self._make(batch)
 
     def run(self, samples: int) -> None:
-        """Spend a small share of ``samples`` runs."""
+        """Search and follow up any failures, with a small share of a method's ``samples`` runs."""
         try:
             self._carry_out(Corners, int(_SEARCH_SHARE * samples))
             self._carry_out(FollowUp, self.spent + int(_FOLLOW_UP_SHARE * samples))
@@ -94,11 +100,11 @@ class HiddenModeSearch:
             self.crash = str(error)
 
     def design_points(self) -> list[Array]:
-        """Return those of the regions that were found, and that the surrogates took to be safe."""
+        """Return the design points of the regions found, where the surrogates predicted safety."""
         target, belief = self._population.target, self._belief()
         planes = (plane for node in target.view.surrogates for plane in traced_planes(belief, node))
         points = [plane.distance * plane.normal for plane in planes if plane.distance > 0]
-        # A collapse has no slope to follow, but a new fit learns where it lies.
+        # A collapse has no gradient to follow, but a refitted surrogate learns where it lies.
         if (refitted := target.on(self._learned)).view.boundaries:
             points += list(first_proposal(refitted, self._task.rng("collapse"), box=False)[1])
         return [
@@ -109,7 +115,7 @@ class HiddenModeSearch:
         ]
 
     def beyond(self) -> float:
-        """Return the most probability that a region behind a plane could hold, unseen."""
+        """Return the most probability that an undetected region with a flat boundary can have."""
         return min(
             self._exposure * guarantee(self._belief(), self._scope, self._runs).beyond, 1 / 2
         )

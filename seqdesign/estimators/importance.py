@@ -13,23 +13,27 @@ from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import TailRisk
 
-_PILOT_ONE_IN, _SMALLEST_PILOT = 4, 200  # samples that place a tail's threshold
-_TOLERANCE = 0.05  # on a design point, which only centres a unit normal
-# The share of the samples from the inputs' own density and a wide one: usually, and if no design
-# point is a guide to the event.
+# The pilot that places a tail's threshold has one in so many of the samples, and at least so many.
+_PILOT_ONE_IN, _SMALLEST_PILOT = 4, 200
+_TOLERANCE = 0.05  # A design point only centres a unit normal, so this loose tolerance is enough.
+# The share of the samples that come from the inputs' own density and from a wide one. The first is
+# the usual share, and the second applies if no design point is a guide to the event.
 _DEFENCE, _BLIND_DEFENCE = 0.15, 0.8
-_BLIND_RADIUS = 5.0  # of that wide density, with no design point: a probability of 3e-7
+# The radius of the wide density if no design point is found. It matches a probability of 3e-7.
+_BLIND_RADIUS = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImportanceSampling(Method):
-    """Unit normals at every design point found, and a wide density for whatever they miss.
+    """Importance sampling from a unit normal at each design point, and from a wide density.
+
+    The wide density covers whatever the design points miss.
 
     For VaR and CVaR a pilot of a quarter as many samples finds the threshold first.
 
     Args:
-        samples: of the estimate, beside the runs of the searches.
-        starts: searches for design points; the first is from the origin.
+        samples: the number of samples of the estimate, not counting the runs of the searches.
+        starts: the number of searches for design points. The first starts from the origin.
     """
 
     samples: int = 2000

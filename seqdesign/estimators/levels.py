@@ -8,8 +8,10 @@ from seqdesign.sampling.climbing import Climb, Climber, LevelLoss
 
 
 class Levels:
-    """Attributes:
-    record: each level in the node's own units, with the name of the model that climbed it.
+    """The driver and the record of the cross-entropy levels of one estimate.
+
+    Attributes:
+        record: each level in the node's own units, with the name of the model that reached it.
     """
 
     def __init__(self, task: Task, climber: Climber) -> None:
@@ -24,7 +26,7 @@ class Levels:
         return climb
 
     def finish(self, loss: LevelLoss, start: NormalMixture | None, name: str) -> NormalMixture:
-        """Climb the last model, and return the density for the estimate's own samples."""
+        """Run the levels on the last model, and return the proposal for the final estimate."""
         climb = self.climb(loss, start, name)
         self._task.proposal = climb.proposal if climb.reached else None
         if not climb.reached:

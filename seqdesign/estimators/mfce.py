@@ -16,12 +16,18 @@ from seqdesign.sampling.climbing import Loss, everywhere
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.weighted import WeightedSamples, effective_size
 
-TRUSTED_CORRELATION = 0.8  # of ranks: a cheap model with less sorts the samples too badly to help
-_PILOT_ONE_IN, _SMALLEST_PILOT = 5, 40  # of the samples, which check the density first
-# It is good if the event holds less than this share of the pilot, and more than that in effect.
+# A cheaper model with a lower rank correlation than this orders the samples too badly to help.
+TRUSTED_CORRELATION = 0.8
+# A pilot checks the proposal first. It has one in so many of the samples, and at least so many.
+_PILOT_ONE_IN, _SMALLEST_PILOT = 5, 40
+# The proposal is good if the event holds less than the first share of the pilot's samples, and if
+# the effective size of those samples is more than the second share.
 _TOO_DEEP, _TOO_SHALLOW = 0.9, 0.04
-_CENTRAL = [0.15, 0.97]  # quantiles of the loss, outside which lie the defensive samples
-_CLOSE = 0.15  # of the losses' std: with less scatter about a line, the line can steer a search
+# The defensive samples lie outside these quantiles of the loss, so a regression leaves them out.
+_CENTRAL = [0.15, 0.97]
+# A regression line may steer a design search if the scatter about it is less than this share of the
+# losses' standard deviation.
+_CLOSE = 0.15
 
 
 def rank_correlation(a: Array, b: Array) -> float:
@@ -29,7 +35,11 @@ def rank_correlation(a: Array, b: Array) -> float:
 
 
 def _regressed(y: Array, cheap: Array) -> Array | None:
-    """The losses that follow ``y``, from the cheap ones, if a line links the two very closely."""
+    """Return the losses of the remaining samples, predicted from their ``cheap`` losses.
+
+    ``y`` holds the true losses of the first samples. Return None unless a straight line links the
+    two very closely.
+    """
     low, high = np.quantile(y, _CENTRAL)
     central = (y >= low) & (y <= high)
     if np.ptp(cheap[: len(y)][central]) == 0:
@@ -41,11 +51,12 @@ def _regressed(y: Array, cheap: Array) -> Array | None:
 
 @dataclass(frozen=True, kw_only=True)
 class MFCE(CrossEntropy):
-    """Cross-entropy that climbs on cheaper models, so that the simulator has little left to do.
+    """The cross-entropy method with its levels on cheaper models, to save simulator runs.
 
-    Those are the GP posterior, if the model has results, and then the ``cheaper`` models.
-    The first samples from the simulator check the density. If it is good they are part of the
-    estimate; if not, the simulator climbs on, or starts afresh if they have misled it.
+    The cheaper models are the GP posterior, if the model has results, and then those given as
+    ``cheaper``. The first samples from the simulator check the proposal. If it is good, they are
+    part of the estimate. If not, further levels are run on the simulator, from the beginning if the
+    cheaper models were misleading.
 
     Args:
         samples, level_samples, family, elite, max_levels: as for ``CrossEntropy``.
@@ -82,7 +93,7 @@ class MFCE(CrossEntropy):
         proposal, best = task.proposal, None
         for name, cheap_loss in self._cheap_losses(task).items():
             climb = levels.climb(everywhere(cheap_loss), proposal, name)
-            if climb.reached:  # a model that cannot reach the event teaches nothing
+            if climb.reached:  # A model that cannot reach the event gives no useful proposal.
                 proposal, best = climb.proposal, cheap_loss
         diagnostics: dict[str, Any] = {"levels": levels.record}
         if proposal is not None and best is not None:
@@ -109,6 +120,9 @@ class MFCE(CrossEntropy):
 
 
 def _on_target(task: Task, y: Array, weights: Array) -> bool:
-    """Whether the event's samples are many and even. A low bar keeps this from biasing."""
+    """Return whether the pilot has enough evenly weighted samples in the event, but not all.
+
+    The test is lenient, so that it does not bias the estimate.
+    """
     event = y >= task.measure.threshold(y, weights)
     return event.mean() < _TOO_DEEP and effective_size(weights * event) > _TOO_SHALLOW * len(y)

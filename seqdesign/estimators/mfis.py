@@ -30,24 +30,33 @@ from seqdesign.sampling.screening import screened
 from seqdesign.sampling.unexplored import with_unexplored
 from seqdesign.sampling.weighted import WeightedSamples
 
-_OUTSIDE = 0.2  # the share of the runs that check the rest of the space
-_SUSPECTED = 0.4  # the share that goes to a region that the surrogate lacks, once one is found
-_MISSED = 0.1  # of the event outside the risk region, at which the surrogate is a poor guide
-_CANDIDATES_A_RUN = 10  # at least, so that the same one is seldom drawn twice
-_PILOT_SAMPLES = 4096  # that find the event on the GP
-_TRACED_SHARE = 0.6  # of the candidates, around the regions that the search has found
-_NEAR = 0.7  # runs with less probability of a worse guess show how the GP errs towards the event
-_FEWEST_FOR_A_LINE = 5  # such runs
-_LEAST_SCATTER, _NO_SCATTER = 1e-9, 1e-100  # about that line: of the runs' range, and outright
-# Training:
-_ROUNDS = 2  # in which runs go where the GP is unsure
-_TRAINING_SAMPLES, _SAMPLES_A_RUN = 8192, 20  # from which those are drawn
-_LEAST_CHANCE = 1e-9  # of a sample, so that there are always enough to draw
+_OUTSIDE = 0.2  # This share of the runs checks the space outside the risk region.
+_SUSPECTED = 0.4  # This share goes to regions that the surrogate lacks, once any is found.
+# The surrogate is a poor guide if more than this share of the event lies outside the risk region.
+_MISSED = 0.1
+# At least this many candidates are needed for each run, so that one is seldom drawn twice.
+_CANDIDATES_A_RUN = 10
+_PILOT_SAMPLES = 4096  # This many samples locate the event on the GP.
+# This share of the candidates is drawn around the regions that the search has found.
+_TRACED_SHARE = 0.6
+# A run outside the risk region counts as near if a worse prediction has less than this probability.
+# Such runs show how the GP errs towards the event.
+_NEAR = 0.7
+_FEWEST_FOR_A_LINE = 5  # At least this many near runs are needed to fit a regression line.
+# Floors on the scatter about that line, which is a divisor: as a share of the runs' range, and
+# absolute.
+_LEAST_SCATTER, _NO_SCATTER = 1e-9, 1e-100
+# The numbers below are for training the GP.
+_ROUNDS = 2  # The runs that go where the GP is unsure are made in this many rounds.
+# Those runs are chosen from at least so many samples in all, and so many for each run.
+_TRAINING_SAMPLES, _SAMPLES_A_RUN = 8192, 20
+# Every sample has at least this chance, so that there are always enough to draw.
+_LEAST_CHANCE = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
 class MFIS(Method):
-    """Runs the simulator mostly where the GP's confidence interval reaches the event or the tail.
+    """Importance sampling, mostly where the GP's confidence interval reaches the event or tail.
 
     On ``campaign.model`` this checks a finished campaign against the true simulator. Up to a tenth
     of the runs first search far out for a failure region that the GP lacks, and any that they meet
@@ -58,11 +67,11 @@ class MFIS(Method):
     which the surrogate fails, and a fifth of them more widely.
 
     Args:
-        samples: runs of the simulator for the search and the estimate.
+        samples: the number of simulator runs for the search and the estimate together.
         train: first fit the GPs to this many runs, which count as calls.
         fidelity: the index of the cheaper model for those runs; by default the simulator.
-        confidence: of the interval that defines the region.
-        candidates: points, judged by the GP alone, from which the runs are drawn.
+        confidence: the confidence level of the interval that defines the risk region.
+        candidates: the number of points, judged by the GP alone, from which the runs are drawn.
     """
 
     samples: int = 200
@@ -80,7 +89,10 @@ class MFIS(Method):
             raise InputError("fidelity says which model to train on, so it needs train=.")
 
     def _trained(self, task: Task) -> State:
-        """Half of the runs fill the space. The rest go, in rounds, where the GP is unsure."""
+        """Return the state after training, in which the first half of the runs fill the space.
+
+        The other runs go, in rounds, where the GP is unsure.
+        """
         view, rng = task.view, task.rng("train")
         fewest = max(starting_runs(task.dimension), *(n.fewest_runs for n in view.surrogates))
         first = min(self.train, max(self.train // 2, fewest))
@@ -96,7 +108,10 @@ class MFIS(Method):
         return state
 
     def _risk_region(self, population: Population) -> Array:
-        """The points whose confidence interval reaches the event, or the lowest possible tail."""
+        """Return a mask of the points whose confidence interval reaches the event.
+
+        For a tail, the threshold is the lowest that the confidence intervals allow.
+        """
         target = population.target
         z = float(ndtri(0.5 + self.confidence / 2))
         if not isinstance(target.measure, TailRisk):
@@ -163,7 +178,10 @@ class MFIS(Method):
 
 
 def _around_the_event(population: Population, rng: np.random.Generator) -> NormalMixture:
-    """Where failure is a matter of chance, the best density is wider than that of the event."""
+    """Return a proposal around the event, for a stochastic simulator.
+
+    Where failure is a matter of chance, the best proposal is wider than the event's own density.
+    """
     nominal = NormalMixture.nominal(population.u.shape[1])
     return (population.event_mixture(rng) or nominal).curved().defended(_OUTSIDE)
 
@@ -197,10 +215,12 @@ def _cautions(estimate: Estimate, crash: str, hidden: bool) -> Iterator[str]:
 
 
 def _chances(population: Population, region: Array, worse: Array, hidden: Sequence[Array]) -> Array:
-    """Each candidate's chance of being the next run.
+    """Return each candidate's probability of being chosen for a run.
 
-    Inside the risk ``region``, half by probability and half by the chance of being in the event.
-    Outside: just beyond it, where the inputs usually are, and over candidates that reach far.
+    Inside the risk ``region``, half of the runs follow the candidates' weights, and half also
+    favour those that are likely to be in the event. The runs outside it are shared equally between
+    the candidates just beyond it, those where the inputs usually are, and all of them alike, which
+    reaches far out. Any ``hidden`` regions get a share of their own.
     """
     weights = population.weights + TINY
     likely = np.sqrt(ndtr(-population.margins.eta))
@@ -214,12 +234,15 @@ def _chances(population: Population, region: Array, worse: Array, hidden: Sequen
 
 
 def _shares(total: float, *parts: Array) -> Array:
-    """The sum of the parts, each scaled to an equal share of ``total``."""
+    """Return the sum of the parts, after scaling each to an equal share of ``total``."""
     return np.sum([total / len(parts) * part / (part.sum() or 1.0) for part in parts], axis=0)
 
 
 def _chance_beyond(threshold: float, guess: Array, guessed: Array, found: Array) -> Array:
-    """How likely each guess is to be beyond ``threshold`` in truth, by a line through some runs."""
+    """Return the probability that the true loss exceeds ``threshold``, for each ``guess``.
+
+    It comes from a linear regression of some runs' ``found`` losses on their ``guessed`` ones.
+    """
     finite = np.maximum(np.abs(guessed), np.abs(found)) < UNBOUNDED
     guessed, found = guessed[finite], found[finite]
     if len(found) < _FEWEST_FOR_A_LINE or not np.ptp(guessed):

@@ -10,12 +10,14 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Probability
 from seqdesign.sampling.weighted import WeightedSamples
 
-_REPLICATES = 16  # of a Sobol' set: their scatter gives the error to about a fifth
-_RULED_OUT = 0.1  # of a plain sample's weight: failures that together have less show nothing
+# The scatter between this many Sobol' sets gives the error to within about a fifth.
+_REPLICATES = 16
+# Failures are ignored if their total weight is less than this share of one plain sample's.
+_RULED_OUT = 0.1
 
 
 def _without_ruled_out(samples: WeightedSamples, task: Task) -> WeightedSamples:
-    """If the only failures are at parameters that the tests rule out, none was found."""
+    """Return the samples without their failures, if the tests rule out all of those."""
     if not isinstance(task.measure, Probability):
         return samples
     failed = samples.loss >= task.measure.limit
@@ -32,10 +34,12 @@ def _without_ruled_out(samples: WeightedSamples, task: Task) -> WeightedSamples:
 
 @dataclass(frozen=True, kw_only=True)
 class MonteCarlo(Method):
-    """Samples of the inputs' own distribution. It assumes nothing, and needs about 100 / Pf.
+    """Sampling from the inputs' own distribution.
+
+    It assumes nothing, and needs about ``100 / Pf`` samples for a failure probability ``Pf``.
 
     Args:
-        samples: runs of the simulator.
+        samples: the number of simulator runs.
         sobol: use 16 independently scrambled Sobol' sets, whose scatter gives the error.
     """
 

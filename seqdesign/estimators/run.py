@@ -25,17 +25,17 @@ from seqdesign.storage.database import FilePath
 
 # With no simulator to pay for, samples are cheap enough for an error of about 1%.
 _FOR_CHEAP_MODELS = CrossEntropy(samples=50_000, level_samples=5000)
-_FOR_SCATTER = MFIS(samples=2000)  # as many as the other methods take
+_FOR_SCATTER = MFIS(samples=2000)  # It takes as many samples as the other methods do.
 
 
 def choose(task: Task) -> Method:
-    """A sound method that makes use of what the model has."""
+    """Return a sound default method, which makes use of what the model has."""
     surrogates = task.view.surrogates
     if not surrogates:
         return SurrogateOnly() if task.view.parameters or task.view.stepped else _FOR_CHEAP_MODELS
     if any(node.run is None for node in surrogates):
         return SurrogateOnly()
-    if task.scatters:  # Its results follow those of a cheaper model too loosely for MFCE.
+    if task.scatters:  # A stochastic simulator follows a cheaper model too loosely for MFCE.
         return _FOR_SCATTER if task.trained else CrossEntropy()
     cheaper = [fidelity.run for node in surrogates for fidelity in node.cheaper]
     return MFCE() if (task.trained or cheaper) and all(cheaper) else CrossEntropy()
@@ -55,7 +55,7 @@ def _cautions(task: Task) -> Iterator[str]:
 
 
 def _completed(task: Task, method: Method) -> Estimate:
-    """A method's estimate, with what the model's own state says of it."""
+    """Return the method's estimate, with the spread, limits and warnings that the model adds."""
     view = task.view
     if view.parameters:
         view.state.check_readings()
@@ -99,10 +99,10 @@ def estimate(
     """Estimate a failure probability, a VaR or a CVaR.
 
     Args:
-        model: what is believed, with any results so far.
+        model: the model, with any results so far.
         quantity: a ``Failure``, a ``VaR`` or a ``CVaR``.
         method: if left out, one is chosen and named in ``Estimate.method``.
-        seed: of the random numbers.
+        seed: the seed of the random numbers.
         executor: runs the simulators side by side.
         budget: the most calls that any one true simulator may get. A method that would need
             more raises an error before it makes them.
@@ -126,7 +126,8 @@ def estimate(
     with showing(progress) as show, Ledger(executor, show, limit, path, retries) as ledger:
         task = Task(target, check_count("seed", seed, 0), ledger)
         result = carry_out(task, method)
-        if path is not None and task.responses:  # it rests on the simulators, and not on their GPs
+        # The estimate rests on the simulators and not on their GPs, so it can check a campaign.
+        if path is not None and task.responses:
             settings = f"{quantity!r} by {method or result.method}, seed {seed}"
             ledger.keep_check(question_checksum(target.state), settings, result.to_dict())
         return result

@@ -18,21 +18,26 @@ from seqdesign.probability.tensors import TINY, Array
 from seqdesign.probability.threads import one_thread
 
 _REPLICATES = 16  # independently scrambled Sobol' sets, whose scatter gives the sampling error
-_FEWEST_ROWS, _MOST_SAMPLES = 32, 2**20  # of a replicate; of them all
-_PATHS = 100  # of the surrogates' errors: enough for the ends of a 95% interval
-_PATH_POINTS = 2**14  # at most, since each needs its covariance with several hundred others
+# The fewest samples in one replicate, and the most in all of them together.
+_FEWEST_ROWS, _MOST_SAMPLES = 32, 2**20
+# This many sample paths of the surrogates' errors are enough for the ends of a 95% interval.
+_PATHS = 100
+# The most points on a path, since each needs its covariance with several hundred others.
+_PATH_POINTS = 2**14
 _ENDS = (0.025, 0.975)
-# Of the variance that cross-validation misses, by which an index may be off. Not all of it, since
-# the runs lie further out than the inputs usually do, and are predicted worse.
+# An index may be off by this share of the variance that the surrogates miss in cross-validation. It
+# is not all of it, since the runs lie further out than the inputs usually do, and are predicted
+# worse.
 _MISPLACED = 0.5
-_VAGUE = 0.2  # the width of an interval at which it hardly ranks the inputs
-_TRIAL_POINTS, _TINY_STEP = 1024, 1e-6  # by which round-off is told, in standard deviations
+_VAGUE = 0.2  # An interval wider than this is of little use for ranking the inputs.
+# The test for round-off uses so many points, and a step of so many standard deviations.
+_TRIAL_POINTS, _TINY_STEP = 1024, 1e-6
 
 Groups = dict[str, list[int]]
 
 
 def _independent_groups(view: View) -> Groups:
-    """The columns of ``u`` that can be drawn afresh together, under the names of their nodes."""
+    """Return the mutually independent groups of columns of ``u``, named after their nodes."""
     layout = view.layout
     owners = layout.u_nodes
     ties = nx.disjoint_union(
@@ -49,7 +54,11 @@ def _independent_groups(view: View) -> Groups:
 
 
 def _design(view: View, groups: Groups, rows: int, rng: np.random.Generator) -> Array:
-    """``(2 + k) x rows x d``: two independent samples, then the first with each group swapped."""
+    """Return ``(2 + k) x rows x d`` points for ``k`` groups of inputs.
+
+    They are two independent samples, and then a copy of the first for each group, with that group's
+    columns taken from the second.
+    """
     first, second = np.split(sobol_normal(rows, 2 * view.layout.u_size, rng), 2, axis=1)
     for sample in (first, second) if view.layout.parameters else ():
         columns = view.layout.joint_parameter_columns
@@ -61,7 +70,7 @@ def _design(view: View, groups: Groups, rows: int, rng: np.random.Generator) -> 
 
 
 def _indices(values: Array) -> Array:
-    """``s x 2 x k`` first-order and total indices, from ``s`` sets of values at a design."""
+    """Return ``s x 2 x k`` first-order and total indices, from ``s`` sets of values at a design."""
     centred = values - values[:, :2].mean((1, 2), keepdims=True)
     first, second, swapped = centred[:, :1], centred[:, 1:2], centred[:, 2:]
     changes = swapped - first
@@ -77,7 +86,7 @@ def _values(view: View, design: Array, e: Array | None = None) -> Array:
 
 
 def _over_paths(view: View, design: Array, rng: np.random.Generator) -> Array:
-    """``2 x k``: how far from those of the medians the true indices may lie."""
+    """Return ``2 x k`` bounds on how far the surrogates' errors may move the indices."""
     rows = max(2 ** int(np.log2(_PATH_POINTS / len(design))), _FEWEST_ROWS)
     design = design[:, :rows]
     u = design.reshape(-1, design.shape[-1])
@@ -86,12 +95,13 @@ def _over_paths(view: View, design: Array, rng: np.random.Generator) -> Array:
     paths = np.array([_values(view, design, errors) for errors in e])
     shifts = _indices(np.where(np.isfinite(paths), paths, medians)) - _indices(medians[None])
     low, high = np.quantile(shifts, _ENDS, axis=0)
-    # Paths are rougher than their mean, and so pull the indices one way. The truth may go either.
+    # Sample paths are rougher than their mean, so they shift the indices in one direction. The
+    # truth may lie in either direction, so take the larger shift for both.
     return np.maximum(-low, high)
 
 
 def _unexplained(view: View, u: Array, rng: np.random.Generator) -> float:
-    """The share of the node's variance that the surrogates miss, by cross-validation.
+    """Return the share of the node's variance that the surrogates miss in cross-validation.
 
     A GP with few runs can overlook an input's effect, and its paths then do so too.
     """
@@ -102,7 +112,7 @@ def _unexplained(view: View, u: Array, rng: np.random.Generator) -> float:
         errors[name] = rng.choice(runs.observed - runs.predicted, len(u))
     values = view.output(u)
     share = np.nanmean((view.with_errors(u, errors) - values) ** 2) / values.var()
-    return float(np.fmin(share, math.inf))  # NaN is the worst
+    return float(np.fmin(share, math.inf))  # NaN is treated as the worst case.
 
 
 def _cautions(
@@ -131,7 +141,10 @@ def _check_finite(node: str, values: Array) -> None:
 
 
 def _check_varies(view: View, node: str, rng: np.random.Generator) -> None:
-    """Unlike a function, round-off changes as much over a tiny step as over all the inputs."""
+    """Refuse a node that varies only by round-off or noise.
+
+    Unlike a smooth function, those change as much over a tiny step as over the inputs' whole range.
+    """
     u = sobol_normal(_TRIAL_POINTS, view.layout.u_size, rng)
     here, beside = (
         _values(view, u + step * rng.standard_normal(u.shape)) for step in (0, _TINY_STEP)
@@ -151,10 +164,11 @@ def sobol_indices(model: Model, node: str, *, samples: int = 2**15, seed: int = 
     field. Parameters vary by their posterior.
 
     Args:
-        model: with results for each surrogate, such as ``campaign.model`` or one from ``train``.
-        node: the name of any that has one number as its value.
-        samples: at least so many, each of which is evaluated once for each index and twice more.
-        seed: of the random numbers.
+        model: a model with results for each surrogate, such as ``campaign.model`` or one from
+            ``train``.
+        node: the name of any node whose value is a single number.
+        samples: the least number of samples. Each is evaluated once for each index, and twice more.
+        seed: the seed of the random numbers.
 
     Returns:
         The first-order and the total indices, with intervals.
@@ -189,7 +203,7 @@ def sobol_indices(model: Model, node: str, *, samples: int = 2**15, seed: int = 
         raise InputError(f"{node!r} does not vary, so it has no variance to share out.")
     _check_varies(view, node, stream(seed, "sobol round-off"))
 
-    # All the samples give the value, since a ratio of variances is biased in a few.
+    # Pool all the replicates for the value, since a ratio of variances is biased in a small sample.
     (indices,) = _indices(np.concatenate(values, axis=1)[None])
     sampling = stats.t.ppf(_ENDS[1], _REPLICATES - 1) * stats.sem(_indices(values))
     surrogates = np.zeros_like(sampling)

@@ -1,4 +1,4 @@
-"""A node's variance, shared out."""
+"""The result of ``sobol_indices``."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +12,14 @@ class SobolIndices:
     """What ``sobol_indices`` found. Inputs that depend on each other have one key, ``"a & b"``.
 
     Attributes:
-        node: whose variance it is.
-        first: the share of it that would go, on average, if an input were known.
-        total: the share that would remain if all the others were known.
-        first_interval, total_interval: at 95%, over the sampling and the surrogates' errors.
-        mean, std: of the node.
-        warnings: reasons to distrust them, in words.
+        node: the name of the node whose variance is shared out.
+        first: for each input, the share of the variance that would go, on average, if that input
+            were known.
+        total: for each input, the share that would remain if all the others were known.
+        first_interval, total_interval: 95% intervals, which cover the sampling error and the
+            surrogates' errors.
+        mean, std: the node's mean and standard deviation.
+        warnings: reasons to distrust the indices, in words.
     """
 
     node: str

@@ -23,26 +23,34 @@ from seqdesign.sampling.measures import Probability, TailRisk
 from seqdesign.sampling.reach import radius_for
 from seqdesign.sampling.weighted import WeightedSamples
 
-_SMALLEST = 1e-20  # the levels end at this probability
-_RIDGE_MOVES = 12  # small steps along a posterior that needs weights, for each run
-_CHECK_SHARE = 0.25  # of a level's samples: wide ones, for a region that the levels lead away from
-_FITTED = 300  # samples of each kind to which a density is fitted, if they find one
-_FIRST_STEP, _ACCEPTANCE = 0.6, 0.44  # the paper's start, and the rate that the step is tuned to
-_ALL_WIDE = 1 - 1e-9  # the defensive share that leaves only the wide density and the inputs' own
-_DEFENCE = 0.2  # the same share, once a density has been fitted to all that was found
-_MORE = 2  # times the chains' probability, and standard errors: wide samples have found more
+_SMALLEST = 1e-20  # The levels end at this probability.
+# If the posterior needs importance weights, each run is preceded by this many small Metropolis
+# steps of the parameters.
+_RIDGE_MOVES = 12
+# This share of a level's samples is also spread wide, to find any region that the levels miss.
+_CHECK_SHARE = 0.25
+# If the wide samples find such a region, a density is fitted to this many of them, and to as many
+# from the chains.
+_FITTED = 300
+# The paper's initial step size, and the acceptance rate to which the step is tuned.
+_FIRST_STEP, _ACCEPTANCE = 0.6, 0.44
+_ALL_WIDE = 1 - 1e-9  # This defensive share leaves only the wide density and the inputs' own.
+_DEFENCE = 0.2  # This is the defensive share once a density has been fitted to all that was found.
+# The wide samples have found more of the event if they give this many times the chains'
+# probability. The new estimate is used if it shows a greater risk by this many standard errors.
+_MORE = 2
 _FEWEST_SEEDS = 2
 
 
 def _step_from(v: Array, step: float, rng: np.random.Generator) -> Array:
-    """A Crank-Nicolson step, which leaves the standard normal distribution as it is."""
+    """Return a Crank-Nicolson step from ``v``, which preserves the standard normal distribution."""
     return math.sqrt(1 - step**2) * v + step * rng.standard_normal(v.shape)
 
 
 def _propose(
     v: Array, step: float, correction: Correction | None, rng: np.random.Generator
 ) -> Array:
-    """A reversible move that leaves the inputs' distribution and the posterior as they are."""
+    """Return a reversible move that preserves the inputs' distribution and the posterior."""
     proposed = _step_from(v, step, rng)
     if correction is None:
         return proposed
@@ -88,7 +96,7 @@ def _grow(
 def _covering_more(
     task: Task, loss: Loss, chains: WeightedSamples, count: int
 ) -> NormalMixture | None:
-    """A density on the whole event, if wide samples find more of it than the chains did."""
+    """Return a proposal for the whole event, or None if wide samples find little more of it."""
     rng = task.rng("check")
     threshold = task.measure.threshold(chains.loss, chains.weights)
     known = chains.weights * (chains.loss >= threshold)
@@ -108,15 +116,17 @@ def _covering_more(
 
 @dataclass(frozen=True, kw_only=True)
 class SubsetSimulation(Method):
-    """Markov chains through nested levels. It needs no design point and no smoothness.
+    """Subset simulation, in which Markov chains pass through nested levels.
+
+    It needs no design point and no smoothness.
 
     The error comes from the scatter between the descendants of each first-level sample, so it
-    includes the correlation within chains and between levels. A quarter of a level's samples
-    more are spread wide. If they meet a region that the levels led away from, as behind a jump,
-    the answer comes from importance sampling of both, with a warning.
+    includes the correlation within chains and between levels. Further samples, a quarter as many as
+    in one level, are spread wide. If they find a region that the levels led away from, such as one
+    behind a jump, the answer comes from importance sampling of both regions, with a warning.
 
     Args:
-        samples: at each level.
+        samples: the number of samples at each level.
         elite: the share of a level's samples that seed the next.
     """
 
@@ -134,7 +144,8 @@ class SubsetSimulation(Method):
             columns = task.target.layout.joint_parameter_columns
             v[:, columns] = task.target.state.posterior.draws(v[:, columns], rng, sampling=True)
         y = loss(v)
-        ancestor = np.arange(count)  # each sample's own, at the first level
+        # This is the index of each sample's ancestor at the first level.
+        ancestor = np.arange(count)
         mass = 1.0  # the probability above the last level
         step = _FIRST_STEP
         layers, levels = [], []

@@ -22,18 +22,21 @@ from seqdesign.sampling.unexplored import beyond_runs, resting_on_runs, with_une
 from seqdesign.surrogates.chaos import Chaos
 from seqdesign.surrogates.expansion import ExpansionLearner
 
-# Relative errors beside which that of the sampling is to be minor. A tail's is relative to the
-# node's whole size, and not to its spread.
+# The sampling error is to be small compared with these relative errors, for a probability and for a
+# tail. A tail's error is relative to the node's whole size, and not to its spread.
 _TOLERANCE, _TAIL_TOLERANCE = 0.05, 0.005
-_PILOT_SAMPLES = 4096  # that find the event
+_PILOT_SAMPLES = 4096  # This many samples locate the event.
 
 
 @dataclass(frozen=True, kw_only=True)
 class SurrogateOnly(Method):
-    """Calls no simulator. The interval includes what the surrogates do not know.
+    """An estimate from the surrogates alone, which calls no simulator.
+
+    Its interval includes the uncertainty of the surrogates.
 
     Args:
-        samples: by default, enough to make the sampling error minor.
+        samples: the number of samples. By default there are enough to make the sampling error
+            minor.
         chaos: use this expansion (DD-GPCE) by itself, in place of each GP. Its leave-one-out
             error stands for its error near the runs, and says little far from them.
     """

@@ -16,7 +16,8 @@ from seqdesign.lifetime.pricing import Cohort
 from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 
-_TRIALS = 256  # simulated results, which show whether a tool does more than detect
+# This many simulated results show whether a tool gives anything but a detection or none.
+_TRIALS = 256
 
 
 def _likelihood(state: State, tool: Measurement, time: float) -> Likelihood:
@@ -41,14 +42,14 @@ def check_detects(state: State, tool: Measurement, time: float) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Inspected:
-    """Lives, and what each of the ``tools`` would find in them."""
+    """Samples of lives, with the chance that each of the ``tools`` detects a defect in them."""
 
     space: LifeSpace
     lives: Lives
     tools: Sequence[Measurement]
 
     def _chances(self, levels: Array) -> Array:
-        """Return ``levels x tools x periods x n``, for these errors of the surrogates."""
+        """Return ``levels x tools x periods x n`` detection chances at these surrogate errors."""
         view = self.space.view
         state, layout = view.state, view.layout
         e = np.zeros((len(self.lives.u), len(state.graph.parameters)))
@@ -73,7 +74,7 @@ class Inspected:
 
     @cached_property
     def cohort(self) -> Cohort:
-        """With the surrogates at their medians."""
+        """The cohort of these lives, with the surrogates at their medians."""
         return cohort_of(self.lives, self._chances(np.zeros(1))[0])
 
 
@@ -87,5 +88,5 @@ def cohort_of(lives: Lives, detected: Array) -> Cohort:
 
 
 def as_new(state: State) -> State:
-    """Return the state of a fresh draw, which no test or survival says anything about."""
+    """Return the state of a new structure, for which there are no test results or survivals."""
     return state.with_evidence(replace(state.evidence, results={}, survivals=()))

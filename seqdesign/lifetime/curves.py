@@ -1,4 +1,4 @@
-"""Both curves of a life from fresh samples, with their sampling errors."""
+"""The cumulative and per-period failure probabilities, from fresh samples, with their errors."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,9 @@ from seqdesign.lifetime.lives import LifeSpace, Lives, LogSurvivals, least_of_in
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import TINY, Array
 
-_BATCH = 2**13  # samples at a time, which bounds the memory
+_BATCH = 2**13  # Samples are drawn this many at a time, which bounds the memory.
 _FEWEST_BATCHES, _MOST_BATCHES = 2, 16
-_PRECISE = 0.012  # the relative error at which no more are drawn
+_PRECISE = 0.012  # Sampling ends once the relative error is this small.
 
 
 class Curves(NamedTuple):
@@ -22,7 +22,11 @@ class Curves(NamedTuple):
 
 
 def _sums(lives: Lives) -> Array:
-    """Each point of a curve is a ratio of two sums. Return those, and their three products."""
+    """Return the sums from which the curves and their errors follow.
+
+    Each point of a curve is a ratio ``sum(a) / sum(b)``. The sums are those of ``a``, ``b``, ``a *
+    a``, ``a * b`` and ``b * b``.
+    """
     failing, standing = (lives.weights[:, None] * each for each in (lives.failing, lives.standing))
     pairs = (np.cumsum(failing, 1), standing[:, :1] + 0 * standing), (failing, standing)
     return np.array([[x.sum(0) for x in (a, b, a * a, a * b, b * b)] for a, b in pairs])
@@ -42,7 +46,7 @@ def sampled_curves(
     samples: int | None = None,
     log_survivals: LogSurvivals | None = None,
 ) -> Curves:
-    """Draw that many ``samples``, or else enough to make every point precise."""
+    """Return the curves from that many ``samples``, or else from enough to make them precise."""
     batches = -(-samples // _BATCH) if samples else _MOST_BATCHES
     sums, trials = np.zeros(()), 0.0
     for batch in range(batches):

@@ -1,4 +1,7 @@
-"""The error that the surrogates leave in the curves of a life, and where it comes from."""
+"""The error that the surrogates leave in the curves of a life, and where it comes from.
+
+A *cell* is one sampled life in one period.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,24 +21,27 @@ from seqdesign.sampling.measures import UNBOUNDED
 LEVELS, _WEIGHTS = hermegauss(5)
 LEVEL_WEIGHTS, _MEDIAN = _WEIGHTS / _WEIGHTS.sum(), len(LEVELS) // 2
 _SAMPLES = 2048
-# The errors of distant points partly cancel, but a GP cannot see all that they have in common. So
-# at least this share is stated of what they would do if they all went one way.
+# The errors at distant points partly cancel, but a GP cannot see all that they have in common. So
+# the stated error is at least this share of what it would be if they all had the same direction.
 _LEAST_SHARE = 0.4
-_CAUTION = 1.25  # on the spread over joint paths, since the hyperparameters are fitted too
+# The spread over joint sample paths is widened by this factor, since the hyperparameters are fitted
+# too.
+_CAUTION = 1.25
 _PATHS, _PATH_CELLS, _FEWEST_PATH_LIVES = 32, 2**13, 64
-_CELLS = 256  # among which the next run is chosen
+_CELLS = 256  # The next run is chosen from this many cells.
 # If a period either fails or does not, its probability is a difference of two cumulative ones. In a
 # life of more periods than this, it is learned only as well as it would be in so many.
 _RESOLVED_PERIODS = 25
 
 
 class Cells(NamedTuple):
-    """Points of single periods at which a surrogate's error matters, each as much as any other.
+    """Equally weighted points, each in a single period, at which a surrogate's error matters.
 
     Attributes:
         u: the points.
-        output: the name of the surrogate's output that is in doubt there.
-        level: the error, in standard deviations, that makes most of that doubt.
+        output: the name of the surrogate's output that is uncertain there.
+        level: at each point, the error in standard deviations that contributes most to that
+            uncertainty.
     """
 
     u: Array
@@ -49,10 +55,10 @@ def spread_over_levels(values: Array) -> Array:
 
 
 class Doubt:
-    """Small samples of a life, with each surrogate's error at several levels.
+    """The surrogates' error in the curves, found by trying several errors on a small sample.
 
     Attributes:
-        lives: those samples, with the surrogates at their medians.
+        lives: the sampled lives, with the surrogates at their medians.
     """
 
     def __init__(self, space: LifeSpace, seed: int, tolerance: float) -> None:
@@ -91,7 +97,7 @@ class Doubt:
 
     @cached_property
     def erring(self) -> dict[str, Lives]:
-        """For each output, the lives at each level of an error that goes one way everywhere."""
+        """For each output, the lives at each level of an error with one direction everywhere."""
         return {
             name: self._with(np.where(each[-1] < each[0], each, each[::-1]))
             for name, each in self._indices.items()
@@ -107,12 +113,12 @@ class Doubt:
         """Return ``levels x n x periods``: the weighted change in each cell's chance to fail."""
         lives = self._with(self._indices[name])
         chances = -np.expm1(lives.log_survivals)
-        # A cell matters as far as its life could have lasted until then.
+        # A cell matters in proportion to the chance that its life lasts until then.
         standing = replace(self.erring[name], past=0).standing
         return (chances - chances[_MEDIAN]) * np.tensordot(LEVEL_WEIGHTS, standing, 1)
 
     def _along_paths(self, name: str) -> Array:
-        """Return the curves' error over joint paths of one output, from its most doubtful lives."""
+        """Return the curves' error over joint paths of one output, on its most uncertain lives."""
         lives, rng, indices = self.lives, self.rng("paths"), self._indices[name]
         scale = np.r_[np.full(lives.past, self.allowed[1, 0]), self.allowed[1]]
         doubt = lives.weights * (spread_over_levels(self._of_cells(name)) / scale).sum(1) + TINY
@@ -135,18 +141,21 @@ class Doubt:
         return np.sqrt((errors**2).mean(0))
 
     def _drift(self) -> Array:
-        """How far the latest results moved the curves. A young GP can be sure and wrong."""
+        """Return how far the latest results moved the curves.
+
+        A GP with few runs can be confident and wrong, so this is a floor on the error.
+        """
         before = self._view.on(self._view.state.before_last())
         return np.abs(self._with(before.period_indices(self.lives.u)).curves() - self.curves)
 
     @property
     def rough_errors(self) -> Array:
-        """These are quick to find, and no larger than the :attr:`errors`."""
+        """A lower bound on the :attr:`errors` that is quick to compute."""
         return _LEAST_SHARE * self.one_way
 
     @cached_property
     def errors(self) -> Array:
-        """``2 x periods`` standard deviations."""
+        """The ``2 x periods`` standard deviations that the surrogates leave in the curves."""
         if not self._indices:
             return 0 * self.curves
         by_paths = _CAUTION * np.hypot.reduce(list(map(self._along_paths, self._indices)), axis=0)
@@ -161,10 +170,11 @@ class Doubt:
         return allowed
 
     def cells(self, worth: Array) -> Iterator[tuple[float, Cells]]:
-        """Yield the doubtful cells of each output, after the sum of their doubt.
+        """Yield, for each output, its total weighted uncertainty and a sample of its cells.
 
         Args:
-            worth: of a change in a chance to fail, for each period that is left or for each cell.
+            worth: how much a change in the chance of failure matters, for each period that is left
+                or for each cell.
         """
         lives = self.lives
         worth = np.broadcast_to(worth, lives.failing.shape)

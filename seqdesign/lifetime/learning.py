@@ -50,11 +50,15 @@ from seqdesign.sampling.unexplored import (
     with_unexplored,
 )
 
-_ROUGHLY = 0.3  # A life's probability with this relative error places the search well enough.
+# This relative error in a life's probability is small enough to set the search radius.
+_ROUGHLY = 0.3
 
 
 class LifePolicy(Steering):
-    """Runs go where the curves are vaguest, and then to the checks of a single period."""
+    """The choice of the next experiment at one step of learning the curves of a life.
+
+    Runs go where the curves are most uncertain, and then to the checks of a single period.
+    """
 
     def __init__(self, moment: Moment, stop: StopRule) -> None:
         super().__init__(moment.experiments, stop)
@@ -74,7 +78,7 @@ class LifePolicy(Steering):
 
     @cached_property
     def belief(self) -> BeliefState:
-        """About one period that is picked at random."""
+        """The belief about one period that is picked at random."""
         return self._life.about(self.doubt.space.target).searched
 
     @cached_property
@@ -84,7 +88,7 @@ class LifePolicy(Steering):
 
     @cached_property
     def calibration_bias(self) -> float:
-        """The relative error that comes from reading inspections through a surrogate."""
+        """The relative error that comes from comparing inspection results with a surrogate."""
         if not self.belief.state.emulated_tests or not self.belief.state.evidence.results:
             return 0.0
         population = self.belief.population
@@ -97,7 +101,11 @@ class LifePolicy(Steering):
 
     @cached_property
     def _shortfalls(self) -> Array:
-        """Each error of the curves over what is allowed. They are rough until they may do."""
+        """The ratio of each error of the curves to its allowed value.
+
+        The quick lower bounds stand in for the errors until all of those are within what is
+        allowed.
+        """
         doubt = self.doubt
         allowed = self.leeway * doubt.allowed
         rough = doubt.rough_errors / allowed
@@ -107,7 +115,7 @@ class LifePolicy(Steering):
 
     @property
     def leeway(self) -> float:
-        """How many tolerances the curves may err by."""
+        """The factor by which the curves' errors may exceed the tolerance."""
         return 1.0
 
     @property
@@ -160,7 +168,8 @@ class LifePolicy(Steering):
         found = next(filter(None, (self._at_cells(cells, allowance) for _, cells in ranked)), None)
         if found or self.pending or not self._shortfalls.max() > 1:
             return found
-        # A GP that has just become sure sees no gain, but the last change must be confirmed.
+        # A GP that has just become confident expects no gain, but a run must still confirm its last
+        # change.
         for node in self.belief.view.surrogates:
             if (x := spot(self.belief, node, ())) is not None:
                 return self.belief.request(node.simulator, x, "gain")
@@ -189,7 +198,7 @@ class LifePolicy(Steering):
 
     @cached_property
     def summary(self) -> Estimate:
-        """The whole life's probability, with its warnings and all that was not looked at."""
+        """The whole life's failure probability, with its warnings and its unexplored parts."""
         belief, exposure = self.belief, self.doubt.space.view.exposure
         found = guarantee(belief, self._scope)._replace(exposure=exposure)
         single = Estimate(
@@ -219,7 +228,7 @@ def learn(
     ledger: Ledger,
     policy: Callable[[Moment, StopRule], LifePolicy] = LifePolicy,
 ) -> tuple[LifePolicy, str, list[str]]:
-    """Run the campaign. Return its last step, its reason to stop, and what to warn of."""
+    """Run the campaign, and return its last policy, its reason to stop and its warnings."""
     stop = within_budget(rule_of(method, state), ledger)
     if not all(isinstance(goal, Converged) for goal in goals_of(stop)):
         raise InputError(

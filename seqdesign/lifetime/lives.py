@@ -1,4 +1,8 @@
-"""Weighted samples of whole lives: the lasting inputs, and each period's chance given those."""
+"""Weighted samples of whole lives.
+
+Each sample holds the inputs that last for the whole life, and each period's chance of survival
+given those.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,24 +24,33 @@ from seqdesign.sampling.target import Target
 
 NIL = 1e-10  # A period's probability below this is not sampled or learned for its own sake.
 _OF_THE_PEAK = 1e-4  # Nor is one below this share of the worst period's.
-_ANCHORS = 3  # periods, whose design points place the first samples
-_ROUNDS, _ROUND_SAMPLES = 2, 2048  # in which the density is fitted to the failures
-_FITTED, _FEWEST_FITTED = 600, 20  # samples
-_LEARNED_SHARE = 0.6  # of the samples, for the density that was fitted last
-_NARROWEST = 0.05  # its variance, which is safe since it is blended with a wider one
-_NOMINAL_SHARE = 0.15  # of the samples, for the usual lives, which pay for most inspections
+_ANCHORS = 3  # The design points of this many periods place the first samples.
+# The proposal is fitted to the failures in so many rounds, each of so many samples.
+_ROUNDS, _ROUND_SAMPLES = 2, 2048
+# A fit draws so many samples, and needs more than so many distinct ones.
+_FITTED, _FEWEST_FITTED = 600, 20
+_LEARNED_SHARE = 0.6  # This share of the samples comes from the density that was fitted last.
+# The least variance of that density. It can be small, since a wider density is blended with it.
+_NARROWEST = 0.05
+# This share of the samples comes from the inputs' own density, since ordinary lives account for
+# most of the cost of inspections.
+_NOMINAL_SHARE = 0.15
 
-# It gives the ``n x periods`` log probabilities to survive each period, at ``n`` points ``u``.
+# A function that maps ``n`` points ``u`` to the ``n x periods`` log probabilities of surviving each
+# period.
 LogSurvivals = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Lives:
-    """Attributes:
-    u, weights: ``n`` points, and their weights.
-    log_survivals: ``... x n x periods``, for the whole life.
-    past: how many of the first periods are known to be survived.
-    trials: how many plain samples these are worth, wherever an event lies.
+    """Weighted samples of lives, with each one's chance of surviving each period.
+
+    Attributes:
+        u, weights: ``n`` points, and their weights.
+        log_survivals: the ``... x n x periods`` log probabilities of surviving each period of the
+            whole life.
+        past: how many of the first periods are known to have been survived.
+        trials: how many plain Monte Carlo samples these are worth, wherever an event lies.
     """
 
     u: Array
@@ -48,17 +61,21 @@ class Lives:
 
     @cached_property
     def standing(self) -> Array:
-        """The probability to have survived until the start of each period that is left."""
+        """The probability of surviving until the start of each remaining period."""
         before = np.cumsum(self.log_survivals[..., :-1], -1)
         return np.exp(np.insert(before, 0, 0.0, axis=-1)[..., self.past :])
 
     @cached_property
     def failing(self) -> Array:
-        """The probability that each period that is left is the first to fail."""
+        """The probability that the first failure falls in each remaining period."""
         return self.standing * -np.expm1(self.log_survivals[..., self.past :])
 
     def curves(self) -> Array:
-        """Return ``... x 2 x periods``: failure by each period, and in it, given its start."""
+        """Return the two curves, as ``... x 2 x periods``.
+
+        The first is the probability of failure by the end of each period. The second is that of
+        failure in each period, given survival to its start.
+        """
         failing, standing = self.weights @ self.failing, self.weights @ self.standing + TINY
         return np.stack([np.cumsum(failing, -1) / standing[..., :1], failing / standing], -2)
 
@@ -69,13 +86,13 @@ def least_of_interest(curves: Array) -> Array:
 
 
 class LifeSpace:
-    """The standard normal space of all that lasts for the whole life.
+    """The standard normal space of the inputs and parameters that last for the whole life.
 
-    Survival of the same failure is not taken into the parameters' posterior. It is a factor on each
-    sample instead, so that a surrogate's error acts on the past and the future together.
+    Past survival of this same failure is left out of the parameters' posterior. It is a factor on
+    each sample instead, so that a surrogate's error acts on the past and the future together.
 
     Attributes:
-        target: of the whole life, with the parameters among its inputs.
+        target: the target for the whole life, with the parameters among its inputs.
         times: the ends of the periods that are left.
     """
 
@@ -102,7 +119,7 @@ class LifeSpace:
         return len(self._columns)
 
     def marginal(self, proposal: NormalMixture) -> NormalMixture:
-        """Return the part in this space of a density of the target's whole ``u``."""
+        """Return the marginal in this space of a density over the target's whole ``u``."""
         return proposal.marginal(self._columns)
 
     def _at_one_time(self, time: float, rng: np.random.Generator) -> NormalMixture:
@@ -142,7 +159,10 @@ class LifeSpace:
         rng: np.random.Generator,
         log_survivals: LogSurvivals | None = None,
     ) -> Lives:
-        """By default with each surrogate at its median. The weights sum to one."""
+        """Draw ``count`` lives, whose weights sum to one.
+
+        Unless ``log_survivals`` is given, each surrogate is at its median.
+        """
         view, layout = self.view, self.view.layout
         if self.dimension:
             first = self.dimension - len(layout.parameters)

@@ -14,16 +14,16 @@ class InspectionPlan:
 
     Attributes:
         schedule: the time and the tool of each inspection, earliest first.
-        expected_cost: of following it, with the parts ``"inspections"``, ``"repairs"`` and
-            ``"failure"``.
+        expected_cost: the expected cost of following the schedule, with the parts
+            ``"inspections"``, ``"repairs"`` and ``"failure"``.
         without_inspections: the expected cost of doing nothing.
-        per_period: by the end of each period, the estimate of failure in it under this schedule,
-            given survival to its start.
+        per_period: maps the end of each period to the estimate of failure in it under this
+            schedule, given survival to its start.
         per_period_without: the same probabilities with no inspection.
-        at_most: the limit on those, if one was given.
+        at_most: the limit on those probabilities, if one was given.
         over, unit: the name of the time axis, and its unit if it has one.
-        stopped_by: as of a campaign, if simulators were run by one; otherwise None.
-        calls, cost: of the simulator runs that were made.
+        stopped_by: why the campaign stopped, if one ran the simulators; otherwise None.
+        calls, cost: the number and the cost of the simulator runs that were made.
         warnings: reasons to distrust it, in words.
     """
 

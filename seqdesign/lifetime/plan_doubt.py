@@ -1,4 +1,4 @@
-"""The cheapest plan by the surrogates as they stand, and what their error could do to it."""
+"""The cheapest plan according to the surrogates, and how their errors could change it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -22,13 +22,14 @@ from seqdesign.sampling.quantities import Failure
 
 _OF_THE_TOLERANCE = 0.5  # A plan's cost is learned to this share of the campaign's tolerance.
 _ROUGH_CURVES = 3.0  # Unless there is a limit on them, the curves may err by so many tolerances.
-_CELLS = 256  # among which the next run is chosen
-_RIVAL_LEVELS = (1, 3)  # the indices of the levels at which another schedule may be better
+_CELLS = 256  # The next run is chosen from this many cells.
+# Other schedules are tried at these indices of LEVELS, one on each side of the median.
+_RIVAL_LEVELS = (1, 3)
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """What a plan is asked for.
+    """The tools, prices and limits with which a plan is to be made.
 
     Attributes:
         first: the index of the first period in which an inspection can be made.
@@ -45,7 +46,7 @@ class Terms:
 
 
 class PlanDoubt:
-    """The schedule and its error, on the small samples of a ``Doubt``."""
+    """The schedule and the surrogates' error in it, from the small sample of a ``Doubt``."""
 
     def __init__(self, doubt: Doubt, terms: Terms) -> None:
         self.doubt, self.terms = doubt, terms
@@ -54,7 +55,7 @@ class PlanDoubt:
 
     @cached_property
     def doubts(self) -> list[Doubt]:
-        """Of the present structure, and then of a renewed one."""
+        """The ``Doubt`` of the present structure, and then of a new one if repairs renew it."""
         target = self.doubt.space.target
         assert isinstance(target.quantity, Failure)
         evidence = target.state.evidence
@@ -77,7 +78,7 @@ class PlanDoubt:
         return self.pricing_of([each.cohort for each in self._inspected])
 
     def search(self, pricing: Pricing, spare: Array | float = 0.0) -> ScheduleSearch:
-        """``spare`` is the share by which each period is kept inside its limit."""
+        """Return a search that keeps each period inside its limit by the share ``spare``."""
         limits = np.broadcast_to(self.terms.at_most / (1 + spare), pricing.periods)
         return ScheduleSearch(pricing, self.terms.first, limits)
 
@@ -115,7 +116,10 @@ class PlanDoubt:
 
     @cached_property
     def _share_stated(self) -> float:
-        """Of an error that goes one way everywhere: as for the whole life's probability."""
+        """The factor that turns an error with one direction everywhere into the stated error.
+
+        It is the ratio of those two errors for the whole life's probability.
+        """
         return float(self.doubt.errors[0, -1] / (self.doubt.one_way[0, -1] + TINY)) or 1.0
 
     def _errors(self, schedule: Schedule) -> Array:
@@ -135,7 +139,7 @@ class PlanDoubt:
 
     @cached_property
     def _regrets(self) -> list[tuple[float, Schedule]]:
-        """What another schedule would save at a likely error of the surrogates, and that one."""
+        """The saving and the schedule of the best alternative, at each likely surrogate error."""
         if self.terms.given is not None:
             return []
         searches = (self.search(own[level]) for own in self._erring for level in _RIVAL_LEVELS)
@@ -145,14 +149,14 @@ class PlanDoubt:
         ]
 
     def is_settled(self, tolerance: float) -> bool:
-        """Return whether neither the cost nor the choice of schedule hangs on the surrogates."""
+        """Return whether the surrogates' errors hardly affect the cost or the schedule."""
         allowed = tolerance * self.pricing.parts(self.schedule).sum()
         if self.errors(self.schedule)[0] > allowed:
             return False
         return all(self._share_stated * regret <= allowed for regret, _ in self._regrets)
 
     def cells(self) -> Iterator[tuple[float, Cells]]:
-        """Yield the doubtful cells of failure and of detection, after their effect on the cost."""
+        """Yield the uncertain cells of failure and of detection, as (effect on cost, cells)."""
         prices, cohort, lives = self.terms.prices, self.pricing.present, self.doubt.lives
         unrepaired = np.ones_like(cohort.failing)
         for period, tool in self.schedule:
@@ -177,7 +181,10 @@ class PlanDoubt:
 
 
 class PlanPolicy(LifePolicy):
-    """It learns the curves roughly, and then runs where the plan or its cost could still change."""
+    """The policy that learns the curves roughly, and then runs where the plan could change.
+
+    That includes a change in the plan's expected cost.
+    """
 
     def __init__(self, terms: Terms, moment: Moment, stop: StopRule) -> None:
         super().__init__(moment, stop)

@@ -31,10 +31,12 @@ from seqdesign.progress import showing
 from seqdesign.sampling.quantities import Failure
 from seqdesign.storage.database import FilePath
 
-_BATCH, _BATCHES = 2**12, 16  # of samples, whose scatter gives the sampling error
-_SPARE_STDS = 2.0  # by which each period's probability is kept inside its limit
-_ATTEMPTS = 3  # to meet that limit on the final samples
-_EVEN = 1e-6  # relative: periods that differ by less are equally long
+# The size and the number of the batches of samples. Their scatter gives the sampling error.
+_BATCH, _BATCHES = 2**12, 16
+# Each period's probability is kept this many standard deviations inside its limit.
+_SPARE_STDS = 2.0
+_ATTEMPTS = 3  # The search has this many attempts to meet that limit on the final samples.
+_EVEN = 1e-6  # Periods whose lengths differ by less than this share count as equally long.
 
 
 def _tools(state: State, inspections: object) -> list[Measurement]:
@@ -111,7 +113,7 @@ def _upper_bounds(risks: Array) -> Array:
 
 
 def _cheapest(plan: PlanDoubt, priced: _Priced) -> Schedule:
-    """Return the best schedule, with its limit met on the fresh samples, errors and all."""
+    """Return the cheapest schedule that meets the limit on the fresh samples, errors included."""
     limit, pricing = plan.terms.at_most, priced.batches[0]
     schedule = plan.search(pricing).improved(plan.schedule)
     if math.isinf(limit):
@@ -128,7 +130,8 @@ def _cheapest(plan: PlanDoubt, priced: _Priced) -> Schedule:
         bounds = _upper_bounds(priced.risks(schedule))
         if bounds.max() <= limit and attempt > 1:
             return schedule
-        # The search's own samples are few, so their limit allows for how far off they are.
+        # The search uses only one batch of samples, so tighten its limit by as much as that batch
+        # falls short of the upper bounds.
         spare = (bounds + TINY) / (per_period(pricing.course(schedule)) + TINY) - 1
         schedule = plan.search(pricing, attempt * spare.clip(0, 1)).best(schedule)
     return schedule if _upper_bounds(priced.risks(schedule)).max() <= limit else everything
@@ -193,11 +196,12 @@ def plan_inspections(
     life. The schedule is fixed in advance, so plan again once an inspection has been made.
 
     Args:
-        model: with a time axis, and with any inspections and survival so far.
+        model: a model with a time axis, and with any inspections and survival so far.
         quantity: a ``Failure`` of a node that changes with time.
         inspections: the names of the tools. Each is a measurement whose likelihood is the
             Bernoulli distribution of a detection, and whose ``cost`` is that of one inspection.
-        failure_cost, repair_cost: of one failure and of one repair, in the tools' unit of cost.
+        failure_cost, repair_cost: the cost of one failure and of one repair, in the same unit as
+            the tools' costs.
         repair: with ``"perfect"``, a repaired structure never fails and is not inspected again.
             With ``"renew"``, it starts again at the first period, as a new draw from the priors.
         discount: the rate for each unit of time. A cost at time ``t`` is divided by

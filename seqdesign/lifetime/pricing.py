@@ -15,23 +15,23 @@ PARTS = ("inspections", "repairs", "failure")
 
 
 class Visit(NamedTuple):
-    """One inspection, by the index of its period among those that are left, and of its tool."""
+    """One inspection, as the index of its period among those left and the index of its tool."""
 
     period: int
     tool: int
 
 
-Schedule = tuple[Visit, ...]  # in order
+Schedule = tuple[Visit, ...]  # The visits are in order of time.
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Samples of a structure that is standing when its first period begins, and is left alone.
+    """Samples of a structure that is intact at the start, and is never repaired.
 
     Attributes:
-        weights: ``n``.
-        failing: ``periods x n``; the chance that each period is its first to fail.
-        standing: likewise, that it is standing at the end of each.
+        weights: the weights of the ``n`` samples.
+        failing: ``periods x n``; the chance that the first failure falls in each period.
+        standing: ``periods x n``; the chance of surviving to the end of each period.
         detected: ``tools x periods x n``; the chance that an inspection finds a defect.
     """
 
@@ -52,11 +52,11 @@ class Course(NamedTuple):
 def _follow(
     cohort: Cohort, schedule: Schedule, first: int, born: int, course: Course, share: float
 ) -> None:
-    """Add a ``share`` of a cohort to the course, up to its first repair.
+    """Add a ``share`` of a cohort to ``course``, following each life up to its first repair.
 
     Args:
-        first: the index of the first visit that it sees.
-        born: the index of its first period.
+        first: the index of the first visit that can inspect the cohort.
+        born: the index of the period in which the cohort starts.
     """
     unrepaired, age, periods = share * cohort.weights, 0, len(course.failures)
     for number, (period, tool) in enumerate(schedule[first:], first):
@@ -74,9 +74,11 @@ def _follow(
 
 @dataclass(frozen=True, eq=False)
 class Prices:
-    """Attributes:
-    tools: the cost of an inspection with each.
-    discounts: the factor on a cost in each period that is left.
+    """The costs of inspections, of a repair and of a failure.
+
+    Attributes:
+        tools: the cost of one inspection with each tool.
+        discounts: the discount factor on a cost in each period that is left.
     """
 
     tools: Array
@@ -87,9 +89,12 @@ class Prices:
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
-    """Attributes:
-    present: the structure as it is.
-    renewed: a new one, if a repair renews it. Otherwise a repair ends its risk and its visits.
+    """The cohorts and prices from which the expected cost of any schedule follows.
+
+    Attributes:
+        present: the structure as it is.
+        renewed: a new structure, if a repair renews it. If this is None, a repaired structure never
+            fails and is not inspected again.
     """
 
     present: Cohort
@@ -124,7 +129,7 @@ class Pricing:
 
 
 def per_period(course: Course) -> Array:
-    """Return the probability of failure in each period, given that none has ended the life."""
+    """Return the probability of failure in each period, given survival to its start."""
     return course.failures / (1 - np.cumsum(course.failures) + course.failures + TINY)
 
 

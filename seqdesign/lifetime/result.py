@@ -8,7 +8,8 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.quantities import Failure
 
-_MOST_ROWS = 30  # that are printed. A longer life shows every second period, or fewer.
+# At most this many rows are printed. A longer life shows every second period, or fewer.
+_MOST_ROWS = 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,11 +35,12 @@ class ServiceLife:
     Attributes:
         over: the name of the time axis.
         unit: its unit, if it has one.
-        cumulative: by the end of each period that is left, the estimate of failure by then.
-        per_period: likewise of failure in that period, given survival to its start.
+        cumulative: maps the end of each period that is left to the estimate of failure by then.
+        per_period: maps the same times to the estimate of failure in that period, given survival to
+            its start.
         inspections: the time and the name of each past inspection.
-        stopped_by: as of a campaign, if simulators were run by one; otherwise None.
-        calls, cost: of the runs that were made.
+        stopped_by: why the campaign stopped, if one ran the simulators; otherwise None.
+        calls, cost: the number and the cost of the runs that were made.
         warnings: reasons to distrust it, in words.
     """
 

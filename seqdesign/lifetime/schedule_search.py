@@ -12,24 +12,30 @@ import numpy as np
 from seqdesign.lifetime.pricing import Pricing, Schedule, Visit, in_order, per_period
 from seqdesign.probability.tensors import Array
 
-_MOST_TRIED = 30  # periods at which a further inspection is tried, which a shift then refines
-_STARTS = 3  # regular schedules that are improved, the best first
-_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # of the inspections in a regular schedule
-_LEAD_INS = (0.0, 0.25)  # the share of the life that passes before such a schedule begins
-_PENALTY = 30.0  # on the cost, for each unit of the logarithm by which a limit is broken
-_SLIGHT = 1e-5  # a relative saving that is not worth another round
+# A further inspection is tried in at most this many periods. Shifting it then refines its time.
+_MOST_TRIED = 30
+_STARTS = 3  # The local search starts from this many of the best regular schedules.
+# A regular schedule has one of these numbers of inspections.
+_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+_LEAD_INS = (0.0, 0.25)  # A regular schedule begins after one of these shares of the life.
+# A schedule that breaks a limit has its cost raised by this many times the logarithm of the ratio.
+_PENALTY = 30.0
+_SLIGHT = 1e-5  # A smaller relative saving than this is not worth another round.
 
 
 class ScheduleSearch:
-    """Args:
-    first: the index of the first period in which an inspection can be made.
-    limits: on the probability of failure in each period, or infinity.
+    """A local search for the cheapest schedule that meets the limits.
+
+    Args:
+        first: the index of the first period in which an inspection can be made.
+        limits: the limit on the probability of failure in each period, or infinity.
     """
 
     def __init__(self, pricing: Pricing, first: int, limits: Array) -> None:
         self._pricing, self._first, self._limits = pricing, first, limits
         self._tools = range(len(pricing.prices.tools))
-        self._last = pricing.periods - 2  # One after the last period could change nothing.
+        # An inspection at the end of the last period could change nothing.
+        self._last = pricing.periods - 2
         spread = np.linspace(first, self._last, _MOST_TRIED if first <= self._last else 0)
         self._tried = sorted({round(period) for period in spread})
         self._shifts = [
@@ -60,12 +66,12 @@ class ScheduleSearch:
         for shift in self._shifts:
             if self._first <= visit.period + shift <= self._last:
                 yield in_order([*others, visit._replace(period=visit.period + shift)])
-        for shift in (1, -1):  # It takes all the later ones along.
+        for shift in (1, -1):  # Shift this visit and all the later ones together.
             moved = [v._replace(period=v.period + shift * (v >= visit)) for v in schedule]
             yield in_order([v for v in moved if self._first <= v.period <= self._last])
 
     def improved(self, schedule: Schedule) -> Schedule:
-        """Return the schedule at which changes of one inspection at a time stop paying."""
+        """Return the schedule after changing one inspection at a time until no change helps."""
         while True:
             before = self.score(schedule)
             added = (Visit(*pair) for pair in itertools.product(self._tried, self._tools))
@@ -78,12 +84,12 @@ class ScheduleSearch:
 
     @property
     def everything(self) -> Schedule:
-        """Every tool in every period, which no schedule can be safer than."""
+        """The schedule with every tool in every period, which is the safest possible."""
         periods = range(self._first, self._last + 1)
         return tuple(Visit(*pair) for pair in itertools.product(periods, self._tools))
 
     def best(self, *known: Schedule) -> Schedule:
-        """Return the best that can be reached from the regular schedules and the ``known`` ones."""
+        """Return the best schedule reached from the regular schedules and the ``known`` ones."""
         regular = sorted(set(self._regular()), key=lambda each: (self.score(each), each))
         by_tool = {each[0].tool: each for each in reversed(regular)}
         starts = dict.fromkeys([(), *known, *regular[:_STARTS], *by_tool.values()])

@@ -48,8 +48,8 @@ class Known(NamedTuple):
     """What is known of a life, once any runs are made.
 
     Attributes:
-        errors: the surrogates' part in each point of the curves, as a share of it.
-        summary: of the whole life, with the warnings and all that was not looked at.
+        errors: the surrogates' relative error at each point of the curves.
+        summary: the estimate for the whole life, with its warnings and its unexplored parts.
     """
 
     doubt: Doubt
@@ -95,7 +95,7 @@ def known_by(
     """Return what the surrogates know, after a campaign if the method is ``ActiveLearning``.
 
     Args:
-        view: of all the nodes that are needed.
+        view: a view of all the nodes that are needed.
     """
     if not (isinstance(method, ActiveLearning) and view.surrogates):
         return _as_it_stands(view, failure, seed)
@@ -126,7 +126,10 @@ def _by_the_simulators(
 def _estimates(
     kind: type[Failure], summary: Estimate, times: tuple[float, ...], rows: Array, trials: float
 ) -> dict[float, Estimate]:
-    """``rows`` holds the values of one curve, their sampling errors and the surrogates' errors."""
+    """Return the estimate at each time of one curve.
+
+    ``rows`` holds the curve's values, their sampling errors and the surrogates' errors.
+    """
     found = {}
     for time, (value, sampling, epistemic) in zip(times, rows.T.tolist(), strict=True):
         quantity = at_time(kind, summary.quantity, time)
@@ -152,12 +155,12 @@ def service_life(
     """Estimate the probability of failure by each period of a life, and in each.
 
     Args:
-        model: with a time axis, and with any inspections and survival so far.
+        model: a model with a time axis, and with any inspections and survival so far.
         quantity: a ``Failure`` of a node that changes with time.
         method: ``ActiveLearning`` learns both curves from one set of runs, and is the default if
             there are simulators that can be run. ``SurrogateOnly`` makes no run. ``MonteCarlo``
             and ``CrossEntropy`` call the simulators for every sample and every period.
-        seed: of the random numbers.
+        seed: the seed of the random numbers.
         executor: runs the simulators side by side.
         budget: the most calls of any one true simulator, in all.
         progress: show a live status. By default only on a terminal.

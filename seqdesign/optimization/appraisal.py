@@ -1,4 +1,4 @@
-"""What is known of one design: how well, which run would help, and whether it passes the guards."""
+"""The appraisal of one design: how well it is known, which run would help, and its checks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -25,13 +25,19 @@ from seqdesign.sampling.quantities import Failure
 
 # A constraint is met if its 95% interval is inside the limit, as with any method.
 _SIGMAS, _CONFIDENCE = 2.0, 0.975
-# A design is placed further in, so that the probes seldom unseat it:
+# A design is placed with these larger margins, so that the probes seldom make it infeasible.
 _SPARE_SIGMAS, _SPARE_CONFIDENCE = 3.0, 0.99
-_SPARE_TOLERANCES = 2.5  # at least, so that it does not creep to the limit as the GP improves
-_CLEAR = 4.0  # standard deviations inside its limit, at which a constraint needs no more runs
-_FAR_INSIDE, _ROUGHLY = 0.1, 0.2  # a probability under this share of its limit needs that tolerance
-_SPREADS = 4.0  # of a tail's loss: the size of its value, if that happens to be near zero
-_NIL = 1e-12  # an error in a probability that no design turns on
+# The margin is at least this many tolerances, so that the design does not creep towards the limit
+# as the GP improves.
+_SPARE_TOLERANCES = 2.5
+# A constraint that is this many standard deviations inside its limit needs no more runs.
+_CLEAR = 4.0
+# A probability below the first share of its limit needs only the second as its tolerance.
+_FAR_INSIDE, _ROUGHLY = 0.1, 0.2
+# The size of a tail's value is taken as at least this many spreads of the loss, in case the value
+# happens to be near zero.
+_SPREADS = 4.0
+_NIL = 1e-12  # An error this small in a probability affects no choice of design.
 
 
 @dataclass(frozen=True)
@@ -48,11 +54,11 @@ class Role:
 
     @property
     def side(self) -> int:
-        """1 if a greater value is worse."""
+        """1 if a greater value is worse, and -1 if a smaller one is."""
         return -1 if self.constraint and self.constraint.at_most is None else 1
 
     def room(self, value: float) -> float:
-        """How far a value is inside the limit."""
+        """Return how far a value is inside the limit, or zero for the objective."""
         return self.side * (limit_of(self.constraint) - value) if self.constraint else 0.0
 
 
@@ -62,7 +68,10 @@ def _at_a_design(belief: BeliefState, node: Surrogate, x: Array) -> Experiment:
 
 
 class _NearTheLimit(Verdict):
-    """An optimum is so near its limit that a step's rough estimate cannot tell the side."""
+    """The verdict on a constraint, which takes its scope from a precise estimate.
+
+    An optimum lies so near its limit that a step's rough estimate cannot tell on which side it is.
+    """
 
     @cached_property
     def looks_done(self) -> bool:
@@ -74,19 +83,19 @@ class _NearTheLimit(Verdict):
 
 
 class Appraisal:
-    """Of a quantity that is uncertain."""
+    """What is known of one uncertain quantity at one design."""
 
     def __init__(self, role: Role, belief: BeliefState) -> None:
         self.role, self.belief = role, belief
 
     @cached_property
     def rough(self) -> Estimate:
-        """Of the posterior mean. No run reduces the spread over the parameters."""
+        """A rough estimate of the mean over the parameters, whose own spread no run reduces."""
         return self.belief.joint.rough
 
     @cached_property
     def allowed(self) -> float:
-        """The error that its tolerance allows."""
+        """The absolute error that the quantity's tolerance allows."""
         if is_probability(self.rough):
             return max(self.role.tolerance * self.rough.value, _NIL)
         population = self.belief.joint.population
@@ -97,12 +106,12 @@ class Appraisal:
 
     @property
     def vagueness(self) -> float:
-        """Over 1 if more runs could change the choice of design."""
+        """The error over what is acceptable. Above 1, more runs could change the design."""
         room = self.role.room(self.rough.value)
         return self.rough.epistemic_std / max(self.allowed, room / _CLEAR)
 
     def run(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
-        """The one that buys the most for its cost."""
+        """Return the experiment with the greatest gain for its cost, if there is one."""
         joint, tolerance = self.belief.joint, self.role.tolerance
         aim = Verdict(joint, Converged(tolerance), tolerance)
         return Planner(joint, aim, tolerance).for_gain(pending, allowance)
@@ -118,7 +127,10 @@ class Appraisal:
         return _NearTheLimit(self.belief, Decided(limit, _SIGMAS, _CONFIDENCE), tolerance)
 
     def with_spare(self, times: float) -> float:
-        """The value that is to be kept inside the limit: with its errors, and some to spare."""
+        """Return the value to keep inside the limit: the estimate, plus a margin for its errors.
+
+        ``times`` multiplies the part of the margin that comes from the tolerance.
+        """
         estimate, side = with_errors(self._verdict.unprobed, trials=0.0), self.role.side
         bound = estimate.quantile(_SPARE_CONFIDENCE if side > 0 else 1 - _SPARE_CONFIDENCE)
         spare = max(
@@ -131,7 +143,7 @@ class Appraisal:
 
     @property
     def promising(self) -> bool:
-        """Whether it would meet its constraint if the probes found nothing."""
+        """Whether the design would meet this constraint if the probes found nothing."""
         verdict = self._verdict
         return not self.role.constraint or (
             self.role.room(verdict.unprobed.value) > 0 and verdict.looks_done
@@ -141,7 +153,7 @@ class Appraisal:
         return owed(self.belief, pending, self._verdict.scope)
 
     def first_look(self, pending: Sequence[Experiment]) -> Experiment | None:
-        """A run at the design point, of a simulator that has none at this design."""
+        """Return a run at the design point, for a simulator that has no run at this design."""
         belief = self.belief.joint
         for node in belief.view.surrogates:
             centre = belief.population.design_points[:1]
@@ -151,11 +163,12 @@ class Appraisal:
         return None
 
     def remedy(self) -> Experiment | None:
-        """A run that may clear the way, where crashes hold a constraint up."""
+        """Return a run that may help if crashes keep the constraint from being met."""
         verdict = self._verdict
         if not self.role.constraint or verdict.met:
             return None
-        # How much room the crashes may take is known only after the probes, so those come first.
+        # The probability that may be lost to crashes is known only after the probes, so those come
+        # first.
         is_held_up = verdict.unrunnable.crashing and self.role.room(verdict.unprobed.value) > 0
         return verdict.remedy() or (next(self.probes(()), None) if is_held_up else None)
 
@@ -171,7 +184,10 @@ class Appraisal:
 
 
 class PlainAppraisal(Appraisal):
-    """Of a node that depends on the design alone. One run there of each simulator settles it."""
+    """The appraisal of a node that depends on the design alone.
+
+    One run of each simulator at the design settles its value.
+    """
 
     _POINT = np.zeros((1, 0))
 

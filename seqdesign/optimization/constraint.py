@@ -12,7 +12,8 @@ from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.quantities import Failure, probability_of_index
 from seqdesign.sampling.unexplored import NEGLIGIBLE
 
-_PROBABILITIES = (1e-30, 1 - 1e-12)  # within which a reliability index is finite
+# Probabilities are clipped to this range, so that the reliability index is finite.
+_PROBABILITIES = (1e-30, 1 - 1e-12)
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,9 @@ class Constraint:
     Args:
         quantity: a ``Failure``, ``VaR`` or ``CVaR``, or the name of a node that depends on the
             design alone.
-        at_most, at_least: the limit; exactly one of them.
-        reliability_index: in their place, the least that a ``Failure`` may have.
+        at_most, at_least: the limit. Give exactly one of them.
+        reliability_index: in place of those, the least reliability index that a ``Failure`` may
+            have.
     """
 
     quantity: Quantity | str
@@ -53,7 +55,11 @@ def limit_of(constraint: Constraint) -> float:
 
 
 def scaled(quantity: Quantity | str, value: float) -> float:
-    """A probability is optimised as minus its reliability index, which is nearly linear."""
+    """Return a value on the scale that is optimised.
+
+    A probability becomes minus its reliability index, which is nearly linear in the design. Other
+    values are unchanged.
+    """
     if isinstance(quantity, Failure):
         return float(ndtri(np.clip(value, *_PROBABILITIES)))
     return value
@@ -61,26 +67,29 @@ def scaled(quantity: Quantity | str, value: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """An estimate, held against its constraint."""
+    """The comparison of an estimate with its constraint."""
 
     constraint: Constraint
     estimate: Estimate
 
     def excess(self, value: float) -> float:
-        """How far a value is on the wrong side, on the scale that is optimised."""
+        """Return how far a value is on the wrong side of the limit, on the optimised scale."""
         quantity = self.constraint.quantity
         excess = scaled(quantity, value) - scaled(quantity, limit_of(self.constraint))
         return -excess if self.constraint.at_most is None else excess
 
     @property
     def outside(self) -> float:
-        """The probability that cannot be run, or not far enough, or that the inputs leave out."""
+        """The probability that is outside the bounds, censored, or beyond the input model."""
         causes = ("bounds", "censored", "data", "copula")
         return sum(self.estimate.unexplored_parts.get(cause, 0.0) for cause in causes)
 
     @property
     def worst_excess(self) -> float:
-        """At the interval's end towards the limit, if all that cannot be run went against it."""
+        """The excess at the worse end of the interval.
+
+        For a probability, all that is ``outside`` is counted against the design too.
+        """
         low, high = self.estimate.interval()
         if is_probability(self.estimate):
             low, high = max(low - self.outside, 0.0), min(high + self.outside, 1.0)
@@ -94,11 +103,12 @@ class Check:
 
 
 def shortcoming(check: Check, unresolved: bool = False, local: bool = True) -> str:
-    """Why a design is not known to meet a constraint, and what to do.
+    """Return a message that says why a design is not known to meet a constraint, and what to do.
 
     Args:
-        unresolved: the method could not tell, even with no failure in sight.
-        local: the search was not global.
+        unresolved: whether the method could not show that the limit is met, even though no sample
+            failed.
+        local: whether the search was local, so that a global one might do better.
     """
     constraint, estimate = check.constraint, check.estimate
     shown = wording.answer(estimate.to_dict())

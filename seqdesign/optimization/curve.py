@@ -16,12 +16,13 @@ class Sweep(Sequence[Estimate]):
 
     Attributes:
         over: the name of the design variable.
-        unit: its unit, if it has one.
-        values: those that it took, in the order given.
-        estimates: one for each. Their intervals hold one at a time, and not all together.
-        stopped_by: as of a campaign, for ``ActiveLearning``; otherwise None.
-        calls, cost: of the whole sweep.
-        warnings: those of the estimates, each with the values that it concerns.
+        unit: the unit of that variable, if it has one.
+        values: the values that it took, in the order given.
+        estimates: the estimate at each value. Their intervals hold one at a time, and not all
+            together.
+        stopped_by: why the campaign stopped, for ``ActiveLearning``; otherwise None.
+        calls, cost: the simulator calls and the cost of the whole sweep.
+        warnings: the estimates' warnings, each with the values that it concerns.
     """
 
     over: str

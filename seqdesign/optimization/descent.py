@@ -1,4 +1,4 @@
-"""The best point of the unit cube, for functions that are cheap and take many points at once."""
+"""Constrained minimisation over the unit cube, for cheap and vectorised functions."""
 
 import contextlib
 import warnings
@@ -10,16 +10,24 @@ from scipy.optimize import Bounds, minimize
 
 from seqdesign.probability.tensors import Array
 
-# Takes n x k points. Column 0 is the objective, and the rest must be at most 0. All are of size 1.
+# A function that maps ``n x k`` points to a row of values for each. Column 0 is the objective, and
+# the other columns must be at most 0. All are scaled to a size of about 1.
 Table = Callable[[Array], Array]
 
-_STEP = 0.01  # of the central differences: wide enough to see a slope in a sample's steps
-_INSIDE = 1e-3  # by which the constraints are drawn in, since SLSQP ends on either side of them
+# The step of the central differences. It is wide enough to see a slope in the staircase that a
+# finite sample gives.
+_STEP = 0.01
+# The constraints are tightened by this much, since SLSQP ends on either side of them.
+_INSIDE = 1e-3
 _OPTIONS = {"ftol": 1e-4, "maxiter": 25}
-# Points that one descent may try. With more, it is only lost in a line search at a kink.
+# One descent may try so many points, plus so many for each variable. A descent that needs more is
+# only lost in a line search at a kink.
 _TRIES, _TRIES_A_VARIABLE = 12, 4
-_POLISHES, _RESOLUTION = 3, 3e-4  # rounds, until the limit is placed within this share of a range
-_TOWARDS = np.geomspace(0.01, 0.7, 6)  # of the way back from a miss
+# Polishing takes at most so many rounds, and ends once the limit is located to within this share of
+# a range.
+_POLISHES, _RESOLUTION = 3, 3e-4
+# Polishing tries these shares of the way from an infeasible point back to the best one.
+_TOWARDS = np.geomspace(0.01, 0.7, 6)
 
 
 class _Spent(Exception):
@@ -27,7 +35,7 @@ class _Spent(Exception):
 
 
 def _ranks(values: Array) -> Array:
-    """Feasible rows by their objective, then the others by how far they miss."""
+    """Return the row order: feasible rows by their objective, then the others by violation."""
     return np.lexsort([values[:, 0], values[:, 1:].clip(min=0).sum(1)])
 
 
@@ -53,7 +61,7 @@ class _Record:
         return self.values[-1]
 
     def slopes(self, point: Array) -> Array:
-        """``columns x k``."""
+        """Return the ``columns x k`` Jacobian at a point, by central differences."""
         if (key := point.tobytes()) not in self._slopes:
             up, down = ((point + step * np.eye(len(point))).clip(0, 1) for step in (_STEP, -_STEP))
             above, below = np.split(self._table(np.vstack([up, down])), 2)
@@ -81,9 +89,9 @@ class _Record:
         )
 
     def polish(self) -> None:
-        """Go from the best point towards the slightest miss that has a better objective.
+        """Search between the best point and the least infeasible one with a better objective.
 
-        SLSQP often nears a limit from outside, and then none of its last points counts.
+        SLSQP often approaches a limit from outside, and then none of its last points is feasible.
         """
         for _ in range(_POLISHES):
             misses = self.values[:, 1:].max(1, initial=0)
@@ -99,7 +107,7 @@ class _Record:
             self.values = np.vstack([self.values, self._table(line)])
 
     def approach(self, start: Array) -> None:
-        """Lessen the miss, whatever the objective."""
+        """Minimise the violation of the constraints, and ignore the objective."""
 
         def miss(point: Array) -> tuple[float, Array]:
             excess = self.at(point)[1:] + _INSIDE
@@ -109,7 +117,10 @@ class _Record:
 
 
 def best_point(table: Table, starts: Array, descents: int = 1) -> Array:
-    """From the best ``descents`` of the ``starts``. If none is feasible, the nearest miss."""
+    """Return the best point found by descending from the best ``descents`` of the ``starts``.
+
+    If no point is feasible, return the one with the least violation.
+    """
     record = _Record(table, starts)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")  # by rounding

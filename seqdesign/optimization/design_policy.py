@@ -1,8 +1,8 @@
 """One step of a campaign for the best design.
 
-Runs go to the *rival*: the best design if the GPs err in its favour. Once that is known well, no
-design can be much better. The *candidate* beside it keeps a margin to each limit, and is held still
-while the probes try to refute it.
+Runs go to the *rival*, which is the best design if the GPs err in its favour. Once the rival is
+known well, no design can be much better. The *candidate* is the design to be returned. It lies near
+the rival but keeps a margin to each limit, and it is held fixed while the probes try to refute it.
 """
 
 from collections.abc import Sequence
@@ -24,20 +24,27 @@ from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.quantities import Failure
 
-_FAVOUR = 2.0  # standard deviations by which the GPs may err in a rival's favour
-_SCANNED_A_VARIABLE, _MOST_SCANNED = 16, 64  # designs, from which the descents start
-_FOR_SIZES = 8  # of those, to see how much each quantity varies
+_FAVOUR = 2.0  # The GPs may err by this many standard deviations in a rival's favour.
+# The descents start from a scan of so many designs for each variable, and at most so many in all.
+_SCANNED_A_VARIABLE, _MOST_SCANNED = 16, 64
+_FOR_SIZES = 8  # This many of the scanned designs show how much each quantity varies.
 _DESCENTS = 2
-# Samples of a proxy. They give a probability to about 7%, and the same error at nearby designs. A
-# candidate needs more, since it is placed to a few per cent.
+# The numbers of samples in a proxy. The first gives a probability to about 7%, with the same error
+# at nearby designs. A candidate needs the second, since it is placed to a few per cent.
 _SAMPLES, _FINE_SAMPLES = 512, 4096
-_MOVED = 0.1  # of a range: a rival so far from where its samples were drawn gets new ones
-_LEVELS = (1e-10, 0.1)  # between which a probability that is minimised places its samples
-_MOST_CRASHES = 0.25  # the share of a design's runs that may give no result
-_CORRECTIONS = 5  # of the proxies by precise estimates, to place a candidate
-_NEAR_THE_LIMIT = 3.0  # in log odds: further inside, a proxy is not worth correcting
-_ON_A_BOUND, _INSIDE = 0.01, 0.1  # of a range: a candidate so near its end is tried so far in
-_SAME_OBJECTIVE = 1e-3  # of its range over the designs
+# A rival gets new samples if it is this share of a range away from where they were drawn.
+_MOVED = 0.1
+# If the objective is a probability, the tail that its samples aim at is clipped to this range.
+_LEVELS = (1e-10, 0.1)
+_MOST_CRASHES = 0.25  # At most this share of a design's runs may give no result.
+# To place a candidate, the proxies are corrected by precise estimates at most this many times.
+_CORRECTIONS = 5
+# A proxy that is further inside its limit than this, in log odds, is not worth correcting.
+_NEAR_THE_LIMIT = 3.0
+# A candidate within the first share of a range from its end is also tried at the second share.
+_ON_A_BOUND, _INSIDE = 0.01, 0.1
+# Objectives count as equal if they differ by less than this share of their range over the designs.
+_SAME_OBJECTIVE = 1e-3
 
 
 class Design:
@@ -51,7 +58,7 @@ class Design:
 
     @cached_property
     def vague(self) -> list[Appraisal]:
-        """The vaguest first."""
+        """The appraisals that need more runs, with the most uncertain first."""
         parts = sorted(self.parts, key=lambda part: -part.vagueness)
         return [part for part in parts if part.vagueness > 1]
 
@@ -69,7 +76,7 @@ class Design:
 
 
 def _scaled(role: Role, value: float) -> float:
-    """As a proxy has it."""
+    """Return a value on a proxy's scale, on which a probability is its log odds."""
     return log_odds(value) if isinstance(role.quantity, Failure) else value
 
 
@@ -106,7 +113,7 @@ class _Landscape:
         return table
 
     def corrections(self, design: Design, times: float = 1.0) -> Array:
-        """What to add to the constraints' proxies, for the precise values and their margins.
+        """Return the offsets that make the constraints' proxies match precise values with margins.
 
         Args:
             times: the factor on the part of the margins that the tolerances give.
@@ -129,13 +136,15 @@ def _level(part: Appraisal) -> float:
 
 
 class DesignPolicy(Steering):
-    """Args:
-    start: where the search begins.
-    earlier: the candidate of an earlier step, if there was one.
+    """The choice of the next experiment at one step of the search for the best design.
+
+    Args:
+        start: the point at which the search begins.
+        earlier: the candidate of an earlier step, if there was one.
 
     Attributes:
         studied: the design that the step's request is for, once that is chosen.
-        held: the candidate that later steps are to start from, if this one has settled on it.
+        held: the candidate that later steps are to start from, if this step has settled on one.
     """
 
     def __init__(
@@ -177,7 +186,7 @@ class DesignPolicy(Steering):
         return _Landscape(self._rival, self._space, self._scan, _FINE_SAMPLES)
 
     def _good_enough(self, design: Design) -> bool:
-        """Whether it is no worse than the best design that has twice the margins."""
+        """Return whether a design is no worse than the best one that has twice the margins."""
         landscape = self._landscape
         table = landscape.table(corrections=landscape.corrections(design, times=2))
         timid = best_point(table, np.vstack([self._rival.point, design.point]), _DESCENTS)
@@ -189,7 +198,7 @@ class DesignPolicy(Steering):
 
     @cached_property
     def candidate(self) -> Design:
-        """The design to hand in, as things stand."""
+        """The design that would be returned if the search ended at this step."""
         if self._earlier and self._earlier.promising and self._good_enough(self._earlier):
             return self._earlier
         tried, landscape = [self._rival], self._landscape
@@ -201,12 +210,15 @@ class DesignPolicy(Steering):
             if design.promising and self._good_enough(design):
                 return design
             tried.append(design)
-            # By half, or a proxy whose slope is off would swing from side to side.
+            # Move only half of the way, or a proxy with a wrong slope would oscillate.
             corrections = (corrections + landscape.corrections(design)) / 2
         return next((design for design in reversed(tried) if design.promising), tried[-1])
 
     def _inside_the_bounds(self, design: Design) -> Experiment | None:
-        """On a bound it rests on a slope, of which the GP can be sure with no run to show it."""
+        """Return a run a little inside the range, for a design that lies on one of its bounds.
+
+        Such a design rests on a slope, of which the GP can be sure although no run shows it.
+        """
         for axis in np.flatnonzero(np.abs(design.point - 0.5) > 0.5 - _ON_A_BOUND):
             point = design.point.copy()
             point[axis] = point[axis].clip(_INSIDE, 1 - _INSIDE)

@@ -14,8 +14,10 @@ from seqdesign.sampling.estimate import Estimate, is_probability
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.target import Target
 
-_SAMPLES = 2**14  # at each design: an error of about 2%, which is enough to steer by
-# A relative error of the surrogates, from which a design is taken to lie too far from the runs.
+# This many samples at each design leave an error of about 2%, which is enough to steer by.
+_SAMPLES = 2**14
+# A design is too far from the runs if the surrogates' relative error exceeds these values, for a
+# probability and for a tail.
 _VAGUE, _VAGUE_TAIL = 0.3, 0.05
 
 
@@ -44,7 +46,7 @@ class Differentiable:
     """What ``differentiable`` returns. Call it with the design variables as keywords.
 
     Attributes:
-        estimate: that of the latest call, with its error and its warnings.
+        estimate: the estimate from the latest call, with its error and its warnings.
     """
 
     def __init__(self, model: Model, quantity: Quantity, seed: int) -> None:
@@ -93,9 +95,9 @@ def differentiable(model: Model, quantity: Quantity, *, seed: int = 0) -> Differ
     know well. It has first derivatives only.
 
     Args:
-        model: with its results. A design variable that a call leaves out must be set in it.
+        model: a model with its results. A design variable that a call leaves out must be set in it.
         quantity: a ``Failure``, a ``VaR`` or a ``CVaR``.
-        seed: of the random numbers, which are the same at every call.
+        seed: the seed of the random numbers, which are the same at every call.
 
     Returns:
         A function that takes each design variable by keyword, as a number or a tensor.

@@ -32,7 +32,8 @@ from seqdesign.probability.threads import one_thread
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.quantities import Failure
 
-# Of a probability, and of a tail or a plain node. Each costs the design about 0.2%.
+# The default relative tolerances for a probability, and for a tail or a plain node. Each makes the
+# design about 0.2% worse.
 _TOLERANCE, _TAIL_TOLERANCE = 0.02, 0.0025
 
 
@@ -46,7 +47,7 @@ def _role(quantity: Quantity | str, constraint: Constraint | None, stop: StopRul
 
 
 class _Search:
-    """What lasts from step to step: the candidate, which the file keeps, and the history."""
+    """The state that lasts between steps: the history, and the candidate, which the file keeps."""
 
     def __init__(
         self, study: Study, space: DesignSpace, roles: Sequence[Role], stop: StopRule, start: Array
@@ -64,7 +65,7 @@ class _Search:
         policy = DesignPolicy(
             self._study.now(), self._space, self._roles, self._stop, self._start, earlier
         )
-        policy.new_request(())  # it settles which design is studied, and which is held
+        policy.new_request(())  # This call decides which design is studied, and which is held.
         self._credit(policy.experiments)
         if (design := policy.studied) is not None:
             self.note(design)
@@ -74,7 +75,7 @@ class _Search:
         return policy
 
     def _credit(self, experiments: Sequence[Experiment]) -> None:
-        """The runs begun since the last step were for the design that it studied."""
+        """Count the runs begun since the last step towards the design that it studied."""
         if self.history:
             begun = Counter(e.label for e in experiments if e.id > self._last_id)
             self.history[-1]["calls"] = dict(Counter(self.history[-1]["calls"]) + begun)

@@ -23,8 +23,10 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Quantity
 from seqdesign.storage.database import FilePath
 
-_CHECKS = 3  # designs that may be checked afresh before none is called feasible
-_DESIGNS_A_VARIABLE = {"cobyqa": 25, "bayesian": 12}  # a step of the latter fits several GPs
+# At most this many designs are checked on fresh samples before the search gives up on feasibility.
+_CHECKS = 3
+# The default number of designs for each variable. A Bayesian step is slow, as it fits several GPs.
+_DESIGNS_A_VARIABLE = {"cobyqa": 25, "bayesian": 12}
 
 
 def minimize(
@@ -52,18 +54,19 @@ def minimize(
 
     ``ActiveLearning`` instead searches the whole range on one GP, and needs far fewer runs. It has
     no use for ``optimizer``, ``designs`` or ``warm_start``. Its design is feasible only once it has
-    also passed the guards of a campaign.
+    also passed the checks of a campaign.
 
     Args:
-        model: with one or more design variables that are not fixed.
+        model: a model with one or more design variables that are not fixed.
         quantity: a ``Failure``, ``VaR`` or ``CVaR``, or the name of a plain cost node.
         method: the estimator of the objective and of each constraint.
         constraints: the limits that the design must meet.
         start: the first design; by default the middle of every range.
         optimizer: ``"cobyqa"``, which is local, or ``"bayesian"``, which is global.
-        designs: the most to try. By default 25 a variable, or 12 for ``"bayesian"``.
+        designs: the most designs to try. By default it is 25 for each variable, or 12 for
+            ``"bayesian"``.
         warm_start: begin each design's cross-entropy from the density of the one before.
-        seed: of the random numbers.
+        seed: the seed of the random numbers.
         executor: runs the simulators side by side.
         budget: the most calls of any one true simulator, the final check included.
         progress: show the best design so far. By default only on a terminal.
@@ -125,7 +128,10 @@ def _best_so_far(problem: Problem) -> str:
 
 
 def _check(problem: Problem) -> tuple[Trial, list[Estimate]]:
-    """Estimate the best design afresh. If it misses a limit, try one with that much to spare."""
+    """Estimate the best design on fresh samples, and return it with its estimates.
+
+    If it misses a limit, try another design that had at least that much to spare.
+    """
     ranked = problem.ranked()
     trial, checked = ranked[0], None
     for attempt in range(_CHECKS):

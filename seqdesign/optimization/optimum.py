@@ -14,14 +14,14 @@ class Optimum:
 
     Attributes:
         design: the value of each design variable.
-        estimate: of the objective at ``design``, from fresh samples.
+        estimate: the estimate of the objective at ``design``, from fresh samples.
         constraints: the estimate of each constrained quantity there, likewise.
         feasible: whether the 95% interval of each lies inside its limit, allowing for inputs
             outside a simulator's bounds. If not, ``design`` is the nearest miss.
         history: for each design tried: its ``design``, ``value``, ``std``, ``constraints``,
             ``feasible`` and ``calls``.
         stopped_by: ``"converged"``, ``"budget"``, or ``"stalled"`` if the optimiser gave up.
-        calls, cost: of the whole search, the final check included.
+        calls, cost: the calls and the cost of the whole search, the final check included.
         warnings: reasons to distrust it, in words.
     """
 

@@ -21,16 +21,22 @@ from seqdesign.sampling.estimate import Estimate, errors_of
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.target import Target
 
-# Sampling stds by which the search keeps the interval inside a limit, so that it is still inside
-# when it is checked on fresh samples, 19 times in 20.
+# The search keeps the interval this many sampling standard deviations inside a limit, so that it is
+# still inside, 19 times in 20, when it is checked on fresh samples.
 _MARGIN = 2.3
-_RESERVE = 2  # times the first design's calls are kept back: for one more design, and the check
-_WORSE = 0.01  # of the first value: a design that cannot be run is worse than all, if all are equal
+# This many times the first design's calls are held in reserve, for one more design and the check.
+_RESERVE = 2
+# A design that cannot be run is made worse by this share of the first value, so that it is the
+# worst even if all the others are equal.
+_WORSE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A design in the unit cube. Column 0 is the objective; the rest must be at most 0."""
+    """A design that was tried, as a point of the unit cube, with its values and their errors.
+
+    The first value is the objective. The others are constraints, which must be at most 0.
+    """
 
     point: Array
     values: Array
@@ -46,7 +52,7 @@ class SearchOver(Exception):
 
 
 class Problem:
-    """Estimates designs with common random numbers, and keeps the record."""
+    """A function that estimates designs with common random numbers, and records each trial."""
 
     def __init__(
         self,
@@ -68,7 +74,8 @@ class Problem:
         self.history: list[dict[str, Any]] = []
         self._proposals: dict[int, NormalMixture | None] = {}
         self._reserve = 0
-        self.unresolved: set[Constraint] = set()  # not known to hold, even with no failure in sight
+        # These constraints could not be shown to hold, even though no sample failed.
+        self.unresolved: set[Constraint] = set()
 
     def estimates(self, point: Array, seed: int, searching: bool) -> list[Estimate]:
         state = self.state.with_design(self.space.design(point))
@@ -85,7 +92,7 @@ class Problem:
         return found
 
     def checks(self, estimates: Sequence[Estimate]) -> list[Check]:
-        """From the estimates of one design, the objective's first."""
+        """Return each constraint's check, given one design's estimates with the objective first."""
         return list(map(Check, self.constraints, estimates[1:]))
 
     def _busiest(self) -> int:
@@ -130,7 +137,8 @@ class Problem:
         excess = []
         for check in self.checks(estimates):
             estimate = check.estimate
-            # With no failure in sight the interval shows only the method's limit, and no slope.
+            # If no sample fails, the interval shows only the method's resolution, and gives the
+            # optimiser no slope.
             excess.append(check.worst_excess if estimate.value else check.excess(0.0))
             straddles = check.excess(estimate.value) < 0 < check.excess(estimate.interval()[1])
             if errors_of(estimate).trials and straddles:
@@ -139,14 +147,14 @@ class Problem:
         return Trial(point.copy(), values, stds)
 
     def table(self) -> Array:
-        """``trials x columns`` values. A design that could not be run is the worst."""
+        """Return the ``trials x columns`` values, with a design that cannot be run as the worst."""
         values = np.array([trial.values for trial in self.trials])
         known = values[np.isfinite(values).all(1)]
         worst = known.max(0) + np.ptp(known, axis=0) + _WORSE * np.abs(known[0])
         return np.where(np.isfinite(values), values, worst)
 
     def ranked(self) -> list[Trial]:
-        """Feasible designs by their objective, then the others by how far they miss."""
+        """Return the feasible designs by their objective, then the others by their violation."""
         table = self.table()
         miss = (table[:, 1:].clip(min=0) / (table[:, 1:].std(0) + TINY)).sum(1)
         return [

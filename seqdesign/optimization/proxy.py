@@ -1,7 +1,7 @@
 """A quantity at many designs at once, from the GPs, on one small set of samples.
 
-It is smooth in the design, and has a slope even where nothing fails or everything does. It only
-steers: a campaign's own estimate judges the design that it leads to.
+This *proxy* is smooth in the design, and has a slope even where nothing fails or everything does.
+It only steers the search: a campaign's own estimate judges the design that it leads to.
 """
 
 import numpy as np
@@ -17,10 +17,13 @@ from seqdesign.sampling.population import first_proposal
 from seqdesign.sampling.proposals import draw
 from seqdesign.sampling.target import Target
 
-_BLUR = 0.05  # of the loss's spread, over which failure sets in: it adds about 4% at 1e-3
-_SUREST = 1e4  # blurs from the limit, at which an infinite loss is taken to lie
-_EDGE = 1e-9  # of the unit cube, so that its scores are finite
-_ODDS = (1e-30, 1 - 1e-9)  # the probabilities whose log odds are told apart
+# The failure indicator is smoothed over this share of the loss's spread. That adds about 4% to a
+# probability of 1e-3.
+_BLUR = 0.05
+_SUREST = 1e4  # An infinite loss is taken to lie this many smoothing widths from the limit.
+# Designs are kept this far inside the unit cube, so that their normal scores are finite.
+_EDGE = 1e-9
+_ODDS = (1e-30, 1 - 1e-9)  # Probabilities are clipped to this range, so that log odds are finite.
 
 
 def log_odds(probability: float) -> float:
@@ -28,7 +31,7 @@ def log_odds(probability: float) -> float:
 
 
 def _samples(belief: BeliefState, level: float, count: int) -> tuple[Array, Array]:
-    """Weighted points about the tail of probability ``level``, at the belief's own design."""
+    """Return weighted points around the tail of probability ``level``, at the belief's design."""
     target, rng = belief.target.joined(), belief.rng("proxy")
     if not target.layout.u_size:
         return np.zeros((1, 0)), np.ones(1)
@@ -40,11 +43,13 @@ def _samples(belief: BeliefState, level: float, count: int) -> tuple[Array, Arra
 
 
 class Proxy:
-    """A probability is given as its log odds.
+    """A fast, smooth approximation of a quantity as a function of the design.
+
+    A probability is given as its log odds.
 
     Args:
-        belief: at a design near those that matter.
-        level: for a probability, about the value that matters.
+        belief: the belief at a design near those that matter.
+        level: for a probability, roughly the value near which the proxy must be accurate.
     """
 
     def __init__(self, belief: BeliefState, space: DesignSpace, level: float, samples: int) -> None:
@@ -76,12 +81,12 @@ class Proxy:
         return bool(self._crash_edges)
 
     def _crash_scores(self, u: Array) -> Array:
-        """How surely some simulator gives no result at each point, as a normal score."""
+        """Return the normal score of the chance that some simulator crashes, at each point."""
         scores = [self._view.side_scores(node, edge, u) for node, edge in self._crash_edges]
         return np.max([np.full(len(u), -np.inf), *scores], axis=0)
 
     def crashes(self, designs: Array) -> Array:
-        """The probability that a run gives no result, at each of ``n x k`` designs."""
+        """Return the probability that a run gives no result, at each of ``n x k`` designs."""
         scores = self._crash_scores(self._points(designs)).reshape(len(designs), -1)
         return ndtr(scores) @ self._weights / self._weights.sum()
 
@@ -94,7 +99,11 @@ class Proxy:
         return failing - safe
 
     def __call__(self, designs: Array, stds: float = 0.0) -> Array:
-        """At ``n x k`` designs, with each surrogate erring by ``stds`` towards a greater value."""
+        """Return the quantity at ``n x k`` designs.
+
+        Each surrogate errs by ``stds`` standard deviations, in the direction that raises the
+        quantity.
+        """
         measure, u = self._measure, self._points(designs)
         probability = isinstance(measure, Probability)
         if stds and self._view.surrogates:
@@ -102,7 +111,8 @@ class Proxy:
             loss = adverse_loss(self._target, u, caution)
         else:
             loss = self._target.loss(u)
-        if isinstance(measure, Probability):  # what cannot be run cannot be shown safe
+        # A point that cannot be run cannot be shown to be safe.
+        if isinstance(measure, Probability):
             loss = np.where(np.isnan(loss) | (self._crash_scores(u) > 0), UNBOUNDED, loss)
             return self._log_odds(loss.reshape(len(designs), -1), measure.limit)
         loss = np.nan_to_num(loss, nan=np.nanmax(loss, initial=0.0))

@@ -17,15 +17,22 @@ from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor, seeded_torch
 
 _RADIUS_REACHED = 0  # COBYQA's status when its trust region has shrunk to the final size
-_VIOLATION = 0.02  # of a constraint's change over a quarter of the ranges
-_FIRST_RADIUS, _LAST_RADIUS = 0.25, 2e-3  # of the ranges: a finer step is lost in sampling error
-_UNLIMITED = 10**6  # evaluations: the problem keeps its own count
+# The violation that is accepted at the end, as a share of the constraint's change over a quarter of
+# the ranges.
+_VIOLATION = 0.02
+# The first and last trust radii, as shares of the ranges. A finer step is lost in sampling error.
+_FIRST_RADIUS, _LAST_RADIUS = 0.25, 2e-3
+_UNLIMITED = 10**6  # COBYQA gets no real limit on evaluations, since the problem counts its own.
 _LEAST_NOISE = 2e-6  # a standardised variance, just over the least that GPyTorch accepts
-_RESTARTS, _RAW_SAMPLES = 4, 128  # of the search for the next design, which has few variables
+# These small settings suffice to search for the next design, since it has few variables.
+_RESTARTS, _RAW_SAMPLES = 4, 128
 
 
 def cobyqa(problem: Problem, start: Array) -> str | None:
-    """Quadratic models on a shrinking stencil. It starts wide, so noise does not trap it."""
+    """Minimise by quadratic models in a shrinking trust region.
+
+    The region starts wide, so that noise does not trap the search.
+    """
     first = problem(start)
     # The steps of the first stencil show the size of each function, whatever its units.
     for step in _FIRST_RADIUS * np.eye(len(start)):
@@ -38,7 +45,7 @@ def cobyqa(problem: Problem, start: Array) -> str | None:
         return problem.table()[problem.trials.index(trial)] / size
 
     limits = [NonlinearConstraint(lambda point: values(point)[1:], -np.inf, 0)]
-    # SciPy's copy of it holds a lock, at which a simulator that calls it too would hang.
+    # SciPy's copy of COBYQA holds a lock, so a simulator that also called it would hang.
     result = cobyqa_package.minimize(
         lambda point: values(point)[0],
         start,
@@ -53,7 +60,7 @@ def cobyqa(problem: Problem, start: Array) -> str | None:
 
 
 def bayesian(problem: Problem, start: Array) -> None:
-    """Noisy expected improvement, on GPs that are told each estimate's standard error."""
+    """Minimise by noisy expected improvement, on GPs that know each estimate's standard error."""
     from botorch.acquisition.logei import qLogNoisyExpectedImprovement
     from botorch.acquisition.objective import GenericMCObjective
     from botorch.fit import fit_gpytorch_mll

@@ -36,7 +36,7 @@ def view_of(state: State, quantity: Quantity | str) -> View:
 
 
 class DesignSpace:
-    """Of the free design variables that some of the ``quantities`` depend on."""
+    """The space of the free design variables on which any of the ``quantities`` depends."""
 
     def __init__(self, state: State, quantities: Sequence[Quantity | str]) -> None:
         self._state = state
@@ -54,7 +54,7 @@ class DesignSpace:
         return {variable.name: x for variable, x in zip(self.variables, values, strict=True)}
 
     def point(self, design: Mapping[str, float]) -> Array:
-        """Where a design lies in the unit cube; a variable that it leaves out is centred."""
+        """Return a design as a point of the unit cube, with any variable that it lacks centred."""
         self._state.with_design(design)
         return np.array(
             [

@@ -34,8 +34,9 @@ from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.target import Target
 from seqdesign.storage.database import FilePath
 
-_MOST_VALUES = 200  # each takes its own samples at every step
-_MOST_LISTED = 4  # values in a warning
+# The values are limited to this many, since each takes its own samples at every step.
+_MOST_VALUES = 200
+_MOST_LISTED = 4  # A warning lists at most this many values, and otherwise gives their range.
 
 
 def _checked_values(variable: DesignVariable, values: Iterable[float]) -> tuple[float, ...]:
@@ -47,7 +48,7 @@ def _checked_values(variable: DesignVariable, values: Iterable[float]) -> tuple[
 
 
 def usual_method(state: State, quantity: Quantity) -> Method | None:
-    """None leaves the choice to ``estimate``."""
+    """Return ``ActiveLearning`` if the simulators can run, or None to let ``estimate`` choose."""
     simulators = Target.of(state, quantity).view.surrogates
     return ActiveLearning() if simulators and all(node.run for node in simulators) else None
 
@@ -60,7 +61,7 @@ def _learned(
     seed: int,
     ledger: Ledger,
 ) -> tuple[list[Estimate], str, list[str]]:
-    """The estimates, the reason to stop, and the warnings that concern no one value."""
+    """Run a campaign, and return its estimates, its reason to stop and its general warnings."""
     stop = within_budget(checked_stop(rule_of(method, target.state), target.quantity), ledger)
     settings = settings_of(method, target.quantity)
     with on_the_record(target.state, ledger) as (store, runner):
@@ -76,7 +77,7 @@ def _learned(
 
 
 def _gathered(over: str, values: Sequence[float], estimates: Sequence[Estimate]) -> Iterator[str]:
-    """Each warning once, with the values that have it."""
+    """Yield each distinct warning once, with the values that it concerns."""
     concerned = defaultdict(list)
     for value, estimate in zip(values, estimates, strict=True):
         for warning in estimate.warnings:
@@ -104,14 +105,14 @@ def sweep(
     """Estimate a quantity at each value of a design variable.
 
     Args:
-        model: with every other design variable fixed.
+        model: a model with every other design variable fixed.
         quantity: a ``Failure``, a ``VaR`` or a ``CVaR``.
         over: the name of the design variable.
-        values: within its range.
+        values: the values of that variable, which must lie within its range.
         method: ``ActiveLearning`` learns all the values from one GP, and is the default if the
             quantity has simulators that can be run. Any other estimates each value afresh, with the
             same random numbers.
-        seed: of the random numbers.
+        seed: the seed of the random numbers.
         executor: runs the simulators side by side.
         budget: the most calls of any one true simulator, in all.
         progress: show a live status. By default only on a terminal.

@@ -1,7 +1,7 @@
 """A campaign over every value of a sweep.
 
-Gain is sought wherever the curve is vaguest. The search for hidden failure regions is dear, so it
-is made at a few values, which vouch for those between them.
+Runs go wherever the curve is most uncertain. The search for hidden failure regions is expensive, so
+it is made only at a few values, and its outcome is taken to hold for those between them.
 """
 
 import math
@@ -23,21 +23,27 @@ from seqdesign.experiment import Experiment
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 
-_BESIDE_PARAMETERS = 0.6  # of a tolerance: the surrogates' part, which leaves the rest 0.8
-_OUTLINE = 5  # values that are learned first, since the GP then knows most of the rest
-# In standard deviations, for a value to need no search of its own:
-_BULGE = 0.25  # by which its radius may pass the line between those of two searched ones
-_LONGEST_STEP = 1.5  # between those two: over more, a known region at one hides too much
-# A probability under the first needs only to be shown under the second: to learn it to 5% would
-# take the whole budget.
+# The surrogates' error may take this share of a tolerance. In quadrature, that leaves 0.8 of it for
+# the parameters.
+_BESIDE_PARAMETERS = 0.6
+_OUTLINE = 5  # This many values are learned first, since the GP then knows most of the rest.
+# The next two distances, in standard deviations, decide whether a value needs a search of its own.
+# Its search radius may exceed by this much the line between the radii of two searched values.
+_BULGE = 0.25
+# The radii of those two may differ by this much. With more, a known failure region at one of them
+# hides too much.
+_LONGEST_STEP = 1.5
+# A probability below the first number only needs to be shown to be below the second. Learning it to
+# 5% would take the whole budget.
 _NIL, _BOUND = 1e-11, 1e-10
 
 
 class _Between(Verdict):
-    """At a value that lies a ``share`` of the way from one searched value to the next.
+    """The verdict at a value that lies a ``share`` of the way between two searched values.
 
     Args:
-        midway: they are far apart, so it is searched where a known region hid their view.
+        midway: whether those two are far apart. If so, this value is searched too, where a known
+            failure region blocked their searches.
     """
 
     def __init__(
@@ -85,7 +91,7 @@ class _Between(Verdict):
 
 
 def _coarse_to_fine(count: int) -> Iterator[int]:
-    """Both ends, then the middle of each gap."""
+    """Yield the indices of both ends, and then that of the middle of each remaining gap."""
     yield from dict.fromkeys((0, count - 1))
     gaps = [(0, count - 1)]
     for low, high in gaps:
@@ -95,7 +101,10 @@ def _coarse_to_fine(count: int) -> Iterator[int]:
 
 
 class SweepPolicy(Steering):
-    """``values`` of the design variable ``over`` are distinct and ascending."""
+    """The choice of the next experiment at one step of a sweep.
+
+    The ``values`` of the design variable ``over`` must be distinct and ascending.
+    """
 
     def __init__(self, moment: Moment, over: str, values: Sequence[float], stop: StopRule) -> None:
         super().__init__(moment.experiments, stop)
@@ -130,7 +139,10 @@ class SweepPolicy(Steering):
         return Policy(own.belief, self.experiments, self.stop, judge=partial(_judge, kind=between))
 
     def policy(self, index: int) -> Policy:
-        """At one value. Whether it is searched depends on those before it in the order."""
+        """Return the policy at one value.
+
+        Whether that value is searched depends on the values before it in the coarse-to-fine order.
+        """
         while index not in self._policies:
             following = self._order[len(self._policies)]
             vouched = self._vouched_for(following) if self._moment.started else None
@@ -142,12 +154,17 @@ class SweepPolicy(Steering):
     def reached(self, goal: Goal) -> bool:
         return self._moment.started and all(
             test(self.policy(i).verdicts[goal])
-            for test in (_nearly_reached, _reached)  # the first draws no fresh samples
+            # The first test is cheap, since it draws no fresh samples.
+            for test in (_nearly_reached, _reached)
             for i in self._order
         )
 
     def _for_gain(self, indices: Sequence[int], allowance: float) -> Experiment | None:
-        """The ends are sure to be searched, so there a probe may precede a slight gain."""
+        """Return an experiment for the most promising of these values that still needs one.
+
+        The two ends are always searched, so at those a probe may come before a run with little
+        gain.
+        """
         policies = {index: self._by_itself(index) for index in indices}
         vague = [i for i, p in policies.items() if not (_exhausted(p) or p.focus.looks_done)]
         for index in sorted(vague, key=lambda i: -_promise(policies[i].belief)):
@@ -160,17 +177,19 @@ class SweepPolicy(Steering):
     def new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
         if not self._moment.started:
             return self._moment.initial_run()
-        # The likelier end comes first: its modes are quick to find, and may matter all along.
+        # The end with the likelier event comes first. Its failure modes are quick to find, and may
+        # matter at every value.
         likelier = max(self._order[:2], key=lambda i: _event_probability(self._by_itself(i)))
         stages = [[likelier], self._order[:_OUTLINE], self._order[_OUTLINE:]]
-        # With scatter, that end alone could take the whole budget.
+        # With a stochastic simulator, skip that first stage, which could take the whole budget.
         for indices in stages[self._moment.state.graph.is_stochastic :]:
             if request := self._for_gain(indices, self.allowance(under_way)):
                 return request
             probes = (self.policy(i).planner.probe(self.pending) for i in indices)
             if request := next(filter(None, probes), None):
                 return request
-        # What is left is what only fresh samples show, or a rule that wants more experiments.
+        # Any further request is for an error that only fresh samples show, or for a stop rule that
+        # wants more experiments.
         policies = sorted(map(self.policy, self._order), key=lambda p: -p.belief.joint.rough.cov)
         insist = not self.would_stop(under_way, reached=True)
         unmet = (p for p in policies if insist or not (_exhausted(p) or p.focus.reached))
@@ -184,7 +203,7 @@ class SweepPolicy(Steering):
 
 
 def _judge(belief: BeliefState, goal: Goal, tolerance: float, kind: Judge = Verdict) -> Verdict:
-    """A probability that is nil has only to be shown so."""
+    """Return the verdict at one value, where a negligible probability needs only an upper bound."""
     converging = isinstance(goal, Converged) and isinstance(belief.target.quantity, Failure)
     if converging and belief.started and belief.rough.value < _NIL:
         goal = Decided(_BOUND)
@@ -211,7 +230,7 @@ def _promise(belief: BeliefState) -> float:
 
 
 def _exhausted(policy: Policy) -> bool:
-    """Whether what keeps a value from converging is parameters that nothing measures."""
+    """Return whether only parameters that no test measures keep a value from converging."""
     belief, goal = policy.belief, policy.focus.goal
     if not (isinstance(goal, Converged) and belief.view.parameters) or belief.working_tests:
         return False

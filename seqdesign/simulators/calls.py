@@ -27,8 +27,8 @@ class Fidelity:
     """A cheaper model of a surrogate's simulator.
 
     Args:
-        run: called as the simulator is. Without it, use ask and tell.
-        cost: of one run, in the same units as every other cost.
+        run: a function that is called as the simulator is. Without it, use ask and tell.
+        cost: the cost of one run, in the same units as every other cost.
     """
 
     run: Callable[..., Any] | None = None
@@ -41,7 +41,7 @@ class Fidelity:
 
 
 class ReturnError(EvaluationError):
-    """A simulator returned something of the wrong form. That is its code's fault, and no crash."""
+    """A simulator returned something of the wrong form, which is a bug in it and not a crash."""
 
 
 def describe_point(names: Sequence[str], values: Any) -> str:
@@ -55,11 +55,12 @@ class Simulator:
     A point is a row with all the numbers of its inputs, side by side.
 
     Attributes:
-        sizes: of each input that is a vector, and 0 for the others.
+        sizes: the length of each input that is a vector, and 0 for the others.
         passed: the names of the inputs that ``run`` takes, if not all.
-        is_test: whether it is a measurement's.
+        is_test: whether ``run`` belongs to a measurement.
         seeded: whether the last of the inputs is a seed.
-        caller: calls ``run`` with these arguments, if that takes more than passing them on.
+        caller: a function that calls ``run`` with the arguments, if that takes more than passing
+            them on.
     """
 
     label: str
@@ -83,7 +84,10 @@ class Simulator:
         return Table.empty(rows, len(self.outputs) or 1)
 
     def _arguments(self, numbers: Any) -> list[Any]:
-        """From one point as a list, or from the transpose of several. Each is a copy."""
+        """Split one point, or the transpose of several, into the arguments of ``run``.
+
+        Each vector is a copy.
+        """
         if not any(self.sizes):
             return list(numbers)
         starts = itertools.accumulate((size or 1 for size in self.sizes), initial=0)
@@ -125,7 +129,7 @@ class Simulator:
                 f"{self.label!r} must return one number{each} for each of {count} point(s), "
                 f"but returned {returned!r:.200}."
             ) from None
-        if self.is_test:  # no test reads infinity
+        if self.is_test:  # An infinite reading of a test counts as no result.
             table.values[np.isinf(table.values)] = np.nan
             return table
         try:
@@ -143,7 +147,7 @@ class Simulator:
         )
 
     def once(self, point: Sequence[float]) -> Table:
-        """Run a simulator that takes floats."""
+        """Run a simulator that is not vectorised at one point."""
         returned = self._invoke(point, point)
         table = self._table(returned, 1)
         if not table.filled[0]:

@@ -28,11 +28,11 @@ from seqdesign.simulators.supervisor import LOG
 from seqdesign.simulators.templates import fill, formats_in
 from seqdesign.with_gradient import value_of
 
-_LONGEST_LABEL = 40  # characters of a node's name in that of a folder
+_LONGEST_LABEL = 40  # A folder's name takes at most this many characters of the node's name.
 
 
 class Command:
-    """Runs a program for each point, in a new folder, and reads its results back.
+    """A simulator that runs a program in a new folder for each point, and reads its results.
 
     ``{{name}}`` or ``{{name:.6e}}`` in an argument or a template becomes the input's value, and
     ``{{name:d}}`` a count's. A field's values come one to a line, and ``{{name[3]}}`` is one of
@@ -51,9 +51,10 @@ class Command:
             from the file's text to the result. By default the last line must be a number.
             For several outputs, a mapping with one of those for each; an output that is not
             found is missing from the result.
-        gradient: for an adjoint solver, maps the name of each input to what reads the derivative by
-            it, as for ``read``. A field's are the last matches, one for each point. For several
-            outputs, it maps each output to such a mapping.
+        gradient: for an adjoint solver, maps the name of each input to a pattern or a function, as
+            for ``read``, that reads the derivative with respect to it. A field's derivatives are
+            the last matches, one for each point. For several outputs, it maps each output to such a
+            mapping.
         folder: where the runs' folders are made.
         timeout: seconds after which the program, and all that it started, is ended.
     """
@@ -135,14 +136,21 @@ class Command:
             shift.attending = False
 
     def _run_afresh(self, order: dict[str, Any], inputs: Inputs) -> Any:
-        """A direct call belongs to no experiment, so its folder is named by the time."""
+        """Run the program for a direct call, in a folder named by the time.
+
+        Such a call belongs to no experiment.
+        """
         path = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=self._folder))
         path.chmod(self._folder.stat().st_mode)
         order |= {"timeout": self._timeout, "durable": False}
         return self._result(path, RunFolder(path).finish(order, threading.Event()), inputs)
 
     def _run_for(self, shift: tickets.Shift, order: dict[str, Any], inputs: Inputs) -> Any:
-        """Go through the folders of this run's attempts, to the first that tells something new."""
+        """Return the result of an experiment's run, resuming an earlier attempt if there is one.
+
+        Each attempt has a folder. Those that were interrupted, or whose failure is already on
+        record, are skipped.
+        """
         stem, known_failures = _folder_name(shift, order), shift.ticket.failures
         order |= {"timeout": self._timeout, "durable": shift.ticket.durable}
         failures = 0
@@ -152,7 +160,7 @@ class Command:
             status = folder.finish(order, shift.halted)
             if status["state"] == "interrupted" and not folder.started:
                 continue
-            # An earlier failure is news only if it is missing from the record of failures.
+            # Report an earlier failure only if it is missing from the record of failures.
             news = folder.started or folder.watched
             news |= known_failures is not None and failures >= known_failures
             try:
@@ -212,7 +220,10 @@ def _is_result(result: Any) -> bool:
 
 
 def _folder_name(shift: tickets.Shift, order: Mapping[str, Any]) -> str:
-    """The run's number and node, then a digest of its file and of all that the program is given."""
+    """Return a folder name made of the run's number, its node's label and a digest.
+
+    The digest covers the name of the results file and all that the program is given.
+    """
     given = json.dumps([shift.ticket.record, shift.label, order], sort_keys=True)
     shift.calls[given] += 1
     digest = hashlib.sha256(f"{given}{shift.calls[given]}".encode()).hexdigest()[:10]
@@ -227,4 +238,5 @@ def _template(source: str | os.PathLike[str]) -> str:
         data = Path(source).read_bytes()
     except OSError as error:
         raise InputError(f"The template cannot be read: {error}") from None
-    return data.decode(errors="surrogateescape")  # every other byte is written back as it was
+    # Bytes that are not UTF-8 are written back unchanged.
+    return data.decode(errors="surrogateescape")

@@ -11,13 +11,14 @@ from seqdesign.simulators import tickets
 from seqdesign.simulators.executors import Running, Workers
 from seqdesign.simulators.jobs import Job, Outcome
 
-_BACKLOG = 64  # jobs: an adaptive cluster grows with the work that it can see
-_RECOUNT = 0.5  # seconds for which a count of the cluster's threads is kept
-_IN_TRANSIT = 0.4  # seconds in which a job that has just finished reports its outcome
+# At least this many jobs are queued, since an adaptive cluster grows with the work it can see.
+_BACKLOG = 64
+_RECOUNT = 0.5  # A count of the cluster's threads is reused for this many seconds.
+_IN_TRANSIT = 0.4  # A job that has just finished may take this many seconds to report its outcome.
 
 
 def client_of(executor: Any) -> Any:
-    """The Dask client that this is, or that it is the executor of; or None."""
+    """Return the Dask client that ``executor`` is or belongs to, or None if there is none."""
     client = executor if hasattr(executor, "get_executor") else getattr(executor, "_client", None)
     return client if hasattr(client, "publish_dataset") else None
 
@@ -27,9 +28,10 @@ class WorkerLost(Exception):
 
 
 def _at_most_once(job: Job, token: str) -> Outcome:
-    """Dask starts a task again when its worker dies, three times by default, and tells nobody.
+    """Run a job, unless it was already started on a worker that died.
 
-    So a job first leaves a mark on the scheduler, and a later start that finds it gives up.
+    Dask silently restarts a task when its worker dies, three times by default. So a job first
+    leaves a mark on the scheduler, and a later start that finds the mark gives up.
     """
     from distributed import Event
 
@@ -47,9 +49,10 @@ def _clear_mark(client: Any, token: str) -> None:
 
 
 class DaskWorkers(Workers):
-    """A run that a file waits for is published on the cluster under its job's name.
+    """The workers of a Dask cluster.
 
-    So the cluster finishes it and keeps its outcome if this process dies, for the next to take up.
+    A run whose result goes to a file is published on the cluster under its job's name. If this
+    process dies, the cluster finishes the run and keeps its outcome for the next process.
     """
 
     def __init__(self, executor: Any) -> None:
@@ -66,7 +69,7 @@ class DaskWorkers(Workers):
         return self._counted[1]
 
     def capacity(self) -> int:
-        """Its threads. A cluster that may be adaptive gets more, or it would never grow."""
+        """Return the number of threads, or more to make a possibly adaptive cluster grow."""
         threads, cluster = self._threads(), self._client.cluster
         adaptive = getattr(cluster, "_adaptive", None)
         if cluster is not None and not getattr(adaptive, "periodic_callback", None):
@@ -96,8 +99,9 @@ class DaskWorkers(Workers):
         return task
 
     def _outcome(self, task: Any) -> Outcome:
-        # A closing client cancels its tasks, and then stops the loop that would have to answer for
-        # them. A thread that asked would wait for ever, and keep this process from ending.
+        # A closing client cancels its tasks, and then stops the event loop that serves their
+        # results. A thread that asked for one would wait for ever, and keep this process from
+        # ending.
         if task.cancelled() and self._client.status != "running":
             raise CancelledError("the Dask client was closed")
         return task.result()
@@ -148,7 +152,10 @@ class DaskWorkers(Workers):
         return {name: ending for reply in replies.values() for name, ending in reply.items()}
 
     def _cancel_waiting(self, running: Running, at_work: dict[str, bool]) -> bool:
-        """Cancel the jobs that no worker has had for a while. Returns whether any may be left."""
+        """Cancel the jobs that no worker has had for a while.
+
+        Return whether any may be left to cancel.
+        """
         now, unsure = time.monotonic(), False
         for future, job in running.items():
             if job.name in at_work:

@@ -1,4 +1,4 @@
-"""The one way in which simulators are run: here or by an executor, keeping each outcome."""
+"""The dispatcher through which every simulator is run, in this process or by an executor."""
 
 import contextlib
 import math
@@ -22,9 +22,10 @@ from seqdesign.simulators.local_workers import LocalWorkers
 from seqdesign.simulators.run_folder import TIME_TO_STOP
 from seqdesign.simulators.tickets import Halted
 
-POLL = 0.25  # seconds for which `collect` waits, after which there may be room for more
+POLL = 0.25  # `collect` waits this many seconds, after which there may be room for more jobs.
 _PAUSE = 0.1  # seconds between requests to stop
-_PATIENCE = 5.0  # seconds with no worker, in which Dask may have restarted one
+# A warning follows this many seconds with no worker, which gives Dask time to restart one.
+_PATIENCE = 5.0
 _POOLS = (ProcessPoolExecutor, loky.ProcessPoolExecutor)
 
 
@@ -39,13 +40,13 @@ def _as_workers(executor: Any) -> Workers | None:
 
 
 class Dispatcher:
-    """Runs jobs, and passes each outcome to ``keep`` the moment it arrives, on whatever thread.
+    """A runner of jobs, which passes each outcome to ``keep`` at once, on whatever thread.
 
     Args:
-        executor: an executor or a Dask client. None runs each job in ``start``.
+        executor: an executor or a Dask client. With None, ``start`` runs each job itself.
         workers: how many jobs to keep going, in place of the executor's own count.
-        lost: is told of a job that had started when another may have killed its worker. That job is
-            started again by itself.
+        lost: is called with a job that had started when its worker died, possibly through another
+            job's fault. The lost job is then run again in isolation.
     """
 
     def __init__(
@@ -62,10 +63,12 @@ class Dispatcher:
             raise InputError("workers needs an executor, such as ThreadPoolExecutor(workers).")
         self._count = None if workers is None else check_count("workers", workers)
         self._workers = self._given
-        self._running: dict[Future[Outcome], Job] = {}  # until its outcome is kept
+        # A job stays here until its outcome is kept.
+        self._running: dict[Future[Outcome], Job] = {}
         self._ended: queue.SimpleQueue[tuple[Job, Outcome | Exception | None]] = queue.SimpleQueue()
         self._uncollected = 0
-        self._suspects: deque[Job] = deque()  # of killing a worker: each is run again by itself
+        # These jobs may have killed a worker, so each is run again in isolation.
+        self._suspects: deque[Job] = deque()
         self._alone: Job | None = None  # the job that has had the workers to itself
         self._on_trial = self._stopping = False
         self._lock = threading.Lock()
@@ -83,7 +86,7 @@ class Dispatcher:
         return self._count or (self._workers.capacity() if self._workers else 1)
 
     def has_room(self, ahead: bool = False) -> bool:
-        """Whether to start another job; with ``ahead``, even if it has to queue."""
+        """Return whether to start another job. With ``ahead``, the job may have to queue."""
         limit = self._workers.backlog() if ahead and self._workers else self.capacity()
         return self._uncollected < limit and not (self._suspects or self._on_trial)
 
@@ -112,7 +115,10 @@ class Dispatcher:
             ) from error
 
     def _replace_pool(self) -> bool:
-        """A process pool is broken for good by one death, so carry on with processes of our own."""
+        """Replace a process pool by ``LocalWorkers``, and return whether there was such a pool.
+
+        The death of one worker breaks a process pool for good.
+        """
         pool: Any = getattr(self._workers, "executor", None)
         if not issubclass(type(pool), _POOLS):
             return False
@@ -121,7 +127,7 @@ class Dispatcher:
         return True
 
     def _outcome(self, workers: Workers, job: Job, future: Future[Outcome]) -> Outcome | None:
-        """None if the job may have been lost through another's fault."""
+        """Return a job's outcome, or None if it may have been lost through another's fault."""
         error = SimulationError("it was cancelled") if future.cancelled() else future.exception()
         if error is None:
             return future.result()
@@ -155,7 +161,8 @@ class Dispatcher:
 
     def _try_suspects(self) -> None:
         self._replace_pool()
-        if isinstance(self._workers, LocalWorkers):  # there a death has no bystanders
+        # There, the death of a worker affects no other job.
+        if isinstance(self._workers, LocalWorkers):
             while self._suspects:
                 self.start(self._suspects.popleft())
         elif not self._uncollected:
@@ -163,7 +170,7 @@ class Dispatcher:
             self.start(self._suspects.popleft())
 
     def _mind_the_workers(self) -> None:
-        """Say so, once for each wait, if runs are waiting for a cluster that has no worker."""
+        """Warn, once for each wait, if runs are waiting for a cluster that has no worker."""
         if not (self._running and self._workers and self._workers.are_missing):
             self._missing_since = None
         elif self._missing_since is None:
@@ -176,7 +183,7 @@ class Dispatcher:
             )
 
     def collect(self, block: bool = True) -> tuple[Job, Outcome] | None:
-        """A job whose outcome has been kept, if there is one within a moment."""
+        """Return a job and its kept outcome, or None if there is none within a moment."""
         if self._suspects:
             self._try_suspects()
         try:
@@ -194,7 +201,8 @@ class Dispatcher:
                 self._lost(job)
             self._suspects.append(job)
             return None
-        # A halt that was not ours is that of an earlier process, whose job we took up.
+        # A `Halted` here comes from an earlier process whose job this one resumed, so it is not
+        # raised.
         if outcome.interrupt is not None and not isinstance(outcome.interrupt, Halted):
             raise outcome.interrupt
         return job, outcome
@@ -226,7 +234,7 @@ class Dispatcher:
         self._on_trial = self._stopping = False
 
     def _halt(self) -> None:
-        """End the runs that can be ended. Any other is still kept when it finishes."""
+        """End the runs that can be ended. The others' outcomes are still kept when they finish."""
         self._stopping = True
         if self._workers is not None and self._running:
             with uninterrupted():
@@ -235,7 +243,7 @@ class Dispatcher:
 
     @contextlib.contextmanager
     def guarding(self) -> Iterator[None]:
-        """An error in the block waits for the runs under way. An interrupt stops them."""
+        """Make an error in the block wait for the runs under way, and an interrupt stop them."""
         with ending_cleanly():
             try:
                 try:

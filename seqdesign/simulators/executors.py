@@ -11,31 +11,31 @@ Running = Mapping[Future[Outcome], Job]
 
 
 class Workers:
-    """Any ``concurrent.futures.Executor``."""
+    """An adapter for any ``concurrent.futures.Executor``."""
 
     def __init__(self, executor: Executor) -> None:
         self.executor = executor
 
     def capacity(self) -> int:
-        """How many jobs to keep going. ``Executor`` has no public way to ask."""
+        """Return how many jobs to keep going. ``Executor`` has no public way to ask for that."""
         return getattr(self.executor, "_max_workers", None) or os.cpu_count() or 1
 
     def backlog(self) -> int:
-        """How many jobs to hand over at a time, when all are known in advance."""
+        """Return how many jobs to submit at a time, when all are known in advance."""
         return 2 * self.capacity()
 
     def submit(self, job: Job) -> Future[Outcome]:
         return self.executor.submit(job)
 
     def release(self, job: Job) -> None:
-        """Its outcome is stored, so the workers need not keep it."""
+        """Let the workers forget a job, whose outcome has been stored."""
 
     def may_be_bystander(self, error: BaseException) -> bool:
-        """Whether a job could have met this error because another one killed a worker."""
+        """Return whether a job could have met this error because another one killed a worker."""
         return isinstance(error, BrokenExecutor)
 
     def was_begun(self, error: BaseException) -> bool:
-        """Whether a job that met this error is known to have started."""
+        """Return whether a job that met this error is known to have started."""
         return False
 
     @property
@@ -50,7 +50,10 @@ class Workers:
         return False
 
     def halt(self, running: Running) -> bool:
-        """Also end the programs of those that have. It is called again likewise."""
+        """Cancel the waiting jobs, and end the programs of those that have started.
+
+        It is called again while it returns True.
+        """
         self.cancel_waiting(running)
         return any(tickets.halt([job.name for job in running.values()]).values())
 

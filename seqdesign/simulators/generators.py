@@ -23,7 +23,7 @@ def generators_in(function: Any) -> list[Any]:
 
 
 def state_of(generator: Any) -> str:
-    """A checksum that is the same for two generators about to give the same draws."""
+    """Return a checksum that is the same for two generators about to give the same draws."""
     if isinstance(generator, np.random.Generator):
         return checksum(generator.bit_generator.state)
     return checksum(
@@ -32,7 +32,7 @@ def state_of(generator: Any) -> str:
 
 
 def reseed(generator: Any, seed: int | None = None) -> None:
-    """Give it a new stream, in place: that of ``seed``, or else an unpredictable one."""
+    """Reseed a generator in place, from ``seed``, or unpredictably if that is None."""
     sequence = np.random.SeedSequence(seed)
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = type(generator.bit_generator)(sequence).state

@@ -16,19 +16,21 @@ from seqdesign.simulators.calls import Simulator
 from seqdesign.simulators.returns import Table
 from seqdesign.simulators.tickets import Halted, Shift, Ticket, working
 
-# Seconds of work after which a job hands in what it has. That is about the cost of storing it, and
-# the most that a kill can lose.
+# A job returns the results that it has after this many seconds of work. That is about the time that
+# storing them takes, and the most finished work that is lost if the process is killed.
 SLICE = 0.01
 
 
 @dataclass(eq=False)
 class Outcome:
-    """What became of each point of a job. One with no result that has not failed was not tried.
+    """What became of each point of a job.
+
+    A point that has no result and has not failed was not tried.
 
     Attributes:
         table: the results.
         failed: which points failed.
-        error: why the first of them did.
+        error: why the first of those points failed.
         interrupt: what cut the job short, if a signal or a halt did.
     """
 
@@ -44,11 +46,13 @@ class Outcome:
 
 
 class Job:
-    """Calling it makes the runs, and raises nothing: every ending is in the ``Outcome``.
+    """Some runs of one simulator, which are made when the job is called.
+
+    The call raises nothing: results, failures and interrupts are all in the ``Outcome``.
 
     Args:
         points: ``n x d`` inputs.
-        numbers: of the runs, which name their folders.
+        numbers: the numbers of the runs, which name their folders.
     """
 
     def __init__(
@@ -65,7 +69,7 @@ class Job:
 
     @cached_property
     def name(self) -> str:
-        """The same for the same attempt at the same runs, in any process."""
+        """A name that is the same for the same attempt at the same runs, in any process."""
         what = (self.simulator.label, int(self.numbers[0]), len(self), self.ticket.failures)
         digest = hashlib.sha256(repr(what).encode() + self.points[0].tobytes())
         return f"seqdesign-{self.ticket.record}-{digest.hexdigest()[:16]}"

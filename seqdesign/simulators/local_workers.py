@@ -1,4 +1,4 @@
-"""Processes on this machine that can run a model file's lambdas, and that die one at a time."""
+"""Local worker processes that can run a model file's lambdas, and that fail independently."""
 
 import contextlib
 import os
@@ -18,7 +18,7 @@ from seqdesign.simulators.executors import Running, Workers
 from seqdesign.simulators.jobs import Job, Outcome
 from seqdesign.simulators.supervisor import end_group
 
-_WATCH = 0.2  # seconds between a worker's looks at whether its parent lives
+_WATCH = 0.2  # A worker checks whether its parent is alive at intervals of this many seconds.
 
 
 def _watch(parent: int) -> None:
@@ -28,7 +28,10 @@ def _watch(parent: int) -> None:
 
 
 def _interrupt_at(halt: Any) -> None:
-    """The worker signals itself, since on Windows a signal from outside would kill it outright."""
+    """Wait for ``halt``, and then interrupt this worker's main thread.
+
+    The worker signals itself, since on Windows a signal from outside would kill it outright.
+    """
     halt.acquire()
     if hasattr(signal, "pthread_kill"):
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
@@ -39,7 +42,10 @@ def _interrupt_at(halt: Any) -> None:
 def _prepare(
     parent: int, pids: Any, halt: Any, initializer: Callable[..., Any] | None, arguments: Any
 ) -> None:
-    """Lead a process group, so that what a simulator starts can be ended along with the worker."""
+    """Set up a worker as the leader of a process group.
+
+    Whatever a simulator starts can then be ended along with the worker.
+    """
     if hasattr(os, "setsid"):
         os.setsid()
         threading.Thread(target=_watch, args=[parent], daemon=True).start()
@@ -51,9 +57,10 @@ def _prepare(
 
 
 class _Process:
-    """A pool of one, since a pool fails all of its work when any of its workers dies.
+    """One worker process, in a pool of its own.
 
-    The pool replaces a worker whose memory has grown, so each worker says which process it is.
+    A shared pool would fail all of its work when any of its workers died. The pool replaces a
+    worker whose memory has grown, so each new worker reports its process id.
     """
 
     def __init__(self, *preparation: Any) -> None:
@@ -80,7 +87,7 @@ class _Process:
 
 
 class LocalWorkers(Workers):
-    """Each worker starts when it is first needed, and is replaced if it dies."""
+    """Local processes, each started when it is first needed and replaced if it dies."""
 
     def __init__(
         self, count: int, initializer: Callable[..., Any] | None = None, arguments: Any = ()

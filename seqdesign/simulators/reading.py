@@ -14,7 +14,7 @@ Read = str | Reader
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?")
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
-_SHOWN = 60  # characters of a line, in a message
+_SHOWN = 60  # A message shows at most this many characters of a line.
 
 
 class Unreadable(Exception):
@@ -63,7 +63,10 @@ def reader_for(read: Read | Mapping[str, Read] | None) -> Reader:
 
 
 class GradientReader:
-    """Adds to a result the derivatives that the same text holds. One that it lacks is left out."""
+    """A function that adds to a result the derivatives found in the same text.
+
+    A derivative that cannot be read is left out, with a warning.
+    """
 
     def __init__(self, reads: Mapping[str, Any], inputs: Sequence[str]) -> None:
         if not isinstance(reads, Mapping):
@@ -84,7 +87,8 @@ class GradientReader:
                     gradient[name] = list(map(_number, read.findall(text)[-len(inputs[name]) :]))
                 else:
                     gradient[name] = _last(read, text)
-            except Exception as error:  # A user's function may raise anything, and the run is dear.
+            # A user's function may raise anything, and the run is too expensive to lose.
+            except Exception as error:
                 warn(f"A result is kept without its derivative by {name!r}: {error}.")
         return gradient
 

@@ -17,9 +17,11 @@ from typing import Any
 
 import numpy as np
 
-_MOST_OBJECTS = 5000  # enough for any script, and a few milliseconds' work
-_MOST_ITEMS = 1000  # of one container
-_MOST_NUMBERS = 10**6  # of one array
+# This many objects are enough for any script, and take a few milliseconds to visit.
+_MOST_OBJECTS = 5000
+_MOST_ITEMS = 1000  # At most this many items of one container are followed, which bounds the time.
+# At most this many numbers of one array enter a checksum, for the same reason.
+_MOST_NUMBERS = 10**6
 _VOLATILE = re.compile("_hooks|^training$")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic)
 _MUTABLE = (list, dict, set, deque, np.ndarray)
@@ -43,7 +45,7 @@ def _names_in(code: CodeType) -> list[str]:
 
 
 def _named(names: list[str], values: Iterable[Any]) -> Iterator[Any]:
-    """The values, with each module replaced by those of its attributes that have these names."""
+    """Yield the values, with each module replaced by its attributes that have these names."""
     queue, seen = deque(values), set()
     while queue:
         if not isinstance(value := queue.popleft(), ModuleType):
@@ -87,13 +89,15 @@ def _children(item: Any) -> Iterable[Any]:
     if isinstance(item, ModuleType):
         return ()
     attributes = getattr(item, "__dict__", {})
-    # Torch numbers hooks by a count of the whole process, and any call may switch a shared mode.
+    # Skip torch's hooks, which are numbered by a process-wide counter, and its `training` flag,
+    # which any call may switch.
     return type(item), *(value for name, value in attributes.items() if not _VOLATILE.search(name))
 
 
 def reachable(root: Any, skip: tuple[type, ...] = ()) -> Iterator[Any]:
-    """``root`` and what it refers to, nearest first. The globals of libraries are left out."""
-    queue, seen = deque([root]), dict[int, Any]()  # holding each object keeps its id its own
+    """Yield ``root`` and what it refers to, nearest first, leaving out libraries' globals."""
+    # Holding on to each object keeps its id from being reused.
+    queue, seen = deque([root]), dict[int, Any]()
     while queue and len(seen) < _MOST_OBJECTS:
         item = queue.popleft()
         if issubclass(type(item), _PLAIN):
@@ -119,12 +123,13 @@ def _content(item: Any) -> bytes:
 
 
 def checksum(root: Any, data: bool = True) -> str:
-    """Twelve digits that change with the code, and with the values that it refers to.
+    """Return twelve hex digits that change with the code, and with the values that it refers to.
 
     Comments and line numbers do not count. Another version of Python gives other digits.
 
     Args:
-        data: include lists, dictionaries and arrays. A simulator may keep a log or a cache there.
+        data: whether to include lists, dictionaries and arrays, in which a simulator may keep a log
+            or a cache.
     """
     digest = hashlib.sha256()
     for item in reachable(root, () if data else _MUTABLE):

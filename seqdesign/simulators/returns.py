@@ -21,11 +21,11 @@ class Table:
     """``n x k`` results of ``k`` outputs.
 
     Attributes:
-        values: NaN where there is none. A censored one has its limit here.
-        sides: 1 or -1 where the truth lies above or below that; otherwise 0.
-        gradients: if any run has one, ``n x k x w`` derivatives by all the numbers of the inputs,
-            side by side. NaN stands for one that is not known.
-        uppers: if any result lies between two bounds, the upper ones. Elsewhere it has NaN.
+        values: the results, with NaN where there is none. A censored result has its limit here.
+        sides: 1 or -1 where the true value lies above or below that limit, and otherwise 0.
+        gradients: if any run has a gradient, the ``n x k x w`` derivatives with respect to all
+            ``w`` numbers of the inputs. NaN stands for one that is not known.
+        uppers: if any result lies between two bounds, the upper bounds, with NaN elsewhere.
     """
 
     values: Floats
@@ -80,13 +80,13 @@ class Table:
 
     @property
     def widths(self) -> Floats:
-        """The distance between each result's two bounds, or zero if it has no two."""
+        """The distance between each result's two bounds, or zero if it does not have two."""
         if self.uppers is None:
             return np.zeros(self.values.shape)
         return np.nan_to_num(self.uppers - self.values)
 
     def in_periods(self, outputs: int, runs: Any, periods: Any) -> "Table":
-        """Of whole histories: return a row for each pair of a run and the index of a period."""
+        """Return a row for each pair of a run and a period's index, from whole histories."""
 
         def cells(part: Any) -> Any:
             return part.reshape(len(part), outputs, -1, *part.shape[2:])[runs, :, periods]
@@ -103,7 +103,7 @@ class Table:
         return WithGradient(result, {k: part if size else part[0] for (k, size), part in pairs})
 
     def results(self, row: int, outputs: Sequence[str], sizes: Sizes | None = None) -> Any:
-        """By the names of ``outputs``; or with none, the one result.
+        """Return one row's results by output name, or its single result if ``outputs`` is empty.
 
         Args:
             sizes: if they are given, a result that has a gradient comes as a ``WithGradient``.
@@ -155,7 +155,9 @@ def each_output(returned: Any, outputs: Sequence[str], count: int) -> Sequence[A
 
 
 def as_table(returned: Any, outputs: Sequence[str], count: int) -> Table:
-    """The results at ``count`` points, without any gradients. Anything unfit raises ``ValueError``.
+    """Return the results at ``count`` points as a table, without any gradients.
+
+    A value of the wrong form raises ``ValueError``.
 
     Args:
         returned: with ``outputs``, a mapping, or a sequence with an entry for each. A matrix may
@@ -189,7 +191,7 @@ def flat_gradient(gradient: Mapping[str, Any], sizes: Sizes, count: int) -> Floa
 
 
 def gradients_in(returned: Any, outputs: Sequence[str], count: int, sizes: Sizes) -> Floats | None:
-    """Return the ``gradients`` for the table that ``as_table`` makes of the same."""
+    """Return the ``gradients`` for the table that ``as_table`` makes of the same returned value."""
     found: list[tuple[slice, int, Floats]] = []
     for column, each in enumerate(each_output(returned, outputs, count)):
         if isinstance(each, WithGradient):

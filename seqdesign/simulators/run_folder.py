@@ -20,10 +20,14 @@ from seqdesign.simulators.tickets import Halted
 from seqdesign.storage import locks
 
 TIME_TO_STOP = supervisor.GRACE + supervisor.PATIENCE + 2.0  # seconds, with some to spare
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25  # seconds between looks at a run
-_LATENESS = 0.03  # of the time waited so far: the next pause
-_SAME_START = 5.0  # seconds within which a process is the recorded one, and not a reuse of its id
-# Isolated, and without site-packages, it starts in a few hundredths of a second.
+# The range of the pauses between checks on a run, in seconds.
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25
+_LATENESS = 0.03  # Each pause grows by this share of the time waited so far.
+# A process that started within this many seconds of the recorded time is the recorded one, and not
+# another that reuses its id.
+_SAME_START = 5.0
+# The supervisor runs in isolated mode and without site-packages, so that it starts in a few
+# hundredths of a second.
 _SUPERVISOR = (
     "-I",
     "-S",
@@ -35,9 +39,11 @@ _SUPERVISOR = (
 
 
 class RunFolder:
-    """Attributes:
-    started: whether this process started the run.
-    watched: whether the run was still going when this process came to it.
+    """The folder of one run, through which its supervisor is started, watched and stopped.
+
+    Attributes:
+        started: whether this process started the run.
+        watched: whether the run was still going when this process came to it.
     """
 
     def __init__(self, path: Path) -> None:
@@ -93,7 +99,7 @@ class RunFolder:
                 time.sleep(10 * _SHORTEST_PAUSE)
 
     def finish(self, order: dict[str, Any], halted: threading.Event) -> dict[str, Any]:
-        """Have the run made, unless it is under way or over, and return the record of its end."""
+        """Start the run unless it is under way or over, wait, and return its final status."""
         try:
             if not (self._busy() or self._status() or halted.is_set()):
                 self._start(order)
@@ -115,7 +121,7 @@ class RunFolder:
 
 
 def _end_orphan(status: dict[str, Any]) -> None:
-    """End a program whose supervisor was killed: nobody can learn how it exits."""
+    """End a program whose supervisor was killed, since its exit status cannot be learned."""
     with contextlib.suppress(psutil.Error):
         here = status["host"] == socket.gethostname()
         if (

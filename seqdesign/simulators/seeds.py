@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 SEED = "seed"  # the name of the argument, and of the placeholder
-_LARGEST = 2**31 - 2  # A solver's 32-bit integer can hold it, and some generators refuse zero.
+# Seeds run from 1 to this, since they must fit a 32-bit integer and some generators refuse zero.
+_LARGEST = 2**31 - 2
 
 
 def seed_from(key: bytes) -> int:
@@ -39,7 +40,7 @@ def without_seed(run: Callable[..., Any] | None) -> Callable[..., Any] | None:
 
 
 def call_with_seed(run: Callable[..., Any], arguments: list[Any], seed: Any) -> Any:
-    """The seed may stand anywhere among the arguments."""
+    """Call ``run`` with the arguments and the seed, wherever its signature has the seed."""
     for place, parameter in enumerate(_parameters(run)):
         by_place = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
         is_needed = place < len(arguments) or parameter.kind is parameter.POSITIONAL_ONLY

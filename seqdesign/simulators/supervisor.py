@@ -23,10 +23,13 @@ STATUS = "seqdesign.json"
 LOCK = ".seqdesign-lock"
 STOP = ".seqdesign-stop"
 
-GRACE = 1.0  # seconds in which a program that is asked to stop may still finish
-PATIENCE = 2.0  # seconds between SIGTERM and SIGKILL, in which it can return its licence
-_POLL = 0.2  # seconds between looks for a reason to stop
-_BACKDATED = 10.0  # seconds: a template's time then differs from an output's on any file system
+GRACE = 1.0  # A program that is no longer wanted still has this many seconds to finish.
+# The seconds between SIGTERM and SIGKILL, in which a program can return its licence.
+PATIENCE = 2.0
+_POLL = 0.2  # The supervisor checks for a reason to stop at intervals of this many seconds.
+# A template that is also the output file is backdated by this many seconds, so that a write to it
+# changes its time on any file system.
+_BACKDATED = 10.0
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
 
@@ -51,7 +54,10 @@ def _ends_within(process: subprocess.Popen[bytes], seconds: float) -> bool:
 
 
 class _Supervisor:
-    """Works in the run's folder. ``order`` is what ``RunFolder`` sends."""
+    """The supervisor of one run, which works in the run's folder.
+
+    ``order`` is the description of the run that ``RunFolder`` sends.
+    """
 
     def __init__(self, order: dict[str, Any]) -> None:
         self._order, self._signalled = order, False
@@ -86,7 +92,7 @@ class _Supervisor:
         return Path(STOP).exists() or (orphaned and not self._order["durable"])
 
     def _watch(self, process: subprocess.Popen[bytes]) -> str:
-        """Wait for the program to end, or for a reason to end it. Returns the state to record."""
+        """Wait for the program to end, or for a reason to end it. Return the state to record."""
         deadline = time.monotonic() + (self._order["timeout"] or float("inf"))
         while not _ends_within(process, min(_POLL, max(deadline - time.monotonic(), 0))):
             if time.monotonic() >= deadline:
@@ -128,8 +134,9 @@ def main() -> None:
     with contextlib.ExitStack() as stack:
         try:
             stack.callback(locks.acquire(Path(LOCK), PATIENCE).close)
-        except sqlite3.Error as error:  # a disk with no locks only loses the waiting for a run
+        # A disk without locks only loses the ability to wait for a run.
+        except sqlite3.Error as error:
             if locks.is_busy(error):
                 return
-        if not Path(STATUS).exists():  # or another caller has just had this run made
+        if not Path(STATUS).exists():  # If it exists, another caller has just made this run.
             _Supervisor(order).run()

@@ -13,7 +13,7 @@ _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]*?))?\s*\}\}")
 
 
 def _entry(placeholder: str, inputs: Collection[str]) -> tuple[str, int | None]:
-    """The input that it names, and the index into that if it has one."""
+    """Return the input that a placeholder names, and the index into it if there is one."""
     indexed = None if placeholder in inputs else re.fullmatch(r"(.+)\[(-?\d+)\]", placeholder)
     return (indexed[1], int(indexed[2])) if indexed else (placeholder, None)
 
@@ -23,7 +23,10 @@ def _formatted(number: float, spec: str) -> str:
 
 
 def fill(text: str, values: Mapping[str, Any], trial: bool = False) -> str:
-    """A ``trial`` checks the names and the formats, with a number in place of any field."""
+    """Return the text with each placeholder replaced by its value.
+
+    A ``trial`` only checks the names and the formats, so a number may stand in for a field.
+    """
 
     def value(match: re.Match[str]) -> str:
         name, index = _entry(match[1], values)

@@ -1,4 +1,7 @@
-"""Telling a ``Command`` which run it is making, and when to stop, through any code around it."""
+"""The context that tells a ``Command`` which run it is making, and when to stop.
+
+It reaches the command through any code that the user has wrapped around it.
+"""
 
 import contextlib
 import threading
@@ -10,7 +13,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Ticket:
-    """Whose runs a job makes.
+    """The record to which a job's runs belong.
 
     Attributes:
         record: the unique name of the file that keeps the results, or of the campaign in memory.
@@ -28,9 +31,10 @@ class Shift:
     """A job while it is being worked on, in this process.
 
     Attributes:
-        number: of the present run: an experiment's id, or its place in an estimator's sequence.
+        number: the number of the present run, which is an experiment's id or its place in an
+            estimator's sequence.
         calls: how often that run has started each program, since it may start one twice.
-        attending: whether it is waiting for a program.
+        attending: whether the job is waiting for a program.
     """
 
     job: str
@@ -62,7 +66,7 @@ def working(shift: Shift) -> Iterator[None]:
 
 
 def at_work(jobs: Collection[str]) -> dict[str, bool]:
-    """Those of these jobs that this process is working on, and whether each has a program going."""
+    """Return whether each of these jobs awaits a program, for those active in this process."""
     return {shift.job: shift.attending for shift in _active.copy() if shift.job in jobs}
 
 
