@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any
 
+Rows = list[tuple[str, str]]  # a label and a text for each line
+
 STOP_REASONS = {
     "converged": "the estimate is as precise as was asked",
     "decided": "the estimate is clearly on one side of the target",
@@ -42,12 +44,12 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def probability(value: float | None) -> str:
-    """In one notation, so that a column of them can be compared."""
+    """Return it in one notation, so that a column of them can be compared."""
     return f"{value:.2e}" if value else number(value)
 
 
 def cost(found: Mapping[str, Any]) -> str:
-    """One line from ``Cost.to_dict()``."""
+    """Return one line for ``Cost.to_dict()``."""
     if found["value"] is None:
         return "not known"
     value, low, high = (
@@ -61,7 +63,7 @@ def stopped(reason: str | None) -> str:
 
 
 def answer(estimate: Mapping[str, Any]) -> str:
-    """One line from ``Estimate.to_dict()``, with enough digits to tell the ends apart."""
+    """Return one line for ``Estimate.to_dict()``, with enough digits to tell the ends apart."""
     value, (low, high), digits = estimate["value"], estimate["interval"], 3
     while (
         digits < 9
@@ -92,7 +94,7 @@ def design_value(value: float | list[float] | None) -> str:
 
 
 def design_point(point: Mapping[str, Any]) -> str:
-    """One line from ``DesignPoint.to_dict()``, with each alpha in brackets."""
+    """Return one line for ``DesignPoint.to_dict()``, with each alpha in brackets."""
     ranked = sorted(point["alpha"].items(), key=lambda item: -abs(item[1]))[:_MOST_INPUTS]
     inputs = ", ".join(
         f"{name}={design_value(point['inputs'].get(name))} ({alpha:+.2f})"
@@ -100,10 +102,22 @@ def design_point(point: Mapping[str, Any]) -> str:
         if abs(alpha) >= _SLIGHT
     )
     index, share = point["reliability_index"], point["share"]
-    return f"index {index:.2f}, {share:.0%} of the probability: {inputs}"
+    mode = f"mode {name!r}, " if (name := point.get("mode")) else ""
+    return f"{mode}index {index:.2f}, {share:.0%} of the probability: {inputs}"
 
 
-def _design_point_rows(points: Sequence[Mapping[str, Any]]) -> list[tuple[str, str]]:
+def modes(estimate: Mapping[str, Any], most: int | None = None) -> str:
+    """Return each named failure mode with its own probability, the likeliest first."""
+    every = estimate.get("mode_probabilities") or {}
+    seen = [f"{name} {value:.1e}" for name, value in every.items() if value]
+    shown = seen[:most]
+    rest = f", and {len(seen) - len(shown)} more" * (len(seen) > len(shown))
+    unseen = [name for name, value in every.items() if not value]
+    others = ", ".join(unseen) if most is None or len(unseen) <= most else f"{len(unseen)} others"
+    return ", ".join(shown) + rest + f"; not seen to fail: {others}" * bool(unseen)
+
+
+def _design_point_rows(points: Sequence[Mapping[str, Any]]) -> Rows:
     rows = [("design point", design_point(point)) for point in points[:_MOST_POINTS]]
     if rest := points[_MOST_POINTS:]:
         rows.append(("", f"and {len(rest)} more, with {sum(p['share'] for p in rest):.0%}"))
@@ -111,7 +125,7 @@ def _design_point_rows(points: Sequence[Mapping[str, Any]]) -> list[tuple[str, s
 
 
 def target(value: float, quantity: str) -> str:
-    """That of a probability comes with its reliability index."""
+    """Return a target in words. That of a probability comes with its reliability index."""
     if not quantity.startswith("P("):
         return f"{value:g}"
     return f"{value:.4g} (reliability index {-NormalDist().inv_cdf(value):.2f})"
@@ -123,7 +137,7 @@ def unexplored(estimate: Mapping[str, Any]) -> str:
     if len(parts) < 2:
         return "".join(f"{number(p, 2)} {UNEXPLORED[cause]}" for cause, p in parts.items())
     causes = ", ".join(f"{number(p, 2)} {UNEXPLORED[cause]}" for cause, p in parts.items())
-    return f"{number(estimate['unexplored'], 2)}  ({causes})"
+    return f"{number(estimate['unexplored'], 2)} ({causes})"
 
 
 def _extrapolated(share: float | None) -> str:
@@ -134,25 +148,33 @@ def _extrapolated(share: float | None) -> str:
 
 
 def confidence(probability: float) -> str:
-    """Rounded down, so that it never reads as more than was reached."""
+    """Return it as a percentage, rounded down so that it never reads as more than was reached."""
     return "over 99.99%" if probability > 0.9999 else f"{math.floor(1000 * probability) / 10:g}%"
 
 
-_ALONE = "(from sampling and the surrogates, without the parameters' spread)"
-
-
-def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Labelled lines from ``Estimate.to_dict()``."""
-    beta = estimate["reliability_index"]
+def error_rows(estimate: Mapping[str, Any]) -> Rows:
+    """Return the lines that say how large the error is, and where it comes from."""
     std, epistemic, sampling = (
         number(estimate[key], 2) for key in ("std", "epistemic_std", "sampling_std")
     )
-    alone = estimate.get("value_std")
+    if (of_the_mean := estimate.get("value_std")) is None:
+        parts = f"experiments can reduce {epistemic} of it, and more samples {sampling}"
+        return [("standard error", f"{std}  ({parts})")]
+    skewed = (estimate["std"] or 0) > abs(estimate["value"] or 0) > 0
+    why = " That is more than the mean, since a few unlikely parameters would give far more."
+    return [
+        ("error of the mean", f"{number(of_the_mean, 2)}, from the surrogates and the sampling"),
+        ("true value", f"Its standard deviation about that mean is {std}.{why * skewed}"),
+    ]
+
+
+def estimate_rows(estimate: Mapping[str, Any]) -> Rows:
+    """Return every labelled line for ``Estimate.to_dict()``."""
+    beta = estimate["reliability_index"]
     rows = [
         ("estimate", answer(estimate)),
         ("reliability index", "" if beta is None else f"{beta:.3f}"),
-        ("standard error", f"{std}  (epistemic {epistemic}, sampling {sampling})"),
-        ("of the value alone", "" if alone is None else f"{number(alone, 2)}  {_ALONE}"),
+        *error_rows(estimate),
         ("not looked at", unexplored(estimate)),
         ("extrapolated", _extrapolated(estimate.get("extrapolated"))),
         ("guarantee", estimate.get("guarantee", "")),
@@ -160,13 +182,14 @@ def estimate_rows(estimate: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("calls", calls(estimate["calls"], estimate["cost"]) if estimate["calls"] else ""),
         ("still uncertain", _shares(estimate["uncertainty"])),
         ("driven by", _shares(estimate["sensitivity"])),
+        ("failure modes", modes(estimate)),
         *_design_point_rows(estimate.get("design_points", ())),
         *(("warning", warning) for warning in estimate["warnings"]),
     ]
     return [row for row in rows if row[1]]
 
 
-def spending_rows(spent: Mapping[str, Mapping[str, float]]) -> list[tuple[str, str]]:
+def spending_rows(spent: Mapping[str, Mapping[str, float]]) -> Rows:
     lines = [f"{name}: {t['calls']:,} for {t['cost']:,.6g}" for name, t in spent.items()]
     if len(spent) != 1:
         count, cost = (sum(total[key] for total in spent.values()) for key in ("calls", "cost"))
@@ -174,31 +197,42 @@ def spending_rows(spent: Mapping[str, Mapping[str, float]]) -> list[tuple[str, s
     return [("" if i else "spent", line) for i, line in enumerate(lines)]
 
 
-def result_rows(result: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Labelled lines from ``CampaignResult.to_dict()``."""
-    first, *rest = estimate_rows({**result["estimate"], "method": "", "calls": {}})
-    rows, reasons = [first], STOP_REASONS
-    if costs := result.get("expected_costs"):
-        lines = [f"{name}: {cost(own)}" for name, own in costs.items()]
-        listed = [("" if i else "expected costs", line) for i, line in enumerate(lines)]
-        rows = [("decision", result["decision"] or "none yet"), *listed, first]
-        reasons = STOP_REASONS | {"decided": NOTHING_PAYS}
-    elif result.get("decision"):
+def choice_rows(result: Mapping[str, Any]) -> Rows:
+    """Return the best action of a ``Choice``, and what each action is expected to cost."""
+    if not (costs := result.get("expected_costs")):
+        return []
+    lines = [f"{name}: {cost(own)}" for name, own in costs.items()]
+    listed = [("" if i else "expected costs", line) for i, line in enumerate(lines)]
+    return [("decision", result["decision"] or "none yet"), *listed]
+
+
+def verdict_rows(result: Mapping[str, Any]) -> Rows:
+    """Return any decision about a target, and why the campaign stopped."""
+    rows, is_choice = [], bool(result.get("expected_costs"))
+    sure = result.get("confidence")
+    if result.get("decision") and not is_choice:
         aim = target(result["target"], result["estimate"]["quantity"])
-        rows.append(("decision", f"{result['decision']} the target of {aim}"))
-    if result.get("confidence") is not None:
-        side = f"is {result['decision']}" if result["decision"] else "is on the estimate's side of"
-        rows.append(("confidence", f"{confidence(result['confidence'])} that it {side} the target"))
-    if reason := result["stopped_by"]:
-        rows.append(("stopped", f"{reason}: {reasons[reason]}"))
-    else:
-        rows.append(("stopped", "not yet: this is an interim estimate"))
+        how = "" if sure is None else f", with {confidence(sure)} confidence"
+        rows.append(("decision", f"{result['decision']} the target of {aim}{how}"))
+    elif sure is not None:
+        side = "that the truth is on the same side of the target as the estimate"
+        rows.append(("decision", f"none yet: the confidence is {confidence(sure)} {side}"))
+    if not (reason := result["stopped_by"]):
+        return [*rows, ("stopped", "not yet: this is an interim estimate")]
+    why = NOTHING_PAYS if is_choice and reason == "decided" else STOP_REASONS[reason]
+    return [*rows, ("stopped", f"{reason}: {why}")]
+
+
+def result_rows(result: Mapping[str, Any]) -> Rows:
+    """Return every labelled line for ``CampaignResult.to_dict()``."""
+    first, *rest = estimate_rows({**result["estimate"], "method": "", "calls": {}})
     details, warnings = ([row for row in rest if (row[0] == "warning") == k] for k in (False, True))
-    return [*rows, *warnings, *details, *spending_rows(result["spent"])]
+    verdict = [*choice_rows(result), first, *verdict_rows(result)]
+    return [*verdict, *warnings, *details, *spending_rows(result["spent"])]
 
 
 def maker(made_by: Mapping[str, Any] | None) -> str:
-    """The model and the design of a stored estimate."""
+    """Return the model and the design of a stored estimate."""
     if made_by is None:
         return "a model that was not recorded"
     design = ", ".join(f"{name}={x:.8g}" for name, x in made_by["design"].items())
@@ -207,8 +241,13 @@ def maker(made_by: Mapping[str, Any] | None) -> str:
 
 
 def calls(counts: Mapping[str, int], cost: float) -> str:
-    spent = ", ".join(f"{name} {count:,}" for name, count in counts.items())
-    return f"{spent or 'none'}  (cost {cost:,.6g})"
+    spent = ", ".join(f"{count:,} of {name}" for name, count in counts.items())
+    total = sum(counts.values())
+    if len(counts) == 1:
+        spent = f"{total:,} call{'s' * (total != 1)} of {next(iter(counts))}"
+    elif counts:
+        spent = f"{total:,} calls ({spent})"
+    return f"{spent or 'no calls'}, for a cost of {cost:,.6g}"
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -218,7 +257,7 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A table in which every cell is text, whatever it holds."""
+    """Return a table in which every cell is text, whatever it holds."""
 
     def line(cells: Sequence[object], tag: str) -> str:
         start = f'<{tag} style="text-align:left">'
@@ -228,7 +267,7 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f"<table>{head}<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
 
 
-def as_text(rows: list[tuple[str, str]]) -> str:
+def as_text(rows: Rows) -> str:
     indent = " " * 19
     return "\n".join(
         textwrap.fill(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from seqdesign import wording
+from seqdesign import summary, wording
 from seqdesign.costs import Cost
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.wording import html_table
@@ -41,8 +41,12 @@ class CampaignResult:
         costs = {k: cost.to_dict() for k, cost in (self.expected_costs or {}).items()} or None
         return {**vars(self), "estimate": self.estimate.to_dict(), "expected_costs": costs}
 
-    def __repr__(self) -> str:
+    def details(self) -> str:
+        """Return all that is known of it as text, of which printing shows only the main lines."""
         return wording.as_text(wording.result_rows(self.to_dict()))
 
+    def __repr__(self) -> str:
+        return wording.as_text(summary.of_result(self.to_dict()))
+
     def _repr_html_(self) -> str:
-        return html_table((), wording.result_rows(self.to_dict()))
+        return html_table((), summary.of_result(self.to_dict()))

@@ -61,13 +61,12 @@ class Guarantee(NamedTuple):
         return min(self.exposure * float(ndtr(-self.reach)), 1 / 2)
 
     def __str__(self) -> str:
-        bent = f", or a curve of radius {1 / self.curvature:g} or more," if self.curvature else ""
+        shape = "a flat or gently curved" if self.curvature else "a roughly flat"
         share = math.floor(100 * min(self.share_searched, 1 - MISSED) + 1e-9)
         return (
-            f"A failure region behind a plane{bent} within {self.radius:.2f} standard deviations "
-            f"(a probability over {self.exposure * ndtr(-self.radius):.1e}) would have held a run"
-            f"{' of the cheaper model' * self.cheaper}, however steeply it sets in, in {share}% of "
-            "all directions."
+            "The campaign searched for further failure modes. One with a probability above "
+            f"{self.exposure * ndtr(-self.radius):.1e} and {shape} boundary had a {share}% chance "
+            f"of being found{', if the cheaper model has it too' * self.cheaper}."
         )
 
 

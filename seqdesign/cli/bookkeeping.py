@@ -25,6 +25,7 @@ from seqdesign.cli.sheet_rows import to_rows
 from seqdesign.cli.status_column import stated_meanings
 from seqdesign.errors import CampaignFileError, InputError, suggest
 from seqdesign.experiment import Experiment, Inputs, describe_inputs
+from seqdesign.summary import of_result
 
 _MOST_LINES = 30  # of each kind, about one import
 _EXAMPLES = 3  # outputs that a message shows
@@ -228,10 +229,10 @@ def summary(store: Store) -> dict[str, Any]:
         }
 
 
-def _estimate_rows(state: dict[str, Any]) -> list[tuple[str, str]]:
+def _estimate_rows(state: dict[str, Any], details: bool) -> list[tuple[str, str]]:
     if not state["estimate"]:
         return [("estimate", "none yet"), *wording.spending_rows(state["spent"])]
-    rows = wording.result_rows(state)
+    rows = wording.result_rows(state) if details else of_result(state)
     if not state["estimate_is_current"]:
         text = "the results or the model have changed since: update it with estimate or ask"
         rows.insert(1, ("out of date", text))
@@ -245,7 +246,7 @@ def status(args: Namespace) -> None:
         print(json.dumps(state, indent=2))
         return
     counts = ", ".join(f"{count} {name}" for name, count in state["states"].items())
-    rows = [*_estimate_rows(state), ("experiments", counts or "none")]
+    rows = [*_estimate_rows(state, args.details), ("experiments", counts or "none")]
     if runs := ", ".join(f"{label} {n:,}" for label, n in state["recorded_runs"].items()):
         rows.append(("other runs", f"{runs}, kept for train, estimate and minimize"))
     for i, e in enumerate(e for e in store.experiments() if e.state == "pending"):

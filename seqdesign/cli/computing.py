@@ -140,7 +140,10 @@ def _means(args: Namespace, executor: Any) -> dict[str, Any]:
 
 
 def _print(args: Namespace, result: Any) -> None:
-    print(json.dumps(result.to_dict(), indent=2) if args.json else result)
+    if args.json:
+        print(json.dumps(result.to_dict(), indent=2))
+    else:
+        print(result.details() if getattr(args, "details", False) else result)
 
 
 def run(args: Namespace) -> None:

@@ -27,6 +27,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     "campaign": {"type": Path, "metavar": "CAMPAIGN", "help": "the campaign file"},
     "--seed": {"type": int, "metavar": "N", "help": "default: the campaign's, or 0"},
     "--json": {"action": "store_true", "help": "print JSON"},
+    "--details": {"action": "store_true", "help": "print design points and all other details"},
     "--workers": {"type": int, "metavar": "N", "help": "run N simulations at a time"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run them on this Dask cluster"},
     "--method": {
@@ -112,7 +113,11 @@ def _parser() -> argparse.ArgumentParser:
         return sub.add_argument
 
     command("new", "write a starter model that runs as it is", "model")
-    command("run", "run a campaign until it stops, or resume one", f"model campaign? {_RUNNING}")
+    command(
+        "run",
+        "run a campaign until it stops, or resume one",
+        f"model campaign? {_RUNNING} --details",
+    )
 
     add = command("ask", "request experiments to carry out by hand", "model campaign --seed --json")
     add("-n", type=int, default=1, metavar="N", help="how many (default 1)")
@@ -151,7 +156,7 @@ def _parser() -> argparse.ArgumentParser:
     add("name", metavar="EXPERIMENT", help="a surrogate or a measurement")
     add("value", nargs="?", metavar="VALUE", help=_VALUE)
 
-    command("status", "show the latest estimate and what is pending", "campaign --json")
+    command("status", "show the latest estimate and what is pending", "campaign --json --details")
     command("value", "show what each kind of experiment would buy", "model campaign --json")
 
     add = command("export", "write every experiment to a spreadsheet", "campaign")
@@ -160,7 +165,9 @@ def _parser() -> argparse.ArgumentParser:
 
     estimating = f"model campaign? --method --samples {_RUNNING}"
     command(
-        "estimate", "estimate the quantity by a method, or from a campaign", f"{estimating} --fix"
+        "estimate",
+        "estimate the quantity by a method, or from a campaign",
+        f"{estimating} --fix --details",
     )
 
     add = command(

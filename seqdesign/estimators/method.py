@@ -21,7 +21,7 @@ from seqdesign.probability.tensors import HUGE
 from seqdesign.sampling.climbing import Loss
 from seqdesign.sampling.estimate import Estimate, event_probability, with_warnings
 from seqdesign.sampling.measures import Measure, Probability
-from seqdesign.sampling.modes import design_points_of
+from seqdesign.sampling.modes import with_modes
 from seqdesign.sampling.population import UNDEFINED
 from seqdesign.sampling.proposals import Draws, draw
 from seqdesign.sampling.rare_values import thin_values
@@ -152,8 +152,7 @@ class Task:
             estimate = replace(estimate, sensitivity={})
         elif not self.searching:
             arrays = samples.points, samples.loss, samples.weights
-            found = design_points_of(self.target.joined(), *arrays, free=not self.view.surrogates)
-            estimate = replace(estimate, design_points=found)
+            estimate = with_modes(estimate, self.target.joined(), arrays, not self.view.surrogates)
         self.warnings += self._blind_spots(estimate, samples)
         estimate = with_unexplored(estimate, undefined=undefined)
         return self._allowing_for_censored(replace(estimate, diagnostics=diagnostics), samples)

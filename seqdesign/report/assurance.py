@@ -8,6 +8,7 @@ from scipy.stats import binom
 
 from seqdesign import wording
 from seqdesign.campaign.campaign import Campaign, loop_of
+from seqdesign.inference.state import State
 from seqdesign.inference.validation import Validation
 from seqdesign.report import validation_plot
 from seqdesign.report.markup import defined, picture, table, tag
@@ -18,10 +19,28 @@ _WITHIN, _UNLIKELY = 0.95, 0.01  # the share that should be within their bars; a
 _PANEL = (3.5, 3.3)  # inches
 
 
-def _score(runs: Validation | None) -> Sequence[str]:
+def _score(runs: Validation | None, unit: str) -> Sequence[str]:
     if runs is None:
         return "", ""
-    return wording.number(float(np.median(runs.errors)), 2), f"{runs.within} of {len(runs)}"
+    error = wording.number(float(np.median(runs.errors)), 2)
+    return f"{error} {unit}".strip(), f"{runs.within} of {len(runs)}"
+
+
+def _left_out(state: State, name: str) -> Iterator[str]:
+    """Say which of a simulator's runs the validation of one output cannot judge, and why."""
+    node, runs = state.simulator_of(name), state.evidence.best_runs(name)
+    counts = {
+        "gave only a bound, an infinity or no proper number": int((~runs.ordinary).sum()),
+        "crashed": len(state.evidence.points(node, node.simulator.fidelity, crashed=True)),
+        "were of a cheaper model": sum(map(len, state.evidence.runs_of(name).values())) - len(runs),
+    }
+    if reasons := [f"{count} {why}" for why, count in counts.items() if count]:
+        yield tag(
+            "p",
+            f"Some runs are not in the validation of {name}, since they have no result of the "
+            f"simulator to set beside a prediction: {'; '.join(reasons)}. The campaign has still "
+            "learned from them.",
+        )
 
 
 def _too_sure(runs: Validation | None) -> bool:
@@ -49,9 +68,14 @@ def validation(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
             }
         )
         header = ("output", "median error", "within their bars", "near the limit: error", "within")
-        rows = [(name, *_score(own.runs), *_score(own.near)) for name, own in found.items()]
+        units = {name: view.graph.nodes[name].label("unit") for name in found}
+        rows = [
+            (k, *_score(own.runs, units[k]), *_score(own.near, units[k]))
+            for k, own in found.items()
+        ]
         yield table(header, rows, "short")
     for name, own in found.items():
+        yield from _left_out(belief.state, name)
         if _too_sure(own.near or own.runs):
             text = f"{name!r} errs by more than it states too often. Run an independent check."
             yield tag("p", text, "warning")

@@ -23,8 +23,8 @@ _MOST_POINTS = 4  # that get a table each
 _MOST_INPUTS = 6  # whose derivatives are listed
 _SAMPLES = 2**14  # for those, which leave an error of a few per cent
 _CAUSES = {
-    "beyond": "The most that one failure region behind a plane could add, if it set in so steeply "
-    "that it left no trace at any run.",
+    "beyond": "No run has gone this far. This is the most that one further failure mode with a "
+    "flat boundary could add, if it left no trace at any run.",
     "bounds": "The inputs lie outside the range in which the simulator may be run.",
     "crashes": "The simulator gives no result there.",
     "markers": "The simulator gives a marker there, in place of a result.",
@@ -111,14 +111,42 @@ def unexplored(estimate: Estimate) -> Iterator[str]:
     yield tag("p", "Nothing here checks the model itself: its distributions, simulators and limit.")
 
 
+def _factor_of(point: DesignPoint, name: str, characteristic: Mapping[str, float]) -> float:
+    try:
+        return point.partial_factors({name: characteristic[name]})[name]
+    except InputError:  # The two values differ in sign.
+        return math.nan
+
+
 def _factor(point: DesignPoint, name: str, characteristic: Mapping[str, float]) -> list[str]:
     if name not in characteristic:
         return ["", ""] if characteristic else []
-    try:
-        factor = point.partial_factors({name: characteristic[name]})[name]
-    except InputError:  # the two differ in sign
-        factor = math.nan
+    factor = _factor_of(point, name, characteristic)
     return [f"{characteristic[name]:.6g}", "none" if math.isnan(factor) else f"{factor:.3f}"]
+
+
+def _about_small_factors(point: DesignPoint, characteristic: Mapping[str, float]) -> Iterator[str]:
+    own = (name for name in point.alpha if name in characteristic)
+    if small := [name for name in own if _factor_of(point, name, characteristic) < 1]:
+        yield tag(
+            "p",
+            f"A partial factor is under one for {', '.join(small)}. That is no error: the "
+            "characteristic value is already more cautious than the value at this design point, "
+            "which is common for an input of little importance. Design codes do not usually go "
+            "below one.",
+        )
+
+
+def _named_modes(estimate: Estimate) -> Iterator[str]:
+    if not (modes := estimate.mode_probabilities):
+        return
+    yield tag(
+        "p",
+        "The result is the worst of several criteria. Each one's own probability is rough, since "
+        "the runs were chosen for the whole. They add up to more where criteria fail together.",
+    )
+    rows = [(name, f"{p:.1e}" if p else "not seen to fail") for name, p in modes.items()]
+    yield table(("failure mode", "its own probability"), rows, "short")
 
 
 def _point_rows(
@@ -152,10 +180,13 @@ def design_points(
             "not to a target's."
         )
     yield defined(terms)
+    yield from _named_modes(estimate)
     for number, point in enumerate(points[:_MOST_POINTS], 1):
         index, share = point.reliability_index, point.share
-        yield tag("h3", f"Design point {number}: reliability index {index:.2f}, share {share:.0%}")
+        title = f"Design point {number}" + f", in the mode {point.mode}" * bool(point.mode)
+        yield tag("h3", f"{title}: reliability index {index:.2f}, share {share:.0%}")
         yield table(header, _point_rows(point, graph, characteristic), "short")
+        yield from _about_small_factors(point, characteristic)
     for point in points[_MOST_POINTS:]:
         yield tag("p", f"Also: {point}.")
     height = importance_plots.height_for(len(points[0].alpha), len(points))
@@ -192,14 +223,15 @@ def uncertainty(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
     yield tag("h2", "What uncertainty remains")
     yield defined(
         {
-            "The standard error": "is the standard deviation of the answer.",
-            "Its epistemic part": "comes from the surrogates and from parameters, which are fixed "
-            "but unknown. Only experiments reduce it.",
-            "Its sampling part": "comes from the computation.",
+            "The standard error": "is the standard deviation of the answer. Experiments reduce the "
+            "part that comes from the surrogates and from parameters, which is called epistemic. "
+            "The rest comes from the sampling in the computation.",
         }
     )
-    errors = ("standard error", "of the value alone")
-    yield table((), [row for row in wording.estimate_rows(estimate.to_dict()) if row[0] in errors])
+    yield table((), wording.error_rows(estimate.to_dict()))
+    node = state_of(campaign.model).graph.nodes[estimate.quantity.node]
+    if (unit := node.label("unit")) and not is_probability(estimate):
+        yield tag("p", f"These errors are in {unit}.")
     for title, shares in (
         (("unknown", "share of the epistemic part"), estimate.uncertainty),
         (("random input", "share in the event, over all modes"), estimate.sensitivity),

@@ -28,6 +28,8 @@ class DesignPoint:
         reliability_index: its distance from the medians, in standard normal space. It is negative
             if the medians fail.
         share: of the probability, which lies nearer to this design point than to any other.
+        mode: the criterion that governs there, if the margin is the least of several. Otherwise
+            it is empty.
 
     Example:
         >>> model = sd.Model()
@@ -45,9 +47,10 @@ class DesignPoint:
     alpha: dict[str, float]
     reliability_index: float
     share: float
+    mode: str = ""
 
     def partial_factors(self, characteristic: Mapping[str, float]) -> dict[str, float]:
-        """The factors that take characteristic values to this design point.
+        """Find the factors that take characteristic values to this design point.
 
         They belong to its own reliability index. For a target's, use a design that just meets it.
 
@@ -91,7 +94,7 @@ class DesignPoint:
 
 
 def _importance_vector(view: View, u: Array, normal: Array) -> Array:
-    """Der Kiureghian's gamma (2005), which is ``normal`` itself for independent inputs.
+    """Return Der Kiureghian's gamma (2005), which is ``normal`` for independent inputs.
 
     It is the margin's slope in each variable with the others held, times that variable's spread. So
     a load keeps its sign however strongly it is correlated with a strength.
@@ -120,7 +123,7 @@ def _in_the_critical_period(view: View, u: Array, normal: Array) -> tuple[Array,
 def described(
     view: View, u: Array, normal: Array, beta: float, share: float, predicted: bool
 ) -> DesignPoint:
-    """The design point at ``u`` of a joined view.
+    """Return the design point at ``u`` of a joined view.
 
     Args:
         normal: of the limit state, away from the medians. It is ``u`` if that is standard normal.

@@ -7,6 +7,7 @@ from typing import Any
 from scipy.optimize import bisect
 from scipy.special import ndtr, ndtri, stdtrit
 
+from seqdesign import summary
 from seqdesign.errors import check_number
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.design_values import DesignPoint
@@ -58,6 +59,8 @@ class Estimate:
         uncertainty: each unknown node's share of the epistemic uncertainty.
         sensitivity: each random input's share in reaching the event or the tail.
         design_points: where it fails, or where the tail begins; the most important first.
+        mode_probabilities: if the margin is the least of several criteria, the probability that
+            each one fails, by its name.
         diagnostics: what the method found on its way, such as its levels.
         draws: the distribution of the quantity over what is unknown, where it was computed.
         unexplored_parts: ``unexplored`` by its cause: ``"beyond"`` the runs,
@@ -85,6 +88,7 @@ class Estimate:
     guarantee: str = ""
     extrapolated: float | None = None
     design_points: tuple[DesignPoint, ...] = ()
+    mode_probabilities: dict[str, float] = field(default_factory=dict)
     _errors: ErrorModel = field(default_factory=ErrorModel)
 
     @property
@@ -108,7 +112,7 @@ class Estimate:
         return min(math.fsum(self.unexplored_parts.values()), 1.0)
 
     def _bound(self, level: float, epistemic: bool = True) -> float:
-        """The quantile that follows from the spread and the sampling error, or the latter alone."""
+        """Return a quantile from the sampling error, and from the ``epistemic`` spread too."""
         value, errors = self.value, self._errors
         z = float(ndtri(level))
         sampling = self.sampling_std * abs(float(stdtrit(errors.degrees_of_freedom, level)))
@@ -171,7 +175,7 @@ class Estimate:
 
     @property
     def _value_std(self) -> float | None:
-        """With parameters: the error of the posterior mean, which their spread is no part of."""
+        """The error of the posterior mean, without the parameters' spread. None if it has none."""
         from_surrogates = self.diagnostics.get("surrogate_std")
         if from_surrogates in (None, self.epistemic_std):
             return None
@@ -198,14 +202,19 @@ class Estimate:
             "uncertainty": dict(self.uncertainty),
             "sensitivity": dict(self.sensitivity),
             "design_points": [point.to_dict() for point in self.design_points],
+            "mode_probabilities": dict(self.mode_probabilities),
             "warnings": list(self.warnings),
         }
 
-    def __repr__(self) -> str:
+    def details(self) -> str:
+        """Return all that is known of it as text, of which printing shows only the main lines."""
         return as_text(estimate_rows(self.to_dict()))
 
+    def __repr__(self) -> str:
+        return as_text(summary.of_estimate(self.to_dict()))
+
     def _repr_html_(self) -> str:
-        return html_table((), estimate_rows(self.to_dict()))
+        return html_table((), summary.of_estimate(self.to_dict()))
 
 
 # What the package does with an estimate, and users need not
@@ -216,7 +225,7 @@ def is_probability(estimate: Estimate) -> bool:
 
 
 def event_probability(estimate: Estimate) -> float:
-    """Of the event, or of the tail, that an estimate is about."""
+    """Return the probability of the event, or of the tail, that an estimate is about."""
     return measure_of(estimate.quantity).event_probability(estimate.value)
 
 
@@ -225,12 +234,12 @@ def errors_of(estimate: Estimate) -> ErrorModel:
 
 
 def with_errors(estimate: Estimate, **changes: Any) -> Estimate:
-    """With these fields of its ``ErrorModel`` changed."""
+    """Return the estimate with these fields of its ``ErrorModel`` changed."""
     return replace(estimate, _errors=replace(errors_of(estimate), **changes))
 
 
 def with_spread(estimate: Estimate, spread: Spread) -> Estimate:
-    """The same value, with this distribution over what is unknown."""
+    """Return the same value, with this distribution over what is unknown."""
     std = max(spread.std, errors_of(estimate).std_floor)
     spread_out = replace(estimate, epistemic_std=std, draws=spread.evenly(_DRAWS))
     return with_errors(spread_out, spread=spread)
@@ -241,7 +250,7 @@ def with_warnings(estimate: Estimate, *warnings: str) -> Estimate:
 
 
 def chance_below(estimate: Estimate, target: float) -> float:
-    """The posterior probability that the truth is below ``target``."""
+    """Return the posterior probability that the truth is below ``target``."""
 
     def excess(z: float) -> float:
         return estimate.quantile(float(ndtr(z))) - target

@@ -12,8 +12,9 @@ from seqdesign.probability.tensors import Array
 from seqdesign.sampling import design_points, nearest
 from seqdesign.sampling.adaptation import fit_mixture
 from seqdesign.sampling.design_values import DesignPoint, described
-from seqdesign.sampling.estimate import Estimate
+from seqdesign.sampling.estimate import Estimate, event_probability
 from seqdesign.sampling.mode_space import ModeSpace, WeightedModeSpace
+from seqdesign.sampling.named_modes import NamedModes
 from seqdesign.sampling.population import Population
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.weighted import effective_size
@@ -23,6 +24,7 @@ _LEAST_SHARE = 0.005  # of a design point that is reported
 _FEWEST_WEIGHTED = 10  # effective samples of a mode, from which tied parameters can be read
 _FRINGE = 0.5  # standard deviations before its plane, to which a curved mode may reach
 _DEEPEST = 1.0  # of a mode's mean behind its design point: for a plane that is under 0.8
+_BEHIND = 1.01  # A mode is named just behind its design point, which may lie on a jump.
 _MOST = 8  # design points: a ring has any number
 
 
@@ -35,16 +37,16 @@ class _Mode(NamedTuple):
         return float(np.linalg.norm(self.point))
 
     def depths(self, samples: Array) -> Array:
-        """Behind its plane."""
+        """Return how far each sample lies behind the mode's plane."""
         return self.space.reduced(samples) @ nearest.unit(self.point) - self.distance
 
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """Among samples, of which ``members`` lie on the side of the limit that lacks the medians.
+    """A search for modes among samples. The ``members`` lie across the limit from the medians.
 
     Attributes:
-        side: 1 if that is the event, and otherwise -1.
+        side: 1 if their side is the event, and otherwise -1.
     """
 
     target: Target
@@ -63,23 +65,23 @@ class _Search:
         return -self.side * np.where(excess == 0, at_the_limit, excess)
 
     def clusters(self) -> Array:
-        """A label for each member."""
+        """Return the index of each member's cluster."""
         chosen = np.unique(systematic_choice(np.sqrt(self.weights), _CLUSTERED, self.rng))
         mixture = fit_mixture(self.members[chosen], np.zeros(len(chosen)), self.rng)
         centres = np.array([component.mean for component in mixture.components])
         return np.argmin((centres**2).sum(1) - 2 * self.members @ centres.T, axis=1)
 
     def owners(self, modes: Sequence[_Mode]) -> Array:
-        """A member belongs to the mode whose plane it is furthest behind."""
+        """Return the index of each member's mode: that whose plane it is furthest behind."""
         return np.argmax([mode.depths(self.members) for mode in modes], axis=0)
 
     def regrouped(self, modes: Sequence[_Mode]) -> Array:
-        """The owners as labels, with one more for the members that no mode accounts for."""
+        """Return the same indices, with one more for the members that no mode accounts for."""
         depths = np.array([mode.depths(self.members) for mode in modes])
         return np.where(depths.max(0) > -_FRINGE, depths.argmax(0), len(modes))
 
     def modes(self, labels: Array) -> list[_Mode]:
-        """One for the members of each label, if they show it."""
+        """Return the mode of each group of members, where they are enough to show one."""
         found: list[_Mode | None] = []
         for region in (labels == label for label in np.unique(labels)):
             own, weights = self.members[region], self.weights[region]
@@ -142,20 +144,15 @@ def _distinct(modes: Sequence[_Mode]) -> list[_Mode]:
     return [modes[i] for i in design_points.distinct(positions)] if modes else []
 
 
-def design_points_of(
+def _design_points(
     target: Target,
     points: Array,
     loss: Array,
     weights: Array,
     free: bool,
-    known: Sequence[Array] = (),
-) -> tuple[DesignPoint, ...]:
-    """Those of weighted samples of a joined ``target``, the most important first.
-
-    Args:
-        free: the loss can be had anywhere, from cheap functions and surrogates.
-        known: further places to start from, if so.
-    """
+    known: Sequence[Array],
+) -> list[tuple[Array, DesignPoint]]:
+    """Return each design point after its place in ``u``, the most important first."""
     threshold = float(target.measure.threshold(loss, weights))
     weighted = target.view.u_correction is not None  # then the origin need not be the medians
     # A design point lies on the edge of whichever side does not hold the medians.
@@ -166,7 +163,7 @@ def design_points_of(
     side = -1.0 if flipped else 1.0
     beyond = ((loss >= threshold) != flipped) & (weights > 0)
     if not beyond.any():
-        return ()
+        return []
     search = _Search(
         target,
         threshold,
@@ -185,7 +182,7 @@ def design_points_of(
         further = (nearest.by_slopes(search.margin, u) for u in known)
         modes += [_Mode(ModeSpace(), u) for u in further if u is not None]
     if not (modes := _distinct(modes)):
-        return ()
+        return []
     owners = search.owners(modes)
     placed = [search.design_point(m, search.members[owners == i]) for i, m in enumerate(modes)]
     # A mode that lies far from the limit state is an artefact of the clustering.
@@ -197,19 +194,40 @@ def design_points_of(
     for i in np.argsort(-shares)[:_MOST]:
         if (share := float(shares[i])) >= _LEAST_SHARE:
             u, normal, _ = placed[i]
-            found.append(described(target.view, u, normal, side * modes[i].distance, share, free))
-    return tuple(found)
+            point = described(target.view, u, normal, side * modes[i].distance, share, free)
+            found.append((u, point))
+    return found
+
+
+def with_modes(
+    estimate: Estimate,
+    target: Target,
+    samples: tuple[Array, Array, Array],
+    free: bool,
+    known: Sequence[Array] = (),
+) -> Estimate:
+    """Return the estimate with its design points, and with the names of its failure modes.
+
+    Args:
+        target: with any parameters among its inputs.
+        samples: points, the loss at each, and their weights.
+        free: whether the loss can be had anywhere, from cheap functions and surrogates. Only then
+            can the modes be named.
+        known: further places from which to seek design points, if so.
+    """
+    found = _design_points(target, *samples, free, known)
+    if not (free and found):
+        return replace(estimate, design_points=tuple(point for _, point in found))
+    named, whole = NamedModes(target, *samples), event_probability(estimate)
+    return replace(
+        estimate,
+        design_points=tuple(replace(point, mode=named.at(u * _BEHIND)) for u, point in found),
+        mode_probabilities={name: share * whole for name, share in named.shares.items()},
+    )
 
 
 def with_design_points(estimate: Estimate, population: Population) -> Estimate:
-    """Those of the surrogates' medians. The population has any parameters among its inputs."""
+    """Return it with the modes of the surrogates' medians, from a population of joined inputs."""
     loss = np.where(np.isnan(population.loss), -np.inf, population.loss)
-    found = design_points_of(
-        population.target,
-        population.u,
-        loss,
-        population.weights,
-        True,
-        list(population.design_points),
-    )
-    return replace(estimate, design_points=found)
+    samples = population.u, loss, population.weights
+    return with_modes(estimate, population.target, samples, True, list(population.design_points))

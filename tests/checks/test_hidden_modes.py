@@ -23,8 +23,8 @@ def two_planes(d, steep, seed):
 
 
 def promised(estimate):
-    radius, share = re.search(r"within ([\d.]+) standard.* in (\d+)%", estimate.guarantee).groups()
-    return float(radius), int(share) / 100
+    least, share = re.search(r"above (\S+) and .* a (\d+)% chance", estimate.guarantee).groups()
+    return stats.norm.isf(float(least)), int(share) / 100
 
 
 def inputs_run(campaign):
@@ -57,9 +57,8 @@ def test_the_printed_guarantee_holds_for_fresh_random_planes(law):
     unseen = (normals @ runs.T).max(1) < radius
     in_the_event = law.ppf(stats.norm.cdf(radius * normals)).sum(1) / 6**0.5 > 3 * law.std()
     assert (unseen & ~in_the_event).mean() < 0.02
-    assert "A failure region behind a plane" in str(result) and "held a run" in render(
-        campaign, "plane"
-    )
+    assert "searched for further" in result.details()
+    assert "chance of being found" in render(campaign, "plane")
     assert result.to_dict()["estimate"]["guarantee"] == result.estimate.guarantee
 
 

@@ -172,4 +172,4 @@ def test_with_nothing_random_the_error_of_the_value_is_printed_beside_the_spread
     estimate = sd.estimate(model, G)
     error = estimate.to_dict()["value_std"]
     assert abs(estimate.value - 0.158655) < 4 * error < 0.2 * estimate.epistemic_std
-    assert "of the value alone" in str(estimate)
+    assert "The mean probability is known to within" in str(estimate)

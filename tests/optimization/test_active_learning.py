@@ -101,7 +101,7 @@ def test_a_steep_second_mode_moves_the_design():
     size = found.design["size"]
     truth = stats.norm.sf(size) + stats.norm.sf(size - 0.4)
     assert found.feasible and 0.8 * LIMIT < truth <= LIMIT
-    assert "99% of all directions" in found.constraints[0].guarantee
+    assert "99% chance" in found.constraints[0].guarantee
 
 
 def test_runs_at_other_designs_are_no_probes_of_this_one():

@@ -41,7 +41,7 @@ def test_a_fragility_curve_costs_half_as_much_as_a_campaign_at_each_value():
     assert curve.stopped_by == "converged" and not curve.warnings
     assert curve.calls["g"] <= 45  # One value alone takes 10 to 12 runs.
     assert (
-        "would have held a run" in curve[0].guarantee
+        "chance of being found" in curve[0].guarantee
         and "only between those values" in curve[1].guarantee
     )
 

@@ -70,7 +70,7 @@ def test_a_lab_campaign_has_them_with_no_function_to_call(tmp_path):
     (point,) = estimate.design_points
     assert point.inputs == pytest.approx({"a": 1.8, "b": 2.4}, abs=0.02)
     shown = f"index 3.00, 100% of the probability: b={point.inputs['b']:.4g} (-0.80)"
-    assert f"design point       {shown}" in repr(estimate)
+    assert f"design point       {shown}" in estimate.details()
     stored = json.loads(json.dumps(campaign.history[-1], allow_nan=False))
     assert stored["design_points"] == [point.to_dict()]
 
