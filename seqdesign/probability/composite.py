@@ -15,16 +15,18 @@ from seqdesign.probability.foreign import as_distribution, is_number
 from seqdesign.probability.tensors import as_tensor, normal_cdf
 
 _STANDARD = ScipyDistribution(stats.norm)
-_MOST_STEPS = 200  # of a quantile's search: bisection alone would get there in as many
-_SCORE_TOLERANCE, _LAST_BITS = 1e-12, 4e-16  # it ends within the first, or where float64 does
-_INSIDE = 1e-12  # of a score: past the end of the last value that is cut off
+_MOST_STEPS = 200  # the most steps of the search for a quantile: enough for bisection alone
+# The search ends when the error in the score is below the first, or when the relative width of its
+# bracket is below the second, which is the precision of float64.
+_SCORE_TOLERANCE, _LAST_BITS = 1e-12, 4e-16
+_INSIDE = 1e-12  # added to the lowest score, so that it lies past the last value that is cut off
 
 
 class Truncated(Distribution):
     """A distribution that is cut to a range.
 
     Args:
-        distribution: one of ours, of SciPy's or of torch's.
+        distribution: a distribution from seqdesign, SciPy or torch.
         low, high: the range, which includes its ends; either may be left out.
     """
 
@@ -67,8 +69,8 @@ class Mixture(Distribution):
     """A weighted mixture of distributions.
 
     Args:
-        components: ours, SciPy's or torch's. A plain number is a point mass.
-        weights: one for each, in any scale; equal unless given.
+        components: distributions from seqdesign, SciPy or torch. A plain number is a point mass.
+        weights: one for each component. They need not sum to one, and are equal by default.
 
     Example:
         >>> impact = sd.Mixture([0, sd.Gumbel(mean=50, cov=0.2)], weights=[0.999, 0.001])
@@ -111,7 +113,10 @@ class Mixture(Distribution):
         return math.sqrt(sum(w * (p.std**2 + (p.mean - mean) ** 2) for w, p in self._parts))
 
     def _point_mass(self, u: Tensor, high: Tensor) -> Tensor:
-        """The one that ``u`` falls in, if it is a component's last up to ``high``; else NaN."""
+        """Return the point mass whose range of scores holds ``u``, or NaN if none is found.
+
+        Only the largest value up to ``high`` of each discrete component is tried.
+        """
         found = torch.full_like(high, math.nan)
         for part in (part for part in self._components if not part.continuous):
             x = part.from_normal(part.to_normal(high))
@@ -119,7 +124,7 @@ class Mixture(Distribution):
         return found
 
     def _solve(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The quantile and its slope, by Newton's method, bisecting if it leaves the bracket."""
+        """Return the quantile and its slope, by Newton's method with bisection as a safeguard."""
         ends = torch.broadcast_tensors(*(part.from_normal(u) for part in self._components))
         low, high = torch.stack(ends).aminmax(dim=0)
         x = (low + high) / 2
@@ -147,7 +152,7 @@ class Mixture(Distribution):
         return x + slope * (residual - residual.detach())  # the implicit gradient
 
     def _stretch(self, x: Tensor, score: Tensor) -> Tensor:
-        """dx/du at ``x``, whose normal score is ``score``."""
+        """Return dx/du at ``x``, whose normal score is ``score``."""
         return (-0.5 * (score**2 + math.log(2 * math.pi)) - self.log_prob(x)).exp()
 
     def log_prob(self, x: Any) -> Tensor:

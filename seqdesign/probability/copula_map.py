@@ -1,4 +1,4 @@
-"""A smooth map from a standard normal onto weighted samples, or onto something that covers them."""
+"""A smooth map from a standard normal to a distribution that fits or covers weighted samples."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,12 +12,16 @@ from seqdesign.probability.dependence import matrix_root
 from seqdesign.probability.score_table import ScoreTable
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 
-_KNOT_SPACING = 0.1  # of the marginals: coarse, so that their slopes are not noisy
-# A map covers samples if it puts no tail of them, down to this probability, more than this many
-# times further out than the same tail of a standard normal.
+_KNOT_SPACING = 0.1  # in the marginals' score tables; coarse, so that their slopes are not noisy
+# A map covers samples if, mapped back to normal space, each tail of their radii lies less than
+# ``_STRETCH`` times as far out as the same tail of a standard normal. Tails are checked down to the
+# probability ``_RAREST``.
 _RAREST, _STRETCH = 1e-11, 1.25
-_COMMONEST, _CHECKS_A_DECADE = 0.1, 10  # of the tails that are checked: as good as all of them
-_JITTER, _LEAST_VARIANCE = 1e-9, 1e-20  # relative and absolute, for a parameter that is pinned
+# The largest tail probability that is checked, and the number of checks for each factor of ten.
+# That is as good as checking every tail.
+_COMMONEST, _CHECKS_A_DECADE = 0.1, 10
+# A relative and an absolute addition to each variance, for a parameter that is known exactly.
+_JITTER, _LEAST_VARIANCE = 1e-9, 1e-20
 # The normals that are tried: the samples' covariance times a factor, plus a share of the identity.
 _FACTORS, _SHARES = (1.0, 1.5, 2.5, 4.0, 8.0), (0.0, 0.001, 0.01, 0.03, 0.1, 0.3, 1.0)
 
@@ -33,7 +37,7 @@ def _scores(marginals: Sequence[ScoreTable], points: Array) -> Array:
 
 
 class CopulaMap:
-    """``marginals``, under the Gaussian copula with the correlations of ``covariance``."""
+    """A map to ``marginals``, joined by a Gaussian copula with ``covariance``'s correlations."""
 
     def __init__(self, marginals: Sequence[ScoreTable], covariance: Array) -> None:
         spread = np.sqrt(covariance.diagonal())
@@ -47,10 +51,10 @@ class CopulaMap:
 
     @classmethod
     def covering(cls, points: Array, weights: Array) -> "CopulaMap":
-        """The tightest normal that covers the samples, or failing that the widest tried.
+        """Return the narrowest normal that covers the samples, or else the widest one tried.
 
-        A map that bent along a ridge would squeeze its far parts into slivers that no sampler
-        finds. This one leaves every region its shape.
+        A map that bent along a ridge would squeeze the ridge's far parts into slivers that no
+        sampler finds. This one is linear, so every region keeps its shape.
         """
         mean, own = weights @ points, _covariance(points, weights)
         options = itertools.product(_FACTORS, _SHARES)
@@ -80,7 +84,7 @@ class CopulaMap:
         return np.linalg.solve(self._root, _scores(self._marginals, points).T).T
 
     def log_jacobian(self, e: Array) -> Array:
-        """Of :meth:`from_normal`, at ``n x k`` points."""
+        """Return the log Jacobian determinant of :meth:`from_normal`, at ``n x k`` points."""
         pairs = zip(self._marginals, (e @ self._root).T, strict=True)
         slopes = [table.log_slope(score) for table, score in pairs]
         return np.sum(slopes, axis=0) + np.linalg.slogdet(self._root)[1]

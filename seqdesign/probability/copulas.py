@@ -1,4 +1,4 @@
-"""Dependence as a map from independent normal scores to each variable's own."""
+"""Dependence, as a map from independent normal scores to the variables' dependent scores."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,15 +16,15 @@ from seqdesign.probability.records import Records
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import Array, as_tensor, rows_through_numpy
 
-_EDGE = 2.0**-53  # of the unit cube: the nearest to one that float64 comes
-_TRIAL_POINTS = 512
-_UNEVEN = 0.25  # by which the mean or the std of the trial's scores may be off
+_EDGE = 2.0**-53  # uniform numbers stay this far from 0 and 1: as near to 1 as float64 comes
+_TRIAL_POINTS = 512  # the number of fixed points at which a copula is tried
+_UNEVEN = 0.25  # the scores at those points may miss a mean of 0 and a std of 1 by this much
 _FAR = 8.0  # a score that a copula reaches if it keeps all the digits of a probability
 
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """The user's ``source``, between the variables ``names``."""
+    """The user's copula object, ``source``, and the ``names`` of the variables that it joins."""
 
     names: tuple[str, ...]
     source: Any
@@ -36,7 +36,7 @@ class Copula:
         return np.c_[uniform[:, 0], self.source.hinv1(uniform)]  # a pair copula
 
     def scores(self, independent: Array) -> Array:
-        """At ``n x k`` points."""
+        """Return the dependent normal scores for ``n x k`` independent ones."""
         known = np.isfinite(independent).all(1, keepdims=True)
         uniform = ndtr(np.where(known, independent, 0.0)).clip(_EDGE, 1 - _EDGE)
         dependent = self._dependent(uniform) if len(uniform) else uniform
@@ -44,12 +44,12 @@ class Copula:
 
     @property
     def trial(self) -> Array:
-        """Its scores at fixed points, by which it is checked and recognised."""
+        """The scores at fixed points, which are used to check the copula and to identify it."""
         return self.scores(sobol_normal(_TRIAL_POINTS, len(self.names), stream(0, "copula")))
 
     @cached_property
     def unreached(self) -> float:
-        """The probability of the tails that it cuts off, as by rounding what it is given."""
+        """The probability of the tails that the copula cuts off, as by rounding its arguments."""
         if isinstance(self.source, Records):
             return 0.0  # What lies beyond the data is counted for each column.
         size = len(self.names)
@@ -82,7 +82,9 @@ class Copula:
 
 
 class Dependence:
-    """Between ``names``: normal scores with a ``correlation``, and ``copulas`` among the others.
+    """The map from independent normal scores to the dependent scores of ``names``.
+
+    Some of the scores have a ``correlation``, and others are joined by ``copulas``.
 
     Attributes:
         root: the map itself, as a matrix, for the columns that have no copula.
@@ -103,14 +105,14 @@ class Dependence:
         return [column for columns, _ in self._copulas for column in columns]
 
     def ties(self) -> nx.Graph:
-        """Columns that depend on each other are connected."""
+        """Return a graph in which the columns that depend on each other are connected."""
         ties: nx.Graph = nx.from_numpy_array(self._correlation)
         for columns, _ in self._copulas:
             nx.add_path(ties, columns)
         return ties
 
     def __call__(self, independent: Tensor) -> Tensor:
-        """At ``... x k`` points."""
+        """Return the dependent normal scores for ``... x k`` independent ones."""
         if not self:
             return independent
         scores = independent @ as_tensor(self.root, independent.device)

@@ -12,14 +12,15 @@ from seqdesign.errors import InputError, check_choice
 from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.tensors import Array, as_array
 
-_TERMS = 60
-_STAIRCASE = np.linspace(-10, 10, 40001)  # scores, for a marginal on which Gauss's rule is poor
-_ROUNDING = 1e-9  # by which a correlation may pass its limit, or an eigenvalue fall below zero
+_TERMS = 60  # the degree of the Hermite series of each marginal
+# A fine grid of scores for a discrete marginal, on which Gaussian quadrature is inaccurate.
+_STAIRCASE = np.linspace(-10, 10, 40001)
+_ROUNDING = 1e-9  # a correlation may pass its limit, or an eigenvalue fall below zero, by this much
 _REPAIR = 0.01  # the most that the scores' correlations are moved, to make their matrix valid
 
 
 def _hermite_coefficients(marginal: Distribution) -> Array:
-    """Coefficients of the standardised variable on the orthonormal Hermite polynomials."""
+    """Return the standardised variable's coefficients on the orthonormal Hermite polynomials."""
     nodes, weights = hermite_e.hermegauss(2 * _TERMS)
     if not marginal.continuous:
         nodes, weights = _STAIRCASE, np.exp(-0.5 * _STAIRCASE**2)
@@ -45,12 +46,16 @@ def _copula_pearson(series: Array, target: float, pair: str) -> float:
 
 
 def is_valid(correlation: Array) -> bool:
-    """Whether some variables can have these correlations. They may be singular."""
+    """Return whether the matrix is positive semidefinite, as a correlation matrix must be."""
     return bool(np.linalg.eigvalsh(correlation)[0] > -_ROUNDING * len(correlation))
 
 
 def _repaired(correlation: Array) -> Array:
-    """A nearly singular matrix may be valid for the values, and just not for their scores."""
+    """Return a valid correlation matrix close to this one, or this one if none is close.
+
+    A nearly singular matrix may be valid for the values, and yet become slightly invalid when it is
+    converted to their scores.
+    """
     if is_valid(correlation):
         return correlation
     root = matrix_root(correlation)
@@ -100,6 +105,6 @@ def copula_correlation(
 
 
 def matrix_root(covariance: Array) -> Array:
-    """The symmetric square root, whose columns stay as close as can be to the variables."""
+    """Return the symmetric square root, whose columns stay closest to the original variables."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(values.clip(min=0))) @ vectors.T

@@ -1,4 +1,4 @@
-"""Distributions whose values are separate: listed ones, data, and counts."""
+"""Discrete distributions: listed values, empirical data, and counts."""
 
 import itertools
 import math
@@ -15,15 +15,16 @@ from seqdesign.probability.distribution import Distribution, ScipyDistribution
 from seqdesign.probability.families import is_lenient
 from seqdesign.probability.tensors import Array, as_array, as_tensor, through_numpy
 
-_TOTAL = 1e-3  # by which probabilities that were rounded by hand may miss a sum of one
-_MOST_SHOWN = 6  # values, in a repr
+_TOTAL = 1e-3  # probabilities that were rounded by hand may miss a sum of one by this much
+_MOST_SHOWN = 6  # the most values that a repr lists
 _FURTHEST = 37.0  # the score at which a tail's probability underflows
-_DOUBLINGS = 53  # of the step from a count's median: a float holds no larger whole number
-_FEW_VALUES, _LAST_SLAB = 64, 8.0  # that are gone through one by one, and up to which score
+_DOUBLINGS = 53  # the most doublings of a search step: a float holds whole numbers up to 2**53
+# ``slabs`` goes through the values one by one, so it limits their number and the score it goes to.
+_FEW_VALUES, _LAST_SLAB = 64, 8.0
 
 
 def _stacked(what: str, items: Any) -> Tensor:
-    """Numbers along a last axis. Each may be an array, which is a parent's values."""
+    """Stack ``items`` along a last axis. An item may be an array, such as a parent's values."""
     try:
         if isinstance(items, Sequence) and any(hasattr(item, "shape") for item in items):
             return torch.stack(torch.broadcast_tensors(*map(as_tensor, items)), -1)
@@ -50,8 +51,8 @@ class Discrete(Distribution):
     """A distribution over a few values, such as the scenarios of a load.
 
     Args:
-        values: those that it can take.
-        probabilities: one for each, which sum to one; equal unless given.
+        values: the values that it can take.
+        probabilities: one for each value. They must sum to one, and are equal by default.
 
     Example:
         >>> bolts = sd.Discrete([4, 3, 2], [0.9, 0.09, 0.01])
@@ -77,7 +78,7 @@ class Discrete(Distribution):
             raise InputError(f"{name}: {fault if finite.all() else 'values must be finite'}.")
         self._values, order = values.sort(dim=-1)
         self._masses = (masses / masses.sum(-1, True)).gather(-1, order)
-        # The score at which each value ends, from the nearer tail.
+        # The score at which each value ends. It is computed from the nearer tail, for precision.
         below = self._masses.cumsum(-1)
         above = self._masses.flip(-1).cumsum(-1).flip(-1).roll(-1, -1)
         above[..., -1] = 0.0
@@ -128,10 +129,10 @@ class Discrete(Distribution):
 
 
 class Empirical(Discrete):
-    """Data, each of whose values is equally likely: one column, or paired records.
+    """The distribution of some data, in which every value or record is equally likely.
 
-    It has no tails. An estimate counts the chance of a value beyond the data as not looked at, and
-    warns if the event is too rare for so few.
+    It has no tails. An estimate reports the probability of a value beyond the data as not looked
+    at, and warns if the event is too rare for this amount of data.
 
     Args:
         samples: one column of data. Or a table with a row for each record, which
@@ -173,7 +174,7 @@ class Empirical(Discrete):
 
 
 def columns_of(records: Empirical, names: Sequence[str]) -> Array:
-    """Return its table with a column for each name: by its own titles, or else in order."""
+    """Return the table with a column for each name, matched by title or else by position."""
     rows, titles = records._rows, records._titles  # noqa: SLF001
     if {*names} <= {*titles}:
         return rows[:, list(map(titles.index, names))]
@@ -204,7 +205,7 @@ class ScipyCount(ScipyDistribution):
         return np.where(lower < upper, ndtri(lower), -ndtri(upper))
 
     def _invert(self, u: Array, *shapes: Array) -> Array:
-        """The least count whose score reaches ``u``."""
+        """Return the least count whose score reaches ``u``."""
         u = u.clip(-_FURTHEST, _FURTHEST)
         high = self._family.ppf(0.5, *shapes) + 0 * u
         low = high - 1
@@ -242,13 +243,13 @@ class ScipyCount(ScipyDistribution):
 
 
 def score_before(distribution: Distribution, x: Any) -> Tensor:
-    """The score at which a value starts. ``to_normal`` gives that at which it ends."""
+    """Return the lowest score of the value ``x``. ``to_normal`` returns its highest."""
     x = as_tensor(x).detach()
     return distribution.to_normal(x.nextafter(x.new_tensor(-math.inf)))
 
 
 def slabs(distribution: Distribution) -> list[tuple[float, float]]:
-    """The scores between which each of its values lies; none unless the values are few."""
+    """Return the range of scores of each value, or an empty list unless the values are few."""
     ends, beyond = [-_FURTHEST], math.inf
     while not distribution.continuous and ends[-1] < _LAST_SLAB and len(ends) <= _FEW_VALUES:
         value = distribution.from_normal(np.nextafter(ends[-1], beyond))
@@ -257,7 +258,7 @@ def slabs(distribution: Distribution) -> list[tuple[float, float]]:
 
 
 def middle_score(distribution: Distribution, x: Any) -> Tensor:
-    """A score that surely gives this value; NaN if no score does."""
+    """Return a score safely inside the range that gives ``x``, or NaN if no score gives it."""
     if distribution.continuous:
         return distribution.to_normal(x)
     ends = torch.stack([score_before(distribution, x), distribution.to_normal(x)])

@@ -1,4 +1,4 @@
-"""What every marginal distribution can do."""
+"""The base class of marginal distributions, and its implementation for SciPy's families."""
 
 import math
 from abc import ABC, abstractmethod
@@ -102,7 +102,10 @@ class ScipyDistribution(Distribution):
             return x
 
         def finite(u: Array, *arguments: Array) -> Array:
-            """A family that works from ``1 - p`` ends too soon, and is held at its last value."""
+            """Invert the CDF, holding the result at its last finite value in the far tails.
+
+            A family that computes its tail from ``1 - p`` returns infinity too soon.
+            """
             x = invert(u, *arguments)
             if (lost := np.isinf(x) & np.isfinite(u)).any():
                 held = u[lost].clip(-LAST_BELOW_ONE, LAST_BELOW_ONE)

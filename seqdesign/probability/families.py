@@ -74,7 +74,7 @@ def _moments(
 def _above_shift(
     family: object, shift: Tensor, mean: Any, std: Any, cov: Any, **native: Any
 ) -> tuple[Tensor, Tensor] | None:
-    """Likewise for the part of a variable that lies above its least value."""
+    """Return the mean and std of the excess over ``shift``, or None for native parameters."""
     if (moments := _moments(family, mean, std, cov, not shift.any(), **native)) is None:
         return None
     return _checked(family, "mean - shift", moments[0] - shift, True), moments[1]
@@ -111,7 +111,7 @@ class LogNormal(ScipyDistribution):
 
     Args:
         mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
-        log_mean, log_std: those of the logarithm of its excess over ``shift``, instead.
+        log_mean, log_std: instead of those, the mean and standard deviation of ``log(x - shift)``.
         shift: its least value. ``mean`` and ``cov`` include it.
 
     Example:
@@ -148,7 +148,7 @@ class Gumbel(ScipyDistribution):
 
     Args:
         mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
-        loc, scale: its mode and its scale, instead.
+        loc, scale: instead of those, its mode and its scale.
     """
 
     def __init__(
@@ -172,8 +172,8 @@ class Gumbel(ScipyDistribution):
         return loc - scale * _unit_exponential(-as_tensor(u)).log()
 
 
-_LOG_SHAPES = (-5.0, 16.0)  # of a Weibull: they span any cov from 1e-7 to 1e40
-_FIRST_TERM = 1e-12  # a series whose second term is relatively smaller is its first
+_LOG_SHAPES = (-5.0, 16.0)  # the range of a Weibull's log shape: any cov from 1e-7 to 1e40
+_FIRST_TERM = 1e-12  # a series is cut to its first term if the second is below this share of it
 
 
 def _weibull_shape(cov: Array) -> Array:
@@ -189,7 +189,7 @@ class Weibull(ScipyDistribution):
 
     Args:
         mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
-        shape, scale: its modulus, and its 63rd percentile less ``shift``, instead.
+        shape, scale: instead of those, its modulus, and its 63rd percentile less ``shift``.
         shift: its least value. ``mean`` and ``cov`` include it.
     """
 
@@ -220,7 +220,7 @@ class Gamma(ScipyDistribution):
 
     Args:
         mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
-        shape, scale: instead; the mean is their product, plus ``shift``.
+        shape, scale: instead of those, its own parameters. The mean is ``shape * scale + shift``.
         shift: its least value. ``mean`` and ``cov`` include it.
     """
 
@@ -256,7 +256,7 @@ class Beta(ScipyDistribution):
 
     Args:
         mean, std, cov: its mean, with its standard deviation or the ratio of that to the mean.
-        alpha, beta: its shapes, instead.
+        alpha, beta: instead of those, its two shape parameters.
         low, high: its range.
     """
 
@@ -301,9 +301,10 @@ class Exponential(ScipyDistribution):
     """The exponential distribution.
 
     Args:
-        mean: alone, for one that starts at zero.
-        std, cov: with ``mean``, for one that starts at ``mean - std``.
-        rate: one over the mean, instead.
+        mean: its mean. If it is given alone, the distribution starts at zero.
+        std, cov: its standard deviation, or the ratio of that to the mean. With either, the
+            distribution starts at ``mean - std``.
+        rate: instead of those, one over the mean.
     """
 
     def __init__(
@@ -354,6 +355,6 @@ class Uniform(ScipyDistribution):
 
 
 def fixed_arguments(law: LogNormal | Weibull | Gamma | Beta) -> dict[str, Tensor]:
-    """Return its bounds, as it was given them. They stay as they are when its moments change."""
+    """Return the arguments that set the bounds of ``law``, which new moments do not change."""
     *_, low, width = law._arguments  # noqa: SLF001
     return {"low": low, "high": low + width} if isinstance(law, Beta) else {"shift": low}

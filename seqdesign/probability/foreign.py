@@ -18,7 +18,7 @@ from seqdesign.probability.discrete import Discrete, ScipyCount
 from seqdesign.probability.distribution import LAST_BELOW_ONE, Distribution, ScipyDistribution
 from seqdesign.probability.tensors import Array, as_array, as_tensor, normal_cdf, through_numpy
 
-_LONGEST_REPR = 60  # characters of something that is no distribution, in an error
+_LONGEST_REPR = 60  # the most characters of a wrong argument that an error message shows
 # Torch's own CDFs lose the tails, and several have no inverse: use ours or SciPy's.
 _EQUIVALENTS: dict[type, Callable[[Any], Distribution]] = {
     td.Normal: lambda d: families.Normal(mean=d.loc, std=d.scale),
@@ -51,7 +51,7 @@ def _two_chances(source: td.Bernoulli) -> list[Tensor]:
 
 
 class _TorchDistribution(Distribution):
-    """Any other torch distribution, through its ``icdf``: exact to about 8 sigma."""
+    """A torch distribution with no equivalent here. Its ``icdf`` is exact to about 8 sigma."""
 
     def __init__(self, source: td.Distribution) -> None:
         self._source = source
@@ -71,7 +71,11 @@ class _TorchDistribution(Distribution):
 
 
 class _ScipyBatch(ScipyDistribution):
-    """One of SciPy's newer objects that holds arrays of parameters, so it takes no part of them."""
+    """One of SciPy's newer distribution objects that holds arrays of parameters.
+
+    It cannot be evaluated for only some of those parameters, so every argument is broadcast to
+    their whole shape.
+    """
 
     def __init__(self, family: Any, shape: tuple[int, ...]) -> None:
         super().__init__(family)
@@ -136,7 +140,7 @@ def _from_frozen(source: Any) -> Distribution:
 
 
 def _from_newer_scipy(source: Any) -> Distribution:
-    """Such as ``scipy.stats.Normal(mu=1)``."""
+    """Wrap one of SciPy's newer distribution objects, such as ``scipy.stats.Normal(mu=1)``."""
     family = SimpleNamespace(
         name=type(source).__name__,
         ppf=source.icdf,
@@ -155,7 +159,7 @@ def _from_newer_scipy(source: Any) -> Distribution:
 
 
 def is_data(source: Any) -> bool:
-    """Whether it is samples, or an estimate of a distribution that was made from some."""
+    """Return whether ``source`` is samples, or a distribution estimated from them, as by a KDE."""
     estimates = ("gaussian_kde", "ECDFResult", "EmpiricalDistributionFunction", "ECDF")
     listed = isinstance(source, list | tuple) or len(getattr(source, "shape", ())) > 0
     return listed or any(kind.__name__ in estimates for kind in type(source).__mro__)

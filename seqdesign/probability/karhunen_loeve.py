@@ -12,18 +12,20 @@ import numpy as np
 from seqdesign.probability.memory import check_memory
 from seqdesign.probability.tensors import Array
 
-_OVERSAMPLING = 4  # pivots for each mode that may be kept, so that a rough field's are accurate
-_RESIDUAL = 1e-3  # of the variance that may be left out: what the factor itself may lack
-_ROUNDING = 1e-12  # of a point's variance
-_FIRST_ROWS = 32
-_COPIES = 2  # of the factor, which are held while it grows and while the modes are formed
+_OVERSAMPLING = 4  # pivots for each mode that may be kept, so a rough field's modes are accurate
+_RESIDUAL = 1e-3  # the factor may lack this share of the variance that the modes may leave out
+_ROUNDING = 1e-12  # a share of the variance below this is rounding error
+_FIRST_ROWS = 32  # the rows allocated for the factor at first; their number doubles as needed
+_COPIES = 2  # the copies of the factor in memory while it grows, and while the modes are formed
 
 
 class Modes(NamedTuple):
-    """Attributes:
-    shapes: ``k x n``; standard normal coefficients times these give the field's normal scores.
-        Each point is scaled back to unit variance, so its marginal is exact.
-    sizes: the share of the variance that each holds.
+    """The leading ``k`` modes of a field at ``n`` points.
+
+    Attributes:
+        shapes: ``k x n``; standard normal coefficients times these give the field's normal scores.
+            Each point is scaled back to unit variance, so its marginal is exact.
+        sizes: the share of the variance that each mode holds.
     """
 
     shapes: Array
@@ -47,7 +49,7 @@ def _pivoted_factor(row: Callable[[int], Array], points: int, rank: int, residua
 
 
 def leading_modes(row: Callable[[int], Array], points: int, share: float, most: int) -> Modes:
-    """The fewest that hold ``share`` of the variance, or else the first ``most``.
+    """Return the fewest modes that hold ``share`` of the variance, but no more than ``most``.
 
     Args:
         row: gives one point's correlation with each of the ``points``.

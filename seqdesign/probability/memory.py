@@ -6,8 +6,8 @@ import psutil
 
 from seqdesign.errors import InputError
 
-_BYTES = 8  # of a number
-_SURELY = 10**7  # So many numbers fit on any machine, so the system is not asked.
+_BYTES = 8  # the size of one float64
+_SURELY = 10**7  # this many numbers fit on any machine, so the system is not asked
 
 
 def _available() -> float:
@@ -21,7 +21,7 @@ def _available() -> float:
 
 
 def check_memory(numbers: float, what: str, cure: str) -> None:
-    """Refuse work that holds so many numbers at once, if they do not fit."""
+    """Raise an ``InputError`` if this many ``numbers`` do not fit in the free memory."""
     if numbers > _SURELY and _BYTES * numbers > (available := _available()):
         raise InputError(
             f"{what} would need {_BYTES * numbers / 2**30:.2g} GB of memory, and "

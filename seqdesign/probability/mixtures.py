@@ -10,18 +10,23 @@ from scipy.special import log_ndtr, softmax
 from seqdesign.probability.streams import sobol_normal, systematic_choice
 from seqdesign.probability.tensors import TINY, Array
 
-_EVEN_SHARE = 0.3  # of the weight on design points, spread evenly so that a far one gets samples
-_LEAST_RADIUS = 2.5  # that a wide density reaches
-_WIDE_ODDS = 3  # its weight against the inputs' own density
-# For an event that curves, this share of the weight moves at most so far towards the origin:
+_EVEN_SHARE = 0.3  # this share of the weight is spread evenly, so a far design point gets samples
+_LEAST_RADIUS = 2.5  # a wide density reaches at least this many standard deviations
+_WIDE_ODDS = 3  # the wide density has this many times the weight of the inputs' own density
+# For an event that curves, the first is the share of the weight that moves towards the origin. The
+# moved components keep at least the second share of their distance from it.
 _CURVED_SHARE, _INWARD = 0.3, 0.6
-_WIDEST = 1.35  # Its std is at most this, since a simulator may crash much further out.
-_CHUNK = 4096  # points at a time, each against every component
+_WIDEST = 1.35  # the largest std of a moved component, since a simulator may crash much further out
+_CHUNK = 4096  # the points whose density is computed at a time, to bound the memory
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """A normal with std ``scale``, but ``stds`` along the orthonormal ``d x r`` ``axes``."""
+    """One weighted normal of a mixture.
+
+    Its standard deviations are ``stds`` along the orthonormal ``d x r`` ``axes``, and ``scale`` in
+    every other direction.
+    """
 
     weight: float
     mean: Array
@@ -49,7 +54,7 @@ class Component:
 
 
 class NormalMixture:
-    """The components' weights need not sum to one."""
+    """A mixture of normals. The components' weights are scaled to sum to one."""
 
     def __init__(self, components: Sequence[Component]) -> None:
         total = sum(component.weight for component in components)
@@ -65,24 +70,24 @@ class NormalMixture:
 
     @classmethod
     def around(cls, points: Array) -> "NormalMixture":
-        """Unit normals at design points, weighted mostly by the probability beyond each."""
+        """Return unit normals at design points, weighted mostly by the probability beyond each."""
         shares = softmax(log_ndtr(-np.linalg.norm(points, axis=1)))
         weights = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(points)
         return cls([Component(w, point) for w, point in zip(weights, points, strict=True)])
 
     def blend(self, other: "NormalMixture", share: float) -> "NormalMixture":
-        """Give ``share`` of the weight to ``other``."""
+        """Return a mixture of both, in which ``other`` has ``share`` of the weight."""
         parts = ((self, 1 - share), (other, share))
         return NormalMixture(
             [replace(c, weight=c.weight * k) for m, k in parts for c in m.components]
         )
 
     def marginal(self, columns: slice | list[int]) -> "NormalMixture":
-        """The density of some of the columns."""
+        """Return the marginal density of some of the columns."""
         return NormalMixture([component.marginal(columns) for component in self.components])
 
     def placed(self, columns: Sequence[int], dimension: int) -> "NormalMixture":
-        """On these columns of a larger space, whose others are centred on zero."""
+        """Embed the mixture in these columns of a larger space, centred on zero in the others."""
         return NormalMixture([c.placed(columns, dimension) for c in self.components])
 
     def curved(self) -> "NormalMixture":
@@ -109,12 +114,12 @@ class NormalMixture:
 
     @property
     def floor(self) -> float:
-        """A lower bound on this density over the standard normal one, anywhere."""
+        """A lower bound, at every point, on the ratio of this density to the standard normal."""
         covering = [c for c in self.components if not c.mean.any() and c.axes is None]
         return sum(c.weight * c.scale**-self.dimension for c in covering)
 
     def log_ratio(self, u: Array) -> Array:
-        """The log of the standard normal density over this one, at ``n x d`` points."""
+        """Return the log of the standard normal density over this one, at ``n x d`` points."""
         return np.concatenate(
             [self._log_ratio(u[i : i + _CHUNK]) for i in range(0, len(u), _CHUNK)]
         )
@@ -132,7 +137,7 @@ class NormalMixture:
         return -0.5 * norms - top - np.log(np.exp(logs - top).sum(0))
 
     def points(self, count: int, rng: np.random.Generator, sobol: bool = False) -> Array:
-        """Samples, in random order."""
+        """Return ``count`` samples, in random order."""
         shape = (count, self.dimension)
         normals = sobol_normal(*shape, rng) if sobol else rng.standard_normal(shape)
         owner = systematic_choice(self.weights, count, rng)

@@ -32,9 +32,10 @@ class _Rescaled(Distribution):
 def with_moments(
     law: Distribution, mean: float | None = None, std: float | None = None
 ) -> Distribution:
-    """Return it with these moments, and with the other one as it was.
+    """Return ``law`` with a new mean or standard deviation. One that is None is kept.
 
-    A named family keeps its kind and its bounds. Any other distribution is shifted and stretched.
+    A lognormal, Weibull, Gamma or Beta distribution keeps its family and its bounds. Any other is
+    shifted and stretched.
     """
     mean, std = law.mean if mean is None else mean, law.std if std is None else std
     if isinstance(law, LogNormal | Weibull | Gamma | Beta):

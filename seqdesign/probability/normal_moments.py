@@ -1,4 +1,4 @@
-"""Moments for a normal variable that lies ``eta`` stds of ``sigma`` below a threshold."""
+"""Moments of a normal variable with std ``sigma``, which lies ``eta`` stds below a threshold."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,15 @@ from torch import Tensor
 
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor, normal_cdf
 
-_SURELY_PAST, _SURELY_SHORT = -8.0, 20.0  # beyond these, the variance below is rounding error
+# The limits on eta in ``excess_std``. Beyond them, its variance is lost in rounding error.
+_SURELY_PAST, _SURELY_SHORT = -8.0, 20.0
 
 
 def indicator_std(eta: Tensor, sigma: Tensor) -> Tensor:
-    """Of whether it passes the threshold: the root of gamma, in Agrell and Dahl's eq. 32."""
+    """Return the std of the indicator that the variable exceeds the threshold.
+
+    It is the square root of gamma in Agrell and Dahl's eq. 32.
+    """
     tail = normal_cdf(-eta.abs()).clamp_min(TINY)
     return (tail * (1 - tail)).sqrt()
 
@@ -22,7 +26,7 @@ def normal_pdf(t: Tensor) -> Tensor:
 
 
 def excess_std(eta: Tensor, sigma: Tensor) -> Tensor:
-    """Of its excess over the threshold."""
+    """Return the std of the variable's excess over the threshold, which is zero below it."""
     eta = eta.clamp(_SURELY_PAST, _SURELY_SHORT)
     tail, density = normal_cdf(-eta), normal_pdf(eta)
     variance = (1 + eta**2) * tail - eta * density - (density - eta * tail) ** 2
@@ -30,7 +34,7 @@ def excess_std(eta: Tensor, sigma: Tensor) -> Tensor:
 
 
 def expected_excess(t: Tensor) -> Tensor:
-    """Of a unit normal with mean ``t``, over zero."""
+    """Return ``E[max(X, 0)]``, where ``X`` is normal with mean ``t`` and unit variance."""
     return t * normal_cdf(t) + normal_pdf(t)
 
 

@@ -18,7 +18,8 @@ class Records:
     def __init__(self, rows: Array) -> None:
         count, self.dim = rows.shape
         self._ranks = rows.argsort(0, kind="stable").argsort(0)
-        self._cuts: list[tuple[Array, Array]] = []  # of each place: the start and size of its strip
+        # For each column, the start and size of the strip that holds each position in the order.
+        self._cuts: list[tuple[Array, Array]] = []
         strips = [np.arange(count)]
         for column in range(self.dim):
             ordered = (own[self._ranks[own, column].argsort()] for own in strips)

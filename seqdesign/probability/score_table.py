@@ -8,13 +8,16 @@ from torch import Tensor
 
 from seqdesign.probability.tensors import Array, interpolate
 
-_END_SPAN = 0.5  # of scores, over which the slope is taken that continues a table past its end
+_END_SPAN = 0.5  # a table is extended past each end with its slope over this span of scores
 _LEAST_SLOPE = 1e-12  # keeps a table increasing for a value that is known exactly
-_REACH = 8.0  # of the scores that samples give: beyond it, their weights are lost in rounding
+_REACH = 8.0  # the largest score taken from samples; beyond it, their weights are lost in rounding
 
 
 def _scores_between(masses: Array) -> Array:
-    """The score after each of the ordered ``masses`` but the last, from the nearer tail."""
+    """Return the normal score at each boundary between the ordered ``masses``.
+
+    Each is computed from the nearer tail, for precision.
+    """
     below = np.cumsum(masses)[:-1] / masses.sum()
     above = np.cumsum(masses[::-1])[::-1][1:] / masses.sum()
     return np.where(below < above, 1, -1) * ndtri(np.minimum(below, above))
@@ -34,7 +37,7 @@ class ScoreTable:
 
     @classmethod
     def through(cls, scores: Array, values: Array) -> "ScoreTable":
-        """Drop the knots that do not rise, and continue each end by its recent slope."""
+        """Build a table through the knots that rise, and extend each end with the slope near it."""
         finite = np.isfinite(scores)
         scores, first = np.unique(scores[finite], return_index=True)
         values = np.maximum.accumulate(values[finite][first]) + _LEAST_SLOPE * scores
@@ -47,14 +50,17 @@ class ScoreTable:
 
     @classmethod
     def of_density(cls, nodes: Array, log_density: Array) -> "ScoreTable":
-        """By the trapezoidal rule, on nodes between which the density changes little."""
+        """Build a table from a log density at ``nodes``, by the trapezoidal rule.
+
+        The density must change little from one node to the next.
+        """
         density = np.exp(log_density - log_density.max())
         masses = np.diff(nodes) * (density[1:] + density[:-1]) / 2
         return cls.through(_scores_between(masses), nodes[1:-1])
 
     @classmethod
     def of_samples(cls, values: Array, weights: Array, spacing: float) -> "ScoreTable":
-        """From weighted samples, with a knot at every ``spacing`` of the score that they reach."""
+        """Build a table from weighted samples, with knots that are ``spacing`` apart in score."""
         order = np.argsort(values)
         ordered = values[order]
         every = cls.through(_scores_between(weights[order]), (ordered[1:] + ordered[:-1]) / 2)

@@ -9,7 +9,7 @@ RADIUS = ALPHA * 3**0.5  # with kappa = 3 - dimension, the same in every dimensi
 
 
 class SigmaPoints:
-    """The centre, then ``+RADIUS`` along each axis, then ``-RADIUS`` along each."""
+    """The sigma points: the centre, then ``+RADIUS`` along each axis, then ``-RADIUS``."""
 
     def __init__(self, dimension: int) -> None:
         axes = RADIUS * np.eye(dimension)

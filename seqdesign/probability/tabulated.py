@@ -26,17 +26,20 @@ _FAST_ALREADY = (
     families.Exponential,
     families.Uniform,
 )
-_REACH = 14.0  # of the scores: as far as a search for design points goes
-_WIDTH = 1 / 8  # of the first pieces, on which a lognormal's quintic is good to 1e-12
+_REACH = 14.0  # the table covers scores up to this, which is as far as a design point is sought
+_WIDTH = 1 / 8  # the width of the first pieces, on which a quintic fits a lognormal to 1e-12
 _DEGREE = 5
-_TOLERANCE = 1e-9  # of a piece, as an error in the score
-_ROUNDING = 4e-15  # relative: a few bits, which the distribution itself gets wrong
-_SPLIT, _ROUNDS = 4, 12  # so that a jump is left in a piece of 1e-8
-# A piece is split again only if its trouble is local, or its error falls as a smooth function's
-# does. Otherwise the distribution's own values are noisy.
-_LOCAL, _FALL = 2, 16  # parts of a piece that may fail; the least factor on the error
-_CELLS = 2**13  # of a uniform index to the pieces, which saves a search for each point
-_MOST_COUNTS = 2**18  # values of a count that are listed
+_TOLERANCE = 1e-9  # the largest error of a piece, measured in the normal score
+_ROUNDING = 4e-15  # a relative error of a few bits is allowed, since the distribution has as much
+# A piece that fails is split into this many parts, for at most this many rounds. That confines a
+# jump to a piece about 1e-8 wide.
+_SPLIT, _ROUNDS = 4, 12
+# A part that fails is split again only if at most ``_LOCAL`` parts of its piece failed, or if its
+# error fell by the factor ``_FALL``, as a smooth function's does. Otherwise the distribution's own
+# values are noisy, and splitting would not help.
+_LOCAL, _FALL = 2, 16
+_CELLS = 2**13  # the cells of a uniform index to the pieces, which saves a search for each point
+_MOST_COUNTS = 2**18  # a count is tabulated only if it has no more values than about this
 
 # Chebyshev points of twice the degree on [0, 1]. Every other is fitted, and the rest check the fit.
 _POINTS = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
@@ -45,9 +48,10 @@ _FIT = np.linalg.inv(_POWERS[::2])
 
 
 def _fitted(exact: Distribution, starts: Array, width: float) -> tuple[Array, Array]:
-    """Each piece's coefficients in its own coordinate, and its error if it fails its check.
+    """Fit a polynomial to each piece, and return the coefficients and the errors.
 
-    They are then NaN.
+    The coefficients are for a coordinate that runs from 0 to 1 across the piece. They are NaN if
+    the piece fails its check. The error is zero if the piece passes, or if it is not finite.
     """
     values = as_array(exact.from_normal(starts[:, None] + width * _POINTS))
     with np.errstate(all="ignore"):
@@ -83,7 +87,7 @@ class _Pieces:
         self._range = exact.from_normal([-_REACH, _REACH]).nan_to_num(math.inf).tolist()
 
     def __call__(self, u: Array) -> Array:
-        """At 1-d scores; NaN where the table does not serve."""
+        """Return the values at a 1-d array of scores, with NaN where the table has none."""
         within = np.abs(u) <= _REACH
         inside = np.where(within, u, 0.0)
         cell = ((inside + _REACH) * (_CELLS / (2 * _REACH))).astype(np.intp)
@@ -130,7 +134,7 @@ class _Tabulated(Distribution):
 
 
 def tabulated(distribution: Distribution) -> Distribution:
-    """The same scalar distribution, with a fast ``from_normal``."""
+    """Return the same scalar distribution, with a fast ``from_normal``."""
     with torch.enable_grad():
         if isinstance(distribution, _FAST_ALREADY) or distribution.from_normal(0.0).requires_grad:
             return distribution

@@ -12,7 +12,7 @@ from torch import Tensor
 Array = NDArray[Any]
 TINY = 1e-300  # in place of a zero that is divided by, or whose logarithm is taken
 HUGE = 1e300  # in place of an infinity that is added to
-_STEP = 1e-6  # of a central difference, relative: about the cube root of float64's precision
+_STEP = 1e-6  # the relative step of a central difference: near the cube root of float64's precision
 
 
 def as_tensor(values: Any, device: torch.device | None = None) -> Tensor:
@@ -24,7 +24,7 @@ def as_tensor(values: Any, device: torch.device | None = None) -> Tensor:
 
 @contextlib.contextmanager
 def seeded_torch(seed: int) -> Iterator[None]:
-    """In this block torch's generators start from the seed. Afterwards they are as they were."""
+    """Seed torch's generators within this block, and restore their state afterwards."""
     gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with torch.random.fork_rng(devices=gpus):
         torch.default_generator.manual_seed(seed)
@@ -40,18 +40,21 @@ def as_array(values: Any) -> Array:
 
 
 def normal_cdf(u: Tensor) -> Tensor:
-    """The standard normal CDF, good to 37 sigma, where ``torch.special.ndtr`` is 0 from 9."""
+    """Return the standard normal CDF, accurate to 37 sigma in the lower tail.
+
+    ``torch.special.ndtr`` returns 0 from 9 sigma on.
+    """
     return 0.5 * torch.special.erfc(-u * 0.5**0.5)
 
 
 def among(points: Array, others: Array) -> Array:
-    """Which of ``points`` are rows of ``others`` too."""
+    """Return a mask of the rows of ``points`` that are also rows of ``others``."""
     rows = {row.tobytes() for row in others}
     return np.array([row.tobytes() in rows for row in points], bool)
 
 
 def interpolate(x: Tensor, knots: Any, values: Any) -> Tensor:
-    """Piecewise linear, and straight on past the ends. Unlike SciPy's, it has a gradient."""
+    """Interpolate linearly, and extrapolate past the ends. Unlike SciPy's, it has a gradient."""
     xs, ys = as_tensor(knots, x.device), as_tensor(values, x.device)
     i = torch.searchsorted(xs, x.contiguous()).clamp(1, len(xs) - 1)
     return ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1])

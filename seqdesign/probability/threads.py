@@ -15,9 +15,10 @@ def _controller() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """NumPy's and torch's thread pools fight over the cores when their calls alternate.
+    """Limit torch and BLAS to one thread within this block.
 
-    One thread is faster at our sizes, and gives the same numbers on any count of cores.
+    NumPy's and torch's thread pools compete for the cores when their calls alternate. One thread is
+    faster at our sizes, and gives the same numbers on any number of cores.
     """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -8,33 +8,38 @@ from seqdesign.probability.mixtures import Component, NormalMixture
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.weighted import effective_size
 
-VARIANCE_FLOOR = 0.6  # at a half or less, the weights' variance is infinite
-_SAFE_FLOOR = 0.5
-# Clusters:
-_MAX_CLUSTERS = 12
-_FEWEST_MEMBERS = 5  # points for each
-_RESTARTS, _ITERATIONS = 2, 8  # of k-means: a proposal need not be the best
-_PATIENCE = 3  # counts of clusters in a row that do not pay for themselves
-# Of a cluster's parameter, in log likelihood: at least this, and one for so many points.
+# The least variance of a fitted component. At 0.5 or less, the variance of the importance weights
+# is infinite.
+VARIANCE_FLOOR = 0.6
+_SAFE_FLOOR = 0.5  # with a floor below this, a component may also have narrow directions
+# Clustering the points:
+_MAX_CLUSTERS = 12  # bounds the number of components, and so the cost of the proposal
+_FEWEST_MEMBERS = 5  # at most one cluster is tried for this many points
+_RESTARTS, _ITERATIONS = 2, 8  # of k-means; few, since a proposal need not be the best
+_PATIENCE = 3  # the search ends when this many cluster counts in a row bring no improvement
+# The penalty on each parameter of a cluster, in log likelihood. It is the number of points divided
+# by the second number, and at least the first.
 _LEAST_PRICE, _PRICE_POINTS = 1.5, 300
-_EVEN_SHARE = 0.3  # of the weight, spread evenly so that a light cluster lives on
-# Components:
-_TRIMMED_AT = 0.9  # the quantile to which larger weights are cut
-_INFLATION = 2  # on a variance that is taken from the points, as a margin for its error
-_NARROW, _SHARP = 0.5, 0.3  # of the least variance that noise would give: clearly less than one
+_EVEN_SHARE = 0.3  # the share of the weight that is spread evenly, so that light clusters survive
+# Fitting a component to a cluster:
+_TRIMMED_AT = 0.9  # weights above this quantile are cut to it, so that a few cannot dominate
+_INFLATION = 2  # the factor on a variance estimated from the points, to allow for its error
+# A direction is narrow if its variance is below this share of the least that sampling noise would
+# give a unit normal. The first is for ``_component``, the second for ``_sharp_component``.
+_NARROW, _SHARP = 0.5, 0.3
 _AT_ORIGIN = 1e-9  # a mean this short has no direction
-_ACROSS = 1e-6  # the cosine within which an axis is across the mean
-_THINNEST = 1e-8  # variance
+_ACROSS = 1e-6  # an axis is perpendicular to the mean if their cosine is below this
+_THINNEST = 1e-8  # added to a sharp component's variances, so that none is zero
 
 
 def _cluster(points: Array, count: int, rng: np.random.Generator) -> tuple[Array, float]:
-    """k-means labels, and the log likelihood of unit normals at the clusters' centres."""
+    """Return k-means labels, and the log likelihood of unit normals at the clusters' centres."""
     try:
         with np.errstate(invalid="ignore"):
             centres, labels = kmeans2(
                 points, count, _ITERATIONS, minit="++", missing="raise", rng=rng
             )
-    except ClusterError:  # there are not that many
+    except ClusterError:  # the points do not form that many clusters
         return np.zeros(len(points), int), -np.inf
     shares = np.bincount(labels) / len(points)
     logs = np.log(shares) - 0.5 * cdist(points, centres, "sqeuclidean")
@@ -42,16 +47,18 @@ def _cluster(points: Array, count: int, rng: np.random.Generator) -> tuple[Array
 
 
 def _trimmed(log_weights: Array) -> Array:
-    """Weights that sum to one, with the largest tenth cut down so that a few cannot rule."""
+    """Return weights that sum to one, with the largest tenth capped so that none dominates."""
     weights = np.exp(np.minimum(log_weights - np.quantile(log_weights, _TRIMMED_AT), 0))
     return weights / weights.sum()
 
 
 def _component(share: float, points: Array, log_weights: Array, floor: float) -> Component:
-    """A unit normal, but for ``floor`` towards its mean and any clearly wider directions.
+    """Fit a normal to one cluster, with unit variance in all but a few directions.
 
-    Estimating no more than that is what keeps the weights from collapsing in high dimension. A
-    floor under a half also admits narrow directions, and is safe only blended with a wider density.
+    The variance is estimated along the cluster's mean and in any direction that is clearly wider
+    than a unit normal, and it is at least ``floor``. Estimating no more than that keeps the weights
+    from collapsing in high dimension. A floor under 0.5 also admits narrow directions. The result
+    is then safe only if it is blended with a wider density.
     """
     weights = _trimmed(log_weights)
     size, dimension = effective_size(weights), points.shape[1]
@@ -62,7 +69,8 @@ def _component(share: float, points: Array, log_weights: Array, floor: float) ->
     depth = (points - mean) @ outward
     across = points - mean - np.outer(depth, outward)
     variances, axes = np.linalg.eigh((across.T * weights) @ across)
-    noise = np.sqrt(dimension / size)  # by which a sample's stds scatter (Marchenko and Pastur)
+    # The stds of a sample from a unit normal scatter by this much (Marchenko and Pastur).
+    noise = np.sqrt(dimension / size)
     wide = variances > (1 + noise) ** 2
     narrow = (variances < _NARROW * max(1 - noise, 0) ** 2) & (floor < _SAFE_FLOOR)
     clear = (wide | narrow) & (np.abs(outward @ axes) < _ACROSS)
@@ -76,7 +84,11 @@ def _component(share: float, points: Array, log_weights: Array, floor: float) ->
 
 
 def _sharp_component(share: float, points: Array, log_weights: Array) -> Component:
-    """A unit normal, but twice the points' variance in any direction in which that is far less."""
+    """Fit a normal to one cluster that is narrow wherever the points are.
+
+    In a direction in which the points' variance is far below one, it has twice their variance. In
+    every other direction it has unit variance.
+    """
     weights = _trimmed(log_weights)
     mean, noise = weights @ points, np.sqrt(points.shape[1] / effective_size(weights))
     variances, axes = np.linalg.eigh(((points - mean).T * weights) @ (points - mean))
@@ -93,9 +105,11 @@ def fit_mixture(
     floor: float = VARIANCE_FLOOR,
     sharp: bool = False,
 ) -> NormalMixture:
-    """One component for each cluster of points. Light clusters keep some weight, to live on.
+    """Fit a mixture with one component for each cluster of the weighted points.
 
-    With ``sharp``, each has a twin that is as narrow as the points are, for a band of failure.
+    A cluster with little weight is given more than its share, so that it is sampled again. With
+    ``sharp``, each cluster gets a second component that is nearly as narrow as its points, which
+    suits a failure region that is a thin band.
     """
     best, labels, worse = -np.inf, np.zeros(len(points), int), 0
     price = (points.shape[1] + 1) * max(_LEAST_PRICE, len(points) / _PRICE_POINTS)
@@ -118,7 +132,10 @@ def fit_mixture(
 def fit_gaussian(
     points: Array, log_weights: Array, rng: np.random.Generator, floor: float = VARIANCE_FLOOR
 ) -> NormalMixture:
-    """The papers' update: one normal with the weighted mean and covariance, floored."""
+    """Fit one normal with the weighted mean and covariance, as the papers do.
+
+    Its variance is at least ``floor`` in every direction.
+    """
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     mean = weights @ points

@@ -17,38 +17,45 @@ from seqdesign.sampling.proposals import draw
 from seqdesign.sampling.target import Target
 
 Loss = Callable[[Array], Array]
-# Gives the losses of points with these weights. Only their side of `level(losses)` is used.
+# Takes points, their weights and a function `level`, and returns the points' losses. A loss may be
+# approximate, provided that it lies on the correct side of `level(losses)`.
 LevelLoss = Callable[[Array, Array, Callable[[Array], float]], Array]
 
 _DEFENCE = 0.1  # the share of a mixture's samples that look for other regions
-_LOST = 12.0  # a density this far from the origin is after a probability under 1e-32
-_SLOW = 0.25  # a level that leaves more of the last one's probability is held up by a band
-# Samples of a weighted posterior crowd its outskirts, and could fill the elite by themselves. So
-# that the other regions are not dropped, a level then keeps this share of the last's probability.
+_LOST = 12.0  # the climb ends this far from the origin, where the probability is under 1e-32
+# If a level keeps more than this share of the previous level's probability, the event is taken to
+# be a thin band, and narrow components are fitted from then on.
+_SLOW = 0.25
+# Samples of a weighted posterior crowd its far parts, and could fill the elite by themselves. So
+# that other regions are not dropped, each level then keeps at least this share of the previous
+# level's probability.
 _STEEPEST = 0.03
-_BLIND = 0.9, 6.0  # the share and the radius of a wide density, where the loss is flat
-_FEWEST_BY_CHANCE = 20  # samples in the event, to fit a density to
-_PATIENCE = 4  # levels without a rise
+_BLIND = 0.9, 6.0  # the share and radius of the wide density that is added if the loss is flat
+_FEWEST_BY_CHANCE = 20  # samples in the event that are enough to fit a density to
+_PATIENCE = 4  # the climb is given up if it has not risen over this many levels
 
 
 def everywhere(loss: Loss) -> LevelLoss:
-    """Evaluate every point, near the level or not."""
+    """Return a ``LevelLoss`` that evaluates every point, whether it is near the level or not."""
     return lambda v, *_: loss(v)
 
 
 class Climb(NamedTuple):
     proposal: NormalMixture
-    reached: bool  # whether it has got to the event
-    levels: list[float]  # as losses
+    reached: bool  # whether the last level reached the event
+    levels: list[float]  # the loss at each level
 
 
 @dataclass(frozen=True)
 class Climber:
-    """Climbs in the ``u`` of ``target``, with ``count`` samples a level. See ``CrossEntropy``.
+    """Moves a proposal towards the event of ``target``, with ``count`` samples at each level.
+
+    It works in the target's ``u``. The elite are the samples with the highest losses, to which the
+    next proposal is fitted. See ``CrossEntropy`` for the other settings.
 
     Attributes:
-        by_chance: whether the loss scatters in a way that no density can steer. The elite may then
-            never lie in the event, so it is reached once enough samples do.
+        by_chance: whether the loss has scatter that no proposal can influence. The elite may then
+            never lie wholly in the event, so the event counts as reached once enough samples do.
     """
 
     target: Target
@@ -67,7 +74,10 @@ class Climber:
         start: NormalMixture | None,
         rng_of: Callable[[int], np.random.Generator],
     ) -> Climb:
-        """``rng_of`` gives the generator for the level of each index."""
+        """Raise the level until it reaches the event, or until the climb is given up.
+
+        ``rng_of`` takes the index of a level, and returns the random generator for that level.
+        """
         measure, levels = self.target.measure, list[float]()
         proposal = start or NormalMixture.nominal(self.target.layout.u_size)
         correction, probability = self.target.view.u_correction, 1.0

@@ -8,27 +8,29 @@ import numpy as np
 from seqdesign.probability.streams import unit_vectors
 from seqdesign.probability.tensors import Array
 
-# Takes n x d points and, for each, the index of the start it descends from.
+# Takes n x d points and the index of the start that each came from, and returns their margins.
 Margin = Callable[[Array, Array], Array]
-# Takes n x d points, and gives the margin and its exact gradients, with NaN for an unknown part.
+# Takes n x d points, and returns their margins and exact gradients. An unknown slope is NaN.
 Exact = Callable[[Array], tuple[Array, Array]]
 
-_START_RADIUS = 3.0  # about where design points lie
-LONGEST_STEP = 4.0  # beyond which a tangent plane says little
-_GROW, _SHRINK = 3, 0.3  # of the share of a step that is taken, after a success and a failure
-_SMALLEST_SHARE = 0.005  # at which a search is given up
-_APART = 0.7  # two design points that are nearer are served by one unit normal
+_START_RADIUS = 3.0  # the starts lie this far from the origin, about where design points do
+LONGEST_STEP = 4.0  # in standard deviations; further away, a tangent plane is a poor guide
+# The share of the full step that is taken is multiplied by the first after an accepted step, and by
+# the second after a rejected one.
+_GROW, _SHRINK = 3, 0.3
+_SMALLEST_SHARE = 0.005  # a search is given up when its share of the full step falls to this
+_APART = 0.7  # design points that are closer than this count as one: a unit normal covers both
 
 
 class DesignPoints(NamedTuple):
     points: Array
     gradients: Array
-    offsets: Array  # the distance still to go to the limit state; infinite if it was lost
+    offsets: Array  # the distance left to the limit state; infinite if the search failed
     at_start: Array  # the margin at each start
 
 
 def spread_starts(count: int, dimension: int, rng: np.random.Generator) -> Array:
-    """The origin, then opposite pairs along random orthogonal axes, a few units out."""
+    """Return ``count`` starts: the origin, then opposite pairs along random orthogonal axes."""
     axes = np.zeros((0, dimension))
     while 2 * len(axes) < count - 1:
         frame = unit_vectors(min(dimension, count), dimension, rng)
@@ -51,11 +53,11 @@ def search(
     """Find the points nearest the origin at which ``margin`` is zero.
 
     Args:
-        step: of the forward differences, or of each.
+        step: the step of the forward differences, either one number or one for each input.
         reach: a search that goes this far from the origin is given up.
         cheap: take the differences at a trial point before knowing if it is accepted, which
             halves the count of calls and adds to the points in them.
-        exact: takes the place of the differences, in every direction in which it gives a slope.
+        exact: gives exact gradients, which replace the differences wherever they are known.
     """
     count, d = starts.shape
     u, g, gradients = starts.copy(), np.zeros(count), np.zeros((count, d))
@@ -115,7 +117,7 @@ def search(
 
 
 def distinct(points: Array) -> list[int]:
-    """Indices of the points that are apart, nearest the origin first."""
+    """Return the indices of the points without near duplicates, nearest the origin first."""
     kept: list[int] = []
     apart = np.linalg.norm(points[:, None] - points, axis=2) > _APART
     for i in np.argsort(np.linalg.norm(points, axis=1), kind="stable").tolist():

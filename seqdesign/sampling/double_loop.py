@@ -1,8 +1,8 @@
 """A quantity and its distribution over what is unknown, by weighted double-loop Monte Carlo.
 
-The value is taken with the parameters among the inputs, from a population's joint samples of both,
-and averaged over the surrogates' errors. A second double loop, with the parameters outside,
-gives the spread. The paper's own estimate is that of Agrell and Dahl (2021), eqs. 30 and 31.
+The value is computed from joint samples of the random inputs and the parameters, and is averaged
+over the surrogates' errors. A second double loop, with the parameters in its outer loop, gives the
+spread. ``unscented`` gives the estimate of Agrell and Dahl (2021), eqs. 30 and 31, instead.
 """
 
 import math
@@ -25,11 +25,14 @@ from seqdesign.sampling.spread import Spread
 from seqdesign.sampling.stated_error import stated_error
 from seqdesign.sampling.weighted import CERTAIN_FAILURE, importance, one_sided, shares
 
-TAU = 4.0  # a sample further from the limit changes sides with a probability under 3e-5
-_WIDE_SHARE = 0.2  # of the outer draws, which reach where plain ones do not: about 6 stds
-_WIDE_RADIUS = 3  # that those add to the typical radius
-_EVENT_SHARE = 0.3  # of the outer draws, at the parameters that make the event
-_ERROR_SHARE = 0.15  # of the outer draws, at the surrogates' errors that make most of the mean
+# The limit on eta for pruning: beyond it, a sample changes sides with a chance under 3e-5.
+TAU = 4.0
+# The share of the outer draws that come from a wide normal. They reach about 6 standard deviations,
+# which plain draws do not.
+_WIDE_SHARE = 0.2
+_WIDE_RADIUS = 3  # added in quadrature to the typical radius of a draw, to give that wide normal
+_EVENT_SHARE = 0.3  # the share of the outer draws at parameter values that lead to the event
+_ERROR_SHARE = 0.15  # the share at those errors of the surrogates that give most of the mean
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,11 @@ class Effort:
     """The sizes of the loops.
 
     Attributes:
-        draws: of the surrogates' errors. The loop over the parameters takes twice as many.
-        kept: doubtful samples that are evaluated at each draw.
-        thorough: make every check. Without it an estimate is good enough to steer by.
+        draws: the number of draws of the surrogates' errors. The loop over the parameters takes
+            twice as many.
+        kept: how many of the samples whose side is in doubt are evaluated at each draw.
+        thorough: whether to make every check. Without it an estimate is good enough to choose the
+            next experiment by.
     """
 
     draws: int
@@ -49,14 +54,15 @@ class Effort:
 
 
 def unscented(population: Population, kept: int, tau: float) -> Estimate:
-    """The paper's estimate: the mean over the sigma points, with H1 as its variance."""
+    """Return the paper's estimate: the mean over the sigma points, with H1 as its variance."""
     sigma = SigmaPoints(population.target.layout.e_size)
     pruning = inner_loop.prune(population, tau, kept)
     points = inner_loop.as_given(population, pruning, sigma.points)
     even = np.full(len(sigma.points), 1 / len(sigma.points))
     values, error = inner_loop.values_at(population, pruning, points, even)
     mean, variance = sigma.moments(values)
-    # The centre's weight is negative from three dimensions on, which could leave [0, 1].
+    # Clip the mean. From three dimensions on, the centre's weight is negative, so the mean of
+    # probabilities could lie outside [0, 1].
     value = float(np.clip(mean, values.min(), values.max()))
     return Estimate(
         quantity=population.target.quantity,
@@ -67,9 +73,10 @@ def unscented(population: Population, kept: int, tau: float) -> Estimate:
 
 
 def _failing_errors(population: Population) -> NormalMixture:
-    """Errors of the surrogates that turn the typical doubtful sample into a failure.
+    """Return a unit normal at the surrogates' errors that make a typical doubtful sample fail.
 
-    They are near zero once the limit state is learned, and far out if a heavy region is in doubt.
+    Those errors are near zero once the limit state is learned. They are large if a region of high
+    probability is still in doubt.
     """
     eta = np.maximum(population.margins.eta, 0.0)
     chances = population.weights * ndtr(-population.margins.eta)
@@ -82,7 +89,7 @@ def _failing_errors(population: Population) -> NormalMixture:
 def _outer_draws(
     population: Population, effort: Effort, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draws of ``e`` and their weights, which sum to one."""
+    """Return draws of ``e`` and their weights, which sum to one."""
     view, size = population.target.view, population.target.layout.e_size
     one_error = (
         isinstance(population.target.measure, Probability) and not population.target.needs_paths
@@ -134,13 +141,17 @@ def outer_loop(population: Population, effort: Effort, rng: np.random.Generator)
 def over_surrogates(
     population: Population, effort: Effort, rng: np.random.Generator
 ) -> tuple[Estimate, float]:
-    """The estimate from a population with no parameter in its ``e``, and its inner loop's error."""
+    """Return the estimate over the surrogates' errors, and the error of its inner loop.
+
+    The population must have no parameter in its ``e``.
+    """
     view, measure = population.target.view, population.target.measure
     tail = isinstance(measure, TailRisk)
     outer = outer_loop(population, effort, rng)
     spread, inner_error = outer.spread, outer.error
     error = math.hypot(inner_error, spread.error_of_mean)
-    # A tail has no bound, and under a warp a few paths would rule its mean.
+    # A VaR or CVaR is unbounded, and under a warp a few paths would dominate its mean. So take its
+    # median.
     value = float(spread.quantiles([0.5])[0]) if tail else spread.mean
     estimate = Estimate(
         quantity=measure.quantity, value=value, sampling_std=error, warnings=measure.warnings
@@ -148,7 +159,7 @@ def over_surrogates(
     certain = (population.margins.eta < -effort.tau).all()
     if not tail and (certain or not spread.values.any()):
         estimate = one_sided(measure.quantity, float(certain), population.trials)
-    elif not tail and (population.margins.eta < 0).all():  # at the surrogates' medians
+    elif not tail and (population.margins.eta < 0).all():  # every sample fails at the medians
         estimate = with_warnings(estimate, CERTAIN_FAILURE)
     estimate = replace(
         estimate,
@@ -164,7 +175,11 @@ def over_surrogates(
 
 
 def _with_nothing_random(estimate: Estimate, population: Population) -> Spread:
-    """Given the parameters, the structure either fails or does not, and a tail is one value."""
+    """Return the spread over the parameters for a model that has no random input.
+
+    Given the parameters, the structure either fails or does not, and a VaR or CVaR is simply the
+    node's value.
+    """
     measure, joint = population.target.measure, population.joint
     if isinstance(measure, Probability):
         return Spread.of_an_event(estimate.value)
@@ -186,7 +201,8 @@ def with_parameters(
         and spread.std < spread.mean
         and estimate.value
     ):
-        # Narrow draws share their inner loop's error, which the better mean takes out.
+        # Draws that differ little have the same inner-loop error. Remove it by rescaling them to
+        # the estimate's value, which is more accurate than their own mean.
         values = np.minimum(spread.values * estimate.value / spread.mean, 1.0)
         spread = Spread(values, spread.weights)
     inputs = [name for name in estimate.sensitivity if name in view.layout.owners]

@@ -24,8 +24,10 @@ from seqdesign.sampling.spread import SCORES, Spread
 # its logarithm, the 95% interval allows for a response that steepens thirtyfold, as after yielding.
 _LOG_STD = 1.75
 STD_OF_ITS_FACTOR = math.sqrt(math.expm1(_LOG_STD**2) * math.exp(_LOG_STD**2))
-_ALIGNED = 0.75  # A run speaks for each mode along which it goes this share as far as along any.
-_NOTABLE = 0.01  # of the excess over the VaR: a warning is given if more is extrapolated
+# A run counts as evidence about a failure mode if it goes at least this share as far towards that
+# mode as towards any other.
+_ALIGNED = 0.75
+_NOTABLE = 0.01  # warn if more than this share of the excess over the VaR is extrapolated
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Tail:
     """The samples that lie beyond the VaR, at the surrogates' medians.
 
     Attributes:
-        weights: they sum to about one.
+        weights: the samples' weights within the tail, which sum to about one.
         modes: for each sample, the index of the design point that it is nearest to.
     """
 
@@ -45,7 +47,10 @@ class Tail:
 
     @classmethod
     def of(cls, population: Population) -> "Tail | None":
-        """Return None unless the quantity is a CVaR. Its parameters must be among its inputs."""
+        """Return the tail of a CVaR, or None for another quantity or if no sample lies in it.
+
+        The population must have the parameters among its inputs.
+        """
         measure, centres = population.target.measure, population.design_points
         inside = population.defined_loss > population.threshold
         if not (isinstance(measure, ConditionalValueAtRisk) and inside.any()):
@@ -75,16 +80,17 @@ class Tail:
         return along >= _ALIGNED * along.max(0).clip(min=0)
 
     def beyond_the_results(self, node: Surrogate, x: Array) -> Array:
-        """Return by how much each sample's loss rests on values that no run at ``x`` has given.
+        """Return how much of each sample's loss rests on values that no run at ``x`` has given.
 
-        It is the loss that would go if each output stayed within the range of its results.
+        It is the amount by which the loss would fall if each output were held within the range of
+        its results.
         """
         target, ranges = self.population.target, {}
         for name in (name for name in target.view.major(node) if name in node.results):
             runs = target.state.evidence.best_runs(name)
             runs = runs[among(runs.x, x) & np.isfinite(runs.y)]
             speaking = self._speaking_for_modes(node, runs.x)
-            # A mode with no run of its own has no more support than a typical result gives it.
+            # For a mode with no run of its own, the range is the median result alone.
             typical = np.median(runs.y) if len(runs) else math.nan
             results = np.c_[np.where(speaking, runs.y, typical), np.full(len(speaking), typical)]
             ranges[name] = results.min(1)[self.modes], results.max(1)[self.modes]
@@ -100,7 +106,9 @@ def _widened(spread: Spread, part: float, sign: float) -> Spread:
 def with_extrapolation(
     estimate: Estimate, population: Population, runs: Mapping[Surrogate, Array]
 ) -> Estimate:
-    """Return a CVaR with its extrapolated share, and the error of that. Others are unchanged.
+    """Add to a CVaR the share of it that is extrapolated, and the error of that share.
+
+    An estimate of any other quantity is returned unchanged.
 
     Args:
         runs: the inputs of each simulator's runs that count.

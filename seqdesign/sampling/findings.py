@@ -1,4 +1,4 @@
-"""What the surrogates found in their results, which a reader of an estimate must be told."""
+"""Warnings that tell the reader of an estimate what the surrogates found in their results."""
 
 import math
 from collections.abc import Iterator
@@ -16,12 +16,14 @@ from seqdesign.sampling.scatter import about_noise_left_out, about_the_tail_of_t
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.unexplored import NEGLIGIBLE, probability_of_markers, with_unexplored
 
-_CLOSE_PAIR = 0.01  # of the runs' spread: two this near should give the same result
-_MOST_NAMED = 3  # outputs whose noise gets a sentence each
+# Two runs are a close pair if their inputs are within this distance, in standard deviations of all
+# the runs' inputs. Without noise they should give nearly the same result.
+_CLOSE_PAIR = 0.01
+_MOST_NAMED = 3  # the most noisy outputs that get a warning each; the rest share one
 
 
 def _close_pairs(view: View, name: str, noise_std: float) -> str:
-    """A sentence on the two runs that show an output's noise most plainly, if two do."""
+    """Return a sentence on the close pair of runs that best shows an output's noise, or ""."""
     runs = view.state.evidence.best_runs(name)
     runs = runs[runs.ordinary]
     x = runs.x / np.where(runs.x.std(0) > 0, runs.x.std(0), 1.0)
@@ -52,7 +54,11 @@ def _about_noise(view: View, found: dict[str, float]) -> Iterator[str]:
 
 
 def _with_rounding(estimate: Estimate, population: Population) -> Estimate:
-    """Results that look rounded may be exact, as counts are. A verdict must allow for that too."""
+    """Warn of results that look rounded, and allow for the chance that they are exact.
+
+    Counts, for example, look rounded but are exact. If the rounded results fail clearly more often,
+    the difference is counted as unexplored, so that a verdict allows for it.
+    """
     target = population.target
     steps = {name: p.findings.step for name, p in target.view.predictors.items() if p.findings.step}
     if not steps:
@@ -77,7 +83,10 @@ def _with_rounding(estimate: Estimate, population: Population) -> Estimate:
 
 
 def about_spikes(target: Target) -> Iterator[str]:
-    """A tail is made of the highest peaks, so narrow ones matter more than to a probability."""
+    """Yield a warning for each output with spikes, if the quantity is a VaR or a CVaR.
+
+    A tail is made of the highest peaks, so narrow peaks matter more to it than to a probability.
+    """
     predictors = target.view.predictors if isinstance(target.measure, TailRisk) else {}
     for name, predictor in predictors.items():
         if count := predictor.findings.spikes:

@@ -10,23 +10,31 @@ from seqdesign.sampling.measures import Probability, TailRisk, exceeded_with
 from seqdesign.sampling.population import Population
 from seqdesign.sampling.pruning import Pruning
 
-_CHUNK = 2**21  # values of nodes at a time
-_TAIL_FACTOR = 4  # a tail needs all of its points, and not only those near its threshold
-_MAX_PATH_POINTS = 2**15  # joint paths hold a number for every draw at every point
-_FRINGE = 2  # times a tail's probability: what is evaluated, in case its threshold moves down
-_TEMPORARIES = 4  # arrays the size of a node's values, beside the nodes' own
-_CHECKED = 0.25  # of the kept samples' count: settled ones that are evaluated all the same
+_CHUNK = 2**21  # the most node values that are held at a time, to bound the memory
+# A VaR or CVaR keeps this many times more samples than a probability does. It needs all the points
+# of its tail, and not only those near its threshold.
+_TAIL_FACTOR = 4
+_MAX_PATH_POINTS = 2**15  # bounds the memory, since paths hold a number for each draw and point
+# The worst samples are evaluated up to this multiple of the tail's probability, in case a draw
+# moves the threshold down.
+_FRINGE = 2
+_TEMPORARIES = 4  # temporary arrays the size of a node's values, counted when sizing a chunk
+_CHECKED = 0.25  # the number of settled samples that are checked, as a share of the limit
 
 
 def prune(population: Population, tau: float, limit: int, check: bool = False) -> Pruning:
-    """With ``check``, some settled samples are evaluated too, so that ``eta`` cannot mislead."""
+    """Choose the samples that are evaluated again at each draw.
+
+    With ``check``, a probability also evaluates some of the samples that seem settled, in case
+    their ``eta`` is wrong.
+    """
     measure, eta = population.target.measure, population.margins.eta
     if not isinstance(measure, TailRisk):
         return Pruning(np.abs(eta) < tau, limit, math.ceil(check * _CHECKED * limit))
     limit *= _TAIL_FACTOR
     if population.target.view.surrogates:
         limit = min(limit, _MAX_PATH_POINTS)
-    if population.target.view.parameters:  # they can move the tail anywhere
+    if population.target.view.parameters:  # the parameters can move the tail anywhere
         return Pruning(np.ones(len(eta), bool), limit)
     known = population.defined_loss
     (fringe,) = exceeded_with([_FRINGE * measure.probability], known, population.weights)
@@ -34,10 +42,10 @@ def prune(population: Population, tau: float, limit: int, check: bool = False) -
 
 
 def towards_failure(population: Population, pruning: Pruning, e: Array) -> Iterator[Array]:
-    """Each of ``k x m`` draws at every point, with the surrogates' errors fully correlated.
+    """Yield the ``k x m`` draws ``e`` for every point, with fully correlated surrogate errors.
 
-    A surrogate errs towards failure everywhere at once, or away from it, even where its effect
-    changes sign. Otherwise errors in two regions could cancel.
+    In one draw a surrogate errs towards failure everywhere, or away from it everywhere, even where
+    its effect on the loss changes sign. Otherwise errors in two regions could cancel.
     """
     signs = np.where(population.margins.direction[pruning.evaluated] < 0, -1.0, 1.0)
     signs[:, population.target.layout.parameter_columns] = 1.0
@@ -48,10 +56,10 @@ def towards_failure(population: Population, pruning: Pruning, e: Array) -> Itera
 def along_paths(
     population: Population, pruning: Pruning, e: Array, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Likewise, with each surrogate's error drawn as a joint path of its GP.
+    """Yield the draws for every point, with each surrogate's error as a joint path of its GP.
 
-    A tail is made of the points at which a path happens to be worst. Fully correlated errors only
-    shift it, and leave it too mild.
+    A tail is made of the points at which a path happens to be worst. Fully correlated errors would
+    only shift the tail, and so understate it.
     """
     view, u = population.target.view, population.u[pruning.evaluated]
     paths = [view.path_scores(name, u, len(e), rng) for name in view.layout.surrogates]
@@ -64,7 +72,7 @@ def along_paths(
 
 
 def as_given(population: Population, pruning: Pruning, e: Array) -> Iterator[Array]:
-    """Likewise, with the same ``e`` at every point, as in the paper."""
+    """Yield the draws with the same ``e`` at every point, as in the paper."""
     return (e[rows, None] for rows in _chunks(population, pruning, len(e)))
 
 

@@ -13,26 +13,32 @@ from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.sampling.target import Target
 
 FAR = 40.0  # a value of eta that stands for certainty
-_RADII = np.array([RADIUS, 4.0, 9.0])  # the sigma points, the pruning's tau, and all that matters
-# A loss that jumps cannot be interpolated, so its rays have more stops.
+# The radii at which the loss is evaluated along each ray in ``e``: that of the sigma points, the
+# pruning's tau, and one beyond which no probability matters.
+_RADII = np.array([RADIUS, 4.0, 9.0])
+# A loss that jumps cannot be interpolated, so its rays are evaluated at more radii.
 _CLOSE_RADII = np.r_[np.arange(0.2, 4.1, 0.2), 4.5, 5.0, 6.0, 7.5, 9.0]
-# Nor can one that sets in steeply, as when a vague piece comes to show.
+# The same holds for a kinked loss, which can rise steeply where an uncertain piece takes over.
 _KINK_RADII = np.r_[np.arange(0.5, 4.1, 0.5), 5.0, 6.5, 9.0]
-_NEARER = 0.9  # a ray that crosses within this share of the distance so far gives the direction
-_SLOPE_RADIUS = 4.01  # out to which the slopes are taken
+# Another ray supplies the direction only if it crosses the threshold within this share of the
+# distance found so far, so that it is clearly nearer.
+_NEARER = 0.9
+_SLOPE_RADIUS = 4.01  # slopes are taken from the radii up to this, which just includes 4
 _ON_THE_LIMIT = 1e-12  # the least distance, so that eta keeps its sign
 _STEEPEST = 1e150  # a change of the loss whose square is still finite
 _PARAMETER_REACH = 4.5  # no parameter is taken further from its median than this
-_CHUNK = 2**20  # entries of e at a time
-_FEWEST_ROWS = 256  # of a chunk: with fewer, the calls of many GPs cost more than their work
-_TEMPORARIES = 8  # arrays the size of a node's values, beside the nodes' own
+_CHUNK = 2**20  # sets how many node values are computed at a time, to bound the memory
+_FEWEST_ROWS = 256  # points in a chunk; with fewer, the overhead of calling many GPs dominates
+_TEMPORARIES = 8  # temporary arrays the size of a node's values, counted when sizing a chunk
 
 
 class Margins(NamedTuple):
-    """Attributes:
-    eta: ``n``; the distance in ``e`` to the threshold, negative on the failing side.
-    sigma: ``n``; the epistemic standard deviation of the loss.
-    direction: ``n x m``; the unit vector in ``e`` along which the loss grows.
+    """How what is unknown affects the loss at each of ``n`` points.
+
+    Attributes:
+        eta: ``n``; the distance in ``e`` to the threshold, negative on the failing side.
+        sigma: ``n``; the epistemic standard deviation of the loss.
+        direction: ``n x m``; the unit vector in ``e`` along which the loss grows.
     """
 
     eta: Array
@@ -41,7 +47,11 @@ class Margins(NamedTuple):
 
 
 def _crossing(start: Array, along: Array, radii: Array) -> Array:
-    """Where a positive ``start`` that becomes ``along`` at ``radii`` first reaches zero."""
+    """Return the radius at which each ray first reaches zero, by linear interpolation.
+
+    A ray has the positive value ``start`` at the centre, and the values ``along`` at ``radii``. One
+    that is still falling at the last radius is extrapolated. The result is at most ``FAR``.
+    """
     found, before, inner = np.full(along.shape[1:], np.inf), start, 0.0
     for radius, after in zip(radii, along, strict=True):
         after = np.where(np.isnan(after), before, after)
@@ -61,7 +71,11 @@ def _loss(target: Target, u: Array, e: Array) -> Array:
 
 
 def _loss_on_axes(target: Target, u: Array, e: Array) -> Array:
-    """At each of ``k x m`` points ``e``. Those that move no parameter share their GPs' inputs."""
+    """Return the loss of every point ``u`` at each of the ``k x m`` points ``e``.
+
+    The rows of ``e`` that move no parameter are evaluated together, because they give the GPs the
+    same inputs.
+    """
     moved = e[:, target.layout.parameter_columns].any(1)
     losses = np.empty((len(e), len(u)))
     for rows in (rows for rows in (moved, ~moved) if rows.any()):
@@ -70,9 +84,10 @@ def _loss_on_axes(target: Target, u: Array, e: Array) -> Array:
 
 
 def _slopes(centre: Array, rays: Array, radii: Array = _RADII) -> Array:
-    """``m x n`` steepest secants, from ``radii x 2 x m x n`` losses along the axes.
+    """Return the ``m x n`` steepest secants, from ``radii x 2 x m x n`` losses along the axes.
 
-    Under a ``min`` or ``max`` the slope at the centre can be zero for a node that matters.
+    Secants are used because, under a ``min`` or ``max``, the slope at the centre can be zero for a
+    node that matters.
     """
     change = np.nan_to_num(rays - centre, nan=0.0, posinf=_STEEPEST, neginf=-_STEEPEST)
     secants = change / radii[: len(rays), None, None, None]
@@ -124,7 +139,8 @@ def margins(
 
     The sigma points are carried on outward as rays, along each axis of ``e`` and along the
     slope, and ``eta`` is the nearest crossing. Where the loss is linear in ``e`` that is exactly
-    the paper's mean over standard deviation. It stays right through a warp, ``min`` or ``max``.
+    the paper's ratio of mean to standard deviation. Unlike that ratio, it stays correct through a
+    warp, a ``min`` or a ``max``.
 
     Args:
         failing_points: ``k x m`` further points ``e`` to try, at which failure is known to be
@@ -150,7 +166,7 @@ def margins(
 
 
 def direction_at(target: Target, u: Array, e: Array) -> Array:
-    """The ``n x m`` direction in which the loss grows, at an ``e`` of each point's own."""
+    """Return the ``n x m`` direction in which the loss grows, at each point's own ``e``."""
     m = target.layout.e_size
     steps = RADIUS * np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
     with np.errstate(all="ignore"):
@@ -159,9 +175,10 @@ def direction_at(target: Target, u: Array, e: Array) -> Array:
 
 
 def adverse_loss(target: Target, u: Array, caution: Array) -> Array:
-    """The loss at ``n x d`` points when what is unknown turns out ``caution`` stds badly.
+    """Return the loss at ``n x d`` points if what is unknown turns out badly.
 
-    With a negative ``caution`` it turns out well.
+    ``caution`` says how badly for each point, in standard deviations. If it is negative, what is
+    unknown turns out well instead.
     """
     m = target.layout.e_size
     steps = np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])

@@ -15,8 +15,10 @@ from seqdesign.probability.normal_moments import excess_std, indicator_std
 from seqdesign.probability.tensors import Array
 
 UNBOUNDED = 1e100  # the loss that stands for an infinite one: its square is still finite
-_ROUNDING = 1e-9  # relative: a sum of weights that passes a probability by less has not passed it
-_DENSITY_STEP = 0.4  # of a tail's probability, over which its density is taken
+_ROUNDING = 1e-9  # a sum of weights must exceed a probability by this share, to allow for rounding
+# The density at a VaR is estimated from the quantiles that lie this share of the tail's probability
+# to either side of it.
+_DENSITY_STEP = 0.4
 
 
 @dataclass(frozen=True)
@@ -28,35 +30,40 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Measure(ABC):
-    """``loss`` is ``... x n`` throughout.
+    """The formulas that give a quantity from weighted samples of its loss.
+
+    In every method, ``loss`` has the shape ``... x n``.
 
     Attributes:
         sign: the loss is the node times this.
-        warnings: what a reader of any estimate of it must be told.
+        warnings: the warnings that every estimate of this quantity carries.
     """
 
     quantity: Quantity
     sign: float
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
-    # The std of a point's part in the value, when its loss is `eta` stds of `sigma` from the
-    # threshold. It takes tensors, since the look-ahead is differentiated.
+    # Returns the std of a point's contribution to the value, if its loss has the std `sigma` and
+    # lies `eta` stds below the threshold. It takes tensors, since the look-ahead is differentiated.
     point_std = staticmethod(indicator_std)
 
     @abstractmethod
     def threshold(self, loss: Array, weights: Array) -> Array:
-        """The loss at which the event, or the tail, starts."""
+        """Return the loss at which the event, or the tail, starts."""
 
     @abstractmethod
     def value(self, loss: Array, weights: Array) -> Array: ...
 
     @abstractmethod
     def influence(self, loss: Array, weights: Array) -> Array:
-        """Each sample's part in the value, to first order: their scatter is the sampling error."""
+        """Return each sample's contribution to the value, to first order.
+
+        The variation among these contributions gives the sampling error.
+        """
 
     @abstractmethod
     def event_probability(self, value: float) -> float:
-        """Of the event, or of the tail, when the quantity has this value."""
+        """Return the probability of the event, or of the tail, if the quantity has this value."""
 
 
 @functools.singledispatch
@@ -68,7 +75,7 @@ def measure_of(quantity: object) -> Measure:
 
 @dataclass(frozen=True)
 class Probability(Measure):
-    """That the loss reaches ``limit``."""
+    """The probability that the loss reaches ``limit``."""
 
     limit: float
 
@@ -86,7 +93,7 @@ class Probability(Measure):
 
 
 def exceeded_with(probabilities: list[float], loss: Array, weights: Array) -> list[Array]:
-    """Weighted quantiles of ``... x n`` losses, counted from the top."""
+    """Return the loss that is exceeded with each probability, from ``... x n`` weighted losses."""
     order = np.argsort(-loss, axis=-1)
     tail = np.cumsum(weights[order], axis=-1)[..., :-1]
     ranks = [(tail <= p * (1 + _ROUNDING)).sum(-1, keepdims=True) for p in probabilities]
@@ -95,7 +102,7 @@ def exceeded_with(probabilities: list[float], loss: Array, weights: Array) -> li
 
 @dataclass(frozen=True)
 class TailRisk(Measure):
-    """Of the worst losses, which have this ``probability``."""
+    """A measure of the worst losses, which together have this ``probability``."""
 
     probability: float
 
@@ -111,7 +118,7 @@ class ValueAtRisk(TailRisk):
         return self.sign * self.threshold(loss, weights)
 
     def _sparsity(self, loss: Array, weights: Array) -> Array:
-        """How fast the threshold moves with the tail's probability: one over the density."""
+        """Return one over the density at the threshold: how fast it moves with the probability."""
         step = _DENSITY_STEP * min(self.probability, 1 - self.probability)
         high, low = exceeded_with([self.probability - step, self.probability + step], loss, weights)
         return (high - low) / (2 * step)

@@ -1,10 +1,10 @@
-"""Standard normal coordinates in which to seek the design point of one mode.
+"""Standard normal coordinates in which to seek the design point of one failure mode.
 
-Parameters that tests have tied together are sampled under weights, so their own coordinates are not
-standard normal: the point nearest the origin there may be one that the tests rule out. For one mode
-they are replaced by one variable: the combination of them on which the margin depends, as its
-normal score under the posterior. That is the first step of a Rosenblatt transform. To first order,
-the margin does not depend on the later ones.
+Parameters that tests have made dependent are sampled with weights, so their own coordinates are not
+standard normal. The point nearest the origin in them may be one that the tests rule out. So for
+each mode, these parameters are replaced by one variable: the normal score, under the posterior, of
+the linear combination of them on which the margin depends. That is the first step of a Rosenblatt
+transform. To first order, the margin does not depend on the later steps.
 """
 
 import numpy as np
@@ -17,32 +17,39 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.sampling.nearest import unit
 
-_SAMPLES_A_SLOPE, _FEWEST_SAMPLES = 10, 200  # for a plane through the margins about a mode
-_KNOT_SPACING = 0.2  # of the combination's table: coarse, so that a search can follow its slopes
-_CLEARLY = 0.5  # standard deviations: more than a mode gains by being set apart from a twin
-_MODE_SAMPLES = 400  # samples of the mode, which show what the posterior allows there
-_UNLIKELY = 0.25  # the share of them, by density, among which no design point may lie
-_ACROSS = 5.0  # times more that the combination counts than the rest, in the way to a witness
-_STEP = 1e-3  # of the differences that give the combination's slopes
+# The plane through the margins near a mode is fitted to this many samples for each slope, and to at
+# least the second number.
+_SAMPLES_A_SLOPE, _FEWEST_SAMPLES = 10, 200
+_KNOT_SPACING = 0.2  # in the combination's score table; coarse, so a search can follow its slopes
+# A later direction is preferred only if it sets the mode this many standard deviations further from
+# the posterior. That is more than it would gain merely by telling the mode from a similar one.
+_CLEARLY = 0.5
+_MODE_SAMPLES = 400  # samples drawn from the mode, to show what the posterior allows there
+_UNLIKELY = 0.25  # a design point must be likelier than this share of those samples
+_ACROSS = 5.0  # in the distance to such a sample, the combination counts this many times more
+_STEP = 1e-3  # the step of the central differences that give the combination's slopes
 
 
 class ModeSpace:
-    """The samples' own coordinates, which serve where they need no weights."""
+    """The samples' own coordinates, which are used if the posterior needs no weights."""
 
     def reduced(self, points: Array) -> Array:
-        """``n`` samples in these coordinates."""
+        """Convert ``n`` points from the samples' coordinates to those of this space."""
         return points
 
     def lifted(self, reduced: Array) -> Array:
-        """The reverse, for ``n`` points."""
+        """Convert ``n`` points of this space back to the samples' coordinates."""
         return reduced
 
     def position(self, reduced: Array) -> Array:
-        """One point, on axes that all modes share."""
+        """Return one point of this space on axes that all modes share, so that they compare."""
         return reduced
 
     def design_point(self, reduced: Array) -> tuple[Array, Array]:
-        """In the samples' coordinates, and the limit state's normal there, times the index."""
+        """Return a design point in the samples' coordinates, and the limit state's normal there.
+
+        The length of the normal is the reliability index.
+        """
         return reduced, reduced
 
 
@@ -63,10 +70,11 @@ def _covariance(points: Array, weights: Array) -> Array:
 def _combination(
     slopes: Array, mode_samples: Array, draws: Array, weights: Array
 ) -> tuple[Array, ScoreTable]:
-    """A direction that sets a mode apart from the posterior's ``draws``, and their table along it.
+    """Return a direction that sets a mode apart from the posterior, and a score table along it.
 
-    It is that of the margin's ``slopes``, unless the mode's own shift does clearly better. Slopes
-    say little across a thin ridge, or on a crest.
+    The table is that of the posterior's ``draws``. The direction is that of the margin's
+    ``slopes``, unless the shift from the posterior's mean to the mode's does clearly better. That
+    happens across a thin ridge or on a crest, where slopes say little.
     """
     shift = mode_samples.mean(0) - np.average(draws, axis=0, weights=weights)
     whitened = np.linalg.solve(_covariance(draws, weights), shift)
@@ -81,11 +89,14 @@ def _combination(
 
 
 class WeightedModeSpace(ModeSpace):
-    """The columns that need no weights, then the normal score of a combination of the others.
+    """Coordinates in which one normal score replaces all the parameters that need weights.
+
+    The other columns come first, unchanged. The last is the score of a linear combination of those
+    parameters.
 
     Args:
-        points, margins: all the samples.
-        members, weights: those of the mode.
+        points, margins: all the samples, and their margins.
+        members, weights: the samples that belong to the mode, and their weights.
     """
 
     def __init__(
@@ -125,7 +136,11 @@ class WeightedModeSpace(ModeSpace):
         return self._correction.charted(points)
 
     def _plausible(self, parameters: Array) -> Array:
-        """These, unless the straight path has left a curved ridge: then the nearest on it."""
+        """Return ``parameters``, or the nearest likely sample of the mode if they are unlikely.
+
+        They can be unlikely because they lie on a straight path, and the posterior may be a curved
+        ridge.
+        """
         densities = self._correction.log_density(np.vstack([parameters, self._mode_samples]))
         here, theirs = densities[0], densities[1:]
         least = np.quantile(theirs, _UNLIKELY, method="lower")

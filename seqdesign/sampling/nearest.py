@@ -16,25 +16,29 @@ from seqdesign.sampling.weighted import effective_size
 
 Margin = Callable[[Array], Array]
 
-# The search along slopes, in standard deviations:
+# The search along gradients. Distances are in standard deviations.
 _ITERATIONS, _TOLERANCE, _STEP, _REACH = 30, 2e-3, 1e-4, 40
-_ARRIVED = 0.01  # from the limit state
-_ALIGNED = 0.999  # the cosine between a design point and the slope there; at a corner it is less
-_SAME_REGION = 0.7  # the cosine between a start and its design point, or it has left for another
-# The search without them:
-_GENERATIONS, _BROOD, _ONE_IN = 40, 192, 8  # the share of a brood that leads the next
-_FIRST_SPREAD, _LAST_SPREAD = 0.5, 0.003
-_ALONG_A_RAY = 256  # points, in each of two passes
+_ARRIVED = 0.01  # a search has succeeded if it ends within this distance of the limit state
+_ALIGNED = 0.999  # the least cosine between a design point and the normal there; a corner has less
+_SAME_REGION = 0.7  # with a lower cosine to its start, the search has left for another region
+# The search without gradients, by an evolution strategy:
+# The number of generations, and the points in each. The one in ``_ONE_IN`` that are nearest the
+# origin give the centre of the next generation.
+_GENERATIONS, _BROOD, _ONE_IN = 40, 192, 8
+_FIRST_SPREAD, _LAST_SPREAD = 0.5, 0.003  # the stds of the first and last generations
+_ALONG_A_RAY = 256  # the points tried along a ray, in a coarse pass and again in a fine one
 # The fit to samples:
-_REFITS, _SETTLED = 5, 0.1  # until one moves the point by less than this
-_SAMPLES_A_TERM, _FEWEST_SAMPLES = 4, 40
-_FOR_ANY_FIT = 2  # samples a term
-_MOST_TERMS = 300  # of a full quadratic, which takes 23 inputs
-_ACROSS = 3.0  # times more that a distance counts across the limit state than along it
-_ROUGHEST = 0.15  # the scatter about a fit, in standard deviations across the limit state
-_FURTHEST_MOVE = 1.5  # along the limit state, beyond which a fit says little
-_FOR_A_MEAN = 10  # effective samples of a region, from which its direction can be read
-_FRONT = 0.02  # the share of them that may lie before its design point, where it is not a plane
+_REFITS, _SETTLED = 5, 0.1  # the most refits, and the move below which the point has settled
+_SAMPLES_A_TERM, _FEWEST_SAMPLES = 4, 40  # the samples used for each term of a fit, and the fewest
+_FOR_ANY_FIT = 2  # nothing is fitted without more than this many samples for each term of a plane
+_MOST_TERMS = 300  # the most terms of a full quadratic, which is enough for 23 inputs
+_ACROSS = 3.0  # a distance across the limit state counts this many times more than one along it
+_ROUGHEST = 0.15  # the most scatter about a fit, in standard deviations across the limit state
+_FURTHEST_MOVE = 1.5  # a fit is not trusted further than this along the limit state
+_FOR_A_MEAN = 10  # the fewest effective samples of a region whose mean gives its direction
+# This share of a region's samples may lie nearer than its design point, along that direction, since
+# its boundary may not be a plane.
+_FRONT = 0.02
 
 
 def unit(points: Array) -> Array:
@@ -42,7 +46,10 @@ def unit(points: Array) -> Array:
 
 
 def by_slopes(margin: Margin, start: Array) -> Array | None:
-    """None at a corner or a jump."""
+    """Return the nearest point by a gradient search, or None if that fails, as at a corner.
+
+    It also fails at a jump, or if it ends in another region than that of ``start``.
+    """
     found = design_points.search(
         lambda u, _: margin(u),
         start[None],
@@ -59,7 +66,7 @@ def by_slopes(margin: Margin, start: Array) -> Array | None:
 
 
 def first_along_ray(margin: Margin, point: Array) -> Array:
-    """Return where the way from the origin to a ``point`` of the region last enters it."""
+    """Return where the line from the origin to a ``point`` of the region last enters the region."""
     low, high = 0.0, 1.0
     for _ in range(2):
         shares = np.linspace(low, high, _ALONG_A_RAY)
@@ -70,7 +77,10 @@ def first_along_ray(margin: Margin, point: Array) -> Array:
 
 
 def by_trials(margin: Margin, member: Array, rng: np.random.Generator) -> Array:
-    """An evolution strategy from a ``member`` of the region. It never leaves the region."""
+    """Return the nearest point by an evolution strategy, which needs no gradient.
+
+    It starts from a ``member`` of the region, and keeps only points within the region.
+    """
     best = centre = first_along_ray(margin, member)
     for spread in np.geomspace(_FIRST_SPREAD, _LAST_SPREAD, _GENERATIONS):
         brood = centre + spread * rng.standard_normal((_BROOD, len(centre)))
@@ -81,7 +91,10 @@ def by_trials(margin: Margin, member: Array, rng: np.random.Generator) -> Array:
 
 
 def _terms(offsets: Array, samples: int) -> Array:
-    """As many as the samples can bear: a plane, its squares, and their products."""
+    """Return the terms of a polynomial, as many as this number of ``samples`` can fit.
+
+    They are those of a plane, then the squares, and then the cross products.
+    """
     d = offsets.shape[1]
     terms = [np.ones((len(offsets), 1)), offsets]
     if samples >= _SAMPLES_A_TERM * (2 * d + 1):
@@ -93,7 +106,11 @@ def _terms(offsets: Array, samples: int) -> Array:
 
 
 def _on_a_local_fit(points: Array, margins: Array, centre: Array) -> Array | None:
-    """None if the samples about ``centre`` do not follow a smooth function."""
+    """Return the nearest point of a polynomial that is fitted to the samples near ``centre``.
+
+    Return None if those samples do not follow a smooth function, or if no such point is found near
+    them.
+    """
     terms = _terms(points[:1], len(points)).shape[1]
     offsets = points - centre
     distances = (offsets**2).sum(1) + (_ACROSS**2 - 1) * (offsets @ unit(centre)) ** 2
@@ -114,7 +131,7 @@ def _on_a_local_fit(points: Array, margins: Array, centre: Array) -> Array | Non
 
 
 def by_fitting(points: Array, margins: Array, start: Array) -> Array | None:
-    """From samples alone, by quadratics through those that are nearest."""
+    """Return the nearest point from samples alone, by local quadratic fits; None if they fail."""
     usable = np.abs(margins) < UNBOUNDED / 2
     if usable.sum() <= _FOR_ANY_FIT * (points.shape[1] + 1):
         return None
@@ -129,17 +146,25 @@ def by_fitting(points: Array, margins: Array, start: Array) -> Array | None:
 
 
 def by_their_mean(members: Array, weights: Array) -> Array | None:
-    """From the samples in a region alone, for a corner, or results that are only pass or fail."""
+    """Return the point at which a region's samples begin, in the direction of their mean.
+
+    This needs no margins, so it suits a corner, or results that are only pass or fail. Return None
+    if the samples are too few, or if they lie all around the origin.
+    """
     if effective_size(weights) < _FOR_A_MEAN:
         return None
     direction = unit(weights @ members)
     depths = members @ direction
     front = np.quantile(depths, _FRONT, weights=weights, method="inverted_cdf")
-    return front * direction if front > 0 else None  # or they lie all around the origin
+    return front * direction if front > 0 else None
 
 
 def by_their_depth(mean: Array) -> Array | None:
-    """That of the region behind a plane which has this ``mean``. A few strays do not move it."""
+    """Return the design point of the region behind a plane whose samples have this ``mean``.
+
+    A few stray samples hardly move it. Return None if the mean is so near the origin that the
+    region would contain the origin.
+    """
     depth = float(np.linalg.norm(mean))
 
     def excess(index: float) -> float:

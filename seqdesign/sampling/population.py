@@ -30,40 +30,46 @@ from seqdesign.sampling.target import Target
 from seqdesign.sampling.weighted import effective_size
 from seqdesign.surrogates.predictor import Predictor
 
-# Sizes. In few inputs the wide density reaches every region, so less will do.
+# Sample sizes. With few inputs the wide density reaches every region, so fewer samples will do.
 _FEW_INPUTS = 3
 _SAMPLES_IF_FEW, _SAMPLES = 2048, 4096
-_GIVEN_SAMPLES = 2048  # of the inputs alone, where joint samples give the value
-_WITH_NO_INPUT = 2  # they are all alike
-_PILOT_SAMPLES = 2048  # for a tail's threshold
-_STDS_A_PILOT = 3  # by which each pilot can carry that threshold further out
-_LEVEL_SAMPLES = 2000
-# The search for design points. They only place a proposal, so it is rough.
+_GIVEN_SAMPLES = 2048  # for the inputs alone; few, because the joint samples give the value
+_WITH_NO_INPUT = 2  # with no random input, all samples are alike
+_PILOT_SAMPLES = 2048  # for a first estimate of a tail's threshold
+_STDS_A_PILOT = 3  # each round of pilot samples can move that threshold this many stds further out
+_LEVEL_SAMPLES = 2000  # for each level of the cross-entropy method
+# The search for design points. It can be rough, since they only place a proposal.
 _STARTS = 13
 _ITERATIONS_IF_FEW, _ITERATIONS = 4, 8
 _TOLERANCE, _STEP, _REACH = 0.15, 1e-3, 14
 _ARRIVED = 0.7  # standard deviations from the limit state, within which a search has found it
 _CAUTION = 2.5  # design points are also sought where the unknowns turn out this many stds badly
-_CORNERS, _CORNER_MARGIN = 64, 0.7  # so much beyond the nearest design point: a sixth meet a plane
-_CORNER_STARTS = 10
-# Shares of the samples:
-_ADVERSE_SHARE = 0.35  # for those design points
+# Steep modes are sought at this many corners of a cube, whose half-width exceeds the distance of
+# the nearest design point by the second number. About a sixth of the corners lie behind any plane
+# at that distance.
+_CORNERS, _CORNER_MARGIN = 64, 0.7
+_CORNER_STARTS = 10  # the most failing corners and runs from which a search is started
+# The share of the samples that is drawn from each part of the proposal:
+_ADVERSE_SHARE = 0.35  # for the design points at which the unknowns turn out badly
 _DEFENSIVE_SHARE = 0.3  # for the inputs' own density and a wide one
-_PILOT_DEFENCE, _BLIND_DEFENCE = 0.7, 0.9  # the same before any design point, and with none found
+_PILOT_DEFENCE, _BLIND_DEFENCE = 0.7, 0.9  # the same, for a pilot and if no design point is found
 _LEARNED_SHARE = 0.6  # for a density fitted to an earlier population's event
-_CLIMBED_SHARE = 0.5  # for one from cross-entropy
+_CLIMBED_SHARE = 0.5  # for a density found by the cross-entropy method
 _JOINT_SHARE = 0.4  # for the inputs at which joint samples with the parameters failed
 _RARE_SHARE = 0.4  # for the rare values of discrete inputs
-_FAINT = 1e-4  # of the likeliest of those: a fainter one gets none
+_FAINT = 1e-4  # a rare value gets no samples below this share of the likeliest one's chance
 # Radii for the wide density, if only adverse design points were found, and if none was.
 _ADVERSE_RADIUS, _BLIND_RADIUS = 6.0, 7.0
 # Fitting a density to the event:
-_FITTED, _FEWEST_FITTED = 600, 20  # samples
-_NARROWEST = 0.01  # its variance: this is safe, since it is blended with a wider one
-_POOR = 1 / 40  # effective samples of the event for each sample, below which that is done
-_MOST_CLIMBED = 8  # surrogates: with more, cross-entropy at each step would take most of its time
-_FAILING_POINTS = 6  # parameters from the event, at which every sample of the inputs is tried
-UNDEFINED = 0.01  # of the event's probability: a NaN region that is smaller changes no answer
+_FITTED, _FEWEST_FITTED = 600, 20  # the samples drawn for the fit, and the distinct ones it needs
+# The fit's least variance, which is safe since it is blended with a wider density.
+_NARROWEST = 0.01
+_POOR = 1 / 40  # refit if the event's effective sample size is below this share of the samples
+# The most columns of ``e`` for which their number alone calls for the cross-entropy method. With
+# more surrogates, it would take most of the time of each step.
+_MOST_CLIMBED = 8
+_FAILING_POINTS = 6  # draws of the parameters from the event, each tried at every input sample
+UNDEFINED = 0.01  # a NaN region under this share of the event's probability changes no answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,8 @@ class Population:
     Attributes:
         trials, scale_error: as in ``Draws``.
         joint: if ``e`` holds parameters, the population that has them in ``u`` instead.
-        failing_parameters: then also their density within the event, in the coordinates of that.
+        failing_parameters: if there is a ``joint`` population, the density of the parameters within
+            the event, in that population's coordinates.
     """
 
     target: Target
@@ -91,18 +98,18 @@ class Population:
 
     @cached_property
     def point_stds(self) -> Array:
-        """Each point's part in the square root of H3: the weighted std of its part in the value."""
+        """The weighted std of each point's contribution to the value. Their sum is sqrt(H3)."""
         eta, sigma, _ = self.margins
         return self.weights * on_arrays(self.target.measure.point_std, eta, sigma)
 
     @cached_property
     def event_weights(self) -> Array:
-        """Each point's part in the probability of the event, or of the tail."""
+        """Each point's contribution to the probability of the event, or of the tail."""
         return self.weights * ndtr(-self.margins.eta)
 
     @cached_property
     def calibration_bias(self) -> CalibrationBias:
-        """It is empty unless the parameters are among the inputs."""
+        """The calibration bias, which is empty unless the parameters are among the inputs."""
         view = self.target.view
         if not view.state.emulated_tests:
             return CalibrationBias([])
@@ -116,7 +123,7 @@ class Population:
 
     @property
     def poor(self) -> bool:
-        """Whether few of the samples speak for the event."""
+        """Whether the effective number of samples in the event is too small a share of all."""
         return effective_size(self.event_weights) < _POOR * len(self.u)
 
     def check_defined(self) -> None:
@@ -126,7 +133,7 @@ class Population:
             self.target.view.output(self.u[[np.argmax(self.weights * undefined)]], strict=True)
 
     def event_mixture(self, rng: np.random.Generator) -> NormalMixture | None:
-        """A density fitted to the event, if enough of the samples lie in it."""
+        """Return a density fitted to the event, or None if too few of the samples lie in it."""
         if not self.event_weights.any():
             return None
         chance = self.event_weights / self.event_weights.sum()
@@ -139,19 +146,19 @@ class Population:
     def blended(
         self, other: NormalMixture | None, share: float, count: int, rng: np.random.Generator
     ) -> "Population":
-        """Fresh samples, a ``share`` of them from another density."""
+        """Draw a new population, with a ``share`` of its samples from the density ``other``."""
         proposal = self.proposal
         if other is not None and isinstance(proposal, NormalMixture):
             proposal = proposal.blend(other, share)
         return _draw(self.target, proposal, self.design_points, count, rng)
 
     def redrawn(self, count: int, rng: np.random.Generator) -> "Population":
-        """Fresh samples, from a proposal that has learned from these."""
+        """Draw a new population, partly from a density fitted to this one's event."""
         learned = self.event_mixture(rng) if isinstance(self.proposal, NormalMixture) else None
         return self.blended(learned, _LEARNED_SHARE, count, rng)
 
     def climbed(self, rng: np.random.Generator) -> "Population":
-        """Fresh samples, some of them from cross-entropy, which needs no gradient to follow."""
+        """Draw a new population, partly by the cross-entropy method, which needs no gradient."""
         loss = everywhere(partial(_median_loss, self.target))
         climb = Climber(self.target, _LEVEL_SAMPLES).climb(loss, None, lambda _: rng)
         found = climb.proposal if climb.reached else None
@@ -174,13 +181,16 @@ def _search(target: Target, margin: Margin, starts: Array, iterations: int) -> D
 
 
 def jump_points(target: Target, node: Surrogate, boundary: Predictor, starts: Array) -> Array:
-    """The design points of a boundary, which the loss itself has no slope towards."""
+    """Return the design points of a boundary at which an output jumps.
+
+    They need a search of their own, because the slope of the loss does not lead to a jump.
+    """
     found = _search(target, lambda u, _: target.view.latent(node, boundary, u), starts, _ITERATIONS)
     return found.points[found.offsets < _ARRIVED]
 
 
 def _runs_on_pieces(target: Target) -> Iterator[Array]:
-    """The ``u`` of the runs of each simulator that has kinks, nearest the origin first."""
+    """Yield the ``u`` of the runs of each simulator that has kinks, nearest the origin first."""
     view = target.view
     for node in () if view.parameters else view.surrogates:
         if any(view.state.predictor(name).findings.kinked for name in view.major(node)):
@@ -191,9 +201,9 @@ def _runs_on_pieces(target: Target) -> Iterator[Array]:
 def _of_steep_modes(
     target: Target, threshold: float, known: Array, rng: np.random.Generator
 ) -> Array:
-    """The design points of regions that hold some run or corner, and that no known one explains.
+    """Return design points found from failing runs and corners that no known mode explains.
 
-    Among many inputs, a steep mode shows no slope at any start near the origin.
+    With many inputs, a mode that sets in steeply shows no slope at any start near the origin.
     """
     d = target.layout.u_size
     radius = _CORNER_MARGIN + (np.linalg.norm(known[0]) if len(known) else _ADVERSE_RADIUS)
@@ -210,9 +220,10 @@ def _of_steep_modes(
 
 
 def _of_single_periods(target: Target, threshold: float, starts: Array) -> Array:
-    """The design points of a life's first and last periods that need no fresh input.
+    """Return the design points of failure in the first and the last period of a life.
 
-    The life's own index jumps at such a mode, and shows no slope towards it.
+    The inputs that are drawn afresh in each period are held at their medians. The reliability index
+    of the whole life jumps at such a mode, so its slope does not lead there.
     """
     view, single = target.view, target.in_one_period()
     held = [view.time_column, *view.fresh_columns]
@@ -231,13 +242,16 @@ def _of_single_periods(target: Target, threshold: float, starts: Array) -> Array
 
 
 def _is_one_smooth_gp(target: Target) -> bool:
-    """Then it has no mode that the other starts would miss."""
+    """Return whether the quantity's node is itself a surrogate's output, with no kink or life.
+
+    Such a node has no steep mode that the usual starts would miss.
+    """
     predictor = target.view.predictors.get(target.quantity.node)
     return not (predictor is None or predictor.findings.kinked or target.view.life)
 
 
 def _at_rare_values(target: Target, threshold: float) -> NormalMixture | None:
-    """Normals at the design point that each rare value of a discrete input has."""
+    """Return a mixture with a normal at the design point of each rare discrete value, or None."""
     if not (held := rare_values(target.view)):
         return None
     columns, scores, stds = map(np.array, zip(*held, strict=True))
@@ -304,7 +318,10 @@ def _design_point_mixture(
 
 
 def _median_loss(target: Target, u: Array) -> Array:
-    """NaN is never safe, so for now it counts as the worst; ``_draw`` decides if it matters."""
+    """Return the loss at the median of what is unknown, with NaN replaced by the worst loss.
+
+    A NaN must never count as safe. ``_draw`` decides later whether such points matter.
+    """
     loss = target.loss(u)
     return np.where(np.isnan(loss), np.nanmax(loss, initial=-HUGE), loss)
 
@@ -328,9 +345,12 @@ def _draw(
     population = Population(
         target, proposal, centres, threshold, u, weights, loss, found, trials, scale_error
     )
-    if not target.view.surrogates or weights @ np.isnan(loss) >= 0.5:  # less may be a young GP's
+    # A smaller NaN region may be only the error of a GP that has few results.
+    if not target.view.surrogates or weights @ np.isnan(loss) >= 0.5:
         population.check_defined()
-    if weights @ (found.eta < 0) > 0.5:  # here normalising lowers the error, and keeps it below 1
+    # If most of the probability fails, normalising the weights lowers the error, and keeps the
+    # estimate from exceeding 1.
+    if weights @ (found.eta < 0) > 0.5:
         return replace(population, weights=np.exp(log_weights - logsumexp(log_weights)))
     return population
 

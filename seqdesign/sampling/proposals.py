@@ -12,17 +12,23 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import sobol_normal, systematic_choice
 from seqdesign.probability.tensors import Array
 
-_SPARE = 2.0  # candidates worth keeping for each that is kept, so that the thinning adds little
-_EVEN = 0.7  # if this share of the candidates is worth keeping, all are kept
+# Draw this many useful candidates for each one kept, so that thinning adds little error.
+_SPARE = 2.0
+_EVEN = 0.7  # if more than this share of the candidates is useful, none is thinned out
 _OUTSKIRTS = 0.1  # the share of the samples that go to far parts of a posterior
-_PILOT = 64  # samples of each component, to see how many of them the thinning would keep
-_HOPELESS = 0.3  # of the usual share kept: a component that keeps less is not made up for
+_PILOT = 64  # trial samples of each component, to see what share of them the thinning would keep
+# A component that loses many candidates is given more of them. That compensation stops growing once
+# it keeps less than this fraction of the usual share.
+_HOPELESS = 0.3
 _MAX_CANDIDATES = 2**20  # beyond this the likelihoods would take longer than the estimate
 
 
 @dataclass(frozen=True)
 class Box:
-    """Uniform on the cube that leaves out about 1e-12 on each side: needs no design points."""
+    """A uniform proposal on a cube, which needs no design points.
+
+    The default cube leaves out a probability of about 1e-12 beyond each face.
+    """
 
     dimension: int
     half_width: float = 7.0
@@ -61,8 +67,8 @@ def draw(
 ) -> Draws:
     """Draw ``count`` points. With a ``correction`` they are weighted by the true posterior.
 
-    Where that is a thin ridge most candidates miss it. They cost only a likelihood, so many are
-    drawn and thinned to ``count``, before anything expensive is evaluated.
+    If the posterior is a thin ridge, most candidates miss it. A candidate costs only a likelihood,
+    so many are drawn and then thinned to ``count``, before anything expensive is evaluated.
     """
     if correction is None:
         return Draws(*proposal.sample(count, rng, sobol), max(proposal.floor * count, 1.0))
@@ -94,7 +100,7 @@ def draw(
 
 
 def _inclusion(worth: Array, count: int) -> Array:
-    """Chances in proportion to ``worth`` that sum to ``count``, but none above one."""
+    """Return probabilities in proportion to ``worth``, capped at one, that sum to ``count``."""
     ranked = np.sort(worth)[::-1]
     # With the k best taken for certain, the others share what is left of the count.
     factors = (count - np.arange(count)) / np.cumsum(ranked[::-1])[::-1][:count]

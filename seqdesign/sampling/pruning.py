@@ -11,10 +11,11 @@ from seqdesign.probability.tensors import Array
 
 
 class Pruning:
-    """The first ``limit`` of the ``doubtful`` samples stand for all of them.
+    """The choice of the samples that are evaluated again at each draw of what is unknown.
 
-    The first ``checked`` of the others stand for those, in a test of whether they are settled.
-    The samples must be in random order.
+    The first ``limit`` of the ``doubtful`` samples are kept, and are weighted up to represent all
+    the doubtful ones. The other samples are settled. The first ``checked`` of those are evaluated
+    too, to test whether they really are. The samples must be in random order.
     """
 
     def __init__(self, doubtful: Array, limit: int, checked: int = 0) -> None:
@@ -27,7 +28,7 @@ class Pruning:
         self.evaluated = np.r_[self.kept, self.checked]
 
     def error(self, settled: Array, kept: Array) -> float:
-        """The standard error of ``settled.sum() + boost * kept.sum()``.
+        """Return the standard error of ``settled.sum() + boost * kept.sum()``.
 
         The arguments are each sample's weighted value. This corrects the paper's equation 29,
         which leaves out the covariance of the two sums.

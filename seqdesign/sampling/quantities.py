@@ -18,7 +18,7 @@ from seqdesign.sampling.measures import (
 )
 from seqdesign.sampling.weighted import WeightedSamples
 
-_INDICES = 8.2  # the size of a reliability index whose probability float64 can tell from one
+_INDICES = 8.2  # the largest size of a reliability index; beyond it, a probability rounds to one
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ class Failure(SampledQuantity):
     """The probability that a node reaches a limit.
 
     Args:
-        node: its name.
-        below: it fails at or below this; 0 unless either limit is given.
-        above: it fails at or above this.
+        node: the node's name.
+        below: the node fails at or below this. If neither limit is given, it is 0.
+        above: the node fails at or above this.
         until: for a node that changes with time, the end of the last period that counts. It fails
             if it reaches the limit in any period up to then; by default, in the whole life.
 
@@ -117,8 +117,8 @@ class VaR(Tail):
     """Value at risk: a quantile of a node.
 
     Args:
-        node: its name.
-        level: the quantile, so a lower tail has a small one.
+        node: the node's name.
+        level: the level of the quantile, such as 0.99 for an upper tail or 0.01 for a lower one.
         tail: ``"upper"`` or ``"lower"``, the side that is feared.
     """
 
@@ -133,8 +133,9 @@ class CVaR(Tail):
     """Conditional value at risk: the mean of a node beyond its VaR.
 
     Args:
-        node: its name.
-        level: the quantile at which the tail starts, so a lower tail has a small one.
+        node: the node's name.
+        level: the level of the quantile at which the tail starts, such as 0.99 for an upper tail
+            or 0.01 for a lower one.
         tail: ``"upper"`` or ``"lower"``, the side that is feared.
 
     Example:

@@ -1,6 +1,6 @@
-"""Design points where a discrete input takes a rare value, towards which no slope leads.
+"""The rare values of discrete inputs, whose design points no slope leads to.
 
-The search for them holds that input's score still, at each of a few values.
+The search for those design points holds the input's score fixed, at each of a few values in turn.
 """
 
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from seqdesign.probability.discrete import slabs
 from seqdesign.probability.mixtures import Component
 from seqdesign.probability.tensors import Array, as_array
 
-_SCORES = np.arange(0.0, 8.0)  # one apart, as far as a unit normal reaches
-_THIN = 0.03  # of a value's scores: about one in a hundred samples near them would hit it
-SECANT = 0.6  # the step of a slope along such an input: wider than most values of a count
+_SCORES = np.arange(0.0, 8.0)  # the scores tried; one apart, so that unit normals cover the gaps
+_THIN = 0.03  # a value whose scores span less than this is hit by about 1% of the samples near it
+SECANT = 0.6  # the difference step for a discrete input: wider than most values of a count span
 
 
 class Held(NamedTuple):

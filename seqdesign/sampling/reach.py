@@ -1,7 +1,8 @@
 """How far a set of runs goes in every direction of standard normal space.
 
-A failure region behind a plane holds a run as soon as some run goes past that plane, however
-steeply the region sets in. So this, and no GP, says what cannot have been missed.
+A failure region behind a plane contains a run as soon as some run goes past that plane, however
+steeply the failure sets in. So the reach of the runs shows which regions cannot have been missed,
+which a GP cannot do.
 """
 
 import functools
@@ -17,22 +18,27 @@ from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import TINY, Array
 
 MISSED = 0.01  # the share of directions that a stated reach may leave out
-MIN_RADIUS, MAX_RADIUS = 2.5, 8.0  # of a search for failure regions: 6e-3 to 1e-15
+# The limits on the radius of a search for failure regions. They correspond to probabilities of 6e-3
+# and 1e-15.
+MIN_RADIUS, MAX_RADIUS = 2.5, 8.0
 FURTHEST = 9.0  # standard deviations: past the probes' limit, and 1e-19 in probability
-_DIRECTIONS, _DIRECTIONS_IF_FEW = 8192, 1024  # so that choosing runs by them hardly flatters those
+# The number of random directions. There are so many that choosing runs by them hardly overstates
+# the reach of those runs.
+_DIRECTIONS, _DIRECTIONS_IF_FEW = 8192, 1024
 _FEW_INPUTS = 3
-_CANDIDATES, _CANDIDATES_IF_FEW = 256, 96  # of each kind
-OVERSHOOT = 1.05  # so that a run still counts when the radius moves a little
-_FOR_CURVES = 1.2  # a run so much further out meets nearly twice as many regions that curve away
-_INNER = (0.75, 0.5)  # of the way out to a corner, for a solver that crashes there
-_COMPARED = 2048  # of the directions that are left, by which candidates are ranked
-_RADII = np.linspace(0, FURTHEST, 73)
-_RARE_RADII = (3.0, 6.0)  # at which an input is tried that does not move at first
-_COLLINEAR = 0.05  # of the largest singular value: below it, inputs move as one
+_CANDIDATES, _CANDIDATES_IF_FEW = 256, 96  # the number of candidate points of each kind
+OVERSHOOT = 1.05  # candidates lie this factor further out, to still count if the radius grows a bit
+# A run this factor further out meets nearly twice as many regions that curve away.
+_FOR_CURVES = 1.2
+_INNER = (0.75, 0.5)  # shares of the way out to a corner, for a solver that crashes there
+_COMPARED = 2048  # candidates are ranked on at most this many of the directions not yet reached
+_RADII = np.linspace(0, FURTHEST, 73)  # the scores at which each input is tabulated
+_RARE_RADII = (3.0, 6.0)  # longer steps, for a discrete input that one std does not change
+_COLLINEAR = 0.05  # below this share of the largest singular value, inputs are taken as collinear
 
 
 def radius_for(probability: float) -> float:
-    """The radius beyond which a region behind a plane holds less than ``probability``."""
+    """Return the radius beyond which a region behind a plane holds less than ``probability``."""
     return float(np.clip(-ndtri(np.clip(probability, TINY, 0.5)), MIN_RADIUS, MAX_RADIUS))
 
 
@@ -42,7 +48,8 @@ class Directions:
     Each stands for the failure regions that start at some distance along it, behind a plane.
 
     Args:
-        curvature: they lie in a paraboloid instead, which bends away from the origin by so much.
+        curvature: if it is not zero, each region is bounded by a paraboloid instead of a plane.
+            The paraboloid has this curvature, and bends away from the origin.
     """
 
     def __init__(self, basis: Array, curvature: float = 0.0) -> None:
@@ -51,30 +58,33 @@ class Directions:
         self.units = _unit_vectors(len(basis), self._few) @ basis
 
     def _depths(self, units: Array, points: Array) -> Array:
-        """The furthest start of a region in each direction that would hold each point."""
+        """Return how far out a region in each direction can start, and still hold each point."""
         along = units @ points.T
         if not self.curvature:
             return along
         return along - self.curvature / 2 * ((points**2).sum(1) - along**2)
 
     def reached(self, points: Array) -> Array:
-        """How far the ``n x d`` points go in each direction."""
+        """Return how far the ``n x d`` points go in each direction."""
         return self._depths(self.units, points).max(1, initial=0.0)
 
     def radius(self, points: Array, wanted: Array | None = None) -> float:
-        """How far they go in all of the ``wanted`` directions, but for ``MISSED`` of the whole."""
+        """Return the radius that the points reach in nearly all the ``wanted`` directions.
+
+        The directions in which they fall short are at most the share ``MISSED`` of all directions.
+        """
         reached = self.reached(points) if len(self.basis) else np.full(1, FURTHEST)
         if wanted is not None:
             reached = np.where(wanted, reached, FURTHEST)
         return min(float(np.quantile(reached, MISSED, method="higher")), FURTHEST)
 
     def candidates(self, radius: float, inner: bool = False, outer: bool = False) -> Array:
-        """Points from which to pass ``radius``, none of them much further along any one axis.
+        """Return candidate points that pass ``radius``, but not by much along any one axis.
 
-        The corners of the cube pass it in a sixth of all directions each, however many axes there
-        are. The others are for when corners cannot be run, as are the ``inner`` ones. The
-        ``outer`` ones are for regions that curve, and for a direction in which an earlier run
-        fell just short: in few inputs, no other candidate would serve that direction.
+        Each corner of the cube passes it in about a sixth of all directions, however many axes
+        there are. The other candidates, and the ``inner`` ones, are for when corners cannot be run.
+        The ``outer`` ones are for regions that curve, and for a direction in which an earlier run
+        fell just short. With few inputs, no other candidate would serve that direction.
         """
         size = len(self.basis)
         own = _unit_vectors(size, self._few)[: _CANDIDATES_IF_FEW if self._few else _CANDIDATES]
@@ -104,12 +114,12 @@ def _unit_vectors(size: int, few: bool) -> Array:
 
 
 def _secants(view: View, node: Surrogate, radius: float) -> Array:
-    """``k x d``: how each input changes over that distance along each axis of ``u``."""
+    """Return the ``k x d`` changes of the inputs over ``radius`` along each axis of ``u``."""
     size = view.layout.u_size
     axes = radius * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     x = node.without_scatter(np.nan_to_num(view.inputs_of(node, axes), posinf=0, neginf=0))
     up, down = x[1 : size + 1] - x[0], x[size + 1 :] - x[0]
-    folded = np.abs(up - down) < np.abs(up + down)  # such as a square, at its least
+    folded = np.abs(up - down) < np.abs(up + down)  # as for a square at its minimum
     return np.where(folded, up, (up - down) / 2).T
 
 
@@ -151,13 +161,14 @@ class InputScores:
 
     @cached_property
     def directions(self) -> Directions:
-        """Those in which the inputs move."""
+        """Random directions in the part of ``u`` that changes the inputs."""
         return Directions(self._axes)
 
     def scores(self, x: Array, furthest: bool = False) -> Array:
-        """The normal score of each of ``n x k`` inputs by itself.
+        """Return the normal score of each of ``n x k`` inputs, taken by itself.
 
-        A value that many scores give, as a count's, has the nearest of them or the ``furthest``.
+        A whole range of scores may give the same value, as for a count. The score nearest to zero
+        is then returned, or with ``furthest`` the one furthest from zero.
         """
         knots = np.r_[-_RADII[:0:-1], _RADII]
         columns = []
@@ -169,11 +180,14 @@ class InputScores:
         return np.stack(columns, 1)
 
     def locate(self, x: Array) -> Array:
-        """The nearest ``u`` that gives each of ``n x k`` inputs."""
+        """Return the ``u`` nearest the origin that gives each row of the ``n x k`` inputs."""
         return self.scores(x) @ self._inverse
 
     def stands_for(self, x: Array) -> Array:
-        """The furthest ``u`` that runs at ``x`` speak for: a bound, for all that lies past it."""
+        """Return the furthest ``u`` that each run at ``x`` represents.
+
+        A run at a bound of the simulator represents all the values beyond that bound.
+        """
         low, high = self._node.limits
         x = np.where(x <= low, -np.inf, np.where(x >= high, np.inf, x))
         return self.scores(x, furthest=True) @ self._inverse

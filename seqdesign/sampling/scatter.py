@@ -1,4 +1,4 @@
-"""What a reader must be told of the scatter that an estimate counts, or leaves out."""
+"""Warnings about the scatter that an estimate counts, and the noise that it leaves out."""
 
 from collections.abc import Iterator
 
@@ -10,12 +10,12 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Probability
 from seqdesign.sampling.population import Population
 
-_SAMPLES = 4096  # of a population, which are enough to see a large change
-_SCORES = np.linspace(-5, 5, 41)  # of a noise, over which it is averaged
+_SAMPLES = 4096  # the most samples of a population that are used: enough to see a large change
+_SCORES = np.linspace(-5, 5, 41)  # the normal scores over which the noise is averaged
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 # A change matters if it passes both two standard errors and this share of the answer.
 _OF_A_PROBABILITY, _OF_A_TAIL = 0.1, 0.02
-_MOSTLY = 0.5  # of the event
+_MOSTLY = 0.5  # warn if more than this share of the event needs a scatter rarer than the runs show
 
 
 def _with_noise(population: Population, noise: dict[str, float]) -> tuple[float, float]:
@@ -34,7 +34,10 @@ def _with_noise(population: Population, noise: dict[str, float]) -> tuple[float,
 
 
 def about_noise_left_out(estimate: Estimate, population: Population) -> Iterator[str]:
-    """Numerical noise is no part of the risk. But what is taken for it may be real scatter."""
+    """Yield a warning if counting the outputs' noise would clearly change the estimate.
+
+    Numerical noise is no part of the risk, but what is taken for noise may be real scatter.
+    """
     view, measure = population.target.view, population.target.measure
     noise = {
         name: std
@@ -58,7 +61,11 @@ def about_noise_left_out(estimate: Estimate, population: Population) -> Iterator
 
 
 def about_the_tail_of_the_scatter(population: Population) -> Iterator[str]:
-    """So many runs show a shape only out to the score that one of them is expected to pass."""
+    """Yield a warning if most of the event needs rarer scatter than the runs can have shown.
+
+    The runs show the shape of the scatter only out to the score that one of them is expected to
+    exceed.
+    """
     population = population.joint or population
     view, weights = population.target.view, population.event_weights
     for node in view.surrogates if weights.any() and not view.life else ():

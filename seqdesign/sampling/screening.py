@@ -1,4 +1,8 @@
-"""Leaving the outputs that cannot matter to one cheap fit, so that effort goes to the others."""
+"""Choosing which outputs of a simulator need a GP of their own.
+
+The outputs that cannot affect the quantity are called minor. They share one cheap fit, so that the
+effort goes to the others.
+"""
 
 from dataclasses import replace
 
@@ -10,11 +14,13 @@ from seqdesign.sampling.population import first_proposal
 from seqdesign.sampling.proposals import draw
 from seqdesign.sampling.target import Target
 
-_FEW = 4  # outputs of one simulator, for which a GP each costs less than choosing among them
+_FEW = 4  # with up to this many outputs, fitting a GP to each costs less than screening them
 _SAMPLES = 2048
-_STDS = 3.0  # of the cheap fit's error, which is already its worst, by which each output is moved
-_NEGLIGIBLE = 0.02  # of the quantity: what all minor outputs together could then change
-_CHUNK = 2**22  # values of nodes at a time
+# Each output is moved by this many standard deviations of the cheap fit's error. That is cautious,
+# since the fit already states its worst error.
+_STDS = 3.0
+_NEGLIGIBLE = 0.02  # all minor outputs together may change the quantity by at most this share
+_CHUNK = 2**22  # the most node values that are held at a time, to bound the memory
 
 
 def _candidates(target: Target) -> list[str]:
@@ -28,7 +34,10 @@ def _candidates(target: Target) -> list[str]:
 
 
 def _effects(rough: Target, names: list[str], rng: np.random.Generator) -> tuple[Array, float]:
-    """How much the error of each output could change the quantity, and the size of that."""
+    """Return how much each output's error could change the quantity, and a scale for that.
+
+    The scale is the sum of the samples' contributions. For a probability it is the value itself.
+    """
     layout, measure = rough.layout, rough.measure
     proposal, _ = first_proposal(rough, rng, box=False)
     u, log_weights, *_ = draw(proposal, _SAMPLES, rng, rough.view.u_correction, sobol=True)
@@ -46,7 +55,7 @@ def _effects(rough: Target, names: list[str], rng: np.random.Generator) -> tuple
 
 
 def screened(target: Target, rng: np.random.Generator) -> Target:
-    """The same, in which only the outputs that can matter have a GP and a column of ``e``."""
+    """Return a target in which only the outputs that can matter have a GP and a column of ``e``."""
     if target.view.life and target.view.surrogates:
         target = replace(target, view=resolved(target.view))
     if not (names := _candidates(target)):

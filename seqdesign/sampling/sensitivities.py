@@ -1,8 +1,8 @@
-"""The derivatives of a quantity, by differences at common samples of the surrogates.
+"""The derivatives of a quantity, by finite differences on common samples of the surrogates.
 
-A difference sees a jump or a collapse move, which the slope of the loss does not. A probability is
-differenced in its reliability index, which is nearly straight, so the steps can be long enough to
-move many samples across the limit.
+A finite difference detects that a jump or a collapse has moved, which the slope of the loss does
+not. A probability is differenced through its reliability index. That index is nearly linear, so the
+steps can be long enough to move many samples across the limit.
 """
 
 import math
@@ -26,17 +26,17 @@ from seqdesign.sampling.population import Population
 from seqdesign.sampling.stated_error import H3_INTEGRAL, LEAST_COHERENCE
 from seqdesign.sampling.target import Target
 
-_CHANGE = 0.3  # of the event's log probability, which a step aims for
-_ADJUSTMENTS = 8  # of a step, at most. Each can shorten it by the factor below.
-_SHORTEST = 0.2
+_CHANGE = 0.3  # the change in the event's log probability that a step aims for
+_ADJUSTMENTS = 8  # the most times that a step is shortened
+_SHORTEST = 0.2  # one adjustment leaves at least this share of the step
 _PILOT = 2048  # samples on which a step is chosen
 _NEAR = (
-    3.0  # The samples that a step can move across make up so many times the event's probability.
+    3.0  # A step can move only the worst samples, up to this multiple of the event's probability.
 )
-_ELSEWHERE = 0.1  # of the samples go to the others, among which a jump may lie
-_GROUPS = 16  # of samples, which are left out in turn to find the sampling error
-_POINTS = 48  # at which the error of a surrogate's slope is taken
-_ALMOST = 1e-12  # A probability is kept so far from one, so that it has an index.
+_ELSEWHERE = 0.1  # this share of the samples is chosen from all, since a jump may lie anywhere
+_GROUPS = 16  # the groups of samples that a jackknife leaves out in turn, for the sampling error
+_POINTS = 48  # the number of points at which the error of a surrogate's slope is evaluated
+_ALMOST = 1e-12  # a probability is kept this far below one, so that its index is finite
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,11 @@ class _Samples(NamedTuple):
 
 
 class Sensitivities:
-    """Args:
-    population: joint samples, from which ``estimate`` was made.
-    samples: how many of them are evaluated again for each change, at most.
+    """Computes the derivatives of one estimate with respect to numbers of the model.
+
+    Args:
+        population: the joint samples from which ``estimate`` was made.
+        samples: the most of them that are evaluated again for each change.
     """
 
     def __init__(
@@ -84,7 +86,7 @@ class Sensitivities:
         self._event = float(population.weights @ (population.defined_loss >= self._threshold))
 
     def _loss_at(self, shares: list[float]) -> list[Array]:
-        """Return the losses that are passed with these multiples of the event's probability."""
+        """Return the losses that are exceeded with these multiples of the event's probability."""
         population = self._population
         chances = [share * self._event for share in shares]
         return exceeded_with(chances, population.defined_loss, population.weights)
@@ -94,7 +96,7 @@ class Sensitivities:
         near = population.weights * (population.defined_loss >= self._loss_at([_NEAR])[0])
         chances = (1 - _ELSEWHERE) * near / near.sum() + _ELSEWHERE / len(near)
         index = np.unique(systematic_choice(chances, count, self._rng))
-        # A sample that is expected more than once stands for itself alone.
+        # A sample that is certain to be chosen keeps its own weight.
         weights = population.weights[index] / np.minimum(count * chances[index], 1)
         return _Samples(population.u[index], weights, population.defined_loss[index])
 
@@ -113,7 +115,7 @@ class Sensitivities:
     # The step
 
     def _stencil(self, change: Change, step: float) -> tuple[list[View], Array]:
-        """Return two changed views, and the weights of them and of the present one in the slope."""
+        """Return two changed views, and the difference weights of them and the unchanged view."""
         low, high = change.limits
         if low <= change.value - step and change.value + step <= high:
             offsets, weights = [-step, step], [-1 / 2, 1 / 2, 0.0]
@@ -142,7 +144,7 @@ class Sensitivities:
     # The difference
 
     def _values(self, losses: Array, weights: Array) -> Array:
-        """Return the quantity for each row of losses, in units in which it is nearly straight."""
+        """Return the quantity for each row of losses, on a scale on which it is nearly linear."""
         values = self._measure.value(losses, weights)
         if not self._is_probability:
             return values
@@ -158,7 +160,7 @@ class Sensitivities:
         kept = (samples.weights * (groups != k) * _GROUPS / (_GROUPS - 1) for k in range(_GROUPS))
         jackknife = [self._values(losses, weights) @ stencil for weights in kept]
         sampling = math.sqrt((_GROUPS - 1) * np.var(jackknife))
-        # Each higher order is taken to be smaller than the last by the same factor.
+        # For the truncation error, assume that the Taylor terms shrink by a constant factor.
         in_order = values[[0, 2, 1] if not stencil[2] else [2, 0, 1]]
         bend, rise = abs(np.diff(in_order, 2)[0]), abs(in_order[2] - in_order[0])
         truncation = bend**2 / (bend + rise + TINY) * abs(stencil[1])
@@ -182,7 +184,7 @@ class Sensitivities:
         return max(smooth, at_a_jump, key=np.sum)
 
     def _slope_error(self, views: list[View], stencil: Array) -> float:
-        """Return the error that the surrogates' own slopes bring."""
+        """Return the error in the derivative that comes from errors in the surrogates' slopes."""
         population, whole = self._population, self._by_errors.sum()
         if not whole > 0:
             return 0.0
@@ -197,7 +199,7 @@ class Sensitivities:
         return float(whole * math.sqrt(variance))
 
     def _never_varied(self, node: Surrogate, views: list[View]) -> bool:
-        """Whether the change moves an input that all the runs share, and that has no derivative."""
+        """Return whether the change moves an input that no run varied or gave a gradient for."""
         u = self._pilot.u[:_POINTS]
         moved = (views[0].inputs_of(node, u) != views[1].inputs_of(node, u)).any(0)
         for name in (name for name in self._view.emulated[node] if name in node.results):
@@ -229,7 +231,7 @@ class Sensitivities:
             )
             return Derivative(math.nan, math.inf, change.value, why)
         value, error = self._difference(views, stencil)
-        if self._is_probability:  # Its derivative is in proportion to it.
+        if self._is_probability:  # a derivative shares the probability's relative error
             estimate = self._estimate
             of_the_mean = estimate.diagnostics.get("surrogate_std", estimate.epistemic_std)
             relative = math.hypot(of_the_mean, estimate.sampling_std) / estimate.value

@@ -15,7 +15,7 @@ SCORES = np.linspace(-9.0, 9.0, 3601)
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """Increasing ``values``, and their ``weights``, which sum to one."""
+    """The distribution of a quantity: increasing ``values``, and ``weights`` that sum to one."""
 
     values: Array
     weights: Array
@@ -27,19 +27,23 @@ class Spread:
 
     @classmethod
     def at_scores(cls, values: Array) -> "Spread":
-        """From the quantity at each of ``SCORES``."""
+        """Build the spread from the quantity's value at each of ``SCORES``."""
         return cls.of(values, np.exp(-0.5 * SCORES**2))
 
     @classmethod
     def of_an_event(cls, probability: float) -> "Spread":
-        """Of a quantity that is 1 with this probability, and otherwise 0."""
-        # Each value has a weightless twin where they meet, so that no quantile lies between the
-        # two.
+        """Return the spread of a quantity that is 1 with this probability, and otherwise 0."""
+        # Each value is repeated with zero weight, so that no interpolated quantile lies between
+        # 0 and 1.
         return cls(np.repeat([0.0, 1.0], 2), np.array([1 - probability, 0, 0, probability]))
 
     @classmethod
     def beyond_a_plane(cls, beta: float, tilt: float) -> "Spread":
-        """Of the probability beyond a plane, whose epistemic part has the cosine ``tilt``."""
+        """Return the spread of the probability beyond a plane at the distance ``beta``.
+
+        The plane lies in the joint space of the random inputs and what is unknown. ``tilt`` is the
+        cosine between its normal and the axes of what is unknown.
+        """
         return cls.at_scores(ndtr((tilt * SCORES - beta) / math.sqrt(1 - tilt**2)))
 
     @property
@@ -56,12 +60,12 @@ class Spread:
         return float(np.hypot.reduce(self.weights * np.abs(self.values - self.mean)))
 
     def narrowed(self, factor: float) -> "Spread":
-        """With the same mean, and ``factor`` times the std."""
+        """Return a spread with the same mean, and ``factor`` times the standard deviation."""
         return Spread(self.mean + factor * (self.values - self.mean), self.weights)
 
     def quantiles(self, levels: Array | list[float]) -> Array:
         return np.interp(levels, np.cumsum(self.weights) - self.weights / 2, self.values)
 
     def evenly(self, count: int) -> Array:
-        """``count`` equally weighted draws, in order."""
+        """Return ``count`` equally weighted draws, in increasing order."""
         return self.quantiles((np.arange(count) + 0.5) / count)

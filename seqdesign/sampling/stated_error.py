@@ -1,7 +1,7 @@
 """The error that an estimate states for its surrogates, term by term.
 
-The sampling error and the spread over unknown parameters are apart from this, and so is the part of
-a CVaR that is extrapolated.
+It does not include the sampling error, the spread over unknown parameters, or the error of the part
+of a CVaR that is extrapolated.
 """
 
 import math
@@ -15,19 +15,22 @@ from seqdesign.sampling.population import Population
 from seqdesign.sampling.reach import InputScores
 from seqdesign.sampling.spread import Spread
 
-H3_INTEGRAL = 1.6147  # of sqrt(Phi(eta) Phi(-eta)) over eta
-_BEYOND_PATHS = 2.5  # standard deviations, which few of a hundred paths reach
+H3_INTEGRAL = 1.6147  # the integral of sqrt(Phi(eta) Phi(-eta)) over all eta
+_BEYOND_PATHS = 2.5  # few of a hundred paths err by more than this many standard deviations
 _DRIFT_SAMPLES = 2**15  # enough to see a drift of a fraction of a per cent
-_WIDE_ALREADY = 0.1  # a relative error at which a step does not look for drift too
+_WIDE_ALREADY = 0.1  # above this relative error, drift is computed only for a thorough estimate
 # For the correlation of the errors:
-_POINTS = 128  # their pairs give the mean correlation to about 0.02
-# The GP's own word would be a power of 1. It is fitted to few results, and a campaign stops when it
-# happens to be sure, so it is trusted less.
+_POINTS = 128  # the pairs among this many points give the mean correlation to about 0.02
+# The variance is multiplied by the mean correlation to this power. A power of 1 would trust the GP
+# fully. But a GP is fitted to few results, and a campaign stops when the GP happens to be sure, so
+# it is trusted less.
 _TRUST = 0.8
-# A piece of a kinked surrogate has few results, rounded results leave a common offset, and the
-# outputs of one simulator err alike. No GP sees those errors.
+# The power where there are common errors that no GP sees: a piece of a kinked surrogate has few
+# results, rounded results leave a common offset, and the outputs of one simulator err alike.
 _LOW_TRUST = 0.3
-LEAST_COHERENCE = 0.2  # A fit has errors in common, such as its trend, that it cannot see.
+# The least factor on the standard deviation. A fit has errors that all points share, such as that
+# of its trend, and that it cannot see.
+LEAST_COHERENCE = 0.2
 
 
 class StatedError(NamedTuple):
@@ -50,7 +53,7 @@ def stated_error(
     Args:
         thorough: work out every term, even if the error is too wide for a stop without it.
     """
-    # 1. The draws miss a heavy region that is three or four standard deviations from failing.
+    # 1. The draws miss a likely region that is three or four standard deviations from failing.
     is_tail = isinstance(population.target.measure, TailRisk)
     floor = _path_std(population, value, spread) if is_tail else _h3_std(population)
 
@@ -63,30 +66,32 @@ def stated_error(
     drift = _drift(population) if thorough or floor <= _WIDE_ALREADY * abs(value) else 0.0
     floor = max(floor, drift)
 
-    # 4. A test that is read through a surrogate moves the posterior by that surrogate's error.
+    # 4. If tests are compared with a surrogate, its error biases the posterior of the parameters.
     if calibration_bias := population.calibration_bias.std:
         floor = math.hypot(max(floor, spread.std), calibration_bias)
     return StatedError(spread, floor, drift)
 
 
 def _h3_std(population: Population) -> float:
-    """The spread of a probability that H3 implies.
+    """Return the standard deviation of a probability that H3 implies.
 
-    Near a well-learned limit state it equals the double loop's. Unlike that, it also feels a
-    heavy region that is three or four standard deviations from failing. Errors that are drawn along
-    paths partly cancel, so there it is taken only over such regions.
+    Near a well-learned limit state it equals that of the double loop. Unlike the double loop, it
+    also counts a region of high probability that is three or four standard deviations from failing.
+    Errors that are drawn along paths partly cancel, so in that case only such regions are counted.
     """
     stds = population.point_stds
     if population.target.needs_paths:
         stds = stds * (np.abs(population.margins.eta) > _BEYOND_PATHS)
-    by_unknown = stds @ np.abs(population.margins.direction)  # which err independently
+    by_unknown = stds @ np.abs(population.margins.direction)  # the unknowns err independently
     return float(np.hypot.reduce(by_unknown)) / H3_INTEGRAL
 
 
 def _path_std(population: Population, value: float, spread: Spread) -> float:
-    """The spread of a tail over the paths, and half of what they add to the median's tail.
+    """Return the standard deviation of a VaR or CVaR that was estimated along paths.
 
-    That addition is only as good as the GP's variance, which is fitted to few results.
+    It combines the spread over the paths with half of what the paths add to the value at the
+    surrogates' medians. That addition is only as good as the GP's variance, which is fitted to few
+    results.
     """
     added = value - float(
         population.target.measure.value(population.defined_loss, population.weights)
@@ -95,9 +100,10 @@ def _path_std(population: Population, value: float, spread: Spread) -> float:
 
 
 def _drift(population: Population) -> float:
-    """How far the latest results moved the answer, refitting and all.
+    """Return how far the latest results moved the answer, including the effect of refitting.
 
-    A GP with many hyperparameters and few results can be sure and wrong. This error is observed.
+    A GP with many hyperparameters and few results can be sure and wrong. This error is observed, so
+    it does not rest on the GP's variance.
     """
     target, some = population.target, slice(_DRIFT_SAMPLES)
     before = target.on(target.state.before_last()).loss(population.u[some])
@@ -107,7 +113,10 @@ def _drift(population: Population) -> float:
 
 
 def _mean_correlation(population: Population) -> float:
-    """Return that of the surrogates' errors between two points whose side is in doubt."""
+    """Return the mean correlation of the surrogates' errors at two points in doubt.
+
+    A point is in doubt if it could be either safe or failed.
+    """
     view, stds = population.target.view, population.point_stds
     if not (view.layout.surrogates and stds.sum() > 0):
         return 1.0
@@ -133,10 +142,11 @@ def _trust_in_correlation(population: Population) -> float:
 
 
 def _counting_each_run_once(population: Population) -> float:
-    """Return the least factor for surrogates that have gradients, and otherwise zero.
+    """Return a lower limit on the coherence if a surrogate has gradients, and otherwise zero.
 
-    They fit well from a few runs. But what all the points of the event have in common is known only
-    as well as the mean of one error for each run that lies as near as those do.
+    Such surrogates fit well from a few runs. But the error that all points of the event share is
+    known only as well as a mean of ``n`` errors, where ``n`` counts the runs that lie no further
+    out than those points. So the limit is ``1 / sqrt(n)``.
     """
     view, weights = population.target.view, population.event_weights
     names = [name for name, predictor in view.predictors.items() if predictor.findings.audit]
@@ -152,6 +162,9 @@ def _counting_each_run_once(population: Population) -> float:
 
 
 def coherence(population: Population) -> float:
-    """Return the factor on a probability's std, for errors that are correlated as the GPs say."""
+    """Return the factor by which a probability's std shrinks because errors partly cancel.
+
+    It is 1 if the surrogates' errors are fully correlated from point to point.
+    """
     variance = _mean_correlation(population) ** _trust_in_correlation(population)
     return max(math.sqrt(variance), LEAST_COHERENCE, _counting_each_run_once(population))

@@ -1,4 +1,4 @@
-"""A state and a quantity: the loss to sample."""
+"""The loss that a sampler evaluates, as defined by a state and a quantity."""
 
 import math
 from collections.abc import Iterable
@@ -38,7 +38,7 @@ def view_for(state: State, quantity: Quantity, free: Iterable[str] = ()) -> View
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """``view`` is the part of the state that the quantity depends on."""
+    """A quantity's ``measure``, with the ``view`` of the state that the quantity depends on."""
 
     view: View
     measure: Measure
@@ -78,7 +78,10 @@ class Target:
         return any(tail or predictor.findings.rough_error for predictor in predictors)
 
     def loss(self, u: Array, e: Array | None = None) -> Array:
-        """At the median of what is unknown, unless ``e`` is given. It may be NaN."""
+        """Return the loss at ``u``, which may be NaN.
+
+        What is unknown is held at its median, unless ``e`` is given.
+        """
         return self.loss_of(self.view.output(u, e, if_crashed=self.worst))
 
     @property
@@ -87,17 +90,20 @@ class Target:
         return self.measure.sign * math.inf
 
     def loss_of(self, values: Array) -> Array:
-        """Of values of the node."""
+        """Convert values of the node to losses."""
         return np.clip(self.measure.sign * values, -UNBOUNDED, UNBOUNDED)
 
     def on(self, state: State) -> "Target":
-        """The same on a state that has other evidence."""
+        """Return the same target for a state that has other evidence."""
         return replace(self, view=self.view.on(state))
 
     def in_one_period(self) -> "Target":
-        """For a life, the failure in one period that is picked at random. Otherwise the same."""
+        """Return the target for failure in one random period, or itself if it has no life."""
         return replace(self, view=self.view.living(None)) if self.view.life else self
 
     def joined(self) -> "Target":
-        """The same with the parameters among the inputs, whose value is the posterior mean."""
+        """Return the target with the parameters among the random inputs.
+
+        A probability of that target is the mean over the parameters' posterior.
+        """
         return replace(self, view=self.view.joined())

@@ -1,4 +1,4 @@
-"""The probability that nobody has looked at: beyond the runs, and outside a simulator's bounds."""
+"""The probability of the inputs that no run covers: beyond the runs, or outside the bounds."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -26,19 +26,19 @@ from seqdesign.sampling.proposals import draw
 from seqdesign.sampling.reach import FURTHEST, InputScores
 from seqdesign.sampling.weighted import NO_FAILURE
 
-NEGLIGIBLE = 0.1  # of an event's probability: less than this unseen does not change an answer
+NEGLIGIBLE = 0.1  # leaving this share of an event's probability unexplored changes no answer
 _SAMPLES = 8192  # for the probability of a region: good to a few per cent
-_DEFENCE = 0.4  # the share of them that look elsewhere, since such a region is known only roughly
-_SHORT = 2.5  # standard deviations between the runs and an event that make it an extrapolation
-_SIGNIFICANCE = 0.05  # of the usual interval
-_ENOUGH_MODES = 0.99  # of a field's variance
+_DEFENCE = 0.4  # the share of those samples spread widely, since the region is known only roughly
+_SHORT = 2.5  # an event this many standard deviations beyond every run is an extrapolation
+_SIGNIFICANCE = 0.05  # the significance level of the usual 95% interval
+_ENOUGH_MODES = 0.99  # warn if a field's modes hold less than this share of its variance
 _NEVER = 1e-15  # a GP's probability below this says only that it sees no failure
 
 
 def _sample_region(
     view: View, node: Surrogate, near: Array, inside: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """Weighted points ``u`` of the region in which ``inside`` holds of a surrogate's inputs.
+    """Return weighted points ``u`` at which a surrogate's inputs satisfy ``inside``.
 
     Args:
         near: points about which the region is thought to lie.
@@ -50,7 +50,7 @@ def _sample_region(
 
 
 def outside_bounds(view: View, node: Surrogate) -> tuple[Array, Array]:
-    """Weighted points ``u`` of ``view.feeding(node)`` at which ``node`` cannot be run."""
+    """Return weighted points ``u`` of ``view.feeding(node)`` at which ``node`` cannot be run."""
     own = view.feeding(node)
     if not own.layout.aleatory:
         centre = np.zeros((1, 0))
@@ -62,7 +62,10 @@ def outside_bounds(view: View, node: Surrogate) -> tuple[Array, Array]:
 
 
 def bounded_probabilities(view: View) -> dict[str, float]:
-    """The probability outside each surrogate's bounds, where that is known without a run."""
+    """Return the probability outside each surrogate's bounds, by the surrogate's name.
+
+    A surrogate is left out if its inputs come from another simulator that has no results.
+    """
     return {
         node.name: min(view.exposure * float(outside_bounds(view, node)[1].sum()), 1.0)
         for node in view.surrogates
@@ -84,7 +87,7 @@ def probability_of_markers(view: View) -> float:
 
 
 def unrunnable(estimate: Estimate) -> float:
-    """The probability of the inputs at which some simulator gives no result."""
+    """Return the probability of the inputs at which some simulator gives no result."""
     causes = "bounds", "crashes", "markers"
     return sum(estimate.unexplored_parts.get(cause, 0.0) for cause in causes)
 
@@ -109,7 +112,11 @@ def with_bounds(estimate: Estimate, outside: Mapping[str, float]) -> Estimate:
 
 
 def with_input_limits(estimate: Estimate, view: View) -> Estimate:
-    """Add what the inputs' own description leaves out: beyond data, a copula's reach, or modes."""
+    """Add the probability that the inputs' own distributions leave out, and warn if it matters.
+
+    That is the probability beyond the range of empirical data, and in the tails that a copula cuts
+    off. A field whose modes hold too little of its variance gets a warning too.
+    """
     event, warnings, past_data = event_probability(estimate), [], 0.0
     for node in view.nodes:
         if isinstance(law := node.marginal, Empirical):
@@ -136,7 +143,7 @@ def with_input_limits(estimate: Estimate, view: View) -> Estimate:
 
 
 def beyond_runs(view: View) -> float:
-    """The most that one failure region behind a plane could hold, with no run of a simulator."""
+    """Return the largest probability of a region behind a plane that the runs could have missed."""
     radius = FURTHEST
     for node in view.surrogates:
         scores = InputScores(view.joined(), node)
@@ -148,7 +155,7 @@ def beyond_runs(view: View) -> float:
 
 
 def _out_of_reach(population: Population) -> list[str]:
-    """The surrogates whose runs all stop well short of the main part of the event."""
+    """Return the surrogates whose runs all stop well short of the main part of the event."""
     mixture = population.event_mixture(stream(0, "centre"))
     if mixture is None:
         return []
@@ -163,9 +170,10 @@ def _out_of_reach(population: Population) -> list[str]:
 
 
 def resting_on_runs(estimate: Estimate, population: Population, beyond: float) -> Estimate:
-    """Where no run has come near the event, bound its probability by ``beyond``, the runs' reach.
+    """Warn if no run has come near the event, and bound its probability by ``beyond``.
 
-    A GP that has seen no failure can be as sure as it likes, and more samples of it prove nothing.
+    ``beyond`` is the probability that the runs could have missed. The bound is needed because a GP
+    that has seen no failure can be arbitrarily sure, and more samples of that GP prove nothing.
     """
     failure = is_probability(estimate)
     population = population.joint or population
@@ -182,7 +190,8 @@ def resting_on_runs(estimate: Estimate, population: Population, beyond: float) -
     estimate = replace(estimate, warnings=tuple(dict.fromkeys([warning, *estimate.warnings])))
     if not failure or estimate.value >= 0.5:
         return estimate
-    trials = math.log(_SIGNIFICANCE) / math.log1p(-beyond)  # plain samples with the same bound
+    # This many plain Monte Carlo samples without a failure would give the same bound.
+    trials = math.log(_SIGNIFICANCE) / math.log1p(-beyond)
     bounded = replace(
         estimate,
         epistemic_std=max(estimate.epistemic_std, 1 / trials),

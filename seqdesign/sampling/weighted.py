@@ -1,4 +1,4 @@
-"""Weighted samples: where every sampling method ends."""
+"""Weighted samples, from which every sampling method makes its estimate."""
 
 import math
 from collections.abc import Sequence
@@ -22,13 +22,13 @@ from seqdesign.sampling.proposals import Draws
 from seqdesign.sampling.spread import SCORES, Spread
 
 _FEW = 10  # effective samples in the event, below which its error estimate is unreliable
-_NEAREST_MISSES = 50  # samples from which the probability of coming close to a limit is taken
+_NEAREST_MISSES = 50  # if no sample fails, this many of the worst are used to bound the event
 _SURE = 3  # standard errors for a bound, as in the rule of three
-_FEWEST_FREEDOM = 2.0  # degrees: with fewer, a Student-t has no variance
-_PER_INPUT = 3  # effective samples for each input, from which their importance can be read
-_SCATTERED = 4  # standard errors by which a column's variance in an event must pass one
+_FEWEST_FREEDOM = 2.0  # the fewest degrees of freedom; with fewer, a Student-t has no variance
+_PER_INPUT = 3  # the effective samples that each input needs before importances are reported
+_SCATTERED = 4  # a column's variance in the event counts if it exceeds 1 by this many std errors
 _CERTAIN = 1 - 1e-9  # a probability whose normal score is still finite
-MAX_TILT = 0.9999  # of a plane towards the parameters, so that some of it is left to the inputs
+MAX_TILT = 0.9999  # the largest cosine towards the parameters, so that the inputs keep some effect
 CERTAIN_FAILURE = "Every sample failed: the event looks certain. Check its limit and its sign."
 NO_FAILURE = (
     "No failure was found, so only an upper bound is known. The event is impossible, or too rare "
@@ -42,7 +42,7 @@ def effective_size(weights: Array) -> float:
 
 
 def shares(names: Sequence[str], sizes: Array) -> dict[str, float]:
-    """Columns of one name, as a field has, are added."""
+    """Return each name's share of ``sizes``, adding columns of the same name, as of a field."""
     if not (total := sizes.sum()) > 0:
         return {}
     return {
@@ -51,10 +51,10 @@ def shares(names: Sequence[str], sizes: Array) -> dict[str, float]:
 
 
 def importance(points: Array, weights: Array) -> Array:
-    """How far each input is from its usual distribution within an event.
+    """Return how far each input is from its usual distribution within an event.
 
-    For a linear limit state this is proportional to FORM's squared direction cosines. The
-    second moment also catches an input that causes failure on both of its sides.
+    For a linear limit state this is proportional to FORM's squared direction cosines. The second
+    moment also catches an input that causes failure on both of its sides.
     """
     if not weights.any():
         return np.zeros(points.shape[1])
@@ -68,7 +68,7 @@ class WeightedSamples:
 
     Attributes:
         groups: labels of independent replicates, where the samples themselves are dependent.
-        trials: how many plain Monte Carlo samples these are worth where nothing is known.
+        trials: how many plain Monte Carlo samples these are worth, wherever an event lies.
         scale_error: the relative standard error of a factor common to all the weights.
     """
 
@@ -99,7 +99,7 @@ class WeightedSamples:
         return np.exp(self.log_weights)
 
     def _error(self, influence: Array) -> tuple[float, float]:
-        """The standard error and its degrees of freedom."""
+        """Return the standard error and its degrees of freedom."""
         if self.groups is not None:
             influence = np.bincount(self.groups, influence)
         size = np.abs(influence).max() or 1.0  # so that squares cannot underflow
@@ -108,7 +108,11 @@ class WeightedSamples:
         return error, max(effective_size(influence) - 1, _FEWEST_FREEDOM)
 
     def _trials_without_failure(self) -> float:
-        """Samples that climbed far bound the event by the probability of their nearest misses."""
+        """Return how many plain samples without a failure would give the same upper bound.
+
+        Samples that came close to the limit give a tighter bound than ``trials`` does, since the
+        event is no likelier than the region of the worst of them.
+        """
         near = self.weights * (self.loss >= np.sort(self.loss)[-_NEAREST_MISSES:][0])
         if effective_size(near) < _FEW:
             return self.trials
@@ -118,7 +122,10 @@ class WeightedSamples:
     def estimate(
         self, measure: Measure, inputs: Sequence[str] = (), parameters: Sequence[str] = ()
     ) -> Estimate:
-        """``inputs`` and then ``parameters`` name the columns of ``points``."""
+        """Return the estimate of ``measure`` from these samples.
+
+        ``inputs`` and then ``parameters`` name the columns of ``points``.
+        """
         loss, weights = self.loss, self.weights
         value = float(measure.value(loss, weights))
         influence = measure.influence(loss, weights)
@@ -156,10 +163,10 @@ class WeightedSamples:
         return with_spread(estimate, self._parameter_spread(measure, value, event, split))
 
     def _tilt(self, rare: Array, split: int) -> float:
-        """The cosine, towards the parameters, of the plane that is most like the event.
+        """Return the cosine, towards the parameters, of the plane that is most like the event.
 
-        It is read from how far the event's samples lie from the origin in each column: to one
-        side, or to both if they are more scattered than chance would make them.
+        It is estimated from how far the event's samples lie from the origin in each column. Their
+        mean always counts. Their variance counts too, if it is larger than chance would make it.
         """
         weights = rare / rare.sum()
         mean = weights @ self.points
@@ -168,7 +175,7 @@ class WeightedSamples:
         return min(math.sqrt(sizes[split:].sum() / (sizes.sum() or 1.0)), MAX_TILT)
 
     def _parameter_spread(self, measure: Measure, value: float, event: Array, split: int) -> Spread:
-        """The quantity over the parameters' posterior, as if the limit state were a plane."""
+        """Return the spread over the parameters' posterior, taking the limit state as a plane."""
         if not split and isinstance(measure, Probability):
             return Spread.of_an_event(value)
         in_event = min(float(self.weights @ event), _CERTAIN)
@@ -187,7 +194,7 @@ class WeightedSamples:
 
 
 def one_sided(quantity: Quantity, value: float, trials: float) -> Estimate:
-    """The estimate when every sample fails, or none does."""
+    """Return the estimate for the case that every sample fails, or that none does."""
     warning = CERTAIN_FAILURE if value else NO_FAILURE
     estimate = Estimate(
         quantity=quantity, value=value, sampling_std=1 / trials, warnings=(warning,)

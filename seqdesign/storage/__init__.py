@@ -1,1 +1,1 @@
-"""The campaign file, below the meaning of what it holds."""
+"""Low-level storage of the campaign file: its tables, transactions and locks."""

@@ -17,11 +17,11 @@ _STORED = np.dtype("<f8")
 
 @dataclass(frozen=True)
 class Series:
-    """Whose runs a batch holds.
+    """Identifies the simulator whose runs a batch holds.
 
     Attributes:
         simulator: a checksum of the function's code.
-        sizes: of each input that is a vector; otherwise 0.
+        sizes: the length of each input that is a vector, and 0 for each scalar.
     """
 
     name: str
@@ -37,12 +37,15 @@ class Series:
 
     @property
     def columns(self) -> tuple[str, int | None, str, str]:
-        """As the table has them. Each input has its count of numbers."""
+        """The name, fidelity, inputs and outputs as the table stores them, with input widths."""
         return self.name, self.fidelity, json.dumps(self.widths), json.dumps(self.outputs)
 
 
 class Stored(NamedTuple):
-    """The results of some runs, as the table has them. A row of ``gradients`` is ``k x w``."""
+    """The results of some runs, in the form in which the table stores them.
+
+    Each run's ``gradients`` are ``k x w``, for ``k`` outputs and ``w`` input numbers.
+    """
 
     y: Floats
     sides: Sides
@@ -55,7 +58,7 @@ def _blob(numbers: Floats | None) -> bytes | None:
 
 
 def _optional(rows: Sequence[Mapping[str, Any]], column: str, *shape: int) -> Floats | None:
-    """Return a column that some batches lack, with NaN for the runs of those."""
+    """Return a column that some batches lack, with NaN for their runs, or None if all lack it."""
     if not any(row.get(column) for row in rows):
         return None
     blobs = (row[column] or _blob(np.full((row["runs"], *shape), np.nan)) for row in rows)
@@ -63,28 +66,32 @@ def _optional(rows: Sequence[Mapping[str, Any]], column: str, *shape: int) -> Fl
 
 
 def _keys(x: Floats) -> NDArray[np.void]:
-    """Each row as one value, which sorts and compares by its bytes."""
+    """Return each row as one value, which sorts and compares by its bytes."""
     return np.ascontiguousarray(x, _STORED).view(f"V{_STORED.itemsize * x.shape[1]}").ravel()
 
 
 class EarlierRuns:
-    """The runs that a file held when a call began. Each stands in for one run of that call.
+    """The runs that a file held when a call began, which that call can reuse.
 
-    So a noisy simulator that is asked twice about one point still gives two results.
+    Each is reused only once, so a noisy simulator that is asked twice about one point still gives
+    two different results.
 
     Attributes:
-        from_other_code: how many of those taken were made by another version of the function.
+        from_other_code: how many of the reused runs were made by another version of the function.
     """
 
     def __init__(self, x: Floats, results: Stored, other_code: NDArray[np.bool_]) -> None:
         self.results, self._other_code = results, other_code
         self._order = np.argsort(_keys(x), kind="stable")
         self._keys = _keys(x)[self._order]
-        self._taken = np.zeros(len(x), int)  # at the first run of each point
+        self._taken = np.zeros(len(x), int)  # counted at each point's first run
         self.from_other_code = 0
 
     def take(self, x: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Which of the points have a stored run, and its row of ``results`` for each."""
+        """Use up one stored run for each of the points ``x`` that still has one.
+
+        Return the indices of those points, and the row of ``results`` for each.
+        """
         keys = _keys(x)
         first, end = self._keys.searchsorted(keys), self._keys.searchsorted(keys, "right")
         known = np.flatnonzero(first < end)
@@ -112,7 +119,7 @@ class Batches(Database):
             )
 
     def earlier(self, series: Series, crashes: bool) -> EarlierRuns:
-        """With ``crashes``, also the runs that were kept for having given no result."""
+        """Return the stored runs of ``series``. Those with no result need ``crashes`` to be set."""
         rows = self._query_since(
             2,
             "SELECT * FROM batches WHERE name = ? AND fidelity IS ? AND inputs = ? AND outputs = ? "

@@ -31,7 +31,10 @@ def now() -> str:
 
 
 def is_writable(path: Path) -> bool:
-    """A change needs the folder too, for its journal. Write protection binds root as well."""
+    """Return whether the file can be written, and its folder too, which holds the journal.
+
+    A file or folder with no write permission counts as read-only even for root.
+    """
     any_writer = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
     # Windows marks folders such as Documents read-only, and that means nothing for what is in them.
     folder = [] if sys.platform == "win32" else [path.resolve().parent]
@@ -54,7 +57,7 @@ def _not_ours(path: Path, cause: str = "") -> CampaignFileError:
 
 
 def check_header(path: Path, create: bool) -> None:
-    """Refuse what is not ours before SQLite, which may write to it, has seen it."""
+    """Refuse a file that is not a readable campaign file, before SQLite can write to it."""
     if not path.exists():
         if not create:
             raise CampaignFileError(f"There is no campaign file {path}. Start one with run or ask.")
@@ -82,18 +85,21 @@ def check_header(path: Path, create: bool) -> None:
 
 
 class Database:
-    """Every change is one transaction, synced before it returns. Reading changes nothing.
+    """A connection to a campaign file.
 
-    An older format is migrated by the first change, in that change's own transaction.
+    Every change is one transaction, which is synced to disk before it returns. Reading changes
+    nothing. A file in an older format is migrated by the first change, within that change's
+    transaction.
 
     Args:
-        path: None keeps the database in memory.
+        path: the file, or None to keep the database in memory.
         create: whether a missing file is made.
     """
 
     def __init__(self, path: FilePath | None, create: bool = False) -> None:
         self.path = None if path is None else Path(path)
-        self.location = None if path is None else Path(path).resolve()  # whatever the folder later
+        # An absolute path stays valid if the working directory changes.
+        self.location = None if path is None else Path(path).resolve()
         self._lock = threading.RLock()
         if self.path is not None:
             check_header(self.path, create)
@@ -165,7 +171,7 @@ class Database:
             return self.connection.execute(statement, values).fetchall()
 
     def _query_since(self, format: int, statement: str, values: Any = ()) -> list[sqlite3.Row]:
-        """Read a table that came with this ``format``. In an older file it is empty."""
+        """Query a table that was added in this ``format``. An older file gives no rows."""
         return self._query(statement, values) if self.format >= format else []
 
     @contextlib.contextmanager
@@ -185,12 +191,12 @@ class Database:
                 raise
 
     def reading(self) -> contextlib.AbstractContextManager[None]:
-        """Everything read in the block is from one moment."""
+        """Return a context in which every read sees the same state of the file."""
         return self._block("BEGIN")
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """Everything in the block happens, or nothing does. Blocks may nest."""
+        """Commit all the changes in the block, or none of them. Blocks may nest."""
         self.check_writable()
         with self._block("BEGIN IMMEDIATE"):
             if (format := self.format) < FORMAT:

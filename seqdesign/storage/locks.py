@@ -1,6 +1,7 @@
-"""Locks that show whether a process is alive. The system drops them however it ends.
+"""Locks that show whether a process is alive.
 
-They are SQLite's own, so they work wherever a campaign file does, between machines too.
+The operating system releases them when the process ends, however it ends. They are SQLite's own
+locks, so they work wherever a campaign file does, including between machines.
 """
 
 import contextlib
@@ -10,7 +11,10 @@ from urllib.parse import quote
 
 
 def uri(path: PurePath, options: str) -> str:
-    """SQLite's address of an absolute path. It takes no host, so a UNC share goes in the path."""
+    """Return SQLite's URI for an absolute path.
+
+    SQLite accepts no host in a URI, so a UNC share is written as part of the path.
+    """
     text = path.as_posix()
     start = "file://" if text.startswith("/") else "file:///"
     return f"{start}{quote(text, safe='/:', errors='surrogateescape')}?{options}"

@@ -1,4 +1,4 @@
-"""An experiment as a row of the file, and back."""
+"""Converting an experiment to a row of the campaign file, and back."""
 
 import functools
 import json
@@ -12,8 +12,10 @@ from seqdesign.experiment import Experiment
 
 _SINCE_FORMAT_3 = ("purpose", "check", "period", "seed", "gradient")
 _FIELDS = [field.name for field in fields(Experiment) if field.name not in _SINCE_FORMAT_3]
-_PREDICTIONS = ("predicted", "predicted_std")  # JSON, for a run with several outputs
-_REMEMBERED = 512  # runs' inputs and gradients: every step reads them, and a field's are long
+_PREDICTIONS = ("predicted", "predicted_std")  # these are JSON for a run with several outputs
+# The number of parsed inputs and gradients that are cached. Every step reads them, and those of a
+# field are long.
+_REMEMBERED = 512
 
 
 def _bounds(result: Censored) -> dict[str, float]:
@@ -21,7 +23,7 @@ def _bounds(result: Censored) -> dict[str, float]:
 
 
 def result_to_json(result: Result) -> Any:
-    """JSON has no infinity and no NaN, so those are text."""
+    """Return a result in a form that JSON can hold, with infinities and NaN as text."""
     if isinstance(result, Censored):
         return _bounds(result)
     return result if math.isfinite(result) else str(result)
@@ -34,9 +36,8 @@ def result_from_json(data: Any) -> Result:
 def to_row(experiment: Experiment) -> dict[str, Any]:
     value = experiment.value
     row = {**vars(experiment), "inputs": json.dumps(experiment.inputs)}
-    row.update(
-        censored=None, upper=None, outputs=None, check_name=row.pop("check")
-    )  # It is a word of SQL.
+    # The column is called check_name, because CHECK is a keyword of SQL.
+    row.update(censored=None, upper=None, outputs=None, check_name=row.pop("check"))
     row.update({k: json.dumps(row[k]) for k in _PREDICTIONS if isinstance(row[k], Mapping)})
     row.update(gradient=json.dumps(experiment.gradient) if experiment.gradient else None)
     if isinstance(value, Censored):

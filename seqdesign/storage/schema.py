@@ -49,7 +49,7 @@ _FORMAT_3 = (
     "ALTER TABLE experiments ADD COLUMN check_name TEXT",
     "ALTER TABLE experiments ADD COLUMN period REAL",
     "ALTER TABLE experiments ADD COLUMN seed INTEGER",
-    # These are reserved for further kinds of result, so that those need no new format.
+    # These hold the upper limit of a result that lies between two limits, and gradients.
     "ALTER TABLE experiments ADD COLUMN upper REAL",
     "ALTER TABLE experiments ADD COLUMN gradient TEXT",
     "ALTER TABLE batches ADD COLUMN upper BLOB",
