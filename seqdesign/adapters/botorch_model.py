@@ -24,15 +24,17 @@ from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import as_tensor
 from seqdesign.surrogates.predictor import Observed
 
-_MOMENT_DRAWS = 64  # at least, and as many mirrored
-_RANGE_SAMPLES = 1024  # whose range is about three standard deviations to each side
+_MOMENT_DRAWS = 64  # The moments use at least this many draws, and their mirror images too.
+# Samples for the default bounds. They span about three standard deviations to each side.
+_RANGE_SAMPLES = 1024
 
 
 class NodePosterior(Posterior):
     """The joint distribution of a node at ``b x q x d`` inputs, known by its samples.
 
-    Each point has a base sample for every random input and unknown. A surrogate uses all ``q`` of
-    its own, to draw from its GP jointly. Everything else is common to the ``q`` points.
+    Each point has a base sample for every random input and every unknown. A surrogate uses its base
+    samples at all ``q`` points, to draw from its GP jointly. Every other base sample is taken from
+    the first point, and is shared by all ``q``.
     """
 
     def __init__(
@@ -132,9 +134,12 @@ def _simulator_of(state: State, name: str) -> Surrogate | None:
 
 
 class NodeModel(BoTorchModel):
-    """Attributes:
-    inputs: the names of the columns of ``X``.
-    bounds: ``2 x d``; design ranges, and for other inputs the range that is likely.
+    """One node of a model, presented as a BoTorch model with one output.
+
+    Attributes:
+        inputs: the names of the columns of ``X``.
+        bounds: a ``2 x d`` tensor with the range of each design variable, and the likely range of
+            each other input.
     """
 
     def __init__(self, state: State, node: str, inputs: Sequence[str]) -> None:
@@ -221,7 +226,7 @@ class NodeModel(BoTorchModel):
 
 
 def _joined(first: Tensor, second: Tensor, own: int) -> Tensor:
-    """Along the first of their last ``own`` axes. Those before broadcast."""
+    """Concatenate two tensors along axis ``-own``, and broadcast the axes before it."""
     batch = torch.broadcast_shapes(first.shape[:-own], second.shape[:-own])
     return torch.cat([part.expand(*batch, *[-1] * own) for part in (first, second)], -own)
 
@@ -229,11 +234,12 @@ def _joined(first: Tensor, second: Tensor, own: int) -> Tensor:
 def as_botorch(model: Model, node: str, *, inputs: Sequence[str] | None = None) -> NodeModel:
     """Return one node as a BoTorch ``Model``, for stock acquisition functions.
 
-    Those that look ahead, such as the knowledge gradient, work on a surrogate over its own inputs.
+    Acquisition functions that look ahead, such as the knowledge gradient, work only if the node is
+    a surrogate and ``inputs`` are its own inputs.
 
     Args:
-        model: with results for each surrogate that the node depends on.
-        node: its name.
+        model: a model that has results for each surrogate that the node depends on.
+        node: the name of the node.
         inputs: the nodes that are the columns of ``X``. By default a surrogate's own inputs; for
             any other node, the random inputs and free design variables that it depends on.
             Whatever else the node depends on adds to the posterior's spread.

@@ -1,4 +1,4 @@
-"""The runs of one call of ``train``, ``estimate`` or ``minimize``: made, counted and kept."""
+"""Making, counting and storing the runs of one call of ``train``, ``estimate`` or ``minimize``."""
 
 import contextlib
 import math
@@ -28,14 +28,18 @@ from seqdesign.simulators.tickets import Ticket
 from seqdesign.storage.batches import Batches, EarlierRuns, Series, Stored
 from seqdesign.storage.database import Database, FilePath, check_header, now
 
-_VECTOR_JOBS = 64  # into which an executor splits the points of a vectorised simulator
-_SLOW_RUN = 1e-3  # seconds: with no path, quicker runs are not worth their memory
-# Crashes with no result at all, at which it is the simulator that has failed: in a whole batch, and
-# at the start of one, which may lie deep in the event.
+# With an executor, the points of a vectorised simulator are split into this many jobs.
+_VECTOR_JOBS = 64
+_SLOW_RUN = 1e-3  # Seconds per run. Without a file, quicker runs are not worth keeping in memory.
+# After this many crashes without a single result, the simulator is taken to be broken. The first
+# number applies at the end of a batch. The second applies during one, and is larger because the
+# first points may all lie deep in the event.
 _HOPELESS, _HOPELESS_AT_ONCE = 8, 64
-_TICK = 1e-9  # seconds: the least that a job is taken to last
-WORTH_RESCUING = 5.0  # seconds of slow runs, from which a call that fails leaves them in a file
-# Files that still await the runs of an interrupted call.
+# The least time, in seconds, that a job is taken to last. It avoids a division by zero.
+_TICK = 1e-9
+# If a call fails after this many seconds of slow runs, those runs are saved in a temporary file.
+WORTH_RESCUING = 5.0
+# For each file, an event that is set once the runs of an interrupted call have been stored.
 _FINISHING: dict[Path, threading.Event] = {}
 
 
@@ -44,7 +48,7 @@ class BudgetSpent(SeqdesignError):
 
 
 def rescue(memory: Database, runs: int, error: BaseException) -> None:
-    """Save the runs of a call that has no path and has failed, and say where."""
+    """Save the runs of a failed call in a temporary file, and name it in a note on ``error``."""
     with contextlib.suppress(OSError, SeqdesignError):  # the first error matters more
         handle, name = tempfile.mkstemp(prefix="seqdesign-runs-", suffix=".db")
         os.close(handle)
@@ -58,16 +62,17 @@ def rescue(memory: Database, runs: int, error: BaseException) -> None:
 
 @dataclass
 class _Account:
-    """One simulator, at one fidelity.
+    """The ledger's record of one simulator at one fidelity.
 
     Attributes:
-        limit: on its calls.
-        tolerant: whether a run that fails for good is a result, and not an error.
+        limit: the most calls that may be made.
+        tolerant: whether a run that still fails after its retries counts as a result, and raises no
+            error.
         retries: how often a run that fails is tried again.
-        undefined: likewise for a run that returns NaN.
+        undefined: whether a run that returns NaN is tolerated in the same way.
         worked: whether it has given any result.
-        asked: how many points it has been asked about, which numbers its runs.
-        pace: seconds a run, in its latest job.
+        asked: how many points have been requested so far. The runs are numbered by this count.
+        pace: the seconds per run in its latest job.
     """
 
     simulator: Simulator
@@ -84,7 +89,9 @@ class _Account:
 
 
 class Ledger:
-    """Use it in a ``with`` block. A run that is taken from the file counts like a new one.
+    """The account of the simulator runs that one call makes.
+
+    Use it in a ``with`` block. A run that is read back from the file counts like a new one.
 
     Args:
         budget: the most calls of each true simulator.
@@ -117,7 +124,7 @@ class Ledger:
         return sum(costs, self._lent_cost)
 
     def add(self, calls: Mapping[str, int], cost: float) -> None:
-        """Count the runs of a campaign that was carried out with this ledger's means."""
+        """Add the calls and the cost of a campaign that was run on this ledger's behalf."""
         self.calls.update(calls)
         self._lent_cost += cost
 
@@ -132,7 +139,7 @@ class Ledger:
 
     @cached_property
     def _ticket(self) -> Ticket:
-        self._file.migrate()  # no run is paid for that could not be stored
+        self._file.migrate()  # Migrate first, so that no run is made that could not be stored.
         return Ticket(self._file.setting("uid"), durable=self.path is not None)
 
     def _account(self, source: Solver) -> _Account:
@@ -208,7 +215,7 @@ class Ledger:
         if account.simulator.vectorized:
             return math.ceil(points / _VECTOR_JOBS) if self._dispatcher.parallel else points
         if not self._dispatcher.parallel:
-            return points  # the job hands in what it has after a slice of time
+            return points  # The job returns its results so far after each slice of time.
         fair_share = math.ceil(points / self._dispatcher.capacity())
         return max(1, min(int(SLICE / account.pace), fair_share))
 
@@ -228,8 +235,9 @@ class Ledger:
         label, dispatcher = account.simulator.label, self._dispatcher
         waiting, count = deque([rows]), len(rows)
         failures = np.zeros(len(x), int)
-        spare = account.limit - self.calls[label] - count  # calls that are left for retries
-        unexplained = rows[:0]  # crashes, while there is no result to show that it can work
+        spare = account.limit - self.calls[label] - count  # the calls that are left for retries
+        # Crashes are held back here until some result shows that the simulator can work.
+        unexplained = rows[:0]
         while waiting or dispatcher.busy:
             while waiting and dispatcher.has_room(ahead=True):
                 rows, size = waiting.popleft(), self._job_size(account, count)
@@ -248,7 +256,7 @@ class Ledger:
             is_undefined = account.undefined and isinstance(outcome.error, UndefinedError)
             tolerated = account.tolerant and not isinstance(outcome.error, ReturnError)
             if tolerated and len(rows) > 1 and outcome.failed.all():
-                # One point may have ended the whole call, so each must show whether it did.
+                # One point may have crashed the whole call, so try each point again by itself.
                 waiting.extendleft(rows[::-1, None])
                 spare -= len(rows)
             else:
@@ -270,7 +278,9 @@ class Ledger:
     def run(
         self, source: Solver, x: Array, autograd: bool = False, undefined: bool = False
     ) -> Table:
-        """The results at rows of flat arguments. A row has none if its crash means failure.
+        """Return the simulator's results at the rows of ``x``, which hold its flat arguments.
+
+        A row of the table is empty if the run crashed and a crash means failure.
 
         Args:
             autograd: take the gradients too, if the simulator is written in torch.

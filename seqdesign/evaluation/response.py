@@ -1,4 +1,4 @@
-"""A model's output by its true simulators, or by cheaper ones."""
+"""Evaluating a model's output by running its true simulators, or their cheaper models."""
 
 import contextlib
 from typing import Any
@@ -19,17 +19,20 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.simulators.returns import Table
 
 _CHUNK = 2**14  # points at a time, which bounds the memory of a vectorised simulator
-_MOST_NUMBERS = 2**23  # that a simulator is given at a time, if it takes a field
-# NaN at more than this share of a batch, and at more than a few points, is an error at once. Such a
-# region is unlikely to prove negligible, and the rest of the runs would be wasted.
+# The most numbers that a simulator is given at a time. This bounds the memory if it takes a field.
+_MOST_NUMBERS = 2**23
+# If NaN occurs at more than this share of a batch, and also at more than this many points, an error
+# is raised at once. Such a region is unlikely to prove negligible, and the rest of the runs would
+# be wasted.
 _MANY_UNDEFINED, _FEW_UNDEFINED = 0.25, 8
 
-# The results of one chunk so far: of each point by its bytes, or of all of them under no bytes.
+# The results obtained so far for one chunk. For each surrogate, either the bytes of each point map
+# to its result, or the single key b"" maps to the results of all the points.
 _Made = dict[Surrogate, dict[bytes, Table]]
 
 
 def _with_slopes(node: Surrogate, inputs: Tensor, table: Table, found: Values) -> Values:
-    """Return the same results, through which autograd passes the simulator's own derivatives."""
+    """Return ``found``, wrapped so that autograd uses the simulator's own derivatives."""
     x = as_array(inputs).reshape(-1, node.dimension)
     gradients = np.full((len(x), len(node.results), node.dimension), np.nan)
     if table.gradients is not None and not node.over:
@@ -43,7 +46,10 @@ def _with_slopes(node: Surrogate, inputs: Tensor, table: Table, found: Values) -
 
 
 class _Linear(torch.autograd.Function):
-    """A result whose derivatives are given. One that is not known spoils only what needs it."""
+    """An autograd function for a result whose derivatives are given.
+
+    An unknown derivative is NaN. It affects only the gradients that depend on that result.
+    """
 
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, values: Tensor, gradients: Tensor) -> Tensor:
@@ -57,9 +63,11 @@ class _Linear(torch.autograd.Function):
 
 
 class Response:
-    """The output of ``view`` at points ``v``: the columns of ``u``, then the parameters.
+    """The output of ``view`` as a function of points ``v``, computed by running the simulators.
 
-    A censored result is taken at its limit, or in the middle of two.
+    The columns of ``v`` are those of ``u``, followed by the parameters.
+
+    A censored result is taken to lie at its limit, or midway between its two limits.
 
     Args:
         cheaper: use each surrogate's cheaper model of this index, or its best if it has fewer.
@@ -116,7 +124,11 @@ class Response:
         return table
 
     def _once_each(self, node: Surrogate, x: Array, made: _Made) -> Table:
-        """A life asks about a point many times, and a history answers for every period."""
+        """Return the results at ``x``, and run each distinct point only once.
+
+        A life asks about the same point many times, and a run that returns a whole history gives
+        the results of every period.
+        """
         points, which = np.unique(x[:, : -1 if node.over else None], axis=0, return_inverse=True)
         keys, known = [point.tobytes() for point in points], made.setdefault(node, {})
         if new := [row for row, key in enumerate(keys) if key not in known]:
@@ -129,7 +141,8 @@ class Response:
 
     def _simulate(self, node: Surrogate, inputs: Tensor, made: _Made) -> Table:
         x = as_array(inputs).reshape(-1, node.dimension)
-        reached = ~np.isnan(x).any(1)  # the others follow a crash, or a missing output
+        # An input is NaN if an earlier simulator crashed or left out an output.
+        reached = ~np.isnan(x).any(1)
         table = Table.empty(len(x), len(node.results))
         if not (self._view.life or node.over):
             made.setdefault(node, {})
@@ -141,11 +154,12 @@ class Response:
         return table
 
     def _expensive(self, made: _Made, end: int = 0) -> Expensive:
-        """It runs the simulators whose results are not among those ``made`` yet.
+        """Return an ``expensive`` callback that runs what is not yet among the results ``made``.
 
         Args:
-            end: 1 or -1 to put each censored result as far off as it can be. One with two bounds
-                then lies at the upper or at the lower.
+            end: 1 or -1 to move each censored result to an extreme. A result with two limits moves
+                to the upper (1) or the lower (-1). A result with one limit moves to infinity on its
+                open side.
         """
 
         def expensive(node: Surrogate, inputs: Tensor) -> Values:
@@ -176,7 +190,7 @@ class Response:
         return np.broadcast_to(as_array(output), len(v))
 
     def _defined(self, v: Array, made: _Made) -> Array:
-        """Return the output, with any NaN replaced if that is allowed and they are few."""
+        """Return the output, with ``if_undefined`` for NaN if that is set and the NaNs are few."""
         try:
             return self._first(v, made)
         except UndefinedError as error:
@@ -209,7 +223,7 @@ class Response:
     def with_gradients(self, v: Array) -> tuple[Array, Array]:
         """Return the output at ``n`` points, and its exact gradients, with NaN for unknown parts.
 
-        It makes one run for each point. Autograd takes the rest of the model.
+        This makes one run for each point. Autograd differentiates the rest of the model.
         """
         made: _Made = {}
         if self._view.life:
@@ -237,28 +251,34 @@ class Response:
 
     @torch.no_grad()
     def run(self, v: Array) -> None:
-        """Only make the runs, whose results may then lack some outputs. Each is of one period."""
+        """Make the runs at ``v`` without requiring that each gives all of its outputs.
+
+        Each point stands for a single period, and not for a whole life.
+        """
         self._view.values(v, expensive=self._expensive({}), strict=False)
 
     def was_outside(self, name: str, v: Array) -> Array:
-        """Which of the points ``v`` have been run at the bounds of a surrogate, from outside."""
+        """Return which of the points ``v`` were clamped to a surrogate's bounds to be run."""
         return np.array([row.tobytes() in self._outside[name] for row in v], dtype=bool)
 
     def was_undefined(self, v: Array) -> Array:
-        """Which of the points ``v`` have given NaN."""
+        """Return which of the points ``v`` have given NaN."""
         if not self._undefined:
             return np.zeros(len(v), bool)
         return np.array([row.tobytes() in self._undefined for row in v], dtype=bool)
 
     def past_limits(self, v: Array, outputs: Array) -> Array:
-        """The ``2 x n`` outputs at points ``v``, had each censored result lain at either end."""
+        """Return the ``2 x n`` outputs at ``v`` with the censored results at either extreme.
+
+        A point that no censored result affects keeps its column of ``outputs``.
+        """
         if not self._past_limits:
             return outputs
         pairs = zip(v, outputs.T, strict=True)
         return np.transpose([self._past_limits.get(row.tobytes(), own) for row, own in pairs])
 
     def teach(self, state: State) -> State:
-        """Return ``state`` conditioned on the runs made since the last time."""
+        """Return ``state`` conditioned on the runs recorded since the last call of this method."""
         while self._runs:
             state = state.with_runs(*self._runs.pop(0))
         return state

@@ -16,17 +16,22 @@ from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.progress import showing
 from seqdesign.storage.database import FilePath
 
-_SPREAD = 1.4  # a surrogate is asked about the tails, and extrapolates badly
-WIDE_SPREAD = 2.0  # for a stand-in that has to lead the way to a rare event
+# The factor on the scores of the training points. A surrogate is asked about the tails, and
+# extrapolates badly.
+_SPREAD = 1.4
+WIDE_SPREAD = 2.0  # the same factor, for a surrogate that has to guide the search for a rare event
 
 
 def starting_runs(dimension: int) -> int:
-    """Enough for a slope and a curvature in each input, and a few to check them."""
+    """Return enough runs for a slope and a curvature in each input, and a few to check them."""
     return 2 * dimension + 4
 
 
 def ladder_index(view: View, fidelity: int | None) -> int | None:
-    """Check an index against the longest ladder of cheaper models, and count it from the start."""
+    """Return ``fidelity`` as a non-negative index into the longest list of cheaper models.
+
+    An index that is out of range is refused. None, which stands for the simulator, stays None.
+    """
     longest = max(view.surrogates, key=lambda node: len(node.cheaper))
     return longest.source(fidelity).cheaper
 
@@ -39,7 +44,7 @@ def trained(
     fidelity: int | None,
     spread: float = _SPREAD,
 ) -> State:
-    """Condition on Sobol' points of the inputs' distribution, widened ``spread`` times."""
+    """Return the state after runs at Sobol' points, whose scores are multiplied by ``spread``."""
     check_count("samples", samples, 1, MAX_RESULTS)
     for node in view.surrogates:  # before anything is spent
         have = view.state.evidence.count(node.name)
@@ -75,9 +80,9 @@ def train(
     variable that is not fixed is spread over its range.
 
     Args:
-        model: with a function to run for each surrogate.
+        model: a model with a function to run for each surrogate.
         samples: how many points.
-        seed: of their scrambling.
+        seed: the seed for scrambling the points.
         fidelity: the index of a cheaper model to run in place of the simulator.
         executor: runs the simulators side by side.
         progress: show a live count of calls. By default only on a terminal.

@@ -17,20 +17,28 @@ def _tensors(arguments: Sequence[Any]) -> list[Tensor]:
 
 
 def call_with_tensors(simulator: Simulator, arguments: Sequence[Any]) -> Any:
-    """For a method that has no use for gradients. The simulator may still use autograd itself."""
+    """Call the simulator with tensors, without taking the gradient of its results.
+
+    Autograd stays enabled, because the simulator may use it itself.
+    """
     with torch.enable_grad():
         return simulator.run(*_tensors(arguments))
 
 
 def _with_gradient(simulator: Simulator, result: Any, inputs: Sequence[Tensor]) -> Any:
-    """The runs of a vectorised call are independent, so the gradient of their sum has them all."""
+    """Return ``result`` with its gradient attached, if autograd can find one.
+
+    The runs of a vectorised call are independent, so the gradient of their sum holds the gradient
+    of each.
+    """
     if not (isinstance(result, Tensor) and result.requires_grad):
         return result
     try:
         derivatives = torch.autograd.grad(
             result.sum(), inputs, retain_graph=True, materialize_grads=True
         )
-    except Exception as error:  # A user's own backward may raise anything, and the result is dear.
+    # A user's own backward pass may raise anything, and the result is too expensive to lose.
+    except Exception as error:
         warn(f"A result of {simulator.label!r} is kept without its gradient, which failed: {error}")
         return result
     return WithGradient(result, dict(zip(simulator.inputs, derivatives, strict=True)))

@@ -16,7 +16,10 @@ from seqdesign.probability.tensors import as_tensor, through_numpy
 
 
 def argument_names(name: str, function: Any, nodes: Collection[str]) -> tuple[str, ...]:
-    """The positional arguments, up to the first that has a default and names no node."""
+    """Return the names of the positional arguments of ``function`` that stand for parents.
+
+    They end before the first argument that has a default and is not the name of a node.
+    """
     signature_of = forward_signature if isinstance(function, torch.nn.Module) else inspect.signature
     try:
         parameters = list(signature_of(function).parameters.values())
@@ -30,7 +33,7 @@ def argument_names(name: str, function: Any, nodes: Collection[str]) -> tuple[st
 
 
 def accepts(function: Any, count: int) -> bool:
-    """Whether ``function`` can be called with this many positional arguments, for all we know."""
+    """Return whether ``function`` takes ``count`` positional arguments, or True if unknown."""
     if is_compiled(function):  # it may take its inputs as one matrix
         return True
     try:
@@ -45,12 +48,12 @@ def accepts(function: Any, count: int) -> bool:
 
 
 def call_flexibly(name: str, *ways: Callable[[], Any]) -> Any:
-    """Return what the first way of calling that works returns."""
+    """Try each of the ``ways`` of calling in turn, and return the first that gives a result."""
     errors = []
     for way in ways:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore", DeprecationWarning)  # NumPy, about tensors
+                warnings.simplefilter("ignore", DeprecationWarning)  # NumPy warns about tensors.
                 warnings.filterwarnings("error", "Converting a tensor with requires_grad")
                 return way()
         except SeqdesignError as error:
@@ -79,7 +82,7 @@ def call_function(name: str, function: Callable[..., Any], values: Sequence[Tens
     def one_point(*floats: float) -> float:
         try:
             return float(function(*floats))
-        except (ArithmeticError, ValueError):  # how `math` says NaN
+        except (ArithmeticError, ValueError):  # `math` raises where NumPy would give NaN.
             return np.nan
 
     without_torch = (

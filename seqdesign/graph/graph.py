@@ -24,7 +24,7 @@ K = TypeVar("K", bound=Node)
 
 @contextlib.contextmanager
 def naming(name: str) -> Iterator[None]:
-    """Say which node an error in the block is about."""
+    """Add the node's name to the message of any ``InputError`` that the block raises."""
     try:
         yield
     except InputError as error:
@@ -33,11 +33,14 @@ def naming(name: str) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Attributes:
-    nodes: by name, each after its parents.
-    correlations: of the normal scores of pairs of nodes, in both orders.
-    copulas: each between nodes that have no other dependence.
-    survived: the nodes that are known not to have failed for some time.
+    """The nodes of a model, and the dependence between its random inputs or its parameters.
+
+    Attributes:
+        nodes: the nodes by name, each after its parents.
+        correlations: the correlation of the normal scores of each pair of nodes, stored under both
+            orders of the pair.
+        copulas: the copulas. A node that is in one has no other dependence.
+        survived: the nodes that are known not to have failed for some time.
     """
 
     device: torch.device
@@ -51,7 +54,7 @@ class Graph:
         return self.dag()
 
     def dag(self, cut: Collection[str] = ()) -> nx.DiGraph:
-        """The nodes' names and edges, without the edges into the nodes that are ``cut``."""
+        """Return a networkx graph of the nodes' names, without the edges into those in ``cut``."""
         dag: nx.DiGraph = nx.DiGraph()
         dag.add_nodes_from(self.nodes)
         fed = (node for node in self.nodes.values() if node.name not in cut)
@@ -96,12 +99,12 @@ class Graph:
         return sources[-1 if experiment.fidelity is None else experiment.fidelity]
 
     def run_of(self, experiment: Experiment) -> Source[Any]:
-        """Return the source of a stored experiment, as it is called."""
+        """Return the source of a stored experiment, in the form given by ``Surrogate.as_run``."""
         source = self.source_of(experiment)
         return source if source.is_test else source.node.as_run(source)
 
     def correlation(self, names: Sequence[str]) -> Array:
-        """The correlation matrix of the normal scores of these nodes."""
+        """Return the correlation matrix of the normal scores of these nodes."""
         matrix = np.eye(len(names))
         index = {name: i for i, name in enumerate(names)}
         for (a, b), rho in self.correlations.items():
@@ -110,7 +113,7 @@ class Graph:
         return matrix
 
     def dependence(self, names: Sequence[str]) -> Dependence:
-        """Between these columns, which hold all or none of each copula's."""
+        """Return the dependence between ``names``, which must hold all or none of each copula."""
         copulas = [copula for copula in self.copulas if copula.names[0] in names]
         return Dependence(names, self.correlation(names), copulas)
 
@@ -126,7 +129,7 @@ class Graph:
 
     @cached_property
     def time_name(self) -> str:
-        """Of the time axis, or an empty text."""
+        """The name of the time axis, or an empty string if there is none."""
         return next((name for name, node in self.nodes.items() if node.kind == "time"), "")
 
     @cached_property
@@ -144,7 +147,7 @@ class Graph:
 
     @cached_property
     def unknowns(self) -> list[Node]:
-        """The parameters, and the random inputs that an inspection or a survival teaches about.
+        """The parameters, and the random inputs that an inspection or a survival is evidence on.
 
         Such an input keeps its value for the whole life. For the one structure that is observed, it
         is therefore fixed but unknown, just as a parameter is.
@@ -162,18 +165,18 @@ class Graph:
 
     @cached_property
     def parameters(self) -> list[str]:
-        """The names of the scores of the :attr:`unknowns`."""
+        """The names of the normal scores of the :attr:`unknowns`."""
         return [name for node in self.unknowns for name in node.score_names]
 
-    # Growing
+    # Adding to the graph
 
     def parents_for(
         self, name: str, function: Any, inputs: str | Sequence[str] | None, vectors: bool = False
     ) -> tuple[str, ...]:
-        """The parents of a new node: ``inputs``, or else the arguments of its ``function``.
+        """Return a new node's parents: ``inputs``, or else the arguments of its ``function``.
 
         Args:
-            vectors: whether it can take a field.
+            vectors: whether the new node can take a field as a parent.
         """
         if function is not None and not callable(function):
             raise InputError(f"{name!r} needs a function, not {function!r}.")

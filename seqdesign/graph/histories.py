@@ -17,17 +17,22 @@ from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.tensors import Array
 from seqdesign.simulators.returns import Table
 
-_BETWEEN = 3  # periods of each run that are fitted, beside its ends and its extremes
+# The GP is fitted to this many evenly spaced periods of each run, besides the first, the last and
+# those of the extreme values. Neighbouring periods would add little.
+_BETWEEN = 3
 
 
 def _fitted_periods(history: Array, point: Array, asked: int) -> list[int]:
-    """Return the indices for the run at ``point``, with that which it was ``asked`` for last.
+    """Return the indices of the periods of one run that the GP is fitted to.
+
+    The last of them is ``asked``, the period for which the run at ``point`` was requested.
 
     Args:
-        history: ``outputs x periods``.
+        history: the run's results, as an ``outputs x periods`` array.
     """
     count = history.shape[1]
-    shift = zlib.crc32(point.tobytes()) / 2**32  # It differs from run to run, and never changes.
+    # This offset differs between runs, but is always the same for one point.
+    shift = zlib.crc32(point.tobytes()) / 2**32
     between = (np.arange(_BETWEEN) + shift) / _BETWEEN * count
     known = np.flatnonzero(~np.isnan(history).all(0))
     own = (row for row in history[:_BETWEEN] if not np.isnan(row).all())
@@ -49,7 +54,7 @@ def as_rows(node: Surrogate, x: Array, table: Table, asked: Array | None) -> tup
     runs = np.repeat(np.arange(len(x)), list(map(len, chosen)))
     periods = np.array([period for each in chosen for period in each], int)
     rows = table.in_periods(len(node.results), runs, periods)
-    if rows.gradients is not None:  # There is no derivative by the time.
+    if rows.gradients is not None:  # There is no derivative with respect to the time.
         rows.gradients = np.insert(rows.gradients, rows.gradients.shape[-1], np.nan, axis=-1)
     # A gap in a history that has results is a crash only if a crash means failure.
     kept = rows.filled | ~table.filled[runs] | node.crash_fails
@@ -81,13 +86,13 @@ def _in_its_period(node: Surrogate, run: Experiment) -> Experiment:
 
 
 def in_their_periods(graph: Graph, experiments: Iterable[Experiment]) -> list[Experiment]:
-    """Return stored experiments as a step sees them: each history at the time it was asked for."""
+    """Return stored experiments, with each history reduced to the period it was requested for."""
     pairs = ((experiment, _history_of(graph, experiment)) for experiment in experiments)
     return [_in_its_period(node, run) if node else run for run, node in pairs]
 
 
 def as_whole_run(graph: Graph, request: Experiment) -> Experiment:
-    """Return a step's new request as it is stored. This undoes :func:`in_their_periods`."""
+    """Return a new request in the form that is stored. This undoes :func:`in_their_periods`."""
     if not (node := _history_of(graph, request)) or node.over not in request.inputs:
         return request
     inputs = dict(request.inputs)

@@ -1,4 +1,4 @@
-"""Which columns of ``u`` and ``e`` belong to which node. Nothing else counts columns."""
+"""Which columns of ``u`` and ``e`` belong to which node. No other module works that out."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,11 +11,15 @@ from seqdesign.graph.node import Values
 
 @dataclass(frozen=True)
 class Layout:
-    """``u`` holds the ``inputs``. ``e`` holds the ``parameters``, then the ``surrogates``.
+    """The order of the columns of ``u`` and ``e``.
+
+    ``u`` holds the ``inputs``. ``e`` holds the ``parameters``, and then the ``surrogates``.
 
     Attributes:
-        joint: the parameters are at the end of ``u`` instead, to be sampled along with the inputs.
-        owners: the node of each column of the inputs, which for a field are its modes.
+        joint: whether the parameters are at the end of ``u`` instead, to be sampled along with the
+            inputs.
+        owners: the name of the node that each of the ``inputs`` belongs to. A field has one column
+            for each of its modes.
     """
 
     inputs: tuple[str, ...]
@@ -52,22 +56,22 @@ class Layout:
 
     @property
     def input_columns(self) -> slice:
-        """Of ``u``."""
+        """The columns of ``u`` that hold the inputs."""
         return slice(0, len(self.inputs))
 
     @property
     def joint_parameter_columns(self) -> slice:
-        """Of the ``u`` of the joined layout."""
+        """The columns of ``u`` that hold the parameters in the joint layout."""
         return slice(len(self.inputs), len(self.inputs) + len(self.parameters))
 
     @property
     def parameter_columns(self) -> slice:
-        """Of ``e``. There are none in a joint layout."""
+        """The columns of ``e`` that hold the parameters. There are none in a joint layout."""
         return slice(0, self.e_size - len(self.surrogates))
 
     @property
     def surrogate_columns(self) -> slice:
-        """Of ``e``."""
+        """The columns of ``e`` that hold the surrogates' errors."""
         return slice(self.parameter_columns.stop, self.e_size)
 
     def u_column(self, name: str) -> int:
@@ -77,7 +81,7 @@ class Layout:
         return self.epistemic.index(name)
 
     def scores(self, u: Tensor, e: Tensor) -> Values:
-        """Each node's column."""
+        """Return each column of ``u`` and ``e``, by name."""
         if u.shape[-1:] != (self.u_size,) or e.shape[-1:] != (self.e_size,):
             raise InputError(
                 f"u needs a last column for each of {self.aleatory}, and e for each of "

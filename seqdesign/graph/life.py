@@ -1,9 +1,10 @@
 """Failure in any period of a life, as a function of a few standard normal scores.
 
-Inputs that are drawn afresh in each period are integrated out, period by period. Given all the
-lasting inputs, the periods are then independent, and the life has a reliability index of its own.
-It fails if one further standard normal score passes that index. So a life of any length adds only
-one dimension to a problem, and every method for a plain failure serves it.
+Inputs that are drawn afresh in each period ("fresh" inputs) are integrated out, period by period.
+Given all the inputs that keep their values for the whole life, the periods are independent, so the
+life has a reliability index of its own. The life fails if one further standard normal score exceeds
+that index. A life of any length therefore adds only one dimension to a problem, and every method
+for an ordinary failure probability applies to it.
 """
 
 import math
@@ -19,10 +20,13 @@ from seqdesign.graph.lines import Crossings, index_by_lines
 from seqdesign.graph.node import Node, Values
 from seqdesign.probability.tensors import as_tensor
 
-_CHUNK = 2**18  # cells at a time, each of which is one sample in one period
-_SUREST = 37.0  # a reliability index whose probability is still a normal float
+# The most cells to evaluate at a time, which bounds the memory. A cell is one sample in one period.
+_CHUNK = 2**18
+# The largest reliability index that is used. Beyond it, the probability soon underflows.
+_SUREST = 37.0
 
-# It evaluates some nodes, given their parents' values and all the scores, and returns all values.
+# A function that evaluates some nodes, given their parents' values and all the scores. It returns
+# the given values together with the new ones.
 Evaluate = Callable[[Sequence[Node], Values, Values], Values]
 
 
@@ -41,12 +45,15 @@ class Life:
     fine: bool = False
 
     def rules_out(self, other: "Life") -> bool:
-        """Return whether surviving this in some period means surviving the other in it."""
+        """Return whether surviving this event in a period implies surviving ``other`` in it."""
         return (self.node, self.sign) == (other.node, other.sign) and self.limit <= other.limit
 
 
 def index_of_a_life(indices: Tensor) -> Tensor:
-    """Return the reliability index of independent periods, which lie along the first axis."""
+    """Return the reliability index of a life, from those of its independent periods.
+
+    The periods lie along the first axis of ``indices``.
+    """
     log_survival = torch.special.log_ndtr(indices).sum(0)
     failing, surviving = -log_survival.expm1(), log_survival.exp()
     index = torch.where(
@@ -85,7 +92,7 @@ class Periods:
         self._lasting_scores = [k for n in nodes if not n.is_fresh for k in n.score_names]
 
     def _margin(self, values: Values) -> Tensor:
-        """It is positive where the period is survived."""
+        """Return the margin of a period, which is positive where the period is survived."""
         margin = self.life.limit - self.life.sign * values[self.life.node]
         crashed = (values[name] > 0 for name in self._crashes)
         return reduce(lambda found, flag: found.where(~flag, -math.inf), crashed, margin)
@@ -135,10 +142,11 @@ class Periods:
         return Crossings(*map(torch.cat, zip(*self._chunks(evaluate, scores), strict=True)))
 
     def value(self, evaluate: Evaluate, scores: Values, deciding: Tensor) -> Tensor:
-        """Return a stand-in for the node, which reaches its limit if the life fails.
+        """Return a substitute for the node's value, which reaches the limit if the life fails.
 
         Args:
-            deciding: the standard normal score that is held against the life's index.
+            deciding: the standard normal score that is compared with the life's reliability index.
+                It is unused if there is no fresh input.
         """
         each = (found.beta for found in self._chunks(evaluate, scores))
         if self.fresh:
@@ -148,17 +156,21 @@ class Periods:
         return self.life.sign * (self.life.limit - margin)
 
     def critical(self, found: Crossings, share: Tensor) -> Tensor:
-        """Return the index of a period on which the life's failure turns.
+        """Return the index of a period that is critical to whether the life fails.
+
+        Without fresh inputs, it is the period of the least margin. Otherwise it is drawn in
+        proportion to each period's effect on the life's failure probability.
 
         Args:
-            share: a uniform number, by which one is drawn if several matter.
+            share: the uniform random number for that draw.
         """
         indices = found.beta.nan_to_num(nan=-math.inf)
         if not self.fresh:
             return indices.argmin(0)
         indices = indices.clamp(-_SUREST, _SUREST)
-        # The life's probability changes with each index in this proportion. Of periods that are
-        # sure to fail, the first is the one that a better index would have to save.
+        # These weights are proportional to the effect of each period's index on the life's failure
+        # probability. Of several periods that are sure to fail, only the first gets weight, because
+        # the structure does not reach the others.
         log_survival = torch.special.log_ndtr(indices)
         effects = (-(indices**2) / 2 + log_survival.cumsum(0) - log_survival).softmax(0)
         return (effects.cumsum(0)[:-1] < share).sum(0)

@@ -1,8 +1,9 @@
 """The probability of failure over a few standard normal inputs, for many cells at once.
 
-This is line sampling (Koutsourelakis, Pradlwarter and Schueller, 2004) with a fixed rule. Along a
-line, the probability follows exactly from the places at which the margin changes sign. One input
-needs one line. For more, parallel lines run along each cell's own slope.
+A cell is one sample in one period. This is line sampling (Koutsourelakis, Pradlwarter and
+Schueller, 2004) with a fixed quadrature rule. Along a line, the probability follows exactly from
+the places at which the margin changes sign. One input needs one line. For more inputs, parallel
+lines run in the direction in which the cell's own margin falls.
 """
 
 import functools
@@ -19,26 +20,34 @@ from torch import Tensor
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import TINY, Array, as_tensor, normal_cdf
 
-# The scores at which a line is looked at. A band of failure between two of them goes unseen.
+# The scores at which the margin is evaluated on each line. A band of failure that lies between two
+# of them is missed.
 _STOPS = np.array([-8.0, -5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0, 8.0])
 _FINE_STOPS = np.linspace(-8.0, 8.0, 129)
-_SUREST = 37.0  # a reliability index whose probability is still a normal float
-_TOLERANCE = 2e-3  # of a crossing's score, which is under 1% of a probability of 1e-6
-_MOST_STEPS = 30  # A margin that jumps takes about as many as bisection would.
-_SECANT = 4.0  # the score at which the slope along each input is taken
-# The lines' offsets are a product of Gauss-Hermite rules, of these sizes by the count of axes. In
-# more axes they are Sobol' points, which are widened to reach the tails.
+# The largest reliability index that is used. Beyond it, the probability soon underflows.
+_SUREST = 37.0
+# The tolerance on the score of a root. It changes a probability of 1e-6 by under 1%.
+_TOLERANCE = 2e-3
+# The most steps in the search for a root. A margin that jumps needs about as many as bisection.
+_MOST_STEPS = 30
+_SECANT = 4.0  # The slope along each input is the secant between plus and minus this score.
+# The lines' offsets are a product of Gauss-Hermite rules. These tables give the size of the rule
+# for each number of axes. For more axes, the offsets are the given number of Sobol' points,
+# multiplied by _WIDENED to reach the tails.
 _NODES, _FINE_NODES = {1: 9, 2: 5}, {1: 25, 2: 13}
 _POINTS, _FINE_POINTS, _WIDENED = 32, 512, 1.3
 
-# It gives the margin at ``... x k`` points: of every cell, or of those that an index picks.
+# A function that returns the margin at ``... x k`` points. Its second argument is an index that
+# picks some cells, or None for all of them.
 Margin = Callable[[Tensor, tuple[Tensor, ...] | None], Tensor]
 
 
 class Crossings(NamedTuple):
-    """Attributes:
-    beta: the reliability index of each cell.
-    point: ``... x k``; the scores at which each cell is likeliest to begin failing.
+    """The result of line sampling in each cell.
+
+    Attributes:
+        beta: the reliability index of each cell.
+        point: the ``... x k`` scores at which each cell is likeliest to begin failing.
     """
 
     beta: Tensor
@@ -67,8 +76,9 @@ def _root(margin: Callable[[Tensor, Tensor], Tensor], ends: Tensor, at_ends: Ten
     """Find where each of ``n`` margins changes sign, by the Anderson-Bjorck method.
 
     Args:
-        margin: takes scores, and the rows that they are for.
-        ends, at_ends: ``2 x n`` scores, and the margins there, of which one is positive.
+        margin: a function of some scores and of the indices of the margins that they are for.
+        ends, at_ends: the ``2 x n`` scores that bracket the roots, and the margins there. One
+            margin of each pair is positive.
     """
     (far, near), (at_far, at_near) = ends, at_ends
     found, rows = near.clone(), torch.arange(len(near), device=near.device)
@@ -76,7 +86,8 @@ def _root(margin: Callable[[Tensor, Tensor], Tensor], ends: Tensor, at_ends: Ten
         share = at_near / (at_near - at_far)
         guess = near + (far - near) * share.where((share > 0) & (share < 1), 0.5)
         found[rows] = guess
-        # A guess moves little if it is right, but also beside a margin that is flat on one side.
+        # A short step does not prove convergence, since steps are also short if the margin is flat
+        # on one side. So the margin at the guess is used to estimate the distance left.
         at_guess = margin(guess, rows).nan_to_num(
             nan=-torch.inf, posinf=torch.inf, neginf=-torch.inf
         )
@@ -96,7 +107,10 @@ def _root(margin: Callable[[Tensor, Tensor], Tensor], ends: Tensor, at_ends: Ten
 def _along(
     margin: Margin, start: Tensor, direction: Tensor, shape: torch.Size, fine: bool
 ) -> Tensor:
-    """Return the chances to fail and to survive on one line of each cell, and its nearest root."""
+    """Return the probabilities of failure and of survival on one line of each cell.
+
+    They are stacked with the score of the line's root that is nearest to ``start``.
+    """
     stops = as_tensor(_FINE_STOPS if fine else _STOPS, start.device)
     margins = torch.stack([margin(start + s * direction, None).expand(shape) for s in stops])
     fails = ~(margins > 0)
@@ -111,7 +125,7 @@ def _along(
     at_ends = margins[(sides, *cells)].nan_to_num(-torch.inf, torch.inf, -torch.inf)
     roots = _root(on_the_line, stops[sides], at_ends) if len(interval) else stops[:0]
 
-    # Counted outwards from the origin, each root adds or removes all that lies beyond it.
+    # Going outwards from the origin, each root adds or removes the probability beyond it.
     at_origin = fails[len(stops) // 2]
     outer = torch.where(roots > 0, interval + 1, interval)
     leaves_the_origin = fails[(outer, *cells)] != at_origin[tuple(cells)]
@@ -121,7 +135,8 @@ def _along(
     signed[(interval, *cells)] = roots
     nearest = signed.gather(0, signed.abs().argmin(0, keepdim=True))[0]
 
-    # With no root, the line is followed on straight. That gives a search a slope to go by.
+    # If a line has no root, extrapolate its margin linearly. The index then still has a slope,
+    # which a search can follow.
     ends, inner = margins[[0, -1]], margins[[1, -2]]
     further = ends / (inner - ends) * (stops[-1] - stops[-2])
     distance, side = (stops[-1] + further.where(further > 0, _SUREST)).clamp_max(_SUREST).min(0)
@@ -147,10 +162,11 @@ def _slope(margin: Margin, shape: torch.Size, axes: Tensor) -> Tensor:
 def index_by_lines(
     margin: Margin, shape: torch.Size, inputs: int, fine: bool, like: Tensor
 ) -> Crossings:
-    """Return the reliability index of each cell of a ``shape``, over so many ``inputs``."""
+    """Return the reliability index of each cell, over ``inputs`` standard normal variables."""
     axes = torch.eye(inputs).to(like)
     direction = _slope(margin, shape, axes) if inputs > 1 else axes[0]
-    # This reflection takes the first axis to the direction, and so the others to its normal plane.
+    # This reflection maps the first axis onto the line of `direction`, and so the other axes into
+    # the plane normal to it.
     mirror = direction + axes[0] * direction[..., :1].sign().where(direction[..., :1] != 0, 1.0)
     mirror = mirror / mirror.norm(dim=-1, keepdim=True)
     chances, point = like.new_zeros((2, *shape)), None

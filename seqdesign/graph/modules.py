@@ -13,12 +13,12 @@ from torch.nn import Module
 
 
 def as_module(function: Any) -> Any:
-    """An exported program's module; anything else as it is."""
+    """Return the module of an exported program, and anything else unchanged."""
     return function.module() if isinstance(function, torch.export.ExportedProgram) else function
 
 
 def is_compiled(function: Any) -> bool:
-    """Whether it is a module that can take nothing but tensors."""
+    """Return whether it is a TorchScript or exported module, which takes only tensors."""
     return isinstance(function, torch.jit.ScriptModule | torch.fx.GraphModule)
 
 
@@ -72,7 +72,7 @@ def _rows_taken(module: torch.fx.GraphModule) -> tuple[int, float]:
 
 
 def _call_exported(module: torch.fx.GraphModule, arguments: tuple[Tensor, ...]) -> Any:
-    """One that was exported for a fixed or a limited count of rows gets them in blocks."""
+    """Call an exported module, in padded blocks if it does not accept this number of rows."""
 
     def call(*block: Tensor) -> Any:
         return torch.func.functional_call(module, _state_like(module, arguments[0]), block)
@@ -85,11 +85,12 @@ def _call_exported(module: torch.fx.GraphModule, arguments: tuple[Tensor, ...]) 
 
 
 def call_module(module: Module, columns: Sequence[Tensor]) -> Any:
-    """A module of one argument gets an ``n x d`` matrix."""
+    """Call a module on ``columns``, which are stacked as ``n x d`` if it takes one argument."""
     arguments = (torch.stack(tuple(columns), -1),) if _takes_a_matrix(module) else tuple(columns)
     call: Any = _call_script if isinstance(module, torch.jit.ScriptModule) else _call_exported
     call = call if is_compiled(module) else _call_plain
     try:
         return call(module, arguments)
-    except RuntimeError:  # It has float32 built in, as by calling float() on its input.
+    # The module may insist on float32, for example by calling float() on its input.
+    except RuntimeError:
         return call(module, tuple(argument.float() for argument in arguments))

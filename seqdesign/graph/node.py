@@ -1,4 +1,4 @@
-"""What every kind of node can do."""
+"""The base class of all nodes."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,7 +13,7 @@ from seqdesign.probability.distribution import Distribution
 
 Values = dict[str, Tensor]
 LABELS = ("unit", "description")
-DERIVED = {"derived": True}  # the metadata of a node's field that is no argument
+DERIVED = {"derived": True}  # the metadata that marks a node's field as derived, and not declared
 
 
 class Uncertainty(Enum):
@@ -29,10 +29,10 @@ class Scope:
     """What a node may use to find its value. All tensors broadcast.
 
     Attributes:
-        values: of the nodes before it.
+        values: the values of the nodes that have been evaluated before it.
         scores: the standard normal score of each uncertain node.
         design: the design variables that are set.
-        expensive: gives a surrogate's results at ``... x d`` inputs, by name.
+        expensive: a function that returns a surrogate's results at ``... x d`` inputs, by name.
         until: the last time that the score of the time axis can pick.
     """
 
@@ -45,7 +45,7 @@ class Scope:
 
 @dataclass(frozen=True, eq=False)
 class Node(ABC):
-    """A node's fields are the arguments that declared it.
+    """One named quantity of a model. Its fields are the arguments that declared it.
 
     Attributes:
         kind: the name of the declaring method.
@@ -71,41 +71,44 @@ class Node(ABC):
         return True
 
     def evaluate(self, scope: Scope) -> Values:
-        """Its value, and any others that it gives along with that."""
+        """Return the node's value by name, with those of any other nodes that it computes."""
         return {self.name: self.value(scope)}
 
     @property
     def companions(self) -> Sequence["Node"]:
-        """The nodes that are declared along with it."""
+        """The nodes that are added to the graph just after it, such as a surrogate's outputs."""
         return ()
 
     @property
     def forerunners(self) -> Sequence["Node"]:
-        """The nodes that are declared along with it, and that it needs."""
+        """The nodes that it needs and that are added just before it, such as a scatter."""
         return ()
 
     def why_no_value(self) -> str:
         return f"{self.name!r} is a {self.kind}, which has no value."
 
     def details(self) -> list[str]:
-        """Phrases that define it, for a table."""
+        """Return the phrases that describe the node in a model's table."""
         return []
 
     @property
     def sources(self) -> Sequence[Any]:
-        """A ``Source`` for each fidelity of the experiments that teach about it."""
+        """A ``Source`` for each fidelity of the experiments that can be made on this node."""
         return ()
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Those that declare it, but for its name, its parents and the keywords that it lacks."""
+        """The arguments that declare the node, other than its name and its parents.
+
+        Keyword-only fields that have their default values are left out.
+        """
         own = (f for f in fields(self) if not f.metadata and f.name not in ("name", "inputs"))
         pairs = ((f, getattr(self, f.name)) for f in own)
         return {f.name: value for f, value in pairs if not f.kw_only or value != f.default}
 
     @property
     def clock(self) -> str:
-        """The name of the time axis, if the node changes with it and it is no parent."""
+        """The name of the time axis, if the node depends on it without having it as a parent."""
         return ""
 
     @property
@@ -123,7 +126,7 @@ class Node(ABC):
         return [values[name] for name in self.inputs]
 
     def label(self, kind: str) -> str:
-        """Its own unit or description, and not those of its outputs."""
+        """Return the node's own unit or description, and not those of its outputs."""
         text = getattr(self, kind)
         return text.get(self.name, "") if isinstance(text, Mapping) else text
 
@@ -132,11 +135,14 @@ class Node(ABC):
         """Its distribution before any result, if that is fixed."""
         return None
 
-    # The numbers that stand for its value, in ``u`` and in a GP
+    # Coordinates: the numbers that represent the node's value in ``u`` and in a GP
 
     @property
     def vector_size(self) -> int:
-        """Of its value, if that is a vector; otherwise 0. A vector is held by its coordinates."""
+        """The length of the node's value if that is a vector, and otherwise 0.
+
+        During evaluation, a vector is represented by its coordinates.
+        """
         return 0
 
     @property
@@ -145,11 +151,11 @@ class Node(ABC):
 
     @property
     def score_names(self) -> tuple[str, ...]:
-        """Those of its standard normal scores, if it is uncertain."""
+        """The names of the node's standard normal scores, if it is uncertain."""
         return self.coordinates
 
     def from_coordinates(self, x: Tensor) -> Tensor:
-        """The value at ``... x k`` coordinates, as the user's code gets it."""
+        """Return the value at ``... x k`` coordinates, in the form that the user's code gets."""
         return x[..., 0]
 
     def to_coordinates(self, value: Tensor) -> Tensor:

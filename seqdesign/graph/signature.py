@@ -20,11 +20,11 @@ class Signature:
     A constant has no column of ``x``, and a field has one for each of its modes.
 
     Args:
-        scatters: of a stochastic simulator. Each has one of the last columns, and is no argument.
-            Its score is zero wherever none is given, as at every run.
+        scatters: the scatter nodes of a stochastic simulator. Each has one of the last columns, but
+            is not an argument. Its score is zero unless one is given, and so is zero at every run.
 
     Attributes:
-        own_columns: those that stand for the arguments.
+        own_columns: the columns of ``x`` that stand for the arguments.
     """
 
     def __init__(self, nodes: Iterable[Node] = (), scatters: Iterable[Node] = ()) -> None:
@@ -42,7 +42,7 @@ class Signature:
         return self.columns == self.names
 
     def points(self, values: Values) -> Tensor:
-        """``... x d``, from the nodes' values."""
+        """Return the ``... x d`` points that stand for the nodes' ``values``."""
         if self._plain:
             return torch.stack(torch.broadcast_tensors(*(values[k] for k in self.names)), -1)
         varying = (node for node in self.nodes if node.coordinates)
@@ -54,13 +54,19 @@ class Signature:
         return _joined([*own, *(score[..., None] for score in scores)])
 
     def locate(self, given: Mapping[str, Any], device: torch.device | None = None) -> Tensor:
-        """``... x d``, from values as users have them, which broadcast. Constants are optional."""
+        """Return the ``... x d`` points for values in the form in which users give them.
+
+        The values broadcast against each other. Constants may be left out.
+        """
         nodes = (node for node in self.nodes if node.coordinates or node.name in given)
         own = [node.to_coordinates(as_tensor(given[node.name], device)) for node in nodes]
         return self._with_scatters(own, given)
 
     def of_runs(self, runs: Iterable[Experiment]) -> Array:
-        """``n x d``. A run's point is the same to the bit whichever others come with it."""
+        """Return the ``n x d`` points of the runs.
+
+        A run's point is exactly the same, whichever other runs are converted with it.
+        """
         if self.columns[self.own_columns] == self.names:
             zeros = [0.0] * len(self.scatters)
             rows = [[run.inputs[name] for name in self.names] + zeros for run in runs]
@@ -84,13 +90,13 @@ class Signature:
         return [node.from_coordinates(part) for node, part in zip(self.nodes, parts, strict=True)]
 
     def flat(self, x: Array) -> Array:
-        """The arguments at ``n x d`` points, side by side, as a ``Simulator`` takes them."""
+        """Return the arguments at ``n x d`` points side by side, as a ``Simulator`` takes them."""
         if self._plain:
             return x
         return np.column_stack([as_array(column) for column in self.arguments(as_tensor(x))])
 
     def by_columns(self, x: Array, gradients: Array) -> Array:
-        """Turn ``n x k x w`` derivatives by the :meth:`flat` arguments into those by ``x``."""
+        """Convert ``n x k x w`` gradients from the :meth:`flat` arguments to ``x``."""
         by_argument = np.split(gradients, np.cumsum([size or 1 for size in self.sizes])[:-1], -1)
         by_node = np.split(x, np.cumsum([len(node.coordinates) for node in self.nodes]), -1)
         parts = []
@@ -104,7 +110,7 @@ class Signature:
         return dict(zip(self.names, self.sizes, strict=True))
 
     def named(self, x: Array | Sequence[float]) -> Inputs:
-        """The arguments at one point."""
+        """Return the arguments at one point, by name."""
         values = (value.tolist() for value in self.arguments(as_tensor(x))) if self.nodes else ()
         pairs = zip(self.names, values, strict=True)
         return {name: tuple(v) if isinstance(v, list) else v for name, v in pairs}
@@ -112,7 +118,7 @@ class Signature:
 
 @torch.enable_grad()
 def _by_modes(field: Node, x: Array, gradients: Array) -> Array:
-    """Return the derivatives by a field's modes, from those by its points, by the chain rule."""
+    """Convert gradients from a field's values at its points to its modes, by the chain rule."""
     modes = as_tensor(x).clone().requires_grad_()
     values = field.from_coordinates(modes)
     outputs = as_tensor(gradients).unbind(1)
@@ -121,6 +127,6 @@ def _by_modes(field: Node, x: Array, gradients: Array) -> Array:
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
-    """Along their last axis. The others broadcast."""
+    """Concatenate tensors along their last axis, and broadcast the other axes."""
     batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return torch.cat([part.expand(*batch, -1) for part in parts], -1)

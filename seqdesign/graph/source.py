@@ -23,10 +23,12 @@ class Source(Generic[N]):
     """A kind of experiment that can be bought: a simulator, a cheaper model of one, or a test.
 
     Attributes:
-        fidelity: its place among its node's sources, of which the real thing is the last.
-        cheaper: the same place as users give it, which is None for the real thing.
+        fidelity: its index among its node's sources, of which the simulator or the test is the
+            last.
+        cheaper: its index among the cheaper models, as users give it. It is None for the simulator
+            and for a test.
         signature: what a run is given: a simulator's inputs, or a test's settings.
-        passed: the names of those that ``run`` takes, if not all.
+        passed: the names of the settings that ``run`` takes, or None if it takes all the inputs.
         outputs: the names of what it gives, unless that is the node's own value.
         in_torch: whether ``run`` takes tensors, so that autograd can give its gradient.
     """
@@ -66,7 +68,10 @@ class Source(Generic[N]):
         )
 
     def simulator(self, autograd: bool = True) -> Simulator:
-        """Without ``autograd``, a simulator in torch is spared the work of its gradient."""
+        """Return the ``Simulator`` that calls this source's function.
+
+        With ``autograd=False``, no gradient is taken of a simulator that is written in torch.
+        """
         if self.run is None:
             then = "" if self.is_test else " and use SurrogateOnly"
             raise InputError(
@@ -82,8 +87,8 @@ class Source(Generic[N]):
     def rows(self, x: Array) -> Array:
         """Return ``n x d`` points as its ``Simulator`` takes them.
 
-        A seed follows from the scores of the scatter. So the same random numbers give the same
-        results, as they do for any other input.
+        If the function takes a seed, that is derived from the scatter's scores. The same random
+        numbers then give the same results, as they do for any other input.
         """
         flat = self.signature.flat(x)
         if not self.seeded:

@@ -36,10 +36,12 @@ class Subgraph:
         given: nodes whose values the caller supplies, so that their parents do not matter.
         until: the last time that is of interest. Unless the design sets the time, it has a column
             of ``u``, which picks one of the periods up to then.
-        life: makes :meth:`output` that of a whole life. :meth:`values` stay those of one period.
+        life: if given, :meth:`output` is for this whole life. :meth:`values` is still for one
+            period.
 
     Attributes:
-        emulated: for each surrogate, its outputs that are needed; its crash too, if that fails.
+        emulated: for each surrogate, the names of its outputs that are needed. They include its
+            crash output if a crash means failure.
     """
 
     def __init__(
@@ -79,7 +81,8 @@ class Subgraph:
             if node not in graph.unknowns
         ]
         columns = tuple(name for node in inputs for name in node.score_names)
-        # Data can tie a parameter that matters to one that does not, so it is all or none.
+        # Results can correlate a parameter that is needed with one that is not, so the layout has
+        # either all of the parameters or none.
         parameters = graph.parameters if self.used_parameters else []
         emulated = (name for names in self.emulated.values() for name in names)
         owners = tuple(node.name for node in inputs for _ in node.score_names)
@@ -87,21 +90,22 @@ class Subgraph:
         self._dependence = graph.dependence(columns)
 
     def changed(self, design: Mapping[str, float] | None = None, node: Node | None = None) -> Self:
-        """Return the same at another design, or with another node in place of its namesake."""
+        """Return a copy with another design, or with ``node`` replacing the node of that name."""
         other = copy.copy(self)
         other._design, other._periods = {**self._design, **(design or {})}, None  # noqa: SLF001
         other.nodes = [node if node and node.name == own.name else own for own in self.nodes]
         return other
 
     def _prior_scores(self, e: Tensor) -> Tensor:
-        """Of the parameters, at their ``... x k`` columns."""
+        """Return the parameters' scores under their priors, from their ``... x k`` columns."""
         return self.graph.dependence(self.layout.parameters)(e)
 
     def _scores(self, u: Tensor, e: Tensor) -> Values:
         scores = self.layout.scores(u, e)
         parameters = e[..., self.layout.parameter_columns]
         if e.ndim > 1 and not torch.is_grad_enabled() and (parameters == parameters[:1]).all():
-            # What depends on them alone, a GP's inputs above all, is then found only once.
+            # The parameters are the same all along the first axis, so keep one copy. Whatever
+            # depends on them alone, above all a GP's inputs, is then computed only once.
             names = self.layout.epistemic[self.layout.parameter_columns]
             scores.update({name: scores[name][:1] for name in names})
         if self._dependence:
@@ -120,21 +124,22 @@ class Subgraph:
     @property
     def stepped(self) -> list[str]:
         """The inputs and parameters that have point masses, so that no slope shows their effect."""
-        if self.life:  # It integrates over the periods, and over what is drawn in each.
+        # A life integrates over the periods and the fresh inputs, so those have no steps.
+        if self.life:
             return [node.name for node in self._with_point_masses if not node.is_fresh]
         time = [self.graph.time_name] * (self.graph.time_name in self.layout.inputs)
         return [node.name for node in self._with_point_masses] + time
 
     @cached_property
     def uncertain_count(self) -> int:
-        """Of the nodes whose values depend on ``e``."""
+        """The number of nodes whose values depend on ``e``."""
         unknown = {node.name for node in (*self.graph.unknowns, *self.surrogates)}
         return len(
             unknown.union(*map(self.graph.descendants, unknown)) & {n.name for n in self.nodes}
         )
 
     def _predict(self, scores: Values | None, node: Surrogate, x: Tensor) -> Values:
-        """A surrogate's outputs at their scores, or with no ``scores`` their medians."""
+        """Return a surrogate's outputs at their ``scores``, or their medians if that is None."""
         raise TypeError(f"{node.name!r} needs expensive=, or a View of its evidence")
 
     def values(
@@ -150,10 +155,10 @@ class Subgraph:
         """Evaluate every node. The batch shapes of ``u`` and ``e`` broadcast.
 
         Args:
-            e: zeros if left out: the median of what is unknown.
+            e: the scores of what is unknown. If left out, they are zero, which is the median.
             expensive: computes a surrogate's outputs from its inputs, in place of the predictors.
             strict: raise at a NaN. Otherwise it is passed on to the caller.
-            before: stop at this node, whose parents come earlier.
+            before: the node before which to stop. Its parents will have been evaluated.
         """
         scores, evaluate = self._prepared(u, e, expensive, strict)
         nodes = list(takewhile(lambda node: node is not before, self.nodes))
@@ -162,7 +167,7 @@ class Subgraph:
     def _prepared(
         self, u: Any, e: Any, expensive: Expensive | None, strict: bool
     ) -> tuple[Values, Evaluate]:
-        """Return each node's scores at these points, and the means to evaluate some nodes."""
+        """Return each node's scores at these points, and a function that evaluates nodes."""
         at_median, device = e is None, self.graph.device
         u = as_tensor(u, device)
         e = u.new_zeros(self.layout.e_size) if at_median else as_tensor(e, device)
@@ -186,12 +191,12 @@ class Subgraph:
             raise _nan_error(self.graph, node, undefined, values)
 
     def crashed(self, values: Values) -> Tensor:
-        """Where some simulator that has been evaluated crashes, if that means failure."""
+        """Return where an evaluated simulator crashes, among those whose crash means failure."""
         flags = (values[name] > 0 for name in self._crashes if name in values)
         return reduce(torch.logical_or, flags, torch.tensor(False, device=self.graph.device))
 
     def _first(self, values: Values, if_crashed: float | None) -> Tensor:
-        """The first output, or ``if_crashed`` where a crash means failure."""
+        """Return the first output, or ``if_crashed`` where a crash means failure."""
         value = values[self.outputs[0]]
         if if_crashed is None or not self._crashes:
             return value
@@ -206,7 +211,10 @@ class Subgraph:
         strict: bool = False,
         if_crashed: float | None = None,
     ) -> Tensor:
-        """Return the first output. For a life, it is a stand-in that has the same limit."""
+        """Return the first output.
+
+        For a life, return a substitute that reaches the life's limit where the life fails.
+        """
         if not self.life:
             return self._first(self.values(u, e, expensive=expensive, strict=strict), if_crashed)
         scores, evaluate = self._prepared(u, e, expensive, strict)
@@ -221,14 +229,14 @@ class Subgraph:
         strict: bool = False,
         if_crashed: float | None = None,
     ) -> Array:
-        """:meth:`first`, in the full batch shape."""
+        """Return :meth:`first` as an array, broadcast to the full batch shape."""
         value = as_array(self.first(u, e, strict=strict, if_crashed=if_crashed))
         shape = np.broadcast_shapes(u.shape[:-1], () if e is None else e.shape[:-1])
         return np.broadcast_to(value, shape)
 
     @torch.no_grad()
     def inputs_of(self, node: Surrogate, u: Array, e: Array | None = None) -> Array:
-        """The ``n x d`` inputs that ``n`` points give a surrogate, before any bounds."""
+        """Return a surrogate's ``n x d`` inputs at ``n`` points, before its bounds are applied."""
         u = self.critical(u, e) if node.name in self.graph.timed else u
         x = as_array(node.signature.points(self.values(u, e, strict=False, before=node)))
         return np.broadcast_to(x, (len(u), node.dimension))
@@ -244,7 +252,7 @@ class Subgraph:
 
     @property
     def fresh_columns(self) -> list[int]:
-        """Those of ``u`` that belong to the inputs which are drawn afresh in each period."""
+        """The columns of ``u`` that hold the inputs which are drawn afresh in each period."""
         return list(map(self.layout.u_column, self.periods.fresh))
 
     @torch.no_grad()
@@ -255,7 +263,10 @@ class Subgraph:
         return self.log_survivals_at(self.period_indices(u, e, expensive))
 
     def log_survivals_at(self, indices: Array) -> Array:
-        """Return the same from ``period_indices``. NaN is never safe."""
+        """Return the log probabilities of survival from the result of :meth:`period_indices`.
+
+        NaN counts as failure.
+        """
         if self.periods.fresh:
             return log_ndtr(np.where(np.isnan(indices), -np.inf, indices))
         return np.where(indices > 0, 0.0, -np.inf)
@@ -272,7 +283,9 @@ class Subgraph:
 
     @torch.no_grad()
     def critical(self, u: Array, e: Array | None = None, period: Array | None = None) -> Array:
-        """Move ``n`` points to a period on which their life turns, and to its fresh inputs' limit.
+        """Return ``n`` points, each moved to a period that is critical to whether its life fails.
+
+        The fresh inputs are moved to where that period is likeliest to begin failing.
 
         Args:
             period: for each point, the index of that period among the life's, if it is known.
@@ -290,7 +303,7 @@ class Subgraph:
 
     @torch.no_grad()
     def in_every_period(self, u: Array) -> Array:
-        """Return ``n x periods x d`` points: each as ``critical`` would move it to each period."""
+        """Return ``n x periods x d`` points, moved to every period as :meth:`critical` does."""
         scores, evaluate = self._prepared(u, None, None, strict=False)
         points = as_array(self.periods.by_period(evaluate, scores).point.expand(-1, len(u), -1))
         moved = np.repeat(u[:, None], len(points), 1)
@@ -310,14 +323,20 @@ class Subgraph:
 
     @torch.no_grad()
     def own_scores(self, u: Array) -> Array:
-        """``n x d``: each column as its node has it, after any dependence and any posterior."""
+        """Return the ``n x d`` scores that the nodes get from ``u``.
+
+        These are the scores after any dependence and any posterior have been applied.
+        """
         points = as_tensor(u, self.graph.device)
         scores = self._scores(points, points.new_zeros(self.layout.e_size))
         return as_array(torch.stack([scores[name] for name in self.layout.aleatory], -1))
 
     @torch.no_grad()
     def at_point(self, u: Array, predicted: bool = False) -> dict[str, Any]:
-        """Every node at one point. Unless ``predicted``, NaN for one that needs a simulator."""
+        """Return the value of every node at one point.
+
+        Unless ``predicted`` is true, a node that depends on a simulator is NaN.
+        """
 
         def unknown(node: Surrogate, x: Tensor) -> Values:
             return dict.fromkeys(self.emulated[node], x[..., 0] * torch.nan)
@@ -326,7 +345,7 @@ class Subgraph:
         return {name: value.tolist() for name, value in self.expanded(values).items()}
 
     def expanded(self, values: Values) -> Values:
-        """With one batch shape, and with each field at its points."""
+        """Return ``values`` broadcast to one batch shape, with each field given at its points."""
         nodes = [self.graph.nodes[name] for name in values]
         shapes = (values[n.name].shape[: -1 if n.vector_size else None] for n in nodes)
         batch = torch.broadcast_shapes(*shapes)
@@ -345,10 +364,10 @@ class Subgraph:
         expensive: Expensive | None = None,
         widened: float = 1.0,
     ) -> Values:
-        """``count`` draws of every node, with each surrogate at its median.
+        """Return ``count`` draws of every node, with each surrogate at its median.
 
         Args:
-            widened: the factor on the scores of those that are :attr:`stepped`.
+            widened: the factor on the scores of the nodes that are :attr:`stepped`.
         """
         normals = sobol_normal(count, self.layout.u_size + self.layout.e_size, rng)
         names = [*self.layout.aleatory, *self.layout.epistemic]
@@ -361,7 +380,10 @@ class Subgraph:
 
 
 def _is_continuous(graph: Graph, node: Random | Parameter) -> bool:
-    """One that has parents is judged at their medians, with 1 for whatever a run would give."""
+    """Return whether the node's distribution is continuous.
+
+    A node with parents is judged at their medians, with 1 in place of any simulator's result.
+    """
     if isinstance(node, Parameter) or not node.inputs:
         return node.marginal is None or node.marginal.continuous
     feeding = Subgraph(graph, node.inputs, free=graph.names(DesignVariable))

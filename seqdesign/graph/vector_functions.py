@@ -12,14 +12,15 @@ from seqdesign.graph.node import Values
 from seqdesign.graph.signature import Signature
 from seqdesign.probability.tensors import Array, as_array, as_tensor, rows_through_numpy
 
-_CHUNK = 2**19  # values of the fields at a time
-_SAME = 1e-6  # relative: a sum may be rounded otherwise in a batch of another size
+_CHUNK = 2**19  # The most values of the fields to compute at a time, which bounds the memory.
+_SAME = 1e-6  # A relative tolerance, since a sum may round differently in a batch of another size.
 
 
 def _for_each_row(call: Callable[[Tensor], Tensor], x: Tensor, sizes: tuple[int, ...]) -> Tensor:
-    """The results of ``call``, once it is seen to treat each sample by itself."""
+    """Return ``call(x)``, after checking that it treats each sample independently."""
     padded = x
-    while len(padded) in sizes:  # otherwise one axis could be taken for the other
+    # With as many samples as a field has points, reducing the wrong axis would go unnoticed.
+    while len(padded) in sizes:
         padded = torch.cat([padded, x[:1]])
     result = call(padded)
     if result.shape not in ((len(padded),), (len(padded), 1)):
@@ -35,7 +36,11 @@ def _for_each_row(call: Callable[[Tensor], Tensor], x: Tensor, sizes: tuple[int,
 def call_on_vectors(
     name: str, function: Callable[..., Any], signature: Signature, values: Values
 ) -> Tensor:
-    """In torch or NumPy on a batch, or failing that on one sample's 1-d arrays at a time."""
+    """Apply a function of fields to every sample.
+
+    It is tried on a batch of tensors, then on a batch of NumPy arrays, and then on the 1-d arrays
+    of one sample at a time.
+    """
     x = signature.points(values)
 
     def on_batch(rows: Array) -> Array:

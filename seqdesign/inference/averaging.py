@@ -9,8 +9,9 @@ from seqdesign.graph.subgraph import Subgraph
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import Array
 
-_DRAWS = 128  # each multiplies the cost of a likelihood
-_SPREAD = 2.4  # of the draws along their main direction, so that they reach six stds
+_DRAWS = 128  # The number of draws. The cost of a likelihood grows in proportion to it.
+# The standard deviation of the draws along their main direction, so that they reach a score of six.
+_SPREAD = 2.4
 
 
 class Averaging(NamedTuple):
@@ -22,9 +23,9 @@ class Averaging(NamedTuple):
 
 
 def main_direction(view: Subgraph, skipped: str | None = None) -> Array:
-    """The unit vector of ``u``, without one column, along which the target changes fastest.
+    """Return the unit vector in ``u`` along which the first output changes fastest.
 
-    It is zero if there is no column left.
+    The column named ``skipped`` is left out. If no column is left, the vector is zero.
     """
     axes = np.eye(view.layout.u_size)[[name != skipped for name in view.layout.aleatory]]
     if not len(axes):
@@ -35,9 +36,11 @@ def main_direction(view: Subgraph, skipped: str | None = None) -> Array:
 
 
 def reaching_far(direction: Array, variance: float = 1.0) -> Averaging:
-    """Draws that reach far along ``direction``, where they stand for a normal of ``variance``.
+    """Return weighted draws that reach far into the tails along ``direction``.
 
-    A result far out in its scatter is what makes the tail of a posterior.
+    With their weights, they represent a normal distribution of this ``variance`` in that direction.
+    They must reach far, because the tail of a posterior consists of parameters under which a result
+    would be an extreme one.
     """
     normals = sobol_normal(_DRAWS, len(direction) + 2, stream(0))
     rank = normals[:, 0].argsort().argsort()

@@ -1,8 +1,8 @@
-"""The error that a surrogate leaves in a posterior mean, through the results that are read by it.
+"""The error that a surrogate leaves in a posterior mean, if tests are compared with it.
 
-If the surrogate is too high by a little at some values of the parameters, their likelihood changes
-by that much times the error that the results suggest there. The mean moves by the covariance of
-that change with the quantity.
+Suppose that the surrogate is slightly too high at some values of the parameters. Their log
+likelihood then changes by that amount times the error that the test results suggest there. The
+posterior mean moves by the covariance of that change with the quantity.
 """
 
 from typing import NamedTuple
@@ -16,17 +16,20 @@ from seqdesign.inference.view import View
 from seqdesign.probability.streams import stream, systematic_choice
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 
-_SAMPLES = 8192  # of a population, at which the suggested error is found
-_ANCHORS = 512  # of those, at which the paths are drawn: they leave a floor of 4% of the worst case
-_PATHS = 128  # the std to 6%
+_SAMPLES = 8192  # The suggested error is computed at this many samples of a population.
+# Sample paths of the error are drawn at this many of those samples. Using so few leaves a floor of
+# 4% of the worst case.
+_ANCHORS = 512
+_PATHS = 128  # This many paths give the standard deviation to about 6%.
 
 
 class BiasTerm(NamedTuple):
-    """The runs of one simulator, at ``n x d`` points, that bear on one group of results.
+    """The part of the calibration bias that one surrogate causes in one likelihood.
 
     Attributes:
-        shares: of the variance of the surrogate's error there that each run would remove.
-        variance: that this error leaves in the mean.
+        x: the ``n x d`` points at which the simulator could be run to reduce it.
+        shares: for each point, the share of ``variance`` that a run there would remove.
+        variance: the variance that the surrogate's error leaves in the posterior mean.
     """
 
     likelihood: Likelihood
@@ -45,7 +48,7 @@ class CalibrationBias(NamedTuple):
 
 
 def inputs_at(likelihood: Likelihood, node: Surrogate, z: Array) -> Array:
-    """Where a simulator would be run for each of ``z``, with any random input at its median."""
+    """Return a simulator's inputs at each row of ``z``, with the random inputs at their medians."""
     view = likelihood.view
     e = np.zeros((len(z), view.layout.e_size))
     e[:, view.layout.parameter_columns] = z
@@ -55,7 +58,11 @@ def inputs_at(likelihood: Likelihood, node: Surrogate, z: Array) -> Array:
 
 @torch.no_grad()
 def bias_terms(view: View, likelihood: Likelihood, z: Array, pulls: Array) -> list[BiasTerm]:
-    """``pulls`` is the change in some mean for an error of one std at each of ``z``."""
+    """Return a ``BiasTerm`` for each surrogate that the likelihood depends on.
+
+    ``pulls`` is the change in a posterior mean that an error of one standard deviation would cause
+    at each row of ``z``.
+    """
     rng, total = stream(0, "misreading"), float(np.abs(pulls).sum())
     if not total > 0:
         return []
@@ -66,7 +73,7 @@ def bias_terms(view: View, likelihood: Likelihood, z: Array, pulls: Array) -> li
     for node, names in likelihood.view.emulated.items():
         x = inputs_at(likelihood, node, z[index[order]])
         points = as_tensor(x, view.graph.device)
-        # Each output is given all of the error, of which it has some part.
+        # The whole error is attributed to each output, although each causes only a part of it.
         each = [as_array(view.state.predictor(k).path_scores(points, _PATHS, rng)) for k in names]
         paths = np.vstack(each)
         moves = paths @ pulls
@@ -79,7 +86,10 @@ def bias_terms(view: View, likelihood: Likelihood, z: Array, pulls: Array) -> li
 
 
 def calibration_bias(view: View, u: Array, weights: Array, influence: Array) -> CalibrationBias:
-    """From weighted samples of a joint view, and each one's part in the quantity."""
+    """Return the calibration bias of a quantity, from weighted samples ``u`` of a joint view.
+
+    ``influence`` is each sample's contribution to the quantity.
+    """
     if not (view.layout.joint and view.used_parameters and view.state.posterior.emulated):
         return CalibrationBias([])
     posterior, some = view.state.posterior, slice(_SAMPLES)

@@ -16,23 +16,25 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.moments import with_moments
 from seqdesign.probability.tensors import as_tensor
 
-# The longest steps, over which a response is still nearly a parabola.
-_OF_A_DESIGN = 0.1  # of its range, or of its value if that is less
-_NEARLY_ZERO = 0.01  # of its range: a value below this has no size of its own
+# The longest finite-difference steps, over which a response is still nearly a parabola. A step in
+# an input's mean or standard deviation is a share of that standard deviation.
+_OF_A_DESIGN = 0.1  # a share of the variable's range, or of its value if that is less
+# A value below this share of the range is too near zero to set the size of a step.
+_NEARLY_ZERO = 0.01
 _OF_A_STD = {"mean": 0.4, "std": 0.25}
-_MOST_NUMBERS = 2**22  # of a field's values at a time
+_MOST_NUMBERS = 2**22  # The most values of a field to compute at a time, which bounds the memory.
 
 
 @dataclass(frozen=True)
 class Change(ABC):
-    """One number of a model that can be moved.
+    """One number in a model, with respect to which a derivative can be taken.
 
     Attributes:
-        name: as ``derivatives`` lists it.
+        name: its name in the result of ``derivatives``.
         node: the name of the node that it belongs to.
         value: its present value.
-        longest_step: over which a difference still stands for a derivative.
-        limits: between which it must stay.
+        longest_step: the longest step over which a difference still approximates the derivative.
+        limits: the least and the greatest value that it may take.
     """
 
     name: str
@@ -43,7 +45,7 @@ class Change(ABC):
 
     @abstractmethod
     def applied(self, view: View, value: float) -> View:
-        """Return the same view, with the same surrogates, in which it has that value."""
+        """Return the view with this number set to ``value``, and with the same surrogates."""
 
 
 class _OfTheDesign(Change):
@@ -53,7 +55,10 @@ class _OfTheDesign(Change):
 
 @dataclass(frozen=True, eq=False)
 class _ChangedField(Field):
-    """A surrogate knows a field by its modes. So this gives the modes of the changed values."""
+    """A field whose marginal has been changed, expressed in the modes of the original field.
+
+    A surrogate takes a field by its modes, so the changed values are projected onto those.
+    """
 
     changed: Distribution = field(metadata=DERIVED)
 
@@ -86,7 +91,11 @@ def _of_the_design(node: DesignVariable, value: float) -> Change:
 
 
 def _of_the_moments(graph: Graph, node: Node) -> Iterator[Change]:
-    """An input whose law depends on parents has no moments of its own, and a count has no slope."""
+    """Yield the changes of a random input's mean and standard deviation, if it has any.
+
+    An input whose distribution depends on parents has no moments of its own, and a discrete one has
+    no derivative.
+    """
     if isinstance(node, Scatter) or node in graph.unknowns or not isinstance(node, Random | Field):
         return
     law = node.distribution
@@ -99,7 +108,7 @@ def _of_the_moments(graph: Graph, node: Node) -> Iterator[Change]:
 
 
 def changes_of(view: View) -> dict[str, Change]:
-    """Return the design variables that are set, and then each input's mean and std, by name."""
+    """Return the changes of the set design variables and of the inputs' moments, by name."""
     graph, design = view.graph, view.state.design
     variables = (node for node in graph.of_kind(DesignVariable) if not isinstance(node, Time))
     found = [_of_the_design(node, design[node.name]) for node in variables if node.name in design]

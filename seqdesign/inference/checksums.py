@@ -1,4 +1,4 @@
-"""Digits that change when a model does."""
+"""Checksums that show whether a model has changed."""
 
 from typing import Any
 
@@ -10,13 +10,14 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.simulators.references import checksum
 
 _SCORES = np.arange(-5.0, 5.5, 0.5)  # at which distributions are compared
-# No estimate depends on these:
+# No estimate depends on these arguments of a node.
 _NOT_BELIEFS = ("run", "cost", "vectorized", "cheaper", "available", "was", *LABELS)
 
 
 def _belief(node: Node) -> str:
     def comparable(value: Any) -> Any:
-        if isinstance(value, Distribution):  # by its quantiles, whatever its class keeps
+        # Compare quantiles, which do not depend on how the class stores the distribution.
+        if isinstance(value, Distribution):
             return [f"{x:.9g}" for x in value.from_normal(_SCORES).tolist()]
         return value
 
@@ -32,11 +33,14 @@ def _of(state: State, runs: Any, results: Any) -> str:
 
 
 def model_checksum(state: State) -> str:
-    """Of anything in a model, but its design, that an estimate depends on."""
+    """Return a checksum of all that an estimate depends on in a model, except the design."""
     return _of(state, state.evidence.runs, state.evidence.results)
 
 
 def question_checksum(state: State) -> str:
-    """Of what the true answer depends on: the tests' results and the design, but no run."""
+    """Return a checksum of what the true answer depends on.
+
+    It covers the model, the tests' results and the design, but not the simulators' runs.
+    """
     results = sorted((k, sorted(map(repr, own))) for k, own in state.evidence.results.items())
     return checksum([_of(state, None, results), sorted(state.design.items())])

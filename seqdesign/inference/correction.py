@@ -11,20 +11,22 @@ from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 
-_FALL = 1.5  # makes the worth across a normal ridge fall with the cube of the distance
+_FALL = 1.5  # With this exponent, `worth` falls with the cube of the distance from a normal ridge.
 _IMPOSSIBLE = -1e4  # a log weight that underflows to zero, and can still be subtracted
 
 
 @dataclass(frozen=True)
 class Correction:
-    """Attributes:
-    groups: the columns of a point that each chart takes.
+    """The importance weights that correct the charts of some joint posteriors.
+
+    Attributes:
+        groups: each chart, with the columns of a point that it applies to.
     """
 
     groups: Sequence[tuple[list[int], Chart]]
 
     def __call__(self, points: Array) -> Array:
-        """The log weight of each of ``n x d`` points."""
+        """Return the log weight of each of ``n x d`` points."""
         logs = [chart.log_weight(points[:, columns]) for columns, chart in self.groups]
         return np.sum(logs, axis=0).clip(min=_IMPOSSIBLE)
 
@@ -35,47 +37,54 @@ class Correction:
 
     @property
     def typical(self) -> float:
-        """The log weight of a draw from the posterior."""
+        """The median log weight of a draw from the posterior."""
         return sum(chart.typical_log_weight for _, chart in self.groups)
 
     @property
     def efficiency(self) -> float:
-        """About the share of standard normal draws that the posterior would keep."""
+        """Roughly the share of standard normal draws that the posterior would keep."""
         return math.exp(-max(self.typical, 0.0))
 
     @property
     def columns(self) -> list[int]:
-        """Of all the charts, in their order."""
+        """The columns of all the charts, in the order of the charts."""
         return [column for columns, _ in self.groups for column in columns]
 
     def uncharted(self, points: Array) -> Array:
-        """``n x d`` points with those columns as the posteriors have them."""
+        """Return ``n x d`` points with :attr:`columns` mapped to the posteriors' coordinates."""
         points = points.copy()
         for columns, chart in self.groups:
             points[:, columns] = as_array(chart.from_normal(as_tensor(points[:, columns])))
         return points
 
     def charted(self, points: Array) -> Array:
-        """The reverse of :meth:`uncharted`."""
+        """Return the points in the charts' coordinates. This undoes :meth:`uncharted`."""
         points = points.copy()
         for columns, chart in self.groups:
             points[:, columns] = chart.map.to_normal(points[:, columns])
         return points
 
     def log_density(self, parameters: Array) -> Array:
-        """Of the posterior, up to a constant, at uncharted values of :attr:`columns` alone."""
+        """Return the log density of the posterior, up to a constant.
+
+        ``parameters`` holds only :attr:`columns`, in the coordinates that :meth:`uncharted` gives.
+        """
         ends = np.cumsum([len(columns) for columns, _ in self.groups])
         parts = zip(self.groups, np.split(parameters, ends[:-1], axis=1), strict=True)
         ratios = [chart.posterior.log_ratio(own) for (_, chart), own in parts]
         return np.sum(ratios, axis=0) - 0.5 * (parameters**2).sum(1)
 
     def weighted_draws(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Such values from the posterior, and their weights. They reach far into its tails."""
+        """Return draws of the posterior that reach far into its tails, and their weights.
+
+        The draws have the form that :meth:`log_density` takes.
+        """
         posteriors = [chart.posterior for _, chart in self.groups]
         count = max(len(posterior.points) for posterior in posteriors)
         draws, weights = [], np.ones(count)
         for posterior in posteriors:
-            # Each keeps a root of its weights, so that their product is no more uneven than one.
+            # Each of k posteriors keeps only the k-th root of its weights, and is resampled by the
+            # rest. The product is then no more uneven than the weights of a single posterior.
             kept = posterior.weights ** (1 / len(posteriors))
             chosen = rng.permutation(systematic_choice(posterior.weights / kept, count, rng))
             draws.append(posterior.points[chosen])
@@ -83,13 +92,15 @@ class Correction:
         return np.hstack(draws), weights
 
     def outskirts(self, dimension: int) -> NormalMixture:
-        """A density of whole points that visits every branch and end of each posterior."""
+        """Return a density over all the columns that covers each posterior's branches and tails."""
         each = [chart.outskirts.placed(columns, dimension) for columns, chart in self.groups]
         return NormalMixture([component for mixture in each for component in mixture.components])
 
     def worth(self, log_weights: Array) -> Array:
-        """From 0 for a point that the posterior rules out, to 1 for one as good as its own.
+        """Return a measure of how plausible each point is under the posterior, from 0 to 1.
 
-        It falls far more slowly than the weight, since a rare event may lie well off a ridge.
+        It is near 0 for a point that the posterior rules out, and 1 for a point whose weight is at
+        least that of a typical draw. It falls far more slowly than the weight, since a rare event
+        may lie well off a ridge of the posterior.
         """
         return (1 + (self.typical - log_weights).clip(min=0)) ** -_FALL

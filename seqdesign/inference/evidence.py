@@ -38,11 +38,13 @@ def _adding(
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Attributes:
-    runs: of each simulator's output that has some, by fidelity.
-    attempts: every run of each simulator, by fidelity, with a value of 1 if it crashed.
-    results: of each measurement that has some.
-    survivals: the lives that are known to have been survived.
+    """The results that a model has been given so far.
+
+    Attributes:
+        runs: for each simulator output that has results, those results by fidelity.
+        attempts: every run of each simulator, by fidelity, with a value of 1 if it crashed.
+        results: for each measurement that has results, those results.
+        survivals: the lives that are known to have been survived.
     """
 
     runs: Mapping[str, ByFidelity] = field(default_factory=dict)
@@ -54,16 +56,16 @@ class Evidence:
         return self.runs.get(output, {})
 
     def best_runs(self, output: str) -> Runs:
-        """Those of the highest fidelity that has any."""
+        """Return an output's runs at the highest fidelity that has any."""
         return self.runs[output][max(self.runs[output])]
 
     def points(self, node: Surrogate, fidelity: int, crashed: bool = False) -> Array:
-        """Where a simulator has given some result; or where it has ``crashed``."""
+        """Return the points at which a simulator gave a result, or those where it ``crashed``."""
         attempts = self.attempts.get(node.name, {}).get(fidelity)
         return attempts.x[attempts.y == crashed] if attempts else np.zeros((0, node.dimension))
 
     def count(self, name: str) -> int:
-        """Of the experiments on a node that gave a result."""
+        """Return the number of experiments on a node that gave a result."""
         attempts = self.attempts.get(name, {}).values()
         return len(self.results.get(name, ())) + sum(int((a.y == 0).sum()) for a in attempts)
 
@@ -81,18 +83,18 @@ class Evidence:
         return replace(self, results={**self.results, name: joined})
 
     def without_last(self, output: str) -> "Evidence":
-        """Without the latest of an output's best results."""
+        """Return the evidence without the latest of an output's :meth:`best_runs`."""
         return self.without(output, np.array([len(self.best_runs(output)) - 1]))
 
     def without(self, output: str, rows: Array) -> "Evidence":
-        """Without these of an output's best results."""
+        """Return the evidence without these ``rows`` of an output's :meth:`best_runs`."""
         runs = self.best_runs(output)
         kept = ~np.isin(np.arange(len(runs)), rows)
         shorter = {**self.runs[output], max(self.runs[output]): runs[kept]}
         return replace(self, runs={**self.runs, output: shorter})
 
     def below(self, node: Surrogate, fidelity: int) -> "Evidence":
-        """With only those runs of a surrogate that are of a lower fidelity."""
+        """Return the evidence without the surrogate's runs at ``fidelity`` and above."""
 
         def lower(known: Mapping[str, ByFidelity], names: Collection[str]) -> dict[str, ByFidelity]:
             own = ((name, known.get(name, {})) for name in names)
@@ -102,6 +104,6 @@ class Evidence:
         return replace(self, runs=runs, attempts=lower(self.attempts, [node.name]))
 
     def differing_runs(self, other: "Evidence") -> Collection[str]:
-        """The outputs whose runs are not those that ``other`` has."""
+        """Return the outputs whose runs are not the same objects as those of ``other``."""
         names = self.runs.keys() | other.runs.keys()
         return [name for name in names if self.runs.get(name) is not other.runs.get(name)]

@@ -1,7 +1,8 @@
 """The posterior of parameters that measurements tie together.
 
-No smooth map from a standard normal ``e`` is exact for it, so each ``e`` also has a weight: the
-true density over the map's.
+No smooth map from a standard normal ``e`` gives this posterior exactly. So each ``e`` also has a
+weight, which is the true density divided by the density that the map gives. A map together with
+those weights is a ``Chart``.
 """
 
 import math
@@ -21,33 +22,42 @@ from seqdesign.probability.mixtures import Component, NormalMixture
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 
-_CLUSTERS = 16  # enough short straight pieces to follow a curved ridge
-# Components of the density that samples the posterior, as (share, factor on the std). The wide
-# ones reach its tails, which its own particles do not.
+_CLUSTERS = 16  # This many clusters are enough to follow a curved ridge with short straight pieces.
+# The components of the proposal from which the posterior is sampled, as (share, factor on the std).
+# They lie around each cluster of particles, around all the particles, and around the prior. The
+# wide ones reach the tails of the posterior, which its own particles do not.
 _LOCAL = ((0.3, 1.3), (0.05, 3.0))
 _GLOBAL = ((0.2, 1.1), (0.1, 2.0), (0.05, 4.0))
 _PRIOR = ((0.02, 1.0), (0.03, 2.5))
-_FAR = ((0.25, 1.3),)  # around particles under a wider prior, which find far branches of a ridge
+# These lie around particles drawn under a prior that is _WIDER_PRIOR times as wide. Such particles
+# find the far branches of a ridge.
+_FAR = ((0.25, 1.3),)
 _WIDER_PRIOR = 2.5
-_BATCH = 4096  # samples in each independent replicate of the evidence
+_BATCH = 4096  # samples in each independent estimate of the normalising constant
 _FEWEST_BATCHES, _MOST_BATCHES = 8, 64
-_EVIDENCE_ERROR = 0.004  # relative: minor beside the sampling error of any estimate
-_THRIFT = 4  # times fewer samples of every kind, for a costly likelihood
-_POOR_EVIDENCE = 0.05  # relative: as large as an estimate's usual tolerance
-_THINNEST = 1e-8  # of the whole covariance: the least that a cluster has
+# The relative error wanted of that constant. It is minor beside the sampling error of any estimate.
+_EVIDENCE_ERROR = 0.004
+_THRIFT = 4  # A costly likelihood gets this many times fewer samples of every kind.
+# From this relative error the constant is unreliable, since an estimate's usual tolerance is no
+# larger.
+_POOR_EVIDENCE = 0.05
+# This share of the overall covariance is added to each cluster's, so that none is singular.
+_THINNEST = 1e-8
 _CANDIDATES = 4  # weighted samples for each equally weighted draw, so that few repeat
-_MOST_FRESH = 2**20  # candidates for one call of `draws`
-_TYPICAL = 512  # draws from the posterior at which its weights are judged
-_SCATTER = 0.15  # of the log weights, for each parameter, above which a copula fits too badly
+_MOST_FRESH = 2**20  # the most fresh samples for one call of `draws`
+_TYPICAL = 512  # A chart's typical weight is judged at this many draws from the posterior.
+# A Gaussian copula fits too badly if the standard deviation of its log weights is above this much
+# per parameter.
+_SCATTER = 0.15
 
 
 def _clusters(points: Array, rng: np.random.Generator) -> Iterator[tuple[float, Array, Array]]:
-    """The share, the mean and the covariance of each cluster of ``points``."""
+    """Yield the share, the mean and the covariance of each cluster of ``points``."""
     size = points.shape[1]
     covariance = np.cov(points.T) + JITTER * np.eye(size)
     whitened = np.linalg.solve(np.linalg.cholesky(covariance), points.T).T
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about empty clusters, which are left out below
+        warnings.simplefilter("ignore")  # It warns of empty clusters, which are left out below.
         labels = kmeans2(whitened, _CLUSTERS, minit="++", rng=rng)[1]
     for label in np.flatnonzero(np.bincount(labels) > 2 * size):
         members = points[labels == label]
@@ -59,7 +69,7 @@ def _clusters(points: Array, rng: np.random.Generator) -> Iterator[tuple[float, 
 
 
 def _covering(points: Array, far: Array, rng: np.random.Generator) -> NormalMixture:
-    """A density that follows both sets of particles, with heavier tails than any posterior."""
+    """Return a mixture that covers both sets of particles, with heavier tails than a posterior."""
     size = points.shape[1]
     parts = [
         ((1.0, points.mean(0), np.cov(points.T) + JITTER * np.eye(size)), _GLOBAL),
@@ -80,15 +90,18 @@ class JointPosterior:
     """A standard normal prior on ``size`` variables, times a likelihood.
 
     Args:
-        costly: the likelihood calls a GP, and changes with each run, so fewer samples are taken.
+        costly: whether the likelihood calls a GP, and so changes with each run. Fewer samples are
+            then taken.
 
     Attributes:
-        points, weights: importance samples of it, which reach far into its tails.
+        points, weights: importance samples of the posterior, which reach far into its tails.
         far_points: particles under a wider prior.
         evidence_error: the relative standard error of its normalising constant.
-        reliable: whether the particles mixed, and the constant could be found.
-        close: the chart of its own marginals and Gaussian copula, in which models are evaluated.
-        covering: the chart in which rare events are sampled. It is ``close`` if that will do.
+        reliable: whether the particles mixed, and the normalising constant is precise enough.
+        close: the chart made from the posterior's marginals and a Gaussian copula. Models are
+            evaluated in this chart.
+        covering: the chart in which rare events are sampled. It is ``close`` if that fits and
+            covers the posterior well enough.
     """
 
     def __init__(
@@ -133,11 +146,11 @@ class JointPosterior:
         self.points, self.weights = points[weights > 0], weights[weights > 0]
 
     def log_ratio(self, points: Array) -> Array:
-        """The log of the posterior density over the prior's."""
+        """Return the log of the ratio of the posterior density to the prior density."""
         return self._log_likelihood(points) - self._log_evidence
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """``count`` equally weighted draws. A large count gets fresh samples."""
+        """Return ``count`` equally weighted draws, from fresh samples if too few are stored."""
         points, weights = self.points, self.weights
         if _CANDIDATES * count > len(points):
             points, log_weights = self._sample(min(_CANDIDATES * count, _MOST_FRESH), rng)
@@ -147,7 +160,7 @@ class JointPosterior:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """A posterior in the coordinates ``e`` of one map."""
+    """A posterior, expressed in the coordinates ``e`` of one map from standard normal space."""
 
     posterior: JointPosterior
     map: CopulaMap
@@ -156,7 +169,7 @@ class Chart:
         return self.map.from_normal(e)
 
     def log_weight(self, e: Array) -> Array:
-        """The log of the posterior density of ``n x k`` points ``e`` over the standard normal."""
+        """Return the log ratio of the posterior density to the standard normal at points ``e``."""
         points = as_array(self.map.from_normal(as_tensor(e)))
         log_prior_ratio = 0.5 * (e**2 - points**2).sum(1) + self.map.log_jacobian(e)
         return log_prior_ratio + self.posterior.log_ratio(points)
@@ -173,17 +186,17 @@ class Chart:
 
     @property
     def typical_log_weight(self) -> float:
-        """At a draw from the posterior. It is 0 where the map is exact."""
+        """The median log weight of a draw from the posterior. It is 0 if the map is exact."""
         return float(np.median(self._typical_log_weights))
 
     @property
     def scatter(self) -> float:
-        """Of the log weights, over the posterior."""
+        """The standard deviation of the log weights of draws from the posterior."""
         return float(self._typical_log_weights.std())
 
     @cached_property
     def outskirts(self) -> NormalMixture:
-        """A density of ``e`` that visits every branch and end of the posterior about equally."""
+        """A density of ``e`` that covers every branch and tail of the posterior about equally."""
         far = self.map.to_normal(self.posterior.far_points)
         clusters = _clusters(far, np.random.default_rng(0))
         return NormalMixture(

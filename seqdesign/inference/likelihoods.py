@@ -28,23 +28,32 @@ from seqdesign.probability.foreign import as_distribution
 from seqdesign.probability.streams import sobol_normal, stream
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor, seeded_torch
 
-_BANDWIDTH = 0.3  # of the kernels of a node with no density, in stds along its main direction
-_NARROWEST = 0.02  # of such a node's own std: a kernel's least width, where the node is flat
-_STRETCHES = np.linspace(0.3, 3.0, 64)  # of the points at which a node is checked to be linear
-_STRAIGHT, _ROUNDING = 1e-9, 1e-13  # the error that it may have: of its slopes, and of its size
-_ENDLESS = 1e100  # in place of an infinite value, which a censored result may bear out
+# A node with no density of its own is smoothed by normal kernels. This is their bandwidth, in
+# standard deviations along the direction in which the node changes fastest.
+_BANDWIDTH = 0.3
+# A kernel's least width, as a share of the node's standard deviation. It matters where the node is
+# flat.
+_NARROWEST = 0.02
+# Factors on the points at which a node is checked for linearity, so that they lie both near and
+# far.
+_STRETCHES = np.linspace(0.3, 3.0, 64)
+# The departure from linearity that is allowed, relative to the node's slopes and to its value.
+_STRAIGHT, _ROUNDING = 1e-9, 1e-13
+_ENDLESS = 1e100  # This replaces an infinite value, which may still agree with a censored result.
 _NEEDS_NOISE = "an exact result of a nonlinear function needs a small noise_std."
 
 
 class _Predictive(NamedTuple):
-    """A mixture over draws, for each error of the surrogates and each particle.
+    """The distribution of a test's result, for each error of the surrogates and each particle.
+
+    It is a mixture over draws of the random inputs.
 
     Attributes:
         laws: an ``errors x draws x particles`` batch of distributions.
-        noise: what to add to a sample of each.
-        log_weights: ``draws x 1``.
-        centre, blur: if the results are normal about one value: that, and the std which all of
-            them share.
+        noise: the measurement noise that is added to a sample of each distribution.
+        log_weights: the ``draws x 1`` log weights of the mixture.
+        centre, blur: set only if the results are normal about one value. ``centre`` is that value,
+            and ``blur`` is the standard deviation of an error that is common to all the results.
     """
 
     laws: Any
@@ -55,7 +64,7 @@ class _Predictive(NamedTuple):
 
 
 class Likelihood:
-    """Of a measurement at one choice of its settings, where it has given ``results`` so far."""
+    """The likelihood of a measurement at given settings, with its ``results`` so far."""
 
     def __init__(
         self, measurement: Measurement, view: Measured, results: Sequence[Result] = ()
@@ -96,7 +105,10 @@ class Likelihood:
 
     @cached_property
     def linear(self) -> tuple[float, Array, float] | None:
-        """``(offset, slopes, std)`` if a result is ``offset + slopes @ z`` plus normal noise."""
+        """``(offset, slopes, std)`` if the result is linear and normal, and otherwise None.
+
+        Such a result is ``offset + slopes @ z``, plus normal noise of standard deviation ``std``.
+        """
         if self.pins:
             return 0.0, np.equal(self.view.layout.parameters, self.node.name).astype(float), 0.0
         if self.measurement.likelihood or self.view.surrogates:
@@ -115,7 +127,10 @@ class Likelihood:
         return values[0], slopes[split:], math.hypot(self.measurement.noise_std, *slopes[:split])
 
     def exact(self, result: Result) -> tuple[Array, float, float] | None:
-        """``(slopes, value, std)`` of the equivalent noisy observation of ``slopes @ z``."""
+        """Return a result as ``(slopes, value, std)``, a noisy observation of ``slopes @ z``.
+
+        Return None if the result is censored, or if the measurement is not :attr:`linear`.
+        """
         if self.linear is None or isinstance(result, Censored):
             return None
         offset, slopes, std = self.linear
@@ -125,14 +140,17 @@ class Likelihood:
 
     @cached_property
     def _kernel_draws(self) -> tuple[Array, Tensor]:
-        """``2 x draws`` points, a bandwidth to either side of each draw, and the log weights."""
+        """The ``2 x draws`` points a bandwidth to each side of each draw, and the log weights."""
         direction = main_direction(self.view)
         u, _, log_weights = reaching_far(direction, 1 - _BANDWIDTH**2)
         sides = np.array([u - _BANDWIDTH * direction, u + _BANDWIDTH * direction])
         return sides, as_tensor(log_weights, self.view.graph.device)
 
     def _by_kernels(self, e: Array) -> _Predictive:
-        """For a node with no density of its own: it is taken as linear across each bandwidth."""
+        """Return a mixture of normal kernels, for a node that has no density of its own.
+
+        The node is taken to be linear across each kernel's bandwidth.
+        """
         u, log_weights = self._kernel_draws
         values = self.view.values(u[:, None, :, None], e, strict=False)[self.node.name]
         low, high = values.expand(2, len(e), len(log_weights), e.shape[2])
@@ -156,14 +174,18 @@ class Likelihood:
 
     @cached_property
     def _plain_draws(self) -> Averaging:
-        """One will do if nothing is left to average."""
+        """The draws over which the likelihood is averaged, or just one if nothing is random."""
         direction = main_direction(self.view, self.node.name if self._own_density else None)
         if direction.any() or (self._own_density and self.measurement.noise_std):
             return reaching_far(direction)
         return Averaging(direction[None], np.zeros((1, 1)), np.zeros((1, 1)))
 
     def _about_one_value(self, centre: Tensor, log_weights: Tensor) -> _Predictive:
-        """Normal noise. Each of the surrogates' errors stands for those up to its neighbours."""
+        """Return the distribution of a result that is ``centre`` plus normal noise.
+
+        The surrogates' error is taken at only a few values. Each is blurred, so that it covers the
+        gap to its neighbours.
+        """
         centre, noise = centre.clamp(-_ENDLESS, _ENDLESS), self.measurement.noise_std
         blur = torch.zeros_like(centre)
         if self.view.blurred:
@@ -205,11 +227,12 @@ class Likelihood:
         return (terms.nan_to_num(-math.inf, math.inf, -math.inf) + log_weights).logsumexp(-2)
 
     def _by_error(self, predictive: _Predictive, results: Sequence[Result], count: int) -> Array:
-        """``errors x particles``: the log of each error's weight, times the results' likelihood."""
+        """Return the ``errors x particles`` logs of each error's weight times the likelihood."""
         total = np.repeat(self.view.log_weights[:, None], count, 1)
         numbers = [result for result in results if not isinstance(result, Censored)]
         if numbers and predictive.centre is not None and predictive.blur is not None:
-            # Their mean says all that they do, and the blur is common to them.
+            # The mean of these results is a sufficient statistic. Averaging shrinks the noise, but
+            # not the blur, which they share.
             variance = self.measurement.noise_std**2 / len(numbers) + predictive.blur**2
             laws = Normal(mean=predictive.centre, std=variance.sqrt().clamp_min(TINY))
             total += as_array(self._of_one(predictive._replace(laws=laws), float(np.mean(numbers))))
@@ -221,15 +244,19 @@ class Likelihood:
     @torch.no_grad()
     @impossible_as_nan()
     def log_likelihood(self, z: Array, results: Sequence[Result]) -> Array:
-        """Of these results together, at each of ``n`` particles, up to a constant."""
+        """Return the joint log likelihood of ``results`` at each particle, up to a constant."""
         return _log_sum(self._by_error(self._predictive(z), results, len(z)))
 
     @torch.no_grad()
     @impossible_as_nan()
     def log_predictive(self, z: Array, outcomes: Sequence[Result]) -> Array:
-        """``outcomes x particles``, for one more result; each row up to a constant."""
+        """Return the ``outcomes x particles`` log likelihoods of one further result.
+
+        Each row is correct up to a constant.
+        """
         predictive = self._predictive(z)
-        earlier = self.results if self.view.surrogates else []  # they say how the surrogates err
+        # Earlier results matter only because they are evidence about the surrogates' error.
+        earlier = self.results if self.view.surrogates else []
         before = _log_sum(self._by_error(predictive, earlier, len(z)))
         before[~np.isfinite(before)] = np.inf
         after = {
@@ -252,7 +279,10 @@ class Likelihood:
     @torch.no_grad()
     @impossible_as_nan()
     def error_moments(self, z: Array) -> tuple[Array, Array]:
-        """The mean and the variance of the surrogates' error, given the results and a particle."""
+        """Return the mean and the variance of the surrogates' error at each particle.
+
+        Both are conditional on the results so far.
+        """
         chances = self._error_chances(self._predictive(z), len(z))
         mean = self.view.errors @ chances
         return mean, self.view.errors**2 @ chances - mean**2
@@ -260,7 +290,7 @@ class Likelihood:
     @torch.no_grad()
     @impossible_as_nan()
     def simulate(self, z: Array, rng: np.random.Generator) -> Array:
-        """One possible result for each particle."""
+        """Return one simulated result for each particle."""
         predictive = self._predictive(z)
         laws, noise, log_weights, *_ = predictive
         if isinstance(laws, Distribution):
@@ -280,7 +310,11 @@ def _log_sum(by_error: Array) -> Array:
 
 
 def _ours_if_continuous(distribution: Any) -> Any:
-    """Torch's discrete ones keep their logits, which lose no digits."""
+    """Convert a distribution to seqdesign's own type, unless it is a discrete one of torch's.
+
+    Those are kept because they work with logits, which lose no precision. A torch distribution that
+    cannot be converted is kept too.
+    """
     if not isinstance(distribution, torch.distributions.Distribution):
         return as_distribution(distribution)
     with contextlib.suppress(InputError, NotImplementedError):

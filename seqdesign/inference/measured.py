@@ -1,4 +1,4 @@
-"""What a measurement depends on, with the errors of any surrogates on the way."""
+"""The part of a graph that a measurement depends on, with the errors of its surrogates."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -14,23 +14,29 @@ from seqdesign.graph.subgraph import Subgraph
 from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.predictor import Predictor
 
-# The stds of the surrogates' error at which a likelihood is taken. Fewer will do where the scatter
-# of a random input smooths it.
+# The values of the surrogates' error, in standard deviations, at which a likelihood is evaluated.
+# Fewer are enough if the variation of a random input smooths the likelihood.
 _ERRORS, _FEW_ERRORS = np.linspace(-4.2, 4.2, 15), np.linspace(-2.6, 2.6, 5)
-BLUR = 0.55  # of their spacing: the std of the narrowest normals that add up to a smooth density
+# The standard deviation of the narrowest normals at those values that add up to a smooth density,
+# as a share of their spacing.
+BLUR = 0.55
 
 
 class Measured(Subgraph):
-    """At given ``settings``. Its parameters' columns are ``z``, their own scores under the priors.
+    """The nodes that a measurement depends on, at given ``settings``.
 
-    All the surrogates' outputs err together, each in the sense that raises what is measured. The
-    error is the same in every result at these settings, so repeating a test does not shrink it.
+    The parameters' columns hold ``z``, their normal scores under the priors.
+
+    The errors of all the surrogates' outputs are taken as fully correlated, each with the sign that
+    raises the measured value. The error is the same in every result at these settings, so repeating
+    a test does not shrink it.
 
     Args:
         widening: the factor on that error.
 
     Attributes:
-        errors, log_weights: a quadrature rule for it; a single zero if there is no surrogate.
+        errors, log_weights: a quadrature rule for that error. It is a single zero if there is no
+            surrogate.
     """
 
     def __init__(
@@ -62,13 +68,13 @@ class Measured(Subgraph):
 
     @cached_property
     def senses(self) -> Array:
-        """Of each column of the surrogates' errors."""
+        """For each surrogate output, the sign of the error that raises the measured value."""
         axes = np.eye(self.layout.e_size)[self.layout.surrogate_columns]
         low, high = self.output(np.zeros(self.layout.u_size), np.array([-axes, axes]))
         return np.where(high < low, -1.0, 1.0)
 
     def unknowns(self, z: Array) -> Array:
-        """``errors x 1 x n x m`` values of ``e``, for ``n`` points ``z``."""
+        """Return the ``errors x 1 x n x m`` values of ``e`` for ``n`` points ``z``."""
         e = np.empty((len(self.errors), 1, len(z), self.layout.e_size))
         e[..., self.layout.parameter_columns] = z
         if self.surrogates:

@@ -29,16 +29,25 @@ from seqdesign.probability.tensors import HUGE, TINY, Array, as_array, as_tensor
 
 Results = Mapping[Likelihood | Survival, Sequence[Result]]
 
-_CONFLICT = 3.5  # prior standard deviations between a posterior's median and its prior's
-_CHUNK = 4096  # points at a time in a likelihood, which may average many draws for each
-_MARGINAL_SPACING = 0.02  # of the knots of a reported marginal: fine enough to show two peaks
-_THINNEST = 1e-3  # the share of standard normal draws below which a ridge is too thin to sample
-_KNOWN = 1e-14  # of a result's prior variance: with less left, it is known exactly
-_CONTRADICTION = 1e-6  # of its prior std: an exact result that misses such a one by more is wrong
-# Valuing a measurement:
-_CLOUD, _OUTCOMES = 1024, 96  # draws of the parameters, and results imagined at some of them
-_ROUGHER = 3  # times fewer of both
-_LEAST_VARIANCE = 1e-10  # of the prior's, below which nothing is left to learn
+# A warning is given if a posterior's median is more than this many prior standard deviations from
+# the prior's.
+_CONFLICT = 3.5
+# The points at a time in a likelihood. This bounds the memory, since it may average many draws for
+# each.
+_CHUNK = 4096
+# The spacing of the knots of a reported marginal. It is fine enough to show two peaks.
+_MARGINAL_SPACING = 0.02
+# If the posterior would keep less than this share of standard normal draws, its ridge is too thin
+# to sample.
+_THINNEST = 1e-3
+_KNOWN = 1e-14  # A result with less than this share of its prior variance left is known exactly.
+# An exact result that misses such a known value by more than this share of its prior standard
+# deviation is a contradiction.
+_CONTRADICTION = 1e-6
+# For estimating what a further measurement would reveal:
+_CLOUD, _OUTCOMES = 1024, 96  # draws of the parameters, and results simulated at some of them
+_ROUGHER = 3  # A rough estimate uses this many times fewer of both.
+_LEAST_VARIANCE = 1e-10  # Below this share of the prior variance, nothing is left to learn.
 
 
 class _Group(NamedTuple):
@@ -56,11 +65,13 @@ class _Group(NamedTuple):
 class ParameterPosterior:
     """The posterior of ``z``, the parameters' normal scores under their priors.
 
-    The priors' ``dependence`` makes ``z`` from independent scores. Results that are linear and
-    normal in those update them exactly, to ``mean + t @ root`` with standard normal ``t``. The
-    others reshape ``t``, one independent group of columns at a time.
+    The priors' ``dependence`` maps independent scores to ``z``. Results that are linear in those
+    scores, with normal noise, update them exactly, to ``mean + t @ root`` with standard normal
+    ``t``. All other results change the distribution of ``t``, separately for each independent group
+    of columns.
 
-    Where a group has two charts, ``sampling=True`` means the coordinates of the covering one.
+    A group with a ``JointPosterior`` has two charts. ``sampling=True`` selects the coordinates of
+    its ``covering`` chart, and ``sampling=False`` those of its ``close`` one.
     """
 
     def __init__(
@@ -101,7 +112,7 @@ class ParameterPosterior:
         self.warnings = self._warnings()
 
     def _is_bent(self, likelihood: Likelihood) -> bool:
-        """Whether one of its parameters has a copula."""
+        """Return whether any of the likelihood's parameters is in a copula."""
         return any(self.names[i] in likelihood.used_parameters for i in self._dependence.bent)
 
     def _add_group(self, columns: list[int], results: Results) -> None:
@@ -112,12 +123,12 @@ class ParameterPosterior:
             direct = {k: own for k, own in results.items() if not k.surrogates}
             if len(direct) == len(results):
                 raise
-            # Further runs may well explain them.
+            # Leave out the results that depend on a surrogate, since further runs may explain them.
             self._unexplained += (k.name for k in results if k not in direct)
             self._add_group(columns, direct)
 
     def _scores(self, t: Array, columns: list[int]) -> Array:
-        """``z``, where the other columns of ``t`` are zero."""
+        """Return ``z`` for the values ``t`` of these ``columns``, with all others at zero."""
         return as_array(self._dependence(as_tensor(self._mean + t @ self._root[columns])))
 
     def _update(
@@ -193,15 +204,16 @@ class ParameterPosterior:
     def correction(
         self, names: Collection[str], first_column: int = 0, *, sampling: bool
     ) -> Correction | None:
-        """The weights that these parameters need, in points whose ``e`` starts at a column.
+        """Return the weights that these parameters need, or None if they need none.
 
-        None if :meth:`transport` is exact for them.
+        They need none if :meth:`transport` is exact for them. ``first_column`` is the column at
+        which the parameters start in the points that are to be weighted.
         """
         groups = [([first_column + i for i in c], k) for c, k in self._charts(names, sampling)]
         return Correction(groups) if groups else None
 
     def marginal(self, name: str) -> ScoreTable:
-        """The map from a standard normal score to one parameter's ``z``."""
+        """Return the map from a standard normal score to one parameter's ``z``."""
         index = self.names.index(name)
         for columns, posterior in self._groups_of([name]):
             if isinstance(posterior, JointPosterior):
@@ -221,7 +233,7 @@ class ParameterPosterior:
         return self._dependence(mean + t @ root)
 
     def from_sampling(self, e: Array) -> Array:
-        """Turn the parameters of ``n`` points from the sampling coordinates to the usual."""
+        """Convert ``n`` points ``e`` from the ``covering`` charts to the ``close`` ones."""
         e = e.copy()
         for columns, joint in self._joints:
             points = as_array(joint.covering.from_normal(as_tensor(e[:, columns])))
@@ -229,14 +241,17 @@ class ParameterPosterior:
         return e
 
     def draws(self, normals: Array, rng: np.random.Generator, sampling: bool = False) -> Array:
-        """Equally weighted posterior draws of ``e``: ``normals``, unless they need weights."""
+        """Return equally weighted posterior draws of ``e``.
+
+        Columns that need no weights are copied from ``normals``, and the others are drawn afresh.
+        """
         e = normals.copy()
         for columns, chart in self._charts(self.names, sampling):
             e[:, columns] = chart.map.to_normal(chart.posterior.draws(len(e), rng))
         return e
 
     def matched(self, normals: Tensor) -> Tensor:
-        """Like :meth:`draws`, but a fixed function of the ``... x k`` ``normals``."""
+        """Return draws like :meth:`draws`, as a fixed function of the ``... x k`` ``normals``."""
         e = normals.clone()
         for columns, chart in self._charts(self.names, sampling=False):
             rank = ndtr(as_array(normals[..., columns[0]])) * len(chart.particles)
@@ -252,11 +267,11 @@ class ParameterPosterior:
         return e, as_array(self.transport(as_tensor(e)))
 
     def loading(self, likelihood: Likelihood, rough: bool = False) -> Array:
-        """The correlation of a measurement's next result with each axis of ``e``.
+        """Return the correlation of a measurement's next result with each axis of ``e``.
 
-        For a result that is not linear and normal, this is the linear result that would move
-        the posterior mean as much, along the direction in which it moves the most. A ``rough``
-        one is good enough to compare settings.
+        A result that is not linear and normal is replaced by a linear one. That moves the posterior
+        mean equally far, along the direction in which the real result moves it most. With
+        ``rough``, fewer samples are used, which is good enough to compare settings.
         """
         normal = not (self._groups_of(likelihood.used_parameters) or self._is_bent(likelihood))
         if normal and likelihood.linear is not None:
@@ -279,7 +294,8 @@ class ParameterPosterior:
 class MarginalPosterior(Distribution):
     """The marginal posterior of one parameter, given the ``table`` of its prior score."""
 
-    _STEP = 0.05  # of the score, over which the density is averaged, since a table has corners
+    # The density is averaged over this step in the score to each side, since a table has corners.
+    _STEP = 0.05
 
     def __init__(self, prior: Distribution, table: ScoreTable) -> None:
         self._prior, self._table = prior, table

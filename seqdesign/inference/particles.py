@@ -11,17 +11,26 @@ from seqdesign.errors import InputError
 from seqdesign.probability.streams import sobol_normal, systematic_choice
 from seqdesign.probability.tensors import Array
 
-PARTICLES = 4096  # enough to hold a second peak of a per cent
-JITTER = 1e-14  # on the particles' covariance, which is singular if they have collapsed
-_MAX_STAGES = 60  # each halves the effective size, so these reach a posterior of 1e-18 of the prior
-_SMALLEST_LOG_STEP, _LOG_STEP_TOLERANCE = -700.0, 1e-2  # in temperature: down to underflow, roughly
-# Moves:
-_MAX_MOVES = 20  # at a stage
-_INFLATION = 1.2  # of the particles' spread, so that proposals reach past it
-_LOW_ACCEPTANCE, _SHRINK = 0.25, 0.6  # below the first, the step is shortened by the second
-_MIXED, _DIVERSE = 0.9, 0.7  # shares that have moved: to end a stage, and to be trusted at the end
+PARTICLES = 4096  # enough to represent a second peak that has 1% of the probability
+# This is added to the diagonal of the particles' covariance, which is singular if they have
+# collapsed.
+JITTER = 1e-14
+# Each stage halves the effective sample size, so this many reach a posterior that occupies 1e-18 of
+# the prior.
+_MAX_STAGES = 60
+# The lower bound and the tolerance of the search for the log of a step in temperature. The bound is
+# close to underflow, and a rough step is good enough.
+_SMALLEST_LOG_STEP, _LOG_STEP_TOLERANCE = -700.0, 1e-2
+# The Metropolis-Hastings moves:
+_MAX_MOVES = 20  # the most moves at one stage
+_INFLATION = 1.2  # the factor on the particles' spread, so that proposals reach past it
+# If the acceptance rate is below the first number, the step is multiplied by the second.
+_LOW_ACCEPTANCE, _SHRINK = 0.25, 0.6
+# The share of the particles that must have moved for a stage to end, and for the last stage to be
+# trusted.
+_MIXED, _DIVERSE = 0.9, 0.7
 
-LogLikelihood = Callable[[Array], Array]  # of n x k points
+LogLikelihood = Callable[[Array], Array]  # It maps n x k points to n log likelihoods.
 
 
 class Impossible(InputError):
@@ -34,7 +43,10 @@ class Particles(NamedTuple):
 
 
 def _temperature_step(log_likelihood: Array, remaining: float) -> float:
-    """The step that halves the effective number of the particles that are possible at all."""
+    """Return the step in temperature that halves the effective sample size.
+
+    Only the particles that are possible at all count. The step is at most ``remaining``.
+    """
     possible = log_likelihood[np.isfinite(log_likelihood)]
 
     def excess(log_step: float) -> float:
@@ -59,7 +71,10 @@ def check_possible(log_likelihoods: Array) -> None:
 def sample_posterior(
     log_likelihood: LogLikelihood, dimension: int, rng: np.random.Generator, count: int = PARTICLES
 ) -> Particles:
-    """Temper the likelihood in; at each stage resample, then move until most have moved."""
+    """Return particles of the posterior, found by tempering the likelihood in stages.
+
+    Each stage resamples the particles, and then makes moves until most of them have moved.
+    """
     points = sobol_normal(count, dimension, rng)
     logs, remaining = log_likelihood(points), 1.0
     check_possible(logs)
@@ -70,7 +85,8 @@ def sample_posterior(
         points, logs = points[kept], logs[kept]
         moves, size = np.zeros(count), 1.0
         for move in range(_MAX_MOVES):
-            # Crank-Nicolson steps about a fitted normal: independent draws at size 1.
+            # Take a Crank-Nicolson step about a normal that is fitted to the particles. A step of
+            # size 1 is an independent draw from that normal.
             centre, covariance = points.mean(0), np.atleast_2d(np.cov(points.T))
             root = _INFLATION * np.linalg.cholesky(covariance + JITTER * np.eye(dimension))
             old = np.linalg.solve(root, (points - centre).T).T

@@ -16,9 +16,11 @@ from seqdesign.simulators.returns import Table, as_table, gradients_in
 from seqdesign.surrogates.data import Runs
 from seqdesign.with_gradient import WithGradient, one_for_each, value_of
 
-_SAME_POINT = 1e-10  # of each input's range
-_LEAST_RANGE = 1e-3  # of an input's size, for one that hardly varies
-_SAME_RESULT, _ROUNDING = 1e-6, 1e-12  # of the results' range, and of their size
+_SAME_POINT = 1e-10  # Runs closer than this share of each input's range are at the same point.
+# This share of an input's size is added to its range, in case the input hardly varies.
+_LEAST_RANGE = 1e-3
+# Two results at one point may differ by these shares of the results' range and of their size.
+_SAME_RESULT, _ROUNDING = 1e-6, 1e-12
 
 
 def _count(values: Any) -> int:
@@ -63,7 +65,7 @@ def check_named(signature: Signature, at: Any, request: str) -> None:
 
 
 def checked_runs(node: Surrogate, values: Any, at: Mapping[str, Any] | None) -> tuple[Array, Table]:
-    """The inputs and the results that a user gives."""
+    """Check the runs that a user gives, and return their points and their results."""
     signature = node.as_run(node.simulator).signature
     check_named(signature, at, f"Results of {node.name!r} need at=, with the values of")
     assert at is not None
@@ -96,7 +98,7 @@ def checked_runs(node: Surrogate, values: Any, at: Mapping[str, Any] | None) -> 
 def with_runs(
     evidence: Evidence, node: Surrogate, fidelity: int, x: Array, table: Table
 ) -> Evidence:
-    """A row with no result is a crash."""
+    """Return the evidence with these runs added. A row with no result is a crash."""
     x = node.without_scatter(x)
     attempts = Runs.of(x, 1.0 * ~table.filled)
     runs = {node.crash_name: attempts} if node.crash_fails else {}

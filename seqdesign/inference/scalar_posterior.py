@@ -9,15 +9,19 @@ from seqdesign.probability.tensors import Array
 
 # The first nodes are dense where the prior is, and go as far as float64 can tell a normal tail.
 _FIRST_NODES = np.union1d(ndtri(np.linspace(0, 1, 2049)[1:-1]), np.linspace(-37, 37, 1481) + 1e-5)
-_DEPTH = 80.0  # of the log density below its peak: about 12 standard deviations
+# Intervals are refined down to this far below the peak of the log density, which is about 12
+# standard deviations.
+_DEPTH = 80.0
 _STEEP = 0.1  # an interval over which the log density changes by more is split
-_PEAKS = 16  # local maxima that are followed however low, since a narrow one may lie between nodes
+# This many local maxima are refined however low they are, since a narrow peak may lie between two
+# nodes.
+_PEAKS = 16
 _SPLITS = np.array([0.25, 0.5, 0.75])
-_ROUNDS = 12  # of splitting, which find a jump to 1e-9 prior standard deviations
+_ROUNDS = 12  # This many rounds of splitting locate a jump to 1e-9 prior standard deviations.
 
 
 def _coarse_intervals(log_density: Array) -> Array:
-    """The indices of the intervals that have to be split."""
+    """Return the indices of the intervals that have to be split."""
     left, right = log_density[:-1], log_density[1:]
     with np.errstate(invalid="ignore"):
         steep = np.abs(right - left) > _STEEP
@@ -31,7 +35,7 @@ def _coarse_intervals(log_density: Array) -> Array:
 
 
 def scalar_posterior(log_likelihood: LogLikelihood) -> ScoreTable:
-    """A standard normal prior times a likelihood, as an exact map from a standard normal."""
+    """Return the posterior under a standard normal prior, as a map from a normal score."""
 
     def log_density(nodes: Array) -> Array:
         return log_likelihood(nodes[:, None]) - 0.5 * nodes**2

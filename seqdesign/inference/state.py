@@ -38,17 +38,20 @@ from seqdesign.surrogates.screen import Screen
 from seqdesign.surrogates.selection import fit_two_values, select
 from seqdesign.surrogates.stochastic.learner import StochasticLearner
 
-_FEWEST_TO_SPARE_ONE = 3  # runs: with fewer, the rest would not show a slope
-_WIDENED = 2.0  # the scores of a discrete input, so that its rare values set a GP's scale too
+# The fewest runs of which one can be left out. With fewer, the rest would not show a slope.
+_FEWEST_TO_SPARE_ONE = 3
+# The factor on the scores of a discrete input, so that its rare values also set a GP's scale.
+_WIDENED = 2.0
 
 
 @dataclass(frozen=True)
 class _Derived:
-    """What follows from a state, once worked out. A later state shares what still holds.
+    """A cache of what is computed from a state. A later state shares the parts that still hold.
 
     Attributes:
-        posterior: empty, or the parameters' one.
-        typical: draws of those surrogates' inputs that no other surrogate feeds.
+        posterior: a list that holds the parameters' posterior once it has been computed.
+        typical: draws of a surrogate's inputs, by its name and their number. They are kept only if
+            no other surrogate feeds it.
     """
 
     predictors: dict[str, Predictor] = field(default_factory=dict)
@@ -60,11 +63,14 @@ class _Derived:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Attributes:
-    learner: one that every surrogate uses in place of its own.
-    swept: the design variable of a sweep. An intensity or an age often acts by its logarithm, so a
-        GP may take it so. Offered for a place along a beam, that would mislead.
-    until: the last time that the question is about.
+    """A graph, with its evidence and its design.
+
+    Attributes:
+        learner: if given, every surrogate uses this learner in place of its own.
+        swept: the design variable of a sweep. An intensity or an age often acts through its
+            logarithm, so a GP may take the logarithm of this variable. Other design variables do
+            not get that option, since it would mislead for one such as a position along a beam.
+        until: the last time that the question is about.
     """
 
     graph: Graph
@@ -104,7 +110,10 @@ class State:
         return replace(self, evidence=evidence).with_graph(graph)
 
     def without_survivals(self, gone: Collection[Life]) -> "State":
-        """The inputs that they taught about stay unknowns, so the columns stay as they are."""
+        """Return the state without the survivals in ``gone``.
+
+        The inputs that they were evidence on remain unknowns, so the columns do not change.
+        """
         kept = tuple(life for life in self.evidence.survivals if life not in gone)
         if len(kept) == len(self.evidence.survivals):
             return self
@@ -154,11 +163,11 @@ class State:
     def with_runs(
         self, solver: Solver, x: Array, table: Table, asked: Array | None = None
     ) -> "State":
-        """A row of the table with no result is a crash.
+        """Return the state with these runs added. A row of the table with no result is a crash.
 
         Args:
             x: the runs' inputs. For whole histories they lack the time.
-            asked: for those, the time that each was asked for.
+            asked: for whole histories, the time for which each run was requested.
         """
         if x.shape[1] < solver.node.dimension:
             x, table = as_rows(solver.node, x, table, asked)
@@ -171,7 +180,7 @@ class State:
         at: Mapping[str, Any] | None = None,
         cheaper: int | None = None,
     ) -> "State":
-        """With these results of a surrogate or a measurement, once they are checked."""
+        """Check results of a surrogate or a measurement, and return the state with them added."""
         node = self.graph.node(name)
         if isinstance(node, Output) and name in (owner := self.simulator_of(name)).outputs:
             node, values = owner, {name: values}
@@ -188,7 +197,10 @@ class State:
         )
 
     def before_last(self) -> "State":
-        """Without the latest result of each output that it made refit, and that can spare it."""
+        """Return the state without the latest result of each output.
+
+        An output keeps that result if its learner does not refit, or if it has too few runs.
+        """
         evidence = self.evidence
         for name in filter(evidence.runs_of, evidence.runs):
             refits = self.learner_of(self.simulator_of(name)).refits
@@ -202,14 +214,14 @@ class State:
         return replace(self, _derived=replace(self._derived, posterior=posterior))
 
     def without_readings(self) -> "State":
-        """Without the results that say nothing until a surrogate has been learned."""
+        """Return the state without the test results and survivals that depend on a surrogate."""
         waiting = {test.name for test in self.emulated_tests}
         results = {k: own for k, own in self.evidence.results.items() if k not in waiting}
         same = len(results) == len(self.evidence.results)
         state = self if same else self.with_evidence(replace(self.evidence, results=results))
         return state.without_survivals([k.life for k in self._survivals if k.life and k.surrogates])
 
-    # What follows from it
+    # What is computed from the state
 
     @property
     def free_design(self) -> list[str]:
@@ -230,7 +242,7 @@ class State:
         return {test: view for test, view in views.items() if view.surrogates}
 
     def _lacking(self, view: Subgraph | None) -> list[str]:
-        """The outputs that it depends on, and that have too few runs for a predictor."""
+        """Return the outputs that ``view`` needs and that have too few runs for a predictor."""
         return [
             name
             for node, names in (view.emulated.items() if view else ())
@@ -240,7 +252,7 @@ class State:
         ]
 
     def check_readings(self) -> None:
-        """Refuse to answer without results that only a surrogate could interpret."""
+        """Raise an error if a test result or a survival needs a surrogate that has too few runs."""
         tests = {k.name: view for k, view in self.emulated_tests.items()}
         read = {name: view for name, view in tests.items() if name in self.evidence.results}
         for evidence, view in (read | {each.name: each for each in self._survivals}).items():
@@ -251,7 +263,7 @@ class State:
                 )
 
     def check_survivals(self) -> None:
-        """Refuse at once a survival that the model rules out, if that takes no run to see."""
+        """Refuse a survival that the model rules out, if that can be seen without any run."""
         for survival in self._survivals:
             needed = {node.name for node in survival.nodes}
             if not (survival.surrogates or needed & {*self.free_design}):
@@ -268,10 +280,11 @@ class State:
         return list(dict.fromkeys(reading.settings for reading in readings))
 
     def likelihood(self, test: Measurement, settings: tuple[float, ...] = ()) -> Likelihood:
-        """With its results so far at these settings.
+        """Return the likelihood of a test at these settings, with its results there so far.
 
-        A surrogate's errors at ``r`` places are taken as independent, and ``r`` times the variance.
-        That bounds their covariance, however they are correlated in truth.
+        If tests use a surrogate at ``r`` places, its errors there are taken as independent, each
+        with ``r`` times its variance. That is an upper bound on their covariance, however they are
+        really correlated.
         """
         places = {(test, settings)}
         for other, view in self.emulated_tests.items() if test in self.emulated_tests else ():
@@ -283,7 +296,7 @@ class State:
 
     @property
     def posterior(self) -> ParameterPosterior:
-        """Given all the results that can be read yet."""
+        """The parameters' posterior. It omits results whose surrogate has too few runs."""
         if not self._derived.posterior:
             tests = self.graph.of_kind(Measurement)
             tests = [test for test in tests if not self._lacking(self.emulated_tests.get(test))]
@@ -296,7 +309,7 @@ class State:
         return self._derived.posterior[0]
 
     def simulator_of(self, output: str) -> Surrogate:
-        """The surrogate whose runs give an output, which may be that surrogate itself."""
+        """Return the surrogate whose runs give ``output``, which may name the surrogate itself."""
         if isinstance(node := self.graph.node(output), Output):
             return self.graph.node(node.inputs[0], Surrogate)
         if not (node := self.graph.node(output, Surrogate)).has_value:
@@ -316,7 +329,7 @@ class State:
             return fit_classifier(data, labels)
 
     def screen(self, node: Surrogate) -> Screen:
-        """One cheap fit of all of a simulator's outputs that it can serve."""
+        """Return the simulator's ``Screen``, one cheap fit to all the outputs that it can serve."""
         if node.name not in self._derived.screens:
             fidelity = node.simulator.fidelity
             runs = {k: own for k in node.results if (own := self.evidence.runs_of(k).get(fidelity))}
@@ -332,7 +345,7 @@ class State:
             )
 
     def cheaper_only(self, nodes: Iterable[Surrogate]) -> list[str]:
-        """A warning for each of these surrogates that has results, but none from its simulator."""
+        """Return a warning for each of these surrogates that has only a cheaper model's results."""
         return [
             f"{node.name!r} has results from a cheaper model only, so this is the answer for that "
             "model. Add results of the simulator, or use MFIS."
@@ -345,7 +358,7 @@ class State:
         return self.learner or node.learner
 
     def _typical_inputs(self, node: Surrogate, count: int) -> Tensor:
-        """Inputs of a surrogate under the priors, over the whole range of designs."""
+        """Return draws of a surrogate's inputs under the priors, over all possible designs."""
         if (node.name, count) in self._derived.typical:
             return self._derived.typical[node.name, count]
         feeding = Subgraph(self.graph, node.needs, free=self.graph.names(DesignVariable))
@@ -360,7 +373,7 @@ class State:
         return typical
 
     def _skewing_law(self, node: Node) -> Distribution | None:
-        """The law by whose normal score a GP may take an input."""
+        """Return the distribution whose normal score a GP may use in place of an input, if any."""
         if self.swept is not None and node is self.swept:
             return self.swept.logarithmic
         return node.marginal if isinstance(node, Random | Parameter) else None
@@ -376,7 +389,10 @@ class State:
         )
 
     def _with_usable_gradients(self, node: Surrogate, data: TrainingSet) -> TrainingSet:
-        """A derivative by an input that goes in steps says nothing of its next value."""
+        """Return ``data`` without the derivatives by inputs that depend on a discrete node.
+
+        Such an input changes in steps, and a derivative says nothing about the next step.
+        """
         if not data.best.has_gradient.any():
             return data
         feeding = Subgraph(self.graph, node.needs, free=self.graph.names(DesignVariable))

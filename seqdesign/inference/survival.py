@@ -16,10 +16,13 @@ from seqdesign.surrogates.predictor import Predictor
 
 
 class Survival(Subgraph):
-    """Its parameters' columns are their own scores under the priors. A surrogate is at its median.
+    """The likelihood of the parameters, given that a life was survived.
+
+    The parameters' columns hold their normal scores under the priors. Each surrogate is taken at
+    its median.
 
     Attributes:
-        name: of the evidence, for a message.
+        name: a description of this evidence, for use in messages.
     """
 
     def __init__(

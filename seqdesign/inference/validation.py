@@ -12,14 +12,18 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 from seqdesign.surrogates.stochastic.modes import TwoModes
 from seqdesign.surrogates.stochastic.predictor import Scattering
 
-_FOLDS, _FOLDS_IF_MANY, _MANY = 10, 4, 200  # each is a fresh fit, which is slow with many runs
-_FEWEST = 5  # runs: with fewer, the rest hardly make a surrogate
-STDS = 2.0  # within which 95% of the errors should lie
+# The number of folds, and the smaller number for more than _MANY runs. Each fold needs a fresh fit,
+# which is slow with many runs.
+_FOLDS, _FOLDS_IF_MANY, _MANY = 10, 4, 200
+_FEWEST = 5  # The fewest runs to validate. With fewer, the rest hardly make a surrogate.
+STDS = 2.0  # 95% of the errors should lie within this many standard deviations.
 
 
 @dataclass(frozen=True)
 class Validation:
-    """Plain results of one output, each with its prediction and that's std, noise included.
+    """The ordinary results of one output, each with its prediction from other runs.
+
+    The standard deviation of a prediction includes the noise.
 
     Attributes:
         scores: each result as a normal score of its prediction. It is NaN unless the output is
@@ -43,16 +47,17 @@ class Validation:
 
     @property
     def within(self) -> int:
-        """How many errors are no larger than was stated."""
+        """The number of results that lie within ``STDS`` standard deviations of the prediction."""
         by_scores = np.abs(self.scores) <= STDS
         return int(np.where(np.isnan(self.scores), self.errors <= STDS * self.std, by_scores).sum())
 
 
 @torch.no_grad()
 def cross_validated(state: State, output: str) -> Validation | None:
-    """Each fold is predicted by a fit to the rest, its hyperparameters and its form included.
+    """Return the cross-validation of an output, or None if there are too few runs.
 
-    None if there are too few runs.
+    Each fold is predicted by a surrogate that is fitted to the other runs. Its hyperparameters and
+    its form are chosen afresh too.
     """
     runs = state.evidence.best_runs(output)
     judged = np.flatnonzero(runs.ordinary)
@@ -60,7 +65,7 @@ def cross_validated(state: State, output: str) -> Validation | None:
         return None
     folds = min(_FOLDS if len(runs) <= _MANY else _FOLDS_IF_MANY, len(judged))
     predicted, std, scores = np.full((3, len(runs)), np.nan)
-    # Every fourth point of a Sobol' design makes up one whole region, so the folds are drawn.
+    # The folds are random, because every fourth point of a Sobol' design lies in the same region.
     shuffled = stream(0, "folds").permutation(judged)
     for rows in (np.sort(shuffled[fold::folds]) for fold in range(folds)):
         try:

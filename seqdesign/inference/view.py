@@ -1,4 +1,4 @@
-"""A state as the layers above see it: ``evaluate(u, e)`` and ``log_weight(e)``."""
+"""The part of a state that some outputs depend on, as a function of ``u`` and ``e``."""
 
 import copy
 import math
@@ -24,11 +24,13 @@ from seqdesign.surrogates.predictor import Predictor
 class View(Subgraph):
     """The part of ``state`` that ``outputs`` depend on, given its evidence.
 
-    A parameter's column of ``e`` is mapped to its posterior. A surrogate's is its error in
-    standard deviations, taken as fully correlated across its inputs (Agrell and Dahl, eq. 14).
+    A parameter's column of ``e`` is mapped to its posterior. A surrogate's column is its error in
+    standard deviations, which is taken as fully correlated across its inputs (Agrell and Dahl, eq.
+    14).
 
     Attributes:
-        minor: the outputs that their simulator's ``Screen`` predicts, in place of a GP each.
+        minor: the outputs that are predicted by their simulator's ``Screen``, and have no GP of
+            their own.
     """
 
     def __init__(
@@ -50,13 +52,13 @@ class View(Subgraph):
         return cls(state, (name for name, node in state.graph.nodes.items() if node.has_value))
 
     def on(self, state: State) -> "View":
-        """The same part of a state that has other evidence."""
+        """Return the same view of another state, which may have other evidence."""
         view = copy.copy(self)
         view.state = state if state.until == self._until else replace(state, until=self._until)
         return view
 
     def joined(self) -> "View":
-        """The same with the parameters moved to the end of ``u``.
+        """Return the view with the parameters moved to the end of ``u``.
 
         There they have the coordinates that suit sampling: see ``ParameterPosterior``.
         """
@@ -65,22 +67,26 @@ class View(Subgraph):
         return view
 
     def living(self, life: Life | None) -> "View":
-        """The same for another life of the same node. With None, it is for one random period."""
+        """Return the view for another life of the same node, or for one random period if None."""
         view = copy.copy(self)
         view.life = life
         return view
 
     @property
     def exposure(self) -> int:
-        """How many periods a simulator's results can fail in.
+        """The number of periods in which a simulator's results can lead to failure.
 
-        What has some probability in one random period can add so many times that to a life.
+        An event with some probability in one random period can add up to this many times that
+        probability to a life.
         """
         is_timed = any(node.name in self.graph.timed for node in self.surrogates)
         return len(self.life.times) if self.life and is_timed else 1
 
     def screening(self, minor: Collection[str], errors: bool) -> "View":
-        """With these outputs minor. Without ``errors``, they lose their columns of ``e``."""
+        """Return the view in which these outputs are predicted by their simulator's ``Screen``.
+
+        Unless ``errors`` is true, they lose their columns of ``e``.
+        """
         view = copy.copy(self)
         view.minor = frozenset(minor)
         kept = (name for name in self.layout.surrogates if errors or name not in minor)
@@ -88,20 +94,20 @@ class View(Subgraph):
         return view
 
     def feeding(self, node: Surrogate) -> "View":
-        """The joined part of the model that gives ``node`` the inputs that a run can be given."""
+        """Return the joint view of the nodes that feed a surrogate, without its scatter nodes."""
         needs = [name for name in node.needs if not isinstance(self.graph.nodes[name], Scatter)]
         return View(self.state, needs, free=self.free).joined()
 
     @property
     def parameters(self) -> list[str]:
-        """Those that have a column of ``e``."""
+        """The names of the parameters that have a column of ``e``."""
         return self.layout.epistemic[self.layout.parameter_columns]
 
     def _prior_scores(self, e: Tensor) -> Tensor:
         return self.state.posterior.transport(e, sampling=self.layout.joint)
 
     def major(self, node: Surrogate) -> list[str]:
-        """The outputs of a surrogate that have a predictor of their own."""
+        """Return the needed outputs of a surrogate that have a predictor of their own."""
         return [name for name in self.emulated[node] if name not in self.minor]
 
     def _predict(self, scores: Values | None, node: Surrogate, x: Tensor) -> Values:
@@ -116,7 +122,7 @@ class View(Subgraph):
 
     @property
     def predictors(self) -> dict[str, Predictor]:
-        """Of each output that is not minor."""
+        """The predictor of each output that is not :attr:`minor`, by name."""
         names = (name for node in self.surrogates for name in self.major(node))
         return {name: self.state.predictor(name) for name in names}
 
@@ -130,21 +136,21 @@ class View(Subgraph):
     # The weights that the parameters need
 
     def e_correction(self, sampling: bool = True) -> Correction | None:
-        """For standard normal draws of ``e``; None if they need none."""
+        """Return the weights for standard normal draws of ``e``, or None if they need none."""
         if not self.used_parameters:
             return None
         return self.state.posterior.correction(self.used_parameters, sampling=sampling)
 
     @property
     def u_correction(self) -> Correction | None:
-        """Likewise for draws of ``u``, if it holds the parameters."""
+        """The weights for draws of a ``u`` that holds the parameters; None if it needs none."""
         if not (self.used_parameters and self.layout.joint):
             return None
         first = self.layout.joint_parameter_columns.start
         return self.state.posterior.correction(self.used_parameters, first, sampling=True)
 
     def log_weight(self, e: Array) -> Array:
-        """The log of the weight that makes standard normal ``e`` a draw from the posterior."""
+        """Return the log weight that makes standard normal ``e`` a draw from the posterior."""
         if e.shape[-1:] != (self.layout.e_size,):
             raise InputError(
                 f"e needs a last column for each of {self.layout.epistemic}, and not {e.shape}."
@@ -164,14 +170,20 @@ class View(Subgraph):
         return self._tensor(node.clip(x) + (x - node.without_scatter(x)))
 
     def expected_of(self, node: Surrogate, fidelity: int) -> list[str]:
-        """Return the outputs that are needed of a run. A cheaper model owes only those it has."""
+        """Return the outputs that a run at this fidelity is expected to give.
+
+        A cheaper model is expected to give only those that it has given before.
+        """
         names = [name for name in self.emulated[node] if name in node.results]
         if fidelity == node.simulator.fidelity:
             return names
         return [name for name in names if fidelity in self.state.evidence.runs_of(name)]
 
     def points(self, node: Surrogate, fidelity: int | None = None) -> Array:
-        """Where a simulator has told all that is needed. By default at its best fidelity."""
+        """Return the points at which a simulator has given all the outputs that are needed.
+
+        By default, the fidelity is the highest that has results.
+        """
         evidence = self.state.evidence
         if fidelity is None:
             fidelity = max(evidence.runs_of(self.emulated[node][0]))
@@ -182,23 +194,24 @@ class View(Subgraph):
         return told
 
     def explored(self, node: Surrogate) -> Array:
-        """The simulator's best :meth:`points`, with its crashes if they mean failure."""
+        """Return the highest fidelity's :meth:`points`, and its crashes if they mean failure."""
         fidelity = max(self.state.evidence.runs_of(self.emulated[node][0]))
         crashes = [self.state.evidence.points(node, fidelity, crashed=True)] * node.crash_fails
         return np.vstack([self.points(node, fidelity), *crashes])
 
     @torch.no_grad()
     def path_scores(self, output: str, u: Array, count: int, rng: np.random.Generator) -> Array:
-        """``count x n`` values of an output's column of ``e``, on joint paths through ``u``."""
+        """Return ``count x n`` scores of an output's error, on sample paths at the points ``u``."""
         x = self.runnable(self.state.simulator_of(output), u)
         return as_array(self.state.predictor(output).path_scores(x, count, rng))
 
     @torch.no_grad()
     def error_correlation(self, output: str, u: Array, e: Array) -> Array:
-        """``n x n``, of an output's error between points, where that has the values ``e``.
+        """Return the ``n x n`` correlation of an output's errors at ``u``, given scores ``e``.
 
-        What the runs have left of the prior's variance counts as common to all the points. Far from
-        any run the answer is the prior's, and if that is wrong, it is wrong everywhere alike.
+        The share of the prior variance that the runs have not removed counts as common to all the
+        points. Far from any run the prediction is the prior's, and if that is wrong, it is wrong in
+        the same way everywhere.
         """
         x = self.runnable(self.state.simulator_of(output), u)
         correlation, rest = x.new_zeros(len(x), len(x)), x.new_ones(len(x))
@@ -209,17 +222,19 @@ class View(Subgraph):
             unlearned = rho * (predictor.variance(points) / predictor.prior_variance(points)).sqrt()
             correlation += torch.maximum(own, torch.outer(unlearned, unlearned))
             rest -= rho**2
-        rest = rest.clamp_min(0).sqrt()  # what no GP holds is the same everywhere
+        # The error that no GP accounts for is taken as fully correlated.
+        rest = rest.clamp_min(0).sqrt()
         return as_array(correlation + torch.outer(rest, rest)).clip(-1, 1)
 
     @torch.no_grad()
     def slope_errors(self, output: str, u: Array, views: Sequence["View"], stencil: Array) -> Array:
-        """Return the ``n x n`` covariance of the errors of an output's differences at ``u``.
+        """Return the ``n x n`` covariance of the errors in an output's finite differences at ``u``.
 
-        Each error is in units of that of the output's own value there.
+        Each error is in units of the standard deviation of the output's own value there.
 
         Args:
-            views: changed ones. A difference weighs them, and last this one, by the ``stencil``.
+            views: changed copies of this view. The difference is the sum over these, and then this
+                view itself, weighted by ``stencil``.
         """
         node, weights = self.state.simulator_of(output), self._tensor(stencil)
         points = (np.nan_to_num(view.inputs_of(node, u)) for view in (*views, self))
@@ -234,7 +249,7 @@ class View(Subgraph):
 
     @torch.no_grad()
     def pieces(self, output: str, u: Array, e: Array) -> list[tuple[Predictor, Array]]:
-        """Each piece of a kinked output, and where it gives the value at the errors ``e``."""
+        """Return each piece of a kinked output, and a mask of where it applies at errors ``e``."""
         x = self.runnable(self.state.simulator_of(output), u)
         parts = self.state.predictor(output).parts(x, self._tensor(e))
         return [(piece, as_array(rho) > 0.5) for piece, rho in parts]
@@ -243,7 +258,7 @@ class View(Subgraph):
     def as_observed(
         self, node: Surrogate, u: Array, results: Mapping[str, Array], if_crashed: float
     ) -> Array:
-        """The first output at the points of some runs, by their own results."""
+        """Return the first output at the points of some runs, using their actual ``results``."""
 
         def observed(other: Surrogate, x: Tensor) -> Values:
             if other is not node:
@@ -262,7 +277,7 @@ class View(Subgraph):
 
     @torch.no_grad()
     def with_errors(self, u: Array, errors: Mapping[str, Array]) -> Array:
-        """The first output, with these added to the medians of some of the surrogates' outputs."""
+        """Return the first output, with ``errors`` added to the medians of those outputs."""
 
         def erring(node: Surrogate, x: Tensor) -> Values:
             found = self._predict(None, node, x)
@@ -284,7 +299,7 @@ class View(Subgraph):
 
     @torch.no_grad()
     def as_rounded(self, u: Array, if_crashed: float) -> Array:
-        """The first output at the medians, with each result rounded as its simulator rounds it."""
+        """Return the first output at the medians, each rounded as its simulator rounds results."""
 
         def rounded(node: Surrogate, x: Tensor) -> Values:
             found = self._predict(None, node, x)
@@ -297,23 +312,23 @@ class View(Subgraph):
 
     @property
     def boundaries(self) -> list[tuple[Surrogate, Predictor]]:
-        """The latent functions at whose zero some output jumps."""
+        """The latent functions at whose zero some output jumps, each with its surrogate."""
         pairs = self.predictors.items()
         return [(self.state.simulator_of(k), b) for k, p in pairs for b in p.boundaries]
 
     @torch.no_grad()
     def latent(self, node: Surrogate, boundary: Predictor, u: Array) -> Array:
-        """The mean of a boundary's latent function."""
+        """Return the mean of a boundary's latent function at ``u``."""
         return as_array(boundary.median(self.runnable(node, u)))
 
     @torch.no_grad()
     def side_scores(self, node: Surrogate, boundary: Predictor, u: Array) -> Array:
-        """How surely each point lies on the positive side of a boundary, as a normal score."""
+        """Return how surely each point lies on a boundary's positive side, as a normal score."""
         return as_array(side_score(boundary, self.runnable(node, u)))
 
     @torch.no_grad()
     def side_scores_at(self, boundary: Predictor, x: Array) -> Array:
-        """Return the same for a simulator's own inputs ``x``."""
+        """Return :meth:`side_scores` at a simulator's own inputs ``x``."""
         return as_array(side_score(boundary, self._tensor(x)))
 
     @torch.no_grad()
@@ -324,7 +339,11 @@ class View(Subgraph):
 
     @torch.no_grad()
     def forecast(self, node: Surrogate, x: Array, fidelity: int) -> dict[str, tuple[float, float]]:
-        """The value and the std, noise included, of each result that can be expected at a point."""
+        """Return the predicted value and standard deviation of each result of a run at ``x``.
+
+        The standard deviation includes the noise. Results without a finite prediction are left out,
+        and so are all of them if the run may well crash.
+        """
         found = {}
         for name in self.major(node):
             predictor = self.state.predictor(name)
@@ -335,6 +354,6 @@ class View(Subgraph):
                     math.hypot(std, max(node.noise_of(name), predictor.findings.noise_std)),
                 )
         crash, crash_std = found.pop(node.crash_name, (0.0, 0.0))
-        if crash + crash_std >= 0.5:  # it may well give nothing
+        if crash + crash_std >= 0.5:  # The run may well crash.
             return {}
         return {name: pair for name, pair in found.items() if np.isfinite(pair).all()}

@@ -34,7 +34,7 @@ def _marginals(graph: Graph, names: Sequence[str]) -> list[Distribution]:
 
 
 def correlated(graph: Graph, names: Sequence[str], rho: Any, kind: str, copula: Any) -> Graph:
-    """The graph in which these nodes have that correlation, or that copula."""
+    """Return the graph in which these nodes have the correlation ``rho``, or the ``copula``."""
     marginals = _marginals(graph, names)
     if (rho is None) == (copula is None):
         raise InputError("correlate takes exactly one of rho and copula=.")

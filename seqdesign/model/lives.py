@@ -1,4 +1,4 @@
-"""The life that a failure of a node which changes with time is about."""
+"""Finding the periods that a ``Failure`` covers, if its node changes with time."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,10 +12,12 @@ from seqdesign.inference.state import State
 from seqdesign.inference.view import View
 from seqdesign.probability.streams import sobol_normal, stream
 
-# The two rules for a period's inputs are compared at so many points, which are spread so widely:
+# The usual and the finer rule for integrating a period's inputs are compared at this many points.
+# Their scores are multiplied by the second number.
 _COMPARED, _SPREAD = 32, 1.5
-_AGREED = 0.03  # the relative difference in probability that the quicker rule may make
-_NIL = 1e-13  # a probability to which neither rule reaches
+_AGREED = 0.03  # the mean relative difference in probability up to which the usual rule is kept
+# A probability that is too small for either rule to resolve. Differences below it are ignored.
+_NIL = 1e-13
 
 
 def lasts(state: State, name: str) -> bool:
@@ -28,7 +30,7 @@ def life_of(state: State, failure: Any, until: float | None = None, past: bool =
 
     Args:
         until: the end of its last period; by default the failure's own, or the end of the axis.
-        past: it is what was survived, so it starts with the first period.
+        past: whether the life is one that was survived, so that it starts with the first period.
     """
     if not hasattr(failure, "above"):
         raise InputError(f"A life needs a Failure, such as Failure('margin'), and not {failure!r}.")

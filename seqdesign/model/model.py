@@ -36,9 +36,9 @@ from seqdesign.surrogates.data import Runs
 
 P = ParamSpec("P")
 N = TypeVar("N", bound=Node)
-MAX_SAMPLES = 10**7  # at a time: each takes 8 bytes for every node
-_MOST_NUMBERS = 2 * 10**8  # likewise of the values of fields
-_COPIES = 1.5  # of those, which are held at once
+MAX_SAMPLES = 10**7  # the most samples at a time, since each takes 8 bytes for every node
+_MOST_NUMBERS = 2 * 10**8  # the most values of fields and of histories at a time
+_COPIES = 1.5  # about how many copies of the samples are in memory at once
 _LABELS_DOC = "unit, description: labels for tables and pictures. Nothing is converted."
 _KINDS: dict[str, type[Node]] = {}
 
@@ -46,7 +46,7 @@ _KINDS: dict[str, type[Node]] = {}
 def declaring(
     kind: type[Node], declare: Callable[Concatenate[Graph, P], Node | Trained | Paired]
 ) -> Callable[..., None]:
-    """The method that adds a kind of node, with the arguments and the docstring of ``declare``."""
+    """Return the method that adds a kind of node, with the signature and docs of ``declare``."""
 
     def method(self: "Model", /, *args: P.args, **kwargs: P.kwargs) -> None:
         labels = {key: kwargs.pop(key) for key in LABELS if key in kwargs}
@@ -63,7 +63,7 @@ def declaring(
 
 
 def _labelled(node: N, labels: Mapping[str, Any]) -> N:
-    """A surrogate's labels may be mappings, with a text for each output."""
+    """Return the node with these labels. A surrogate's may map each output to a text."""
     for key, label in labels.items():
         texts = label if isinstance(label, Mapping) else {node.name: label}
         known = {node.name, *(other.name for other in node.companions)}
@@ -103,7 +103,7 @@ class Model:
     # Declaring
 
     def _add_paired(self, paired: Paired, labels: Mapping[str, Any]) -> None:
-        """A label may be a mapping, with a text for each of the inputs."""
+        """Add paired inputs and their copula. A label may map each input to a text."""
         state = self._state
         for node in paired.nodes:
             own = {
@@ -153,27 +153,27 @@ class Model:
         at: Mapping[str, Any] | None = None,
         fidelity: int | None = None,
     ) -> "Model":
-        """Take in results of a surrogate or a measurement.
+        """Condition the model on results of a surrogate or a measurement.
 
         Args:
-            name: of that node.
-            values: one result, or several; by name, for a surrogate with several outputs. NaN is
-                a crash, if that means failure.
+            name: the name of that node.
+            values: one result, or several. For a surrogate with several outputs, give a mapping by
+                name. NaN stands for a crash, if a crash means failure.
             at: for a surrogate, each input's values. For a measurement, its settings.
             fidelity: the index of the cheaper model that gave the results, if one did.
 
         Returns:
-            A new model that also knows them.
+            A new model that also knows these results.
         """
         return with_state(self, self._state.conditioned(name, values, at, fidelity))
 
     def survived(self, quantity: Any, *, until: float) -> "Model":
-        """Take in that the structure has not failed so far.
+        """Condition the model on the structure not having failed so far.
 
         A later ``Failure`` of the same kind is then about the periods that are left.
 
         Args:
-            quantity: the ``Failure`` that has not happened, of a node that changes with time.
+            quantity: the ``Failure`` that has not happened. Its node must change with time.
             until: the end of the last period that was survived.
 
         Returns:
@@ -194,7 +194,7 @@ class Model:
         """
         return with_state(self, self._state.with_design(design))
 
-    # Looking at it
+    # Inspecting the model
 
     @property
     def graph(self) -> nx.DiGraph:
@@ -251,7 +251,7 @@ class Model:
         return view.expanded(view.values(u, e))
 
     def log_weight(self, e: Any) -> Tensor:
-        """The log of the weight that makes standard normal ``e`` a draw from the posterior.
+        """Return the log of the weight that makes standard normal ``e`` a draw from the posterior.
 
         Args:
             e: as for :meth:`evaluate`.
@@ -265,8 +265,8 @@ class Model:
         """Draw every node, with what is unknown drawn afresh for each sample.
 
         Args:
-            samples: how many.
-            seed: of the random numbers.
+            samples: the number of samples.
+            seed: the seed of the random numbers.
 
         Returns:
             Each node's values, by name. A field's points are on a last axis, and so are the periods
@@ -297,10 +297,10 @@ class Model:
         return found | {name: np.stack([each[name] for each in histories], -1) for name in timed}
 
     def posterior(self, name: str) -> Distribution:
-        """What is known of a parameter.
+        """Return the posterior distribution of a parameter.
 
         Args:
-            name: of the parameter.
+            name: the name of the parameter.
 
         Returns:
             Its distribution, given the results so far.
@@ -312,10 +312,10 @@ class Model:
         return MarginalPosterior(prior, self._state.posterior.marginal(name))
 
     def predict(self, name: str, *, at: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
-        """What is known of a surrogate.
+        """Return a surrogate's prediction at some inputs.
 
         Args:
-            name: of the surrogate, or of one of its outputs.
+            name: the name of the surrogate, or of one of its outputs.
             at: the values of each of its inputs, which broadcast. For a stochastic output it may
                 also give the normal score ``"<name> scatter"``, which is 0 at the median.
 
@@ -357,7 +357,7 @@ def state_of(model: Model) -> State:
 
 
 def with_state(model: Model, state: State) -> Model:
-    """A model of the same class, with another state."""
+    """Return a copy of the model that has this state, with its ``until`` reset."""
     changed = copy.copy(model)
     changed._state = replace(state, until=math.inf)  # noqa: SLF001
     return changed

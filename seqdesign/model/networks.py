@@ -1,4 +1,4 @@
-"""A model's graph as a networkx one, and back."""
+"""Converting a model's graph to a networkx graph, and back."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -17,7 +17,8 @@ _FUNCTIONS = ("f", "distribution", "likelihood", "run")  # arguments that may na
 def to_networkx(graph: Graph) -> nx.DiGraph:
     dag = graph.dag()
     for name, node in graph.nodes.items():
-        dag.remove_edges_from([(node.clock, name)])  # An argument of the node says that.
+        # One of the node's arguments names the time axis, so it needs no edge.
+        dag.remove_edges_from([(node.clock, name)])
         parents = {node.parents_keyword: list(node.inputs)} if node.inputs else {}
         dag.nodes[name].update(kind=node.kind, **node.arguments, **parents)
     dag.remove_nodes_from(graph.names(Scatter))  # Their surrogate declares them.
@@ -31,7 +32,10 @@ def to_networkx(graph: Graph) -> nx.DiGraph:
 
 
 def _ordered_parents(name: str, arguments: dict[str, Any], parents: list[str]) -> list[str]:
-    """The edges' order, unless the node's function names exactly those parents."""
+    """Return the parents in the order of the edges, or of the arguments of the node's function.
+
+    The function's order is used if its arguments name exactly these parents.
+    """
     for function in filter(callable, map(arguments.get, _FUNCTIONS)):
         try:
             named = argument_names(name, function, parents)
@@ -45,7 +49,7 @@ def _ordered_parents(name: str, arguments: dict[str, Any], parents: list[str]) -
 def declarations(
     dag: nx.DiGraph, kinds: Mapping[str, type[Node]]
 ) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """The name, the kind and the arguments of each node, after those of its parents."""
+    """Yield the name, the kind and the arguments of each node, parents first."""
     if not isinstance(dag, nx.DiGraph):
         raise InputError(f"from_networkx takes a networkx.DiGraph, not {type(dag).__name__}.")
     if not nx.is_directed_acyclic_graph(dag):

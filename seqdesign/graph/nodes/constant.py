@@ -11,7 +11,8 @@ from seqdesign.graph.graph import Graph, naming
 from seqdesign.graph.node import Node, Scope
 from seqdesign.probability.tensors import as_tensor
 
-_SAME = 1e-6  # relative: a value that was copied with so many digits is this one
+# A value within this relative tolerance counts as the constant, since it may have been rounded.
+_SAME = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ def declare(graph: Graph, name: str, value: float) -> Constant:
     """Add a fixed number. A simulator is given it, and no GP spends a dimension on it.
 
     Args:
-        name: of the new node.
+        name: the name of the new node.
         value: the number.
     """
     with naming(name):

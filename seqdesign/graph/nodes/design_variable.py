@@ -11,12 +11,16 @@ from seqdesign.graph.node import Node, Scope
 from seqdesign.probability.families import LogNormal, Uniform
 from seqdesign.probability.tensors import as_tensor
 
-_WIDE = 3.0  # the ratio of its ends from which a logarithm is no straight line
+# From this ratio of high to low, the logarithm differs noticeably from a straight line.
+_WIDE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class DesignVariable(Node):
-    """It is set by the design, unless it is given a score, which spreads it over its range."""
+    """A quantity whose value is set by the design.
+
+    If it is given a normal score instead, it is uniform over its range.
+    """
 
     kind = "design_variable"
 
@@ -36,7 +40,10 @@ class DesignVariable(Node):
 
     @property
     def logarithmic(self) -> LogNormal | None:
-        """A law whose normal score is its logarithm, if its range is positive and wide."""
+        """A lognormal distribution matched to the range, or None unless that is positive and wide.
+
+        Its normal score is linear in the logarithm of the variable.
+        """
         if not 0 < _WIDE * self.low <= self.high:
             return None
         variance = math.log(self.high / self.low) ** 2 / 12
@@ -58,10 +65,10 @@ def declare(
     """Add a quantity that the designer chooses: see :meth:`fix` and ``minimize``.
 
     Args:
-        name: of the new node.
+        name: the name of the new node.
         low, high: the range of its values.
-        was: its value in the runs that a campaign file holds from before it was an input of their
-            simulator.
+        was: the value that it had in any runs that a campaign file stored before it became an input
+            of their simulator.
     """
     with naming(name):
         low = check_number("low", low)

@@ -1,4 +1,4 @@
-"""A random field at given points, held by the coefficients of its leading modes."""
+"""A random field at given points, represented by the coefficients of its leading modes."""
 
 import copy
 from collections.abc import Callable
@@ -22,11 +22,15 @@ from seqdesign.probability.karhunen_loeve import Modes, leading_modes
 from seqdesign.probability.tabulated import tabulated
 from seqdesign.probability.tensors import Array, as_array, as_tensor
 
-_USUAL_SHARE = 0.999  # at 0.99, a probability of 3e-5 can be off by a tenth
-_USUAL_MODES, _MOST_MODES = 100, 200  # that are kept by default, and at all
+# The share of the variance that the modes hold by default. At 0.99, a probability of 3e-5 can be
+# off by a tenth.
+_USUAL_SHARE = 0.999
+_USUAL_MODES, _MOST_MODES = 100, 200  # the most modes kept by default, and with share=
 _MOST_POINTS = 10**6
-_LEAST_OF_A_POINT = 0.5  # of the norm that is restored to it: with less, no mode reaches it
-_FURTHEST = 30.0  # a score for a value that its marginal cannot take
+# The modes are rescaled to have unit norm at each point. A norm below this means that no mode
+# reaches that point.
+_LEAST_OF_A_POINT = 0.5
+_FURTHEST = 30.0  # the normal score given to a value outside the support of the marginal
 _POWERS = {"gaussian": 2, "exponential": 1}
 
 
@@ -89,7 +93,7 @@ class Field(Node):
         return as_tensor(np.linalg.pinv(self.modes.shapes))
 
     def to_coordinates(self, value: Tensor) -> Tensor:
-        """By least squares, which leaves out any detail that the modes lack."""
+        """Return the coefficients of the modes by least squares, losing any detail they lack."""
         if value.shape[-1:] != (self.vector_size,):
             raise InputError(
                 f"the field {self.name!r} has {self.vector_size:,} points on its last axis, and "
@@ -156,7 +160,10 @@ def _by_name(points: Array, kernel: Any, length: Any) -> Callable[[int], Array]:
 
 
 def _by_kernel(points: Array, kernel: Kernel, length: Any) -> Callable[[int], Array]:
-    """Only its correlation counts. With a ``length``, it sees distances in that unit."""
+    """Return a function that gives row ``i`` of the correlation matrix of a GPyTorch kernel.
+
+    The kernel's variance is divided out. If ``length`` is given, the points are divided by it.
+    """
     kernel = copy.deepcopy(kernel).double().cpu().requires_grad_(False)
     x = as_tensor(points / (1.0 if length is None else check_number("length", length, above=0)))
     try:
@@ -180,17 +187,19 @@ def declare(
 ) -> Field:
     """Add an input that varies from place to place, such as the soil along a dyke.
 
-    A simulator gets it as a 1-d array, and a function on the last axis. A GP works on its modes.
+    A simulator gets the field as a 1-d array, and a function gets it on the last axis of its
+    argument. A GP works on its modes.
 
     Args:
-        name: of the new node.
+        name: the name of the new node.
         marginal: the distribution at each point, which must be continuous.
         at: ``n`` positions on a line, or ``n x k`` points. The name of the time axis makes it a
             random process, of which later nodes see one number in each period.
-        length: of the correlation of the normal scores; or one for each axis.
+        length: the correlation length of the normal scores, or one length for each axis.
         kernel: ``"gaussian"`` is ``exp(-(r / length)^2)``, and ``"exponential"`` is
             ``exp(-r / length)``. A GPyTorch kernel needs no ``length``.
-        share: of the variance that the modes must hold. By default 0.999, or what 100 modes hold.
+        share: the share of the variance that the modes must hold. By default it is 0.999, or what
+            100 modes hold if that is less.
     """
     with naming(name):
         time = axis_named(graph, at, "at") if isinstance(at, str) else None

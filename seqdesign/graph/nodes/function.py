@@ -34,9 +34,10 @@ def declare(
     """Add a cheap function, which is called on many samples at a time.
 
     Args:
-        name: of the new node.
-        f: elementwise, in torch or NumPy, or a ``torch.nn.Module``. Plain floats work, slowly.
-            A field comes on the last axis, which ``f`` must reduce to one number.
+        name: the name of the new node.
+        f: an elementwise function in torch or NumPy, or a ``torch.nn.Module``. A function of plain
+            floats works too, but slowly. A field comes on the last axis, which ``f`` must reduce to
+            one number.
         inputs: its parents, if they are not its argument names.
     """
     if f is None:

@@ -1,4 +1,4 @@
-"""A test or an inspection, whose results teach about the parameters."""
+"""A test or an inspection, whose results are evidence about the parameters."""
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
@@ -23,9 +23,11 @@ from seqdesign.probability.tensors import Array, as_array
 
 @dataclass(frozen=True, eq=False)
 class Measurement(Node):
-    """Attributes:
-    settings: the design variables that it depends on. Each result is stored with their values.
-    passed: the names of those that ``run`` takes.
+    """A test that observes other nodes. It has no value of its own.
+
+    Attributes:
+        settings: the design variables that it depends on. Each result is stored with their values.
+        passed: the names of the settings that ``run`` takes.
     """
 
     kind = "measurement"
@@ -58,14 +60,14 @@ class Measurement(Node):
         return [f"noise {self.noise_std:g}"] * bool(self.noise_std) + [price]
 
     def checked(self, values: Any) -> list[Result]:
-        """One result, or a list or an array of them, as a list."""
+        """Check one result, or a list or an array of them, and return them as a list."""
         items = values if isinstance(values, list | tuple) else [values]
         flat = (item.reshape(-1).tolist() if hasattr(item, "reshape") else [item] for item in items)
         what = f"A result of {self.name!r}"
         return [x if isinstance(x, Censored) else check_number(what, x) for xs in flat for x in xs]
 
     def checked_settings(self, at: Any, design: Mapping[str, float], count: int) -> Array:
-        """``count x k``, from the values given and otherwise from the design."""
+        """Return the ``count x k`` settings, taken from ``at`` or else from the design."""
         given, names = dict(at or {}), self.settings.names
         values = {**design, **given}
         if given.keys() - set(names) or set(names) - values.keys():
@@ -84,7 +86,7 @@ class Measurement(Node):
 
 
 def _passed(name: str, run: Any, settings: tuple[str, ...]) -> tuple[str, ...]:
-    """The settings that ``run`` names, or else all of them in order."""
+    """Return the settings that ``run`` names as arguments, or else all of them in order."""
     if run is None:
         return settings
     if callable(run):
@@ -110,15 +112,16 @@ def declare(
 ) -> Measurement:
     """Add a test that observes a parameter, or one fresh draw of a node that depends on some.
 
-    That node may depend on a surrogate, whose error is allowed for. A design variable that it
-    depends on and that is not fixed is the test's setting, which a campaign chooses. So is the
-    time, for an inspection of a node that changes with it.
+    The observed node may depend on a surrogate, whose error is then allowed for. If it depends on a
+    design variable that is not fixed, that variable is a setting of the test, which a campaign
+    chooses. If it changes with time, the time of the inspection is a setting too.
 
     Args:
-        name: of the test.
-        of: the node. With ``likelihood`` it may be several, or left to its argument names.
-        noise_std: of the normal error in each result.
-        cost: of one test, in the same units as every other cost.
+        name: the name of the test.
+        of: the node that is observed. With ``likelihood``, it may list several nodes, and by
+            default they are that function's argument names.
+        noise_std: the standard deviation of the normal error in each result.
+        cost: the cost of one test, in the same units as every other cost.
         run: takes any settings, performs the test, and returns a float, a bool or a ``Censored``.
         likelihood: maps the values of ``of`` to the distribution of the result, in place of
             normal noise.

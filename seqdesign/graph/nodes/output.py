@@ -9,7 +9,7 @@ from seqdesign.graph.node import Node, Scope
 
 @dataclass(frozen=True, eq=False)
 class Output(Node):
-    """Its one parent is the surrogate, which declares it and finds its value."""
+    """One output of a surrogate, which is its only parent and computes its value."""
 
     kind = "output"
 

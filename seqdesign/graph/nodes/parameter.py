@@ -15,7 +15,10 @@ from seqdesign.probability.tabulated import tabulated
 
 @dataclass(frozen=True, eq=False)
 class Parameter(Node):
-    """Its score is that under its prior. A posterior moves the score, and not the node."""
+    """A fixed but unknown quantity, whose normal score is always taken under its prior.
+
+    Results change the distribution of that score, and leave the node as it is.
+    """
 
     kind = "parameter"
     most = 50
@@ -35,10 +38,10 @@ class Parameter(Node):
 
 
 def declare(graph: Graph, name: str, prior: Any) -> Parameter:
-    """Add a quantity that is fixed but unknown, and that measurements can teach us.
+    """Add a quantity that is fixed but unknown, and that can be learned from measurements.
 
     Args:
-        name: of the new node.
+        name: the name of the new node.
         prior: its distribution before any result.
     """
     with naming(name):

@@ -41,7 +41,7 @@ class Random(Node):
 
     @cached_property
     def marginal(self) -> Distribution | None:
-        """None if it depends on parents."""
+        """The input's distribution, or None if that depends on parents."""
         return tabulated(self.distribution) if isinstance(self.distribution, Distribution) else None
 
     def _made(self, parents: Sequence[Tensor]) -> Distribution:
@@ -54,7 +54,10 @@ class Random(Node):
         )
 
     def _culprit(self, parents: Sequence[Tensor]) -> str:
-        """The parents at one point where its distribution is impossible, found by halving."""
+        """Describe one point of the parents at which the distribution is invalid.
+
+        The point is found by repeatedly halving the batch.
+        """
         points = [parent.detach().reshape(-1) for parent in torch.broadcast_tensors(*parents)]
         while (half := len(points[0]) // 2) > 0:
             try:
@@ -112,13 +115,13 @@ def declare(
     """Add an input that varies by nature, so that no experiment can pin it down.
 
     Args:
-        name: of the new node. For paired records, it is a list with a name for each column of an
-            ``Empirical``, whose rows are then drawn whole.
-        distribution: one of ours, of SciPy's or of torch's; or a function of parents that
+        name: the name of the new node. For paired records, it is a list with a name for each column
+            of an ``Empirical``, whose rows are then drawn whole.
+        distribution: a distribution of seqdesign, SciPy or torch, or a function of other nodes that
             returns one.
         inputs: those parents, if they are not the function's argument names.
-        each: the name of the time axis, if there is a fresh and independent draw in each period, as
-            of a yearly maximum. Without it, the input keeps one value for the whole life.
+        each: the name of the time axis, if the input is drawn independently in each period, as a
+            yearly maximum is. Without it, the input keeps one value for the whole life.
     """
     if isinstance(name, list | tuple):
         return _paired(graph, name, None if inputs else distribution, each)

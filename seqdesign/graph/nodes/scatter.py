@@ -15,7 +15,11 @@ class Scatter(Random):
 
     @classmethod
     def of(cls, output: str, each: str) -> "Scatter":
-        """``each`` is the time axis, if the simulator is run afresh for each period."""
+        """Return the scatter node of an output.
+
+        ``each`` names the time axis if the simulator is run afresh for each period, and is
+        otherwise empty.
+        """
         return cls(f"{output} scatter", (), Normal(mean=0, std=1), each=each)
 
     def details(self) -> list[str]:

@@ -33,13 +33,20 @@ from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.predictor import Learner
 from seqdesign.surrogates.stochastic.learner import StochasticLearner
 
-MAX_OUTPUTS = 500  # each is passed to the functions that take it, at every sample
-_MOST_STOCHASTIC = 20  # outputs: each adds a random input, and is fitted after all those before it
+# The limit bounds the work, since each output is passed at every sample to the functions that take
+# it.
+MAX_OUTPUTS = 500
+# The most outputs of a stochastic simulator. Each adds a random input, and is fitted after all
+# those before it.
+_MOST_STOCHASTIC = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate(Node):
-    """Its fidelities count from 0: the cheaper models, then the simulator itself."""
+    """The node of a simulator, which is evaluated through its surrogate.
+
+    Its fidelities count from 0: first the cheaper models, and then the simulator itself.
+    """
 
     kind = "surrogate"
     most = 25
@@ -60,7 +67,10 @@ class Surrogate(Node):
     gradients: bool = field(default=False, kw_only=True)
 
     def evaluate(self, scope: Scope) -> Values:
-        """An input outside its bounds is held at the bound, for predictor and simulator alike."""
+        """Return the results by name, with each input clamped to its bounds.
+
+        The bounds apply to the predictor and to the simulator alike.
+        """
         return scope.expensive(self, self.clamp(self.signature.points(scope.values)))
 
     def value(self, scope: Scope) -> Tensor:
@@ -86,7 +96,10 @@ class Surrogate(Node):
 
     @property
     def times(self) -> tuple[float, ...]:
-        """Of the periods, if a run gives its whole history. The time is then its last column."""
+        """The end of each period if a run gives its whole history, and otherwise empty.
+
+        For a history, the time is the last column of ``x``.
+        """
         last = self.signature.nodes[-1]
         return last.times if self.over and isinstance(last, Time) else ()
 
@@ -122,7 +135,7 @@ class Surrogate(Node):
         return f"{self.name!r} has several outputs. Name one of them: {', '.join(self.outputs)}."
 
     def noise_of(self, name: str) -> float:
-        """The declared noise of one of its results."""
+        """Return the declared standard deviation of the noise in one of its results."""
         noise = self.noise_std
         return noise.get(name, 0.0) if isinstance(noise, Mapping) else noise
 
@@ -132,11 +145,14 @@ class Surrogate(Node):
 
     @property
     def crash_name(self) -> str:
-        """Of a further output if a crash means failure, which is 1 where it crashes and else 0."""
+        """The name of the output that is 1 where the simulator crashes, and 0 elsewhere.
+
+        That output exists only if a crash means failure.
+        """
         return f"{self.name} crash region"
 
     def crashes_by_chance(self, solver: Source["Surrogate"]) -> bool:
-        """Whether a second try of a crash would be another draw, and so would hide a failure."""
+        """Return whether retrying a crash would make a new random draw, and so hide a failure."""
         return self.stochastic and self.crash_fails and not solver.seeded
 
     @cached_property
@@ -151,7 +167,7 @@ class Surrogate(Node):
 
     @property
     def dimension(self) -> int:
-        """Of the points ``x`` that its GP works on."""
+        """The number of columns of the points ``x`` that its GP works on."""
         return len(self.signature.columns)
 
     # Its experiments
@@ -171,7 +187,11 @@ class Surrogate(Node):
         return self.sources[-1]
 
     def as_run(self, solver: Source["Surrogate"]) -> Source["Surrogate"]:
-        """Return a solver as it is called and stored: for a history, with an output a period."""
+        """Return a solver in the form in which it is called and stored.
+
+        If a run gives a whole history, that form does not take the time, and has an output for each
+        result in each period. Any other solver is returned unchanged.
+        """
         return self._whole_runs[solver.fidelity] if self.over else solver
 
     @cached_property
@@ -181,7 +201,7 @@ class Surrogate(Node):
         return [replace(source, signature=signature, outputs=labels) for source in self.sources]
 
     def source(self, cheaper: int | None) -> Source["Surrogate"]:
-        """By an index into ``cheaper``, as users give it. None stands for the simulator."""
+        """Return the cheaper model with this index, or the simulator if the index is None."""
         if cheaper is None:
             return self.simulator
         if cheaper not in range(-len(self.cheaper), len(self.cheaper)):
@@ -202,8 +222,9 @@ class Surrogate(Node):
     def clip(self, points: Array) -> Array:
         """Move ``... x d`` points to the nearest ones that the simulator can be given.
 
-        Those lie inside the bounds, and have no more digits than a ``Command`` writes. Nor can a
-        run be given its scatter, so the scores of that are zero.
+        Such points lie inside the bounds, have a time that is on the time axis, and have no more
+        digits than a ``Command`` writes. Their scatter scores are zero, because a run cannot be
+        given its scatter.
         """
         points = self.without_scatter(np.clip(points, *self.limits))
         for column, owner in enumerate(self.signature.owners):
@@ -221,7 +242,7 @@ class Surrogate(Node):
 
     @cached_property
     def formats(self) -> dict[int, set[str]]:
-        """The formats in which the simulator writes the columns that are single numbers."""
+        """The formats in which a ``Command`` writes each scalar input, by column."""
         formats = self.run.formats if isinstance(self.run, Command) else {}
         own = (each for name, each in formats.items() if not (self.stochastic and name == SEED))
         by_name = dict(zip(self.signature.names, own, strict=False))
@@ -233,7 +254,7 @@ class Surrogate(Node):
         return points.clamp(*as_tensor(self.limits, points.device)) if self.bounds else points
 
     def outside(self, points: Array) -> Array:
-        """Which of ``... x d`` points lie outside the bounds."""
+        """Return which of the ``... x d`` points lie outside the bounds."""
         low, high = self.limits
         return np.asarray(((points < low) | (points > high)).any(-1))
 
@@ -249,7 +270,7 @@ class Trained(NamedTuple):
 
 
 def _within_values(node: Node, low: float, high: float) -> tuple[float, float]:
-    """The bounds of a discrete input, moved in to values that it can take."""
+    """Return the bounds, moved inwards to values that the input can take if it is discrete."""
     if (law := node.marginal) is None or law.continuous:
         return low, high
     first = score_before(law, low).nextafter(as_tensor(math.inf))
@@ -323,7 +344,10 @@ def _is_default(gp: Any) -> bool:
 
 
 def _with_scatter(graph: Graph, node: Surrogate) -> Surrogate:
-    """Return a stochastic surrogate, with a score for each output and for a crash that fails."""
+    """Return the surrogate as a stochastic one, with a scatter node for each output.
+
+    If a crash means failure, the crash gets a scatter node too.
+    """
     if node.noise_std or not _is_default(node.gp):
         raise InputError(
             "a stochastic simulator takes no noise_std and no gp=, since it has a surrogate of its "
@@ -370,13 +394,13 @@ def declare(
     """Add an expensive function, for which a Gaussian process stands in.
 
     Args:
-        name: of the new node.
+        name: the name of the new node.
         run: the simulator. Without it, use ask and tell. A result may be a number, an infinity, a
             bool, a ``Censored`` or a ``WithGradient``.
         inputs: its parents, if they are not its argument names.
-        cost: of one run, in the same units as every other cost.
-        noise_std: the numerical noise of a result, as from meshing; or of each output, by name. The
-            answer is for the response without it.
+        cost: the cost of one run, in the same units as every other cost.
+        noise_std: the standard deviation of the numerical noise in a result, as from meshing, or a
+            mapping with one for each output. The answer is for the response without that noise.
         vectorized: whether ``run`` takes 1-d arrays, and not floats. A field is then a matrix.
         bounds: ``(low, high)`` for any input; no run is requested outside them.
         gp: a ``GP``, which sets the prior; an exact GP fitted elsewhere, with its data; or a
@@ -384,8 +408,9 @@ def declare(
         cheaper: low-fidelity versions of ``run``, cheapest first.
         outputs: the names of the several results of one run, each of which becomes a node. ``run``
             returns them as a mapping, in which some may be missing, or as a sequence.
-        on_crash: what a run means that still fails after its retries. ``"avoid"``: nothing, so
-            its region is avoided and reported. ``"failure"``: that the structure has failed.
+        on_crash: what it means if a run still fails after its retries. With ``"avoid"`` it says
+            nothing about the structure, so its region is avoided and reported. With ``"failure"``
+            it means that the structure has failed.
         over: the name of the time axis, if one run returns the whole history: a sequence with a
             value for each period, or with ``outputs`` a mapping of such sequences.
         stochastic: whether the result scatters from run to run, as under a random earthquake, and
@@ -393,8 +418,8 @@ def declare(
             ``"<output> scatter"``. If ``run`` has an argument named ``seed``, or a ``Command`` has
             ``{{seed}}``, each run gets a fresh integer, which is stored.
         gradients: whether ``run`` is written in torch. It then gets float64 tensors, and autograd
-            gives the gradient of each result, which saves most of the runs in many inputs. An
-            adjoint solver needs no flag, and returns a ``WithGradient``.
+            gives the gradient of each result, which saves most of the runs if there are many
+            inputs. An adjoint solver needs no flag, and returns a ``WithGradient``.
     """
     parents, runs = _parents(graph, name, run, inputs, bool(stochastic)), None
     with naming(name):

@@ -15,13 +15,18 @@ from seqdesign.graph.node import Node, Scope
 from seqdesign.graph.nodes.design_variable import DesignVariable
 from seqdesign.probability.tensors import Array, as_tensor, normal_cdf
 
-MAX_PERIODS = 2000  # The time of an estimate grows in proportion to their number.
-_SAME = 1e-6  # of the shortest period: a time that was copied with so many digits is on the axis
+MAX_PERIODS = 2000  # An estimate's computing time grows in proportion to the periods.
+# A time counts as on the axis if it is within this share of the shortest period, since it may have
+# been rounded.
+_SAME = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Time(DesignVariable):
-    """It is set like a design variable. Unless it is set, its score picks one of the periods."""
+    """The time axis, which can be set like a design variable.
+
+    If it is not set, its normal score picks one of the periods.
+    """
 
     kind = "time"
     most = 1
@@ -41,7 +46,7 @@ class Time(DesignVariable):
         return tuple(time for time in self.times if time <= until)
 
     def index(self, times: Tensor) -> Tensor:
-        """Return the place on the axis that is nearest to each of the ``times``."""
+        """Return the index of the time on the axis that is nearest to each of the ``times``."""
         axis = as_tensor(self.times, times.device)
         return torch.bucketize(times.contiguous(), (axis[1:] + axis[:-1]) / 2)
 
@@ -90,7 +95,7 @@ def declare(graph: Graph, name: str, times: Iterable[float]) -> Time:
     time with :meth:`fix`.
 
     Args:
-        name: of the new node.
+        name: the name of the new node.
         times: the end of each period, in rising order, such as ``range(1, 26)``.
     """
     with naming(name):
