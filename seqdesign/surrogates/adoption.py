@@ -18,9 +18,13 @@ from seqdesign.surrogates.options import GP
 from seqdesign.surrogates.posterior import Posterior, Prior
 from seqdesign.surrogates.precision import FIT_JITTER
 
-_PROBES = 8  # points at which the adopted GP is compared with its source
-_CLOSE = 0.02  # of the results' range, since GPyTorch's solves are inexact
-_SAME = 1e-6  # relative: more than rounding, and less than any real rescaling
+_PROBES = 8  # the number of points at which the adopted GP is compared with its source
+# The two GPs' means may differ by this share of the results' largest deviation from their mean,
+# because GPyTorch's solves are inexact.
+_CLOSE = 0.02
+# The relative tolerance for comparing priors. It is more than rounding error, and less than any
+# real rescaling.
+_SAME = 1e-6
 
 
 class FunctionMean(Mean):
@@ -33,12 +37,16 @@ class FunctionMean(Mean):
 
 
 def _near_and_far(x: Tensor) -> Tensor:
-    """Some training points, and the same three times as far from their centre."""
+    """Return some training points, and the same points three times as far from the centre."""
     return torch.cat([x[:_PROBES], 3 * x[:_PROBES] - 2 * x.mean(0)])
 
 
 def _prior_is_its_modules(gp: ExactGP, points: Tensor) -> bool:
-    """Between dense data any prior gives the same posterior, so compare the priors themselves."""
+    """Return whether ``forward`` gives the same prior as ``mean_module`` and ``covar_module``.
+
+    The priors themselves are compared, because any prior gives the same posterior between dense
+    data.
+    """
     prior = gp.forward(points)
     pairs = (
         (prior.mean, gp.mean_module(points)),
@@ -51,14 +59,14 @@ def _prior_is_its_modules(gp: ExactGP, points: Tensor) -> bool:
 
 
 def copy_of(model: Any) -> Any:
-    """Return a deep copy of a module, even if it has kept tensors from its training's graph."""
+    """Return a deep copy of a module, even if it holds tensors from an autograd graph."""
     kept = (value for module in model.modules() for value in vars(module).values())
     in_a_graph = (value for value in kept if isinstance(value, Tensor) and not value.is_leaf)
     return copy.deepcopy(model, {id(tensor): tensor.detach().clone() for tensor in in_a_graph})
 
 
 def _check_plain(gp: ExactGP) -> None:
-    """Refuse a GP that is more than one prior, one set of results and their noise."""
+    """Refuse a GP that lacks the usual modules or data, is batched, or has its own noise model."""
     if not (hasattr(gp, "mean_module") and hasattr(gp, "covar_module") and gp.train_inputs):
         raise InputError("A fitted GP needs mean_module, covar_module and training data.")
     noise = getattr(gp.likelihood, "noise", None)
@@ -73,7 +81,8 @@ def adopt(source: ExactGP, inputs: int, device: torch.device) -> tuple[GP, Runs]
     """Return ``source``'s prior, fixed and in the node's own units, and its training data."""
     _check_plain(source)
     gp = copy_of(source).to(device=device, dtype=torch.float64).train()
-    x, y = gp.train_inputs[0].detach(), gp.train_targets.detach()  # in train mode: untransformed
+    # In train mode, BoTorch keeps the inputs untransformed.
+    x, y = gp.train_inputs[0].detach(), gp.train_targets.detach()
     if y.ndim != 1 or x.shape != (len(y), inputs):
         raise InputError(
             f"The fitted GP must have one output and {inputs} input column(s), but its training "

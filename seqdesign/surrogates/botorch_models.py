@@ -1,4 +1,4 @@
-"""Any BoTorch model as a predictor, made afresh by the user's function as results arrive."""
+"""Any BoTorch model as a predictor, refitted by the user's function as results arrive."""
 
 import warnings
 from collections.abc import Callable
@@ -24,14 +24,14 @@ KINDS_OF_GP = (
     "gp must be a GP; or, without cheaper=, a fitted exact GP or a function make(X, Y) that "
     "returns a fitted BoTorch model."
 )
-_FEWEST_RUNS = 2  # from which a model can standardise its results
-_BLOCK = 256  # points in one joint posterior, whose cost grows with their square
-_DRAWS = 512  # for the moments of a posterior that is known only by its samples
+_FEWEST_RUNS = 2  # the fewest from which a model can standardise its results
+_BLOCK = 256  # the most points in one joint posterior, whose cost grows with their square
+_DRAWS = 512  # samples from which the moments of a posterior are estimated, if it gives none
 
 
 def _joint_moments(posterior: Any) -> tuple[Tensor, Tensor]:
-    """The ``... x q`` mean and ``... x q x q`` covariance of a posterior of one output."""
-    if hasattr(posterior, "mixture_covariance_matrix"):  # over hyperparameters
+    """Return the ``... x q`` mean and ``... x q x q`` covariance of a single-output posterior."""
+    if hasattr(posterior, "mixture_covariance_matrix"):  # a mixture over hyperparameters
         return posterior.mixture_mean[..., 0], to_dense(posterior.mixture_covariance_matrix)
     if hasattr(getattr(posterior, "distribution", None), "covariance_matrix"):
         return posterior.mean[..., 0], posterior.distribution.covariance_matrix
@@ -45,7 +45,7 @@ def _joint_moments(posterior: Any) -> tuple[Tensor, Tensor]:
 
 
 class _OutputMap:
-    """A model's outcome transform, after which its values are standardised."""
+    """The output map that applies a model's outcome transform, and then standardises."""
 
     def __init__(self, transform: Any, y: Tensor) -> None:
         self._transform = transform
@@ -68,10 +68,12 @@ class _OutputMap:
 
 
 class PosteriorPredictor(Predictor):
-    """The normal with the mean and covariance of a model's posterior, inside its outcome transform.
+    """A normal approximation with the mean and the covariance of a BoTorch model's posterior.
+
+    The moments are those of the latent values, before any nonlinear outcome transform is undone.
 
     Args:
-        model: one of our own, which is changed.
+        model: a private copy of the model, because this class modifies it.
     """
 
     def __init__(self, model: Any, data: TrainingSet) -> None:
@@ -89,13 +91,14 @@ class PosteriorPredictor(Predictor):
 
     def _moments(self, x: Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of rounding, and of points that have been run
+            # These warn of rounding, and of points that have been run.
+            warnings.simplefilter("ignore")
             mean, covariance = _joint_moments(self._model.posterior(x, observation_noise=noise))
         standard = self._map.standard
         return standard.to_latent(mean), covariance / standard.scale**2
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
-        """The variance of each point is kept as its one further part."""
+        """Return the projection, with each point's variance as the one column of ``explained``."""
         means, variances = [], []
         for block in x.reshape(-1, x.shape[-1]).split(_BLOCK):
             finite = block.isfinite().all(-1)
@@ -125,8 +128,11 @@ class PosteriorPredictor(Predictor):
 
 
 class BoTorchLearner(Learner):
-    """Args:
-    make: from ``n x d`` inputs and ``n x 1`` results, in the node's own units, to a fitted model.
+    """A learner that calls the user's function to fit a BoTorch model.
+
+    Args:
+        make: a function that takes ``n x d`` inputs and ``n x 1`` results, in the node's own units,
+            and returns a fitted model.
     """
 
     adaptive = True
@@ -157,7 +163,10 @@ class BoTorchLearner(Learner):
         return model
 
     def fit(self, data: TrainingSet) -> Predictor:
-        """An exact GP is taken apart, since our own algebra predicts it many times faster."""
+        """Return a predictor for the model that the user's function fits to the data.
+
+        An exact GP is converted to our own kind if possible, which predicts many times faster.
+        """
         model = data.memo.recall("BoTorch", [data.best.x, data.best.y], lambda: self._made(data))
         if isinstance(model, ExactGP):
             try:
@@ -166,9 +175,8 @@ class BoTorchLearner(Learner):
                 pass
             else:
                 predictor = GPLearner(prior).fit(TrainingSet({0: runs}, data.typical))
-                predictor.inflates_variance = (
-                    True  # Its hyperparameters were fitted to these results.
-                )
+                # Its hyperparameters were fitted to these results.
+                predictor.inflates_variance = True
                 noise_std = float(runs.noise_std.mean())
                 predictor.findings = replace(predictor.findings, noise_std=noise_std)
                 return predictor

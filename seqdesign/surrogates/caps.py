@@ -1,7 +1,8 @@
 """The candidate for a response that is cut off at a cap, as a crack is at the wall's thickness.
 
 A run at the cap says only that the smooth response would have gone further. That is the model of
-Tobin (1958). Unlike a marker's region, the cap's is then known from the other results.
+Tobin (1958). The other results then show in which region the cap is reached, which they cannot do
+for a marker.
 """
 
 from dataclasses import dataclass, replace
@@ -16,10 +17,13 @@ from seqdesign.surrogates.evidence import FEWEST_VALUES, SPARE_RESULTS
 from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.predictor import Learner, OutputMap
 
-# Both are in standard deviations of the inputs. Equal results at runs that are nearer than the
-# first, or that share the value of an input, may be due to inputs that have no effect.
+# Equal results are evidence of a cap only if their runs are further apart than this, in standard
+# deviations of the inputs, and share no input's value. Otherwise they may be due to inputs that
+# have no effect.
 _APART = 1.0
-_UNEVEN = 0.1  # Those at runs that are about as far from the centre may be due to a symmetry.
+# The distances of those runs from the centre must typically differ by this many standard
+# deviations. Otherwise the equal results may be due to a symmetry.
+_UNEVEN = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,10 @@ class _Capped:
 
 
 def at_a_cap(data: TrainingSet, side: int) -> Array | None:
-    """Return which results share the most extreme value on a side, if no symmetry explains it."""
+    """Return a mask of the results that share the most extreme value on one side.
+
+    Return None if they are no evidence of a cap, as when a symmetry could explain them.
+    """
     runs = data.best
     equal = side * runs.y == (side * runs.y).max()
     has_a_range = len(np.unique(runs.y)) > FEWEST_VALUES
@@ -57,10 +64,14 @@ def at_a_cap(data: TrainingSet, side: int) -> Array | None:
 
 
 def fit_capped(learner: Learner, data: TrainingSet, side: int) -> GaussianProcess | None:
-    """Return the best GP of the other results that also passes the cap where the runs met it."""
+    """Return the best GP of the uncapped results, conditioned to pass the cap at the capped runs.
+
+    Return None if there is no cap on that side, or if the learner or the data do not allow the fit.
+    """
     if not learner.any_units or (capped := at_a_cap(data, side)) is None:
         return None
-    if (~capped).sum() < data.best.x.shape[1] + SPARE_RESULTS:  # So few cannot say where it is met.
+    # So few uncapped results cannot show where the cap is reached.
+    if (~capped).sum() < data.best.x.shape[1] + SPARE_RESULTS:
         return None
     runs, cap = data.best, float(data.best.y[capped][0])
     x, limits = (as_tensor(a[capped], data.typical.device) for a in (runs.x, runs.y))

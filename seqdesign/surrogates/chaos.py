@@ -14,9 +14,9 @@ from torch import Tensor
 from seqdesign.errors import InputError, check_count
 from seqdesign.surrogates.precision import JITTER
 
-MAX_TERMS = 2000  # whitening them takes their square times the samples
-MOMENT_SAMPLES = 2**14  # of the inputs, from which the moments of the monomials are taken
-_MAX_ORDER = 20  # beyond which the monomials cannot be told apart in float64
+MAX_TERMS = 2000  # The cost of whitening is the square of this times the number of samples.
+MOMENT_SAMPLES = 2**14  # the number of draws of the inputs that give the monomials' moments
+_MAX_ORDER = 20  # Beyond this order, the monomials cannot be told apart in float64.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,7 @@ class Chaos:
         """Return the size of the basis.
 
         Args:
-            inputs: how many there are.
+            inputs: the number of inputs.
         """
         return sum(
             math.comb(inputs, s) * math.comb(self.order, s) for s in range(self.interactions + 1)
@@ -59,7 +59,7 @@ class ChaosBasis:
     """A basis that is orthonormal under the inputs' joint distribution, dependent or not.
 
     Args:
-        samples: ``n x d`` standardised draws of the inputs, whose moments are whitened.
+        samples: ``n x d`` standardised draws of the inputs. The basis is orthonormal over these.
     """
 
     def __init__(self, chaos: Chaos, samples: Tensor) -> None:

@@ -1,8 +1,9 @@
 """Gaussian process classification, by expectation propagation (EP).
 
 A run is of the second class where a latent function, plus noise, is above zero. The noise is
-fitted, and is nearly none for a solver that always does the same. The hyperparameters have the
-gradient of an ordinary GP's on EP's sites: Rasmussen and Williams (2006), eq. 5.27.
+fitted, and is nearly zero for a deterministic solver. The gradient of the evidence in the
+hyperparameters is that of an ordinary GP fitted to EP's sites: Rasmussen and Williams (2006), eq.
+5.27.
 """
 
 import math
@@ -25,16 +26,22 @@ from seqdesign.surrogates.propagation import Sites, propagate
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 
-# Labels say little of the hyperparameters, so the priors lean towards a smooth, sharp boundary. The
-# bounds keep it from ever being taken for exactly a plane or a quadric.
+# The priors of the Matern term's log amplitude and of the log noise. Labels say little about the
+# hyperparameters, so these favour a smooth, sharp boundary. The bounds keep that boundary from ever
+# being taken for exactly a plane or a quadric.
 _MATERN = Hyperprior(-1.5, 1.5, -5.0, 3.0)
 _NOISE = Hyperprior(-7.0, 3.0, -8.0, 1.0)
 _NOISY_START = -1.0  # the log noise of a second start, for a solver that also fails at random
-_SURPRISE = 4.0  # in log likelihood, beyond a coin's toss each: new labels that need a new fit
+# The classifier is refitted early if the new labels are less likely than coin tosses by more than
+# this, in log likelihood.
+_SURPRISE = 4.0
 
 
 class _Evidence(Objective):
-    """The negative log posterior of the hyperparameters. ``y`` and ``known`` are the sites."""
+    """The negative log posterior of the classifier's hyperparameters.
+
+    ``y`` and ``known`` hold the values and the variances of EP's sites.
+    """
 
     def __init__(self, x: Array, labels: Array) -> None:
         super().__init__(x, np.zeros(len(x)), np.eye(len(x)), warp=False, prior=True, noisy=True)
@@ -48,7 +55,7 @@ class _Evidence(Objective):
         return priors
 
     def _observe(self, covariance: Array) -> float:
-        """Run EP, from the sites of the last time. The loss is that of their constant factors."""
+        """Run EP from the previous sites, and return the loss due to their constant factors."""
         self._sites, constant = propagate(covariance, *self._ends, self._sites)
         self.y = self._sites.values
         self.known = np.diag(1 / self._sites.precision)
@@ -56,11 +63,12 @@ class _Evidence(Objective):
 
 
 class _AtOneScale(Posterior):
-    """Labels say nothing of the latent function's scale, so it is held fixed.
+    """A classifier's posterior, conditioned on the scale of its latent function.
 
-    Otherwise EP's normal would let that scale be negative, and no point, however far from the
-    boundary, could be sure by more than about four standard deviations. The scale is the inner
-    product with the mean, in the kernel's own space.
+    Labels say nothing about that scale. If it were left uncertain, EP's normal approximation would
+    let it be negative, and no point, however far from the boundary, could be classified by more
+    than about four standard deviations. The scale is the function's inner product with the
+    posterior mean, in the kernel's reproducing kernel Hilbert space.
     """
 
     def __init__(self, prior: Prior, x: Tensor, y: Tensor, noise: Tensor) -> None:
@@ -88,7 +96,10 @@ def _best_fit(spaces: list[Array], labels: Array) -> tuple[int, Fit]:
 
 
 def fit_classifier(data: TrainingSet, labels: Array) -> GaussianProcess:
-    """Return the latent function that is positive at those of the best runs whose label is true."""
+    """Return a GP of the latent function that is positive where ``labels`` is true.
+
+    There is one label for each run of the best fidelity.
+    """
     device = data.typical.device
     plain = InputScaling(data.typical)
     scalings = [plain, *filter(None, [plain.by_normal_score(data.marginals)])]

@@ -1,4 +1,4 @@
-"""Choosing the coordinates in which one smooth GP takes its results."""
+"""Choosing the transform of the results, if any, to which one smooth GP is fitted."""
 
 from collections.abc import Sequence
 
@@ -25,9 +25,9 @@ from seqdesign.surrogates.transform_search import (
 )
 from seqdesign.surrogates.transforms import Transform, fit_transformed
 
-# In a score from gradients, the leads at which a map is worth a proper fit: that of the first
-# family
-# over none, and that of any other over it.
+# When transforms are scored from gradients, these leads in score make one worth a full fit. The
+# first is the lead that the first family needs over no transform. The second is the lead that any
+# other family needs over the first.
 _SLIGHT_LEAD, _CLEAR_LEAD = 0.5, 3.0
 
 
@@ -42,7 +42,11 @@ def _proposed_by_values(data: TrainingSet, families: Sequence[Family]) -> list[T
 
 
 def _proposed_by_gradients(data: TrainingSet, families: Sequence[Family]) -> list[Transform]:
-    """Their score understates a lead, so the first family's best is tried if it leads at all."""
+    """Return the transforms that the gradients suggest are worth a full fit.
+
+    A score from gradients understates a lead, so the best transform of the first family is tried
+    even if its lead is slight.
+    """
     if len(np.unique(data.best.y)) < FEWEST_VALUES:
         return []
     scorer, y = Variation(data), data.best.y
@@ -54,17 +58,17 @@ def _proposed_by_gradients(data: TrainingSet, families: Sequence[Family]) -> lis
 def _fit_best_transform(
     learner: Learner, data: TrainingSet, infinite_side: int = 0
 ) -> GaussianProcess | None:
-    """Return None unless the search finds a transform that may pay for it.
+    """Return a GP of the best transform of the results, or None if no transform is promising.
 
     Args:
         infinite_side: 1 or -1 if the transform must reach infinity on that side.
     """
-    # A steep map would gain without bound from results that are equal, as rounded ones are.
+    # If results are equal, as rounded ones are, a steep transform gains evidence without bound.
     if not learner.any_units or data.widths.any() or data.outline is not None:
         return None
     count, d = data.best.x.shape
     by_gradients = data.best.has_gradient.sum() >= FEWEST_VALUES
-    # The search for a GP with gradients is repeated only as often as its fit, which takes longer.
+    # With gradients, the search is repeated only as often as the slower fit of the GP itself.
     some = data.alone(data.best[fitted_rows(fitted_count(count) if by_gradients else count, d)])
     by_gradients = some.best.has_gradient.sum() >= FEWEST_VALUES
     propose = _proposed_by_gradients if by_gradients else _proposed_by_values
@@ -88,7 +92,11 @@ def fit_smooth(learner: Learner, data: TrainingSet) -> Predictor:
 
 
 def fit_runaway(learner: Learner, data: TrainingSet, side: int) -> GaussianProcess | None:
-    """Return a GP of the reciprocal, if the results grow towards the infinite ones on that side."""
+    """Return a GP of the results' reciprocal, for a response that grows to infinity on one side.
+
+    Return None unless there are infinite results on that side, all others are plain numbers, and
+    those numbers support the transform.
+    """
     runs = data.best
     endless = runs.y == side * np.inf
     if not (endless.any() and (runs.ordinary | endless).all()):

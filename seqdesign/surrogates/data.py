@@ -15,10 +15,12 @@ from seqdesign.surrogates.scaling import InputScaling
 
 T = TypeVar("T")
 
-_REMEMBERED = 48  # fits: those of a few fidelities and regimes, with and without the latest run
-_REMEMBERED_PREDICTORS = 3  # each holds a matrix
-# The standard deviation that stands for rounding where it is taken as noise, in steps. It is more
-# than a uniform error has, since a campaign's runs gather at the edges between steps.
+# The number of fits that a memo keeps. That is enough for a few fidelities and pieces, with and
+# without the latest run.
+_REMEMBERED = 48
+_REMEMBERED_PREDICTORS = 3  # Few whole predictors are kept, because each holds a matrix.
+# The standard deviation of a rounding error, in steps, where it is treated as noise. It is more
+# than that of a uniform error, since a campaign's runs gather at the edges between steps.
 _ROUNDING_STD = 0.4
 
 
@@ -30,7 +32,8 @@ class Runs:
         x, y, noise_std: ``n x d`` inputs, ``n`` values, which may be infinite, and their noise.
         sides: 1 or -1 where the truth is known only to lie above or below ``y``; otherwise 0.
         gradients: ``n x d`` derivatives of the values by the inputs; NaN where one is not known.
-        widths: of the interval about ``y`` in which a result is known to lie; zero if it is exact.
+        widths: the width of the interval about ``y`` in which each result is known to lie. It is
+            zero for an exact result.
     """
 
     x: Array
@@ -66,27 +69,27 @@ class Runs:
 
     @property
     def ordinary(self) -> Array:
-        """Which are plain numbers."""
+        """A mask of the results that are plain numbers: finite and not censored on one side."""
         return np.isfinite(self.y) & (self.sides == 0)
 
     @property
     def has_gradient(self) -> Array:
-        """Which are plain numbers that have a derivative by some input."""
+        """A mask of the results that are plain numbers and have at least one derivative."""
         return self.ordinary & np.isfinite(self.gradients).any(1)
 
     def known_std(self, step: float = 0.0) -> Array:
-        """Return each result's declared noise, together with its interval or its rounding."""
+        """Return the std of each result's declared noise, including its rounding or interval."""
         return np.hypot(self.noise_std, _ROUNDING_STD * np.maximum(self.widths, step))
 
     def without_derivatives(self, columns: Array | slice = slice(None)) -> "Runs":
-        """Return the same without the derivatives by these inputs, or by any."""
+        """Return a copy without the derivatives by these inputs, or by default without any."""
         gradients = self.gradients.copy()
         gradients[:, columns] = np.nan
         return replace(self, gradients=gradients)
 
 
 class Memo:
-    """The latest fits of one surrogate, by their data. It saves time, and changes no result."""
+    """A cache of one surrogate's latest fits, keyed by their data. It changes no result."""
 
     def __init__(self, size: int = _REMEMBERED) -> None:
         self._size = size
@@ -94,11 +97,11 @@ class Memo:
 
     @cached_property
     def predictors(self) -> "Memo":
-        """A smaller one, for whole predictors."""
+        """A smaller memo, for whole predictors."""
         return Memo(_REMEMBERED_PREDICTORS)
 
     def recall(self, kind: str, data: Sequence[Array], fit: Callable[[], T]) -> T:
-        """Return the fit of that ``kind`` to those data, and make it if it is not at hand."""
+        """Return the cached fit of this ``kind`` to these data, or else make it with ``fit``."""
         key = hashlib.sha256(b"".join([kind.encode(), *(a.tobytes() for a in data)])).digest()
         found = self._fits.pop(key) if key in self._fits else fit()
         self._fits = dict([*self._fits.items(), (key, found)][-self._size :])
@@ -107,15 +110,17 @@ class Memo:
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
-    """Attributes:
-    runs: by fidelity, cheapest first. Predictions are for the last.
-    typical: ``n x d`` draws of the inputs, which set the scale of each.
-    marginals: by column, the distributions of the inputs that are skewed.
-    outline: values that set the scale of the results, if the runs cover too little for that. The
-        function is then taken to be nearly a plane.
-    scaling: the coordinates for the inputs, if the runs are too few to choose them.
-    step: to which the results of the best fidelity are rounded, or zero.
-        names: of the input that each column belongs to.
+    """Everything that a learner needs to fit one output.
+
+    Attributes:
+        runs: the results by fidelity, cheapest first. Predictions are for the last.
+        typical: ``n x d`` draws of the inputs, which set the scale of each.
+        marginals: the distributions of the skewed inputs, by column.
+        outline: rough values of the function, which set the scale of the results if the runs cover
+            too little for that. The function is then taken to be nearly a plane.
+        scaling: the coordinates for the inputs, if the runs are too few to choose them.
+        step: the step to which the results of the best fidelity are rounded, or zero.
+        names: the name of the input that each column belongs to.
     """
 
     runs: Mapping[int, Runs]
@@ -133,17 +138,17 @@ class TrainingSet:
 
     @property
     def widths(self) -> Array:
-        """Of the interval that each of the best results stands for, as it is given or rounded."""
+        """The width of each best-fidelity result's interval, whether given or due to rounding."""
         return np.maximum(self.best.widths, self.step)
 
     @property
     def known_noise_std(self) -> Array:
-        """Of each of the best results: its declared noise, together with its interval."""
+        """The std of each best-fidelity result's declared noise, combined with its interval."""
         return self.best.known_std(self.step)
 
     @property
     def key(self) -> list[Array]:
-        """All that a fit to plain numbers depends on."""
+        """The arrays on which a fit to plain numbers depends, for use as a key in the memo."""
         columns = (a for runs in self.runs.values() for a in vars(runs).values())
         return [as_array(self.typical), np.array([self.step, *self.runs]), *columns]
 
@@ -162,13 +167,13 @@ class TrainingSet:
         return self.memo.recall("scalings", [as_array(self.typical)], every)
 
     def only(self, rows: Array) -> "TrainingSet":
-        """Return the same with only these results of the best fidelity."""
+        """Return a copy that keeps only these rows of the best fidelity's results."""
         return self.with_best(self.best[rows])
 
     def with_best(self, runs: Runs) -> "TrainingSet":
-        """Return the same with these as its best results."""
+        """Return a copy with these runs as the results of the best fidelity."""
         return replace(self, runs={**self.runs, max(self.runs): runs})
 
     def alone(self, runs: Runs) -> "TrainingSet":
-        """Return the same with these as its best results, and with no cheaper ones."""
+        """Return a copy with these runs as the best fidelity's, and with no cheaper results."""
         return replace(self, runs={max(self.runs): runs})

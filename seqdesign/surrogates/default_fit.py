@@ -15,26 +15,35 @@ from seqdesign.surrogates.data import Memo
 from seqdesign.surrogates.evidence import SPARE_RESULTS
 from seqdesign.surrogates.hyperparameters import LEAST_NOISE, Fit, Objective, StiffObjective
 
-# When a direction or a noise takes over some of the Matern term's work, the fit starts again with
-# that term longer and fainter by this much, in logarithms.
+# When a learned direction or noise is added, it explains some of what the Matern term did. So the
+# fit restarts with that term's log length scales raised by this much. For noise, the term's log
+# amplitude is also lowered by this much.
 _RELAXED = 0.85
-# Learned directions, along which a ridge varies:
+# The most directions that are learned. Each is one along which the response varies, as across a
+# ridge.
 _MOST_DIRECTIONS = 4
-_FEWEST_INPUTS = 3  # in fewer, the length scales alone serve
-# Noise that nobody declared:
-NOISE_PRICE = 0.5  # in log likelihood: a slight lead is allowed for, and the next runs settle it
+_FEWEST_INPUTS = 3  # With fewer inputs, the length scales suffice and no direction is learned.
+# The lead in log likelihood that a fit with undeclared noise needs over an exact one. It is small,
+# so that noise is allowed for on slight evidence until further runs settle the question.
+NOISE_PRICE = 0.5
 CLEAR_LEAD = 2.0  # A larger lead settles whether there is noise, one way or the other.
-_GLANCE = 6  # evaluations of a fit with noise, to see if it is worth finishing
-_PROMISING = 3.0  # how far its loss may then be above that of the exact fit
-# Refitting:
-_ALWAYS_REFIT = 20  # results, up to which each new one can change the fit much
+_GLANCE = 6  # evaluations spent on a fit with noise, to see whether it is worth finishing
+_PROMISING = 3.0  # It is finished only if its loss is then at most this much above the exact fit's.
+# Up to this many results, each new one can change the fit much, so each causes a refit. After that,
+# the count must grow by the following factor.
+_ALWAYS_REFIT = 20
 _REFIT_GROWTH = 1.1
-# The time of a fit grows with the cube of the results' count, and more would hardly change it:
+# A fit uses at most the first number of results, or the second for each input if that is more. Its
+# time grows with the cube of their count, and more results would hardly change it.
 _MOST_FITTED, _MOST_FOR_EACH_INPUT = 220, 4
 
 
 def fitted_count(count: int, always: int = _ALWAYS_REFIT, growth: float = _REFIT_GROWTH) -> int:
-    """How many of the results to fit to: all the first few, then a number that grows in steps."""
+    """Return how many of ``count`` results the hyperparameters are fitted to.
+
+    That is all of them up to ``always``. Beyond it, the number rises in steps by the factor
+    ``growth``, so that a fit can be reused between steps.
+    """
     fitted = min(count, always)
     while fitted < (larger := math.floor(fitted * growth)) <= count:
         fitted = larger
@@ -42,7 +51,7 @@ def fitted_count(count: int, always: int = _ALWAYS_REFIT, growth: float = _REFIT
 
 
 def fitted_rows(count: int, inputs: int) -> Array:
-    """Which of the first ``count`` results to fit to: all, or an even choice of them."""
+    """Return the rows to fit to: the first ``count``, or an evenly spaced subset if too many."""
     most = max(_MOST_FITTED, _MOST_FOR_EACH_INPUT * inputs)
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
@@ -57,9 +66,14 @@ def _add_direction(objective: Objective, fit: Fit) -> Fit:
 
 
 def _with_directions(objective: Objective, best: Fit) -> Fit:
-    """Add directions while the data pay for them. One may be carried on credit."""
+    """Add learned directions for as long as they improve the fit by more than their penalty.
+
+    The search continues past one direction that fails to, in case it succeeds together with the
+    next.
+    """
     count, d = objective.x.shape
-    price = d / 2 * math.log(count)  # of d more parameters, by Schwarz's criterion (BIC)
+    # the penalty for d more parameters, by Schwarz's criterion (BIC)
+    price = d / 2 * math.log(count)
     richer, unpaid = best, 0
     for rank in range(1, min(d, _MOST_DIRECTIONS + 1)):
         if d < _FEWEST_INPUTS or count < (rank + 1) * d + SPARE_RESULTS or unpaid > 1:
@@ -101,7 +115,7 @@ def fit_default(
     memo: Memo,
     stiff: bool,
 ) -> tuple[int, Fit]:
-    """Return which of several sets of coordinates suits the data best, and the fit in it."""
+    """Return the index of the coordinates in ``spaces`` that fit best, and the fit in them."""
 
     kind = StiffObjective if stiff else Objective
 

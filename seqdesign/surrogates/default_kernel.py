@@ -17,7 +17,9 @@ from seqdesign.surrogates.predictor import TINY_VARIANCE
 
 Values = TypeVar("Values", Tensor, Array)
 
-CONSTANT_VARIANCE = 4.0  # of standardised data: their mean may be two stds from the function's
+# The prior variance of the constant term. The mean of standardised data may be two standard
+# deviations from that of the function.
+CONSTANT_VARIANCE = 4.0
 
 
 def matern_polynomial(distance: Values, squared: Values, roughness: Any = 0.0) -> Values:
@@ -31,7 +33,11 @@ def matern_polynomial(distance: Values, squared: Values, roughness: Any = 0.0) -
 
 @functools.cache
 def _priors_and_bounds(dimension: int) -> dict[str, tuple[Prior, Interval | None]]:
-    """They take longer to make than a small GP does to fit, so all kernels share them."""
+    """Return the prior and the bounds of each of the kernel's parameters.
+
+    They are cached and shared by all kernels, because making them takes longer than fitting a small
+    GP.
+    """
     priors, slots = hyperpriors(dimension), Slots.of(dimension)
     mean, std, low, high = as_tensor(priors).T
     together = as_tensor(prior_covariance(priors, slots))[slots.lengths, slots.lengths]
@@ -56,14 +62,14 @@ def _priors_and_bounds(dimension: int) -> dict[str, tuple[Prior, Interval | None
 class TrendedMatern(Kernel):
     """A Matern kernel, plus a constant, linear and quadratic trend whose coefficients are random.
 
-    It equals a sum of GPyTorch's own kernels, and takes a fraction of their passes over memory.
-    Its parameters and their priors are those that ``Objective`` fits in closed form. They are
-    frozen until ``requires_grad_()`` is called.
+    It equals a sum of GPyTorch's own kernels, but makes far fewer passes over memory. Its
+    parameters and their priors are those that ``Objective`` fits with closed-form gradients. They
+    are frozen until ``requires_grad_()`` is called.
 
     Args:
         lengths: the length scale of each of the ``d`` inputs.
-        variances: of the Matern, linear and quadratic terms, and of each input's own square.
-        roughness: the share of the Matern term that is 3/2 and not 5/2, which serves a kink.
+        variances: those of the Matern, linear and quadratic terms, and of each input's own square.
+        roughness: the share of the Matern term that is 3/2 and not 5/2, which helps to fit a kink.
         directions: ``k x d``; further directions along which distance counts, as across a ridge.
     """
 

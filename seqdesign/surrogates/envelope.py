@@ -1,6 +1,6 @@
 """A predictor that is the least, or the greatest, of several GPs: a response with kinks.
 
-Each run gives one of them its value, and tells the others that they lie beyond it.
+Each run gives the value of one piece, and a bound on each of the others.
 """
 
 from collections.abc import Sequence
@@ -16,26 +16,31 @@ from seqdesign.surrogates.gaussian_process import GaussianProcess
 from seqdesign.surrogates.predictor import Observed, OutputMap, Predictor, Projection
 from seqdesign.surrogates.propagation import NORMAL_UP_TO
 
-# A power on the chance that a run shows a piece. A bound on it leaves its hyperparameters as vague
-# as they were, which the look-ahead cannot see.
+# The probability that a run reveals a piece is raised to this power, to discount it. A run that
+# only bounds the piece leaves its hyperparameters as uncertain as before, and the look-ahead does
+# not account for that.
 _SHOWING = 2
 
 
 class Piece(NamedTuple):
-    """Attributes:
-    gp: knows its own results, and by expectation propagation that it lies beyond the others.
-    touching: GPs of how it would be if it touched those others. There are none if they tell it
-        nothing.
+    """One smooth piece of a response with kinks.
+
+    Attributes:
+        gp: the GP of the piece's own results. It is also conditioned, by expectation propagation,
+            on lying beyond the results of the other pieces.
+        touching: GPs of the piece as it would be if it passed through those other results. There
+            are none if those results say nothing about it.
     """
 
     gp: GaussianProcess
     touching: Sequence[GaussianProcess]
 
     def value(self, x: Tensor, e: Tensor, side: int) -> Tensor:
-        """Clip the quantile, because expectation propagation overstates a truncated tail.
+        """Return the piece's value at the normal score ``e``, clipped by its bounds.
 
-        A vague piece would otherwise keep a chance of failing beside a safe run, which can outweigh
-        a rare event. It goes no further than if it had only just met its bounds.
+        Expectation propagation overstates a truncated tail. Without the clip, an uncertain piece
+        would keep a chance of failing beside a safe run, which can outweigh a rare event. So the
+        far tail goes no further than if the piece had only just met its bounds.
         """
         value = side * self.gp.value(x, e)
         if self.touching and bool((side * e < -NORMAL_UP_TO).any()):
@@ -46,9 +51,9 @@ class Piece(NamedTuple):
 
 
 class Envelope(Predictor):
-    """``side`` is 1 for the least of the ``pieces``, and -1 for the greatest.
+    """The least of the ``pieces`` if ``side`` is 1, and the greatest if it is -1.
 
-    ``smooth`` is the one GP through all the results.
+    ``smooth`` is the single GP through all the results.
     """
 
     def __init__(self, pieces: Sequence[Piece], side: int, smooth: GaussianProcess) -> None:
@@ -73,7 +78,7 @@ class Envelope(Predictor):
         return self._extreme([piece.median(x) for piece in self._pieces])
 
     def _scores(self, x: Tensor, value: Tensor) -> Tensor:
-        """At which each piece takes that value."""
+        """Return the normal score at which each piece takes this value."""
         moments = (piece.marginals(x) for piece in self._pieces)
         pairs = zip(self._pieces, moments, strict=True)
         return torch.stack([(p.output_map().to_latent(value) - m) / s for p, (m, s) in pairs])
@@ -83,10 +88,11 @@ class Envelope(Predictor):
         return [(piece, (active == k).to(x)) for k, piece in enumerate(self._pieces)]
 
     def revealed_shares(self, x: Tensor) -> list[Tensor]:
-        """A piece learns from a run if it is the one that shows there."""
+        """Return each piece's revealed share, weighted by the chance that a run gives its value."""
         medians, stds = map(torch.stack, zip(*(p.predict(x) for p in self._pieces), strict=True))
         leads = self._side * (medians - medians[:, None]) / torch.hypot(stds, stds[:, None])
-        shows = 2 * normal_cdf(leads.nan_to_num()).prod(1)  # each also meets itself
+        # The 2 cancels the factor of 1/2 from comparing each piece with itself.
+        shows = 2 * normal_cdf(leads.nan_to_num()).prod(1)
         revealed = torch.stack([piece.revealed_shares(x)[0] for piece in self._pieces])
         return list(shows**_SHOWING * revealed)
 

@@ -8,15 +8,15 @@ from collections.abc import Iterable
 
 from seqdesign.surrogates.predictor import Predictor
 
-# A transform or a jump is the best of many that were tried, and the best of so many gains about
-# this much by chance.
+# The penalty in log evidence for a transform or a jump. Each is the best of many that were tried,
+# and the best of so many gains about this much by chance.
 PRICE_OF_A_SEARCH = 8.0
-PRICE_OF_A_PIECE = 3.5  # for the hyperparameters of each further GP
+PRICE_OF_A_PIECE = 3.5  # the penalty in log evidence for the hyperparameters of each further GP
 # A search needs this many results beyond one for each input. With fewer, anything would fit.
 SPARE_RESULTS = 6
 FEWEST_VALUES = 3  # Fewer distinct values show no range, no spacing and no scatter about a line.
 
 
 def most_evident(candidates: Iterable[Predictor | None]) -> Predictor:
-    """Return the best of those candidates that could be made."""
+    """Return the candidate with the highest evidence, ignoring any that are None."""
     return max(filter(None, candidates), key=lambda candidate: candidate.log_evidence)

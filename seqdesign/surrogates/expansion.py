@@ -15,9 +15,10 @@ from seqdesign.surrogates.predictor import TINY_VARIANCE, Learner, Predictor, Pr
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp, standardiser
 
-_SPARE_RUNS = 1  # beyond the terms, so that one can be left out
-# Nothing says how the error is correlated. What scatters from point to point makes a tail worse,
-# and what is common to all points makes it uncertain, so each gets half of the variance.
+_SPARE_RUNS = 1  # runs that are needed beyond the number of terms, so that one can be left out
+# The share of the error's variance that is common to all points. Nothing says how the error is
+# correlated. An independent error makes a tail worse, and a common one makes it uncertain, so each
+# gets half of the variance.
 _COMMON = 0.5
 
 
@@ -41,7 +42,7 @@ class Expansion(Predictor):
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
         points = self._scaling(x)
-        # The terms in which the coefficients are independent, each with the variance of a result.
+        # In this basis the coefficients are independent, and each has the variance of a result.
         terms = torch.linalg.solve_triangular(
             self._factor, self._basis(points), upper=True, left=False
         )

@@ -21,7 +21,8 @@ from seqdesign.surrogates.kernels import Rescaled
 from seqdesign.surrogates.posterior import Posterior
 from seqdesign.surrogates.predictor import TINY_VARIANCE
 
-# GPyTorch has no flat prior for a trend's coefficients, which are about one. This is nearly flat.
+# The prior variance of a trend's coefficients. GPyTorch has no flat prior, and this one is nearly
+# flat, since the coefficients are about one in size.
 _TREND_VARIANCE = 1e4
 
 

@@ -8,13 +8,17 @@ import numpy as np
 
 from seqdesign.probability.tensors import Array
 
-# A result is far if it lies this many times further from the median than the next nearer one.
+# A gap counts if the result after it is this many times further from the median than the result
+# before it.
 _GAP = 10.0
 _NEARER = 0.75  # At least this share of the results must lie before the gap.
 
 
 def far_results(y: Array) -> Array | None:
-    """Return which results lie beyond such a gap, on the side of the furthest, or None."""
+    """Return a mask of the results beyond such a gap, or None if there is no gap.
+
+    Only results on the same side of the median as the furthest one are included.
+    """
     offsets = y - np.median(y)
     distances = np.sort(np.abs(offsets))[int(_NEARER * len(y)) :]
     before_a_gap = distances[:-1][(distances[1:] > _GAP * distances[:-1]) & (distances[:-1] > 0)]

@@ -9,15 +9,16 @@ from torch import Tensor
 from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.data import Runs
 
-RunKey = tuple[bytes, int]  # A run's inputs, and how many runs have had them so far.
+RunKey = tuple[bytes, int]  # A run's inputs as bytes, and which repeat at those inputs it is.
 
 
 class ScatterFound(NamedTuple):
-    """How a stochastic output's results lay within their scatter, which other outputs may share.
+    """The scatter seen in a stochastic output's results, with which other outputs may correlate.
 
     Attributes:
         scores: the normal score of each result of the best fidelity.
-        direction: the unit vector that makes the output's score out of the simulator's scores.
+        direction: the unit vector whose product with the simulator's scatter scores is this
+            output's score.
     """
 
     scores: Mapping[RunKey, float]
@@ -29,7 +30,7 @@ class Audit:
     """What the check of an output's gradients against its values has shown.
 
     Attributes:
-        runs: those of the best fidelity, without the derivatives that were found to be wrong.
+        runs: the runs of the best fidelity, without the derivatives that were found to be wrong.
         next_test: the inputs of the run that would settle a disagreement, if one is open.
         remarks: as for ``Findings``.
         first_test: the inputs of a run that would show whether there is a disagreement at all.
@@ -61,7 +62,7 @@ class Findings:
         remarks: what else a reader must be told. Each completes a sentence that starts with the
             output's name.
         scatter: what a stochastic output that gives numbers has shown of its scatter.
-        audit: of its gradients, if it has any.
+        audit: the check of its gradients against its values, if it has gradients.
     """
 
     noise_std: float = 0.0

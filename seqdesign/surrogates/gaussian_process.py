@@ -18,11 +18,11 @@ from seqdesign.surrogates.rounding import revealed
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.variance_inflation import LocalInflation
 
-_TRACKING = 0.995  # the correlation at which a cheaper model is taken to follow the simulator
+_TRACKING = 0.995  # A cheaper model tracks the simulator if their correlation is above this.
 
 
 def with_fidelity(scaled: Tensor, fidelity: int) -> Tensor:
-    """The GP's points: ``... x d`` scaled inputs, and the fidelity in a last column."""
+    """Return ``... x d`` scaled inputs with the fidelity appended as a last column."""
     return torch.cat([scaled, scaled.new_full((*scaled.shape[:-1], 1), fidelity)], -1)
 
 
@@ -31,11 +31,16 @@ def without_fidelity(points: Tensor) -> Tensor:
 
 
 class GaussianProcess(Predictor):
-    """Args:
-    warps: of each fidelity that has results.
-    linked: whether the best fidelity has a slope on the one below.
-    inflates_variance: whether its variance is widened where its residuals ask for that.
-    fitted_noise: the latent variance of the noise that was found in the best fidelity's results.
+    """An exact GP, with the maps from the inputs and to the node's own units.
+
+    Args:
+        warps: the output map of each fidelity that has results.
+        linked: whether the best fidelity is modelled as a slope times the one below, plus a
+            discrepancy.
+        inflates_variance: whether its variance is widened where its residuals show that it is too
+            small.
+        fitted_noise: the latent variance of the noise that was found in the best fidelity's
+            results.
 
     Attributes:
         shows_its_range, between_groups: as for ``LocalInflation``.
@@ -62,14 +67,16 @@ class GaussianProcess(Predictor):
             fitted_noise,
         )
         self._best = max(warps)
-        self.shows_its_range = not linked  # A cheaper model shows it beyond the few best results.
-        # A double loop asks about the same points for each of its draws.
+        # With a linked cheaper model, a prediction outside the range of the few best results is not
+        # an extrapolation.
+        self.shows_its_range = not linked
+        # The latest marginals are cached, because a double loop repeats its points in each draw.
         self._latest: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.typical_input = scaling.centre
 
     @cached_property
     def residuals(self) -> Residuals:
-        """Those of the best fidelity's results."""
+        """The leave-one-out residuals of the best fidelity's results."""
         count = int((self.posterior.x[:, -1] == self._best).sum())
         return Residuals.of(self.posterior, count, self._fitted_noise)
 
@@ -90,7 +97,7 @@ class GaussianProcess(Predictor):
         return self.posterior.project(self._points(x, fidelity))
 
     def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        """In bounded memory, and calibrated."""
+        """Return the latent mean and std, including variance inflation, in bounded memory."""
         points = self._points(x, fidelity)
         reusable = not torch.is_grad_enabled()
         if reusable and (latest := self._latest) and torch.equal(latest[0], points):
@@ -113,10 +120,11 @@ class GaussianProcess(Predictor):
         return edge, (edge - self.residuals.values.median()).sign()
 
     def _past_any_cap(self, mean: Tensor, std: Tensor) -> Tensor:
-        """Move a mean that is surely past the cap further still.
+        """Return the latent mean, moved further past the cap where it is already surely past it.
 
-        Runs at the cap cut the true posterior off, and its normal approximation goes on. It would
-        leave a doubt among those runs which no further run could remove.
+        Runs at the cap truncate the true posterior, but its normal approximation keeps a tail on
+        the other side. That tail would leave a doubt among those runs which no further run could
+        remove.
         """
         if not self.findings.caps:
             return mean
@@ -125,7 +133,7 @@ class GaussianProcess(Predictor):
         return mean + side * std * surely**2
 
     def median(self, x: Tensor) -> Tensor:
-        """Without the work of finding the variance."""
+        """Return the median, without the cost of computing the variance."""
         parts = chunks(self._points(x, None), len(self.posterior.x))
         mean = torch.cat([self.posterior.mean(part) for part in parts])
         return self.output_map().from_latent(mean.reshape(x.shape[:-1]))
@@ -173,7 +181,7 @@ class GaussianProcess(Predictor):
     def given_beyond(
         self, x: Tensor, limits: Tensor, side: int, noise_std: Tensor | float = 0.0
     ) -> "GaussianProcess":
-        """Return the GP that also knows that its values at ``x`` pass ``limits`` on that side."""
+        """Return the GP conditioned on its values at ``x`` passing ``limits`` on that side."""
         edge = self.output_map().to_latent(limits)
         low, high = torch.stack([edge, torch.full_like(edge, side * torch.inf)]).sort(0).values
         noise = self._latent_noise(limits, noise_std)

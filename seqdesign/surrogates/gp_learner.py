@@ -1,7 +1,7 @@
 """Fitting the Gaussian process that a ``GP`` describes, one fidelity after another.
 
-Each fidelity is a slope times the one below, plus a discrepancy. A ``Chaos`` trend makes it the
-DD-GPCE-Kriging of Lee and Kramer, sections 3.1 and 3.2.
+Each fidelity is a slope times the one below, plus a discrepancy. With a ``Chaos`` trend, this is
+the DD-GPCE-Kriging of Lee and Kramer, sections 3.1 and 3.2.
 """
 
 import copy
@@ -38,16 +38,21 @@ from seqdesign.surrogates.predictor import Learner
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp, standardiser
 
-_SPARE_RUNS = 2  # beyond a trend's terms, so that something is left to fit the kernel to
-# A fitted noise variance is widened by this over its degrees of freedom, as a Student-t would have
-# it. The number is generous, since a campaign tends to stop when the noise looks small.
+_SPARE_RUNS = 2  # runs needed beyond a trend's terms, so that the kernel has something to fit
+# A fitted noise variance is widened by a share of this number over its degrees of freedom, as in a
+# Student-t distribution. The number is generous, since a campaign tends to stop when the noise
+# looks small.
 _NOISE_STUDENT = 8
-_LEAST_FREEDOM = 2  # degrees of freedom, at which a Student-t no longer has a variance
-_COARSE = 0.02  # of the results' std: a larger step is too uneven under a bent warp
-_NARROW = 1e-4  # latent units
-# The link between two fidelities:
+_LEAST_FREEDOM = 2  # With this many degrees of freedom or fewer, a Student-t has no variance.
+# If a result's interval is wider than this share of the results' std, the warp is kept linear. A
+# nonlinear one would make the intervals too uneven.
+_COARSE = 0.02
+_NARROW = 1e-4  # The half-width, in latent units, of the interval that stands for an exact result.
+# The next numbers govern the link between two fidelities.
 _SIGNIFICANT = 3.0  # standard deviations by which the slope must differ from zero
-_GENEROUS, _SMALLEST_DISCREPANCY = 3.0, 0.1  # its prior size: times its scatter, and at least
+# The prior size of the discrepancy is the first number times the std of its residuals, and at least
+# the second, in latent units.
+_GENEROUS, _SMALLEST_DISCREPANCY = 3.0, 0.1
 
 
 class _Data(NamedTuple):
@@ -62,9 +67,9 @@ class _Fit(NamedTuple):
     prior: Prior
     warp: Warp
     slope: float = 0.0
-    noise: float = 0.0  # a latent variance that was found, beyond any that was declared
-    noise_lead: float = -math.inf  # This is the lead of a fit with noise over an exact one.
-    widened_noise: float = 0.0  # This is the noise variance that the posterior uses.
+    noise: float = 0.0  # the latent variance of the noise that was found, beyond any declared
+    noise_lead: float = -math.inf  # the lead in log posterior of a noisy fit over an exact one
+    widened_noise: float = 0.0  # the noise variance that the posterior uses
 
 
 class GPLearner(Learner):
@@ -96,7 +101,11 @@ class GPLearner(Learner):
         return gp
 
     def _fit(self, data: TrainingSet) -> GaussianProcess:
-        """Gradients are used without the cheaper models, so the better of the two is taken."""
+        """Return a GP of the values, or of the values and the gradients if there are any.
+
+        A GP with gradients cannot use cheaper models. If both are available, both GPs are fitted,
+        and the one with more evidence is returned.
+        """
         if not (self.takes_gradients and data.best.has_gradient.any()):
             return _Ladder(self._gp, data).climb()
         gps = [_WithGradients(self._gp, data.alone(data.best)).climb()]
@@ -105,7 +114,10 @@ class GPLearner(Learner):
 
 
 def _check_length_scales(kernel: object, inputs: int) -> None:
-    """GPyTorch makes this check in ``__call__``, which the posterior bypasses."""
+    """Refuse a kernel whose number of length scales does not match the inputs.
+
+    GPyTorch makes this check in ``__call__``, which the posterior bypasses.
+    """
     if not isinstance(kernel, Kernel):
         return
     count = inputs if kernel.active_dims is None else len(kernel.active_dims)
@@ -120,7 +132,7 @@ def _check_length_scales(kernel: object, inputs: int) -> None:
 def _widened_noise(posterior: Posterior, count: int, noise: float) -> float:
     """Return a fitted noise variance of the latest ``count`` results, widened for its own error.
 
-    It rests on the degrees of freedom that the GP leaves of those results. A GP that has taken
+    The widening depends on the residual degrees of freedom of those results. A GP that has mistaken
     much of the noise for signal leaves few, and its fitted noise is then far too small.
     """
     freedom = float((noise / posterior.leave_one_out()[1][-count:]).sum())
@@ -128,7 +140,7 @@ def _widened_noise(posterior: Posterior, count: int, noise: float) -> float:
 
 
 def _given_mean(gp: GP, like: Tensor) -> Callable[[Tensor], Tensor] | None:
-    """The prior mean in the node's units, if it is given and not to be fitted."""
+    """Return the prior mean in the node's units, or None unless it is given and fixed."""
     mean = gp.mean
     if not isinstance(mean, Mean):
         return None if mean is None else lambda x: x.new_full(x.shape[:-1], float(mean))
@@ -138,7 +150,7 @@ def _given_mean(gp: GP, like: Tensor) -> Callable[[Tensor], Tensor] | None:
 
 
 class _Ladder:
-    """The work of one fit."""
+    """One fit of a GP, which adds the fidelities one at a time from the cheapest."""
 
     def __init__(self, gp: GP, data: TrainingSet) -> None:
         self._gp, self._data = gp, data
@@ -149,7 +161,7 @@ class _Ladder:
         custom = gp.kernel or gp.trend or self._fitted_mean is not None
         self._default = gp.fit in ("map", "mle") and not custom
         self._bendable = self._default and gp.mean is None
-        self._scalings = [self._scaling]  # from which the default fit chooses
+        self._scalings = [self._scaling]  # the coordinates from which the default fit chooses
         if self._bendable and len(data.runs) == 1:
             self._scalings = data.scalings
         self._warps: dict[int, Warp] = {}
@@ -187,18 +199,18 @@ class _Ladder:
         return gp
 
     def _within_steps(self, posterior: Posterior, fit: _Fit, slopes: Tensor) -> Posterior:
-        """Take each result as the interval that it stands for, if any, and no longer as noisy."""
+        """Return the posterior with each result treated as an interval instead of as noisy."""
         runs, columns = self._data.best, (self._data.widths / 2, self._data.best.noise_std)
         y, half, noise_std = (as_tensor(a, slopes.device) for a in (runs.y, *columns))
         noise = (noise_std / slopes) ** 2 + fit.noise
-        # An exact result among them is an interval that is far narrower than any noise.
+        # An exact result is treated as an interval that is far narrower than any noise.
         half = half.where(half > 0, _NARROW * slopes)
         low, high = fit.warp.to_latent(y - half), fit.warp.to_latent(y + half)
         known, points = posterior.without_latest(len(runs)), posterior.x[-len(runs) :]
         return given_intervals(known, points, low, high, noise)[0]
 
     def _findings(self, fit: _Fit, slope: float, spikes: int) -> Findings:
-        """``slope`` is the typical size of a latent unit, in the node's units."""
+        """Return the findings. ``slope`` is the typical size of a latent unit in node units."""
         declared, step = float(self._data.best.noise_std.max()), self._data.step
         is_declared = declared > LEAST_NOISE * fit.warp.scale
         fitted, is_clear = math.sqrt(fit.noise), fit.noise_lead > CLEAR_LEAD
@@ -251,7 +263,7 @@ class _Ladder:
         return conditioned(fit.widened_noise), fit
 
     def _joint_prior(self, below: Posterior | None, fit: _Fit, fidelity: int) -> Prior:
-        """Of this fidelity and all below it."""
+        """Return the joint prior of this fidelity and all those below it."""
         given, scaling, basis = self._given_mean, self._scaling, self._basis
 
         def own_mean(points: Tensor) -> Tensor:
@@ -282,7 +294,7 @@ class _Ladder:
         return fit._replace(warp=replace(warp, centre=fit.warp.centre, bend=fit.warp.bend))
 
     def _fit_kernel(self, x: Tensor, y: Tensor, known: Tensor, bend: bool = False) -> _Fit:
-        """Fit one GP to standardised ``y``, given ``known``, a covariance that they also carry."""
+        """Fit one GP to standardised ``y``, whose covariance includes the fixed ``known``."""
         gp = self._gp
         if not self._default:
             data = self._scaling(x), y, known.diagonal()
@@ -305,7 +317,7 @@ class _Ladder:
         return _Fit(Prior(kernel), warp, 0.0, fit.noise_variance, fit.noise_lead)
 
     def _fit_above(self, below: Posterior, data: _Data, fidelity: int, bend: bool) -> _Fit | None:
-        """Fit ``slope * below + discrepancy``. None if the slope could be zero."""
+        """Fit ``slope * below + discrepancy``, or return None if the slope could be zero."""
         x, y, noise_std = data
         points = with_fidelity(self._scaling(x), fidelity)
         projection = below.project(points)
@@ -316,7 +328,8 @@ class _Ladder:
         warp = lower.matched(cheap, y) if bend and lower.bend else self._standardiser(y)
         z = warp.to_latent(y)
 
-        # A first slope by least squares. What it leaves is the discrepancy, with three known parts.
+        # Estimate the slope by least squares. The residual is the discrepancy, plus three errors
+        # whose covariances are known.
         slope = float((cheap - cheap.mean()) @ z / (cheap.var(correction=0) * len(z)))
         residual = z - slope * cheap
         noise = ((noise_std / warp.scale) ** 2).diag()
@@ -331,7 +344,7 @@ class _Ladder:
         own = replace(fit.prior, kernel=Rescaled(fit.prior.kernel, lambda p: p, size**2))
         found = fit.noise * size**2
 
-        # Then the slope's posterior, under that covariance.
+        # Then find the slope's posterior, under the fitted covariance of the discrepancy.
         matrix = own.covariance(self._scaling(x), self._scaling(x)) + known
         solved = torch.linalg.solve(matrix + (found + FIT_JITTER) * torch.eye(len(y)).to(y), cheap)
         slope += float(solved @ (residual - own.mean(points)))
@@ -341,7 +354,7 @@ class _Ladder:
 
 
 class _WithGradients(_Ladder):
-    """The work of one fit to the values and the gradients of a single fidelity."""
+    """One fit of a GP to the values and the gradients of a single fidelity."""
 
     def _add(
         self, below: Posterior | None, fidelity: int, runs: Runs, rows: Array

@@ -1,9 +1,9 @@
 """Runs that share most of their inputs, such as the tests of one specimen at several speeds.
 
-Such runs err alike. Leaving out one run at a time then flatters a GP, which predicts each from its
-own group, and so do hyperparameters that were fitted as if every run were independent. So whole
-groups are left out, the GP is fitted again without them, and its error on them is
-expected of a new group too.
+Such runs have similar errors. Leaving out one run at a time then makes a GP look too accurate,
+because it predicts each run from its own group, and because its hyperparameters were fitted as if
+every run were independent. So whole groups are left out and the GP is refitted without them. Its
+error on them is the error that is expected of a new group.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,8 @@ from torch import Tensor
 from seqdesign.probability.tensors import Array, as_array
 from seqdesign.surrogates.predictor import OutputMap, Predictor
 
-_FOLDS = 4  # Each is a fresh fit, to three quarters of the groups.
+# The number of cross-validation folds. Each needs a fresh fit, to three quarters of the groups.
+_FOLDS = 4
 
 
 def share_most_inputs(a: Tensor, b: Tensor) -> Tensor:
@@ -42,8 +43,8 @@ def variance_between_groups(
     """Return the latent mean squared error with which whole folds are predicted.
 
     Args:
-        output_map: of the GP that is fitted to all the results.
-        fit: returns a GP of the rows that it is given.
+        output_map: the output map of the GP that is fitted to all the results.
+        fit: a function that returns a GP of the rows that it is given.
     """
     median = torch.empty_like(y)
     for fold in range(_FOLDS):

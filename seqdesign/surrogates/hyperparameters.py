@@ -1,6 +1,6 @@
 """The hyperparameters of the default kernel and the output's warp, and their posterior.
 
-Its gradient is in closed form, which costs a tenth of one by autograd.
+The gradient of the log posterior is computed in closed form, at a tenth of the cost of autograd.
 """
 
 import math
@@ -25,8 +25,10 @@ from seqdesign.surrogates.precision import FIT_JITTER
 _NOT_POSITIVE_DEFINITE = 1e10  # the loss of a step at which the matrix cannot be factorised
 # A descent stops early, since hyperparameters that the data cannot tell apart predict alike.
 _OPTIONS = {"maxfun": 80, "ftol": 1e-4, "gtol": 2e-2}
-_DIRECTION_BOUNDS = (-10.0, 10.0)  # of each entry of a learned direction
-LEAST_NOISE = 2e-4  # of the results' std: less is what the kernel fails to fit of a smooth function
+_DIRECTION_BOUNDS = (-10.0, 10.0)  # the bounds of each entry of a learned direction
+# The least noise that is taken to be real, as a share of the results' std. Anything less is the
+# kernel's own misfit to a smooth function.
+LEAST_NOISE = 2e-4
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Fit:
     vector: Array
     noisy: bool
     loss: float = math.inf
-    noise_lead: float = -math.inf  # in log posterior, of the best fit with noise over the exact one
+    # the lead in log posterior of the best noisy fit over the exact one
+    noise_lead: float = -math.inf
 
     @property
     def log_lengths(self) -> Array:
@@ -47,7 +50,7 @@ class Fit:
 
     @property
     def metric(self) -> Array:
-        """``d x k``: the inverse length scales, then any learned directions."""
+        """The ``d x k`` map for distances: inverse length scales, then any learned directions."""
         return np.hstack([np.diag(np.exp(-self.log_lengths)), self.directions.T])
 
     def kernel(self, device: torch.device) -> TrendedMatern:
@@ -70,7 +73,7 @@ class Fit:
 
     @property
     def warp(self) -> tuple[float, float]:
-        """The centre and the bend."""
+        """The warp's centre and bend."""
         centre, log_bend = self.vector[self.slots.warp]
         return float(centre), math.exp(log_bend)
 
@@ -109,11 +112,11 @@ class Objective:
         return Fit(self.slots, vector, self._noisy, loss)
 
     def _observe(self, covariance: Array) -> float:
-        """A subclass may set ``y`` and ``known`` for this prior, and return a further loss."""
+        """Return a further loss. A subclass may also set ``y`` and ``known`` for this prior."""
         return 0.0
 
     def _latent(self, centre: float, bend: float) -> tuple[Array, Array, float, Array]:
-        """The warped values, their log Jacobian, and the gradients of both."""
+        """Return the warped values, their gradient, their log Jacobian, and its gradient."""
         t = bend * (self.y - centre)
         slope = 1 / np.sqrt(1 + t * t)
         angle = np.arcsinh(t)
@@ -123,7 +126,10 @@ class Objective:
         return z, z_gradient, np.log(slope).sum(), np.array([bend * pull.sum(), -pull @ t])
 
     def likelihood(self, fit: Fit) -> tuple[float, Array, Array]:
-        """Return the data's loss, its gradient, and its ``d x d`` gradient in the metric."""
+        """Return the negative log likelihood, its gradient, and a ``d x d`` curvature matrix.
+
+        That matrix times ``fit.metric`` is the gradient with respect to the metric.
+        """
         d, slots = self._dimension, self.slots
         metric, rough = fit.metric, fit.roughness
         matern, *variances = fit.variances
@@ -155,7 +161,8 @@ class Objective:
 
         if self._warp:
             gradient[slots.warp] = z_gradient @ solved - jacobian_gradient
-        weight = root.T @ root - solved[:, None] * solved  # twice the gradient in the matrix
+        # This is twice the gradient of the loss with respect to the covariance matrix.
+        weight = root.T @ root - solved[:, None] * solved
         gradient[slots.amplitudes] = [np.vdot(weight, term) for term in terms]
         gradient[slots.roughness] = -rough / 6 * np.vdot(weight, decay * squared)
         gradient[slots.noise] = fit.noise_variance * weight.trace()
@@ -170,7 +177,8 @@ class Objective:
         loss, gradient, _ = self.likelihood(self.at(vector))
         if self._prior:
             offsets = vector[: len(self.centre)] - self.centre
-            directions = vector[self.slots.directions]  # each has a prior length of one
+            # Each has a length of about one under the prior.
+            directions = vector[self.slots.directions]
             pull = np.concatenate([self._precision @ offsets, self._dimension * directions])
             loss += 0.5 * pull @ np.concatenate([offsets, directions])
             gradient += pull
@@ -185,9 +193,10 @@ class Objective:
 
 
 class StiffObjective(Objective):
-    """For a function that is taken to be nearly a plane until its results say otherwise.
+    """The objective for a function that is taken to be nearly a plane unless its results differ.
 
-    A cluster of runs gives a slope, which the usual prior lets fade a short way off.
+    A cluster of runs gives a slope. Under the usual prior, that slope would fade a short way from
+    the cluster.
     """
 
     def _hyperpriors(self) -> list[Hyperprior]:

@@ -8,10 +8,16 @@ import numpy as np
 
 from seqdesign.probability.tensors import Array
 
-_MOST_NOISE = math.log(0.2)  # of the results' standard deviation: more is no numerical noise
-_SHARED_LENGTH_STD = 1.0  # of the logarithm of a factor that is common to all the length scales
-_STIFFER = 2.0  # by which the logarithm of all that bends a stiff function is lower
-_SLOPE_STD = 0.5  # of the logarithm of its slope, from which its scale was taken
+# The log of the largest fitted noise, as a share of the results' standard deviation. Anything
+# larger is not numerical noise.
+_MOST_NOISE = math.log(0.2)
+_SHARED_LENGTH_STD = 1.0  # the prior std of the log of a factor common to all the length scales
+# For a nearly planar (stiff) function, the prior means of the log amplitudes of the nonlinear
+# terms, and of the warp's log bend, are lower by this much.
+_STIFFER = 2.0
+# The prior std of the log of a stiff function's slope. It is small, because the scale of the
+# results was taken from that slope.
+_SLOPE_STD = 0.5
 
 
 class Hyperprior(NamedTuple):
@@ -24,16 +30,20 @@ class Hyperprior(NamedTuple):
 
 
 def usual_length(dimension: int) -> float:
-    """About the distance between two standardised points, so that the data are related."""
+    """Return the prior's typical length scale, for standardised inputs.
+
+    It is about the distance between two random points, so that their results are correlated.
+    """
     return 2.0 * math.sqrt(dimension)
 
 
 def hyperpriors(dimension: int) -> list[Hyperprior]:
-    """In the order of ``Slots``. All but the warp's centre are logarithms."""
+    """Return the priors in the order of ``Slots``. All but the warp's centre are on logarithms."""
     length = Hyperprior(math.log(usual_length(dimension)), 1.0, -3.5, 6.0)
     matern = Hyperprior(-0.5, 1.5, -7.0, 4.0)
-    linear = Hyperprior(-0.7 - math.log(dimension) / 2, 1.5, -9.0, 2.0)  # half of the std, in all
-    quadratic = square = Hyperprior(-3.0, 2.0, -12.0, 1.0)  # slight, unless the data ask for it
+    # The linear terms together account for about half of the results' std.
+    linear = Hyperprior(-0.7 - math.log(dimension) / 2, 1.5, -9.0, 2.0)
+    quadratic = square = Hyperprior(-3.0, 2.0, -12.0, 1.0)  # small, unless the data show curvature
     warp_centre = Hyperprior(0.0, 1.0, -3.0, 3.0)
     warp_bend = Hyperprior(-1.5, 1.0, -5.0, math.log(4.0))  # nearly straight over the data
     roughness = Hyperprior(-4.5, 2.0, -30.0, 0.0)  # about 1%, unless there is a kink
@@ -71,7 +81,7 @@ class Slots(NamedTuple):
 
 
 def stiff_hyperpriors(dimension: int) -> list[Hyperprior]:
-    """Return those of a function that is nearly a plane, unless its results say otherwise."""
+    """Return the priors for a function that is nearly a plane, unless its results say otherwise."""
     priors, slots = hyperpriors(dimension), Slots.of(dimension)
     matern, linear, *curved = priors[slots.amplitudes]
     priors[slots.amplitudes] = [

@@ -1,7 +1,7 @@
 """Conditioning a GP on results that say only that a value lies between two ends.
 
-A rounded result is such an interval. So is an infinite one, and so is a run on one piece of a
-kinked response, which tells the other pieces that they lie beyond it.
+A rounded result is such an interval, and so is an infinite one. So is a run on one piece of a
+kinked response, which gives a bound on each of the other pieces.
 """
 
 import numpy as np
@@ -30,8 +30,8 @@ def given_intervals(
     values, variances = (as_tensor(a, points.device) for a in (sites.values, 1 / sites.precision))
     columns = (known.x, points), (known.y, at.mean + values), (known.noise, noise + variances)
     posterior = known.prior.given(*map(torch.cat, columns))
-    # EP loses its precision on an interval that the GP rules out. But all the intervals together
-    # are no likelier than each end is by itself.
+    # EP is inaccurate on an interval that the GP rules out. So its probability is capped: all the
+    # intervals together cannot be likelier than meeting any one of their ends.
     stds = np.sqrt(covariance.diagonal())
     at_most = float(log_ndtr(np.minimum(-ends[0], ends[1]) / stds).min())
     return posterior, min(constant + posterior.log_density(len(points)), at_most)

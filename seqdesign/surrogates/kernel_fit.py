@@ -29,19 +29,19 @@ from seqdesign.surrogates.precision import FIT_JITTER
 
 Basis = Callable[[Tensor], Tensor]
 
-_MAX_ADDITIVE = 8  # inputs: each adds a kernel to evaluate
-# The search, in raw parameters, which are logarithms or nearly:
-_SHIFTS = (0.0, -2.5, -1.7, -0.8, 1.0, 2.5)  # of the length scales, at which it may start
-_STARTS = 2  # the best of those, from which it does
-_LENGTH_RANGE, _OTHER_RANGE = (-5, 6), (-12, 12)  # about the first value
-# It stops early, since hyperparameters that the data cannot tell apart predict alike.
+_MAX_ADDITIVE = 8  # the most inputs that get a kernel each, since every kernel costs an evaluation
+# The next numbers govern the search. They are in raw parameters, which are logarithms or nearly so.
+_SHIFTS = (0.0, -2.5, -1.7, -0.8, 1.0, 2.5)  # shifts of the length scales, for trial starts
+_STARTS = 2  # The search runs from this many of the best trial starts.
+_LENGTH_RANGE, _OTHER_RANGE = (-5, 6), (-12, 12)  # the bounds, relative to the initial value
+# The search stops early, since hyperparameters that the data cannot tell apart predict alike.
 _OPTIONS = {"maxfun": 60, "ftol": 1e-5}
 
 
 def _kernel(
     choice: kernels.Kernel | str | None, dimension: int, decomposed: bool
 ) -> kernels.ScaleKernel:
-    """A kernel of our own to fit, with an amplitude."""
+    """Return a new kernel to fit, or a copy of the user's, with an amplitude."""
 
     def logarithmic() -> Positive:
         return Positive(transform=torch.exp, inv_transform=torch.log)
@@ -67,7 +67,7 @@ def _kernel(
 
 
 def _add_priors(kernel: kernels.ScaleKernel, dimension: int) -> None:
-    """Give a kernel that brings no priors ones as wide as those of the default kernel."""
+    """Add priors to a kernel that has none, as wide as those of the default kernel."""
     priors, slots = hyperpriors(dimension), Slots.of(dimension)
     stds = np.sqrt(prior_covariance(priors, slots).diagonal())
     length_std, amplitude_std = float(stds[0]), float(stds[slots.amplitudes.start])
@@ -81,8 +81,10 @@ def _add_priors(kernel: kernels.ScaleKernel, dimension: int) -> None:
 
 
 class _GP(ExactGP):
-    """Args:
-    priors: whether those of the hyperparameters count.
+    """The GPyTorch model whose hyperparameters are fitted.
+
+    Args:
+        priors: whether the priors of the hyperparameters count in the objective.
     """
 
     def __init__(
@@ -101,12 +103,12 @@ class _GP(ExactGP):
         return MultivariateNormal(self.mean_module(x), covariance)
 
     def transform_inputs(self, X: Tensor) -> Tensor:
-        """BoTorch's optimiser asks for this."""
+        """Return the inputs unchanged. BoTorch's optimiser requires this method."""
         return X
 
 
 class _WithTrend(mlls.MarginalLogLikelihood):
-    """The restricted likelihood, or that of leaving one out with the trend refitted."""
+    """The restricted likelihood, or the leave-one-out likelihood with the trend refitted."""
 
     def __init__(self, gp: _GP, basis: Basis, leave_one_out: bool) -> None:
         super().__init__(gp.likelihood, gp)
@@ -131,7 +133,7 @@ class _WithTrend(mlls.MarginalLogLikelihood):
 
 
 def _maximise(likelihood: mlls.MarginalLogLikelihood) -> None:
-    """From the most promising of several length scales."""
+    """Maximise the likelihood in place, starting from the best of several length scales."""
     from botorch.optim.fit import fit_gpytorch_mll_scipy  # it takes a second to import
 
     gp = likelihood.model
@@ -183,7 +185,8 @@ def fit_kernel(
         likelihood = kind(gp.likelihood, gp)
     if len(x) > 1 and any(parameter.requires_grad for parameter in gp.parameters()):
         with torch.enable_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of jitter, and of a line search that has ended
+            # These warn of jitter, and of a line search that has ended.
+            warnings.simplefilter("ignore")
             _maximise(likelihood)
     gp.requires_grad_(False).eval()
     return Prior(gp.covar_module, gp.mean_module, basis)

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from seqdesign.surrogates.posterior import Posterior, Prior
 
-_REMEMBERED = 8  # sets of points: the runs up to each fidelity above, and those being predicted
+# The number of sets of points whose means are cached: enough for the runs up to each higher
+# fidelity, and for the points being predicted.
+_REMEMBERED = 8
 
 
 class Rescaled(Kernel):
@@ -28,10 +30,10 @@ class Rescaled(Kernel):
 
 
 class LowerMean:
-    """The posterior mean of the fidelity below.
+    """The posterior mean of the fidelity below, with a cache of its latest values.
 
-    Each fidelity's kernel asks for it, and so does the kernel that gives it. Found afresh each
-    time, the work would treble with each fidelity.
+    Each fidelity's kernel needs this mean, and computing it calls the kernel below, which needs its
+    own. Without the cache, the work would treble with each fidelity.
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -39,7 +41,11 @@ class LowerMean:
         self._latest: list[tuple[Tensor, Tensor]] = []
 
     def beside(self, points: Tensor, others: Tensor, covariance: Tensor) -> Tensor:
-        """At ``points``, whose prior ``covariance`` with ``others`` may hold all it needs."""
+        """Return the mean at ``points``, reusing their prior ``covariance`` with ``others``.
+
+        That is possible if ``others`` starts with the posterior's own runs. Otherwise the mean is
+        found in the usual way.
+        """
         runs = self._posterior.x
         if covariance.ndim == others.ndim == 2 and torch.equal(others[: len(runs)], runs):
             cross = covariance[:, : len(runs)]
@@ -60,7 +66,7 @@ class LowerMean:
 
 
 class LadderKernel(Kernel):
-    """One more fidelity: ``f(x) = slope * below(x) + discrepancy(x)``.
+    """The kernel that adds one fidelity: ``f(x) = slope * below(x) + discrepancy(x)``.
 
     The last input column is the fidelity. ``feature`` is the posterior mean of the one below; a
     random multiple of it in the discrepancy stands for the uncertainty of ``slope``.
@@ -85,7 +91,7 @@ class LadderKernel(Kernel):
         top1, top2 = ((x[..., -1] >= self.fidelity).to(x) for x in (x1, x2))
         lower = self.below.covariance(x1, x2, diag)
         total = lower * pair(1 + (self.slope - 1) * top1, 1 + (self.slope - 1) * top2)
-        # Most runs are of cheaper models, which have no share in the discrepancy.
+        # Most runs are of cheaper models, to which the discrepancy does not apply. Skip them.
         columns = (
             slice(None) if diag or x2.ndim > 2 or not len(x2) else slice(int(top2.argmax()), None)
         )

@@ -14,9 +14,11 @@ from seqdesign.surrogates.evidence import FEWEST_VALUES
 from seqdesign.surrogates.predictor import Learner
 from seqdesign.surrogates.residuals import SURPRISE
 
-_FEWEST_EQUAL = 5  # Fewer results may be equal, or have two values, because of a symmetry.
-# A marker that stands out lies this many times the other results' range beyond them:
-_REPEATED_GAP, _LONE_GAP = 3.0, 1e6  # if several runs gave exactly that value, and if one did
+_FEWEST_EQUAL = 5  # Fewer results than this may be equal, or have two values, by a symmetry.
+# An extreme value is a marker if it lies beyond the other results by a multiple of their range.
+# The first multiple applies if several runs gave exactly that value, and the second if only one
+# did.
+_REPEATED_GAP, _LONE_GAP = 3.0, 1e6
 
 
 def _outer_markers(runs: Runs, side: int) -> Array:
@@ -30,13 +32,13 @@ def _outer_markers(runs: Runs, side: int) -> Array:
 
 
 def apart(runs: Runs, side: int, markers: bool) -> Array:
-    """Return which results lie apart from the plain numbers, on that side of them."""
+    """Return a mask of the labels on one side: censored or infinite results, and any markers."""
     found = (runs.sides == side) | (runs.y == side * np.inf)
     return found | _outer_markers(runs, side) if markers else found
 
 
 def usable(runs: Runs, markers: bool = True) -> Array:
-    """Return which results a smooth function can be fitted to."""
+    """Return a mask of the results that a smooth function can be fitted to."""
     return ~(apart(runs, 1, markers) | apart(runs, -1, markers))
 
 
@@ -51,7 +53,7 @@ def inner_marker(learner: Learner, data: TrainingSet) -> Array | None:
     A response that is merely cut off at that value is not contradicted by predictions beyond it.
 
     Returns:
-        Which results it is, or None if there is none.
+        A mask of the results that equal the marker, or None if there is no such marker.
     """
     runs = data.best
     values, counts = np.unique(runs.y, return_counts=True)

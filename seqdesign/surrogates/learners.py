@@ -1,4 +1,4 @@
-"""Which learner serves what is given as ``gp=``."""
+"""Choosing the learner for what the user gives as ``gp=``."""
 
 from collections.abc import Callable
 from typing import Any

@@ -21,11 +21,16 @@ from seqdesign.surrogates.predictor import Learner, Predictor
 from seqdesign.surrogates.residuals import SURPRISE
 from seqdesign.surrogates.sorting import Join, Sorting, extend_sorting, sort_into_pieces
 
-_FEWEST_RUNS, _GROWTH = 10, 1.2  # of the results: at the first search, and from one to the next
-_MANY = 40  # Among more results a search can miss the pieces, so it also tries its last answer.
-_MOST_RUNS = 400  # With more, the search takes seconds, and one GP serves.
-_EXACT = 0.01  # of the results' std: one GP that predicts each from the rest so well has no pieces
-# Values and derivatives for each input and one more, below which a piece is taken to be nearly a
+# The first search for pieces needs this many results. It is repeated whenever their number has
+# grown by this factor.
+_FEWEST_RUNS, _GROWTH = 10, 1.2
+# From this many results on, a search can miss the pieces, so it also tries its previous answer.
+_MANY = 40
+_MOST_RUNS = 400  # With more results, the search takes seconds, so it is skipped.
+# No pieces are sought if one GP's leave-one-out errors are all within this share of the results'
+# std.
+_EXACT = 0.01
+# A piece with fewer than this times (inputs + 1) values and derivatives is taken to be nearly a
 # plane.
 _FEW = 3
 
@@ -36,7 +41,11 @@ def _is_exact(smooth: GaussianProcess) -> bool:
 
 
 def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> Sorting | None:
-    """The search is repeated as the results grow, and after a result that does not fit in."""
+    """Return the assignment of the results to pieces, or None if one piece fits better.
+
+    The full search is repeated only when the results have grown by a set factor, or after a result
+    that does not fit the previous answer.
+    """
     y = data.best.y
 
     def among_the_first(count: int) -> Sorting | None:
@@ -79,7 +88,7 @@ def _fit_each(
 def _bounded(
     gp: GaussianProcess, data: TrainingSet, others: Array, side: int, smooth: GaussianProcess
 ) -> Piece:
-    """Tell a piece of a kinked response that it lies beyond the results of the ``others``."""
+    """Return a piece that is conditioned on lying beyond the results of the ``others``."""
     columns = data.best.x, data.best.y, data.known_noise_std
     x, limits, noise_std = (as_tensor(a[others], data.typical.device) for a in columns)
     mean, std = gp.marginals(x)
@@ -87,8 +96,9 @@ def _bounded(
     if not telling.any():
         return Piece(gp, [])
     x, limits, noise_std = x[telling], limits[telling], noise_std[telling]
-    # A piece that soars, as past a yield point, has short length scales, by which it could fail
-    # between any two safe runs. The smooth GP has those of all the results.
+    # A piece that rises steeply, as past a yield point, has short length scales, with which it
+    # could fail between any two safe runs. So the smooth GP, whose length scales come from all the
+    # results, limits it too.
     touching = [gp.given_equal(x, limits, noise_std), smooth]
     return Piece(gp.given_beyond(x, limits, side, noise_std), touching)
 
@@ -112,8 +122,11 @@ def join_at_a_jump(
     height: float,
     to_beat: float,
 ) -> Predictor | None:
-    """Return two branches and a classifier of them, unless their evidence cannot be the best."""
-    # The labels can only lower the evidence, and their fit is slow.
+    """Return a predictor that jumps between two branches, chosen by a classifier.
+
+    Return None if its log evidence cannot reach ``to_beat``.
+    """
+    # The classifier can only lower the evidence, and it is slow to fit.
     if sum(branch.log_evidence for branch in branches) - PRICE_OF_A_SEARCH < to_beat:
         return None
     remark = (
@@ -127,7 +140,7 @@ def join_at_a_jump(
 
 
 def _is_scattered(x: Array, own: Array) -> bool:
-    """Whether most of a piece's runs lie nearer to another piece than to their own."""
+    """Return whether most of a piece's runs lie nearer to another piece than to their own."""
     distances = cdist(x[own], x)
     distances[distances == 0] = np.inf
     return bool(own[distances.argmin(1)].mean() < 0.5)

@@ -1,7 +1,8 @@
 """A predictor with two branches, between which a classifier chooses.
 
-Its one score runs through the quantiles of their mixture: first all of the low branch, then all of
-the high one. So the rest of the package needs no further column of ``e`` for the choice.
+Its one normal score runs through the quantiles of the branches' mixture: first all of the low
+branch, then all of the high one. So the rest of the package needs no further column of ``e`` for
+the choice.
 """
 
 from collections.abc import Sequence
@@ -22,19 +23,24 @@ from seqdesign.surrogates.residuals import SURPRISE
 from seqdesign.surrogates.scaling import InputScaling
 from seqdesign.surrogates.warping import Warp
 
-_AT_THE_SWITCH = 0.3  # a score this near to it is the classifier's doing: margins are no finer
-_LEAST_STD = 1e-3  # of the jump, by which a result on a constant branch is judged
-_IGNORANCE = 2.0  # the log std of how far a censored value lies past its limit
+# The error at a score within about this distance of the switch between branches is attributed to
+# the classifier. Margins are not resolved more finely than that.
+_AT_THE_SWITCH = 0.3
+# The std by which a result on a constant branch is judged, as a share of the jump's height.
+_LEAST_STD = 1e-3
+# The log std of how far a censored value lies past its limit. It is large, because nothing is known
+# of that.
+_IGNORANCE = 2.0
 
 
 class Plateau(Predictor):
-    """The result of the nearest of some runs, such as all those that collapsed.
+    """A predictor that gives the result of the nearest of some runs, such as the collapsed ones.
 
-    Past a censored one's limit nothing is known, and no run will tell: the distance is lognormal
-    about ``scale``, over several decades.
+    Nothing is known past the limit of a censored result, and no run will tell. So the distance past
+    it is lognormal, with median ``scale`` and a spread of several decades.
     """
 
-    log_evidence = 0.0  # Given where they are, its results are certain.
+    log_evidence = 0.0  # Given the region that they lie in, its results have probability one.
 
     def __init__(self, runs: Runs, data: TrainingSet, scale: float = 0.0) -> None:
         self._scaling = InputScaling(data.typical)
@@ -99,10 +105,11 @@ def _below(e: Tensor, switch: Tensor) -> Tensor:
 
 
 def side_score(classifier: Predictor, x: Tensor) -> Tensor:
-    """The normal score of the probability that a classifier's latent function is above zero.
+    """Return the normal score of the probability that a classifier's latent function is positive.
 
-    Labels cut the true posterior off, and EP's normal goes on. So among many runs of one class it
-    would still give the other a chance, which that many labels have in truth ruled out.
+    Large scores are stretched further. Labels truncate the true posterior, but EP's normal
+    approximation keeps its tail. So among many runs of one class, it would still give the other
+    class a chance that those labels have ruled out.
     """
     mean, std = classifier.marginals(x)
     z = (mean / std).clamp(-FURTHEST_SCORE, FURTHEST_SCORE)
@@ -112,7 +119,10 @@ def side_score(classifier: Predictor, x: Tensor) -> Tensor:
 
 
 class Piecewise(Predictor):
-    """``high`` holds where the ``classifier``, which is also its latent function, is above zero."""
+    """A predictor that is ``high`` where the ``classifier`` is above zero, and ``low`` elsewhere.
+
+    Its own latent function is that of the classifier.
+    """
 
     def __init__(
         self, classifier: Predictor, low: Predictor, high: Predictor, remarks: Sequence[str] = ()
@@ -124,7 +134,7 @@ class Piecewise(Predictor):
         self.log_evidence = classifier.log_evidence + low.log_evidence + high.log_evidence
 
     def _switch(self, x: Tensor) -> Tensor:
-        """The score above which the high branch holds."""
+        """Return the normal score above which the high branch holds."""
         return -side_score(self._classifier, x)
 
     def _order(self, x: Tensor) -> Tensor | float:
@@ -191,7 +201,11 @@ class Piecewise(Predictor):
         ]
 
     def revealed_shares(self, x: Tensor) -> list[Tensor]:
-        """A label reveals at most 2 / pi of the variance. A branch learns from its own runs."""
+        """Return the revealed shares of the classifier, and then of the branches' parts.
+
+        A label reveals at most 2 / pi of the classifier's variance. A branch learns only from a run
+        that falls on it, so its shares are weighted by the probability of that.
+        """
         mean, std = self._classifier.marginals(x)
         noise_std = self._classifier.findings.noise_std
         z = (mean / (std**2 + noise_std**2).sqrt()).clamp(-FURTHEST_SCORE, FURTHEST_SCORE)
@@ -212,7 +226,11 @@ class Jump(Piecewise):
         return 2 * is_in_order.to(x) - 1
 
     def misfits(self, x: Tensor) -> Tensor:
-        """A branch with too few results for a plane holds outliers, which nothing else predicts."""
+        """Return infinity for the runs that are outliers, and NaN for the others.
+
+        The outliers are the runs of a branch with too few results to determine a plane, since
+        nothing else predicts them.
+        """
         found = super().misfits(x)
         for branch in (self._low, self._high):
             if isinstance(branch, GaussianProcess) and len(branch.residuals.values) <= x.shape[-1]:

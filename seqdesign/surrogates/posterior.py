@@ -14,9 +14,11 @@ from seqdesign.probability.tensors import TINY
 from seqdesign.surrogates.precision import JITTER, RESOLUTION
 from seqdesign.surrogates.predictor import TINY_VARIANCE, Projection
 
-_JITTERS = (JITTER, 1e-10, 1e-8, 1e-6, 1e-4)  # of each point's prior variance, tried in turn
+# These shares of each point's prior variance are tried in turn as jitter.
+_JITTERS = (JITTER, 1e-10, 1e-8, 1e-6, 1e-4)
 _CHUNK = 2**17  # kernel entries at a time: small enough to stay in cache
-_FEWEST_ROWS = 256  # of a chunk: with fewer, the calls cost more than the arithmetic
+# the fewest rows in a chunk: with fewer, the calls cost more than the arithmetic
+_FEWEST_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,10 @@ def chunks(x: Tensor, data: int) -> tuple[Tensor, ...]:
 
 
 def factorised(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the Cholesky factor with the least jitter that works, and the noise with that."""
+    """Return the Cholesky factor with the least jitter that works, and the diagonal it added.
+
+    That diagonal is the noise or the jitter, whichever is larger.
+    """
     for jitter in _JITTERS:
         added = torch.maximum(noise, jitter * matrix.diagonal())
         factor, failed = torch.linalg.cholesky_ex(matrix + added.diag())
@@ -71,7 +76,7 @@ class Posterior:
             self.innovations = self.innovations - self.trend @ self._coefficients
 
     def _observations(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return their prior covariance, their differences from the prior mean, and their noise."""
+        """Return the observations' prior covariance, offsets from the prior mean, and noise."""
         return Posterior._cross(self, self.x), self.y - self.prior.mean(self.x), self.noise
 
     def _cross(self, x: Tensor) -> Tensor:
@@ -86,21 +91,21 @@ class Posterior:
         return self.prior.given(self.x[kept], self.y[kept], self.noise[kept])
 
     def with_jitter(self, jitter: float) -> "Posterior":
-        """Return the same with that share of each point's prior variance added to its noise."""
+        """Return a copy with this share of each point's prior variance added to its noise."""
         added = jitter * self.prior.covariance(self.x, self.x, diag=True)
         return self.prior.given(self.x, self.y, self.noise + added)
 
     def log_density(self, latest: int) -> float:
-        """Return that of the ``latest`` values given those before them, but for its constant."""
+        """Return the log density of the ``latest`` values given the rest, up to a constant."""
         rows = slice(len(self.factor) - latest, None)
         return -float((self.innovations[rows] ** 2 / 2 + self.factor.diagonal()[rows].log()).sum())
 
     def log_evidence(self, latest: int) -> float:
-        """Return the measure by which its fit to the ``latest`` values is compared with others."""
+        """Return the log evidence of the ``latest`` values, by which candidates are compared."""
         return self.log_density(latest)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each value's error and variance when predicted from the rest, the trend refitted."""
+        """Return each value's leave-one-out error and variance, with the trend refitted."""
         rows = self.whiten(torch.eye(len(self.x)).to(self.x))
         if self.prior.basis is not None:
             rows = rows - rows @ self.trend @ self.trend.T
@@ -125,10 +130,10 @@ class Posterior:
         return torch.linalg.solve_triangular(self.factor.T, column, upper=True)[:, 0]
 
     def mean(self, x: Tensor, cross: Tensor | None = None) -> Tensor:
-        """At ``n x d`` points. Its time grows with the results' count, and not with its square.
+        """Return the mean at ``n x d`` points, in time linear in the number of results.
 
         Args:
-            cross: their prior covariance with the results, if that is at hand.
+            cross: the points' prior covariance with the results, if it is already known.
         """
         if self.prior.basis is not None or not len(self.x):
             return self.project(x).mean
@@ -144,7 +149,7 @@ class Posterior:
         return torch.maximum(variance, RESOLUTION * prior + TINY_VARIANCE)
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
-        """The ``... x n x m`` posterior covariance between two sets of points."""
+        """Return the ``... x n x m`` posterior covariance between two sets of points."""
         assert a.explained is not None and b.explained is not None
         covariance = self.prior.covariance(a.x, b.x) - a.explained @ b.explained.mT
         if a.trend_error is not None and b.trend_error is not None:

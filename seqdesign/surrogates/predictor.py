@@ -1,4 +1,4 @@
-"""What the rest of the package knows of a surrogate: a predictor, and the learner that makes it."""
+"""The interfaces of a surrogate: a predictor, and the learner that fits it."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,16 +15,18 @@ from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.precision import JITTER
 
-_CHUNK = 2**12  # points at a time, each with a number for every result or every term
-_ANCHORS = 384  # inputs at which joint paths are exact: their cost grows with the cube of this
-_FAINT = 1e-5  # of the largest mode of a path: a fainter one is rounding error
+# points at a time. This bounds memory, since each needs a number per result or term.
+_CHUNK = 2**12
+_ANCHORS = 384  # the number of inputs at which joint paths are exact. The cost grows with its cube.
+_FAINT = 1e-5  # A path's eigenvalues below this share of the largest are rounding error.
 TINY_VARIANCE = 1e-30  # keeps a square root and its gradient finite
 
 
 class Projection(NamedTuple):
     """``... x n`` points in a predictor's own coordinates, with the latent mean there.
 
-    It may add ``... x n x k`` parts, from which any covariance follows by one product.
+    ``explained`` and ``trend_error`` are optional ``... x n x k`` factors, from which any
+    covariance follows by a matrix product.
     """
 
     x: Tensor
@@ -65,7 +67,7 @@ class Predictor(ABC):
         typical_input: ``d``; a point at which it is safe to predict.
         findings: what it has found in its results.
         log_evidence: the log probability that it gives to the results of the best fidelity, in
-            their own units, but for a constant. It is NaN if its learner does not say.
+            their own units, up to a constant. It is NaN if its learner does not compute it.
         sparse: whether it is a piece of a kinked response, with too few results to show how it
             curves.
     """
@@ -83,32 +85,35 @@ class Predictor(ABC):
 
     @abstractmethod
     def covariance(self, a: Projection, b: Projection) -> Tensor:
-        """``... x n x m``, between two sets of points."""
+        """Return the ``... x n x m`` latent covariance between two sets of points."""
 
     @abstractmethod
     def output_map(self, fidelity: int | None = None) -> OutputMap: ...
 
     def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        """The latent mean and standard deviation, in bounded memory."""
+        """Return the latent mean and standard deviation, in bounded memory."""
         parts = (self.project(part, fidelity) for part in x.reshape(-1, x.shape[-1]).split(_CHUNK))
         pairs = [torch.stack([p.mean, self.variance(p).sqrt()]) for p in parts]
         mean, std = torch.cat(pairs, 1).reshape(2, *x.shape[:-1])
         return mean, std
 
     def prior_variance(self, points: Projection) -> Tensor:
-        """The size against which a variance is rounding error. Latent values are about one."""
+        """Return the scale against which a variance is judged to be rounding error.
+
+        The default is one, because latent values are about one in size.
+        """
         return torch.ones_like(points.mean)
 
     def inflation(self, points: Projection) -> Tensor | float:
-        """The factor on the std that ``marginals`` includes, and ``variance`` does not."""
+        """Return the factor on the std that ``marginals`` includes, and ``variance`` does not."""
         return 1.0
 
     def knows(self, fidelity: int) -> bool:
-        """Whether a run at this fidelity can teach it."""
+        """Return whether it can learn from a run at this fidelity."""
         return True
 
     def tracks_cheaper(self) -> bool:
-        """Whether the fidelity below, rescaled, nearly accounts for the best one's results."""
+        """Return whether the fidelity below, rescaled, nearly explains the best one's results."""
         return False
 
     def misfits(self, x: Tensor) -> Tensor:
@@ -118,44 +123,47 @@ class Predictor(ABC):
         """
         return torch.full_like(x[:, 0], torch.nan)
 
-    # For one that is made of several
+    # A predictor that is made of several others overrides these methods.
 
     def parts(self, x: Tensor, e: Tensor) -> list[tuple["Predictor", Tensor]]:
-        """The normal predictors that it rests on, with the correlation of each with score ``e``."""
+        """Return the normal predictors that it is made of, each with its correlation with ``e``."""
         return [(self, torch.ones_like(e))]
 
     def revealed_shares(self, x: Tensor) -> list[Tensor]:
-        """For each of its parts, the share of the variance at ``x`` that a run there reveals."""
+        """Return, for each part, the share of its variance at ``x`` that a run there reveals."""
         return [torch.ones_like(x[..., 0])]
 
     @property
     def boundaries(self) -> list["Predictor"]:
-        """Those parts at whose zero its value jumps."""
+        """The parts that are classifiers. The value jumps where one of them crosses zero."""
         return []
 
-    # What follows from those
+    # These methods are derived from those above.
 
     def median(self, x: Tensor) -> Tensor:
         return self.output_map().from_latent(self.marginals(x)[0])
 
     def value(self, x: Tensor, e: Tensor, fidelity: int | None = None) -> Tensor:
-        """The node's value where the latent function lies ``e`` stds above its mean."""
+        """Return the node's value where the latent function lies ``e`` stds above its mean."""
         mean, std = self.marginals(x, fidelity)
         return self.output_map(fidelity).from_latent(mean + std * e)
 
     def predict(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        """The median, and half the range from one standard deviation below it to one above."""
+        """Return the median, and half the range from one std below it to one std above."""
         offsets = x.new_tensor([-1.0, 0.0, 1.0]).reshape(3, *[1] * (x.ndim - 1))
         low, median, high = self.value(x, offsets, fidelity)
         return median, ((high - low) / 2).where(high != low, 0.0)  # both may be infinite
 
     def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        """What a run should give, and the std by which to judge its error. They may be infinite."""
+        """Return the result expected of a run, and the std by which to judge its error.
+
+        Either may be infinite.
+        """
         median, std = self.predict(x, fidelity)
         return median, (std**2 + self.findings.step**2 / 12).sqrt()
 
     def draw(self, x: Tensor, normals: Tensor, given: Observed | None = None) -> Tensor:
-        """Joint draws at ``... x q x d`` inputs, from ``s x ... x q`` standard normals.
+        """Return joint draws at ``... x q x d`` inputs, from ``s x ... x q`` standard normals.
 
         Args:
             given: further results to condition on, whose batch shape broadcasts with that of ``x``.
@@ -181,9 +189,10 @@ class Predictor(ABC):
         return self.output_map().from_latent(latent)
 
     def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        """How many stds above its mean each of ``count`` joint paths lies, at ``n x d`` inputs.
+        """Return the normal scores of ``count`` joint sample paths at ``n x d`` inputs.
 
-        The paths are exact at the first inputs. Elsewhere, what those leave open is independent.
+        The paths are exact at the first ``_ANCHORS`` inputs. At the others, the variance that those
+        inputs do not explain is drawn independently.
         """
         points = self.project(x)
         anchors = self.project(x[:_ANCHORS])
@@ -192,7 +201,8 @@ class Predictor(ABC):
         sizes, shapes = torch.linalg.eigh(correlation[:_ANCHORS])
         kept = (sizes > _FAINT * sizes[-1]).nonzero()[:, 0].flip(0)
         loadings = correlation @ (shapes[:, kept] / sizes[kept].sqrt())
-        loadings /= loadings.norm(dim=1, keepdim=True).clamp_min(1.0)  # rounding, next to a run
+        # Next to a run, rounding can take the norm of the loadings above one.
+        loadings /= loadings.norm(dim=1, keepdim=True).clamp_min(1.0)
         rest = (1 - loadings.square().sum(1)).clamp_min(0).sqrt()
         shared = as_tensor(sobol_normal(count, len(kept), rng), x.device)
         own = as_tensor(rng.standard_normal((count, len(x))), x.device)
@@ -200,20 +210,23 @@ class Predictor(ABC):
 
 
 class Learner(ABC):
-    """Makes a predictor from runs. A new kind of surrogate is one of each, in one file.
+    """An object that fits a predictor to runs.
+
+    A new kind of surrogate needs one learner and one predictor, which can share a file.
 
     Attributes:
         typical_count: how many draws of the inputs it needs, to know their distribution.
-        refits: whether one more result can change its fit, so that the change shows an error.
+        refits: whether one more result can change its fit, so that the size of the change indicates
+            the surrogate's error.
         takes_cheaper: whether it can learn from several fidelities.
         takes_gradients: whether it can learn from the gradients of the runs.
-        adaptive: whether it may be given a part of the results, as for one piece of a kinked
-            response or for all that are no markers.
+        adaptive: whether it may be given a subset of the results, such as one piece of a kinked
+            response or all the results that are not markers.
         any_units: whether it may be given the results in another form, such as their logarithms
             or the intervals that rounded ones stand for.
     """
 
-    typical_count = 1024  # the mean and the spread of each input, to a few per cent
+    typical_count = 1024  # This many draws give each input's mean and spread to a few per cent.
     refits = True
     takes_cheaper = False
     takes_gradients = False
@@ -227,5 +240,5 @@ class Learner(ABC):
         """Refuse a surrogate with this many inputs, if it cannot be learned."""
 
     def fewest_runs(self, inputs: int) -> int:
-        """Below this there is no predictor. It is 0 if any one result will do."""
+        """Return the fewest runs that a fit needs, or 0 if any one result will do."""
         return 0

@@ -14,17 +14,18 @@ from scipy.special import log_ndtr
 from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.precision import FIT_JITTER, FURTHEST_SCORE, INTERVAL_JITTER
 
-# An interval cuts the true posterior off, whereas EP's normal goes on. So that normal is trusted
-# only within this many standard deviations.
+# An interval truncates the true posterior, but EP's normal approximation keeps its tails. So that
+# approximation is trusted only within this many standard deviations.
 NORMAL_UP_TO = 2.0
-# All sites are updated at once, which is one factorisation a sweep, but needs damping.
+# The most sweeps, and the share of each update that is applied. All sites are updated at once,
+# which takes one factorisation per sweep but needs damping.
 _SWEEPS, _DAMPING = 100, 0.6
-_SETTLED = 0.01  # of its std: no latent mean has moved by more
-_INSIDE = 1e3  # standard deviations, at which an end of an interval is as good as infinite
+_SETTLED = 0.01  # EP stops when no latent mean has moved by more than this share of its std.
+_INSIDE = 1e3  # An interval's ends are clipped to this many stds, which is as good as infinite.
 
 
 class Sites(NamedTuple):
-    """The pseudo-results, as their precisions and those times their values."""
+    """EP's pseudo-results, held as their precisions and their precision-weighted values."""
 
     precision: Array
     weighted: Array
@@ -47,7 +48,7 @@ class Sites(NamedTuple):
 
 
 def _cavities(covariance: Array, sites: Sites) -> tuple[Array, Array]:
-    """The mean and the variance of each latent value, given all the other sites."""
+    """Return the mean and the variance of each latent value, given all the other sites."""
     root = np.sqrt(sites.precision)[:, None]
     factor = cholesky(np.eye(len(root)) + root * covariance * root.T, True, check_finite=False)
     explained = solve_triangular(factor, root * covariance, lower=True, check_finite=False)
@@ -58,7 +59,7 @@ def _cavities(covariance: Array, sites: Sites) -> tuple[Array, Array]:
 
 
 def _truncated(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """Of a standard normal between two ends: its log mass, its mean, and 1 - its variance."""
+    """Return the log mass, mean and ``1 - variance`` of a truncated standard normal."""
     mirrored = low > -high  # then the interval is moved to the lower tail, where the CDF is exact
     low, high = np.where(mirrored, -high, low), np.where(mirrored, -low, high)
     shift = np.maximum(-FURTHEST_SCORE - high, 0)
@@ -73,7 +74,8 @@ def _truncated(low: Array, high: Array) -> tuple[Array, Array, Array]:
 def propagate(covariance: Array, low: Array, high: Array, sites: Sites) -> tuple[Sites, float]:
     """Improve ``sites`` until they settle, for latent values of mean zero.
 
-    Returns them, with what their constant factors add to the log evidence of a GP on them.
+    Return the sites, and the term that their normalising constants add to the log evidence of a GP
+    that is conditioned on them.
     """
     before = np.full(len(covariance), np.inf)
     for _ in range(_SWEEPS):

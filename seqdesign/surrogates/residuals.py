@@ -1,4 +1,4 @@
-"""The table of how far each result is from what a GP predicts without it."""
+"""Leave-one-out residuals: how far each result is from what a GP predicts without it."""
 
 from dataclasses import dataclass
 
@@ -7,14 +7,18 @@ from torch import Tensor
 from seqdesign.surrogates.posterior import Posterior
 
 SURPRISE = 4.0  # A result that misses by this many standard deviations refutes its prediction.
-CHANCE = 1.0  # A mean of a few squared scores passes one by about this much by chance.
-_SPIKE_STDS = 5.0  # A normal error goes further once in a thousand sets of 2,000 results.
-_SPIKE_SIZE = 0.1  # of the results' range, since a nearly exact GP has smaller surprises too
+CHANCE = 1.0  # The mean of a few squared scores can exceed 1 by about this much by chance.
+# A spike is an error of more than this many stds. Normal errors go that far once in a thousand sets
+# of 2,000 results.
+_SPIKE_STDS = 5.0
+# A spike must also exceed this share of the results' range, since a nearly exact GP has tiny errors
+# that are many stds.
+_SPIKE_SIZE = 0.1
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """One row for each result. All of it is in the GP's own coordinates.
+    """A GP's leave-one-out residuals, with one row for each result, in its own coordinates.
 
     Attributes:
         inputs: where each was run.

@@ -14,10 +14,13 @@ from seqdesign.surrogates.data import Runs
 from seqdesign.surrogates.evidence import FEWEST_VALUES, SPARE_RESULTS
 from seqdesign.surrogates.precision import RESOLUTION
 
-_MOST_STEPS = 2000  # over the results' range: a finer step is as good as none
-_ON_THE_GRID = 1e-9  # of the results' range, beside the resolution of float64
-_COVERED = 0.25  # of a step: a declared noise of this size stands for the rounding already
-_EDGES = torch.arange(-3.5, 4.0)  # around the nearest step, from which a run's worth is found
+_MOST_STEPS = 2000  # the most steps over the results' range: a finer rounding is negligible
+# A result is on a grid if it is within this share of the results' range of it, plus the resolution
+# of float64.
+_ON_THE_GRID = 1e-9
+_COVERED = 0.25  # A declared noise of this share of a step already accounts for the rounding.
+# The edges between steps that ``revealed`` considers, in steps from the nearest rounded value.
+_EDGES = torch.arange(-3.5, 4.0)
 
 
 def _grid(values: Array) -> float:
@@ -51,7 +54,7 @@ def step_of(runs: Runs) -> float:
 
 
 def revealed(median: Tensor, std: Tensor, step: float) -> Tensor:
-    """The share of a normal's variance that is removed by learning which step it rounds to."""
+    """Return the share of a normal's variance that is removed by learning its rounded value."""
     edges = ((median / step).round().unsqueeze(-1) + _EDGES.to(median)) * step
     z = (edges - median.unsqueeze(-1)) / std.unsqueeze(-1)
     by_edges = normal_pdf(z).diff().square() / normal_cdf(z).diff().clamp_min(RESOLUTION)

@@ -11,16 +11,20 @@ from seqdesign.probability.distribution import Distribution
 from seqdesign.probability.tensors import HUGE, Array, interpolate
 from seqdesign.surrogates.precision import CONSTANT, FURTHEST_SCORE
 
-# The knots of a table of normal scores: past any probe, in steps of 0.02.
+# The knots of a table of normal scores. They reach past any probe, in steps of 0.02.
 _SCORES = torch.linspace(-10, 10, 1001, dtype=torch.float64)
 # The coordinate of an infinite input, which the output of another simulator can be. So far out, a
 # GP is sure only of a trend that its results show to be exactly straight.
 _INFINITE = 1e3
-_RESOLVED = 1e-11  # relative: the least step of a table that float64 can interpolate
-_SKEWED = 1.01  # a table whose steps differ by less is a straight line
-_LINEAR_BELOW = 1e-3  # of an input's median: where its logarithm ends, so that zero is no pole
-_PURE_END = 1e-12  # the same for a pure logarithm
-_RARELY, _NEARER = 3.5, 2.0  # at this score, an input is so many times nearer zero than a lognormal
+_RESOLVED = 1e-11  # the least relative step of a table that float64 can interpolate
+_SKEWED = 1.01  # An input is skewed if its table's largest step is over this times its smallest.
+# Below this share of an input's median, its logarithm turns into a straight line, so that it is
+# finite at zero.
+_LINEAR_BELOW = 1e-3
+_PURE_END = 1e-12  # the same share, for a pure logarithm
+# A logarithm is worth trying if, this many standard deviations below its median, an input is this
+# many times nearer to zero than a lognormal one would be.
+_RARELY, _NEARER = 3.5, 2.0
 _APART = 6.0  # standard deviations between a point mass that is set apart and any other value
 
 
@@ -46,7 +50,7 @@ class InputScaling:
     """Standardises each input by the mean and spread of ``n x d`` typical ``samples``.
 
     Args:
-        special: by column, a coordinate to use instead.
+        special: by column, a function that gives the coordinate in place of standardising.
     """
 
     def __init__(self, samples: Tensor, special: Mapping[int, Coordinate] | None = None) -> None:
@@ -59,7 +63,7 @@ class InputScaling:
         self.spread = spread.where(varies, self.centre.abs().where(self.centre != 0, 1.0))
 
     def by_normal_score(self, marginals: Mapping[int, Distribution]) -> "InputScaling | None":
-        """The same, but with skewed inputs replaced by their normal scores; None if none is."""
+        """Return a scaling that maps skewed inputs to normal scores, or None if none is skewed."""
         scores: dict[int, Coordinate] = {}
         for column, marginal in marginals.items():
             table = marginal.from_normal(_SCORES).to(self.centre)
@@ -73,9 +77,10 @@ class InputScaling:
     def by_logarithm(
         self, marginals: Mapping[int, Distribution], pure: bool = False
     ) -> "InputScaling | None":
-        """With positive inputs replaced by their logarithms, as suits a stiffness or an area.
+        """Return a scaling that takes the logarithm of positive inputs, such as a stiffness.
 
-        None unless one of them comes far nearer to zero than its normal score would show.
+        Return None unless one of them comes far nearer to zero than a lognormal input would.
+        Otherwise its normal score serves as well.
 
         Args:
             pure: take the logarithm of any positive input, and nearly all the way to zero. The
@@ -94,9 +99,10 @@ class InputScaling:
         return InputScaling(self._samples, logarithms) if telling else None
 
     def with_point_masses_apart(self, columns: Iterable[int]) -> "InputScaling | None":
-        """With each point mass of an otherwise continuous input moved far from its neighbours.
+        """Return a scaling that moves each point mass of an input far from its other values.
 
-        Such a value may stand for a scenario of its own. None if no input has one.
+        In an otherwise continuous input, such a value may stand for a scenario of its own. Return
+        None if no input has one.
         """
         apart: dict[int, Coordinate] = {}
         for column in columns:
@@ -107,7 +113,7 @@ class InputScaling:
         return InputScaling(self._samples, apart) if apart else None
 
     def by_column(self, scalings: Sequence["InputScaling"], choices: Array) -> "InputScaling":
-        """With each input in the coordinate that it has in the scaling of its own choice."""
+        """Return a scaling in which input ``i`` has its coordinate in ``scalings[choices[i]]``."""
         chosen = enumerate(scalings[choice]._special for choice in choices)  # noqa: SLF001
         return InputScaling(self._samples, {i: own[i] for i, own in chosen if i in own})
 
@@ -120,5 +126,5 @@ class InputScaling:
         return z
 
     def undo(self, z: Tensor) -> Tensor:
-        """Back to the node's units, for a scaling that uses no normal scores."""
+        """Return the inputs in their own units, for a scaling that only standardises."""
         return self.centre + self.spread * z

@@ -1,7 +1,7 @@
 """One cheap GP for all of a simulator's outputs, to find the few that can matter.
 
-They share a kernel that is not fitted, so fifty cost about as much as one. Each has its own error,
-from the worst of its leave-one-out errors.
+The outputs share a kernel that is not fitted, so fifty cost about as much as one. Each output's
+standard deviation is scaled to the worst of its leave-one-out errors.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,8 +19,11 @@ from seqdesign.surrogates.scaling import InputScaling
 
 
 class Screen:
-    """Attributes:
-    names: the outputs that it serves: those with a plain, exact number from every run.
+    """A GP with one fixed kernel that predicts many outputs at once.
+
+    Attributes:
+        names: the outputs that it predicts, which are those with a plain, exact number from every
+            run.
     """
 
     def __init__(self, runs: Mapping[str, Runs], typical: Tensor) -> None:
@@ -48,7 +51,7 @@ class Screen:
     def values(
         self, x: Tensor, names: Sequence[str], scores: Mapping[str, Tensor]
     ) -> dict[str, Tensor]:
-        """At ``... x d`` inputs: each output's mean, or its value at its score if it has one."""
+        """Return each output at ``... x d`` inputs, at its normal score or else at its mean."""
         posterior, points = self._posterior, self._scaling(x)
         columns = [self.names.index(name) for name in names]
         weights = self._weights[:, columns]

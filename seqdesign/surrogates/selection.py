@@ -1,7 +1,7 @@
 """Choosing a surrogate's form by the evidence of its candidates.
 
-Results that are labels are set apart first. Then results that lie far from the rest may be. Those
-that remain get one smooth GP, or one for each of their pieces.
+Results that are labels are set apart first. Results that lie far from the rest may be set apart
+next. Those that remain get one smooth GP, or one GP for each of their pieces.
 """
 
 import copy
@@ -71,7 +71,11 @@ def fit_two_values(data: TrainingSet) -> Predictor:
 def _with_a_plateau(
     learner: Learner, data: TrainingSet, labelled: Array, side: int, is_marker: bool = True
 ) -> Predictor:
-    """A classifier tells the ``labelled`` results, which lie on one ``side``, from the rest."""
+    """Return a predictor with a plateau for the ``labelled`` results, which lie on one ``side``.
+
+    A classifier separates them from the other results, if there are any, and those get a surrogate
+    of their own.
+    """
     runs = data.best
     others = runs.y[~labelled & runs.ordinary]
     limits = np.abs(runs.y[runs.sides != 0])
@@ -86,21 +90,25 @@ def _with_a_plateau(
 
 
 def _also_finding(predictor: Predictor, found: Findings) -> Predictor:
-    """Return a copy, since a memo may hold the predictor itself."""
+    """Return a copy with these findings added, since a memo may hold the predictor itself."""
     both = copy.copy(predictor)
     both.findings = Findings.combined([found, predictor.findings])
     return both
 
 
 def _with_no_result(learner: Learner, data: TrainingSet, marked: Array) -> Predictor:
-    """The other results are fitted alone, and a classifier learns where the ``marked`` ones lie."""
+    """Fit the unmarked results alone, with a classifier for the region of the ``marked`` ones."""
     region = partial(side_score, fit_classifier(data, marked))
     found = Findings(no_result=(region,), remarks=(describe_inner_marker(data.best[marked]),))
     return _also_finding(_select(learner, data.only(~marked)), found)
 
 
 def _with_any_cap(learner: Learner, data: TrainingSet) -> Predictor:
-    """Equal results have a probability and no density, so a cap is held against a plateau."""
+    """Return the best surrogate of plain numbers, allowing for a cap on either side.
+
+    Equal results have a probability and not a density. So the evidence of a capped GP is compared
+    with that of a plateau, and not with that of a smooth GP.
+    """
     for side in (1, -1):
         if learner.any_units and (equal := at_a_cap(data, side)) is not None:
             plateau = _with_a_plateau(learner, data, equal, side, is_marker=False)
@@ -125,7 +133,10 @@ def _select(learner: Learner, data: TrainingSet) -> Predictor:
 
 
 def select(learner: Learner, data: TrainingSet) -> Predictor:
-    """Return the best surrogate of one output. Cheaper models teach it only by plain numbers."""
+    """Return the best surrogate of one output.
+
+    The results of cheaper models are used only where they are not labels.
+    """
     best = max(data.runs)
     cheaper = {k: own[usable(own, learner.adaptive)] for k, own in data.runs.items() if k != best}
     runs = {k: own for k, own in cheaper.items() if len(own)} | {best: data.best}

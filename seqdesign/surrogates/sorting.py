@@ -1,7 +1,7 @@
-"""Sorting results among smooth pieces, which meet at kinks or are parted by a jump.
+"""Assigning results to smooth pieces, which meet at kinks or are separated by a jump.
 
-It is a cheap search with stiff GPs. It only proposes a sorting: the evidence of the proper GPs
-decides whether that is used.
+This is a cheap search with stiff GPs, which have fixed hyperparameters. It only proposes an
+assignment, called a sorting. The evidence of fully fitted GPs decides whether that is used.
 """
 
 import math
@@ -22,14 +22,19 @@ from seqdesign.surrogates.residuals import SURPRISE
 from seqdesign.surrogates.stiff import smooth_covariance, stiff_covariances
 
 MOST_PIECES = 6
-_SWEEPS = 8  # In each, every result moves to the piece that predicts it best.
-_STARTS = 3  # of each kind, from which a further piece is grown
+_SWEEPS = 8  # the most sweeps. In each, every result moves to the piece that predicts it best.
+_STARTS = 3  # the number of starts of each kind, from which a further piece is grown
 _CLUSTERED = 0.6  # Runs within this many standard deviations are taken to lie on one piece.
-_LABEL_NOISE = 0.3  # the variance with which a smooth function explains labels of 1 and -1
+# the noise variance with which a smooth function is fitted to labels of 1 and -1
+_LABEL_NOISE = 0.3
 
 
 class Join(IntEnum):
-    """How pieces make a response. That of a kink is the sign which makes it the least of them."""
+    """How pieces combine into a response.
+
+    For a kink, the value is the sign by which the response is multiplied to make it the least of
+    its pieces.
+    """
 
     LEAST = 1
     GREATEST = -1
@@ -37,10 +42,12 @@ class Join(IntEnum):
 
 
 class Sorting(NamedTuple):
-    """Attributes:
-    score: its approximate log evidence, by which sortings of the same results compare.
-    labels: the piece of each result, from 0.
-    outlines: each piece's values at all the runs.
+    """An assignment of the results to pieces.
+
+    Attributes:
+        score: its approximate log evidence, by which sortings of the same results are compared.
+        labels: the piece of each result, numbered from 0.
+        outlines: each piece's predicted values at all the runs.
     """
 
     join: Join
@@ -50,7 +57,7 @@ class Sorting(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """Its results' log evidence, and its prediction of each result from the others."""
+    """One piece's log evidence, and its prediction of each result from its other members."""
 
     evidence: float
     mean: Array
@@ -66,7 +73,7 @@ class _Piece(NamedTuple):
 
 
 def _fit_piece(covariances: Sequence[Array], y: Array, members: Array) -> _Piece:
-    """Fit a Student-t process, whose scale has one prior result's worth, to the ``members``."""
+    """Fit a Student-t process to the ``members``, with a prior on its scale worth one result."""
     n = len(members)
 
     def fitted(covariance: Array) -> tuple[float, Array, Array, Array]:
@@ -97,7 +104,7 @@ class _Search(ABC):
     """The search for one kind of join, among results at standardised inputs ``x``."""
 
     most_pieces = MOST_PIECES
-    price = 0.0  # in log evidence, beside that of the pieces
+    price = 0.0  # the penalty in log evidence for the join, in addition to that of the pieces
 
     def __init__(self, x: Array, y: Array, join: Join) -> None:
         self._join, self._centre = join, np.median(y)
@@ -108,7 +115,7 @@ class _Search(ABC):
 
     @abstractmethod
     def _log_shows(self, masks: Array, pieces: Sequence[_Piece]) -> Array:
-        """Return, for each piece and each run, the log probability that the piece shows there."""
+        """Return, for each piece and run, the log probability that the run lies on the piece."""
 
     def _piece(self, mask: Array) -> _Piece:
         if (key := mask.tobytes()) not in self._fits:
@@ -128,7 +135,7 @@ class _Search(ABC):
         return Sorting(self._join, score, labels, outlines), likeliest
 
     def _settled(self, labels: Array) -> Sorting:
-        """Return the best sorting on the way from ``labels``."""
+        """Reassign the results repeatedly from ``labels``, and return the best sorting seen."""
         best = Sorting(self._join, -math.inf, labels, np.zeros(0))
         for _ in range(_SWEEPS):
             sorting, labels = self._step(np.unique(labels, return_inverse=True)[1])
@@ -138,7 +145,10 @@ class _Search(ABC):
         return best
 
     def _scores(self, labels: Array, fitted: Array) -> Array:
-        """Return the error of each result on its piece, which is fitted to other labels."""
+        """Return each result's standardised error on its piece in ``labels``.
+
+        The pieces are fitted to the assignment ``fitted``, which may differ.
+        """
         return np.choose(labels, [self._piece(mask).scores(self._y) for mask in _masks(fitted)])
 
     def _starts(self, labels: Array, rng: np.random.Generator) -> Iterator[Array]:
@@ -146,7 +156,7 @@ class _Search(ABC):
         x, y, d = self._x, self._y, self._x.shape[1]
         means = np.choose(labels, [self._piece(mask).mean for mask in _masks(labels)])
         worst = labels == labels[np.abs(y - means).argmax()]
-        # A campaign finds a further mode where its earlier runs put the response too high.
+        # A campaign finds a further mode where its earlier runs predict too high a response.
         for count in (d + 2, 2 * d + 4):
             early = self._piece(worst & (np.cumsum(worst) <= count))
             yield worst & (early.scores(y) < -SURPRISE)
@@ -156,7 +166,7 @@ class _Search(ABC):
         yield from clusters[[*outliers, y.argmin(), clusters.sum(1).argmax()]]
         for i in rng.choice(np.flatnonzero(worst), _STARTS):
             yield distances[i].argsort().argsort() < d + 2
-        # A kink bends the results along its normal.
+        # A kink curves the results along its normal, so split them across such directions.
         offsets = x[worst] - x[worst].mean(0)
         curvature = (offsets.T * _beside_a_plane(offsets, y[worst])) @ offsets
         axes = np.linalg.eigh(curvature).eigenvectors[:, :2].T
@@ -164,7 +174,7 @@ class _Search(ABC):
             yield worst & (x @ normal > np.median(x[worst] @ normal))
 
     def _is_usable(self, sorting: Sorting) -> bool:
-        """It needs several pieces, each with enough results for a plane."""
+        """Return whether there are several pieces, each with enough results for a plane."""
         sizes = np.bincount(sorting.labels)
         return len(sizes) > 1 and sizes.min() > self._x.shape[1]
 
@@ -172,7 +182,8 @@ class _Search(ABC):
         """Return the best usable sorting, if it scores more than a single piece does.
 
         Args:
-            earlier: one of the first results, which is tried too. A search can miss it by chance.
+            earlier: a sorting of the first results. It is tried too, because a new search can miss
+                it by chance.
         """
         rng = np.random.default_rng(0)
         best = single = self._settled(np.zeros(len(self._y), int))
@@ -190,7 +201,7 @@ class _Search(ABC):
         return None if chosen is single else chosen
 
     def _continued(self, labels: Array) -> tuple[Sorting, bool]:
-        """Return the sorting from ``labels`` of the first results, and if the later ones fit it."""
+        """Extend ``labels`` to the later results. Return the sorting, and whether those fit it."""
         known = len(labels)
         padded = np.r_[labels, np.full(len(self._y) - known, -1)]
         _, likeliest = self._step(padded)
@@ -210,7 +221,10 @@ def _beside_a_plane(x: Array, y: Array) -> Array:
 
 class _KinkSearch(_Search):
     def _log_shows(self, masks: Array, pieces: Sequence[_Piece]) -> Array:
-        """All the other pieces must lie above the result, to within one standard deviation."""
+        """Return the log probability that all the other pieces lie above each result.
+
+        There is no penalty for a piece that lies less than one standard deviation below it.
+        """
         above = log_ndtr([-piece.scores(self._y) for piece in pieces]) - log_ndtr(-1)
         above = np.minimum(above, 0.0)
         return np.array([np.delete(above, k, axis=0).sum(0) for k in range(len(pieces))])
@@ -225,13 +239,13 @@ class _JumpSearch(_Search):
         self._precision = np.linalg.inv(smooth_covariance(x) + _LABEL_NOISE * np.eye(len(x)))
 
     def _log_shows(self, masks: Array, pieces: Sequence[_Piece]) -> Array:
-        """Each run's side is predicted from those of the others, by a smooth function."""
+        """Return the log probability of each side at each run, predicted from the other runs."""
         signs = 2.0 * masks - masks.any(0)
         means = signs - signs @ self._precision / self._precision.diagonal()
         return log_ndtr(means / math.sqrt(_LABEL_NOISE))
 
     def _starts(self, labels: Array, rng: np.random.Generator) -> Iterator[Array]:
-        """Also try the cuts at which a step of one height would explain the most."""
+        """Yield the usual starts, and the splits at which a constant jump explains the most."""
         yield from super()._starts(labels, rng)
         precision = np.linalg.inv(self._covariances[-1])
         pull, cuts = precision @ self._y, []

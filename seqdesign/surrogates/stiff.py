@@ -1,7 +1,7 @@
-"""The stiff GPs with which forms and coordinates are proposed.
+"""Stiff GPs, which are used to propose pieces and transforms cheaply.
 
-Each is a plane plus a smooth part, with every hyperparameter fixed but for the overall scale. So
-thousands of proposals can be scored in the time of one proper fit.
+A stiff GP is a plane plus a smooth part, with every hyperparameter fixed except the overall scale.
+So thousands of proposals can be scored in the time of one full fit.
 """
 
 import math
@@ -17,7 +17,7 @@ from seqdesign.surrogates.precision import JITTER
 # The standard deviations of the smooth part and of the noise, for each unit of the plane's slope.
 # They are for a plane, a gentle curve, a strong one, and a gentle curve with numerical noise.
 _SIZES = ((0.003, 3e-7), (0.06, 6e-6), (0.7, 7e-5), (0.06, 0.02))
-_LEVEL = 30.0  # the prior standard deviation of the constant, likewise
+_LEVEL = 30.0  # the prior standard deviation of the constant, for each unit of the plane's slope
 
 
 def smooth_covariance(x: Array) -> Array:

@@ -1,7 +1,8 @@
 """Searching for the transform under which a response is nearest to a plane.
 
-It is a search in the manner of Box and Cox (1964), with the centre of the transform unknown too.
-It uses stiff GPs, and only proposes a map: the evidence of the proper GP decides.
+It is a search in the manner of Box and Cox (1964), with the centre of the transform unknown too. It
+uses stiff GPs, and only proposes a transform. The evidence of a fully fitted GP decides whether
+that is used.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -17,21 +18,25 @@ from seqdesign.surrogates.evidence import PRICE_OF_A_SEARCH
 from seqdesign.surrogates.stiff import stiff_covariances
 from seqdesign.surrogates.transforms import Power, Reciprocal, Transform
 
-# Each map is straight near its centre, over this share of the distance to the nearest result. That
-# part must not distort the results, and it distorts a root far more than a logarithm.
+# Each transform is linear near its centre, over this share of the distance to the nearest result.
+# The linear part must not distort the results, and it distorts a root far more than a logarithm.
 _OF_A_ROOT, _OF_A_LOGARITHM = 1e-6, 0.05
-_CENTRES = 25  # that are tried in each range
-_OUTSIDE = np.geomspace(1e-12, 10, _CENTRES)  # distances beyond the results, in their range
-# Where a centre may lie between two results. Nearer to one, that result alone would rule the score.
+_CENTRES = 25  # the number of centres that are tried in each range
+# The distances beyond the results at which centres are tried, as multiples of the results' range.
+_OUTSIDE = np.geomspace(1e-12, 10, _CENTRES)
+# Where centres are tried between two results, as shares of the gap. If a centre were any nearer to
+# a result, that result alone would dominate the score.
 _BETWEEN = np.array([0.002, 0.03, 0.2, 0.5, 0.8, 0.97, 0.998])
-# Each further round looks between the neighbours of the best centre so far. An exact response needs
-# its centre to about five digits, or the misfit would look like a feature of its own.
+# The number of further rounds, each of which looks between the neighbours of the best centre so
+# far. An exact response needs its centre to about five digits, or the misfit would look like a
+# feature of the response.
 _ZOOMS = 4
 
-# It makes a transform from its centre, and the distances from that to the nearest and the furthest
-# result. They may be columns, for several transforms at once.
+# A family makes a transform from its centre, and the distances from that to the nearest and the
+# furthest result. The arguments may be columns, for several transforms at once.
 Family = Callable[[Tensor, Tensor, Tensor], Transform]
-# It takes ``k x n`` mapped results and the maps' log slopes there, and returns ``k`` log evidences.
+# A scorer takes ``k x n`` transformed results and the transforms' log slopes there, and returns
+# ``k`` log evidences.
 Scorer = Callable[[Array, Array], Array]
 
 
@@ -41,7 +46,8 @@ def _power(power: float, centre: Tensor, nearest: Tensor, furthest: Tensor) -> P
 
 def reciprocal(side: int, reaches_infinity: bool = False, power: float = 1.0) -> Family:
     def make(centre: Tensor, nearest: Tensor, furthest: Tensor) -> Reciprocal:
-        # Its slope goes with the square of the distance, so this spans a logarithm's slopes.
+        # The reciprocal's slope varies with the square of the distance, so this share gives it the
+        # same range of slopes as a logarithm.
         share = _OF_A_LOGARITHM**0.5
         far = torch.inf * furthest if reaches_infinity else furthest / share
         return Reciprocal(centre, share * nearest, far, side, power)
@@ -110,13 +116,13 @@ def _best_centre(scorer: Scorer, y: Array, family: Family) -> tuple[float, Trans
 def propose_transform(
     scorer: Scorer, y: Array, families: Iterable[Family]
 ) -> tuple[Transform, float]:
-    """Return the best map of the results, and its lead over none in log evidence."""
+    """Return the best transform of the results, and its lead in log evidence over no transform."""
     with np.errstate(all="ignore"):
         (plain,) = scorer(y[None], np.zeros((1, len(y))))
         found = (_best_centre(scorer, y, family) for family in families)
         score, best = max(found, key=lambda pair: pair[0])
-        # The reciprocal root lies between a logarithm and a reciprocal, on the ladder of powers.
-        # It is tried only beside one of those, since each search takes time.
+        # The reciprocal root lies between a logarithm and a reciprocal, on the ladder of powers. It
+        # is tried only if one of those is the best so far, since each search takes time.
         is_beside = isinstance(best, Reciprocal) or (isinstance(best, Power) and not best.power)
         if is_beside and families is FAMILIES and score - plain > PRICE_OF_A_SEARCH:
             side = 1 if np.median(y) > float(best.centre) else -1

@@ -65,10 +65,11 @@ class Power:
 class Reciprocal:
     """The reciprocal of the distance from ``centre``, towards one ``side`` of it.
 
-    It serves a response that grows without bound, as a crack or a buckling sway does. A large
-    result then tells how near the collapse is. The map goes on in a straight line below the
-    distance ``near`` and above ``far``. If ``far`` is infinite, so are the values past collapse.
-    With a ``power`` below one, it is the reciprocal of that root of the distance.
+    It suits a response that grows without bound, as a crack or a buckling sway does. A large result
+    then tells how near the collapse is. The map continues in a straight line below the distance
+    ``near`` and above ``far``. If ``far`` is infinite, so are the values past collapse.
+
+    With a ``power`` below one, it is the reciprocal of that power of the distance.
     """
 
     centre: Tensor
@@ -78,7 +79,7 @@ class Reciprocal:
     power: float = 1.0
 
     def _distances(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the distance, and the nearest one at which the map is curved."""
+        """Return the distance from the centre, and that distance clamped to the curved range."""
         distance = self.side * (y - self.centre)
         return distance, distance.clamp(self.near, self.far)
 
@@ -143,14 +144,15 @@ def fit_transformed(learner: Learner, data: TrainingSet, transform: Transform) -
     """Fit one GP to a transform of the results, and allow for the error of its centre.
 
     The map is steepest at its centre, so a slight error of the centre matters greatly for values
-    that lie nearer to it than any result does. Among the results, the GP has made up for it.
+    that lie nearer to it than any result does. Elsewhere, the fitted GP has absorbed that error.
     """
     gp, y = _fit_mapped(learner, data, transform), as_tensor(data.best.y, data.typical.device)
     nearest = float((y - transform.centre).abs().min())
     with torch.enable_grad():
         shifted = y.clone().requires_grad_()
         (effects,) = torch.autograd.grad(gp.output_map().to_latent(shifted).sum(), shifted)
-    # This is the regression of the latent results on the effects of a shift, under the fitted GP.
+    # Estimate the centre's error by regressing the latent results on the effects of shifting it,
+    # under the covariance of the fitted GP.
     posterior = gp.posterior.with_jitter(FIT_JITTER)
     on_derivatives = effects.new_zeros(len(posterior.factor) - len(effects))
     (whitened,) = posterior.whiten(torch.cat([on_derivatives, effects])[None])

@@ -1,8 +1,8 @@
 """Widening a GP's standard deviation where its own results show that it is too small.
 
 One fitted variance averages over quiet regions and rough ones. So it is too small at a kink or a
-dip, which is where a failure region hides. And the results can only test the GP among themselves.
-Beyond them, a true response goes on curving where the GP falls back to its trend.
+dip, which is where a failure region hides. Also, residuals test the GP only within the range of the
+results. Beyond that range, a true response goes on curving while the GP falls back to its trend.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,9 @@ from seqdesign.surrogates.posterior import chunks
 from seqdesign.surrogates.residuals import CHANCE, Residuals
 
 _AT_A_RUN = 1e-6  # It is added to a squared distance, so that a run's own weight stays finite.
-# The largest factor for extrapolation, which is reached at twice the results' range. Without a
-# limit, a value far past all the results would be no surer to lie past them than a near one.
+# The largest factor on the std of an extrapolation. It is reached at twice the results' range.
+# Without a limit, a prediction far past all the results would be no surer to lie past them than a
+# near one.
 _MOST_BEYOND = 4.0
 
 

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from seqdesign.surrogates.precision import CONSTANT
 
-LARGEST_ANGLE = 30.0  # of the sinh: 1e13 times the data's spread is far enough, and stays finite
+# The largest argument of the sinh. It gives about 1e13 times the data's spread, which is far enough
+# and stays finite.
+LARGEST_ANGLE = 30.0
 
 
 @dataclass(frozen=True)
@@ -37,21 +39,21 @@ class Warp:
         return self.shift + self.scale * z
 
     def slope(self, z: Tensor) -> Tensor:
-        """Of :meth:`from_latent`."""
+        """Return the derivative of :meth:`from_latent` at ``z``."""
         return self.scale * (self.bend * (z - self.centre)).cosh()
 
     def matched(self, z: Tensor, y: Tensor) -> "Warp":
-        """This warp for values ``y`` that are about a linear function of ``from_latent(z)``."""
+        """Return this warp rescaled for a ``y`` that is about linear in ``from_latent(z)``."""
         standard = (self.from_latent(z) - self.shift) / self.scale
         slopes = (self.bend * (z - self.centre)).cosh()
-        weights = slopes[:, None] ** -1  # errors as the GP sees them
+        weights = slopes[:, None] ** -1  # These weights measure the errors in latent units.
         basis = torch.stack([torch.ones_like(z), standard], 1)
         shift, scale = (torch.linalg.pinv(weights * basis) @ (weights[:, 0] * y)).tolist()
         return Warp(shift, abs(scale) or 1.0, math.copysign(1, scale) * self.centre, self.bend)
 
 
 def standardiser(y: Tensor, centred: bool = True) -> Warp:
-    """Return the straight warp that scales ``y`` to a mean square of one, and may centre it."""
+    """Return the linear warp that scales ``y`` to a mean square of one, and may centre it."""
     shift = float(y.mean()) if centred else 0.0
     scale = float((y - shift).square().mean().sqrt())
     return Warp(shift, scale if scale > CONSTANT * abs(shift) else abs(shift) or 1.0)

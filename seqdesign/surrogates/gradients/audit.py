@@ -1,8 +1,9 @@
-"""Checking a simulator's gradients against its own values, before a GP is told of them.
+"""Checking a simulator's gradients against its own values, before a GP uses them.
 
 Between two runs that lie close together, the value changes by the mean gradient times the step. If
-it does not, a longer step tells a wrong gradient from noise, since only the first grows with the
-step. A third step, in another direction, tells which input's derivative is wrong.
+it does not, a longer step tells a wrong gradient from noise, since only the error due to a wrong
+gradient grows with the step. A third step, in another direction, tells which input's derivative is
+wrong.
 """
 
 import math
@@ -21,17 +22,20 @@ from seqdesign.surrogates.precision import CONSTANT
 from seqdesign.surrogates.residuals import SURPRISE
 from seqdesign.surrogates.scaling import InputScaling
 
-# The steps are in standard deviations of the inputs. A smooth function is a parabola over the
-# first.
+# The lengths of a short and a long step, in standard deviations of the inputs. Over the short one,
+# a smooth function is a parabola.
 _SHORT, _LONG = 0.02, 0.5
-_SLACK = 2.0  # A step still counts as one of those if it is so many times as long.
+_SLACK = 2.0  # A step still counts as short, or as long, at up to this many times that length.
 # The error that a derivative may have, as a share of the whole gradient. That of a good finite
 # difference is smaller, and the GP fits it as noise.
 _TOLERANCE = 0.05
-_GROWN = 6.0  # A long step's miss that is so many times a short one's is not due to noise.
-# The second and the third step move each input by a share of its own, between these.
+_GROWN = 6.0  # A long step's miss that is this many times a short one's is not due to noise.
+# The second and the third step move each input by a different relative amount, within these ranges.
+# The third is uneven, so that each input's error has a different effect on it.
 _NEARLY_EVEN, _UNEVEN = (0.7, 1.3), (0.25, 1.75)
-_EXPLAINED = 0.001  # of the short steps' misses, which is all that the wrong derivative may leave
+# One input's derivative is blamed only if correcting it leaves less than this share of the short
+# steps' misses.
+_EXPLAINED = 0.001
 _UNTESTED = (
     "has gradients that no run has tested against its results. If one is wrong, the truth may lie "
     "outside the interval. A campaign tests them with one run."
@@ -39,13 +43,13 @@ _UNTESTED = (
 
 
 class _Step(NamedTuple):
-    """From one run to another that lies near it.
+    """The step from one run to another that lies near it.
 
     Attributes:
-        shift: of the standardised inputs.
-        parts: what each input adds to the change, by the gradients.
-        miss: the true change, less the sum of those.
-        allowed: the size of a miss that shows nothing.
+        shift: the change of the standardised inputs.
+        parts: what each input adds to the change of the value, according to the gradients.
+        miss: the true change of the value, minus the sum of those parts.
+        allowed: the largest miss that is no evidence of a wrong gradient.
     """
 
     shift: Array
@@ -89,7 +93,10 @@ class _Auditor:
             yield _Step(shift, parts, y[other] - y[base] - parts.sum(), allowed)
 
     def _beside(self, base: int, length: float, shares: tuple[float, float] = (1, 1)) -> Array:
-        """Return inputs that are moved towards the usual ones, which keeps them within bounds."""
+        """Return the inputs of a test run, at a distance ``length`` from the run ``base``.
+
+        Each input is moved towards its mean, which keeps it within its bounds.
+        """
         known = np.isfinite(self._gradients[base])
         shift = np.zeros(len(known))
         shift[known] = stream(0, "test", str(shares)).permutation(np.linspace(*shares, known.sum()))
@@ -97,7 +104,11 @@ class _Auditor:
         return self._runs.x[base] + shift * self._spread
 
     def first_test(self) -> Array:
-        """A symmetry can hide an error at the median inputs, so it goes beside another run."""
+        """Return the inputs of the first test, beside a run whose gradient has a typical size.
+
+        The first run is avoided if possible, because a symmetry can hide an error at the median
+        inputs.
+        """
         rows = np.flatnonzero(self._runs.has_gradient)
         rows = rows[1:] if len(rows) > 1 else rows
         sizes = np.nansum(self._gradients[rows] ** 2, axis=1)
@@ -164,6 +175,6 @@ class _Auditor:
 
 
 def audit_gradients(data: TrainingSet) -> Audit:
-    """Return what may be trusted of the best runs, of which at least one must have a gradient."""
+    """Check the gradients of the best fidelity's runs, of which at least one must have one."""
     auditor = _Auditor(data)
     return replace(auditor.audit(), first_test=auditor.first_test())

@@ -8,8 +8,10 @@ from seqdesign.surrogates.data import TrainingSet
 from seqdesign.surrogates.precision import FIT_JITTER
 from seqdesign.surrogates.scaling import InputScaling
 
-_STEP = 0.02  # of a coordinate, over which its slope is taken. It is that of a table of scores.
-_REWEIGHTINGS = 3  # of the runs, after which the weights hardly change
+# The step in a coordinate over which its slope is taken. It equals the spacing of a table of normal
+# scores.
+_STEP = 0.02
+_REWEIGHTINGS = 3  # rounds of reweighting the runs, after which the weights hardly change
 
 
 def in_coordinates(scaling: InputScaling, x: Array, gradients: Array) -> tuple[Array, Array]:
@@ -79,7 +81,7 @@ class Variation:
         return [first, first.by_column(self._scalings, choices)] if choices.any() else [first]
 
     def __call__(self, mapped: Array, log_slopes: Array) -> Array:
-        """Score ``k`` maps of the results by a log likelihood in which each run counts once."""
+        """Score ``k`` transforms of the results by a log likelihood that counts each run once."""
         log_slopes = log_slopes[:, self._has_one]
         _, misses = self._fit(np.exp(log_slopes - log_slopes.mean(1, keepdims=True)))
         return np.nan_to_num(-np.log(misses).sum(1) / 2, nan=-np.inf)

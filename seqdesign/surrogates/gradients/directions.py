@@ -11,18 +11,22 @@ import numpy as np
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.surrogates.gradients.coordinates import nearness
 
-_RUNS_FOR_AN_AXIS = 4  # With fewer, an axis is mostly that of one run.
-_BY_INPUT = 0.05  # of even a clear axis goes to the inputs, since later runs may turn it
-_ALIKE = 1e-4  # of the scatter is given to all the inputs alike, so that each may curve
-_EXACT = 1e-8  # of a gradient's size: a smaller scatter is rounding error, and has no direction
+# One principal axis is kept for this many runs. With fewer, an axis mostly reflects a single run.
+_RUNS_FOR_AN_AXIS = 4
+# This share of the scatter along even a clear axis is assigned to the separate inputs, since later
+# runs may turn the axis.
+_BY_INPUT = 0.05
+_ALIKE = 1e-4  # This share of the scatter is spread over all the inputs, so that each may curve.
+# A scatter below this share of a gradient's size is rounding error, and has no direction.
+_EXACT = 1e-8
 
 
 def _cleaned(offsets: Array) -> Array:
-    """Return the scatter of ``n x d`` offsets, without the directions that are due to chance.
+    """Return the scatter matrix of ``n x d`` offsets, without the directions due to chance.
 
     Each run's own gradient lies in the span of a few runs. A GP that took all of that span for the
     directions of curvature would explain every run by a bump of its own, and predict nothing
-    between them. So only the leading axes are kept, and the rest goes to the inputs one by one.
+    between them. So only the leading axes are kept, and of the rest only the diagonal.
     """
     scatter = offsets.T @ offsets
     sizes, axes = np.linalg.eigh(scatter)
@@ -34,10 +38,12 @@ def _cleaned(offsets: Array) -> Array:
 
 @dataclass(frozen=True)
 class Curvature:
-    """Attributes:
-    slope: the mean gradient, with zero for an input that has none.
-    scatter: the ``d x d`` scatter of the gradients about that. Its trace is one.
-    blind: which inputs have no derivative in any run.
+    """The mean of the runs' gradients, and the directions in which they vary.
+
+    Attributes:
+        slope: the mean gradient, with zero for an input that has no derivative.
+        scatter: the ``d x d`` scatter matrix of the gradients about that mean. Its trace is one.
+        blind: a mask of the inputs that have no derivative in any run.
     """
 
     slope: Array
@@ -46,12 +52,15 @@ class Curvature:
 
     @classmethod
     def of(cls, x: Array, gradients: Array) -> "Curvature":
-        """The gradients must be scaled to a size of about one. NaN stands for an unknown one."""
+        """Return the curvature shown by gradients that are scaled to a size of about one.
+
+        NaN stands for an unknown derivative.
+        """
         known, d = np.isfinite(gradients), x.shape[1]
         weights = nearness(x)[:, None] ** 2 * known
         slope = (weights * np.nan_to_num(gradients)).sum(0) / (weights.sum(0) + TINY)
         offsets = np.where(known, gradients - slope, 0.0)[known.any(1)]
-        # No run counts for more than a typical one, so that far corners do not rule.
+        # No run counts for more than a typical one, so that far corners do not dominate.
         sizes = np.linalg.norm(offsets, axis=1, keepdims=True)
         offsets /= np.maximum(sizes, np.median(sizes) + _EXACT)
         scatter = _cleaned(offsets)
@@ -74,7 +83,8 @@ class Curvature:
     def kept(self, gradients: Array, most: int) -> tuple[Array, Array]:
         """Return the runs and the directions of at most ``most`` derivatives.
 
-        If they do not all fit, each run keeps the leading axes, and takes its turn at the others.
+        If there are more, every run keeps its derivatives along the leading axes, and the other
+        axes are shared among the runs in rotation.
         """
         known = np.isfinite(gradients)
         runs = np.flatnonzero(known.any(1))[-most:]

@@ -40,12 +40,13 @@ from seqdesign.surrogates.warping import Warp, standardiser
 # The most derivatives that a GP holds, and that it is fitted to. The time of a prediction grows
 # with the square of the first, and that of a fit with the cube of the second.
 MOST_DERIVATIVES, _MOST_FITTED = 800, 300
-_ORDERS = (2, 3)  # of the polynomial terms that mix the inputs
-# Of the Matern terms, in standard deviations along the directions in which the response curves.
-# Their variances are fitted, which takes the place of fitting one length scale.
+_ORDERS = (2, 3)  # the orders of the polynomial terms that mix the inputs
+# The length scales of the Matern terms, in standard deviations along the directions in which the
+# response curves. Their variances are fitted, which takes the place of fitting one length scale.
 _LENGTHS = (8.0, 2.5, 0.8)
-# The powers of the gradients' scatter that give the metric of each. That scatter is the square of
-# the Hessian, hence the root. Finer detail, such as a ridge, lies along fewer directions.
+# The powers of the gradients' scatter matrix that give the metric of the polynomial terms and of
+# the Matern terms. That matrix is the square of the Hessian, hence the root for the first. Finer
+# detail, such as a ridge, lies along fewer directions, hence the higher power for the second.
 _FOR_ORDERS, _FOR_LENGTHS = 0.5, 1.0
 # The prior mean of each term's log standard deviation. A latent unit is what the response changes
 # by over one standard deviation of the inputs, so these say that it is nearly a plane.
@@ -64,17 +65,22 @@ _LOG_STDS = {
     "noise of a derivative": -8.0,
     "noise of a value": -5.0,
 }
-_PRIOR_STD = 2.0  # of each of those logarithms
+_PRIOR_STD = 2.0  # the prior standard deviation of each of those logarithms
 _BOUNDS = (-16.0, 6.0)
 _OPTIONS = {"maxfun": 30, "ftol": 1e-4, "gtol": 0.1}  # The variances are needed only roughly.
 _NOT_POSITIVE_DEFINITE = 1e10  # the loss of a step at which the matrix cannot be factorised
 # Nothing shows how the response curves along an input that the runs have hardly varied, such as a
-# fixed design variable. Its square and its cube are given these shares of its slope.
+# fixed design variable. So the coefficients of its square and its cube get these shares of its
+# slope as prior standard deviations.
 _UNSEEN_CURVES = np.array([0.0, 0.15, 0.03])
-_HARDLY = 0.3  # standard deviations
-_CLOSE = 0.05  # standard deviations, over which a response is a parabola
-_BENDING = 0.1  # of the change of the slope over such a step, which a parabola may still miss by
-_BY_CHANCE = 10.0  # One noisy pair in 18 differs by so many times less than the noise.
+_HARDLY = 0.3  # An input has hardly varied if the runs' std in it is below about this, when scaled.
+_CLOSE = 0.05  # Over this many standard deviations of the inputs, a response is a parabola.
+# A parabola may still miss such a step's change of value, by this share of the difference between
+# what the gradients at its two ends predict.
+_BENDING = 0.1
+# The noise may be this many times the largest miss between close runs, since one noisy pair in 18
+# agrees that well by chance.
+_BY_CHANCE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +89,11 @@ class GradientFit:
 
     Attributes:
         level: the mean's value at the origin of those coordinates.
-        centre, unseen: the runs' mean inputs, and the ``3 x d`` variances of each input's powers
-            about them that the runs cannot show.
-        variances: of the terms, in the order of ``_LOG_STDS``.
-        noise_lead: in log posterior, of the fit with noisy values over the one without.
+        centre, unseen: the point about which each input's powers are taken, and the ``3 x d``
+            variances of their coefficients that the runs cannot show. For an input that has hardly
+            varied, that point is the runs' mean.
+        variances: the variances of the terms, in the order of ``_LOG_STDS``.
+        noise_lead: the lead in log posterior of the fit with noisy values over the one without.
     """
 
     scaling: InputScaling
@@ -122,7 +129,7 @@ class GradientFit:
         return SumOfTerms(terms)
 
     def prior(self, runs: Runs, most: int = MOST_DERIVATIVES) -> PriorWithDerivatives:
-        """Return the prior that knows at most ``most`` of the derivatives of these runs."""
+        """Return the prior that includes at most ``most`` of the derivatives of these runs."""
         x, gradients = in_coordinates(self.scaling, runs.x, runs.gradients / self.warp.scale)
         owners, directions = self.curvature.kept(gradients, most)
         misses = (np.nan_to_num(gradients - self.curvature.slope)[owners] * directions).sum(1)
@@ -150,7 +157,10 @@ class GradientFit:
         return posterior.log_evidence(len(runs)) - len(runs) * math.log(self.warp.scale)
 
     def covariance(self, prior: PriorWithDerivatives, points: Tensor) -> Array:
-        """Return that of the derivatives of ``prior`` and then the values, under its own kernel."""
+        """Return the joint covariance of the derivatives in ``prior`` and the values at points.
+
+        The derivatives come first. The kernel is that of this fit, and not that of ``prior``.
+        """
         kernel, x = self._kernel(), without_fidelity(points)
         cross = as_array(kernel.with_derivatives(x, prior.at))
         among = as_array(kernel.among_derivatives(prior.at)), as_array(kernel.forward(x, x))
@@ -158,7 +168,7 @@ class GradientFit:
 
 
 def _with_no_terms(runs: Runs, scaling: InputScaling) -> GradientFit:
-    """Return all that follows from the runs directly, with every variance still zero."""
+    """Return a fit with all that follows from the runs directly, and every variance still zero."""
     x, gradients = in_coordinates(scaling, runs.x, runs.gradients)
     sizes = np.linalg.norm(np.nan_to_num(gradients), axis=1)
     scale = float(np.median(sizes[sizes > 0])) if sizes.any() else None
@@ -194,7 +204,7 @@ class _Objective:
         self.centre = np.array([*_LOG_STDS.values()])
 
     def _matrix(self, log_stds: Array) -> Array:
-        """The terms that ``log_stds`` does not reach are left out."""
+        """Return the covariance matrix, without the terms beyond the end of ``log_stds``."""
         terms = np.exp(2 * log_stds) @ self._terms[: len(log_stds)]
         matrix = self._fixed + terms.reshape(self._fixed.shape)
         matrix.flat[:: len(matrix) + 1] *= 1 + FIT_JITTER
@@ -208,13 +218,14 @@ class _Objective:
         root, _ = lapack.dtrtri(factor, lower=True)
         whitened = root @ self._misses
         solved = whitened @ root
-        weight = root.T @ root - solved[:, None] * solved  # twice the gradient in the matrix
+        # This is twice the gradient of the loss with respect to the covariance matrix.
+        weight = root.T @ root - solved[:, None] * solved
         scores = (log_stds - self.centre[: len(log_stds)]) / _PRIOR_STD
         loss = np.log(factor.diagonal()).sum() + (whitened @ whitened + scores @ scores) / 2
         return loss, variances * (terms @ weight.ravel()) + scores / _PRIOR_STD
 
     def scaled(self, log_stds: Array) -> Array:
-        """Return these with the common factor that fits best, from which a descent is safe."""
+        """Return ``log_stds`` raised by the common amount that fits best, as a safe start."""
         matrix = self._matrix(log_stds)
         squares = float(self._misses @ np.linalg.solve(matrix, self._misses))
         factor = math.log(max(squares / len(matrix), 1)) / 2
@@ -228,7 +239,7 @@ class _Objective:
 
 
 def _largest_noise(start: GradientFit, runs: Runs) -> float:
-    """Return the most noise that runs close together leave room for, in latent units.
+    """Return the largest noise that is consistent with runs close together, in latent units.
 
     Between distant runs, detail that the kernel misses would pass for noise.
     """

@@ -1,4 +1,4 @@
-"""The kernel of a GP that is told gradients, and the covariances of its derivatives.
+"""The kernel of a GP that is given gradients, and the covariances of its derivatives.
 
 The function is a Taylor series with random coefficients, plus Matern 5/2 terms for what no low
 order explains. The variance of the series grows away from the median inputs, so a run at a far
@@ -26,7 +26,7 @@ class Derivatives(NamedTuple):
     Attributes:
         x: the ``n x d`` inputs of the runs.
         runs: for each derivative, the index of its run.
-        directions: ``m x d``.
+        directions: the ``m x d`` directions along which they are taken.
     """
 
     x: Tensor
@@ -49,7 +49,7 @@ class Term(Protocol):
         """Return the ``n x m`` covariances of the values at ``x`` with some derivatives."""
 
     def among_derivatives(self, at: Derivatives) -> Tensor:
-        """Return their ``m x m`` covariances."""
+        """Return the ``m x m`` covariances among some derivatives."""
 
 
 def _products(a: Tensor, b: Tensor, diag: bool) -> Tensor:
@@ -57,11 +57,11 @@ def _products(a: Tensor, b: Tensor, diag: bool) -> Tensor:
 
 
 class Powers:
-    """A constant, and each input by itself with its square and its cube.
+    """A kernel term made of a constant, and each input by itself with its square and its cube.
 
     Args:
-        constant: its variance.
-        variances: ``3 x d``, of the other coefficients.
+        constant: the variance of the constant.
+        variances: the ``3 x d`` variances of the other coefficients.
         centre: the point about which the powers are taken.
     """
 
@@ -90,11 +90,11 @@ class Powers:
 
 
 class Polynomial:
-    """Powers of the product of two points, which stand for all the terms of those orders.
+    """A kernel term of powers of the inner product, which covers all monomials of those orders.
 
     Args:
         metric: ``d x k``. The points are multiplied by it first.
-        variances: by order.
+        variances: the variance of each order.
     """
 
     def __init__(self, metric: Tensor, variances: Mapping[int, float]) -> None:
@@ -151,7 +151,7 @@ class Matern:
 
     Args:
         metric: as for ``Polynomial``.
-        variances: by length scale.
+        variances: the variance at each length scale.
     """
 
     def __init__(self, metric: Tensor, variances: Mapping[float, float]) -> None:
@@ -167,7 +167,7 @@ class Matern:
         return squared.clamp_min(TINY_VARIANCE).sqrt()
 
     def _slope_and_bend(self, distances: Tensor) -> tuple[Tensor, Tensor]:
-        """Return its first two derivatives by minus half of the squared distance."""
+        """Return the kernel's first two derivatives with respect to ``-distance**2 / 2``."""
         slope = bend = torch.zeros_like(distances)
         for rate, variance in self._parts:
             decay = variance * rate**2 / 3 * (-rate * distances).exp()

@@ -19,12 +19,15 @@ from seqdesign.surrogates.precision import FIT_JITTER
 
 @dataclass(frozen=True)
 class PriorWithDerivatives(Prior):
-    """Its points have the fidelity in a last column. The first values must be those at ``at.x``.
+    """A GP prior together with observed derivatives.
+
+    Its points have the fidelity in a last column. The first values that it is conditioned on must
+    be those at ``at.x``.
 
     Attributes:
         own_kernel: the kernel, for points without that column.
         misses: by how much each derivative differs from that of the mean.
-        noise: the variance of the error of each.
+        noise: the variance of each derivative's error.
     """
 
     own_kernel: SumOfTerms = field(kw_only=True)
@@ -44,7 +47,7 @@ class PriorWithDerivatives(Prior):
 
 
 class PosteriorWithDerivatives(Posterior):
-    """Its observations are the derivatives, and after them the values."""
+    """A posterior whose observations are the derivatives, followed by the values."""
 
     prior: PriorWithDerivatives
 
@@ -62,14 +65,14 @@ class PosteriorWithDerivatives(Posterior):
 
     @cached_property
     def _weighted_directions(self) -> Derivatives:
-        """One derivative for each run, which is the weighted sum of its own."""
+        """One direction for each run: the sum of its directions, times their posterior weights."""
         at = self.prior.at
         weighted = at.directions * self._weights[: len(at.runs), None]
         sums = torch.zeros_like(at.x).index_add_(0, at.runs, weighted)
         return Derivatives(at.x, torch.arange(len(at.x), device=at.x.device), sums)
 
     def mean(self, x: Tensor, cross: Tensor | None = None) -> Tensor:
-        """At ``n x d`` points. Its time grows with the runs' count, and not the derivatives'."""
+        """Return the mean at ``n x d`` points, at a cost per run and not per derivative."""
         prior = self.prior
         each = prior.own_kernel.with_derivatives(without_fidelity(x), self._weighted_directions)
         of_values = super()._cross(x) @ self._weights[len(prior.misses) :]
@@ -81,7 +84,7 @@ class PosteriorWithDerivatives(Posterior):
         return torch.cat([self.prior.at.runs, torch.arange(len(self.x), device=self.x.device)])
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each value's error and variance when predicted without it and without its gradient."""
+        """Return each value's error and variance when predicted without it or its gradient."""
         rows, owners = self.whiten(torch.eye(len(self.factor)).to(self.x)), self._owners
         errors, variances = [], []
         for run in range(len(self.x)):

@@ -12,7 +12,7 @@ from seqdesign.probability.tensors import TINY, Array
 from seqdesign.surrogates.evidence import FEWEST_VALUES
 from seqdesign.surrogates.sorting import MOST_PIECES, Join, Sorting
 
-_GAP = 2.0  # Pieces must differ by so many times as much as neighbours within a piece do.
+_GAP = 2.0  # Pieces must differ by this many times as much as neighbours within a piece do.
 _ALIKE = 0.02  # Two gradients that differ by this share of their sizes count as equal.
 
 
@@ -28,13 +28,13 @@ def _clusters(gradients: Array) -> Array | None:
 
 
 def _tangent_planes(x: Array, y: Array, gradients: Array, own: Array) -> Array:
-    """Return a piece's value at each run, by the tangent plane of the nearest of its ``own``."""
+    """Return a piece's value at each run, from the tangent plane at the nearest ``own`` run."""
     nearest = own[cdist(x, x[own]).argmin(1)]
     return y[nearest] + ((x - x[nearest]) * gradients[nearest]).sum(1)
 
 
 def sort_by_gradients(x: Array, y: Array, gradients: Array) -> list[Sorting]:
-    """Return the sortings that are worth a proper fit. NaN stands for an unknown derivative."""
+    """Return the sortings that are worth a full fit. NaN stands for an unknown derivative."""
     known = np.isfinite(gradients)
     rows = np.flatnonzero(known.any(1) & known[:, known.any(0)].all(1))
     gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)

@@ -1,4 +1,4 @@
-"""The functions of the inputs that make up a centre, and the logarithm of a scatter's size.
+"""The basis functions for the centre of a stochastic result, and for the log of its scatter.
 
 They form a Gaussian process of finite rank: a polynomial of order two, and two Matern kernels in
 the approximation of Williams and Seeger (2001). Its cost grows only in proportion to the runs.
@@ -14,21 +14,24 @@ from torch import Tensor
 from seqdesign.surrogates.default_kernel import matern_polynomial
 from seqdesign.surrogates.predictor import TINY_VARIANCE
 
-_ANCHORS = 64  # points at which the kernels are exact
-_LONG, _SHORT = 3.5, 1.2  # length scales in standard deviations, for each root of the inputs' count
-_FAINT = 1e-4  # of a kernel's largest mode: a fainter one is left out
-_MOST_CROSSED = 8  # inputs, for which the polynomial has a term for each pair
-_FURTHEST = 12.0  # standard deviations, past which an input is held, so that its square is finite
+_ANCHORS = 64  # the number of points at which the approximate kernels are exact
+# The two kernels' length scales in standard deviations, before they are multiplied by the root of
+# the number of inputs.
+_LONG, _SHORT = 3.5, 1.2
+_FAINT = 1e-4  # A kernel's eigenvalues below this share of the largest are left out.
+_MOST_CROSSED = 8  # Up to this many inputs, the polynomial has a term for each pair.
+_FURTHEST = 12.0  # Inputs are clamped to this many standard deviations, so that squares are finite.
 
 
 class Block(NamedTuple):
-    """Functions whose weights have one prior standard deviation, which is learned.
+    """A group of basis functions whose weights share one prior standard deviation.
 
-    The others are first guesses of that. The results are standardised.
+    That standard deviation is learned. The fields give first guesses of it, for standardised
+    results.
 
     Attributes:
-        for_centre: in the centre.
-        for_size: in the logarithm of the scatter's size.
+        for_centre: the guess for the weights in the centre.
+        for_size: the guess for the weights in the logarithm of the scatter's size.
         is_detail: whether the guess for the centre is in units of the scatter. Detail that the
             scatter hides is then still allowed for.
     """
@@ -46,7 +49,7 @@ _FINE = Block(0.2, 0.05, is_detail=True)
 
 
 def _far_apart(points: Tensor, count: int) -> Tensor:
-    """Return the first point, and then each time the one that is furthest from those taken."""
+    """Return up to ``count`` points: the first, then each time the furthest from those taken."""
     taken, gaps = [0], (points - points[0]).norm(dim=1)
     while len(taken) < count and gaps.max() > 0:
         taken.append(int(gaps.argmax()))
@@ -61,8 +64,10 @@ def _matern(squared: Tensor, length: float) -> Tensor:
 
 
 class Basis:
-    """Args:
-        places: ``n x d`` standardised inputs, which cover where it will be asked.
+    """The basis functions of the inputs, in blocks.
+
+    Args:
+        places: ``n x d`` standardised inputs, which cover the region where it will be evaluated.
         cheaper: the fidelities below the best. Each differs from the best by functions of its own.
 
     Attributes:
@@ -86,7 +91,7 @@ class Basis:
 
     @property
     def of_a_plane(self) -> list[int]:
-        """The places of the constant and the linear functions."""
+        """The indices of the constant and the linear functions."""
         owners = (b for b, size in zip(self.blocks, self.sizes, strict=True) for _ in range(size))
         return [place for place, block in enumerate(owners) if block in (CONSTANT, _LINEAR)]
 

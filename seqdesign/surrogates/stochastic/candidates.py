@@ -15,7 +15,7 @@ from seqdesign.surrogates.stochastic.modes import HOPELESS, Modes, combined_scor
 from seqdesign.surrogates.stochastic.regression import Results, regress
 from seqdesign.surrogates.stochastic.scales import Scale
 
-_TYPICAL = 256  # draws of the inputs that join the runs as places for the basis
+_TYPICAL = 256  # draws of the inputs that are added to the runs, to set the region the basis covers
 
 
 class Functions:
@@ -36,7 +36,7 @@ class Functions:
         return self.basis(self._scaling(x)[..., : self._inputs], fidelity)
 
     def log_stretch(self, scale: Scale) -> float:
-        """Return what turns a log evidence on that scale into one in the results' own units."""
+        """Return the log Jacobian that converts a log evidence on ``scale`` to the node's units."""
         return float(scale.log_slopes(self.runs.y[self.runs.ordinary]).sum())
 
     def results(self, scale: Scale) -> Results:
@@ -53,7 +53,7 @@ class Candidate(NamedTuple):
 
     @property
     def log_evidence(self) -> float:
-        """That of the results in their own units. A fit that has broken down has none."""
+        """The log evidence in the results' own units, or minus infinity if the fit broke down."""
         found = self.modes.log_evidence + self.functions.log_stretch(self.scale)
         return float(np.nan_to_num(found, nan=-np.inf))
 

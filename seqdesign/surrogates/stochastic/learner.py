@@ -23,11 +23,16 @@ from seqdesign.surrogates.stochastic.modes import TwoModes
 from seqdesign.surrogates.stochastic.predictor import Scattering
 from seqdesign.surrogates.stochastic.scales import Scale, scales_for
 
-_FEWEST_AT_A_CAP = 3  # equal results. Those that scatter are hardly ever equal by chance.
-_FEWEST_TESTED = 30  # results, to test their shape
-_FALSE_ALARMS = 0.005  # the level of each of the two tests of the shape
-_SURELY_HEAVY = 2.5  # standard deviations by which the shape's tails pass those of the named laws
-_SHRINKAGE = 2.0  # over the number of runs: it keeps the correlations of few runs short of one
+# This many equal results show a cap. Results that scatter are hardly ever equal by chance.
+_FEWEST_AT_A_CAP = 3
+_FEWEST_TESTED = 30  # the fewest results for which the shape of the scatter is tested
+_FALSE_ALARMS = 0.005  # the significance level of each of the two tests of the shape
+# Tails are reported as heavy if the shape's tail parameter is this many standard deviations above
+# zero, which is its value for the normal and Gumbel distributions.
+_SURELY_HEAVY = 2.5
+# This over the number of runs is added to the diagonal before correlations are taken. It keeps the
+# correlations of a few runs below one.
+_SHRINKAGE = 2.0
 _SEVERAL_LABELS = (
     "gives a few distinct values and no range of numbers. Only the chance of one side of them is "
     "learned, so the answer may be far off. Return a number, or only whether the run failed."
@@ -47,12 +52,15 @@ class _End(NamedTuple):
 
 
 def _end_of(runs: Runs, side: int) -> _End | None:
-    """A collapse, a marker or a cap says that the result would have gone past all the numbers."""
+    """Return where the numbers end on one side, or None if nothing cuts them off.
+
+    A collapse, a marker or a cap says that the result would have gone past all the numbers.
+    """
     labelled = apart(runs, side, markers=True) & (runs.sides == 0)
     numbers = side * runs.y[usable(runs)]
     if labelled.any():
         return _End(side * float(numbers.max()), float(runs.y[labelled][0]))
-    # Results that are rounded share other values too.
+    # Rounded results repeat other values too, so only a repeated extreme counts as a cap.
     counts = np.unique(numbers, return_counts=True)[1]
     if counts[-1] >= _FEWEST_AT_A_CAP and counts[:-1].max() < _FEWEST_AT_A_CAP:
         return _End(side * float(numbers.max()), side * float(numbers.max()))
@@ -124,11 +132,13 @@ def _responses(chosen: Candidate, data: TrainingSet, direction: Array) -> list[S
 
 
 class StochasticLearner(Learner):
-    """Args:
-    scatters: how many of the last columns of the inputs are scores of the scatter.
+    """The learner for an output of a stochastic simulator.
+
+    Args:
+        scatters: how many of the last columns of the inputs are normal scores of the scatter.
     """
 
-    refits = False  # Each result moves the answer by chance, which shows no error.
+    refits = False  # Each result moves the answer by chance, so such a move indicates no error.
     takes_cheaper = True
 
     def __init__(self, scatters: int) -> None:
@@ -161,9 +171,11 @@ class StochasticLearner(Learner):
     def fit(
         self, data: TrainingSet, index: int = 0, earlier: Sequence[Predictor] = ()
     ) -> Predictor:
-        """Args:
-        index: of the output's own score among those of the scatter.
-        earlier: the surrogates of the outputs before it, whose scatter it may share.
+        """Return the surrogate of one stochastic output.
+
+        Args:
+            index: the position of the output's own score among those of the scatter.
+            earlier: the surrogates of the outputs before it, whose scatter it may share.
         """
         runs, best = data.best, max(data.runs)
         if len(np.unique(runs.y[usable(runs)])) < FEWEST_VALUES:

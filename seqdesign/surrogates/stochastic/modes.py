@@ -1,8 +1,8 @@
 """A stochastic result that is the greater, or the lesser, of two responses.
 
-A second failure mode gives results far from what the first one predicts. One smooth fit would take
-them for a wide scatter, and be sure of it. Here each run gives the value of one response and a
-bound on the other, and the runs are assigned to the two by turns.
+A second failure mode gives results far from what the first one predicts. One smooth fit would
+confidently mistake them for a wide scatter. Here each run gives the value of one response and a
+bound on the other. Fitting the responses alternates with assigning the runs to them.
 """
 
 from typing import NamedTuple
@@ -18,13 +18,19 @@ from seqdesign.surrogates.stochastic.basis import Basis
 from seqdesign.surrogates.stochastic.predictor import Scattering
 from seqdesign.surrogates.stochastic.regression import Regression, Results, regress
 
-_TRIMMINGS, _KEPT = 5, 0.7  # A plane is fitted so many times, each to the share that fitted best.
-_OUTLYING = 6.0  # median absolute residuals, or four standard deviations, from that plane
-_TURNS = 4  # of fitting and assigning, at most
-_NO_BOUND = 10.0  # standardised: a bound so far from a result says nothing
-_PRICE = 3.0  # in log evidence, for choosing the runs of the second response
-HOPELESS = 25.0  # in log evidence: a better assignment does not make up for more
-_MAY_SHOW = 2.0  # standard deviations of its error by which a response may come to be the greater
+# To find outliers, a plane is fitted this many times, each time to this share of the results: those
+# that fitted best.
+_TRIMMINGS, _KEPT = 5, 0.7
+# An outlier lies this many median absolute residuals from that plane, which is four standard
+# deviations.
+_OUTLYING = 6.0
+_TURNS = 4  # the most rounds of fitting the responses and assigning the runs
+_NO_BOUND = 10.0  # A bound that is this far from a result, in standardised units, says nothing.
+_PRICE = 3.0  # the penalty in log evidence for choosing the runs of the second response
+HOPELESS = 25.0  # A better assignment cannot make up a deficit of more than this in log evidence.
+# A response may decide the result if it would do so with both responses moved by this many standard
+# deviations of their errors.
+_MAY_SHOW = 2.0
 
 
 class Modes(NamedTuple):
@@ -50,7 +56,11 @@ def _outliers(results: Results, plane: Array, side: int) -> Array:
 
 
 def _as_seen_by(results: Results, own: Array, side: int) -> Results:
-    """A run of the other response bounds this one, unless that run is itself only a bound."""
+    """Return the results as data for the one response that gave the ``own`` runs.
+
+    A run of the other response bounds this one, unless that run is itself only a bound on that
+    side.
+    """
     says_nothing = ~own & (results.sides == side)
     values = results.values + side * _NO_BOUND * says_nothing
     return results._replace(values=values, sides=np.where(own, results.sides, -side))
@@ -80,7 +90,7 @@ def fit_modes(results: Results, basis: Basis, side: int, to_beat: float) -> Mode
 
 
 class TwoModes(Predictor):
-    """Both responses have one scale of results, and take the same score of the scatter."""
+    """The greater or the lesser of two responses, which share a scale and a scatter score."""
 
     def __init__(self, modes: list[Scattering], side: int) -> None:
         self.modes, self._side = modes, side

@@ -16,18 +16,19 @@ from seqdesign.surrogates.stochastic.scales import Scale
 from seqdesign.surrogates.stochastic.shape import NORMAL, SCORES, Shape
 
 Functions = Callable[[Tensor, int | None], Tensor]  # the basis, at inputs and at a fidelity
-_CHUNK = 2**12  # points at a time, each with a number for every weight
+_CHUNK = 2**12  # points at a time. This bounds memory, since each needs a number for every weight.
 
 
 class Scattering(Predictor):
-    """Its latent function is ``centre(x) + size(x) * shape(score)``, linearised in the weights.
+    """The predictor of ``centre(x) + size(x) * shape(score)``, linearised in the weights.
 
     The last columns of ``x`` are the standard normal scores of the simulator's scatter.
 
     Attributes:
-        direction: the unit vector that makes its own score out of those.
+        direction: the unit vector whose product with those scores is this output's own score.
         censored: the latent limits beyond which a run is expected to give no number.
-        hidden_by: another response, and the side on which that hides this one from a run.
+        hidden_by: another response and a side. Where that response lies further to that side, a run
+            gives its value and not this one's.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class Scattering(Predictor):
         return interpolate(score, self._scores, table)
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
-        """The points that it returns are loadings on independent standard normal errors."""
+        """Return a projection whose ``x`` holds loadings on independent standard normal errors."""
         functions = self._functions(x, fidelity)
         centre, size = self._centre_and_size(functions)
         offset, *by_shape = (size * self._effect(x, row, fidelity) for row in (1, 2, 3))
@@ -88,7 +89,10 @@ class Scattering(Predictor):
         return self._scale
 
     def marginals(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        """A double loop asks about the same points for each of its draws, so the last are kept."""
+        """Return the latent mean and standard deviation.
+
+        The latest are cached, because a double loop repeats its points in each draw.
+        """
         reusable, latest = not torch.is_grad_enabled(), self._latest
         if reusable and latest and latest[1] == fidelity and torch.equal(latest[0], x):
             return latest[2]
@@ -105,7 +109,7 @@ class Scattering(Predictor):
         return self._scale.from_latent(torch.cat(list(map(latent, parts))).reshape(x.shape[:-1]))
 
     def forecast(self, x: Tensor, fidelity: int | None = None) -> tuple[Tensor, Tensor]:
-        """The standard deviation includes the scatter, on the side on which that is wider."""
+        """Return the median, and a std that includes the scatter on its wider side."""
         mean, std = self.marginals(x, fidelity)
         size = self._centre_and_size(self._functions(x, fidelity))[1]
         low, high = np.interp([-2, 2], SCORES, self._shape_of(fidelity).values) / 2
@@ -117,7 +121,8 @@ class Scattering(Predictor):
     def path_scores(self, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         loadings = torch.cat([self.project(part).x for part in x.split(_CHUNK)])
         loadings /= loadings.norm(dim=1, keepdim=True) + TINY_VARIANCE
-        # Few draws are even only along their first axes, so those are the ones that matter most.
+        # A few Sobol draws are evenly spread only along their first axes, so align those with the
+        # directions that matter most.
         axes = torch.linalg.svd(loadings[:_CHUNK].T @ loadings[:_CHUNK])[2]
         return as_tensor(sobol_normal(count, len(axes), rng), x.device) @ axes @ loadings.T
 
@@ -132,7 +137,10 @@ class Scattering(Predictor):
         return self._shape.scores_of(as_array((self._scale.to_latent(y) - centre) / widened))
 
     def information(self, x: Tensor, fidelity: int) -> Tensor:
-        """Return ``n x 4 x k`` roots of what a run at each of ``x`` tells of its ``k`` errors."""
+        """Return ``n x 4 x k`` square roots of the Fisher information of a run at each of ``x``.
+
+        The information is about the ``k`` independent errors on which ``project`` gives loadings.
+        """
         functions, shape = self._functions(x, fidelity), self._shape_of(fidelity)
         centre, size = self._centre_and_size(functions)
         low, high = (torch.full_like(centre, end) for end in self.censored)

@@ -14,18 +14,26 @@ from seqdesign.probability.tensors import Array
 from seqdesign.surrogates.stochastic.basis import CONSTANT, Basis
 from seqdesign.surrogates.stochastic.shape import NORMAL, PRIOR_STDS, Likelihoods, Shape
 
-LOG_SIZES = (-9.0, 4.0)  # of standardised results: a smaller size is rounding, a larger is absurd
-_AS_NORMAL = 4  # first iterations, in which a poor centre must not be taken for an odd shape
-_ITERATIONS, _SETTLED = 60, 0.02  # at most; and the change of the log evidence at which they end
-_HALVINGS = 12  # of a step that does not raise the posterior
-_LARGEST_SHAPE = 4 * PRIOR_STDS  # Beyond this, the tables would overflow
-_GUESS_WEIGHT = 1.0  # A block's first guess counts as so many well-measured weights.
-_MOST_LEVERAGE = 0.99  # of a result, so that its score stays finite
-# The covariance is widened by this over the number of results, as a Student-t would have it. The
-# number is generous, since a campaign tends to stop when the scatter happens to look small.
+# The bounds on the log size of the scatter, for standardised results. A smaller size is rounding
+# error, and a larger one is absurd.
+LOG_SIZES = (-9.0, 4.0)
+# The shape is held normal for this many first iterations, so that a poor centre is not mistaken for
+# an odd shape.
+_AS_NORMAL = 4
+# The most iterations, and the change of the log evidence below which they end.
+_ITERATIONS, _SETTLED = 60, 0.02
+_HALVINGS = 12  # the most times that a step is halved if it does not raise the posterior
+_LARGEST_SHAPE = 4 * PRIOR_STDS  # Beyond this, the tables of the shape would overflow.
+_GUESS_WEIGHT = 1.0  # A block's first guess counts as this many well-measured weights.
+_MOST_LEVERAGE = 0.99  # A result's leverage is capped at this, so that its score stays finite.
+# The covariance is widened by a share of this number over the number of results, as in a Student-t
+# distribution. The number is generous, since a campaign tends to stop when the scatter happens to
+# look small.
 _FEW_RESULTS = 30
 _HELD = 1e-6  # the prior standard deviation of a weight that is not fitted
-_LABEL_SCALE = 5.0  # on the guesses, for labels. Their unit is the scatter, and not their range.
+# The factor on the guesses for the constant and the linear weights, if the results are labels.
+# Their unit is then the scatter, and not the results' range.
+_LABEL_SCALE = 5.0
 
 
 class Results(NamedTuple):
@@ -44,11 +52,12 @@ class Results(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """The weights of the centre, then those of the log size, then the two of the shape.
+    """A fit's weights: those of the centre, then of the log size, then the two of the shape.
 
     Attributes:
         root: a square root of their covariance.
-        centres, stds: at each run. The second is the size, together with the error of the centre.
+        centres, stds: the centre at each run, and the scatter's size there combined with the error
+            of the centre.
         scores: the normal score of each result, allowing for its own pull on the centre.
     """
 
@@ -61,7 +70,11 @@ class Regression(NamedTuple):
 
 
 class _Scoring:
-    """Labels say nothing of the size or of the shape, so if all are censored those are held."""
+    """One fit of the weights by Fisher scoring.
+
+    Labels say nothing about the size or the shape, so those are held fixed if all the results are
+    censored.
+    """
 
     def __init__(self, results: Results, basis: Basis) -> None:
         self._results, self._count = results, results.functions.shape[1]
@@ -134,9 +147,10 @@ class _Scoring:
         return cholesky(precision + np.diag(1 + rounding), lower=True, check_finite=False)
 
     def _step(self, found: Likelihoods, log_sizes: Array, factor: Array) -> None:
-        """A result pulls the centre towards itself, so its leverage is added to its scatter.
+        """Take one step of Fisher scoring, halving it until the posterior does not fall.
 
-        That is the restricted likelihood of Patterson and Thompson (1971).
+        A result pulls the centre towards itself, so its leverage is added to its scatter. That is
+        the restricted likelihood of Patterson and Thompson (1971).
         """
         functions, stds = self._results.functions, self._prior_stds
         by_size = (found.slopes[:, 1] + self._leverages) * (log_sizes > LOG_SIZES[0])

@@ -14,15 +14,17 @@ from torch import Tensor
 from seqdesign.probability.tensors import Array, as_tensor
 from seqdesign.surrogates.warping import LARGEST_ANGLE, standardiser
 
-_NEAR_ZERO = 1e-3  # of the smallest result: below this, its logarithm turns into a straight line
-# A margin is often a limit less a skewed response. Its logarithm starts at the most extreme result,
-# and turns straight within these shares of the way from there to the median.
+# Below this share of the smallest result in size, the logarithmic scale turns into a straight line.
+_NEAR_ZERO = 1e-3
+# A margin is often a limit minus a skewed response. So a logarithm is also tried whose origin is
+# the last result in the shorter tail. It is linear within these shares of the distance from there
+# to the median.
 _SHIFTED = (0.1, 1.0)
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The inverse hyperbolic sine about ``origin``, standardised. An infinite width is no bend.
+    """The inverse hyperbolic sine about ``origin``, standardised. It is linear at infinite width.
 
     Attributes:
         ends: pairs of a latent limit and the result that a simulator gives beyond it, such as an
@@ -48,7 +50,7 @@ class Scale:
         return y
 
     def log_slopes(self, y: Array) -> Array:
-        """Return those of :meth:`to_latent`."""
+        """Return the logarithm of the derivative of :meth:`to_latent` at each result."""
         bend = 0 * y if math.isinf(self.width) else np.log(np.hypot(y - self.origin, self.width))
         return -bend - math.log(self.scale)
 

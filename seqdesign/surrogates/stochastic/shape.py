@@ -15,8 +15,11 @@ from scipy.stats import norm
 
 from seqdesign.probability.tensors import Array
 
-SCORES = np.linspace(-10, 10, 401)  # at which a shape is tabulated: past any sample's score
-PRIOR_STDS = np.array([0.8, 0.3])  # of the two parameters: Gumbel's law is no surprise
+# The normal scores at which a shape is tabulated. They reach past any sample's score.
+SCORES = np.linspace(-10, 10, 401)
+# The prior standard deviations of the two parameters. The first is wide enough that Gumbel's law is
+# no surprise.
+PRIOR_STDS = np.array([0.8, 0.3])
 # Between these scores, the second parameter bends the tails as a power law such as Student's does.
 # Further out it bends them no more, so that every mean is finite.
 _HEAVY_FROM, _HEAVY_UP_TO = 2.0, 6.0
@@ -28,7 +31,7 @@ _TAILS = (SCORES / _HEAVY_FROM) ** 2 / (1 + (SCORES / _HEAVY_UP_TO) ** 2)
 
 
 class Likelihoods(NamedTuple):
-    """What ``n`` results say of four numbers: the centre, the log size, and the two of the shape.
+    """The likelihoods of ``n`` results, in the centre, the log size and the two shape parameters.
 
     The centre is in units of the size.
 
@@ -52,10 +55,12 @@ def _at(scores: Array, tables: Array) -> Array:
 
 
 class Shape:
-    """It is zero at the median, and has a slope of one there.
+    """The function from a normal score to a residual, in units of the scatter's size.
+
+    It is zero at the median, and has a slope of one there.
 
     Attributes:
-        values: at the ``SCORES``.
+        values: the function's values at the ``SCORES``.
         effects: ``4 x scores``; how a value changes with each number that ``Likelihoods`` names.
     """
 
@@ -70,7 +75,7 @@ class Shape:
 
     @cached_property
     def _gradients(self) -> Array:
-        """``4 x scores``, of the log density of a result that has each score."""
+        """The ``4 x scores`` gradients of the log density of a result at each score."""
         by_centre = (SCORES + np.gradient(self._log_slopes, SCORES)) / self._slopes
         stretches = np.vstack([np.zeros(len(SCORES)), np.ones(len(SCORES)), self._log_effects])
         return self.effects * by_centre - stretches
@@ -81,13 +86,16 @@ class Shape:
         return (self._gradients * _WEIGHTS) @ self._gradients.T
 
     def scores_of(self, residuals: Array) -> Array:
-        """Return the normal scores of residuals, in units of the size. The ends go on straight."""
+        """Return the normal scores of residuals that are in units of the size.
+
+        Beyond the ends of the table, the scores are extrapolated linearly.
+        """
         inside = residuals.clip(self.values[0], self.values[-1])
         slopes = np.where(residuals > 0, self._slopes[-1], self._slopes[0])
         return np.interp(inside, self.values, SCORES) + (residuals - inside) / slopes
 
     def likelihoods(self, residuals: Array, sides: Array) -> Likelihoods:
-        """Return those of residuals, without the logarithm of the size.
+        """Return the likelihoods of residuals, without the term for the logarithm of the size.
 
         Args:
             sides: 1 or -1 where the truth is known only to lie above or below; otherwise 0.
