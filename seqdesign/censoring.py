@@ -35,7 +35,7 @@ class Censored:
 
     @property
     def limit(self) -> float:
-        """The one that was given, or the lower of the two."""
+        """The limit that was given, or the lower one if there are two."""
         return next(value for value in (self.above, self.below) if value is not None)
 
     def __str__(self) -> str:
@@ -49,7 +49,10 @@ Results = Result | dict[str, Result]  # of one experiment
 
 
 def as_result(value: Any) -> Result:
-    """None stands for no result, as NaN does. Anything but one number raises ``TypeError``."""
+    """Return a value as a float or a ``Censored``, with NaN for None.
+
+    Anything else that is not a single number raises ``TypeError``.
+    """
     if isinstance(value, Censored):
         return value
     if isinstance(value, str | bytes):
@@ -67,7 +70,7 @@ def is_missing(result: Results) -> bool:
 
 
 def split(result: Result) -> tuple[float, int, float]:
-    """Return its number, the side of that on which the truth lies, and any upper limit.
+    """Return a result's number, the side of it on which the truth lies, and any upper limit.
 
     The side is 1, -1, or 0 if the number is the truth. The upper limit is NaN unless the result
     lies between two bounds.
@@ -80,7 +83,7 @@ def split(result: Result) -> tuple[float, int, float]:
 
 
 def joined(number: float, side: int, upper: float = math.nan) -> Result:
-    """The inverse of :func:`split`."""
+    """Return the result that has these parts. This is the inverse of :func:`split`."""
     if not side:
         return float(number)
     if side < 0:
@@ -89,13 +92,13 @@ def joined(number: float, side: int, upper: float = math.nan) -> Result:
 
 
 def typical(result: Result) -> float:
-    """Return the one number that stands for it: a bound's limit, or the middle of two."""
+    """Return one number for a result: its value, its limit, or the middle of its two limits."""
     number, _, upper = split(result)
     return number if math.isnan(upper) else (number + upper) / 2
 
 
 def plain(results: Results | None) -> Any:
-    """For JSON or a sheet: a bound or an infinity is text."""
+    """Return results in a form for JSON or a sheet, with a bound or an infinity as text."""
     if isinstance(results, Mapping):
         return {name: plain(result) for name, result in results.items()}
     finite = results is None or (isinstance(results, float) and math.isfinite(results))

@@ -12,7 +12,7 @@ class Cost(float):
     """An expected cost. It is a plain number, which also knows its parts and its error.
 
     Args:
-        parts: what it is the sum of, by name.
+        parts: the amounts that add up to it, by name.
         std: its standard error, from the sampling and from any surrogates.
 
     Example:

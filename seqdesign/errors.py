@@ -26,7 +26,7 @@ class EvaluationError(SimulationError, ValueError):
 
 
 class UndefinedError(EvaluationError):
-    """A function or a simulator gave NaN. In a region that is rare enough, that is no fault."""
+    """A function or a simulator gave NaN. That is tolerated in a region that is rare enough."""
 
 
 class CampaignFileError(SeqdesignError):
@@ -34,7 +34,7 @@ class CampaignFileError(SeqdesignError):
 
 
 def warn(text: str) -> None:
-    """Issue a ``UserWarning`` from the line that called into seqdesign."""
+    """Issue a ``UserWarning`` that is attributed to the line that called into seqdesign."""
     frame, level = inspect.currentframe(), 1
     inner = ("seqdesign.", "contextlib")
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(inner):

@@ -8,9 +8,10 @@ from seqdesign.censoring import Result, Results, plain, split
 from seqdesign.with_gradient import Gradient
 
 T = TypeVar("T")
-MAX_RESULTS = 2000  # of one surrogate: the GP's time grows with the cube of this
-Inputs = dict[str, Any]  # a number for each, or a tuple of them for a field
-# The purpose of an experiment that states no other, by its reason:
+# The most results of one surrogate, since a GP's time grows with the cube of their number.
+MAX_RESULTS = 2000
+Inputs = dict[str, Any]  # By name, a number for each input, or a tuple of numbers for a field.
+# The default purpose of an experiment, by its reason.
 _USUAL_PURPOSES = {
     "initial": "This run is part of the initial design, which gives a surrogate its first results.",
     "gain": "This experiment is expected to remove the most uncertainty for its cost.",
@@ -20,7 +21,7 @@ _USUAL_PURPOSES = {
 
 
 def describe_inputs(inputs: Mapping[str, Any], spec: str = ".8g") -> str:
-    """A field is shown by its range."""
+    """Return the inputs as ``name=value`` text. A field is shown by its size and range."""
 
     def shown(x: Any) -> str:
         if getattr(x, "ndim", 0) or isinstance(x, tuple):
@@ -44,7 +45,7 @@ class Experiment:
         inputs: where to run a surrogate, or a test's settings; once told, where it was run. A field
             is a tuple of its values.
         fidelity: the index of the cheaper model to run, or None for the simulator itself.
-        cost: of one attempt.
+        cost: the cost of one attempt.
         state: ``"pending"``, ``"done"``, ``"failed"`` or ``"cancelled"``.
         value: its result, once it is done; a mapping, for a surrogate with several outputs.
         gradient: the derivative of its result by each input, if it came with any. With several
@@ -54,7 +55,7 @@ class Experiment:
         purpose: one plain sentence on why it was asked for.
         check: the name of the check that it belongs to, such as ``"corner"`` or ``"repeat"``. It
             is empty for any other experiment.
-        predicted, predicted_std: what the GP expected when the request was made, likewise. None
+        predicted, predicted_std: the GP's prediction at the request, in the form of ``value``. None
             if it was run somewhere else, or if it might well have collapsed.
         period: for a simulator that returns its whole history, the time that the run was asked for.
         seed: for a stochastic simulator, the seed that the run is to use. The same inputs and
@@ -104,7 +105,7 @@ class Experiment:
 
     @property
     def surprise(self) -> float | None:
-        """The size of the prediction's error, in its own standard deviations; the largest one."""
+        """The largest prediction error of any output, in predicted standard deviations."""
         return max((miss.stds for miss in misses(self).values()), default=None)
 
 
@@ -139,19 +140,20 @@ def by_period(results: Any, outputs: Sequence[str]) -> Any:
     found: dict[str, Any] = {}
     for name in results.keys():  # noqa: SIM118
         value, labels = results[name], [k for k in outputs if k.rpartition("@")[0] == name]
-        value = value.T if getattr(value, "ndim", 0) == 2 else value  # It has a row for each run.
+        # A 2-D value has a row for each run.
+        value = value.T if getattr(value, "ndim", 0) == 2 else value
         is_history = labels and hasattr(value, "__len__") and len(value) == len(labels)
         found |= dict(zip(labels, value, strict=True)) if is_history else {name: value}
     return found
 
 
 def settled_among(experiments: Iterable[Experiment]) -> list[Experiment]:
-    """Those that have ended, with a result or with a crash."""
+    """Return the experiments that have ended, with a result or with a crash."""
     return [e for e in experiments if e.state in ("done", "failed")]
 
 
 def by_output(experiment: Experiment, field: T | dict[str, T] | None) -> dict[str, T]:
-    """One of an experiment's fields, such as its value, for each output that has it."""
+    """Return a field of an experiment, such as its value, as a mapping by output."""
     if isinstance(field, dict):
         return field
     return {} if field is None else {experiment.name: field}
@@ -175,7 +177,10 @@ class Miss(NamedTuple):
 
 
 def misses(experiment: Experiment) -> dict[str, Miss]:
-    """How far each result was from its prediction; at least, if it is censored."""
+    """Return how far each result was from its prediction, by output.
+
+    For a censored result, this is the least distance that its limits allow.
+    """
     results = results_of(experiment)
     stds = by_output(experiment, experiment.predicted_std)
     found = {}

@@ -15,14 +15,18 @@ _DEFAULTS: dict[int, Any] = {
 
 
 class Terminated(SystemExit):
-    """SIGTERM or SIGHUP. If nothing catches it, the program ends with the shell's usual status."""
+    """Raised on SIGTERM or SIGHUP. If uncaught, the program ends with the shell's usual status."""
 
 
 INTERRUPTS = (KeyboardInterrupt, Terminated)
 
 
 class _Gate(threading.local):
-    """Handlers run on the main thread, so only its gate ever holds a signal back."""
+    """Holds an interrupt back while it is closed, and raises it when it opens.
+
+    Each thread has its own. Signal handlers run on the main thread, so only that thread's gate ever
+    holds one back.
+    """
 
     closed = False
     waiting: BaseException | None = None
@@ -53,18 +57,18 @@ def _with_gate(closed: bool) -> Iterator[None]:
 
 
 def uninterrupted() -> contextlib.AbstractContextManager[None]:
-    """A signal in this block is raised at its end. The block must not wait for long."""
+    """Return a context that delays any signal until its end. The block must not take long."""
     return _with_gate(True)
 
 
 def interruptible() -> contextlib.AbstractContextManager[None]:
-    """The part of an uninterrupted block that may take any time."""
+    """Return a context that lets signals through, for a slow part of an uninterrupted block."""
     return _with_gate(False)
 
 
 @contextlib.contextmanager
 def ending_cleanly() -> Iterator[None]:
-    """Turn the signals into exceptions. One that the program handles or ignores is left to it."""
+    """Turn the signals into exceptions, except those that the program handles or ignores."""
     main = threading.current_thread() is threading.main_thread()
     ours = [n for n, default in _DEFAULTS.items() if main and signal.getsignal(n) == default]
     try:
@@ -88,7 +92,7 @@ def _restore(numbers: list[int]) -> None:
 
 
 def _forget() -> None:
-    """A forked worker must die of SIGTERM, as its pool expects."""
+    """Restore the default handlers after a fork, since a pool expects SIGTERM to kill a worker."""
     _gate.closed, _gate.waiting = False, None
     _restore(list(_DEFAULTS))
 

@@ -1,9 +1,9 @@
 """Choosing many runs of a stochastic simulator in one step.
 
-Such a run teaches a little of the centre, the size and the shape of the scatter at once. To first
-order the answer is linear in the errors of their weights, so its variance after any set of runs
-follows from their Fisher information. The runs are chosen one by one to lower that variance, which
-is the c-optimal design of Elfving (1952).
+Each such run gives a little information about the centre, the size and the shape of the scatter. To
+first order, the answer is linear in the errors of the weights that model these, so its variance
+after any set of runs follows from their Fisher information. The runs are chosen one by one to lower
+that variance, which is the c-optimal design of Elfving (1952).
 """
 
 import math
@@ -25,15 +25,20 @@ from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 from seqdesign.sampling.measures import ConditionalValueAtRisk
 from seqdesign.surrogates.stochastic.predictor import Scattering
 
-# A batch adds this share to the runs so far. So a campaign of hundreds of runs has tens of steps,
-# and it ends only a few per cent later than it had to.
+# A batch adds the share _GROWTH to the runs so far, and has at least _FEWEST runs. A campaign of
+# hundreds of runs then has tens of steps, and ends only a few per cent later than it had to.
 _GROWTH, _FEWEST = 0.12, 4
-_POINTS = 256  # samples whose side is in doubt, which stand for the answer
-# The variance at single points counts with this weight too. Errors that cancel in the answer cancel
-# only to first order, and runs that are spread over the event would show a wrong fit.
+# The number of samples that represent the answer. They are drawn from those for which it is
+# uncertain on which side of the limit they lie.
+_POINTS = 256
+# The weight of the variance at single points, which is added to that of the answer. Errors that
+# cancel in the answer cancel only to first order, and runs that are spread over the event would
+# reveal a wrong fit.
 _POINTWISE = 0.15
-_CANDIDATES = 192  # places for a run, of each of three kinds
-_SPREAD = 0.7  # standard deviations by which some of those are moved, since a slope needs distance
+_CANDIDATES = 192  # The number of candidate inputs of each of the three kinds in _places.
+# Some candidates are moved at random by this many standard deviations, because a slope can only be
+# learned from runs that lie apart.
+_SPREAD = 0.7
 _PURPOSE = (
     "This is one of a batch of runs, which teach the centre and the scatter of the result where "
     "they matter most to the answer."
@@ -48,16 +53,17 @@ class Chosen(NamedTuple):
 
 
 class _Errors:
-    """The errors of one output's weights, as the runs that are chosen will leave them.
+    """The errors of one output's weights, updated as each run is added to the batch.
 
     Args:
-        aims: ``a x k`` combinations of those errors. The sum of their variances is to be lowered.
-        information: ``c x 4 x k``, for each candidate.
+        aims: ``a x k`` linear combinations of those errors. The sum of their variances is to be
+            lowered.
+        information: ``c x 4 x k``; a square root of the Fisher information of each candidate.
     """
 
     def __init__(self, aims: Tensor, information: Tensor) -> None:
         self._information = information
-        self._moved = information.clone()  # times the errors' covariance
+        self._moved = information.clone()  # the information times the errors' covariance
         self._with_aims = information @ aims.T
         self.variance = float(aims.square().sum())
 
@@ -82,12 +88,13 @@ def _sensitivities(belief: BeliefState) -> Array:
     eta, sigma, _ = population.margins
     if isinstance(belief.target.measure, ConditionalValueAtRisk):
         return population.weights * ndtr(-eta) * sigma
-    # The density at the limit would leave out a heavy region that is three stds from it.
+    # Use the standard deviation of each sample's contribution. The density at the limit would
+    # ignore a region of high probability that is three standard deviations from it.
     return population.point_stds
 
 
 def _places(belief: BeliefState, node: Surrogate, doubt: Array) -> Array:
-    """Return inputs at the samples in doubt, around those, and far out in any direction."""
+    """Return candidate inputs: at uncertain samples, around them, and far out in any direction."""
     rng, u = belief.rng("batch", node.name), belief.population.u
     near = u[systematic_choice(doubt, _CANDIDATES, rng)]
     moved = near + _SPREAD * rng.standard_normal(near.shape)
@@ -131,7 +138,7 @@ def best_batch(
     solvers = [solver for solver in node.sources if len(belief.points(solver))]
     options = [(solver, places[~belief.crashes(solver, places)]) for solver in solvers]
     count = sum(len(x) for _, x in options)
-    for solver in solvers:  # The pending runs come after the candidates, and are taken first.
+    for solver in solvers:  # Pending runs are listed after the candidates, but are taken first.
         awaited = (run for run in pending if run.label == solver.label)
         options.append((solver, solver.signature.of_runs(awaited)))
     runs = [(solver, point) for solver, x in options for point in x]

@@ -1,6 +1,7 @@
-"""The belief state of one step, and all that follows from it. Nothing depends on an earlier step.
+"""The belief state of one step, and all that is computed from it.
 
 The term is that of Agrell and Dahl (2021), section 3: what is known after the results so far.
+Nothing here depends on what was computed at an earlier step.
 """
 
 import itertools
@@ -33,22 +34,33 @@ from seqdesign.surrogates.findings import Findings
 from seqdesign.surrogates.labels import usable
 from seqdesign.surrogates.predictor import Predictor
 
-INITIAL_RADIUS = 3.0  # of the first runs: far enough to see a trend, and near enough not to crash
-_SPARE_RUNS = 2  # in the initial design, beyond one for each input: a plane, and one to check it
-_FOR_A_DESIGN = 2  # more for each free design variable, whose range is wide
-_FOR_A_SCATTER = 5  # times as many for a stochastic simulator, to tell its scatter from its trend
-REFUTING_STDS, _REFUTING_SHARE = 3.0, 0.01  # a result misses its prediction by both of these
-_BROKEN = 3  # failures in a row after which a test is no longer asked for
-_NEVER = 6  # runs that all lack an output, after which it is taken never to come
-_DRAWS_OF_ONE, _DRAWS = 32, 64  # of the unknowns, in a step's own estimate
+# The distance of the first runs from the median inputs, in standard deviations. It is far enough to
+# show a trend, and near enough that the simulator should not crash.
+INITIAL_RADIUS = 3.0
+# The initial design has one run for each input and this many more: one to complete a plane through
+# the results, and one to check it.
+_SPARE_RUNS = 2
+_FOR_A_DESIGN = 2  # Extra initial runs for each free design variable, because its range is wide.
+# A stochastic simulator gets this many times as many initial runs, to tell its scatter from its
+# trend.
+_FOR_A_SCATTER = 5
+# A result refutes its prediction if it misses by at least this many standard deviations, and by at
+# least this share of the range of the results.
+REFUTING_STDS, _REFUTING_SHARE = 3.0, 0.01
+_BROKEN = 3  # A test that has failed this many times in a row is no longer asked for.
+_NEVER = 6  # If this many runs all lack an output, the simulator is assumed never to return it.
+# The number of draws of the unknowns in a step's rough estimate, with one unknown and with several.
+_DRAWS_OF_ONE, _DRAWS = 32, 64
 
 
 class BeliefState:
-    """``target`` is on the state that knows the results among the ``settled`` experiments.
+    """All that a campaign knows at one step.
+
+    The state of ``target`` must already include the results of the ``settled`` experiments.
 
     Args:
-        by_hand: whether a test may be asked for that has no function to call.
-        criterion: by which runs are chosen for gain.
+        by_hand: whether to allow requests for a test that has no function to call.
+        criterion: the acquisition function by which runs are chosen for gain.
     """
 
     def __init__(
@@ -75,7 +87,7 @@ class BeliefState:
         return BeliefState(target, self.settled, *settings)
 
     def screened(self) -> "BeliefState":
-        """The same, with a GP only for the outputs that can matter."""
+        """Return this belief with a GP only for the outputs that can affect the answer."""
         if not self.started:
             return self
         target = screened(self.target, self.rng("screen"))
@@ -86,7 +98,7 @@ class BeliefState:
 
     @cached_property
     def _with_tests(self) -> View:
-        """The view of the quantity and of all that is measured, over any settings."""
+        """The view of the quantity and of all measured nodes, over any settings of the tests."""
         tests = self.state.emulated_tests if self.view.used_parameters else ()
         measured = [name for test in tests for name in test.inputs]
         measured += [life.node for life in self.state.evidence.survivals]
@@ -96,7 +108,7 @@ class BeliefState:
 
     @property
     def surrogates(self) -> list[Surrogate]:
-        """Those that the quantity depends on, and those through which a test is read."""
+        """The surrogates that the quantity depends on, and those that predict a test's result."""
         return self._with_tests.surrogates
 
     def view_of(self, node: Surrogate) -> View:
@@ -119,7 +131,7 @@ class BeliefState:
         return any(p.findings.kinked or p.boundaries for p in predictors)
 
     def _lacking(self, node: Surrogate) -> int:
-        """Return the number of inputs whose slope no gradient gives, so that it needs a run."""
+        """Return the number of inputs whose slope needs a run, since no gradient gives it."""
         names = [name for name in self.view_of(node).emulated.get(node, ()) if name in node.results]
         runs = [self.state.evidence.runs_of(name).get(node.simulator.fidelity) for name in names]
         if not self.state.learner_of(node).takes_gradients:
@@ -137,17 +149,17 @@ class BeliefState:
         return max(self.engine.initial or usual, node.fewest_runs)
 
     def incomplete(self, pending: Sequence[Experiment] = ()) -> list[Solver]:
-        """The simulators and cheaper models that lack some of their initial runs."""
+        """Return the simulators and cheaper models that lack some of their initial runs."""
         solvers = (solver for node in self.surrogates for solver in node.sources)
         return [s for s in solvers if self._run_count(s, pending) < self.initial_size(s.node)]
 
     def _run_count(self, solver: Solver, pending: Sequence[Experiment]) -> int:
-        """A history gives several points, which differ in their time alone."""
+        """Count a solver's runs. The points of a history differ only in time, and count once."""
         points = self.points(solver, pending)
         return len(np.unique(points[:, :-1], axis=0) if solver.node.over else points)
 
     def check_outputs(self) -> None:
-        """Refuse to go on asking for an output that never comes."""
+        """Raise ``InputError`` if several runs have all lacked an output that is needed."""
         for node, names in self._with_tests.emulated.items():
             asked = [e for e in self.settled_of(node.simulator) if e.reason != "given" and e.value]
             for name in names if len(asked) >= _NEVER else ():
@@ -172,7 +184,7 @@ class BeliefState:
 
     @cached_property
     def joint(self) -> "BeliefState":
-        """The same with the parameters among the inputs: what is known of the posterior mean."""
+        """The belief about the posterior mean, which treats the parameters as random inputs."""
         if (population := self.population.joint) is None:
             return self
         joint = self.about(population.target)
@@ -181,9 +193,10 @@ class BeliefState:
 
     @cached_property
     def searched(self) -> "BeliefState":
-        """The belief that the checks try to refute: the :attr:`joint` one, of a single period.
+        """The belief that the checks try to refute: the :attr:`joint` one, for a single period.
 
-        A survival is left out of it, so that the region which it rules out is checked too.
+        Evidence that the structure has survived is left out, so that the region which such evidence
+        rules out is checked too.
         """
         if not self.view.life:
             return self.joint
@@ -200,7 +213,7 @@ class BeliefState:
         return double_loop(self.population, effort, self.rng("rough"))
 
     def precise(self, tolerance: float) -> tuple[Estimate, Population]:
-        """The estimate from fresh samples, and those."""
+        """Return a precise estimate from fresh samples, together with those samples."""
         if tolerance not in self._refined:
             self._refined[tolerance] = refined(self.population, self.rng("precise"), tolerance)
         return self._refined[tolerance]
@@ -208,33 +221,36 @@ class BeliefState:
     # The experiments so far
 
     def points(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
-        """Where it has given a result, or is being run."""
+        """Return the inputs at which a solver has given a result or has a pending run."""
         waiting = solver.node.signature.of_runs(e for e in pending if e.label == solver.label)
         return np.vstack([waiting, self._with_tests.points(solver.node, solver.fidelity)])
 
     def explored(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
-        """Its :meth:`points`, and its crashes if those are results too."""
+        """Return a solver's :meth:`points`, and also its crashes if a crash means failure."""
         crashes = [self.crashed(solver)] * (solver.node.crash_fails and solver.cheaper is None)
         return np.vstack([self.points(solver, pending), *crashes])
 
     def tried(self, solver: Solver, pending: Sequence[Experiment] = ()) -> Array:
-        """Where it has been run or is being run, to whatever end."""
+        """Return the inputs of all of a solver's runs, whether pending, useful or failed."""
         return np.vstack([self.explored(solver, pending), self.failed(solver)])
 
     def gaps_to_tried(self, node: Surrogate, x: Array, pending: Sequence[Experiment]) -> Array:
-        """From each of ``x`` to the nearest run at the present design, in standard deviations."""
+        """Return the distance from each of ``x`` to the nearest run at the present design.
+
+        Distances are in standard deviations.
+        """
         here = self.at_design(node, self.tried(node.simulator, pending))
         locate = self.scores(node).locate
         return cdist(locate(x), locate(here)).min(1, initial=np.inf)
 
     def at_design(self, node: Surrogate, x: Array) -> Array:
-        """Those of the inputs ``x`` that belong to the present design."""
+        """Return those of the inputs ``x`` that belong to the present design."""
         return x[self.region(node).at_design(x)] if self.state.design else x
 
     def runs_at_design(
         self, solver: Solver, pending: Sequence[Experiment] = ()
     ) -> list[Experiment]:
-        """Its requests that belong to the present design."""
+        """Return the solver's settled and pending requests at the present design."""
         runs = [e for e in (*self.settled, *pending) if e.label == solver.label]
         if not self.state.design:
             return runs
@@ -248,7 +264,11 @@ class BeliefState:
         return [e for e in self.settled if e.label == solver.label]
 
     def failed(self, solver: Solver) -> Array:
-        """Where it has been run in vain. A cheaper model teaches only by its plain numbers."""
+        """Return the inputs at which a run of the solver gave no usable result.
+
+        These are the runs that lack a needed output, and the crashes, unless a crash of the
+        simulator means failure. Of a cheaper model's results, only plain numbers are usable.
+        """
         node = solver.node
         needed = {*self._with_tests.expected_of(node, solver.fidelity)}
         told = (e for e in self.settled_of(solver) if e.state == "done" and e.reason != "given")
@@ -274,7 +294,7 @@ class BeliefState:
         return list(filter(works, self.buyable_tests))
 
     def _misses(self, run: Experiment) -> Iterator[tuple[float, float]]:
-        """Of each output: its error in stds, and as a share of the range of its results."""
+        """Yield each output's prediction error, in stds and as a share of its results' range."""
         source = self.state.graph.source_of(run)
         if run.state == "failed" and run.predicted is not None and source.node.crash_fails:
             yield math.inf, math.inf
@@ -284,7 +304,10 @@ class BeliefState:
                 yield stds, error / ((len(numbers) and float(np.ptp(numbers))) or 1.0)
 
     def refuted_by(self, run: Experiment, by: float = _REFUTING_SHARE) -> bool:
-        """Whether a result missed its predicted range, and ``by`` that share of the results'."""
+        """Return whether a result lies far outside its predicted range.
+
+        The error must also be at least the share ``by`` of the range of that output's results.
+        """
         pairs = self._misses(run)
         return any(stds >= REFUTING_STDS and share >= by for stds, share in pairs)
 
@@ -311,9 +334,10 @@ class BeliefState:
         return continuous & (self.region(node).spans == 0)
 
     def crash_edge(self, solver: Solver, vain: Array) -> Predictor | None:
-        """Return the classifier that is positive where a solver behaves as it did at ``vain``.
+        """Return a classifier that is positive where runs would end like those at ``vain``.
 
-        This is the one model of where a solver crashes. It needs a run on either side.
+        This is the only model of where a solver crashes. It is None unless there are runs of both
+        kinds.
         """
         attempts = self.state.evidence.attempts.get(solver.node.name, {}).get(solver.fidelity)
         if attempts is None or (labels := among(attempts.x, vain)).all() or not labels.any():
@@ -323,10 +347,10 @@ class BeliefState:
         return self._crash_edges[key]
 
     def chance_to_run(self, solver: Solver, x: Array, for_a_number: bool = False) -> Array:
-        """Return the probability that a run at each of ``x`` is not in vain.
+        """Return the probability that a run at each of ``x`` gives a usable result.
 
         Args:
-            for_a_number: count a crash as in vain even if it means failure.
+            for_a_number: count a crash as unusable even if it means failure.
         """
         vain = np.vstack([self.failed(solver), *[self.crashed(solver)] * for_a_number])
         if not len(x) or (edge := self.crash_edge(solver, vain)) is None:
@@ -334,7 +358,7 @@ class BeliefState:
         return ndtr(-self.view.side_scores_at(edge, np.nan_to_num(x))) * ~among(x, vain)
 
     def crashes(self, solver: Solver, x: Array, for_a_number: bool = False) -> Array:
-        """Return which of ``x`` lie where a run is expected to be in vain."""
+        """Return which of ``x`` lie where a run is expected to give no usable result."""
         return self.chance_to_run(solver, x, for_a_number) < 1 / 2
 
     def request(self, solver: Solver, x: Array, reason: str) -> Experiment:
@@ -351,7 +375,7 @@ class BeliefState:
     def fill(
         self, solver: Solver, pending: Sequence[Experiment], reason: str, region: Region
     ) -> Experiment:
-        """A run in the emptiest part of ``region`` in which it is likely to give results."""
+        """Return a run in the emptiest part of ``region`` where a result is likely."""
         results = self.points(solver, pending)
         vain = np.unique(np.vstack([self.failed(solver), self.crashed(solver)]), axis=0)
         allowed = ~self.crashes(solver, region.x, for_a_number=True)

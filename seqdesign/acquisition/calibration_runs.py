@@ -1,4 +1,7 @@
-"""Runs of a simulator through which tests are read. They sharpen the results already taken."""
+"""Runs of a simulator whose surrogate is used to calibrate the parameters against tests.
+
+Such a run improves what is learned from the test results that are already in.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,13 +12,15 @@ from seqdesign.experiment import Experiment
 from seqdesign.inference.calibration_bias import BiasTerm, bias_terms
 from seqdesign.probability.tensors import TINY, Array
 
-_CLOSE = 0.05  # of the priors' reach: a run this near to another teaches the same
+# A run this near to a pending one gives much the same information, so its gain is scaled down. The
+# unit is the radius of the region that the priors cover.
+_CLOSE = 0.05
 
 
 def _best(
     belief: BeliefState, term: BiasTerm, pending: Sequence[Experiment]
 ) -> tuple[Array, float]:
-    """The run that would remove the largest share of a lever's variance, and that share."""
+    """Return the run that would remove the largest share of a term's variance, and that share."""
     solver = term.node.simulator
     waiting = term.node.signature.of_runs(e for e in pending if e.label == solver.label)
     shares = term.shares * ~belief.crashes(solver, term.x)
@@ -28,7 +33,11 @@ def _best(
 def runs_for_the_spread(
     belief: BeliefState, pending: Sequence[Experiment]
 ) -> Iterator[tuple[Experiment, Array]]:
-    """Each with the correlation of its result with the parameters' axes, given the readings."""
+    """Yield runs that would narrow the posterior of the parameters.
+
+    Each comes with the correlation of its result with each of the parameters' axes, given the test
+    results so far.
+    """
     if not (belief.view.parameters and belief.state.posterior.emulated):
         return
     e, z = belief.state.posterior.cloud
@@ -43,7 +52,7 @@ def runs_for_the_spread(
 
 
 def run_for_the_mean(joint: BeliefState, pending: Sequence[Experiment]) -> Experiment | None:
-    """The one that removes most of the error which misread results leave in the mean."""
+    """Return the run that removes the most calibration bias from the mean, for its cost."""
     best, best_rate = None, 0.0
     for term in joint.population.calibration_bias.terms:
         x, share = _best(joint, term, pending)

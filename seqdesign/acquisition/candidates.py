@@ -1,4 +1,4 @@
-"""What each kind of experiment would buy, now and over the next few steps."""
+"""The best experiment of each kind and its expected gain, now and over the next few steps."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,11 +26,15 @@ from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import TINY, Array, among
 from seqdesign.sampling.reach import FURTHEST
 
-NEGLIGIBLE = 1e-3  # an experiment that removes less of the uncertainty is not worth asking for
-_SCREENED = 128  # points at which a run is scored roughly
-_IN_THE_EVENT = 384  # more for an output that has edges, so that a few lie at one
-_SHOWN = 0.1  # the least gain that is expected of a run at which a sparse piece shows
-_FINALISTS = 8  # of those, at which it is scored in full
+NEGLIGIBLE = 1e-3  # An experiment with a smaller gain than this is not worth asking for.
+_SCREENED = 128  # The number of points at which a run is scored by the fast approximation.
+# The number of extra points drawn in the event for a response with a kink, a jump or rounding
+# steps. There are enough for a few to lie at such an edge.
+_IN_THE_EVENT = 384
+# The least gain assigned to a run at which a piece with few results is active. The look-ahead
+# cannot see what such a run reveals.
+_SHOWN = 0.1
+_FINALISTS = 8  # The number of best screened points that get the full, slower score.
 _BY_OWN_CRITERION = "This run is where the criterion that was given to the campaign is greatest."
 
 
@@ -52,7 +56,7 @@ class Candidate:
 
     @property
     def whole_gain(self) -> float:
-        """That of all the runs that were chosen with it."""
+        """The total gain of the batch that it belongs to, or its own gain if it is alone."""
         return self.gain * len(each_of(self.experiment))
 
     @property
@@ -65,14 +69,19 @@ def _awaiting(belief: BeliefState, ahead: Preposterior, experiment: Experiment) 
     if isinstance(source.node, Measurement):
         (settings,) = source.signature.of_runs([experiment])
         return ahead.awaiting(ahead.measurement(loading(belief.state, source.node, settings)))
-    if source.node in belief.view.surrogates and not source.node.stochastic:  # see best_batch
+    # Pending runs of a stochastic simulator are accounted for in best_batch.
+    if source.node in belief.view.surrogates and not source.node.stochastic:
         return ahead.awaiting(ahead.runs(source, source.node.signature.of_runs([experiment])))
     return ahead
 
 
 @torch.no_grad()
 def look_ahead(belief: BeliefState, pending: Sequence[Experiment]) -> Preposterior:
-    """A criterion of the user's own only places a run. H3 then values it beside the others."""
+    """Return the preposterior analysis of this step, with the pending experiments included.
+
+    A criterion of the user's own only decides where a run goes. H3 is then used to compare that run
+    with the other experiments.
+    """
     criterion = str(belief.criterion) if belief.criterion in (*LOOK_AHEAD, *POINTWISE) else "H3"
     ahead = Preposterior(belief.population, criterion, belief.engine.kept, belief.rng("kept"))
     for experiment in pending:
@@ -81,7 +90,7 @@ def look_ahead(belief: BeliefState, pending: Sequence[Experiment]) -> Preposteri
 
 
 def _promising(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Array:
-    """The inputs at which a run of ``node`` is worth scoring."""
+    """Return the inputs at which a run of ``node`` is worth scoring."""
     if ahead.criterion in POINTWISE:
         index = np.argsort(-ahead.pointwise(), kind="stable")[:_SCREENED]
     else:
@@ -91,10 +100,14 @@ def _promising(belief: BeliefState, ahead: Preposterior, node: Surrogate) -> Arr
 
 
 def _in_the_event(belief: BeliefState, node: Surrogate) -> Iterator[Array]:
-    """A run teaches most at the edge of a collapse or a step, which may lie past the limit."""
+    """Yield candidate inputs within the event, if the response has pieces or rounding steps.
+
+    A run is most informative at the edge of a collapse or a step, which may lie past the limit.
+    """
     population = belief.population
     findings, chances = belief.findings(node), population.event_weights
-    if any(found.kinked for found in findings):  # a piece is sure to show only where it fails
+    # A piece is only certain to be active where it causes failure.
+    if any(found.kinked for found in findings):
         chances = chances * (population.margins.eta < 0)
     has_edges = belief.has_pieces(node) or any(found.step for found in findings)
     if has_edges and chances.any():
@@ -109,13 +122,14 @@ def _by_own_criterion(
     starts = np.vstack([_promising(belief, ahead, node), belief.region(node).x[:_SCREENED]])
     for candidate in _best_among(belief, ahead, node, maximiser(belief, node, starts, pending)):
         request = replace(candidate.experiment, purpose=_BY_OWN_CRITERION)
-        yield Candidate(request, max(candidate.gain, 2 * NEGLIGIBLE))  # It is made in any case.
+        # The user's criterion chose this run, so its gain must not count as negligible.
+        yield Candidate(request, max(candidate.gain, 2 * NEGLIGIBLE))
 
 
 def _best_runs(
     belief: BeliefState, ahead: Preposterior, node: Surrogate, pending: Sequence[Experiment]
 ) -> list[Candidate]:
-    """One for each fidelity that has results."""
+    """Return the best run of a surrogate at each fidelity that has results."""
     if callable(belief.criterion):
         return list(_by_own_criterion(belief, ahead, node, pending))
     if node.stochastic:
@@ -127,7 +141,7 @@ def _best_runs(
         stuck = all(candidate.gain <= NEGLIGIBLE for candidate in found)
         if not (stuck and len(showing := where_a_piece_shows(belief, node, stuck))):
             return found
-    # The pieces are fitted to the best fidelity alone, so only a run of that one can show them.
+    # The pieces are fitted to the highest fidelity alone, so only a run of that fidelity helps.
     best = list(_best_among(belief, ahead, node, showing))[-1:]
     return [replace(candidate, gain=max(candidate.gain, _SHOWN)) for candidate in best]
 
@@ -150,10 +164,11 @@ def _best_among(
 
 
 def _gain(ahead: Preposterior, correlations: Array) -> float:
-    """The share of the criterion that a reading should remove, or of its root if that is more.
+    """Return the share of the criterion that a test result is expected to remove.
 
-    Where the event needs a parameter far in its tail, the criterion is about the mean itself, and
-    no test changes that on average. Yet nearly every result would lower it, as the root shows.
+    If the share of the criterion's square root is larger, that is returned instead. Where the event
+    needs a parameter far in its tail, the criterion is about equal to the mean itself, and no test
+    changes that on average. Yet nearly every result would lower it, which the square root shows.
     """
     outcomes = ahead.measurement(correlations)
 
@@ -167,9 +182,9 @@ def _gain(ahead: Preposterior, correlations: Array) -> float:
 def _test(
     belief: BeliefState, ahead: Preposterior, test: Measurement, draws: Particles | None
 ) -> Candidate:
-    """At its best settings."""
+    """Return the candidate for a test, at the settings with the greatest gain."""
     state, options = belief.state, possible_settings(belief, test)
-    if draws is None:  # the quantity has no parameter that a test could teach
+    if draws is None:  # The quantity depends on no parameter that a test could inform.
         return Candidate(test.sources[0].request(options[0]), 0.0, is_test=True)
     best, gain = options[0], 0.0
     if len(options) > 1 and (outcomes := few_outcomes(state, test, options)):
@@ -187,7 +202,7 @@ def candidates(
     pending: Sequence[Experiment] = (),
     decision: Decision | None = None,
 ) -> list[Candidate]:
-    """The best experiment of every kind, given the ``pending`` ones, which ``ahead`` awaits."""
+    """Return the best experiment of each kind. ``ahead`` must include the ``pending`` ones."""
     nodes = belief.view.surrogates
     runs = [run for node in nodes for run in _best_runs(belief, ahead, node, pending)]
     for run, correlations in runs_for_the_spread(belief, pending):
@@ -201,7 +216,10 @@ def candidates(
 def _rollout(
     belief: BeliefState, ahead: Preposterior, first: Candidate, allowance: float
 ) -> list[Candidate]:
-    """``first``, then the best affordable candidate each time, up to the horizon."""
+    """Return a greedy plan that starts with ``first`` and goes on up to the horizon.
+
+    Each later step is the affordable candidate with the best gain for its cost.
+    """
     plan = [first]
     while len(plan) < belief.engine.horizon:
         ahead = _awaiting(belief, ahead, plan[-1].experiment)
@@ -218,10 +236,11 @@ def _rollout(
 def best_plan(
     belief: BeliefState, ahead: Preposterior, firsts: Sequence[Candidate], allowance: float
 ) -> Candidate | None:
-    """The first step of the best rollout. A step that is useless alone may open a good one.
+    """Return the first step of the best plan, or None if that plan gains too little.
 
-    A plan is worth the best gain for cost of any of its beginnings, so a useless first step cannot
-    hide behind good ones. Where the allowance ends the greedy plan, the whole gain counts instead.
+    A step that is useless alone may make a later one useful. A plan is scored by the best gain for
+    cost of any of its prefixes, so that a useless first step cannot hide behind good ones. If the
+    greedy plan uses up the allowance, plans are scored by their total gain instead.
     """
     plans = [_rollout(belief, ahead, first, allowance) for first in firsts]
     costs = [np.cumsum([step.cost for step in plan]) for plan in plans]

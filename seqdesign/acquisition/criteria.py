@@ -17,8 +17,11 @@ from seqdesign.graph.nodes import Surrogate
 from seqdesign.model.model import Model, with_state
 from seqdesign.probability.tensors import Array, as_array, as_tensor, seeded_torch
 
-_POLISHED, _ITERATIONS = 2, 25  # The best starts get so many steps of L-BFGS-B.
-_RUN_ALREADY = 1e-3  # of the ball's radius: a run so near to another would teach nothing
+# This many of the best starting points are refined, each by this many steps of L-BFGS-B.
+_POLISHED, _ITERATIONS = 2, 25
+# A point this near to an earlier run is skipped, since it would add nothing. The unit is the radius
+# of the ball of likely inputs.
+_RUN_ALREADY = 1e-3
 
 
 def _most_doubtful_output(belief: BeliefState, node: Surrogate) -> str:
@@ -29,7 +32,7 @@ def _most_doubtful_output(belief: BeliefState, node: Surrogate) -> str:
 
 
 class _Acquisition:
-    """What the user's function made for one surrogate, with NumPy arrays on the outside."""
+    """The user's acquisition function for one surrogate, wrapped to take NumPy arrays."""
 
     def __init__(self, belief: BeliefState, node: Surrogate, waiting: Array) -> None:
         make = belief.criterion
@@ -43,7 +46,8 @@ class _Acquisition:
                 f"not {self._function!r:.200}."
             )
         if len(waiting) and hasattr(self._function, "set_X_pending"):
-            with contextlib.suppress(UnsupportedError):  # An analytic one cannot take them.
+            # An analytic acquisition function cannot take pending points.
+            with contextlib.suppress(UnsupportedError):
                 self._function.set_X_pending(as_tensor(waiting, self._device))
 
     def _values(self, x: Tensor) -> Tensor:
@@ -58,7 +62,7 @@ class _Acquisition:
 
     @torch.no_grad()
     def values(self, x: Array) -> Array:
-        """Return the criterion at each point. NaN counts as the least."""
+        """Return the criterion at each point, with minus infinity in place of NaN."""
         values = as_array(self._values(as_tensor(x, self._device)))
         return np.where(np.isnan(values), -np.inf, values)
 

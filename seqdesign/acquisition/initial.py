@@ -1,8 +1,8 @@
 """The initial design of a surrogate: the median inputs, and then corners far out.
 
 A corner has every input high or low. Corners that are nearly orthogonal give each input's slope, as
-a two-level factorial design does. Each also passes a sixth of all planes at its distance, so the
-same runs do much of the search for hidden failure regions.
+a two-level factorial design does. Each also lies beyond a sixth of all the planes at the search's
+radius, so the same runs do much of the search for hidden failure regions.
 """
 
 from collections.abc import Sequence
@@ -21,20 +21,23 @@ _PURPOSE = (
     "This run sets every input far from its usual value, to learn the effect of each and to look "
     "for failure modes."
 )
-_STARTS = 16  # of the search for a corner, which can end at a local minimum
+# The number of random starts in the search for a corner, which can end at a local minimum.
+_STARTS = 16
 
 
 def corner_apart(earlier: Array, rng: np.random.Generator) -> Array:
-    """Return the signs of the corner that comes nearest to a regular simplex with the ``earlier``.
+    """Return the signs of the corner that best forms a regular simplex with the ``earlier`` ones.
 
-    In such a simplex the product of any two corners is -1, as in a Hadamard matrix without its
-    first column. One sign at a time is turned, for as long as that brings the products nearer.
+    In such a simplex the dot product of any two corners is -1, as in a Hadamard matrix without its
+    first column. One sign at a time is flipped, for as long as that brings the products nearer to
+    -1.
     """
     signs = rng.choice([-1.0, 1.0], (_STARTS, earlier.shape[1]))
     starts, squares = np.arange(_STARTS), (earlier**2).sum(0)
     while True:
         misfits = signs @ earlier.T + 1
-        gains = signs * (misfits @ earlier) - squares  # a quarter of the fall in their squares
+        # Each gain is a quarter of the fall in the sum of squared misfits if that sign is flipped.
+        gains = signs * (misfits @ earlier) - squares
         best = gains.argmax(1)
         if not (gaining := gains[starts, best] > 0).any():
             return signs[(misfits**2).sum(1).argmin()]
@@ -42,7 +45,11 @@ def corner_apart(earlier: Array, rng: np.random.Generator) -> Array:
 
 
 def _serves_the_search(belief: BeliefState, solver: Solver) -> bool:
-    """The search is made at one design, for the quantity's simulators, and where they can run."""
+    """Return whether corners in the initial design would help the search for hidden modes.
+
+    They help only at a fixed design, for a simulator that the quantity depends on, and as long as
+    none of its runs has failed.
+    """
     is_searched = belief.engine.guards and solver.node in belief.view.surrogates
     has_failed = len(belief.crashed(solver)) or len(belief.failed(solver))
     return is_searched and not (belief.view.free or has_failed)
@@ -58,12 +65,12 @@ def _corner(
         return None
     scores = InputScores(view, node)
     axes = scores.directions.basis
-    if node.over:  # One run serves every time.
+    if node.over:  # One run returns the whole history, so the time axis needs no corner.
         axes = axes[np.abs(axes @ scores.steepest[-1]) < 1 / 2]
     corners = [e for e in belief.runs_at_design(solver, pending) if e.check == CORNER]
     if not len(axes) or len(corners) > len(axes):
         return None
-    # A run that is not out on some axis, such as the median inputs, has no sign there.
+    # A run near zero on an axis, such as that at the median inputs, gets the sign 0 there.
     earlier = np.round(scores.stands_for(tried) @ axes.T / radius).clip(-1, 1)
     signs = corner_apart(earlier, belief.rng("corner", len(tried)))
     x = node.clip(view.inputs_of(node, OVERSHOOT * radius * signs[None] @ axes))
@@ -75,7 +82,7 @@ def initial_run(
 ) -> Experiment:
     """Return the next run of a solver's initial design.
 
-    Where corners would not serve the search, the runs fill a small ball about the median inputs.
+    Where corners would not help the search, the runs fill a small ball about the median inputs.
 
     Args:
         radius: the distance to which failure regions are expected to matter.

@@ -20,26 +20,27 @@ from seqdesign.sampling.population import draw_population
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.target import Target
 
-_OUTCOMES = 31  # Gauss-Hermite nodes: enough for the value to be smooth under an optimiser
-_CHUNK = 64  # points at a time, which bounds the memory of their gradients
+# Gauss-Hermite nodes for a result: enough to make the value smooth for an optimiser.
+_OUTCOMES = 31
+_CHUNK = 64  # Points are evaluated this many at a time, to bound the memory of their gradients.
 
 
 class LookAhead(AcquisitionFunction):
     """The share of the remaining uncertainty that an experiment should remove, per unit cost.
 
     Args:
-        model: with results for each surrogate.
+        model: a model that has results for each surrogate.
         quantity: a ``Failure``, a ``VaR`` or a ``CVaR``.
         name: the surrogate or the measurement. A measurement has no inputs, so ``d`` is 0.
         criterion: ``"H1"``, the variance of the failure probability over the sigma points;
             ``"H2"``, the mean of gamma, the variance of a point's failure indicator; or
             ``"H3"``, the squared mean of its square root.
         fidelity: the index of a cheaper model to run instead.
-        seed: of the samples.
-        engine: their number, and how they are drawn.
+        seed: the seed of the importance samples.
+        engine: sets the number of samples, and how they are drawn.
 
     Attributes:
-        uncertainty: the criterion now.
+        uncertainty: the value of the criterion before any new experiment.
         bounds: ``2 x d``; the box of inputs that matter, within the node's bounds.
     """
 
@@ -96,13 +97,13 @@ class LookAhead(AcquisitionFunction):
         return ahead.expected(self._outcomes(x)).expand(len(x))
 
     def expected_uncertainty(self, X: Tensor) -> Tensor:
-        """What experiments are expected to leave.
+        """Return the uncertainty that is expected to remain after each batch of experiments.
 
         Args:
             X: ``b x q x d`` inputs, in the node's own units.
 
         Returns:
-            The criterion after each of the ``b`` batches, and ``X_pending``.
+            The criterion after each of the ``b`` batches, together with ``X_pending``.
         """
         X = as_tensor(X, self.bounds.device)
         if X.ndim < 2 or X.shape[-1] != self.bounds.shape[1]:
@@ -116,7 +117,7 @@ class LookAhead(AcquisitionFunction):
         return torch.cat(after).reshape(X.shape[:-2] or (1,))
 
     def forward(self, X: Tensor) -> Tensor:
-        """The value of experiments.
+        """Return the expected gain per unit cost of each batch of experiments.
 
         Args:
             X: ``b x q x d`` inputs, in the node's own units.

@@ -1,7 +1,8 @@
 """Choosing a test's settings, such as the level of a proof load or the place of a gauge.
 
-A result that is a number is valued as a normal one would be. One that is only a pass or a failure
-teaches most by cutting off a tail, so it is valued by reweighting draws of the parameters.
+A numerical result is valued as if it were normally distributed. A result that is only a pass or a
+failure is informative mainly because it cuts off a tail, so it is valued by reweighting draws of
+the parameters.
 """
 
 from collections.abc import Sequence
@@ -20,16 +21,24 @@ from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import TINY, Array, as_array, as_tensor
 from seqdesign.sampling.double_loop import Effort, Outer, outer_loop
 
-_ON_A_LINE, _IN_A_BOX = 17, 32  # settings that are tried: if one is free, and if several are
-_ZOOMS, _ZOOM = 2, 5  # rounds around the best of them, each in a box so many times smaller
-_TRIALS, _FEW_OUTCOMES = 256, 8  # simulated results; the most values that a pass or a count takes
-_EFFORT = Effort(draws=1024, kept=128)  # of the parameters: enough to see a tail of 1% cut off
-_MARGIN = 2.0  # on the sigmas of a decision, so that noise in the draws does not fall just short
-_PROGRESS = 0.2  # the worth of removing all of the spread, beside that of reaching the decision
+# The number of settings that are tried when one setting is free, and when several are.
+_ON_A_LINE, _IN_A_BOX = 17, 32
+# The best settings are refined in _ZOOMS rounds, each in a box that is _ZOOM times smaller.
+_ZOOMS, _ZOOM = 2, 5
+# _TRIALS results are simulated to find what a test can give. If they take at most _FEW_OUTCOMES
+# values, the test is treated as discrete, like a pass or a count.
+_TRIALS, _FEW_OUTCOMES = 256, 8
+# Enough draws of the parameters to see a test cut off a tail of 1%.
+_EFFORT = Effort(draws=1024, kept=128)
+# A simulated decision must clear its target by this multiple of the required sigmas, so that noise
+# in the draws does not lead to a test that falls just short.
+_MARGIN = 2.0
+# The value of removing all of the spread, relative to that of reaching the decision.
+_PROGRESS = 0.2
 
 
 class Decision(NamedTuple):
-    """As in ``Decided``."""
+    """What is to be decided. The fields mean the same as in ``Decided``."""
 
     target: float
     sigmas: float
@@ -37,17 +46,23 @@ class Decision(NamedTuple):
 
 
 def loading(state: State, test: Measurement, settings: Array, rough: bool = False) -> Array:
-    """The correlation of a test's next result with each of the parameters' axes."""
+    """Return the correlation of a test's next result with each of the parameters' axes."""
     return state.posterior.loading(state.likelihood(test, tuple(settings.tolist())), rough)
 
 
 def _now(state: State) -> dict[str, float]:
-    """An inspection can be bought only at the present time, which is the first if none is known."""
+    """Return the present time by name, since an inspection can be bought only at that time.
+
+    If no present time is known, it is the start of the time's range.
+    """
     return {time.name: max(state.now, time.low) for time in state.graph.of_kind(Time)}
 
 
 def possible_settings(belief: BeliefState, test: Measurement) -> Array:
-    """``n x k``, spread over their ranges. One that the design fixes is held there."""
+    """Return ``n x k`` settings to try for a test, spread over their ranges.
+
+    A setting that the design fixes is held at that value.
+    """
     design = _now(belief.state) | dict(belief.state.design)
     variables = [belief.state.graph.node(name, DesignVariable) for name in test.settings.names]
     ends = [(design[v.name],) * 2 if v.name in design else (v.low, v.high) for v in variables]
@@ -60,7 +75,7 @@ def possible_settings(belief: BeliefState, test: Measurement) -> Array:
 
 
 def few_outcomes(state: State, test: Measurement, options: Array) -> list[float]:
-    """All that the test can give, if its likelihood makes those few; otherwise none."""
+    """Return the possible results of a test with a discrete likelihood, or else an empty list."""
     found: set[float] = set()
     z = state.posterior.cloud[1][:_TRIALS]
     for settings in options.tolist() if test.likelihood else ():
@@ -71,7 +86,7 @@ def few_outcomes(state: State, test: Measurement, options: Array) -> list[float]
 
 
 class Particles:
-    """Weighted draws of the unknowns, with the quantity at each. They are drawn on demand."""
+    """Weighted draws of the unknowns, with the quantity at each. They are drawn on first use."""
 
     def __init__(
         self, belief: BeliefState, pending: Sequence[Experiment], decision: Decision | None
@@ -90,12 +105,12 @@ class Particles:
     def _split(
         self, weights: Array, test: Measurement, settings: Array, outcomes: list[float]
     ) -> Array:
-        """``outcomes x draws``: the joint chance of each."""
+        """Return the joint probability of each outcome and each draw, as ``outcomes x draws``."""
         likelihood = self._belief.state.likelihood(test, tuple(settings.tolist()))
         return weights * np.exp(likelihood.log_predictive(self._z, outcomes))
 
     def _cases(self, test: Measurement, outcomes: list[float]) -> Array:
-        """``cases x draws`` weights, for the likeliest ways in which the pending tests may end."""
+        """Return ``cases x draws`` weights for the likeliest results of the pending tests."""
         cases = self._outer.weights[None]
         for settings in test.settings.of_runs(e for e in self._pending if e.name == test.name):
             cases = np.vstack([self._split(case, test, settings, outcomes) for case in cases])
@@ -103,7 +118,7 @@ class Particles:
         return cases
 
     def _left(self, cases: Array) -> tuple[float, float]:
-        """The std of the quantity, and the doubt about the decision, on average over the cases."""
+        """Return the quantity's std and the doubt about the decision, averaged over the cases."""
         values, chances = self._outer.values, cases.sum(1)
         weights = cases / (chances[:, None] + TINY)
         means = weights @ values
@@ -115,14 +130,17 @@ class Particles:
         below = (weights @ (values < target)).clip(0, 1)
         decided = (below >= confidence) & (target - means > _MARGIN * sigmas * stds)
         decided |= (1 - below >= confidence) & (means > target)
-        # An open decision takes another test at least, and about one more for each bit of doubt.
+        # An open decision needs at least one more test, and about another for each bit of entropy.
         bits = (entr(below) + entr(1 - below)) / np.log(2)
         return chances @ stds, chances @ (~decided * (1 + bits))
 
     def best_settings(
         self, test: Measurement, options: Array, outcomes: list[float]
     ) -> tuple[Array, float]:
-        """Those that leave least to do, and the share of the std that they should remove."""
+        """Return the best settings, and the share of the std that they should remove.
+
+        The best settings leave the least doubt about the decision, and the least spread.
+        """
         cases = self._cases(test, outcomes)
         spread, _ = self._left(cases)
 

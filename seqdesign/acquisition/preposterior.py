@@ -28,28 +28,32 @@ from seqdesign.sampling.population import Population
 from seqdesign.surrogates.predictor import TINY_VARIANCE, Predictor, Projection
 
 _OUTCOMES = 9  # Gauss-Hermite nodes for a result: enough to rank experiments
-_SMOOTHING = 0.1  # of H1's indicator, in standard deviations, so that it has a gradient
-_FURTHEST = 2.5  # standard deviations by which the unknowns are moved to put a point on the limit
-# Floors that keep a quotient finite, as shares of a variance:
-_RESOLUTION = 1e-11  # of the prior's: a run cannot teach what rounding hides
-_LEAST_LEFT = 1e-6  # after the experiments
-_LEAST_SHARE = 1e-12  # of one axis of e, or of one point
-# The criteria that look at one point at a time:
-_CERTAIN = 30.0  # a value of eta at which they underflow
-_RUN_ALREADY, _PENALTY = 1e-2, 1e3  # a point with less of its std left goes to the back
-_BAND = 2  # standard deviations about the limit, in expected feasibility
+# H1's failure indicator is smoothed over this many standard deviations, to give it a gradient.
+_SMOOTHING = 0.1
+# The most standard deviations by which the unknowns are moved to put a point on the limit state.
+_FURTHEST = 2.5
+# The next three are floors that keep quotients finite. Each is a share of a variance.
+_RESOLUTION = 1e-11  # of the prior variance, since a run cannot reveal what rounding hides
+_LEAST_LEFT = 1e-6  # of the present variance, which remains after the experiments
+_LEAST_SHARE = 1e-12  # of the variance along one axis of e, or at one point
+# The remaining numbers are for the pointwise criteria, U and EFF.
+_CERTAIN = 30.0  # Eta is capped at this value, at which they underflow.
+# A point with less than this share of its std left counts as run, and the penalty ranks it last.
+_RUN_ALREADY, _PENALTY = 1e-2, 1e3
+_BAND = 2  # The half-width of EFF's band about the limit, in standard deviations.
 
 
 @dataclass(frozen=True, eq=False)
 class _Reading:
-    """One number that each of ``c`` possible experiments would give, with unit variance.
+    """One number that each of ``c`` possible experiments would give, scaled to unit variance.
 
     Attributes:
         rho: ``c x n`` correlations with the loss at the points.
-        axes: ``m``; how what it teaches is shared among the axes of ``e``.
-        predictor, where: for a run, the normal predictor that it teaches, and the runs as that
-            sees them.
-        scale: ``c`` stds of a run's number, or ``k`` loadings of a measurement's on ``e``.
+        axes: ``m``; how the variance that it removes is shared among the axes of ``e``.
+        predictor, where: for a run, the normal predictor that it updates, and the projection of the
+            runs' inputs for that predictor.
+        scale: for a run, the ``c`` standard deviations of its number. For a measurement, its
+            loadings on the axes of ``e``.
     """
 
     rho: Tensor
@@ -65,10 +69,10 @@ Outcomes = Sequence[_Reading]
 
 
 class _Pending(NamedTuple):
-    """The first experiment's ``reading``, which is going to be known."""
+    """The reading of a pending experiment, which is the first of the ``c`` in ``reading``."""
 
     reading: _Reading
-    rho: Tensor  # what is new in it, given those before
+    rho: Tensor  # its correlations with the loss, given the earlier pending readings
     overlap: Tensor  # its row of the Cholesky factor of the readings' correlation matrix
 
 
@@ -77,7 +81,7 @@ class _Part(NamedTuple):
 
     predictor: Predictor
     where: Projection
-    slope: Tensor  # the loss's correlation, for each unit of covariance with that predictor
+    slope: Tensor  # turns a covariance with the predictor into a correlation with the loss
 
 
 @functools.cache
@@ -87,7 +91,10 @@ def _quadrature(nodes: int) -> tuple[Array, Array]:
 
 
 class Preposterior:
-    """``kept`` of a population's points, drawn by their part in H3, and their weights.
+    """Predicts the uncertainty that would remain after experiments, before their results are in.
+
+    It works on a weighted subsample of the population: ``kept`` draws, in proportion to each
+    point's contribution to H3.
 
     Attributes:
         u: ``n x d``; the points.
@@ -111,7 +118,8 @@ class Preposterior:
         weights = population.weights[index] * repeats * (chance.sum() / kept / chance[index])
         eta, sigma, direction = (values[index] for values in population.margins)
         self.u = population.u[index]
-        # A surrogate with uncertain inputs matters where they would put the point on the limit.
+        # A surrogate whose inputs are uncertain is evaluated at those values of the unknowns that
+        # would put the point on the limit state.
         self._e = eta.clip(-_FURTHEST, _FURTHEST)[:, None] * direction
         unknowns = set(target.layout.epistemic)
         if any(target.view.graph.ancestors(n.name) & unknowns for n in target.view.surrogates):
@@ -134,7 +142,7 @@ class Preposterior:
         return self._inputs[node]
 
     def inputs(self, node: Surrogate) -> Array:
-        """Where each point would run ``node``."""
+        """Return the inputs at which ``node`` would be run for each point."""
         x = self._inputs_of(node)
         usable = np.isfinite(x).all(1, keepdims=True)
         return node.clip(np.where(usable, x, self._view.points(node)[0]))
@@ -152,14 +160,14 @@ class Preposterior:
         return self._parts[output]
 
     def stds_due_to(self, node: Surrogate) -> Array:
-        """Each point's part in the root of H3, times the share of it that ``node`` causes."""
+        """Return each point's contribution to the root of H3, times the share due to ``node``."""
         columns = list(map(self._view.layout.e_column, self._view.major(node)))
         return as_array(self._point_stds * self._direction[:, columns].square().sum(1))
 
     # Experiments
 
     def _chance_to_stand(self, node: Surrogate, x: Tensor) -> Tensor:
-        """Return the chance that a run does not end in a crash that means failure."""
+        """Return the probability that a run does not end in a crash that means failure."""
         chance = torch.ones_like(x[..., 0])
         edges = self._view.state.predictor(node.crash_name).boundaries if node.crash_fails else ()
         for mean, std in (edge.marginals(x) for edge in edges):
@@ -169,7 +177,11 @@ class Preposterior:
     def _reading(
         self, solver: Solver, output: str, part: _Part, x: Tensor, revealed_share: Tensor
     ) -> _Reading:
-        """``lesson`` is the share of the variance that a run reveals, which acts as noise does."""
+        """Return the reading that runs at ``x`` would give of one part of an output.
+
+        ``revealed_share`` is the share of the variance that a run reveals. A share below one has
+        the same effect as noise.
+        """
         predictor = part.predictor
         where = predictor.project(x, solver.fidelity)
         declared = solver.node.noise_of(output) * (not self._is_boundary(output, predictor))
@@ -187,7 +199,7 @@ class Preposterior:
         return predictor in self._view.state.predictor(output).boundaries
 
     def runs(self, solver: Solver, x: Array | Tensor) -> Outcomes:
-        """At ``c x d`` inputs."""
+        """Return the outcomes of running a solver at each of the ``c x d`` inputs ``x``."""
         node, points = solver.node, self._tensor(x)
         readings, stands = [], self._chance_to_stand(node, points)
         for output in self._view.major(node):
@@ -210,7 +222,7 @@ class Preposterior:
         return _Reading(self._eta.new_zeros(count, len(self._eta)), zeros, None, None, zeros)
 
     def measurement(self, correlations: Array) -> Outcomes:
-        """One whose result has these correlations with the parameters' axes of ``e``."""
+        """Return the outcome of a test with these correlations with the parameters' axes."""
         layout = self._view.layout
         loading = np.zeros(layout.e_size)
         if self._view.parameters:
@@ -221,14 +233,21 @@ class Preposterior:
 
     @staticmethod
     def _between(reading: _Reading, other: _Reading) -> Tensor:
-        """The ``c`` correlations of ``reading`` with the first of ``other``, of the same kind."""
+        """Return the ``c`` correlations of ``reading`` with the first experiment of ``other``.
+
+        Both must be readings of the same predictor, or both of measurements.
+        """
         if reading.predictor is None or reading.where is None or other.where is None:
             return (reading.scale @ other.scale).expand(len(reading.rho))
         covariance = reading.predictor.covariance(reading.where, other.where.only(0))
         return covariance[:, 0] / (reading.scale * other.scale[0])
 
     def _news(self, reading: _Reading) -> tuple[Tensor, Tensor]:
-        """What it adds to the pending experiments: Gram-Schmidt on those that it depends on."""
+        """Return a reading's correlations with the loss, given the pending experiments.
+
+        This is a step of Gram-Schmidt against the pending readings of the same predictor. The
+        second value holds each experiment's row of the Cholesky factor.
+        """
         rho = reading.rho
         overlap = rho.new_zeros(len(rho), 0)
         for pending in (p for p in self.pending if p.reading.predictor is reading.predictor):
@@ -240,17 +259,17 @@ class Preposterior:
         return rho / fresh[:, None], torch.column_stack([overlap, fresh])
 
     def awaiting(self, outcomes: Outcomes) -> "Preposterior":
-        """The same once the first of these experiments is under way, whatever it will give."""
+        """Return a copy in which the first of these experiments is pending."""
         later = copy.copy(self)
         for reading in outcomes:
             rho, overlap = self._news(reading)
             later.pending = (*later.pending, _Pending(reading, rho[0], overlap[0]))
         return later
 
-    # What they would leave
+    # The uncertainty that would remain
 
     def _explained(self) -> Tensor:
-        """The ``n`` shares of variance that the pending experiments will remove."""
+        """Return the share of each point's variance that the pending experiments will remove."""
         return sum((pending.rho**2 for pending in self.pending), torch.zeros_like(self._eta))
 
     def expected(
@@ -259,17 +278,18 @@ class Preposterior:
         index: Sequence[int] | None = None,
         power: float = 1.0,
     ) -> Tensor:
-        """The criterion after the pending experiments and each of ``c`` more; ``1`` if none.
+        """Return the expected criterion after the pending experiments and each of ``c`` more.
 
-        It is raised to ``power`` before it is averaged over their results.
+        Without ``outcomes`` there is a single value, for the pending experiments alone. The
+        criterion is raised to ``power`` before it is averaged over the possible results.
         """
         outcomes = outcomes or [self._nothing(1)]
         news = [self._news(reading)[0] for reading in outcomes]
         news = news if index is None else [rho[list(index)] for rho in news]
         explained = self._explained() + sum(rho**2 for rho in news)
         explained = explained.clamp(TINY_VARIANCE, 1 - _LEAST_LEFT)
-        # Exact for one reading. Several are treated as one of their joint power, which at each
-        # point has the sign of the strongest.
+        # This is exact for one reading. Several are treated as a single one that explains as much
+        # variance as they do together, and that has the sign of the strongest at each point.
         each = (*news, *(pending.rho for pending in self.pending))
         pulls = (r * r.abs() * (r @ self._point_stds).sign()[..., None] for r in each)
         rho = explained.sqrt().copysign(as_tensor(sum(pulls)) if len(each) > 1 else news[0])
@@ -284,7 +304,7 @@ class Preposterior:
         return h**power @ self._z_weights
 
     def _h1(self, eta: Tensor, parts: list[tuple[Tensor, Tensor]]) -> Tensor:
-        """The variance of the failure probability over the sigma points."""
+        """Return H1, the variance of the failure probability over the sigma points."""
         variance = self._direction**2 - sum(rho[..., None] ** 2 * axes for rho, axes in parts)
         direction = variance.clamp_min(_LEAST_SHARE).sqrt().copysign(self._direction)
         direction = direction / direction.norm(dim=-1, keepdim=True)
@@ -295,14 +315,17 @@ class Preposterior:
         return (alpha - (alpha @ mean_weights)[..., None]) ** 2 @ variance_weights
 
     def screen(self, outcomes: Outcomes) -> Tensor:
-        """``c`` rough gains in one matrix product: the shrinking of each point's std."""
+        """Return ``c`` fast approximate gains: the weighted fall in the points' stds."""
         left = (1 - self._explained()).clamp_min(0)
         removed = sum(self._news(reading)[0] ** 2 for reading in outcomes)
         after = (left - removed).clamp_min_(0).sqrt_()
         return (left.sqrt() - after) @ self._point_stds
 
     def pointwise(self) -> Array:
-        """``n`` scores by U (Echard et al., 2011) or expected feasibility (Bichon et al., 2008)."""
+        """Return a score for each point by a pointwise criterion.
+
+        That is U (Echard et al., 2011) or expected feasibility (Bichon et al., 2008).
+        """
         left = (1 - self._explained()).clamp_min(_LEAST_SHARE).sqrt()
         eta = (self._eta / left).abs().clamp(max=_CERTAIN)
         if self.criterion == "U":

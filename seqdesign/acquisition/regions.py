@@ -1,6 +1,7 @@
-"""A ball about the median inputs, and distances between runs in units of its reach.
+"""A ball about the median inputs, and distances between runs relative to its size.
 
-A GP can be sure of a region that it has never seen, so runs that fill space go by distance alone.
+A GP can be sure of a region that it has never seen, so space-filling runs are placed by distance
+alone.
 """
 
 from dataclasses import dataclass
@@ -14,26 +15,36 @@ from seqdesign.inference.view import View
 from seqdesign.probability.streams import sobol_normal, stream, unit_vectors
 from seqdesign.probability.tensors import TINY, Array
 
-_CANDIDATES = 600  # points of a ball: more would only move a run by less than its gap
-_ON_THE_SURFACE, _INNERMOST = 0.7, 0.2  # their share there; the least radius of the others
-# Distances:
-_LEAST_REACH = 0.02  # of an input's range: its scale on a side to which it hardly moves
-_CONSTANT = 1e-6  # relative: the scale of an input that does not move at all
-_TYPICAL = 0.6  # the quantile of the points' radii that is the unit, and lies on the surface
-_CROWDING = 6.0  # the power by which a run's influence falls: nearly the nearest alone counts
-_TOUCHING = 1e-9  # in place of a distance of zero
-_SAME_DESIGN = 0.005  # of an input's range over the designs, as a lab may round what was asked
-_DESIGNS = 64  # to find that range
+# The number of candidate points in a ball. More would move a run by less than the gap that it
+# fills.
+_CANDIDATES = 600
+# The share of those points that lie on the surface, and the least relative radius of the others.
+_ON_THE_SURFACE, _INNERMOST = 0.7, 0.2
+# The remaining numbers are for distances.
+# The least scale of an input on either side of the centre, as a share of its range. It applies on a
+# side to which the input hardly moves.
+_LEAST_REACH = 0.02
+_CONSTANT = 1e-6  # The scale of an input that does not move at all, relative to its value.
+# This quantile of the points' radii is the unit of distance. It lies on the surface.
+_TYPICAL = 0.6
+# A run's influence falls with this power of distance, so that the nearest run dominates.
+_CROWDING = 6.0
+_TOUCHING = 1e-9  # Replaces a distance of zero, whose negative power would be infinite.
+# A run belongs to a design if it is within this share of each input's range over the designs,
+# because a lab may round what was asked for.
+_SAME_DESIGN = 0.005
+_DESIGNS = 64  # The number of designs that are sampled to find that range.
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Points of a ball in standard normal space, and the inputs ``x`` they give a surrogate.
+    """Points of a ball in standard normal space, and the inputs ``x`` that they give a surrogate.
 
-    The first is the centre. Distances are in units of the ball's reach along each input.
+    The first point is the centre. Distances are scaled by the ball's extent along each input.
 
     Attributes:
-        spans: of each input that the design alone sets, its range over the designs; otherwise 0.
+        spans: for each input that the design alone sets, its range over the designs. It is 0 for
+            the other inputs.
     """
 
     u: Array
@@ -41,7 +52,10 @@ class Region:
     spans: Array
 
     def at_design(self, x: Array) -> Array:
-        """Which of ``x`` belong to the present design. Only a GP says what the others mean here."""
+        """Return which of ``x`` belong to the present design.
+
+        Runs at other designs say something about this one only through a GP.
+        """
         apart = np.abs(x - self.x[0]) > _SAME_DESIGN * self.spans
         return ~np.asarray((apart & (self.spans > 0)).any(1))
 
@@ -59,11 +73,14 @@ class Region:
         return cdist(self.scaled(a), self.scaled(b)) / typical
 
     def gaps(self, x: Array, data: Array) -> Array:
-        """The distance from each of ``x`` to the nearest of ``data``."""
+        """Return the distance from each of ``x`` to the nearest of ``data``."""
         return self.distances(x, data).min(1, initial=np.inf)
 
     def emptiest(self, data: Array, allowed: Array) -> int:
-        """The allowed point that ``data`` crowd the least; the centre if there are none."""
+        """Return the index of the allowed point that is least crowded by ``data``.
+
+        If there are no data, that is the first allowed point, which is usually the centre.
+        """
         crowding = (self.distances(self.x, data).clip(min=_TOUCHING) ** -_CROWDING).sum(1)
         return int(np.argmin(np.where(allowed, crowding, np.inf)))
 
@@ -82,7 +99,7 @@ def _design_spans(view: View, node: Surrogate) -> Array:
 
 
 def ball(view: View, node: Surrogate, radius: float, rng: np.random.Generator) -> Region:
-    """Cover the ball of ``radius`` in the inputs that ``node`` depends on, mostly its surface.
+    """Return points in the ball of ``radius`` over a node's inputs, mostly on its surface.
 
     ``Region.u`` has the columns of ``view.joined()``, with zeros for the other inputs.
     """
@@ -90,7 +107,9 @@ def ball(view: View, node: Surrogate, radius: float, rng: np.random.Generator) -
     size = own.layout.u_size
     inputs = partial(own.inputs_of, node)
     directions = unit_vectors(_CANDIDATES, size, rng) if size else np.zeros((1, 0))
-    if size > node.dimension:  # many inputs merge into few: go the ways that move those few
+    # Many random inputs combine into few inputs of the node. Put half of the directions in the
+    # subspace that changes those few.
+    if size > node.dimension:
         moved = np.nan_to_num(inputs(directions) - inputs(-directions), posinf=0, neginf=0)
         slopes = np.linalg.lstsq(directions, moved / (moved.std(0) + TINY))[0]
         span = np.linalg.svd(slopes, full_matrices=False)[0]

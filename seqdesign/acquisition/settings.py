@@ -1,4 +1,4 @@
-"""The engine's settings. The defaults serve every problem; the rest is for comparisons."""
+"""The engine's settings. The defaults suit every problem, and other values are for comparisons."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,10 +17,12 @@ Criterion = str | Callable[[Model, Any, str], Any]
 LOOK_AHEAD = ("H1", "H2", "H3")
 POINTWISE = ("U", "EFF")
 _CRITERIA = (*LOOK_AHEAD, *POINTWISE, "space-filling")
-_FEWEST_SAMPLES, _FEWEST_KEPT = 256, 16  # with fewer, a step's estimate is noise
-_MOST_KEPT = 20_000  # each is paired with every candidate
-_LONGEST_HORIZON = 8  # steps: the approximation of several results as one wears out
-_MOST_INITIAL = 1000  # half of what a GP can hold
+# The least values of samples and kept. With fewer, a step's estimate is mostly noise.
+_FEWEST_SAMPLES, _FEWEST_KEPT = 256, 16
+_MOST_KEPT = 20_000  # The limit on kept, since each kept sample is paired with every candidate.
+# The limit on horizon. Beyond it, treating several results as one is too inaccurate.
+_LONGEST_HORIZON = 8
+_MOST_INITIAL = 1000  # The limit on initial, which is half of the results that a GP can hold.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +32,8 @@ class Engine:
     Args:
         samples: importance samples drawn at each step (the paper's N0). By default 2,048 for up
             to three random inputs, and 4,096 for more.
-        kept: how many of the doubtful ones score the experiments (the paper's n).
-        tau: a sample further than this many standard deviations from the limit is settled.
+        kept: how many of the uncertain samples are used to score experiments (the paper's n).
+        tau: a sample further than this many standard deviations from the limit is pruned.
         proposal: ``"design-points"``, or ``"box"`` for uniform samples in up to about 4 inputs.
         cost_rule: ``"gain"`` maximises gain per cost; ``"product"`` is the paper's rule, which
             minimises cost times the uncertainty left.

@@ -1,4 +1,4 @@
-"""Where a campaign cannot run its simulators, and the experiments that could shrink that."""
+"""The inputs at which a simulator cannot be run, and experiments that may shrink that region."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -13,9 +13,11 @@ from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling import unexplored
 from seqdesign.sampling.estimate import Estimate, with_errors
 
-_MOST_FAILURES = 20  # of a simulator, after which the edge of its crashes is sought no further
+# After this many crashes of a simulator, no more runs are spent on the edge of its crash region.
+_MOST_FAILURES = 20
 _INFORMATIVE = 0.05  # the share of variance that a test must remove to be worth trying
-_KNOWN_WITHIN = 3.0  # the ratio of the ends of its interval, at which a crash region is known
+# A crash probability counts as known once the ends of its interval are within this factor.
+_KNOWN_WITHIN = 3.0
 _AT_THE_EDGE = (
     "This run is at the edge of the region where the simulator crashes, to find its size."
 )
@@ -33,7 +35,7 @@ class Unrunnable:
 
     @cached_property
     def crashing(self) -> dict[Surrogate, CrashRegion]:
-        """Of each simulator that has crashed, unless that means failure."""
+        """The crash region of each simulator that has crashed, unless a crash means failure."""
         joint = self._belief.searched
         nodes = (node for node in joint.view.surrogates if not node.crash_fails)
         return {n: CrashRegion(joint, n) for n in nodes if len(joint.crashed(n.simulator))}
@@ -66,14 +68,18 @@ class Unrunnable:
         return with_errors(estimate, unconfirmed=self._share_of_event)
 
     def remedy(self, room: float) -> Experiment | None:
-        """An experiment that may bring the probability of these regions under ``room``."""
+        """Return an experiment that may bring these regions' probability under ``room``."""
         if (left := room - sum(self.outside.values())) <= 0:
             return self._measurement()
         worst = max(self.crashing, key=lambda n: self.crashing[n].probability, default=None)
         return None if worst is None else self._run_at_the_edge(worst, left)
 
     def _run_at_the_edge(self, node: Surrogate, room: float) -> Experiment | None:
-        """A run at the edge of the crashes, unless they are known well, and to be too many."""
+        """Return a run at the edge of the crash region, to learn its probability better.
+
+        Return None if that probability is well known and exceeds ``room``, or if the simulator has
+        crashed too often.
+        """
         region = self.crashing[node]
         low, high = region.interval
         known = low > room and high < _KNOWN_WITHIN * low
@@ -83,7 +89,7 @@ class Unrunnable:
         return replace(request, purpose=_AT_THE_EDGE)
 
     def _measurement(self) -> Experiment | None:
-        """The best test of the parameters, if it is their spread that crosses the bounds."""
+        """Return the best test, if the parameters' spread is what takes inputs out of bounds."""
         if not self.outside:
             return None
         view, state = self._belief.view, self._belief.state
@@ -94,7 +100,7 @@ class Unrunnable:
             return None
         u, weights = unexplored.outside_bounds(view, node)
         e = state.posterior.from_sampling(u[:, own.layout.joint_parameter_columns])
-        # How much more the parameters scatter outside the bounds than they do in all.
+        # The parameters' second moments outside the bounds, less their second moments overall.
         excess = (e.T * weights / weights.sum()) @ e - np.eye(e.shape[1])
         best, best_rate = None, 0.0
         for test in self._belief.working_tests:

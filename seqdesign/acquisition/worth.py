@@ -19,16 +19,18 @@ from seqdesign.probability.tensors import HUGE, TINY, Array, as_array, as_tensor
 from seqdesign.sampling import inner_loop
 from seqdesign.sampling.proposals import draw
 
-_DRAWS = 2048  # of the parameters
-_KEPT = 1024  # samples of the inputs, at each of those
-_WIDE_SHARE, _EVENT_SHARE = 0.3, 0.3  # of the draws: for the tails, and for those that fail
-_SIMULATED = 8  # results of a test at each draw, which are then grouped
-_GROUPS = 128  # of those results, by their size
-_ONE_IN = 4  # of the draws gets a simulated sequence of results, to value several tests together
+_DRAWS = 2048  # The number of draws of the parameters, over which the expected costs are averaged.
+_KEPT = 1024  # The number of samples of the inputs that give the failure probability at each draw.
+# The shares of the draws that are aimed at the tails, and at parameters that lead to failure.
+_WIDE_SHARE, _EVENT_SHARE = 0.3, 0.3
+_SIMULATED = 8  # The number of test results that are simulated at each draw.
+_GROUPS = 128  # Those results are binned by size into at most this many groups, to bound the work.
+# To value several tests together, one draw in this many gets a simulated sequence of results.
+_ONE_IN = 4
 
 
 class Stake(NamedTuple):
-    """An action's sure cost, and the belief about its failure with the cost of that."""
+    """An action's certain cost, the belief about its failure, and the cost of that failure."""
 
     cost: float
     belief: BeliefState | None
@@ -36,12 +38,12 @@ class Stake(NamedTuple):
 
 
 class _Outcomes(NamedTuple):
-    """What a test may give, in groups.
+    """The possible results of a test, binned into groups.
 
     Attributes:
         log_likelihoods: ``groups x draws``, each row up to a constant.
         groups: ``simulated x draws``; the group of each result that was simulated.
-        chances: of each group.
+        chances: the probability of each group.
     """
 
     log_likelihoods: Array
@@ -50,7 +52,11 @@ class _Outcomes(NamedTuple):
 
 
 class WorthOfTests:
-    """``lead`` is any one of the beliefs of the ``stakes``."""
+    """The expected saving from tests, given the actions in ``stakes``.
+
+    ``lead`` is the belief of any one of those actions. It supplies the state and the random
+    numbers.
+    """
 
     def __init__(self, lead: BeliefState, stakes: Sequence[Stake]) -> None:
         self._lead, self._stakes, self._state = lead, stakes, lead.state
@@ -59,7 +65,7 @@ class WorthOfTests:
 
     @cached_property
     def _draws(self) -> tuple[Array, Array]:
-        """Values of the parameters' columns of ``e``, and their weights."""
+        """Draws of the parameters' columns of ``e``, and their weights."""
         names, posterior = self._state.graph.parameters, self._state.posterior
         proposal = NormalMixture.nominal(len(names)).defended(_WIDE_SHARE)
         failing = (belief.population.failing_parameters for belief in self._beliefs)
@@ -70,7 +76,7 @@ class WorthOfTests:
         return posterior.from_sampling(e), softmax(log_weights)
 
     def _probabilities(self, belief: BeliefState) -> Array:
-        """Return that of a failure at each draw."""
+        """Return the probability of failure at each draw of the parameters."""
         parameters, weights = self._draws
         if not belief.view.parameters:
             return np.full(len(weights), belief.rough.value)
@@ -80,7 +86,8 @@ class WorthOfTests:
         pruning = inner_loop.prune(population, np.inf, _KEPT)
         draws = inner_loop.as_given(population, pruning, e)
         values, _ = inner_loop.values_at(population, pruning, draws, weights)
-        # The joint samples give the mean better, and it allows for the surrogates' error too.
+        # Rescale to the mean from the joint samples, which is more accurate and also allows for the
+        # surrogates' error.
         return (values * belief.joint.rough.value / (weights @ values + TINY)).clip(max=1)
 
     @cached_property
@@ -101,7 +108,7 @@ class WorthOfTests:
 
     @property
     def of_perfect_information(self) -> float:
-        """No tests can be worth more than this."""
+        """The saving from knowing the parameters exactly, which no tests can exceed."""
         return float(self._draws[1] @ self._regrets.max(1)) if self._beliefs else 0.0
 
     def _outcomes_of(self, request: Experiment) -> _Outcomes:
@@ -123,7 +130,7 @@ class WorthOfTests:
             np.bincount(groups.ravel(), np.tile(weights, _SIMULATED), len(values)) / _SIMULATED
         )
         logs = likelihood.log_predictive(z, values.tolist())
-        if likelihood.is_exact:  # Its result then tells the group of the draw, and nothing else.
+        if likelihood.is_exact:  # An exact result reveals the draw's group, and nothing else.
             logs = np.where(np.arange(len(values))[:, None] == groups[0], 0.0, -np.inf)
         self._outcomes[key] = _Outcomes(
             np.nan_to_num(logs, nan=-HUGE, neginf=-HUGE), groups, chances
@@ -131,7 +138,7 @@ class WorthOfTests:
         return self._outcomes[key]
 
     def _savings(self, log_likelihoods: Array) -> Array:
-        """Return what the best action saves after each row's results."""
+        """Return the saving of the best action, given the results in each row."""
         posteriors = softmax(log_likelihoods + np.log(self._draws[1] + TINY), axis=1)
         return (posteriors @ self._regrets).max(1)
 
@@ -142,7 +149,7 @@ class WorthOfTests:
         outcomes = list(map(self._outcomes_of, requests))
         if len(outcomes) == 1:
             return float(outcomes[0].chances @ self._savings(outcomes[0].log_likelihoods))
-        # Taken in the order of what is at stake, a few draws stand for all of them.
+        # Sort the draws by what is at stake, so that a regular subsample represents all of them.
         some, seen = np.argsort(self._regrets.sum(1))[::_ONE_IN], Counter[int]()
         logs, rng = np.zeros(()), self._lead.rng("sequences")
         for each in outcomes:
@@ -161,7 +168,7 @@ def worth_of_runs(value: float, std: float, break_even: float, revealed: float) 
     """Return the expected saving from runs, in units of the failure's cost.
 
     Args:
-        value, std: of the probability of failure. Its error is taken to be lognormal.
+        value, std: the failure probability and its error, which is taken to be lognormal.
         break_even: the probability at which its action costs as much as the best other one.
         revealed: the share of the error's variance that the runs remove.
     """

@@ -1,4 +1,4 @@
-"""A campaign as a method."""
+"""``ActiveLearning``: a campaign that is used as a method of estimation or optimisation."""
 
 import contextlib
 import math
@@ -23,7 +23,10 @@ from seqdesign.sampling.measures import Quantity
 
 @contextlib.contextmanager
 def on_the_record(state: State, ledger: Ledger) -> Iterator[tuple[Store, Runner]]:
-    """A campaign's store and runner, by the means of a ledger, which is then told what it spent."""
+    """Yield a store and a runner that are set up from a ledger's file, executor and retries.
+
+    At the end, the calls and the cost in the store are added to the ledger.
+    """
     started = time.monotonic()
     with contextlib.closing(Store(ledger.path, create=True)) as store:
         check_fit(store, state)
@@ -52,8 +55,8 @@ class ActiveLearning(Sequential):
     serves every design. ``path`` is then a campaign file, all of whose results are used.
 
     Args:
-        stop: by default, converged or 200 experiments; 1,000 with a stochastic simulator.
-            Converged is to 5%. In ``minimize`` it is to 2% of a probability and 0.25% of a tail,
+        stop: by default, at convergence or 200 experiments (1,000 with a stochastic simulator).
+            The tolerance is 5%. In ``minimize`` it is 2% for a probability and 0.25% for a tail,
             since their error is paid for in the design.
         criterion, engine: as for ``Campaign``.
 
@@ -98,7 +101,7 @@ def rule_of(method: ActiveLearning, state: State) -> StopRule:
 
 
 def settings_of(method: ActiveLearning, *quantities: Quantity) -> tuple[Criterion, Engine]:
-    """Return its criterion and its engine, once they are known to suit the quantities."""
+    """Return the method's criterion and engine, after checking that they suit the quantities."""
     engine = Engine() if method.engine is None else method.engine
     for quantity in (None, *quantities):
         check_criterion(method.criterion, engine, quantity)
@@ -106,6 +109,6 @@ def settings_of(method: ActiveLearning, *quantities: Quantity) -> tuple[Criterio
 
 
 def cut_short(stopped_by: str | None) -> Iterator[str]:
-    """For an answer that has no field to say why it stopped."""
+    """Yield a warning if the budget ran out, for an answer that has no ``stopped_by`` field."""
     if stopped_by == "budget":
         yield f"It stopped since {wording.STOP_REASONS['budget']}. With path=, it can be resumed."

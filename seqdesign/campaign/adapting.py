@@ -20,7 +20,7 @@ _BY_OUTPUT = ("value", "gradient", "predicted", "predicted_std")
 
 
 def defaults_of(node: Surrogate) -> dict[str, float]:
-    """Return the numbers that its simulator's arguments have unless they are given."""
+    """Return the numerical default values of the arguments of a surrogate's simulator."""
     try:
         parameters = inspect.signature(node.run).parameters.values() if node.run else ()
     except (TypeError, ValueError):
@@ -29,7 +29,7 @@ def defaults_of(node: Surrogate) -> dict[str, float]:
 
 
 def successor(graph: Graph, name: str) -> Surrogate | None:
-    """Return the surrogate of which a stored one's result has become an output, or itself."""
+    """Return the surrogate that has this name or has an output of this name, if there is one."""
     node = graph.nodes.get(name)
     if isinstance(node, Output):
         node = graph.nodes[node.inputs[0]]
@@ -45,7 +45,7 @@ def _earlier_value(node: Surrogate, name: str, entry: Entry) -> tuple[float | No
         return float(entry["defaults"][name]), False
     if isinstance(parent, Constant):
         return parent.number, True
-    # A file of an earlier release recorded no defaults.
+    # Fall back on the present defaults only for a file of an earlier release, which stored none.
     return (None if "defaults" in entry else defaults_of(node).get(name)), True
 
 
@@ -53,9 +53,9 @@ class Adaptation:
     """Maps a stored experiment to the same one as the present model describes it.
 
     Attributes:
-        stored: the structure that the file has.
-        structure: the same, with the names, inputs and outputs that its experiments then have.
-        new_outputs: those that each surrogate has gained.
+        stored: the structure that is recorded in the file.
+        structure: that structure, with the names, inputs and outputs of the adapted experiments.
+        new_outputs: the outputs that each surrogate has gained.
         assumptions: a sentence for each earlier value that neither the file nor the model states.
     """
 
@@ -119,9 +119,9 @@ class Adaptation:
 def without_credit(
     runs: Iterable[Experiment], since: Mapping[str, Mapping[str, int]], needed: Collection[str]
 ) -> list[Experiment]:
-    """Return the runs, of which those that predate a ``needed`` output count as merely given.
+    """Return the runs, with those that predate a ``needed`` output marked as ``"given"``.
 
-    Such a run was not made in vain, and it was no check of that output.
+    Such a run must not count as failed for lacking that output, nor as a check of it.
 
     Args:
         since: by surrogate, the last id before each of its later outputs was added.

@@ -16,7 +16,10 @@ def is_by_hand(graph: Graph, request: Experiment) -> bool:
 
 
 def without_lab_requests(graph: Graph, experiments: Iterable[Experiment]) -> list[Experiment]:
-    """Return them with each request that awaits a lab shown as closed. The file keeps it open."""
+    """Return the experiments, with pending tests that have no function shown as cancelled.
+
+    They stay pending in the file.
+    """
     return [
         replace(e, state="cancelled") if e.state == "pending" and is_by_hand(graph, e) else e
         for e in experiments
@@ -24,7 +27,7 @@ def without_lab_requests(graph: Graph, experiments: Iterable[Experiment]) -> lis
 
 
 def tests_that_would_help(belief: BeliefState) -> Iterator[str]:
-    """Yield a sentence for each such test that would make the answer surer."""
+    """Yield advice about each test that has no function but would reduce the uncertainty."""
     graph = belief.state.graph
     requests = (test.sources[0] for test in belief.working_tests)
     if not (belief.started and belief.view.used_parameters and any(not r.run for r in requests)):

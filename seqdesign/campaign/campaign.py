@@ -1,4 +1,4 @@
-"""A campaign, as its user sees it."""
+"""``Campaign``: the public interface to a sequence of experiments."""
 
 import copy
 import os
@@ -30,8 +30,11 @@ from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.target import Target
 
-_MOST_ASKED = 500  # at a time: each is chosen against all those before it
-_TRIAL_SAMPLES = 256  # of the cheap nodes, which reach about three standard deviations
+# The most requests in one call of ask, since each is chosen in view of all those before it.
+_MOST_ASKED = 500
+# The number of samples on which the cheap nodes are tried out. They reach about three standard
+# deviations.
+_TRIAL_SAMPLES = 256
 
 
 class Campaign:
@@ -41,7 +44,7 @@ class Campaign:
         model: what is believed before the campaign's own results.
         quantity: a ``Failure``, a ``VaR`` or a ``CVaR``; or a ``Choice`` between actions.
         seed: by default the file's, or 0.
-        path: the campaign file, which is created or resumed. Without it, memory. A model,
+        path: the campaign file, which is created or resumed. By default it is in memory. A model,
             quantity or design other than the file's own is a what-if, whose estimates are not
             stored, until it is given to :meth:`run` or :meth:`ask`.
         criterion: ``"H3"``, ``"H2"`` or ``"H1"``; for comparison also ``"U"``, ``"EFF"`` and
@@ -50,7 +53,7 @@ class Campaign:
             That is then maximised for each run, and the checks before a stop are still made.
         stop: the rule that :meth:`run` uses unless given another. By default: converged to 5%,
             or 200 experiments; 1,000 with a stochastic simulator. :meth:`ask` and :meth:`result`
-            go by it, or by the latest run's.
+            use it too, or the rule of the latest call of :meth:`run`.
         engine: settings for comparisons; the defaults need no tuning.
 
     Example:
@@ -149,7 +152,7 @@ class Campaign:
 
     @one_thread()
     def value_of_information(self) -> list[dict[str, Any]]:
-        """What the best experiment of each kind is expected to buy. Pending ones count as done.
+        """Return the expected gain of the best experiment of each kind, given the pending ones.
 
         Returns:
             A row for each, best value first: its ``label``, ``inputs`` and ``cost``, its ``gain``
@@ -189,7 +192,7 @@ class Campaign:
 
         Returns:
             ``"H1"`` is the variance of the quantity, by the unscented transform on the pruned
-            samples, and ``"value"`` is its mean by the same. ``"H2"`` is the mean of gamma, the
+            samples, and ``"value"`` is its mean, likewise. ``"H2"`` is the mean of gamma, the
             variance of whether a point fails. ``"H3"`` is the squared mean of the root of gamma.
             ``"samples"`` counts the importance samples, ``"doubtful"`` those that pruning leaves,
             and ``"experiments"`` the experiments that were used.
@@ -204,13 +207,13 @@ class Campaign:
             )
         return {"experiments": count, **residual_uncertainty(belief)}
 
-    # By hand
+    # Running experiments by hand
 
     def ask(self, n: int = 1) -> list[Experiment]:
         """Request more experiments, chosen with those still pending in mind.
 
         Args:
-            n: how many.
+            n: the number of experiments to request.
 
         Returns:
             The requests, which are stored.
@@ -228,11 +231,11 @@ class Campaign:
         """Store a result, durably. One that looks wrong is stored too, with a warning.
 
         Args:
-            id: of the request.
+            id: the id of the request.
             value: its result, or for several outputs a mapping of some or all of them. NaN marks
                 the run as failed. A ``WithGradient`` also gives its derivatives, which may come
                 later.
-            inputs: those that differed from the request.
+            inputs: the actual values of any inputs that differed from the request.
         """
         self._store.tell(id, value, inputs)
         self._warn_of_flags(id)
@@ -248,7 +251,7 @@ class Campaign:
         """Store a result that nobody asked for, such as an existing run. It is free of cost.
 
         Args:
-            name: of the surrogate or the measurement.
+            name: the name of the surrogate or the measurement.
             value: the result.
             inputs: for a surrogate, where it was run. For a test, its settings.
             fidelity: the index of the cheaper model that gave it, if one did.
@@ -256,7 +259,7 @@ class Campaign:
         Returns:
             The experiment, with its new id.
         """
-        with self._store.transaction():  # the file may not know that node yet
+        with self._store.transaction():  # The file may not have a record of that node yet.
             self._store.set(structure=self._loop.structure | self._store.setting("structure", {}))
         added = self._store.add(name, value, inputs or {}, fidelity)
         self._warn_of_flags(added.id)
@@ -266,18 +269,18 @@ class Campaign:
         """Replace a result. The old one stays on record.
 
         Args:
-            id: of the experiment.
-            value: its true result. The same one again lifts its flag.
-            inputs: those that were not as stored.
+            id: the id of the experiment.
+            value: its true result. Giving the stored value again confirms it, and lifts its flag.
+            inputs: the actual values of any inputs that differ from the stored ones.
         """
         self._store.correct(id, value, inputs)
         self._warn_of_flags(id)
 
     def fail(self, id: int, message: str = "") -> None:
-        """Record that a run gave no result. What that means is its surrogate's ``on_crash``.
+        """Record that a run gave no result. Its surrogate's ``on_crash`` says what that means.
 
         Args:
-            id: of the request.
+            id: the id of the request.
             message: what went wrong, for the record.
         """
         self._store.fail(id, str(message))
@@ -286,7 +289,7 @@ class Campaign:
         """Close a request that will not be run, or withdraw a result, which stays on record.
 
         Args:
-            id: of the experiment.
+            id: the id of the experiment.
         """
         self._store.cancel(id)
 
@@ -300,7 +303,7 @@ class Campaign:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    # By itself
+    # Running experiments automatically
 
     def run(
         self,
@@ -339,11 +342,11 @@ class Campaign:
 
 
 def loop_of(campaign: Campaign) -> Loop:
-    """For the command line and the report, which see more of a campaign than users need."""
+    """Return a campaign's loop, for the command line and the report, which need its internals."""
     return campaign._loop  # noqa: SLF001
 
 
 def check_cheap_nodes(view: View) -> None:
-    """Find a broken function or distribution before any experiment is paid for."""
+    """Sample the nodes that need no simulator, to find errors before any experiment is paid for."""
     cheap = [node.name for node in view.nodes if not View(view.state, [node.name]).surrogates]
     View(view.state, cheap, free=view.free).sample(_TRIAL_SAMPLES, stream(0, "check"))

@@ -1,4 +1,4 @@
-"""What a reader of a campaign's estimate must be told."""
+"""The warnings that go with a campaign's estimate."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,12 +17,17 @@ UNVERIFIED = (
     "This estimate has not passed the checks for missed failure regions, so the truth may lie "
     "outside its interval."
 )
-_RECENT, _MISSES = 8, 3  # so many misses among so many results make a surrogate a bad predictor
-# So many of the latest steps, each off by this factor, are no chance. A short campaign is still
+# A surrogate is said to predict badly if _MISSES of its last _RECENT results refuted it.
+_RECENT, _MISSES = 8, 3
+# An estimate is unsteady if _SWINGS of the _LATEST steps differ from it by the factor _SWING, which
+# is too many to be chance. This applies only from _LONG steps on, because a short campaign is still
 # learning in its latest steps.
 _SWINGS, _LATEST, _SWING, _LONG = 3, 10, 1.5, 50
-_MOSTLY = 0.5  # of the uncertainty
-_COARSE = 0.02  # of an input's range: a format with larger steps leaves the runs little choice
+# Censored results get a warning if their output has more than this share of the uncertainty.
+_MOSTLY = 0.5
+# A number format gets a warning if its steps exceed this share of an input's range, because it then
+# leaves the runs few values to choose from.
+_COARSE = 0.02
 
 
 def about_surrogates(verdict: Verdict) -> Iterator[str]:
@@ -84,7 +89,7 @@ def _about_censored(verdict: Verdict, name: str) -> Iterator[str]:
 
 def _blocked(estimate: Estimate) -> str:
     parts = estimate.unexplored_parts
-    # The probes' own blind spots hold up a goal only where nothing else does.
+    # Blame the region beyond the probes only if there is no other cause.
     cause = max(parts.keys() - {"beyond"} or parts, key=parts.__getitem__)
     return (
         f"The goal is met but for what could not be looked at, such as a probability of "
@@ -115,9 +120,10 @@ def _stalled(verdict: Verdict) -> Iterator[str]:
 
 
 def unsteady(estimate: Estimate, earlier: Sequence[float]) -> Iterator[str]:
-    """For a probability that has converged, after the ``earlier`` values of a long campaign.
+    """Yield a warning if a converged probability is far from several recent ``earlier`` values.
 
-    A surrogate that swaps between two forms is sure of each in turn, and may stop on the wrong one.
+    This applies only to a long campaign. A surrogate that switches between two forms is sure of
+    each in turn, and the campaign may stop on the wrong one.
     """
     latest = earlier[-_LATEST:]
     far = [v for v in latest if not estimate.value / _SWING < v < estimate.value * _SWING]

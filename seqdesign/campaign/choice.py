@@ -44,7 +44,7 @@ class Choice:
         actions: two or more, by name. At least one must have a failure.
 
     Attributes:
-        actions: the same.
+        actions: the actions, by name.
 
     Example:
         >>> model = sd.Model()
@@ -78,5 +78,5 @@ class Choice:
 
 
 def failures_of(choice: Choice) -> list[Failure]:
-    """Return each failure once. A campaign's ``estimate`` is of the first."""
+    """Return the distinct failures of the actions. A campaign's ``estimate`` is of the first."""
     return list(dict.fromkeys(a.failure for a in choice.actions.values() if a.failure))

@@ -26,12 +26,15 @@ from seqdesign.sampling.reach import radius_for
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.unexplored import NEGLIGIBLE
 
-_REPEATS = (2, 4, 8)  # Sequences of so many experiments of one kind are valued too.
-_BEYOND = 0.4  # of the room under a break-even probability: what may lie beyond the checks
+# Sequences of these lengths are valued too, since several experiments of one kind may pay where a
+# single one does not.
+_REPEATS = (2, 4, 8)
+# The share of the gap up to the break-even probability that may lie beyond the search's radius.
+_BEYOND = 0.4
 
 
 class Offer(NamedTuple):
-    """An experiment, with its own worth and the best net gain of a sequence that it starts."""
+    """An experiment, its own expected saving, and the best net saving of a sequence it starts."""
 
     experiment: Experiment
     worth: float
@@ -39,7 +42,7 @@ class Offer(NamedTuple):
 
 
 class _AtBreakEven(Verdict):
-    """The checks try to refute that a probability is on its side of the ``break_even``."""
+    """A verdict whose checks try to refute which side of ``break_even`` a probability is on."""
 
     break_even = math.inf
 
@@ -53,7 +56,7 @@ class _AtBreakEven(Verdict):
 
 
 class ChoicePolicy(Policy):
-    """``belief`` is about the first failure of the ``choice``."""
+    """The policy for a ``Choice``. ``belief`` is about the first failure of the ``choice``."""
 
     def __init__(
         self, belief: BeliefState, experiments: Sequence[Experiment], stop: StopRule, choice: Choice
@@ -78,7 +81,7 @@ class ChoicePolicy(Policy):
 
     @cached_property
     def _contenders(self) -> dict[str, BeliefState]:
-        """The risky actions whose first runs cost less than they could save."""
+        """The risky actions whose initial runs are done, or cost less than they could save."""
         sure = min((s.cost for s in self._stakes.values() if not s.belief), default=math.inf)
 
         def first_runs(belief: BeliefState) -> float:
@@ -93,7 +96,7 @@ class ChoicePolicy(Policy):
 
     @cached_property
     def _rough_costs(self) -> dict[str, float]:
-        """Of the actions that can be valued."""
+        """The rough expected cost of each action that has no failure or has its initial runs."""
         return {
             name: s.cost + (s.failure_cost * s.belief.joint.rough.value if s.belief else 0.0)
             for name, s in self._stakes.items()
@@ -154,7 +157,7 @@ class ChoicePolicy(Policy):
 
     @cached_property
     def offers(self) -> list[Offer]:
-        """The best experiment of each kind, with the greatest net gain for its cost first."""
+        """The best experiment of each kind, in falling order of net saving per unit cost."""
         found = itertools.chain(self._tests(), *map(self._runs, self._verdicts))
         ranked = sorted(found, key=lambda offer: -offer.net / offer.experiment.cost)
         best = {offer.experiment.label: offer for offer in reversed(ranked)}
@@ -169,7 +172,7 @@ class ChoicePolicy(Policy):
         return cost * (value + verdict.searched.beyond - break_even)
 
     def _checks(self) -> Iterator[Experiment]:
-        """Yield those that are owed, unless together they cost more than is at stake."""
+        """Yield the runs that each action's checks need, if they cost less than is at stake."""
         for name, verdict in self._verdicts.items():
             if verdict.belief.view.surrogates:
                 runs = list(owed(verdict.belief, self.pending, verdict.scope))
@@ -178,7 +181,7 @@ class ChoicePolicy(Policy):
 
     @cached_property
     def _purchase(self) -> Experiment | None:
-        """The next experiment that pays, if there is one."""
+        """The next experiment that is worth its cost, if there is one."""
         for belief in (belief for belief in self._contenders.values() if not belief.started):
             return Policy(belief, self.experiments, Converged()).planner.next(self.pending)
         for verdict in self._verdicts.values():
@@ -193,7 +196,7 @@ class ChoicePolicy(Policy):
             return replace(offer.experiment, purpose=purpose)
         return next(itertools.chain(self._checks(), (each.experiment for each in paying)), None)
 
-    # As a policy
+    # The methods of Policy
 
     def reason(self, under_way: Sequence[Experiment] = ()) -> str | None:
         is_waiting = bool(self.pending) or not all(b.started for b in self._contenders.values())
@@ -275,7 +278,7 @@ class ChoicePolicy(Policy):
 
 
 class ChoiceLoop(Loop):
-    """Its target is the first failure of the choice."""
+    """The loop for a ``Choice``. Its target is the first failure of that choice."""
 
     def __init__(self, choice: Choice, *arguments: Any) -> None:
         super().__init__(*arguments)

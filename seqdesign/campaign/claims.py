@@ -14,8 +14,10 @@ from seqdesign.errors import CampaignFileError
 from seqdesign.storage import locks
 
 _TOKEN_BYTES = 6
-_LOCK_PATIENCE = 10.0  # seconds: others hold a new lock only to see that it is free
-_HERE: set[str] = set()  # this process's own claimants, which need no file
+# Seconds to wait for a new lock. Other processes hold it only briefly, to see whether it is free.
+_LOCK_PATIENCE = 10.0
+# The tokens of this process's own claimants, which are known to be alive without a lock file.
+_HERE: set[str] = set()
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def _is_alive(store: Store, token: str) -> bool:
 
 
 def live_claims(store: Store) -> dict[int, Claim]:
-    """The pending requests that some living process is running, by their ids."""
+    """Return the claims that living processes have on pending requests, by request id."""
     rows = store.claims()
     alive = {token for token in {row["runner"] for row in rows} if _is_alive(store, token)}
     return {
@@ -51,12 +53,17 @@ def live_claims(store: Store) -> dict[int, Claim]:
 
 
 class Claimant:
-    """One run's identity. Its claims hold for as long as it keeps a lock beside the file."""
+    """The identity under which a runner claims requests.
+
+    Its claims are valid for as long as it holds the lock on a file beside the campaign file.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store, self._token = store, secrets.token_hex(_TOKEN_BYTES)
         self._path = _lock_file(store, self._token)
-        with store.transaction():  # so that no other run is between making its file and locking it
+        # The transaction keeps the sweep from removing a file that another runner has created but
+        # not yet locked.
+        with store.transaction():
             self._sweep()
             try:
                 self._lock = self._path and locks.acquire(self._path, _LOCK_PATIENCE)
@@ -68,7 +75,7 @@ class Claimant:
         _HERE.add(self._token)
 
     def _sweep(self) -> None:
-        """Remove the lock files of runs that were killed."""
+        """Remove the lock files of runners that were killed."""
         for path in self._path.parent.iterdir() if self._path else ():
             token = path.name[-2 * _TOKEN_BYTES :]
             if path == _lock_file(self._store, token) and not _is_alive(self._store, token):

@@ -1,4 +1,4 @@
-"""Results that are stored but look wrong. This imports no numerical library."""
+"""Flags for stored results that look like mistakes. This module imports no numerical library."""
 
 import math
 import shlex
@@ -11,32 +11,42 @@ from typing import Any
 from seqdesign.campaign.store import EVERY_ID, Store
 from seqdesign.experiment import Experiment, by_output, results_of
 
-# A value is wild if its gap to the other results is so many times their range. A few results can
-# lie close together by chance, so the factor is then larger, to keep that to one time in _ODDS.
+# A value is an outlier if its gap to the other results exceeds this multiple of their range. There
+# is one factor for typed results and one for those of a run. A few results can lie close together
+# by chance, so the factor is then raised to keep false alarms to one in _ODDS.
 _GAP_BY_HAND, _GAP_BY_RUN, _ODDS = 5.0, 1000.0, 1000.0
-_ONE_IN = 10  # results may be wild. A campaign's own gather at the limit, and the rest are not.
-_ROUNDING = 1e-6  # relative: results that differ by less are equal
-_SURPRISE = 10.0  # standard deviations from its prediction, for a result that was typed
-_MISS = 0.5  # of the other results' range, by which it must also be off
-_ATYPICAL = 3.0  # widths of a node's usual range, beyond that range
-# A probe is borne out by another within this share of each input's usual range, if their results
-# differ by less than that share of its error.
+# About one result in this many may be an outlier, and no more. A campaign's runs gather at the
+# limit state, and that must not make the others look like outliers.
+_ONE_IN = 10
+_ROUNDING = 1e-6  # Values with a smaller relative difference than this count as equal.
+# A typed result is flagged if it is this many standard deviations from its prediction.
+_SURPRISE = 10.0
+_MISS = 0.5  # It must also be off by this share of the range of the other results.
+# A value is atypical if it lies outside a node's usual range by this many times that range's width.
+_ATYPICAL = 3.0
+# Another probe confirms a probe if each input is within the share _BESIDE of its usual range, and
+# their results differ by less than the share _ALIKE of the prediction's error.
 _BESIDE, _ALIKE = 0.1, 0.5
-_UNREPEATABLE = 10  # digits: no two results that scatter agree to so many by chance
-_STUCK = 5  # equal results of a test that scatters, with no other among them
-# So many equal results at one end, among so many others that all differ, suggest a test's limit.
+_UNREPEATABLE = 10  # Two results with scatter never agree to more than this many digits by chance.
+# A test with scatter is taken to be stuck if it has this many results and all are equal.
+_STUCK = 5
+# A largest or smallest result suggests a test's limit if it occurs _PILED times as often as is
+# usual among the other values, and there are at least _OTHERS of those.
 _PILED, _OTHERS = 4, 3
-_NEIGHBOURS = 100  # ids to each side that judge one result, so that telling stays instant
+# One result is judged only against this many ids to each side, so that tell stays fast.
+_NEIGHBOURS = 100
 _MOST_SHOWN = 10
 _PREDICTION = ("predicted", "predicted_std")
 
 
 @dataclass(frozen=True)
 class Flag:
-    """Attributes:
-    experiment: with only the one result that is meant.
-    inputs: the names of those that may be at fault.
-    output: the name of that result, if the run has several.
+    """A stored result that looks like a mistake, and the reason why.
+
+    Attributes:
+        experiment: the experiment, reduced to the one result that is flagged.
+        inputs: the names of the inputs that may be at fault.
+        output: the name of the flagged result, if the run has several.
     """
 
     experiment: Experiment
@@ -51,9 +61,14 @@ def _number(experiment: Experiment) -> float:
 
 
 def _ordinary_range(values: Sequence[float], gap: float) -> tuple[float, float]:
-    """The range of all but a few of ``values``, and of those few that chain on to the rest."""
+    """Return the range of ``values`` without their outliers.
+
+    It starts as the narrowest range that holds all but a few, and grows to take in each next value
+    that is near enough, as ``gap`` defines it.
+    """
     ordered, count = sorted(values), len(values)
-    few = min(max(2, count // _ONE_IN), count // 3)  # so that two slips do not hide each other
+    # Leave out two or more if possible, so that two mistakes do not hide each other.
+    few = min(max(2, count // _ONE_IN), count // 3)
     low = min(range(few + 1), key=lambda i: ordered[i + count - few - 1] - ordered[i])
     high = low + count - few - 1
     while (width := ordered[high] - ordered[low]) > _ROUNDING * abs(ordered[high]):
@@ -64,7 +79,7 @@ def _ordinary_range(values: Sequence[float], gap: float) -> tuple[float, float]:
             high += 1
         else:
             return ordered[low], ordered[high]
-    return ordered[0], ordered[-1]  # most of them are equal, which gives no scale
+    return ordered[0], ordered[-1]  # Most values are equal, so there is no scale to judge by.
 
 
 def _atypical(value: float, usual: Sequence[float] | None) -> bool:
@@ -88,14 +103,18 @@ def _about_inputs(experiment: Experiment, node: Mapping[str, Any], typed: bool) 
         elif not low <= x <= high:
             cause = f"was run at {name}={x:g}, outside the bounds {low:g} to {high:g}"
             yield Flag(experiment, cause, (name,))
-        # A request may lie anywhere. One that was run elsewhere has lost its prediction.
+        # A campaign may request unusual inputs, so flag only a result without a prediction, such as
+        # one that was run at other inputs than were asked for.
         elif typed and experiment.predicted is None and _atypical(x, usual):
             cause = f"was run at {name}={x:g}, which is usually {usual[0]:.3g} to {usual[1]:.3g}"
             yield Flag(experiment, cause, (name,))
 
 
 def _borne_out(e: Experiment, results: Sequence[Experiment], node: Mapping[str, Any]) -> bool:
-    """As when a campaign follows up a failure region that it did not expect."""
+    """Return whether a nearby probe gave a similar result, and so confirms a surprising probe.
+
+    That happens when a campaign follows up a failure region that it did not expect.
+    """
     usual = node.get("usual_inputs", {})
     if e.reason != "probe" or not isinstance(e.predicted, float) or not usual:
         return False
@@ -125,7 +144,8 @@ def _about_values(
     for e, value in zip(results, values, strict=True):
         low, high = ranges[e.id in typed]
         foreseen = e.surprise is not None and e.surprise < _SURPRISE
-        marker = e.id not in typed and repeats[value] > 1  # as a solver gives for a collapse
+        # A repeated value from a run may be a solver's marker for a collapse.
+        marker = e.id not in typed and repeats[value] > 1
         if not (low <= value <= high or foreseen or marker):
             yield Flag(e, f"is far from the other results, of {low:.4g} to {high:.4g}")
         elif e.id not in typed:
@@ -139,7 +159,7 @@ def _about_values(
 
 
 def _repeats(results: Sequence[Experiment], typed: set[int]) -> Iterator[Flag]:
-    """Results of a test that are copies of one draw."""
+    """Yield a flag for each test result that seems to be a copy of an earlier one."""
     first: dict[float, int] = {}
     stuck = len(results) >= _STUCK and len(set(map(_number, results))) == 1
     for e in results:
@@ -155,7 +175,10 @@ def _repeats(results: Sequence[Experiment], typed: set[int]) -> Iterator[Flag]:
 
 
 def _piled_up(results: Sequence[Experiment], typed: set[int]) -> Iterator[Flag]:
-    """Run-outs that were entered as failures, or readings at a limit of detection."""
+    """Yield a flag if many test results are exactly equal to the largest or the smallest.
+
+    They may be run-outs that were entered as failures, or readings at a limit of detection.
+    """
     counts = Counter(map(_number, results))
     for end, word, sign in ((max(counts), "largest", ">"), (min(counts), "smallest", "<")):
         first, *same = (e for e in results if _number(e) == end)
@@ -173,7 +196,10 @@ def _piled_up(results: Sequence[Experiment], typed: set[int]) -> Iterator[Flag]:
 
 
 def _numbers(experiment: Experiment) -> Iterator[tuple[str, Experiment]]:
-    """The experiment once for each output that is a plain number, as if that were its only one."""
+    """Yield each output that is a finite number, with the experiment reduced to that output.
+
+    The name that comes with it is empty if the experiment has only one output.
+    """
     several = isinstance(experiment.value, dict)
     predicted, stds = (by_output(experiment, getattr(experiment, k)) for k in _PREDICTION)
     for name, value in results_of(experiment).items():
@@ -187,7 +213,7 @@ def _numbers(experiment: Experiment) -> Iterator[tuple[str, Experiment]]:
 
 
 def flags(store: Store, ids: range = EVERY_ID) -> list[Flag]:
-    """At most one for each result that has not been confirmed, in the order of their ids."""
+    """Return the flags in order of id: at most one for each result that is not confirmed."""
     with store.reading():
         experiments, sources = store.experiments(ids), store.sources(ids)
         structure = store.setting("structure", {})
@@ -231,7 +257,7 @@ def _in_words(flag: Flag, store: Store) -> str:
 
 
 def flag_warnings(store: Store, id: int | None = None) -> list[str]:
-    """A sentence for each flag, or for that of one result, with the command that corrects it."""
+    """Return a warning for each flag, or only for that of ``id``, which says how to correct it."""
     ids = EVERY_ID if id is None else range(int(id) - _NEIGHBOURS, int(id) + _NEIGHBOURS)
     found = [flag for flag in flags(store, ids) if id in (None, flag.experiment.id)]
     lines = [_in_words(flag, store) for flag in found[:_MOST_SHOWN]]

@@ -9,10 +9,11 @@ from seqdesign.campaign.stopping import Converged, Goal
 from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.estimate import Estimate
 
-# Before there is an estimate, the checks are taken to need so many runs of each simulator: a few,
-# and more for each input, up to those of the search in many inputs.
+# Before there is an estimate, the checks of each simulator are assumed to need _FEWEST_CHECKS runs
+# plus _FOR_AN_INPUT for each input. The cap, _MOST_CHECKS, is what the search takes in many inputs.
 _FEWEST_CHECKS, _FOR_AN_INPUT, _MOST_CHECKS = 6, 2, 30
-_SLIGHTEST, _GREATEST = 0.02, 0.5  # the shares of the variance that one run is taken to remove
+# The least and the greatest share of the variance that one run is assumed to remove.
+_SLIGHTEST, _GREATEST = 0.02, 0.5
 
 
 def _variance_ratio(goal: Goal, estimate: Estimate) -> float:
@@ -25,7 +26,11 @@ def _variance_ratio(goal: Goal, estimate: Estimate) -> float:
 
 
 def _for_precision(policy: Policy) -> float:
-    """A surrogate's variance falls by a like share with each run, and a test's as one over n."""
+    """Return about how many more experiments it takes to reach the goal's precision.
+
+    Each run is assumed to remove the same share of a surrogate's variance. With tests or a
+    stochastic simulator, the variance is assumed to fall as one over their number.
+    """
     belief, verdict = policy.belief, policy.focus
     if verdict.looks_done or not belief.view.layout.epistemic:
         return 0.0
@@ -42,7 +47,7 @@ def _for_precision(policy: Policy) -> float:
 
 
 def experiments_needed(policy: Policy) -> int | None:
-    """Return the count, with those that are pending, or None if no end is in sight."""
+    """Return the number still needed, including pending ones, or None if no end is in sight."""
     belief = policy.belief
     if not belief.started:
         initial = sum(

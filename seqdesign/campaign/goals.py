@@ -14,7 +14,7 @@ from seqdesign.sampling.estimate import (
 from seqdesign.sampling.measures import measure_of
 from seqdesign.sampling.unexplored import NEGLIGIBLE, unrunnable
 
-_BEYOND = 0.4  # of the room under a target: what may lie beyond the probes
+_BEYOND = 0.4  # The share of the gap up to a target that may lie beyond the search's radius.
 
 
 def side(goal: Decided, estimate: Estimate) -> str:
@@ -27,7 +27,7 @@ def looks_safe(goal: Decided, estimate: Estimate) -> bool:
 
 
 def confidence(goal: Decided, estimate: Estimate) -> float:
-    """The posterior probability that the truth is on the estimate's side of the target."""
+    """Return the posterior probability that the truth is on the estimate's side of the target."""
     if side(goal, estimate) == "below":
         return chance_below(estimate, goal.target)
     # Only the part of an event that can be confirmed counts against the structure.
@@ -36,10 +36,10 @@ def confidence(goal: Decided, estimate: Estimate) -> float:
 
 
 def room(goal: Goal, estimate: Estimate) -> float:
-    """The probability that may go unseen without changing the verdict."""
+    """Return the probability that may stay unexplored without changing the verdict."""
     if isinstance(goal, Converged):
         return max(NEGLIGIBLE, 2 * goal.cov) * event_probability(estimate)
-    if not looks_safe(goal, estimate):  # What is unseen could only make it worse.
+    if not looks_safe(goal, estimate):  # Unexplored inputs could only make an unsafe answer worse.
         return math.inf
     if not is_probability(estimate):
         return NEGLIGIBLE / _BEYOND * event_probability(estimate)
@@ -47,12 +47,18 @@ def room(goal: Goal, estimate: Estimate) -> float:
 
 
 def share_for_beyond(goal: Decided) -> float:
-    """Of the room. It is small enough for a bound on it to meet the rule by itself."""
+    """Return the share of the :func:`room` that may lie beyond the search's radius.
+
+    It is small enough that a bound of that size would, by itself, still meet the goal.
+    """
     return min(_BEYOND, 2 / goal.sigmas, -2 / math.log1p(-goal.confidence))
 
 
 def clears(goal: Decided, estimate: Estimate) -> bool:
-    """By the goal's standard deviations, on either side: Agrell and Dahl (2021), eq. 49."""
+    """Return whether the estimate is more than ``goal.sigmas`` stds from the target, either way.
+
+    This is eq. 49 of Agrell and Dahl (2021).
+    """
     return abs(estimate.value - goal.target) > goal.sigmas * estimate.std
 
 

@@ -1,4 +1,4 @@
-"""The estimates by other methods that a campaign's file holds, set beside the campaign's own."""
+"""The independent estimates in a campaign's file, compared with the campaign's own estimate."""
 
 import math
 from collections.abc import Mapping
@@ -8,21 +8,28 @@ from typing import Any
 from seqdesign import wording
 from seqdesign.campaign.store import Store
 
-_AGREEING = 3.0  # standard errors of the difference, which chance passes once in 370
+# Two estimates agree if they differ by at most this many standard errors. Chance exceeds that once
+# in 370 times.
+_AGREEING = 3.0
 
 
 def _value_std(estimate: Mapping[str, Any]) -> float:
-    """Two posterior means share the parameters' spread, so it is no part of their difference."""
+    """Return the standard error of an estimate's value, without the parameters' spread.
+
+    Two posterior means share that spread, so it is no part of their difference.
+    """
     std = estimate["std"] if estimate.get("value_std") is None else estimate["value_std"]
     return math.inf if std is None else float(std)
 
 
 @dataclass(frozen=True)
 class IndependentEstimate:
-    """Both estimates are as ``Estimate.to_dict()`` gives them.
+    """An estimate that was ``found`` by another method, together with the campaign's ``own``.
+
+    Both are in the form that ``Estimate.to_dict()`` gives.
 
     Attributes:
-        comparable: it was made for the same model, design and results of tests.
+        comparable: whether both were made for the same model, design and results of tests.
     """
 
     at: str
@@ -62,7 +69,10 @@ class IndependentEstimate:
 def independent_estimates(
     store: Store, own: Mapping[str, Any], question: str
 ) -> list[IndependentEstimate]:
-    """Those of the same quantity, oldest first. ``question`` is the campaign's checksum of it."""
+    """Return the stored independent estimates of the same quantity as ``own``, oldest first.
+
+    ``question`` is the checksum of the campaign's model, design and results of tests.
+    """
     return [
         IndependentEstimate(row["at"], row["estimate"], own, row["question"] == question)
         for row in store.setting("checks", [])

@@ -32,11 +32,11 @@ from seqdesign.sampling.target import Target
 
 
 class Loop:
-    """A target before any of the store's results, and the means of learning about it.
+    """A target as it was before any stored result, with the store and settings to learn about it.
 
     Attributes:
-        stop: the rule in force.
-        made_by: what is stored with each estimate, to say whose it is.
+        stop: the stop rule in force.
+        made_by: the model, quantity and design, which are stored with each estimate.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Loop:
         self._revision = store.revision()
         self._by_hand = True  # whether a test may be asked for that has no function to call
 
-    # Whose file it is
+    # Which model, quantity and design own the file
 
     def take_charge(self) -> None:
         """Make this model, quantity and design the file's own."""
@@ -77,7 +77,7 @@ class Loop:
     # Updating
 
     def state(self, experiments: Sequence[Experiment]) -> State:
-        """The prior state, conditioned on the results among ``experiments``."""
+        """Return the prior state, conditioned on the results among ``experiments``."""
         return self._conditioned(settled_among(experiments))
 
     def belief(self, settled: Sequence[Experiment]) -> BeliefState:
@@ -90,7 +90,7 @@ class Loop:
         return belief.screened()
 
     def policy(self) -> Policy:
-        """Take in the results so far."""
+        """Read the results so far from the store, and return the policy for this step."""
         with self.store.reading():
             self._revision = self.store.revision()
             experiments = self.store.experiments()
@@ -111,18 +111,21 @@ class Loop:
 
     def _note_step(self, policy: Policy) -> None:
         if policy.belief.started and not self._own(self.store.history(self._revision)):
-            # A step's own estimate takes no account of what has not been looked at.
+            # A step's rough estimate takes no account of the unexplored probability.
             rough = policy.billed(policy.belief.rough).to_dict() | {"unexplored": None}
             self.store.note(self._revision, rough, self.made_by)
 
     def may_note(self) -> bool:
-        """Whether a mere look at the results may be recorded. It never replaces a verdict."""
+        """Return whether an estimate that the user merely looks at may be stored.
+
+        It may not if it is a what-if or would replace a verdict, or if the file is read-only.
+        """
         noted, current = provenance.latest(self.store)
         concluded = noted is not None and current and provenance.has_verdict(noted)
         return self.store.writable and not (concluded or self.what_if)
 
     def _earlier_values(self) -> list[float]:
-        """Of a probability, at each step so far."""
+        """Return the failure probability at each step so far, or nothing for another quantity."""
         if not isinstance(self.prior.quantity, Failure):
             return []
         own = self._own(self.store.history())
@@ -139,13 +142,14 @@ class Loop:
 
     def _conclude(self, policy: Policy, stopped_by: str | None, note: bool) -> CampaignResult:
         result = policy.result(stopped_by)
-        if stopped_by == "converged" and not self.prior.view.parameters:  # tests move it by right
+        # With parameters, a test's result may rightly move the estimate far.
+        if stopped_by == "converged" and not self.prior.view.parameters:
             unsteady = cautions.unsteady(result.estimate, self._earlier_values())
             result = replace(result, estimate=with_warnings(result.estimate, *unsteady))
         if note and policy.belief.ready:
             verdict = {k: value for k, value in result.to_dict().items() if k in provenance.VERDICT}
             self.store.note(self._revision, result.estimate.to_dict() | verdict, self.made_by)
-        # These are not stored with the estimate, since they can change while it stands.
+        # These warnings are not stored with the estimate, since they can change while it does not.
         disputes = [
             c.warning for c in self.independent_estimates(result.estimate, policy) if c.disagrees
         ]
@@ -170,7 +174,8 @@ class Loop:
                     "measurement, so there is nothing to ask for. Use estimate()."
                 )
             with self.store.transaction():
-                if self.store.last_id() == policy.last_id:  # or another process has just asked
+                # If another process has just made a request, choose again.
+                if self.store.last_id() == policy.last_id:
                     graph = self.prior.state.graph
                     return self.store.request([as_whole_run(graph, each) for each in chosen])
 

@@ -32,12 +32,18 @@ from seqdesign.sampling.estimate import Estimate, errors_of
 from seqdesign.sampling.quantities import Failure
 from seqdesign.sampling.stated_error import H3_INTEGRAL
 
-_ROUGHLY = 0.3  # A probability with this relative error gives the search's radius to about 0.1.
-_WITH_SAMPLING = 0.8  # of a tolerance on the mean, so that a step's noise does not end the search
+# The early checks can start once the probability has this relative error, which gives the search's
+# radius to about 0.1.
+_ROUGHLY = 0.3
+# If only the mean is wanted, runs aim at this share of its tolerance, so that sampling noise in one
+# step does not end them too soon.
+_WITH_SAMPLING = 0.8
 _KNOWN = 1e-30  # a root of H3 below this is underflow: no experiment can be ranked by it
-# What cheaper models may get before the simulator's first run:
-_WARM_START_COST = 1.0  # in runs of the simulator
-_WARM_START_RUNS = 12  # for each input and one more, since a GP's time grows with its results
+# The next two limit what is spent on cheaper models before the simulator's first run.
+_WARM_START_COST = 1.0  # The most that they may cost, in runs of the simulator.
+# The most runs is this number times one more than the number of inputs, since a GP's time grows
+# with its results.
+_WARM_START_RUNS = 12
 _CONFIRMING = "The last result changed the answer a great deal, and this run is to confirm that."
 _FILLING = "This run is where the other runs are sparsest."
 
@@ -58,20 +64,23 @@ class Aim(Protocol):
         """The radius that the search is expected to need, before there is any estimate."""
 
     def would_meet(self, estimate: Estimate) -> bool:
-        """Whether an estimate meets the goal, so that it is time to probe it."""
+        """Return whether an estimate meets the goal, so that it is time for the checks."""
 
     def probe_scope(self, belief: BeliefState) -> Scope: ...
 
 
 def _tops_a_ladder(solver: Solver) -> bool:
-    """Whether it is a simulator that has cheaper models."""
+    """Return whether the solver is a simulator that has cheaper models."""
     return solver.cheaper is None and solver.fidelity > 0
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Attributes:
-    tolerance: the relative error to which a posterior mean is learned, if the goal is out of reach.
+    """Chooses the next experiment for a belief and a goal.
+
+    Attributes:
+        tolerance: the relative error to which a posterior mean is learned, if the goal is out of
+            reach.
     """
 
     belief: BeliefState
@@ -84,7 +93,7 @@ class Planner:
 
     @property
     def _is_roughly_known(self) -> bool:
-        """Whether the error of the event's probability is small enough to place the search."""
+        """Whether the event's probability is known well enough to set the search's radius."""
         if isinstance(self.belief.target.quantity, Failure):
             return self.belief.rough.cov < _ROUGHLY
         # For a VaR or a CVaR, the event is the tail. Its error follows from H3.
@@ -99,11 +108,13 @@ class Planner:
     def next(
         self, pending: Sequence[Experiment], allowance: float = math.inf, insist: bool = False
     ) -> Experiment | None:
-        """The next experiment. None if the pending ones must come in first, or none would help.
+        """Return the next experiment.
+
+        Return None if the pending ones must come in first, or if no experiment would help.
 
         Args:
-            allowance: prefer an experiment that costs no more.
-            insist: return something even so, if the model has any experiment at all.
+            allowance: prefer an experiment that costs no more than this.
+            insist: return an experiment even in those cases, if the model has any at all.
         """
         if not self.belief.started:
             self.belief.check_outputs()
@@ -122,14 +133,22 @@ class Planner:
         return request
 
     def for_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
-        """Like :meth:`next`, but with no search for hidden regions, which may be due elsewhere."""
+        """Return an urgent check or an experiment for gain, if there is one.
+
+        Unlike :meth:`next`, it does not search for hidden regions, since that search may be due at
+        another design.
+        """
         if urgent := next(owed(self.belief, pending, self._scope, URGENT), None):
             return urgent
         filling = self.belief.criterion == "space-filling"
         return self._any(pending) if filling else self._by_gain(pending, allowance)
 
     def _by_gain(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
-        """For the spread over the unknowns or for the mean, whichever has more of the error."""
+        """Return the experiment with the best gain, for the spread or for the mean.
+
+        It aims first at whichever is the larger part of the error: the spread over the unknowns, or
+        the surrogates' error in the posterior mean.
+        """
         belief = self.belief
         if self.aim.of_the_mean:
             return self._for_the_mean(pending, allowance)
@@ -139,7 +158,10 @@ class Planner:
         return next(filter(None, (step(pending, allowance) for step in steps)), None)
 
     def _to_confirm(self, pending: Sequence[Experiment]) -> Experiment | None:
-        """A run after the last one moved the answer far. A GP that is now sure sees no gain."""
+        """Return a run to confirm the answer, if the last result moved it far.
+
+        The GP may be sure of its new answer, and then it sees no gain in any run.
+        """
         joint = self.belief.joint
         if pending or errors_of(joint.rough).drift <= self.tolerance * abs(joint.rough.value):
             return None
@@ -149,7 +171,7 @@ class Planner:
         return replace(joint.request(node.simulator, x, "gain"), purpose=_CONFIRMING)
 
     def _any(self, pending: Sequence[Experiment]) -> Experiment | None:
-        """A space-filling run of the simulator that has the fewest, or else the cheapest test."""
+        """Return a space-filling run of the least-run simulator, or else the cheapest test."""
         belief = self.belief
         if simulators := [node.simulator for node in belief.surrogates]:
             simulator = min(simulators, key=lambda s: len(belief.points(s, pending)))
@@ -160,7 +182,7 @@ class Planner:
         return min(requests, key=lambda request: request.cost, default=None)
 
     def best(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
-        """The experiment that buys the most for its cost, if any buys something."""
+        """Return the experiment with the most gain for its cost, or None if none has any."""
         belief = self.belief
         if not belief.view.layout.epistemic or belief.population.point_stds.sum() < _KNOWN:
             return None
@@ -181,7 +203,10 @@ class Planner:
         return best.experiment if best else None
 
     def _for_the_mean(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
-        """A run that sharpens the posterior mean, where the parameters' spread hides its gain."""
+        """Return a run that makes the posterior mean more precise, if it needs one.
+
+        The usual criterion can miss such a run, because the parameters' spread hides its gain.
+        """
         joint = self.belief.joint
         if joint is self.belief or not joint.surrogates:
             return None
@@ -196,7 +221,10 @@ class Planner:
     # The initial design
 
     def _initial(self, pending: Sequence[Experiment], extra: bool) -> Iterator[Experiment]:
-        """A surrogate's design waits for those that feed it, which tell where its inputs lie."""
+        """Yield the runs of the initial design that can be made next.
+
+        A surrogate waits for those that feed it, because they determine where its inputs lie.
+        """
         belief = self.belief
         unfinished = {solver.node.name for solver in belief.incomplete()}
         wanted = sorted(belief.incomplete(pending), key=_tops_a_ladder)
@@ -211,7 +239,10 @@ class Planner:
                 yield initial_run(belief, solver, pending, self.aim.expected_radius)
 
     def _trusting_cheaper(self) -> "Planner | None":
-        """A planner that goes by the cheaper models, once only the simulators lack runs."""
+        """Return a planner that uses only the cheaper models' results.
+
+        Return None unless all that still lack initial runs are simulators with cheaper models.
+        """
         belief = self.belief
         evidence = belief.state.evidence
         for solver in belief.incomplete():
@@ -226,7 +257,11 @@ class Planner:
     def _warm_start(
         self, simulator: Solver, cheaply: "Planner", pending: Sequence[Experiment]
     ) -> Experiment:
-        """Learn the cheaper models, then run the simulator where they would put the probes."""
+        """Return an initial run for a simulator that has cheaper models.
+
+        The cheaper models are learned first, within a small allowance. The simulator is then run at
+        their design point, and after that within the radius that they suggest for the search.
+        """
         belief, cheap, node = self.belief, cheaply.belief, simulator.node
         own = [e for e in (*belief.settled, *pending) if e.name == node.name]
         asked = any(e.label == simulator.label for e in own)

@@ -1,4 +1,4 @@
-"""The policy at one belief state, under a stop rule: go on with what, or stop and why."""
+"""The policy at one belief state: which experiment comes next, or why the campaign stops."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -26,15 +26,18 @@ from seqdesign.experiment import Experiment, each_of
 from seqdesign.sampling.estimate import Estimate
 from seqdesign.sampling.quantities import Failure
 
-# Relative errors beside which that of the sampling is to be minor, unless a goal asks for less.
+# The default relative tolerances for a probability, and for a VaR or a CVaR. The sampling error is
+# kept small beside them. A goal may ask for a tighter one.
 _TOLERANCE, _TAIL_TOLERANCE = 0.05, 0.01
 
-Judge = Callable[[BeliefState, Goal, float], Verdict]  # the last is the tolerance
+Judge = Callable[[BeliefState, Goal, float], Verdict]  # The float is the tolerance.
 
 
 class Policy(Steering):
-    """Args:
-    judge: makes the verdict on each goal.
+    """Decides, for one belief and a stop rule, what to ask for next and what to report.
+
+    Args:
+        judge: the function that makes the verdict on each goal.
     """
 
     def __init__(
@@ -53,12 +56,14 @@ class Policy(Steering):
 
     @cached_property
     def focus(self) -> Verdict:
-        """The goal that the next experiment is for: one that is nearly reached, if there is one."""
+        """The verdict on the goal to work on next, which is a nearly reached one if any is."""
         verdicts = sorted(self.verdicts.values(), key=lambda v: isinstance(v.goal, Decided))
-        if len(verdicts) == 1:  # whether it is reached would take a precise estimate at each step
+        # Return early, since asking whether it is reached would take a precise estimate each step.
+        if len(verdicts) == 1:
             return verdicts[0]
         nearly = [v for v in verdicts if v.looks_done and not v.reached]
-        # Of those a decision comes first, so that a run does not converge just short of one.
+        # Among those, a decision comes first, so that a campaign does not converge just short of
+        # it.
         return min(reversed(nearly), key=lambda v: v.blocked, default=verdicts[0])
 
     @property
@@ -80,12 +85,15 @@ class Policy(Steering):
         # A precise answer does not end a rule that asks for a set number of experiments.
         if not self.would_stop(under_way, reached=True):
             return self.planner.next(self.pending, allowance, insist=True)
-        if under_way:  # their results may be all that is needed
+        if under_way:  # Their results may be all that is needed, so add only checks.
             return self.planner.probe(self.pending)
         return focus.remedy() if focus.blocked else self.planner.next(self.pending, allowance)
 
     def requests(self, count: int) -> list[Experiment]:
-        """That many more experiments, even if none is needed; fewer only if the model has none."""
+        """Return ``count`` more experiments, even if none is needed.
+
+        There are fewer only if the model has no experiment to offer.
+        """
         remedy = self.focus.remedy() if self.focus.blocked and not self.pending else None
         chosen = [remedy] if remedy else []
         while len(chosen) < count:
@@ -120,10 +128,11 @@ class Policy(Steering):
             return CampaignResult(estimate=self.billed(nothing), stopped_by=stopped_by, spent=spent)
 
         met = {goal: verdict for goal, verdict in self.verdicts.items() if verdict.met}
-        if stopped_by == "stalled":  # the fresh samples may show what the step's own did not
+        # The fresh samples may meet a goal that the step's rough estimate did not.
+        if stopped_by == "stalled":
             standing = replace(self.standing(), reached=met.__contains__)
             stopped_by = reason_to_stop(self.stop, standing) or stopped_by
-        # A decision that is reached leads; then another goal that is met; then the one in hand.
+        # Report a decision that is met, or else another goal that is met, or else the focus.
         verdict = max(met.values(), key=lambda v: isinstance(v.goal, Decided), default=self.focus)
         estimate = verdict.reported
         warnings = cautions.about(verdict, stalled=stopped_by == "stalled")

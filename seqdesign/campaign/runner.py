@@ -21,8 +21,12 @@ from seqdesign.simulators.jobs import Job, Outcome
 from seqdesign.simulators.seeds import SEED
 from seqdesign.simulators.tickets import Ticket
 
-_HOPELESS = 8  # failed requests in a row, or half as many with no success yet, end the run
-_HOPELESS_IF_SOUGHT = 16  # if a crash means failure, half of the runs at its edge are meant to
+# The runner gives up after this many failed requests in a row, or after half as many if none has
+# ever succeeded.
+_HOPELESS = 8
+# The limit is higher if a crash means failure, because half of the runs at the edge of the crash
+# region are then meant to crash.
+_HOPELESS_IF_SOUGHT = 16
 
 
 class Runner:
@@ -38,7 +42,7 @@ class Runner:
     ) -> None:
         self._graph, self._retries = graph, check_count("retries", retries, 0)
         self._dispatcher = Dispatcher(self._keep, executor, workers, self._lost)
-        # A connection of its own still takes results after the campaign has been closed.
+        # The runner opens its own connection, so it can store results after the campaign is closed.
         self._store = store if store.location is None else Store(store.location)
         self._failures: Counter[str] = Counter()
         self._tests_begun: set[str] = set()
@@ -74,7 +78,11 @@ class Runner:
             raise InputError(f"{error} This request is waiting: {experiment}.") from None
 
     def _avoid_replay(self, test: Simulator, id: int) -> None:
-        """A simulated lab with a fixed seed would repeat itself when a campaign resumes."""
+        """Reseed a test's random generators if they start from a state that was used before.
+
+        Otherwise a simulated lab with a fixed seed would repeat its results when a campaign
+        resumes.
+        """
         self._tests_begun.add(test.label)
         for generator in generators.generators_in(test.run):
             used = self._store.setting("generators", [])
@@ -86,7 +94,8 @@ class Runner:
     def _claim(self, request: Experiment, last_id: int) -> Experiment | None:
         with self._store.transaction():
             if not request.id:
-                if self._store.last_id() != last_id:  # it was chosen without another's request
+                # Another process has made a request since this one was chosen.
+                if self._store.last_id() != last_id:
                     return None
                 (request,) = self._store.request([as_whole_run(self._graph, request)])
                 self._claimant.claim(request.id)
@@ -102,7 +111,7 @@ class Runner:
         """Start a request, and return True, unless another process has got there first.
 
         Args:
-            last_id: of the requests that were known when this one was chosen.
+            last_id: the highest id that was known when this one was chosen.
         """
         if (experiment := self._claim(request, last_id)) is None:
             return False
@@ -133,16 +142,23 @@ class Runner:
         return request.attempts < self._retries and not by_chance
 
     def _lost(self, job: Job) -> None:
-        """Every start is charged. The request stays claimed, since it is started again."""
+        """Charge an attempt for a run whose worker died.
+
+        The request stays claimed, because it is started again.
+        """
         with self._store.transaction():
             if self._store.get(id := int(job.numbers[0])).state == "pending":
                 self._store.fail(id, "its worker died, perhaps of another run", retry=True)
 
     def _keep(self, job: Job, outcome: Outcome) -> None:
-        """A run that was cut short stays claimed, so that the next runner knows it was begun."""
+        """Store the result or the error of a run, and release its claim.
+
+        A run that was cut short stays claimed, so that the next runner knows that it was begun.
+        """
         id = int(job.numbers[0])
         if isinstance(outcome.error, ReturnError) and self._crash_fails(job):
-            self._store.release(id)  # it must not be taken for a collapse
+            # A bad return value must not be recorded as a failure of the structure.
+            self._store.release(id)
             raise outcome.error
         if outcome.error is not None:
             with self._store.transaction():
@@ -168,7 +184,7 @@ class Runner:
             id, block = int(job.numbers[0]), False
             if outcome.done.all():
                 self._failures[job.simulator.label] = 0
-            elif outcome.error is None:  # an earlier process had halted it
+            elif outcome.error is None:  # An earlier process had halted this run.
                 self._store.release(id)
             elif self._store.get(id).state == "failed":
                 self._count_failure(job, outcome.error)
@@ -180,7 +196,9 @@ class Runner:
         worked = any(e.state == "done" for e in same)
         patience = _HOPELESS_IF_SOUGHT if self._crash_fails(job) else _HOPELESS
         if self._failures[label] >= (patience if worked else _HOPELESS // 2):
-            if not worked:  # the fault is the simulator's, so those inputs should not be shunned
+            # The simulator itself is at fault. Cancel the runs, so that their inputs are not
+            # avoided.
+            if not worked:
                 for failed in (e for e in same if e.state == "failed"):
                     self._store.cancel(failed.id)
             counted = " Until they are cancelled, they count as failures of the structure."
@@ -191,12 +209,12 @@ class Runner:
             ) from error
 
     def situation(self) -> object:
-        """Something that changes whenever the next step may be another."""
+        """Return a snapshot that changes whenever the next step could be a different one."""
         store = self._store
         with store.reading():
             return store.revision(), store.last_id(), store.claims(), live_claims(store), self.busy
 
     def wait(self, situation: object) -> None:
-        """Until there is room for another run, and things are no longer as they were."""
+        """Wait until there is room for another run and the :meth:`situation` has changed."""
         while not (self.has_room and self.situation() != situation):
             self.collect(block=True)

@@ -15,11 +15,14 @@ from seqdesign.experiment import MAX_RESULTS, Experiment, each_of, settled_among
 from seqdesign.probability.threads import one_thread
 from seqdesign.progress import Show
 
-_ROUNDING = 1e-12  # relative: costs that add up to a budget are within it
+# The relative slack on a budget, so that costs which add up to it exactly are within it.
+_ROUNDING = 1e-12
 
 
 class Steering(ABC):
-    """Keeps to a stop rule. A subclass says whether its goals are reached, and what to ask for.
+    """One step of a campaign under a stop rule.
+
+    A subclass says whether its goals are reached, and what to ask for.
 
     Args:
         experiments: every request, as it stood when the step began.
@@ -33,44 +36,45 @@ class Steering(ABC):
 
     @abstractmethod
     def reached(self, goal: Goal) -> bool:
-        """Guards and all."""
+        """Return whether a goal is met and has passed all of its checks."""
 
     @abstractmethod
     def new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
-        """None if nothing would help, or if the pending requests must come in first."""
+        """Return a new request, or None if none would help or pending ones must end first."""
 
     @abstractmethod
     def headline(self) -> str:
-        """How things stand, for the live status."""
+        """Return a short summary of the present answer, for the live status."""
 
     def standing(self, under_way: Sequence[Experiment] = ()) -> Standing:
         over = sum(e.reason != "given" for e in self.settled)
         spent = spending(self.experiments)
         cost = sum(total["cost"] for total in spent.values()) + sum(e.cost for e in under_way)
         running = Counter(e.label for e in under_way)
-        names = {e.name for e in self.experiments}  # a cheaper model's label is no name
+        # Count by name, which leaves out the cheaper models, since their labels differ from it.
+        names = {e.name for e in self.experiments}
         calls = (spent.get(name, {}).get("calls", 0) + running[name] for name in names)
         return Standing(over + len(under_way), cost, max(calls, default=0), self.reached)
 
     def allowance(self, under_way: Sequence[Experiment]) -> float:
-        """What is left of the budget."""
+        """Return the cost that is left in the budget."""
         return cost_limit(self.stop) * (1 + _ROUNDING) - self.standing(under_way).cost
 
     def reason(self, under_way: Sequence[Experiment] = ()) -> str | None:
         return reason_to_stop(self.stop | Budget(MAX_RESULTS), self.standing(under_way))
 
     def would_stop(self, under_way: Sequence[Experiment], reached: bool) -> bool:
-        """Whether the rule would hold if all of its goals were reached, or if none was."""
+        """Return whether the rule would stop if all goals were ``reached``, or if none was."""
         standing = replace(self.standing(under_way), reached=lambda _: reached)
         return reason_to_stop(self.stop, standing) is not None
 
     def step(self, running: Collection[int] = (), begun: Collection[int] = ()) -> Experiment | str:
-        """The experiment to start, with no id if it is new, or the reason to start none.
+        """Return the experiment to start, or the reason to start none. A new one has no id.
 
         Args:
             running: the ids of the requests that some process is running.
-            begun: of those that were started. Any that is not running may have finished on disk,
-                so it is taken up even if the goal is met.
+            begun: the ids of the requests that were started. One that is no longer running may have
+                finished on disk, so it is taken up even if the goal is met.
         """
         under_way = [e for e in self.pending if e.id in running]
         idle = [e for e in self.pending if e.id not in running]
@@ -105,10 +109,10 @@ def _status(steering: Steering, step: Experiment | str) -> str:
 
 
 def carry_on(store: Store, runner: Runner, steer: Callable[[], S], show: Show) -> tuple[S, str]:
-    """Run experiments until a step says to stop. Returns that step's steering, and its reason.
+    """Run experiments until a step says to stop, and return that step's steering and reason.
 
     Args:
-        steer: takes in the results so far.
+        steer: reads the results so far, and returns the steering for the next step.
     """
     # Each request waits here with the last id that it expects. If another process asks for
     # something meanwhile, the rest of the batch is dropped, and is chosen again.
@@ -124,7 +128,7 @@ def carry_on(store: Store, runner: Runner, steer: Callable[[], S], show: Show) -
                 waiting.clear()
             continue
         situation = runner.situation()
-        # Claims come first: a run that ends in between then has its result counted.
+        # Read the claims before the results, so that a run which ends in between is not missed.
         running = live_claims(store)
         begun = {row["experiment"] for row in store.claims()}
         with one_thread():

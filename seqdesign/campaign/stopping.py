@@ -8,7 +8,7 @@ from seqdesign.errors import InputError, check_count, check_number
 from seqdesign.sampling.measures import Quantity
 from seqdesign.sampling.quantities import Failure, probability_of_index
 
-_SUREST = 1 - 1e-8  # a confidence that the tails of an estimate can still resolve
+_SUREST = 1 - 1e-8  # The highest confidence that the tails of an estimate can still resolve.
 
 
 class StopRule:
@@ -46,9 +46,9 @@ class Converged(StopRule):
 class Decided(StopRule):
     """Stop when the quantity is known to be below a target, or above it.
 
-    Either way the estimate must lie on that side. "Below" must also hold when all that has not
-    been looked at is added. For a lower tail, where "above" is the safe verdict, that has to meet
-    the same.
+    In either case the estimate must lie on that side. "Below" must still hold when the unexplored
+    probability is added. For a lower tail, "above" is the safe verdict, so it has to meet the same
+    conditions.
 
     Args:
         target: the value to decide against.
@@ -88,11 +88,11 @@ class Decided(StopRule):
 
 @dataclass(frozen=True)
 class Budget(StopRule):
-    """Stop when the means are spent.
+    """Stop when a number of experiments or a total cost is reached.
 
     Args:
         experiments: stop at this many in the whole campaign.
-        cost: stop before passing this.
+        cost: stop before the total cost would exceed this.
     """
 
     experiments: int | None = None
@@ -113,7 +113,10 @@ class Budget(StopRule):
 
 @dataclass(frozen=True)
 class CallLimit(StopRule):
-    """A ``budget`` argument: the most calls of any one true simulator or test."""
+    """The rule for a ``budget`` argument, which limits the calls of any one simulator or test.
+
+    Calls of cheaper models do not count.
+    """
 
     calls: float
 
@@ -139,7 +142,7 @@ class _Joined(StopRule):
 
 
 def usual_budget(stochastic: bool) -> Budget:
-    """Return the budget of a campaign that is given none. Scatter takes hundreds of runs."""
+    """Return the default budget. A stochastic simulator needs hundreds of runs, so it gets more."""
     return Budget(experiments=1000 if stochastic else 200)
 
 
@@ -150,7 +153,7 @@ Goal = Converged | Decided  # a rule about the estimate
 
 @dataclass(frozen=True)
 class Standing:
-    """How far a campaign has got. ``reached`` checks a goal, guards and all."""
+    """How far a campaign has got. ``reached`` says whether a goal is met and passes its checks."""
 
     experiments: int
     cost: float
@@ -202,14 +205,14 @@ def checked_stop(stop: StopRule, quantity: Quantity | None = None) -> StopRule:
 
 
 def cost_limit(rule: StopRule) -> float:
-    """The cost at which a rule is sure to stop."""
+    """Return the cost at which a rule is sure to stop."""
     if isinstance(rule, _Joined):
         return (max if rule.both else min)(cost_limit(rule.first), cost_limit(rule.second))
     return rule.cost if isinstance(rule, Budget) and rule.cost is not None else math.inf
 
 
 def recounted(rule: StopRule, experiments: int) -> StopRule:
-    """The same rule with this count in place of any that it has."""
+    """Return the rule with ``experiments`` in place of each limit on their number."""
     if isinstance(rule, _Joined):
         first, second = (recounted(part, experiments) for part in (rule.first, rule.second))
         return _Joined(first, second, rule.both)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from seqdesign.campaign.adapting import Adaptation
 
 EVERY_ID = range(2**62)
-_MOST_LISTED = 20  # pending ids in a message
+_MOST_LISTED = 20  # The most pending ids that an error message lists.
 
 
 class Revision(NamedTuple):
@@ -43,21 +43,23 @@ class Revision(NamedTuple):
 
 
 class Store(Database):
-    """Attributes:
-    adaptation: how to read the file under a model that has grown. The file itself is changed
-        only when something is next stored, so a mere look leaves it as it is.
+    """The requests, results and estimates of a campaign, in a file or in memory.
+
+    Attributes:
+        adaptation: how to read the file under a model that has gained inputs or outputs. The file
+            itself is changed only when something is next stored, so reading leaves it as it is.
     """
 
     adaptation: "Adaptation | None" = None
 
     def __init__(self, path: FilePath | None, create: bool = False) -> None:
         super().__init__(path, create)
-        self.experiments()  # a damaged row is found now
+        self.experiments()  # Read every row, so that a damaged one is found at once.
 
-    # A model that has grown
+    # A model that has gained inputs or outputs
 
     def _due(self) -> "Adaptation | None":
-        """Return the adaptation, until the file has had it."""
+        """Return the adaptation if it has not yet been applied to the file, and otherwise None."""
         is_due = self.adaptation and self.setting("structure") == self.adaptation.stored
         return self.adaptation if is_due else None
 
@@ -117,7 +119,7 @@ class Store(Database):
         return Revision(*self._query(statement)[0])
 
     def corrections(self) -> list[tuple[str, Experiment]]:
-        """The time of each correction or withdrawal, and the experiment as it was before."""
+        """Return the time of each correction or withdrawal, and the experiment before it."""
         rows = self._query(
             "SELECT * FROM changes WHERE action IN ('correct', 'withdraw') ORDER BY id"
         )
@@ -125,20 +127,20 @@ class Store(Database):
             return [(row["at"], from_row(json.loads(row["before"]))) for row in rows]
 
     def sources(self, ids: range = EVERY_ID) -> dict[int, str | None]:
-        """How each result came: by ``"run"``, by ``"hand"``, or by hand and ``"confirmed"``."""
+        """Return how each result came: by ``"run"``, by ``"hand"``, or ``"confirmed"`` by hand."""
         statement = "SELECT id, source FROM experiments WHERE id >= ? AND id < ?"
         rows = self._query_since(2, statement, [ids.start, ids.stop])
         return {row["id"]: row["source"] for row in rows}
 
     def history(self, revision: Revision | None = None) -> list[dict[str, Any]]:
-        """The stored estimates, oldest first: all, or those of one revision."""
+        """Return the stored estimates, oldest first: all of them, or those of one revision."""
         where = "" if revision is None else "WHERE revision = ? AND experiments = ?"
         rows = self._query(f"SELECT * FROM history {where} ORDER BY rowid", revision or ())
         with self._translating():
             return [_estimate(dict(row)) for row in rows]
 
     def recorded_runs(self) -> dict[str, int]:
-        """How many runs of each simulator ``train``, ``estimate`` and ``minimize`` have stored."""
+        """Count each simulator's runs stored by ``train``, ``estimate`` and ``minimize``."""
         statement = "SELECT name, fidelity, sum(runs) FROM batches GROUP BY name, fidelity"
         return {
             label_of(name, fidelity): runs
@@ -146,13 +148,13 @@ class Store(Database):
         }
 
     def claims(self) -> list[dict[str, Any]]:
-        """Those on pending requests, whether or not their runner is still alive."""
+        """Return the claims on pending requests, whether or not their runner is still alive."""
         statement = """SELECT claims.* FROM claims JOIN experiments ON id = experiment
             WHERE state = 'pending'"""
         return [dict(row) for row in self._query_since(2, statement)]
 
     def imports(self) -> list[tuple[str, list[Any]]]:
-        """The name of each sheet that had rows with no id, and those rows as they were read."""
+        """Return the name of each imported sheet that had rows with no id, and those rows."""
         rows = self._query_since(2, "SELECT * FROM imports ORDER BY id")
         with self._translating():
             return [(row["file"], json.loads(row["rows"])) for row in rows]
@@ -162,7 +164,7 @@ class Store(Database):
     def note(
         self, revision: Revision, estimate: Mapping[str, Any], made_by: Mapping[str, Any]
     ) -> None:
-        """Record an estimate, in place of one of the same results, model, quantity and design."""
+        """Store an estimate, replacing any for the same results, model, quantity and design."""
         maker = json.dumps(made_by, sort_keys=True)
         with self.transaction():
             self._query(
@@ -202,7 +204,10 @@ class Store(Database):
             return list(map(self._write, new))
 
     def _seed_for(self, request: Experiment) -> int | None:
-        """Return that of the next request, which follows from its id and the campaign's seed."""
+        """Return the seed of the next request, derived from its id and the campaign's seed.
+
+        A given result keeps its own seed, and a simulator that takes no seed gets None.
+        """
         node = self.setting("structure", {}).get(request.name, {})
         if request.reason == "given":
             return request.seed
@@ -265,7 +270,7 @@ class Store(Database):
             return self._change(action, old, source, **changes)
 
     def correct(self, id: int, value: Any, inputs: Mapping[str, Any] | None = None) -> Experiment:
-        """Replace a result. The same one again confirms it, so that it is flagged no more."""
+        """Replace a result. Giving the same one again confirms it, which lifts its flag."""
         with self.transaction():
             old, new = self.get(id), self.tell(id, value, inputs, correct=True)
             if new == old and self.sources()[old.id] != "confirmed":
@@ -321,12 +326,12 @@ class Store(Database):
 
 def _estimate(row: Mapping[str, Any]) -> dict[str, Any]:
     when = {key: row[key] for key in ("at", "revision", "experiments")}
-    made_by = json.loads(row.get("made_by") or "null")  # format 1 did not say
+    made_by = json.loads(row.get("made_by") or "null")  # Format 1 did not record this.
     return {**json.loads(row["estimate"]), **when, "made_by": made_by}
 
 
 def spending(experiments: Sequence[Experiment]) -> dict[str, dict[str, float]]:
-    """The calls and cost of each kind of experiment that was asked for, failed attempts too."""
+    """Return the calls and cost of each kind of requested experiment, including failed attempts."""
     totals: dict[str, dict[str, float]] = {}
     for experiment in experiments:
         calls = experiment.attempts + (experiment.state == "done")

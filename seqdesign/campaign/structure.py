@@ -21,26 +21,28 @@ from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import as_array
 from seqdesign.simulators.returns import Table, flat_gradient
 
-_USUAL_SAMPLES = 256  # their range is about three standard deviations to each side
+# The number of samples that give a node's usual range. They reach about three standard deviations
+# to each side.
+_USUAL_SAMPLES = 256
 _KEEP_THE_TEST = " (keep a test that can no longer be bought, and give it available=False)"
 _SAY_WHAT_IT_WAS = " (a new design variable takes was=, its value in the earlier runs)"
 
 
 def _usual_range(state: State, name: str, noise_std: float = 0.0) -> list[float] | None:
-    """Where a node usually lies under the priors, if that is known without a run."""
+    """Return a node's usual range under the priors, if that can be found without a run."""
     view = Subgraph(state.graph, [name], free=state.graph.names(DesignVariable))
     if view.surrogates or view.stepped or state.graph.nodes[name].vector_size:
         return None
     try:
         values = as_array(view.sample(_USUAL_SAMPLES, stream(0, "usual"))[name])
-    except SeqdesignError:  # it is reported if the quantity needs that node
+    except SeqdesignError:  # The error is reported elsewhere if the quantity needs this node.
         return None
     ends = [float(values.min() - 3 * noise_std), float(values.max() + 3 * noise_std)]
     return [float(f"{end:.8g}") for end in ends] if np.isfinite(ends).all() else None
 
 
 def _labels(state: State, node: Surrogate | Measurement, kind: str) -> dict[str, str]:
-    """The unit, or the description, of an experiment and of each of its inputs and outputs."""
+    """Return the unit, or the description, of an experiment and of its inputs and outputs."""
     source = node.sources[-1]
     names = (node.name, *source.inputs, *source.outputs)
     labels = {name: state.graph.nodes[name].label(kind) for name in names}
@@ -88,7 +90,7 @@ def _entry(state: State, node: Surrogate | Measurement) -> dict[str, Any]:
 
 
 def structure_of(state: State) -> dict[str, dict[str, Any]]:
-    """What a result of each node that takes experiments means, and what it may look like."""
+    """Describe each surrogate and measurement for the file: its results and their usual values."""
     return {
         name: _entry(state, node)
         for name, node in state.graph.nodes.items()
@@ -97,14 +99,18 @@ def structure_of(state: State) -> dict[str, dict[str, Any]]:
 
 
 def _has_such_outputs(node: Surrogate, stored: Sequence[str]) -> bool:
-    """Outputs may come and go. But one result, several and a history are three different things."""
+    """Return whether results with the ``stored`` outputs can be read as results of this node.
+
+    Outputs may be added or removed. But a single result, several named outputs and a history are
+    three different forms, which are not interchangeable.
+    """
     own = node.as_run(node.simulator).outputs
     was_history = bool(stored) and all("@" in name for name in stored)
     return bool(stored) == bool(own) and (was_history == bool(node.over) or {*stored} <= {*own})
 
 
 def _differences(stored: Mapping[str, Any], state: State, live: Sequence[Experiment]) -> list[str]:
-    """The changes that would alter the meaning of a stored request or result."""
+    """Describe each change to the model that would alter the meaning of a stored experiment."""
     found = []
     for name in dict.fromkeys(e.name for e in live):
         old, new = stored[name], state.graph.nodes.get(name)
@@ -130,7 +136,7 @@ def _differences(stored: Mapping[str, Any], state: State, live: Sequence[Experim
 def check_fit(store: Store, state: State) -> None:
     """Refuse a model that would give the stored results another meaning.
 
-    If the model has merely grown, the store reads them as that model describes them from now on.
+    If the model has only gained inputs or outputs, the store is set to adapt the results to it.
     """
     with store.reading():
         is_first_look = not store.adaptation
@@ -144,7 +150,7 @@ def check_fit(store: Store, state: State) -> None:
             "start another campaign file."
         )
     for node in state.graph.of_kind(Surrogate):
-        try:  # a run may be at another value of a constant, or have a field of another size
+        try:  # A stored run may have another value of a constant, or a field of another size.
             node.as_run(node.simulator).signature.of_runs(
                 e for e in experiments if e.name == node.name
             )
@@ -156,7 +162,7 @@ def check_fit(store: Store, state: State) -> None:
 
 
 def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
-    """Results of outputs that the node no longer has are left out."""
+    """Return the results of the runs as a table, without outputs that the node no longer has."""
     names = node.as_run(node.simulator).outputs or node.results
     table = Table.empty(len(runs), len(names))
     for row, run in enumerate(runs):
@@ -172,7 +178,7 @@ def _table(node: Surrogate, runs: Sequence[Experiment]) -> Table:
 
 
 def with_results(state: State, experiments: Sequence[Experiment]) -> State:
-    """The state, conditioned on the results among these experiments, and on the crashes."""
+    """Return the state, conditioned on the results and the crashes among these experiments."""
     runs = set(state.graph.names(Surrogate))
     settled = [
         e for e in experiments if e.state == "done" or (e.state == "failed" and e.name in runs)
@@ -195,7 +201,11 @@ def with_results(state: State, experiments: Sequence[Experiment]) -> State:
 
 
 class Conditioning:
-    """A prior state given more and more results. It keeps the latest, whose fits may still hold."""
+    """Conditions a prior state on a growing list of results.
+
+    It keeps the latest state and adds only the new results, so that fits which still hold are
+    reused.
+    """
 
     def __init__(self, prior: State) -> None:
         self._prior = prior

@@ -21,7 +21,9 @@ from seqdesign.sampling.target import Target, view_for
 
 
 class Study:
-    """Whose estimate the file holds stays as it is.
+    """A store of runs that several quantities and designs share.
+
+    It does not change which model, quantity and design own the file's estimate.
 
     Args:
         free: the design variables that it ranges over.

@@ -1,4 +1,4 @@
-"""Checking what is told of an experiment, against the file's own record of its node."""
+"""Validation of a told result against the file's own record of its node."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -40,12 +40,12 @@ def _by_name(experiment: Experiment, value: Any, outputs: Sequence[str]) -> dict
 
 
 def inputs_of(node: Mapping[str, Any]) -> list[str]:
-    """Those that a run is given. A measurement has its settings, and not its parents."""
+    """Return the names of an experiment's inputs. For a measurement, these are its settings."""
     return list(node["inputs"] if node["kind"] == "surrogate" else node.get("settings", ()))
 
 
 def checked_results(experiment: Experiment, value: Any, node: Mapping[str, Any]) -> Results:
-    """The experiment's results once ``value`` is told; NaN if it has none.
+    """Return the experiment's results once ``value`` is told, or NaN if it has none.
 
     Outputs that ``value`` does not name stay as they are.
     """
@@ -65,7 +65,10 @@ def checked_results(experiment: Experiment, value: Any, node: Mapping[str, Any])
 def checked_gradients(
     experiment: Experiment, value: Any, node: Mapping[str, Any]
 ) -> dict[str, Any] | None:
-    """Return its derivatives once ``value`` is told. A result with none keeps its old ones."""
+    """Return the experiment's derivatives once ``value`` is told.
+
+    A result that comes without derivatives keeps its old ones.
+    """
     outputs = node.get("outputs")
     each = _by_name(experiment, value, outputs) if outputs else {experiment.name: value}
     found = dict(gradients_of(experiment))
@@ -79,7 +82,7 @@ def checked_gradients(
 
 
 def only_adds(old: Any, new: Any) -> bool:
-    """Whether ``new`` results, or derivatives, hold all the ``old`` ones unchanged."""
+    """Return whether the ``new`` results or derivatives include all the ``old`` ones unchanged."""
     if isinstance(old, dict) and isinstance(new, dict):
         return all(name in new and only_adds(each, new[name]) for name, each in old.items())
     return old is None or bool(old == new)

@@ -1,4 +1,4 @@
-"""What every check is: a name, a purpose, and the runs that it still asks for."""
+"""The base class of the checks, each of which has a name, a purpose and runs to ask for."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ class Scope(NamedTuple):
             region would matter.
         tolerance: the relative error that the answer may have.
         search: whether a hidden region could change the answer, so that it must be searched for.
-        strict: whether the simulator must be searched itself, and not through a cheaper model.
+        strict: whether the search must use the simulator itself, and not a cheaper model.
         missed: the share of all directions that the search may leave out.
         exceeded: the target that a failure probability is about to be declared above, or zero.
         neighbours: in a sweep, the searched designs on either side of this one.
@@ -36,7 +36,10 @@ class Scope(NamedTuple):
     neighbours: tuple["Neighbour", ...] = ()
 
     def searched_solver(self, belief: BeliefState, node: Surrogate) -> Solver:
-        """Return the solver that does the search. A cheaper one will do if it tracks the best."""
+        """Return the solver with which to search for hidden regions.
+
+        That is the best cheaper model if it tracks the simulator, and otherwise the simulator.
+        """
         if self.strict or not node.cheaper or node.crash_fails:
             return node.simulator
         cheaper = node.source(-1)
@@ -59,7 +62,7 @@ class Check(ABC):
     """One way in which an answer could be wrong, and the runs that would show it.
 
     Attributes:
-        name: it is stored with each request, as ``Experiment.check``.
+        name: a short name, which is stored with each request as ``Experiment.check``.
         purpose: one sentence, which is stored as ``Experiment.purpose``.
     """
 
@@ -68,7 +71,7 @@ class Check(ABC):
     purpose: ClassVar[str]
 
     def requests(self, belief: BeliefState, pending: Sequence[Experiment]) -> Iterator[Experiment]:
-        """Yield the runs that are still owed, if the pending ones and these bring no surprise.
+        """Yield the runs that this check still needs, assuming that no result is a surprise.
 
         The parameters are checked like the inputs, as far out as they could cause the event.
         """
@@ -79,7 +82,7 @@ class Check(ABC):
     def _of_simulator(
         self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
     ) -> Iterator[Experiment]:
-        """Yield those of one surrogate. The parameters of ``belief`` are among its inputs."""
+        """Yield the runs needed for one surrogate. ``belief`` treats the parameters as inputs."""
 
     def _request(self, belief: BeliefState, solver: Solver, x: Array) -> Experiment:
         return replace(belief.request(solver, x, "probe"), check=self.name, purpose=self.purpose)

@@ -16,12 +16,19 @@ from seqdesign.sampling.refinement import MINOR
 # Whatever the tolerance, at most this share of the excess over the VaR may be extrapolated. A
 # decision can turn on much less than a tolerance.
 _MOST_EXTRAPOLATED = 1e-3
-_HEADROOM = 4  # A run aims to leave so many times less, so that a new fit does not ask for another.
-_MOST_RUNS = 6  # at one design, since a simulator that crashes there may never go deep enough
+# A run aims to leave this many times less extrapolated than is allowed, so that the next fit does
+# not ask for another run.
+_HEADROOM = 4
+# The most runs at one design, since a simulator that crashes in the tail may never go deep enough.
+_MOST_RUNS = 6
 
 
 def _leaves_nothing_to_try(run: Experiment) -> bool:
-    """A run that is under way may suffice. After a censored one, none could go deeper."""
+    """Return whether a run makes another deep one pointless.
+
+    A pending run may prove to be enough. After a result that is censored on one side, no run could
+    go deeper.
+    """
     results = map(split, results_of(run).values())
     return run.state == "pending" or any(side and math.isnan(upper) for _, side, upper in results)
 
@@ -53,7 +60,7 @@ class DeepTail(Check):
         in_mode = tail.modes == parts.argmax()
         if not (runnable := in_mode & (beyond > 0) & ~belief.crashes(solver, x)).any():
             return
-        # A run at some depth leaves only what lies deeper still.
+        # After a run at some depth, only what lies deeper still is extrapolated.
         depths = beyond[runnable]
         left = np.maximum(beyond[in_mode] - depths[:, None], 0) @ tail.weights[in_mode]
         deep_enough = left <= max(allowed / _HEADROOM, left.min())

@@ -15,11 +15,13 @@ from seqdesign.graph.nodes.surrogate import Solver
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.margins import direction_at
 
-_NEAR = 0.25  # of the scope's radius: a run so near to a design point checks it
-# Once a check has grossly refuted the surrogate, that run must be nearer. Between a safe run and a
-# distant failure, a GP may have put the limit anywhere.
-_CLOSELY = 0.2  # standard deviations
-# More design points than this lie on one surface, so this many runs in a row must pass at most.
+# A run checks a design point if it lies within this share of the scope's radius from it.
+_NEAR = 0.25
+# Once a probe has grossly refuted the surrogate, a run must be nearer than that. Between a safe run
+# and a distant failure, a GP may have put the limit state anywhere.
+_CLOSELY = 0.2  # That smaller distance, in standard deviations.
+# The most design points that are checked, and the most runs in a row that must pass. If there are
+# more design points than this, they lie on one surface.
 _MOST_CHECKED = 4
 
 
@@ -33,10 +35,10 @@ def _decided_by(belief: BeliefState, node: Surrogate, u: Array) -> Array:
 
 
 def _offsets(belief: BeliefState, node: Surrogate, centres: Array, runs: Array) -> Array:
-    """Return each run's distance from each design point, or from its tangent plane.
+    """Return each run's distance from each design point, or from the tangent plane there.
 
-    Pieces account for the result that refuted the surrogate, so their tangent planes are trusted.
-    One smooth GP has bent itself to that result, and may have the plane wrong too.
+    The plane is used if the surrogate has pieces, because they explain the result that refuted it.
+    A single smooth GP has been distorted by that result, and may have the plane wrong too.
     """
     locate = belief.scores(node).locate
     centres, runs = locate(np.nan_to_num(centres)), locate(runs)
@@ -53,7 +55,7 @@ class AtDesignPoints(Check):
     def _unchecked(
         self, belief: BeliefState, solver: Solver, x: Array, pending: Sequence[Experiment]
     ) -> Array:
-        """Return those of the design points ``x`` that have no run near, the loneliest first."""
+        """Return the design points ``x`` that have no run nearby, the most isolated first."""
         node, explored = solver.node, belief.explored(solver, pending)
         gaps = belief.region(node, self.scope.radius).distances(x, explored) / _NEAR
         probes = (run for run in belief.runs_at_design(solver) if run.reason == "probe")

@@ -16,14 +16,19 @@ from seqdesign.experiment import Experiment
 from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.reach import OVERSHOOT
 
-_STOPS = 16  # along the way out, at which the surrogate is asked whether a point fails
-_MOST_RUNS = 4  # at one design, since a narrow region may be missed however well it is known
+# The number of points on the ray to the design point at which the surrogate predicts whether the
+# structure fails.
+_STOPS = 16
+# The most runs at one design, since a narrow region may be missed however well it is known.
+_MOST_RUNS = 4
 
 
 class ConfirmedFailure(Check):
-    """A failure behind a plane at the target's distance shows the target to be passed.
+    """A check that asks for a failing run, to confirm that the target is exceeded.
 
-    If it takes several modes to pass it, a failure just behind the likeliest design point will do.
+    A failure within the distance of the target's reliability index shows that, if the boundary is a
+    plane. If it takes several modes to exceed the target, a failure just beyond the likeliest
+    design point is enough.
     """
 
     name = "failure"
@@ -44,7 +49,7 @@ class ConfirmedFailure(Check):
             return
         x = node.clip(np.nan_to_num(belief.view.inputs_of(node, failing)))
 
-        # Each run is completed by the inputs that its simulator does not take.
+        # Fill in the coordinates that the simulator does not take from the deepest failing point.
         locate = belief.scores(node).locate
         runs = locate(belief.at_design(node, belief.explored(solver, pending)))
         runs = runs + failing[-1] - locate(x[-1:])

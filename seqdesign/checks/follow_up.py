@@ -1,9 +1,9 @@
-"""Following up a run that failed unexpectedly, to where its failure region is likeliest.
+"""Following up a run that failed unexpectedly, to find where its failure region is likeliest.
 
-A GP may take such a run for a local dip. One run on the way there shows whether the response is
-merely curved. If not, a simplex of runs beside it gives the plane that it lies behind, and two more
-runs lead along that plane to its design point. A run with its gradient gives that plane by itself,
-and one more goes to the design point.
+A GP may take such a run for a local dip. One run between the origin and that failure shows whether
+the response is merely curved. If not, a simplex of runs beside the failure gives the plane that
+bounds its region, and two more runs lead to the design point of that plane. If the failed run has a
+gradient, that gives the plane directly, and one more run goes to the design point.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,10 +22,13 @@ from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.sampling.reach import radius_for
 from seqdesign.sampling.unexplored import NEGLIGIBLE
 
-FRINGE = 0.3  # standard deviations by which a region may differ from its plane, either way
-_ALONG = np.array([0.35, 1.0])  # the shares of the way to the design point at which runs follow
-_ON_THE_WAY = np.linspace(0.3, 0.8, 11)  # of the way out to a surprise, for the first run
-_NEAREST = 0.5  # of the radius: a plane that seems nearer than this has been misjudged
+# How far a region's boundary may lie to either side of its plane, in standard deviations.
+FRINGE = 0.3
+# Runs are made at these shares of the way from the failure to the plane's design point.
+_ALONG = np.array([0.35, 1.0])
+# The first run is at one of these shares of the way from the origin to the unexpected failure.
+_ON_THE_WAY = np.linspace(0.3, 0.8, 11)
+_NEAREST = 0.5  # A plane that seems nearer than this share of the radius is taken to be misjudged.
 
 
 class Plane(NamedTuple):
@@ -56,9 +59,10 @@ def _tangent_plane(seen: Observed, row: int) -> Plane | None:
 
 
 def _on_the_way(belief: BeliefState, seen: Observed, start: Array) -> Array:
-    """Return where the way to ``start`` is predicted to begin failing, unless that way has a run.
+    """Return the first point on the way to ``start`` that is predicted to fail, as a row.
 
-    If the response is merely curved, the other runs will then predict the failure at ``start``.
+    If none is, the last point is returned. There is no row if that way has a follow-up run already.
+    If the response is merely curved, a run there lets the others predict the failure at ``start``.
     """
     way = np.outer(_ON_THE_WAY, start)
     own = seen.u[[run.check == FOLLOW_UP for run in seen.runs]]
@@ -69,7 +73,7 @@ def _on_the_way(belief: BeliefState, seen: Observed, start: Array) -> Array:
 
 
 def traced_planes(belief: BeliefState, node: Surrogate) -> list[Plane]:
-    """Return the plane behind each surprising corner that has its simplex, or a gradient."""
+    """Return the plane at each unexpected failure that has its simplex of runs, or a gradient."""
     seen = Observed(belief, node)
     is_start = seen.surprising & np.array([run.check != FollowUp.name for run in seen.runs], bool)
     rows = np.flatnonzero(is_start).tolist()
@@ -84,7 +88,11 @@ class FollowUp(Check):
     )
 
     def _radius(self, belief: BeliefState) -> float:
-        """A surprise inflates the mean, and so shrinks the scope. The median resists that."""
+        """Return the radius within which to follow up, which is at least that of the scope.
+
+        An unexpected failure inflates the mean probability, and so shrinks the scope. The
+        probability under the median prediction is less affected, so it is used too.
+        """
         population = belief.population
         at_median = population.weights @ (population.margins.eta < 0)
         if not at_median:
@@ -126,7 +134,7 @@ class FollowUp(Check):
                 yield from missing
                 return
             if plane := tangent or _plane_at(seen, start):
-                # A function that curves puts its plane too far or too near, but the normal holds.
+                # Curvature makes the plane's distance unreliable, but its normal is still right.
                 depth = np.clip(plane.distance, _NEAREST * radius, radius) + FRINGE
                 along = _ALONG[-1:] if tangent else _ALONG
                 yield from untried(start + np.outer(along, depth * plane.normal - start), FRINGE)
@@ -136,7 +144,10 @@ class FollowUp(Check):
 
 
 class UrgentFollowUp(FollowUp):
-    """Leaves out any corner of the initial design that a young surrogate may yet explain."""
+    """The follow-up that cannot wait until the surrogate has more runs.
+
+    It leaves out the corners of the initial design that a better surrogate may yet explain.
+    """
 
     def _starts(self, seen: Observed) -> Array:
         is_probe = np.array([run.reason == "probe" for run in seen.runs], bool)

@@ -13,8 +13,8 @@ from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment
 from seqdesign.graph.nodes import Surrogate
 
-# Standard deviations from any point to the nearest run. A dip that is about one standard deviation
-# wide then leaves a trace.
+# The greatest distance allowed from any point to the nearest run, in standard deviations. A dip
+# that is about one standard deviation wide then leaves a trace in the results.
 _WIDEST = 1.25
 
 

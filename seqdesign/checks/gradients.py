@@ -9,11 +9,16 @@ from seqdesign.experiment import Experiment
 from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.tensors import among
 
-_MOST_TESTS = 6  # Three settle a disagreement, and one in another place may need as many.
+# The most runs of this check. Three settle a disagreement, and a disagreement in another place may
+# need as many again.
+_MOST_TESTS = 6
 
 
 class GradientTest(Check):
-    """One run beside an earlier one is always made. Two more follow if it disagrees."""
+    """A check of a simulator's gradients by a run beside an earlier one.
+
+    One such run is always made. Two more follow if its result disagrees with the gradient.
+    """
 
     name = "gradient"
     purpose = "This run lies beside an earlier one, to test the gradient against the results."
@@ -32,6 +37,7 @@ class GradientTest(Check):
             wanted = [audit.first_test for audit in audits if audit.first_test is not None]
         for x in (node.clip(point[None]) for point in wanted):
             if not among(x, belief.tried(solver, pending)).any():
-                # A miss of its prediction is no sign of a hidden failure mode.
+                # It is not marked as a probe, since a missed prediction is no sign of a hidden
+                # mode.
                 yield replace(self._request(belief, solver, x[0]), reason="gain")
                 return

@@ -15,11 +15,13 @@ from seqdesign.experiment import Experiment, misses
 from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.extrapolation import Tail
 
-# The share of the tail that lies beyond each run. They are about half a standard deviation apart.
+# Each depth is the share of the tail that lies beyond a run. The depths are about half a standard
+# deviation apart.
 _DEPTHS = (0.3, 0.06, 0.01)
-_LEEWAY = 2.2  # A run serves a depth if the share beyond it is within this factor.
-_SLIGHT = 0.02  # of the mean excess over the VaR: a smaller miss changes no answer
-_MOST_RUNS = 9  # at one design, since a rough simulator misses every prediction
+# A run counts for a depth if the share beyond it is within this factor of that depth.
+_LEEWAY = 2.2
+_SLIGHT = 0.02  # A miss of less than this share of the mean excess over the VaR changes no answer.
+_MOST_RUNS = 9  # The most runs at one design, since a noisy simulator misses every prediction.
 
 
 class InTheTail(Check):

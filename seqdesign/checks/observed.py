@@ -16,21 +16,26 @@ from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.surrogates.evidence import SPARE_RESULTS
 
-# These are shares of the results' range.
+# The next three are prediction errors, as shares of the range of the results.
 GROSSLY = 0.2  # A smaller miss near the other runs is left to the GP.
-_SLIGHTLY = 0.1  # A corner that the other runs predict so well belongs to the same smooth response.
-_OUTLYING = 0.35  # One that they miss by this much does not.
-# A failure was foreseen if it was predicted to pass the limit by this share of what it did. A steep
-# mode that hides behind a known one gives far more than that.
+# A corner that the other runs predict this well is part of the same smooth response.
+_SLIGHTLY = 0.1
+_OUTLYING = 0.35  # A corner that they miss by this much is not.
+# A failure was foreseen if its predicted excess over the limit was at least this share of its
+# actual excess. A steep mode that hides behind a known one gives a far larger excess.
 _ABOUT = 0.5
-FOLLOW_UP = "follow-up"  # the name of that check
-CHEAP_SIMPLEX = 10  # runs: a larger one is put off for as long as it may prove needless
-STEP = 0.25  # standard deviations, from a run to those that follow it up
-_DIFFERENCE = 1e-4  # standard deviations, over which the cheap nodes are differentiated
+FOLLOW_UP = "follow-up"  # the name of the check in follow_up.py
+# A simplex of more runs than this is put off for as long as it may prove needless.
+CHEAP_SIMPLEX = 10
+STEP = 0.25  # The distance from a run to those that follow it up, in standard deviations.
+# The step of finite differences through the cheap nodes, in standard deviations.
+_DIFFERENCE = 1e-4
 
 
 class Observed:
-    """The runs at the present design that gave every result. ``belief`` must be joint.
+    """A simulator's runs at the present design that gave every needed result.
+
+    ``belief`` must be joint, which means that the parameters are among its inputs.
 
     Attributes:
         x, u: their inputs, and the standard normal points that give those.
@@ -79,7 +84,7 @@ class Observed:
 
     @cached_property
     def _foreseen(self) -> Array:
-        """Which runs were predicted to fail when they were asked for, by about what they did."""
+        """Which runs were predicted, when requested, to fail by about as much as they did."""
         unknown = dict.fromkeys(self._names, math.nan)
         predicted = [by_output(run, run.predicted) for run in self.runs]
         return self._excess([unknown | each for each in predicted]) >= _ABOUT * self.excess
@@ -93,7 +98,7 @@ class Observed:
 
     @cached_property
     def followed_up(self) -> Array:
-        """Which runs have another one beside them that follows them up."""
+        """Which runs have a follow-up run beside them."""
         beside = cdist(self.u, self.u) < 2 * STEP
         np.fill_diagonal(beside, False)
         return (beside & self._mask(lambda run: run.check == FOLLOW_UP)).any(1)
@@ -102,11 +107,13 @@ class Observed:
     def surprising(self) -> Array:
         """Which runs of the checks failed in a way that the surrogate does not account for.
 
-        Near the other runs, that is a gross miss. A corner lies where predictions are vague, so it
-        is a surprise unless it was foreseen: when it was asked for, or by the other results since.
+        A probe near the other runs is surprising if it grossly missed its prediction. A corner lies
+        where predictions are vague, so its failure is surprising unless it was predicted, either
+        when it was asked for or by the other results since.
 
-        A stochastic simulator may fail anywhere by chance, and runs side by side show no slope of
-        it. Its surrogate fits odd results as a second response instead, which draws runs there.
+        No run of a stochastic simulator is surprising. It may fail anywhere by chance, and runs
+        side by side do not show its slope. Its surrogate fits odd results as a second response
+        instead, which attracts runs there.
         """
         if self._node.stochastic:
             return np.zeros(len(self.runs), bool)
@@ -126,9 +133,10 @@ class Observed:
     def outlying(self) -> Array:
         """Which surprising runs are far from what all the others predict.
 
-        The GP has bent itself to such a run, so its design points do not explain that run.
+        Such a run has distorted the GP, so the GP's design points cannot be taken to explain it.
         """
-        # With fewer runs, the surrogate cannot yet tell a response that soars from a second mode.
+        # With fewer runs, the surrogate cannot yet tell a steeply rising response from a second
+        # mode.
         d = self._node.dimension
         fewest = d + SPARE_RESULTS if d <= CHEAP_SIMPLEX else 2 * (d + 1)
         if len(self.runs) < fewest or not self.surprising.any():

@@ -34,8 +34,8 @@ CHECKS: tuple[type[Check], ...] = (
 )
 # These come before any run for gain, which a misled surrogate would place badly.
 URGENT: tuple[type[Check], ...] = (GradientTest, UrgentFollowUp)
-# These need only a rough answer. They are owed in any case, and their results teach the surrogate
-# too, so making them early saves runs for gain.
+# These need only a rough answer. Their runs are needed in any case, and their results improve the
+# surrogate too, so making them early saves runs for gain.
 EARLY: tuple[type[Check], ...] = (Repeat, Scenarios, DeepTail, Corners)
 
 
@@ -45,10 +45,10 @@ def owed(
     scope: Scope,
     checks: Sequence[type[Check]] | None = None,
 ) -> Iterator[Experiment]:
-    """Yield the runs that the checks still ask for. Each is worked out only when it is taken.
+    """Yield the runs that the checks still need, computing each only when it is asked for.
 
     Args:
-        checks: by default all of them.
+        checks: the checks to ask, which are by default all of them.
     """
     if not belief.engine.guards:
         return

@@ -1,6 +1,7 @@
-"""A run where the parameters' posterior lies, if tests are read through a surrogate.
+"""A run where the parameters' posterior lies, if tests are compared with a surrogate.
 
-The surrogate put the posterior there, so one run must show that it is right there.
+The posterior was computed from that surrogate, so one run must confirm that the surrogate is right
+there.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,15 +15,23 @@ from seqdesign.graph.nodes import Surrogate
 from seqdesign.inference.calibration_bias import inputs_at
 from seqdesign.probability.tensors import Array
 
-_BULK, _DRAWS = 0.8, 128  # The bulk of the posterior is this share of so many draws.
-_LEEWAY = 0.1  # of the priors' reach: a run so far outside the bulk still counts
-_MOST_RUNS = 6  # for each group of results, since a rough simulator refutes them all
+# The bulk of the posterior is the central share _BULK of _DRAWS draws from it.
+_BULK, _DRAWS = 0.8, 128
+# A run this far outside the bulk still counts. The unit is the radius of the region that the priors
+# cover.
+_LEEWAY = 0.1
+# The most runs for each group of test results, since a noisy simulator misses every prediction.
+_MOST_RUNS = 6
 
 
 def _unconfirmed(
     belief: BeliefState, node: Surrogate, x: Array, pending: Sequence[Experiment]
 ) -> Array | None:
-    """Return the emptiest of the posterior's inputs ``x``, unless a run among them agreed."""
+    """Return the point of ``x`` in the posterior's bulk that is furthest from any run.
+
+    Return None if a run in the bulk is pending or has agreed with its prediction, or if too many
+    have been made there.
+    """
     solver, region = node.simulator, belief.region(node)
     centre = x[[region.distances(x, x).sum(1).argmin()]]
     reach = np.quantile(region.gaps(x, centre), _BULK) + _LEEWAY
@@ -46,7 +55,7 @@ class AtThePosterior(Check):
     )
 
     def requests(self, belief: BeliefState, pending: Sequence[Experiment]) -> Iterator[Experiment]:
-        """These may be of simulators that only the tests depend on."""
+        """Yield the runs still needed, also for simulators that only the tests depend on."""
         for node in belief.surrogates if belief.view.used_parameters else ():
             yield from self._of_simulator(belief, node, pending)
 

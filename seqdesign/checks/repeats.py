@@ -26,8 +26,9 @@ from seqdesign.surrogates.findings import Findings
 _STEP = 0.02
 _CLOSE = 2 * _STEP  # Two runs that are nearer to each other than this count as a pair.
 _PAIRS_IF_SUSPECTED = 2  # The first pair may have agreed by chance.
-# A GP can take most of the noise for detail, and then the pairs alone tell its size. From one pair,
-# that size comes out below a third of the truth one time in four, and from four, one time in fifty.
+# The pairs needed once noise is found. A GP can take most of the noise for detail, and then only
+# the pairs tell its size. That size comes out below a third of the truth one time in four from one
+# pair, and one time in fifty from four pairs.
 _PAIRS_IF_NOISY = 4
 
 
@@ -51,10 +52,11 @@ def _with_numbers(belief: BeliefState, node: Surrogate) -> Array:
 def _repeat(
     belief: BeliefState, node: Surrogate, pending: Sequence[Experiment], pairs: int
 ) -> Iterator[Array]:
-    """Yield inputs beside the run nearest to the event, unless there are that many pairs."""
+    """Yield a near repeat of the run nearest to the event, unless there are enough ``pairs``."""
     view, population = belief.view, belief.population
     tried = belief.tried(node.simulator, pending)
-    # A test of the gradient may lie far from the event, where this pair tests it again.
+    # A gradient test does not count as a pair, because it may lie far from the event. The pair that
+    # is made here tests the gradient again near the event.
     tests = (
         run
         for run in belief.runs_at_design(node.simulator, pending)
@@ -91,9 +93,10 @@ def _pairs_needed(findings: Findings) -> int:
 
 
 class Repeat(Check):
-    """Each simulator needs one pair of runs, even if its noise is declared, as it may be larger.
+    """A check for numerical noise by pairs of nearly equal runs.
 
-    One in which noise was found needs enough pairs to measure it.
+    Each simulator needs one pair even if its noise is declared, because the true noise may be
+    larger. A simulator in which noise was found needs enough pairs to measure it.
     """
 
     name = "repeat"
@@ -106,5 +109,6 @@ class Repeat(Check):
             return
         pairs = max(map(_pairs_needed, belief.findings(node)))
         for x in _repeat(belief, node, pending, pairs):
-            # It teaches the size of the noise, and a miss is no sign of a hidden failure mode.
+            # It is not marked as a probe: it measures the noise, and a missed prediction is no sign
+            # of a hidden failure mode.
             yield replace(self._request(belief, node.simulator, x), reason="gain")

@@ -23,10 +23,15 @@ from seqdesign.probability.streams import stream
 from seqdesign.probability.tensors import Array
 from seqdesign.sampling.rare_values import thin_values
 
-_SAMPLES = 2048  # They are spread so widely that each value that matters is drawn several times.
-_WIDE_SHARE = 0.5  # of them reach the tails, and as many go to any rare value between likelier ones
-# A count has many values, of which only the likeliest are run. If those leave much of its
-# probability out, it is as good as continuous. Values that a user has listed are all run.
+# The number of samples, which are spread so widely that each value that matters is drawn several
+# times.
+_SAMPLES = 2048
+# This share of the samples is aimed at the tails. The same share is aimed at any rare values that
+# lie between likelier ones.
+_WIDE_SHARE = 0.5
+# A count has many values, of which only the _MOST_VALUES likeliest are run. If those hold less than
+# the share _MOST_OF_IT of its probability, it is treated as continuous. Values that a user has
+# listed are all run.
 _MOST_VALUES, _MOST_OF_IT = 10, 0.9
 
 

@@ -1,7 +1,7 @@
-"""The geometry of the search: in which directions a solver's runs pass a radius.
+"""The geometry of the search: the directions in which a solver's runs go beyond a radius.
 
-A region behind a plane holds a run as soon as one goes past that plane, however steeply it sets in.
-So what the search would have found can be stated without trusting any surrogate.
+A failure region that is bounded by a plane contains every run beyond that plane, however steeply
+failure sets in. So what the search would have found can be stated without trusting any surrogate.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,19 +22,25 @@ from seqdesign.probability.tensors import Array, among
 from seqdesign.sampling.margins import margins
 from seqdesign.sampling.reach import FURTHEST, Directions
 
-# In few inputs, a few more runs also find regions that curve away, by so much a standard deviation.
+# With two or three inputs, a few more runs also find regions whose boundary curves away from the
+# origin. This is the curvature allowed for, per standard deviation, by the number of inputs.
 _CURVATURES = {2: 0.2, 3: 0.05}
-_SAME_POINT = 0.3  # standard deviations within which a candidate has been run already
-_IN_THE_EVENT = 0.3  # the worth of a run that is sure to fail, and so may hide a second mode
-_AXIS_DIGITS = 2  # to which two designs must agree on the inputs' axes, to share directions
-_MOST_CRASHES, _MOST_CORNERS = 6, 40  # at which the search ends, with what it has covered
+# A candidate within this many standard deviations of a run counts as already run.
+_SAME_POINT = 0.3
+# The relative value of a run that is sure to fail. It is low because the known failure may hide a
+# second mode.
+_IN_THE_EVENT = 0.3
+# Two designs share their directions if their axes agree to this many decimal places.
+_AXIS_DIGITS = 2
+# The search ends after this many crashes or corners, and reports what it has covered.
+_MOST_CRASHES, _MOST_CORNERS = 6, 40
 
 
 class SearchedDirections:
-    """The runs of one solver, against the regions that start at the scope's radius.
+    """The directions in which a solver's runs would have found a region at the scope's radius.
 
-    A direction in which the runs of all the scope's neighbours go that far needs no run here.
-    ``belief`` must be joint.
+    A direction needs no run at this design if the runs of all the scope's neighbours go that far in
+    it. ``belief`` must be joint, which means that the parameters are among its inputs.
     """
 
     def __init__(
@@ -65,8 +71,8 @@ class SearchedDirections:
 
     @cached_property
     def _candidates(self) -> tuple[Array, Array, Array]:
-        """Their ``u``, their inputs, and the ``u`` that a run there would stand for."""
-        # A crash still further out would only blur what is known of the crashes' edge.
+        """The candidates' ``u``, their inputs, and the ``u`` that a run there would stand for."""
+        # After a crash, go no further out. Another crash there would only blur the region's edge.
         outer = not len(self._belief.crashed(self._solver))
         u = self.directions.candidates(self._radius, bool(len(self._crashed)), outer)
         x = self._inputs(u)
@@ -78,7 +84,7 @@ class SearchedDirections:
 
     @cached_property
     def unpassed(self) -> Array:
-        """The directions in which no run passes the radius, here or at both neighbours."""
+        """The directions in which no run passes the radius, neither here nor at all neighbours."""
         short = self.directions.short(self._runs, self._radius)
         if not self._neighbours:
             return short
@@ -90,10 +96,10 @@ class SearchedDirections:
 
     @cached_property
     def _short(self) -> Array:
-        """The directions in which a region could start at the radius unseen.
+        """The directions in which a region could start at the radius without being seen.
 
-        Those are left out in which it would lie in a known one, in the crashes, which are counted
-        apart, or past the end of the inputs.
+        A direction is left out if that point lies in a known failure region, in the crash region
+        (which is counted separately), or beyond the range of the inputs.
         """
         short = self.unpassed.copy()
         starts = self._radius * self.directions.units[short]
@@ -117,11 +123,11 @@ class SearchedDirections:
 
     @property
     def reach(self) -> float:
-        """How far a region behind a plane would have been seen, in nearly all directions."""
+        """The distance within which a flat boundary would be found, in nearly all directions."""
         return self._scores.directions.radius(self._runs, ~self.unpassed | self._short)
 
     def corners(self, missed: float) -> Iterator[Array]:
-        """Yield the inputs of runs that leave at most the share ``missed`` of the directions.
+        """Yield the inputs of runs that leave at most the share ``missed`` unsearched.
 
         They are as few as could be found, and the most useful comes first.
         """
@@ -143,7 +149,7 @@ class SearchedDirections:
 
 
 class _OfOnePoint(SearchedDirections):
-    """Of a solver whose every input the design sets: one run there covers it."""
+    """The search for a solver whose inputs are all set by the design, so that one run is enough."""
 
     @cached_property
     def unpassed(self) -> Array:

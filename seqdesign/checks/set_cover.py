@@ -1,15 +1,16 @@
-"""Choosing few sets that together hold nearly all of some items.
+"""Choosing a few sets that together hold nearly all of some items.
 
-The greedy choice leaves slivers between its sets, each of which costs a run. So its last set is
-dropped for as long as exchanging the others, one at a time, can make up for it.
+The greedy choice leaves thin gaps between its sets, and covering each costs a run. So its last set
+is dropped repeatedly, for as long as exchanging the others, one at a time, can make up for it.
 """
 
 import numpy as np
 
 from seqdesign.probability.tensors import Array
 
-_WORTHWHILE = 0.1  # of the items that may be left out: the least that a further set must add
-_SWEEPS = 3  # of exchanges, after which there is seldom another gain
+# A further set is chosen only if it adds at least this share of the items that may be left out.
+_WORTHWHILE = 0.1
+_SWEEPS = 3  # The number of rounds of exchanges. More rounds seldom gain anything.
 
 
 def _greedy(holds: Array, worth: Array, allowed: float) -> list[int]:
@@ -24,7 +25,7 @@ def _greedy(holds: Array, worth: Array, allowed: float) -> list[int]:
 
 
 def _exchanged(holds: Array, worth: Array, chosen: list[int]) -> list[int]:
-    """Put the best set in the place of each chosen one, given all the others."""
+    """Replace each chosen set in turn by the best one, given all the others."""
     chosen = list(chosen)
     for place in list(range(len(chosen))) * _SWEEPS:
         others = chosen[:place] + chosen[place + 1 :]
@@ -33,11 +34,13 @@ def _exchanged(holds: Array, worth: Array, chosen: list[int]) -> list[int]:
 
 
 def small_cover(holds: Array, worth: Array, share_left: float) -> list[int]:
-    """Return the indices of few sets that leave less than that share of the items, if any do.
+    """Return the indices of a few sets that leave out less than ``share_left`` of the items.
+
+    If no choice achieves that, the greedy one is returned. The most valuable set comes first.
 
     Args:
         holds: ``items x sets``; whether each set holds each item.
-        worth: of each set, by which its count of items is multiplied.
+        worth: the weight of each set, by which its count of items is multiplied.
     """
     allowed = share_left * len(holds)
     chosen = _greedy(holds, worth, allowed)

@@ -1,7 +1,7 @@
-"""Runs on the limit state, by which a surrogate that was sure and wrong earns its trust back.
+"""Runs at random points of the limit state, to test a surrogate that was confidently wrong.
 
-Runs for gain go where a GP is unsure, so they cannot show that it is wrong where it is sure. These
-are drawn by probability instead.
+Runs for gain go where a GP is unsure, so they cannot show that it is wrong where it is sure. Spot
+checks are drawn by probability instead.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,20 +21,27 @@ from seqdesign.graph.nodes import Surrogate
 from seqdesign.probability.streams import systematic_choice
 from seqdesign.probability.tensors import Array
 
-# As many checks must pass in a row as results have refuted the surrogate.
-_FEWEST_REFUTING = 3  # any young GP is refuted once or twice
-_MOST_IN_A_ROW = 5  # which meet a fault in a third of the limit state seven times in eight
-_MATERIAL = 0.05  # of the event, which an error would move if it held everywhere: the usual goal
-_DRAWS = 64  # of the event
-_AT_THE_LIMIT = 16  # of those, with the least loss
-_RIVALS = 3  # of those, for the emptiest place: the emptiest of all is an unlikely one
-_SAME_POINT = 0.1  # standard deviations
+# As many spot checks must pass in a row as results have refuted the surrogate, within two limits.
+# Fewer refutations than this need none, since any GP with few runs is refuted once or twice.
+_FEWEST_REFUTING = 3
+# The most that must pass. This many find a fault in a third of the limit state seven times in
+# eight.
+_MOST_IN_A_ROW = 5
+# An error matters if, applied everywhere, it would change the event's probability by this share.
+# That is the tolerance of the default goal.
+_MATERIAL = 0.05
+_DRAWS = 64  # The number of samples that are drawn from the event.
+_AT_THE_LIMIT = 16  # This many of those, the nearest to the limit, represent the limit state.
+# The run goes to the emptiest of this many random points. The emptiest of all the points would be
+# an unlikely one.
+_RIVALS = 3
+_SAME_POINT = 0.1  # A point within this many standard deviations of a run counts as already run.
 # The runs of these checks lie far out, and say nothing of the surrogate near the limit state.
 _FAR_OUT = (Corners.name, FollowUp.name, DeepTail.name)
 
 
 def _on_the_limit_state(belief: BeliefState, node: Surrogate) -> Array:
-    """Return the inputs at those draws of the event that have the least loss."""
+    """Return the inputs at those draws of the event whose loss is nearest to the limit."""
     population = belief.population
     drawn = systematic_choice(population.event_weights, _DRAWS, belief.rng("spot checks"))
     depths = np.abs(population.defined_loss[drawn] - population.threshold)
@@ -74,7 +81,7 @@ class SpotChecks(Check):
     )
 
     def _owed(self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]) -> int:
-        """Return how many more must pass, beyond those since a result last refuted it."""
+        """Return how many more spot checks must pass since the surrogate was last refuted."""
         runs = belief.runs_at_design(node.simulator, pending)
         latest_first = (i for i in reversed(range(len(runs))) if refutes(belief, node, runs[i]))
         refuting = list(islice(latest_first, _MOST_IN_A_ROW))
