@@ -39,10 +39,11 @@ def test_a_tutorial_s_page_was_made_from_it_as_it_stands(path):
         assert (page.parent / picture).stat().st_size < 40_000
 
 
-def test_the_first_tutorial_explains_every_line_that_a_result_can_have():
-    wording = (ROOT / "seqdesign" / "wording.py").read_text()
-    labels = re.findall(r'(?<! in )\("([a-z ]+)", ', wording)
-    explained = " ".join(re.findall(r"^# \| (.+?) \|", TUTORIALS[0].read_text(), re.MULTILINE))
+def test_the_manual_explains_every_line_that_a_result_can_have():
+    source = "".join((ROOT / "seqdesign" / f"{k}.py").read_text() for k in ("wording", "summary"))
+    labels = re.findall(r'(?<! in )\("([a-z ]+)", ', source)
+    page = (ROOT / "docs" / "results.md").read_text()
+    explained = " ".join(re.findall(r"^\| (.+?) \|", page, re.MULTILINE))
     assert len(labels) > 12 and [label for label in labels if label not in explained] == []
 
 

@@ -42,34 +42,21 @@ result = campaign.run(sd.Converged(cov=0.05) | sd.Budget(experiments=100))
 print(result)
 
 # %% [markdown]
-# ## Every line of that result
+# ## What that result says
 #
-# | line | what it says |
-# | --- | --- |
-# | estimate | The probability of failure. The interval should hold the truth 19 times in 20. |
-# | stopped | Why it ended. Only `converged` and `decided` mean that your goal was met. |
-# | reliability index | The same probability in standard deviations of a normal. Higher is safer. |
-# | standard error | Runs reduce its *epistemic* part. Its *sampling* part is the computation's. |
-# | not looked at | The most that one failure region could add without a run having met it. |
-# | guarantee | Which hidden regions the runs would have met, whatever the surrogate believes. |
-# | still uncertain | Which surrogate or parameter the epistemic part comes from. |
-# | driven by | Each input's part in causing failure, over all the modes. |
-# | design point | A mode's likeliest values, with its own index and its share. |
-# | spent | The runs of each kind, and their cost. |
+# The *estimate* is the probability of failure, and its interval should hold the truth 19 times in
+# 20. *Stopped* says why the campaign ended: only `converged` and `decided` mean that your goal was
+# met. *Not looked at* is the most that one more failure region could add without a run having met
+# it. The manual's page "Reading a result" explains every line.
 #
-# After each value of a design point comes its *alpha*. Its size is that input's importance. It is
-# negative where more of the input is worse, and positive where more is safer.
-#
-# Other results have further lines:
-#
-# | line | what it says |
-# | --- | --- |
-# | warning | A reason to distrust the answer, and what to do. The early result above has one. |
-# | decision, confidence | With a target: which side the truth is on, and how probable that is. |
-# | of the value alone | With parameters: the error of the mean, without their spread. |
-# | expected costs | For a `Choice`: what each action is expected to cost. |
-# | extrapolated | For a CVaR: the share of it that comes from results worse than any run's. |
-# | method, calls | From `sd.estimate`, in place of *stopped* and *spent*. |
+# The details say how it fails. Each *design point* is the likeliest pair of values for one of the
+# four ways. After each value comes its *alpha*, whose size is that input's importance.
+
+# %%
+print(result.details())
+
+# %% [markdown]
+# This is how the estimate and its interval developed.
 
 # %%
 sd.plot.convergence(campaign)

@@ -90,6 +90,7 @@ for batch in range(2, 10):
         csv.writer(file).writerows([header, *rows])
     seqdesign(f"tell joint.db --from {sheet.name}")
 assert "below the target" in answer
+seqdesign("status joint.db --details")
 
 # %% [markdown]
 # The probability is below its target, so the index is met, and the joint may go into service. The

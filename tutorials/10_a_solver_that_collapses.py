@@ -77,7 +77,7 @@ with sd.Campaign(declare(), quantity, path=path) as cautious:
 # %%
 campaign = sd.Campaign(declare(on_crash="failure"), quantity, path=path)
 result = campaign.run(sd.Converged(0.2) | sd.Budget(experiments=55), retries=0)
-print(result)
+print(result.details())
 
 # %% [markdown]
 # The budget is small, to keep this page quick. The campaign has not converged, and says so: quote

@@ -63,7 +63,7 @@ model = sd.Model()
 model.random("pga", sd.LogNormal(mean=0.07, cov=1.0), unit="g")
 campaign = sd.Campaign(with_the_frame(model), failure, path=path)
 result = campaign.run(sd.Converged(0.1))
-print(result)
+print(result.details())
 assert abs(result.estimate.value / 3.43e-3 - 1) < 0.4
 
 # %% [markdown]

@@ -78,11 +78,12 @@ class Adaptation:
             k: _earlier_value(node, k, entry) for k in node.inputs if k not in entry["inputs"]
         }
         added = {k: value for k, (value, _) in earlier.items() if value is not None}
-        if {*entry["inputs"], *added} != {*node.inputs}:
+        # Arguments are passed by position, so the old inputs in another order mean something else.
+        if [k for k in node.inputs if k not in added] != entry["inputs"]:
             return
         outputs = [name] if is_renamed else entry.get("outputs") or []
         gained = [k for k in node.as_run(node.simulator).outputs if outputs and k not in outputs]
-        if not (is_renamed or gained) and entry["inputs"] == list(node.inputs):
+        if not (is_renamed or gained or added):
             return
         if is_renamed:
             self._owners[name] = node.name

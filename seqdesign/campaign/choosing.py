@@ -12,6 +12,7 @@ from seqdesign.acquisition.candidates import candidates, look_ahead
 from seqdesign.acquisition.measuring import possible_settings
 from seqdesign.acquisition.worth import Stake, WorthOfTests, worth_of_runs
 from seqdesign.campaign.choice import Choice, failures_of
+from seqdesign.campaign.goals import SHARE_BEYOND
 from seqdesign.campaign.loop import Loop
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.result import CampaignResult
@@ -29,8 +30,6 @@ from seqdesign.sampling.unexplored import NEGLIGIBLE
 # Sequences of these lengths are valued too, since several experiments of one kind may pay where a
 # single one does not.
 _REPEATS = (2, 4, 8)
-# The share of the gap up to the break-even probability that may lie beyond the search's radius.
-_BEYOND = 0.4
 
 
 class Offer(NamedTuple):
@@ -49,7 +48,7 @@ class _AtBreakEven(Verdict):
     def scope_for(self, belief: BeliefState, estimate: Estimate | None = None) -> Scope:
         room = self.break_even - belief.joint.rough.value
         if room > 0:
-            radius = radius_for(_BEYOND * room / belief.view.exposure)
+            radius = radius_for(SHARE_BEYOND * room / belief.view.exposure)
             return Scope(radius, self._tolerance, strict=True)
         usual = super().scope_for(belief, estimate)
         return usual._replace(search=False, exceeded=max(self.break_even, 0.0))

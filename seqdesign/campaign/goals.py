@@ -14,7 +14,7 @@ from seqdesign.sampling.estimate import (
 from seqdesign.sampling.measures import measure_of
 from seqdesign.sampling.unexplored import NEGLIGIBLE, unrunnable
 
-_BEYOND = 0.4  # The share of the gap up to a target that may lie beyond the search's radius.
+SHARE_BEYOND = 0.4  # The share of the gap up to a target that may lie beyond the search's radius.
 
 
 def side(goal: Decided, estimate: Estimate) -> str:
@@ -42,7 +42,7 @@ def room(goal: Goal, estimate: Estimate) -> float:
     if not looks_safe(goal, estimate):  # Unexplored inputs could only make an unsafe answer worse.
         return math.inf
     if not is_probability(estimate):
-        return NEGLIGIBLE / _BEYOND * event_probability(estimate)
+        return NEGLIGIBLE / SHARE_BEYOND * event_probability(estimate)
     return goal.target - estimate.value
 
 
@@ -51,7 +51,7 @@ def share_for_beyond(goal: Decided) -> float:
 
     It is small enough that a bound of that size would, by itself, still meet the goal.
     """
-    return min(_BEYOND, 2 / goal.sigmas, -2 / math.log1p(-goal.confidence))
+    return min(SHARE_BEYOND, 2 / goal.sigmas, -2 / math.log1p(-goal.confidence))
 
 
 def clears(goal: Decided, estimate: Estimate) -> bool:

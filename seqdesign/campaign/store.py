@@ -89,7 +89,7 @@ class Store(Database):
     def _adapt_rows(self, adaptation: "Adaptation") -> None:
         sources = self.sources()
         for old in self.experiments():
-            if (new := adaptation(old)) != old or list(new.inputs) != list(old.inputs):
+            if (new := adaptation(old)) != old:
                 self._keep_record("adapt", old)
                 self._write(new, sources.get(old.id))
 

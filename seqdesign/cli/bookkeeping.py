@@ -107,8 +107,10 @@ def _store_to_change(args: Namespace) -> Store:
 
 def _import(args: Namespace, store: Store) -> None:
     statuses = stated_meanings(_pairs(args.status, may_be_blank=True))
-    wishes = sheets.Wishes(args.decimal, args.ignore, _pairs(args.rename), statuses, args.repeats)
-    account = sheets.tell_from(args.source, store, args.correct, wishes)
+    options = sheets.ImportOptions(
+        args.decimal, args.ignore, _pairs(args.rename), statuses, args.repeats
+    )
+    account = sheets.tell_from(args.source, store, args.correct, options)
     _print_some([_change_in_words(*change) for change in account.changes])
     _print_some(account.remarks)
     counts = ", ".join(f"{account.counts[outcome]:,} {outcome}" for outcome in sheets.OUTCOMES)

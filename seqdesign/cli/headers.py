@@ -17,7 +17,7 @@ from seqdesign.cli.columns import (
     result_titles,
     title_of,
 )
-from seqdesign.cli.tables import Cell, Room, Rows, Table, key
+from seqdesign.cli.tables import Cell, Rows, SizeLimits, Table, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import MAX_RESULTS
 
@@ -39,7 +39,7 @@ class Headed(NamedTuple):
     fit: int
 
 
-def room_for(structure: Structure) -> Room:
+def limits_for(structure: Structure) -> SizeLimits:
     """Return the usual limits, or larger ones if this model's own export could exceed them."""
     columns, numbers = _OTHER_COLUMNS, 0
     for node in structure.values():
@@ -49,7 +49,7 @@ def room_for(structure: Structure) -> Room:
         numbers += copies * sum(node.get("sizes", {}).values())
     size = numbers * _BYTES_OF_A_NUMBER
     columns += size // tables.LONGEST_CELL
-    return Room(max(columns, tables.MAX_COLUMNS), tables.MAX_BYTES + MAX_RESULTS * size)
+    return SizeLimits(max(columns, tables.MAX_COLUMNS), tables.MAX_BYTES + MAX_RESULTS * size)
 
 
 class Headers:
@@ -120,8 +120,8 @@ class Headers:
             for name, node in self._structure.items()
             for text in (name, *node["inputs"], *node.get("settings", ()), *outputs_of(node))
         ]
-        room, found = room_for(self._structure), []
-        for table in tables.read(path, names, room):
+        limits, found = limits_for(self._structure), []
+        for table in tables.read(path, names, limits):
             if not table.hidden and (headed := self._headed(table)):
                 found.append(headed)
             elif table.name and any(any(map(key, row)) for row in table.rows):
@@ -133,8 +133,8 @@ class Headers:
             return found
         found = list(filter(_has_separators, found)) or found
         best = max(found, key=lambda h: (h.fit, _is_regular(h), h.table.separator != decimal))
-        if any(any(map(key, row[room.columns :])) for row in best.table.rows[best.start :]):
-            raise room.exceeded_by(path)
+        if any(any(map(key, row[limits.columns :])) for row in best.table.rows[best.start :]):
+            raise limits.exceeded_by(path)
         return [best]
 
 

@@ -60,7 +60,7 @@ def _unrounded(value: Any, earlier: Any) -> Any:
     return value
 
 
-class Wishes(NamedTuple):
+class ImportOptions(NamedTuple):
     """The user's options for reading a file.
 
     Attributes:
@@ -78,7 +78,7 @@ class Wishes(NamedTuple):
     repeats: str | None = None
 
 
-class Account(NamedTuple):
+class ImportReport(NamedTuple):
     """The report of an import.
 
     Attributes:
@@ -93,8 +93,8 @@ class Account(NamedTuple):
 
 
 class _Import:
-    def __init__(self, path: Path, store: Store, correct: bool, wishes: Wishes) -> None:
-        self._path, self._store, self._correct, self._wishes = path, store, correct, wishes
+    def __init__(self, path: Path, store: Store, correct: bool, options: ImportOptions) -> None:
+        self._path, self._store, self._correct, self._options = path, store, correct, options
         self._structure = store.setting("structure", {})
         self._before = {e.id: e for e in store.experiments()}
         self._withdrawn = {old.id: old.value for _, old in store.corrections()}
@@ -117,8 +117,8 @@ class _Import:
     # Reading
 
     def read(self) -> None:
-        headers = Headers(self._structure, self._wishes.renamed)
-        found = headers.tables_in(self._path, self._wishes.decimal)
+        headers = Headers(self._structure, self._options.renamed)
+        found = headers.tables_in(self._path, self._options.decimal)
         self._remarks += headers.remarks
         for table, first, _ in found:
             prefix = f"sheet {table.name!r}, row" if len(found) > 1 else "row"
@@ -149,15 +149,15 @@ class _Import:
 
     def _read_table(self, rows: Rows, separator: str, prefix: str, number: int) -> None:
         """Read the rows under the header ``rows[0]``, which has that ``number`` in the file."""
-        structure, wishes = self._structure, self._wishes
+        structure, options = self._structure, self._options
         inputs = [title_of(name) for node in structure.values() for name in inputs_of(node)]
         rows = with_bounds_joined(rows, result_titles(structure), inputs)
-        columns = Columns(rows, structure, wishes.ignore)
+        columns = Columns(rows, structure, options.ignore)
         if self._is_another_campaigns(columns, rows):
             columns.found.pop("id")
             self._remarks.append("This is another campaign's export, so its rows get new ids.")
         number, rows = number + columns.first_row, rows[columns.first_row :]
-        reader = Reader(columns, rows, separator, wishes.decimal, structure, self._before)
+        reader = Reader(columns, rows, separator, options.decimal, structure, self._before)
         filled = [
             (f"{prefix} {n}", row) for n, row in enumerate(rows, number) if any(map(key, row))
         ]
@@ -169,7 +169,7 @@ class _Import:
                 else:
                     reader.check_shape(row)
                     data[place] = row
-        statuses = Statuses(reader, columns, list(data.values()), structure, wishes.statuses)
+        statuses = Statuses(reader, columns, list(data.values()), structure, options.statuses)
         for place, row in data.items():
             with self._at(place):
                 self._take(place, statuses.entries(row), columns.is_export)
@@ -243,10 +243,10 @@ class _Import:
         told = gradients.completed(entry.value, entry.kind.name, entry.gradients)
         self._store.add(entry.kind.name, told, entry.inputs, entry.kind.fidelity, **entry.record)
 
-    def store(self) -> Account:
+    def store(self) -> ImportReport:
         given = [(place, entry) for place, entry in self._entries if entry.id is None]
         entries = [entry for _, entry in given]
-        verdicts = Repeats(self._store, self._path.name, self._wishes.repeats).already_there(
+        verdicts = Repeats(self._store, self._path.name, self._options.repeats).already_there(
             entries
         )
         new = [entry for entry, there in zip(entries, verdicts, strict=True) if not there]
@@ -270,14 +270,14 @@ class _Import:
             self._store.note_import(self._path.name, list(map(key_of, entries)))
         pairs = ((self._before.get(e.id), e) for e in self._store.experiments())
         changes = [(old, new) for old, new in pairs if old != new]
-        return Account(
+        return ImportReport(
             changes, Counter(self._outcomes.values()), list(dict.fromkeys(self._remarks))
         )
 
 
-def tell_from(path: Path, store: Store, correct: bool, wishes: Wishes) -> Account:
+def tell_from(path: Path, store: Store, correct: bool, options: ImportOptions) -> ImportReport:
     """Store every filled-in row, or none."""
     with store.transaction():
-        job = _Import(path, store, correct, wishes)
+        job = _Import(path, store, correct, options)
         job.read()
         return job.store()

@@ -57,7 +57,7 @@ class Table(NamedTuple):
     hidden: bool = False
 
 
-class Room(NamedTuple):
+class SizeLimits(NamedTuple):
     """How large a file may be."""
 
     columns: int = MAX_COLUMNS
@@ -70,7 +70,7 @@ class Room(NamedTuple):
         )
 
 
-USUAL_ROOM = Room()
+USUAL_LIMITS = SizeLimits()
 
 
 @functools.lru_cache(maxsize=4096, typed=True)
@@ -156,20 +156,20 @@ def same_text(cell: Cell, name: str) -> bool:
     return key(cell) in (key(name), key(_defused(name)))
 
 
-def read(path: Path, names: Sequence[str], room: Room = USUAL_ROOM) -> Iterator[Table]:
+def read(path: Path, names: Sequence[str], limits: SizeLimits = USUAL_LIMITS) -> Iterator[Table]:
     """Yield a workbook's sheets, or each way of splitting a text.
 
     ``names`` are what the file may mention. They decide between legacy code pages.
     """
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    if path.stat().st_size > room.size:
-        raise room.exceeded_by(path)
+    if path.stat().st_size > limits.size:
+        raise limits.exceeded_by(path)
     data = path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        yield from _sheets(path, data, room)
+        yield from _sheets(path, data, limits)
         return
     text = _decode(data, names).rstrip("\x1a\x00")
     for separator in ",;\t|":
@@ -183,7 +183,7 @@ def read(path: Path, names: Sequence[str], room: Room = USUAL_ROOM) -> Iterator[
                 f"{path}, row {reader.line_num}: {error}. Save it as CSV or .xlsx."
             ) from None
         if len(rows) > MAX_ROWS:
-            raise room.exceeded_by(path)
+            raise limits.exceeded_by(path)
         yield Table(rows, separator)
     for rows in spaces.readings(text):
         yield Table(rows, " ")
@@ -215,28 +215,28 @@ def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
     return any(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(name)) for name in books)
 
 
-def _cells(path: Path, sheet: Any, room: Room) -> Iterator[Sequence[Any]]:
+def _cells(path: Path, sheet: Any, limits: SizeLimits) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # some programs record a wrong size
     for number, row in enumerate(sheet.iter_rows()):
-        if any(c.value is not None for c in (row[room.columns :] if number < MAX_ROWS else row)):
-            raise room.exceeded_by(path)
+        if any(c.value is not None for c in (row[limits.columns :] if number < MAX_ROWS else row)):
+            raise limits.exceeded_by(path)
         if number < MAX_ROWS:
-            yield row[: room.columns]
+            yield row[: limits.columns]
 
 
-def _sheets(path: Path, data: bytes, room: Room) -> list[Table]:
+def _sheets(path: Path, data: bytes, limits: SizeLimits) -> list[Table]:
     from openpyxl import load_workbook
 
     def table(values: Any, formulas: Any, stale: bool) -> Table:
-        pairs = zip(_cells(path, values, room), _cells(path, formulas, room), strict=True)
+        pairs = zip(_cells(path, values, limits), _cells(path, formulas, limits), strict=True)
         rows = [list(map(functools.partial(_cell, stale=stale), *pair)) for pair in pairs]
         return Table(rows, name=values.title, hidden=values.sheet_state != "visible")
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles that openpyxl drops
-            if sum(entry.file_size for entry in archive.infolist()) > 5 * room.size:
-                raise room.exceeded_by(path)
+            if sum(entry.file_size for entry in archive.infolist()) > 5 * limits.size:
+                raise limits.exceeded_by(path)
             books = (
                 load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets
                 for computed in (True, False)

@@ -15,7 +15,7 @@ from seqdesign.checks.check import Scope
 from seqdesign.checks.ordered import owed
 from seqdesign.experiment import Experiment
 from seqdesign.graph.nodes import Surrogate
-from seqdesign.optimization.constraint import Check, Constraint, limit_of
+from seqdesign.optimization.constraint import Compliance, Constraint, limit_of
 from seqdesign.optimization.space import Plain
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.estimate import Estimate, is_probability, with_errors, with_warnings
@@ -180,7 +180,7 @@ class Appraisal:
     @property
     def holds(self) -> bool:
         constraint = self.role.constraint
-        return not constraint or (self._verdict.met and Check(constraint, self.estimate).holds)
+        return not constraint or (self._verdict.met and Compliance(constraint, self.estimate).holds)
 
 
 class PlainAppraisal(Appraisal):

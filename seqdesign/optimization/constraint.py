@@ -66,7 +66,7 @@ def scaled(quantity: Quantity | str, value: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class Compliance:
     """The comparison of an estimate with its constraint."""
 
     constraint: Constraint
@@ -102,7 +102,7 @@ class Check:
         return self.worst_excess <= 0 and (is_probability(self.estimate) or not unseen)
 
 
-def shortcoming(check: Check, unresolved: bool = False, local: bool = True) -> str:
+def shortcoming(check: Compliance, unresolved: bool = False, local: bool = True) -> str:
     """Return a message that says why a design is not known to meet a constraint, and what to do.
 
     Args:

@@ -23,7 +23,7 @@ from seqdesign.evaluation.ledger import BudgetSpent, Ledger
 from seqdesign.experiment import Experiment
 from seqdesign.inference.state import State
 from seqdesign.optimization.appraisal import Role
-from seqdesign.optimization.constraint import Check, Constraint, shortcoming
+from seqdesign.optimization.constraint import Compliance, Constraint, shortcoming
 from seqdesign.optimization.design_policy import Design, DesignPolicy
 from seqdesign.optimization.optimum import Optimum
 from seqdesign.optimization.space import DesignSpace, Plain
@@ -106,7 +106,7 @@ def _shortcomings(design: Design) -> Iterator[str]:
                     "failure regions is not complete."
                 )
             else:
-                yield shortcoming(Check(constraint, part.estimate), local=False)
+                yield shortcoming(Compliance(constraint, part.estimate), local=False)
 
 
 _UNFINISHED = {

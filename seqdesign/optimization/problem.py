@@ -13,7 +13,7 @@ from seqdesign.estimators.run import carry_out
 from seqdesign.evaluation.ledger import Ledger
 from seqdesign.evaluation.response import Response
 from seqdesign.inference.state import State
-from seqdesign.optimization.constraint import Check, Constraint, scaled
+from seqdesign.optimization.constraint import Compliance, Constraint, scaled
 from seqdesign.optimization.space import DesignSpace, Plain, view_of
 from seqdesign.probability.mixtures import NormalMixture
 from seqdesign.probability.tensors import TINY, Array
@@ -91,9 +91,9 @@ class Problem:
             self._proposals[i] = task.proposal if self._warm_start else None
         return found
 
-    def checks(self, estimates: Sequence[Estimate]) -> list[Check]:
+    def checks(self, estimates: Sequence[Estimate]) -> list[Compliance]:
         """Return each constraint's check, given one design's estimates with the objective first."""
-        return list(map(Check, self.constraints, estimates[1:]))
+        return list(map(Compliance, self.constraints, estimates[1:]))
 
     def _busiest(self) -> int:
         return max((self.ledger.calls[name] for name in self.state.graph.nodes), default=0)

@@ -231,7 +231,8 @@ class Sensitivities:
             )
             return Derivative(math.nan, math.inf, change.value, why)
         value, error = self._difference(views, stencil)
-        if self._is_probability:  # a derivative shares the probability's relative error
+        # A derivative shares the probability's relative error.
+        if self._is_probability and self._estimate.value:
             estimate = self._estimate
             of_the_mean = estimate.diagnostics.get("surrogate_std", estimate.epistemic_std)
             relative = math.hypot(of_the_mean, estimate.sampling_std) / estimate.value

@@ -106,12 +106,6 @@ def test_its_earlier_value_is_never_guessed(tmp_path):
         sd.Campaign(sized(margin, "abt"), G, path=tmp_path / "c.db")
 
 
-def test_the_inputs_may_change_their_order(tmp_path):
-    first = sd.Campaign(sized(margin, "ab"), G, path=tmp_path / "c.db").run()
-    turned = sd.Campaign(sized(lambda b, a: margin(a, b), "ba"), G, path=tmp_path / "c.db")
-    assert turned.estimate().value == pytest.approx(first.estimate.value, rel=0.05)
-
-
 def with_coupon(**options):
     model = standard("a")
     model.parameter("p", sd.Normal(mean=0, std=0.3))

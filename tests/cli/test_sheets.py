@@ -38,7 +38,7 @@ def store(tmp_path):
 def tell(store, content, correct=False, decimal=None):
     path = store.path.with_name("done.csv")
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return sheets.tell_from(path, store, correct, sheets.Wishes(decimal))[0]
+    return sheets.tell_from(path, store, correct, sheets.ImportOptions(decimal))[0]
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_names_stay_text_and_come_back(tmp_path, suffix, name, load):
     else:
         header, first, *_ = csv.reader(path.read_text("utf-8-sig").splitlines())
         assert header[2][0] not in "=+-@" and first[1][0] != "=" and ";=" not in first[1]
-    sheets.tell_from(path, store, False, sheets.Wishes())
+    sheets.tell_from(path, store, False, sheets.ImportOptions())
     assert (store.get(1).value, store.get(1).inputs) == (-1e-7, {load: 10.5})
 
 
@@ -152,14 +152,14 @@ def test_a_formula_that_was_never_computed_is_not_a_blank(store, tmp_path):
         book.active.append(row)
     book.save(tmp_path / "done.xlsx")
     with pytest.raises(sd.InputError, match=r"row 2: '=2\*3' is not a number"):
-        sheets.tell_from(tmp_path / "done.xlsx", store, False, sheets.Wishes())
+        sheets.tell_from(tmp_path / "done.xlsx", store, False, sheets.ImportOptions())
 
 
 def test_an_export_imports_as_no_change(store, tmp_path):
     tell(store, PLAIN.replace("-0.5", ">2"))
     for name in ("all.csv", "all.xlsx"):
         assert main(["export", str(store.path), "--out", str(tmp_path / name)]) == 0
-        assert sheets.tell_from(tmp_path / name, store, False, sheets.Wishes())[0] == []
+        assert sheets.tell_from(tmp_path / name, store, False, sheets.ImportOptions())[0] == []
 
 
 def test_too_many_rows_are_refused(store):

@@ -274,5 +274,5 @@ def fit_to_gradients(data: TrainingSet) -> GradientFit:
         fits = [_fit_in(scaling, runs) for scaling in Variation(data).scalings()]
         return max(fits, key=lambda each: each.log_evidence(runs)) if fits[1:] else fits[0]
 
-    given = [as_array(data.scaling(as_tensor(runs.x)))] if data.scaling else []
+    given = [as_array(data.scaling(as_tensor(runs.x, data.typical.device)))] if data.scaling else []
     return data.memo.recall("gradients", [*data.key, *given], fit)
