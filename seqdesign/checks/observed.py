@@ -12,7 +12,7 @@ from seqdesign.acquisition.initial import CORNER
 from seqdesign.censoring import Result, typical
 from seqdesign.experiment import Experiment, by_output, results_of
 from seqdesign.graph.nodes import Surrogate
-from seqdesign.probability.tensors import Array, among
+from seqdesign.probability.tensors import TINY, Array, among
 from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.surrogates.evidence import SPARE_RESULTS
 
@@ -104,6 +104,20 @@ class Observed:
         return (beside & self._mask(lambda run: run.check == FOLLOW_UP)).any(1)
 
     @cached_property
+    def _fails_deeply_on_the_way(self) -> Array:
+        """Which runs have a follow-up on their way from the origin that fails by about as much.
+
+        The two then predict each other, and still say nothing of where their failure region begins.
+        """
+        squares = (self.u**2).sum(1).clip(min=TINY)
+        shares = self.u @ self.u.T / squares[:, None]  # of the way to each row's run
+        aside = squares - shares**2 * squares[:, None]
+        is_on_the_way = (shares > 0) & (shares < 1) & (aside < (2 * STEP) ** 2)
+        np.fill_diagonal(is_on_the_way, False)
+        is_deep = self.excess >= _ABOUT * self.excess[:, None]
+        return (is_on_the_way & is_deep & self._mask(lambda run: run.check == FOLLOW_UP)).any(1)
+
+    @cached_property
     def surprising(self) -> Array:
         """Which runs of the checks failed in a way that the surrogate does not account for.
 
@@ -126,7 +140,8 @@ class Observed:
         corners = self._mask(lambda run: run.check == CORNER)
         refuting = self._mask(lambda run: run.reason == "probe" and belief.refuted_by(run, GROSSLY))
         if (corners := corners & failing).any():
-            corners &= ~self._foreseen & (~(self._misfits < _SLIGHTLY) | self.followed_up)
+            is_predicted = (self._misfits < _SLIGHTLY) & ~self._fails_deeply_on_the_way
+            corners &= ~self._foreseen & (~is_predicted | self.followed_up)
         return corners | (refuting & failing)
 
     @cached_property

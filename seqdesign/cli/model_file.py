@@ -29,8 +29,8 @@ def load(path: Path) -> dict[str, Any]:
     except Terminated:
         raise
     except (Exception, SystemExit) as error:  # the user's code may raise anything
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        frames = traceback.walk_tb(error.__traceback__)
+        lines = [f", line {n}" for frame, n in frames if frame.f_code.co_filename == str(path)]
         raise InputError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
     for required, example in (("model", "sd.Model()"), ("quantity", 'sd.Failure("margin")')):
         if required not in names:

@@ -1,6 +1,8 @@
 """The search for hidden failure regions keeps its word, and what it meets is followed up."""
 
+import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,10 +10,12 @@ from scipy import stats
 
 import seqdesign as sd
 from benchmarks.hidden_modes import hidden
+from seqdesign.campaign.campaign import loop_of
 from seqdesign.report.page import render
 from tests.helpers import assert_near, flat, warned
 
 G = sd.Failure("g")
+VOUCHING = Path(__file__).with_name("vouching_runs.json")
 BOTH = stats.norm.sf(3.7) + stats.norm.sf(3.4)
 
 
@@ -93,3 +97,17 @@ def test_a_simplex_that_straddles_the_kink_does_not_explain_later_surprises():
     result = campaign.run()
     assert result.stopped_by == "converged" and promised(result.estimate)[1] == 0.99
     assert_near(result.estimate, problem.truth, cov=0.06)
+
+
+def test_a_corner_and_its_follow_up_do_not_vouch_for_each_other():
+    """In these runs a steep mode is met at a corner and on the way to it, and nowhere nearer."""
+    names = [f"x{i}" for i in range(12)]
+    campaign = sd.Campaign(flat(None, names), G)
+    store = loop_of(campaign).store
+    for reason, check, mean, std, value, x in json.loads(VOUCHING.read_text()):
+        inputs = dict(zip(names, x, strict=True))
+        record = {"reason": reason, "check": check, "predicted": mean, "predicted_std": std}
+        (request,) = store.request([sd.Experiment(name="g", inputs=inputs, cost=1, **record)])
+        store.tell(request.id, value, source="run")
+    assert campaign.result().stopped_by is None
+    assert campaign.ask()[0].check == "follow-up"

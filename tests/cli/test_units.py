@@ -1,5 +1,7 @@
 """A sheet says what its numbers are, and one in other units is refused."""
 
+import csv
+
 import pytest
 
 from seqdesign.campaign.store import Store
@@ -24,8 +26,7 @@ def sheet(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "m.py").write_text(MODEL)
     assert main(["ask", "m.py", "c.db", "--out", "todo.csv"]) == 0
-    header, row = (tmp_path / "todo.csv").read_text("utf-8-sig").splitlines()
-    return [header.split(","), row.split(",")]
+    return list(csv.reader((tmp_path / "todo.csv").read_text("utf-8-sig").splitlines()))
 
 
 def tell(tmp_path, rows, suffix=".csv"):

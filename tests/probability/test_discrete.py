@@ -106,7 +106,7 @@ def test_a_shift_is_the_least_value_and_part_of_the_mean(family, shift):
         (lambda: sd.Discrete([1, 2], [1.0]), "one probability for each"),
         (lambda: sd.Discrete(["low", "high"]), "list of numbers"),
         (lambda: sd.Empirical([1.0, np.nan, 2.0]), "1 samples are not finite"),
-        (lambda: sd.Empirical(np.ones((3, 2))), "one column"),
+        (lambda: sd.Empirical(np.ones((3, 2, 2))), "one column"),
     ],
 )
 def test_bad_ones_are_refused(make, message):
