@@ -27,7 +27,10 @@ def _index(estimate: Mapping[str, Any]) -> str:
 
 
 def _error(std: float | None, value: float | None) -> str:
-    return f"{number(std, 2)}{f' ({100 * std / abs(value):.2g}%)' if std and value else ''}"
+    if not (std and value):
+        return number(std, 2)
+    percent = float(f"{100 * std / abs(value):.2g}")
+    return f"{number(std, 2)} ({percent:,g}%)"
 
 
 def _sureness(estimate: Mapping[str, Any]) -> Rows:

@@ -190,7 +190,7 @@ def estimate_rows(estimate: Mapping[str, Any]) -> Rows:
 
 
 def spending_rows(spent: Mapping[str, Mapping[str, float]]) -> Rows:
-    lines = [f"{name}: {t['calls']:,} for {t['cost']:,.6g}" for name, t in spent.items()]
+    lines = [calls({name: int(own["calls"])}, own["cost"]) for name, own in spent.items()]
     if len(spent) != 1:
         count, cost = (sum(total[key] for total in spent.values()) for key in ("calls", "cost"))
         lines.insert(0, f"{count:,} experiments for a cost of {cost:,.6g}")
@@ -288,4 +288,4 @@ def still_needed(count: int | None) -> str:
     if not count:
         return "none"
     rounded = int(float(f"{count:.2g}"))
-    return f"roughly {rounded:,} experiment{'s' * (count > 1)}, counting those that are pending"
+    return f"roughly {rounded:,} more result{'s' * (count > 1)}"

@@ -21,9 +21,9 @@ lab = random.Random(0)  # the scatter of its results
 def seqdesign(line):
     """The same as typing `seqdesign ...` in a terminal."""
     command = [sys.executable, "-m", "seqdesign", *line.split()]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
-    print(f"$ seqdesign {line}\n{done.stdout}{done.stderr}")
-    return done.stdout + done.stderr
+    printed = subprocess.check_output(command, cwd=folder, stderr=subprocess.STDOUT, text=True)
+    print(f"$ seqdesign {line}\n{printed}")
+    return printed
 
 
 (folder / "joint.py").write_text("""

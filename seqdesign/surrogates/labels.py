@@ -28,7 +28,7 @@ def _outer_markers(runs: Runs, side: int) -> Array:
         return np.zeros(len(runs), bool)
     extreme = runs.ordinary & (runs.widths == 0) & (values == distinct[-1])
     needed = _REPEATED_GAP if extreme.sum() > 1 else _LONE_GAP
-    return extreme & (distinct[-1] - distinct[-2] > needed * np.ptp(distinct[:-1]))
+    return extreme & ((distinct[-1] - distinct[-2]) / needed > np.ptp(distinct[:-1]))
 
 
 def apart(runs: Runs, side: int, markers: bool) -> Array:

@@ -24,9 +24,9 @@ from tests.helpers import standard
 def test_a_checksum_sees_a_slice_that_is_a_constant_as_in_python_3_14():
     def with_constant(value):
         def part(x):
-            return x[0]
+            return x["place"]
 
-        constants = tuple(value if c == 0 else c for c in part.__code__.co_consts)
+        constants = tuple(value if c == "place" else c for c in part.__code__.co_consts)
         part.__code__ = part.__code__.replace(co_consts=constants)
         return part
 
