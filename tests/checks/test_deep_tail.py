@@ -36,7 +36,7 @@ def test_a_converged_tail_has_hardly_any_extrapolation(seed):
     campaign = sd.Campaign(flat(lambda a: a, "a"), TAIL, seed=seed)
     result = campaign.run()
     assert result.stopped_by == "converged" and max(e.value for e in campaign.experiments) > 4
-    assert result.estimate.extrapolated < 2e-4 and "worse than any run" in str(result)
+    assert result.estimate.extrapolated < 2e-4 and "worse than any run" in result.details()
     assert_near(result.estimate, PLAIN, cov=0.01)
 
 
