@@ -11,16 +11,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from seqdesign.estimators.method import Task
-from seqdesign.evaluation.training import WIDE_SPREAD, starting_runs, trained
+from seqdesign.inference.state import State
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.climbing import Loss
 
 Level = Callable[[Array], float]
 
 _SAFETY = 2.0  # The band of corrected samples is this many times the largest error seen in it.
-# The numbers below are for correcting a GP.
-_MAX_RUNS = 400  # Beyond this many runs, refitting the GP costs more than it saves.
-_SECANT = 2  # The loss's spread is measured over this many standard deviations of the GP.
+# The numbers below are for a surrogate that learns from its corrections.
+_SECANT = 2  # The loss's spread is measured over this many standard deviations of the surrogate.
 _SECANT_AT_A_JUMP = 3  # The same near a jump. A change that sets in further out is not seen at all.
 # Samples this many standard deviations past the median radius are ignored in placing a level.
 _OUTLYING = 3
@@ -28,7 +27,7 @@ _OUTLYING = 3
 # the final estimate.
 _WRONG_AT_A_LEVEL, _WRONG_AT_LAST = 0.03, 0.01
 _SHORTLIST = 8  # A batch is spread out among this many times as many of the most doubtful samples.
-_FORESEEN = 3  # A run within this many standard deviations of its prediction confirms the GP.
+_FORESEEN = 3  # A run within this many standard deviations of its prediction confirms it.
 
 
 class Corrector(ABC):
@@ -70,18 +69,24 @@ class FixedCorrector(Corrector):
 
 
 class LearningCorrector(Corrector):
-    """The corrector for a GP, which learns from each correction and estimates its own error."""
+    """The corrector for a surrogate that learns from each correction and estimates its own error.
 
-    def __init__(self, task: Task, batch: int) -> None:
-        self._target, self._batch = task.target.joined(), batch
+    Args:
+        state: holds the surrogate, with its first runs.
+        batch: how many runs are made between two fits.
+        max_runs: after this many runs, nothing more is corrected.
+    """
+
+    def __init__(self, task: Task, state: State, batch: int, max_runs: int) -> None:
+        self._target, self._batch = task.target.joined().on(state), batch
         self._response = task.response(record=True)
-        self._runs = 0
-        if not task.trained:
-            count = starting_runs(task.dimension)
-            state = trained(task.view, task.ledger, count, task.rng("train"), None, WIDE_SPREAD)
-            self._target = self._target.on(state)
+        self._runs, self._max_runs = 0, max_runs
 
-    def _predict(self, v: Array) -> tuple[Array, Array, Array]:
+    @property
+    def exhausted(self) -> bool:
+        return self._runs >= self._max_runs
+
+    def predict(self, v: Array) -> tuple[Array, Array, Array]:
         """Return the median loss, and its standard deviations upwards and downwards."""
         jumps = bool(self._target.view.boundaries)
         secant = _SECANT_AT_A_JUMP if jumps else _SECANT
@@ -107,9 +112,9 @@ class LearningCorrector(Corrector):
         mass = weights if final else 1.0 * (radii < np.median(radii) + _OUTLYING)
         allowed = _WRONG_AT_LAST if final else _WRONG_AT_A_LEVEL
         exact = np.full(len(v), np.nan)
-        borne_out = False
+        confirmed = False
         while True:
-            guess, up, down = self._predict(v)
+            guess, up, down = self.predict(v)
             untried = np.isnan(exact)
             y = np.where(untried, guess, exact)
             std = np.where(y < level(y), up, down)
@@ -118,14 +123,47 @@ class LearningCorrector(Corrector):
             wrong = mass * ndtr(-eta)
             self.unresolved = float(wrong.sum())
             settled = self.unresolved <= allowed * (mass @ (y >= level(y)))
-            if (settled and borne_out) or self._runs >= _MAX_RUNS or not untried.any():
+            if (settled and confirmed) or self.exhausted or not untried.any():
                 return y
             shortlist = np.argsort(eta if settled else -wrong)[: _SHORTLIST * self._batch]
             chosen = _spread_out(v, shortlist, 1 if settled and not final else self._batch)
             exact[chosen] = self._run(v[chosen])
-            borne_out = bool(
+            confirmed = bool(
                 (np.abs(exact - guess) <= _FORESEEN * np.maximum(up, down))[chosen].all()
             )
+
+
+class FallbackCorrector(Corrector):
+    """A learning corrector for as long as it can be trusted, and a fixed one from then on.
+
+    Trust ends when the learning corrector runs out of runs, or when its surrogate puts below a
+    level one of the first runs, which is known to lie above it. That run may be the only sign of
+    another failure mode.
+
+    Args:
+        first_runs: the points that the surrogate was first fitted to, and their true losses.
+    """
+
+    def __init__(
+        self, learning: LearningCorrector, fixed: FixedCorrector, first_runs: tuple[Array, Array]
+    ) -> None:
+        self._learning, self._fixed = learning, fixed
+        self._points, self._losses = first_runs
+        self._trusted = True
+
+    def _overlooks_a_run(self, level: float) -> bool:
+        guess, _, _ = self._learning.predict(self._points)
+        return bool(np.any((guess < level) & (self._losses >= level)))
+
+    def __call__(self, v: Array, weights: Array, level: Level, final: bool = False) -> Array:
+        if self._trusted:
+            y = self._learning(v, weights, level, final)
+            self.unresolved = self._learning.unresolved
+            self._trusted = not (self._learning.exhausted or self._overlooks_a_run(level(y)))
+        if not self._trusted:
+            y = self._fixed(v, weights, level, final)
+            self.unresolved = self._fixed.unresolved
+        return y
 
 
 def _spread_out(v: Array, candidates: Array, count: int) -> Array:

@@ -6,49 +6,77 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from seqdesign.errors import InputError, check_choice, check_count, check_number
-from seqdesign.estimators.correctors import Corrector, FixedCorrector, LearningCorrector
+from seqdesign.estimators.correctors import (
+    Corrector,
+    FallbackCorrector,
+    FixedCorrector,
+    LearningCorrector,
+)
 from seqdesign.estimators.cross_entropy import CrossEntropy
 from seqdesign.estimators.method import Task
-from seqdesign.evaluation.training import WIDE_SPREAD, trained
+from seqdesign.evaluation.training import WIDE_SPREAD, starting_runs, trained
 from seqdesign.experiment import MAX_RESULTS
 from seqdesign.inference.state import State
+from seqdesign.probability.streams import sobol_normal
+from seqdesign.probability.tensors import Array
 from seqdesign.sampling.estimate import Estimate, with_errors
 from seqdesign.sampling.weighted import WeightedSamples
 from seqdesign.surrogates.chaos import Chaos, checked_size
 from seqdesign.surrogates.expansion import ExpansionLearner
+from seqdesign.surrogates.robust_expansion import RobustExpansionLearner
 
-_BATCH = 20  # runs at a time for a fixed stand-in: the band grows in steps of this
-# Likewise for a GP, and one more for so many inputs: it is refitted after each batch.
+_BATCH = 20  # runs at a time for a cheaper model or an expansion
+# A GP learns more from each run, so it takes two at a time, and one more for every three inputs.
 _GP_BATCH, _INPUTS_A_RUN = 2, 3
+_MAX_GP_RUNS = 400  # Beyond this many runs, refitting the GP costs more than it saves.
+# An expansion that has not settled after this many corrections cannot follow the simulator.
+_MAX_EXPANSION_RUNS = 1000
 _UNRESOLVED = 0.05  # of the estimate: more than this on the wrong side needs a warning
 _RUNS_A_TERM = 3  # of an expansion: with fewer, least squares follows the points at the edge
 
 
-def _expanded(task: Task, chaos: Chaos) -> State:
-    """With ``chaos`` for every surrogate, fitted to fresh runs wide enough to reach the tails."""
+def _with_runs(task: Task) -> State:
+    """Return the task's state, after some first runs if its surrogates have none."""
+    if task.trained:
+        return task.target.state
+    count = starting_runs(task.dimension)
+    return trained(task.view, task.ledger, count, task.rng("train"), None, WIDE_SPREAD)
+
+
+def _expanded(task: Task, chaos: Chaos) -> tuple[State, tuple[Array, Array]]:
+    """Fit ``chaos`` in place of every surrogate, to new runs that reach the tails.
+
+    Returns:
+        The state with those expansions, and the points and the losses of the runs.
+    """
+    terms = max(checked_size(chaos, node.dimension) for node in task.view.surrogates)
+    count = min(_RUNS_A_TERM * terms, MAX_RESULTS)
+    points = WIDE_SPREAD * sobol_normal(count, task.dimension, task.rng("chaos"))
+    response = task.response(record=True)
+    losses = task.target.loss_of(response(points))
     state = task.target.state
     fresh = state.with_evidence(replace(state.evidence, runs={}, attempts={}))
-    view = task.view.on(fresh.with_learner(ExpansionLearner(chaos)))
-    terms = max(checked_size(chaos, node.dimension) for node in view.surrogates)
-    count = min(_RUNS_A_TERM * terms, MAX_RESULTS)
-    return trained(view, task.ledger, count, task.rng("chaos"), None, WIDE_SPREAD)
+    return response.teach(fresh.with_learner(ExpansionLearner(chaos))), (points, losses)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hybrid(CrossEntropy):
-    """Cross-entropy in which a stand-in sorts the samples, and the simulator checks the closest.
+    """Cross-entropy in which a surrogate sorts the samples, and the simulator checks the closest.
 
-    With the same seed and a good stand-in it gives ``CrossEntropy``'s answer.
+    With the same seed and a good surrogate, it gives nearly the answer of ``CrossEntropy``.
 
     Args:
         samples, level_samples, family, elite, max_levels: as for ``CrossEntropy``.
-        surrogate: ``"gp"``, which learns as it goes; ``"cheaper"``, the best of the node's
-            cheaper models; or a ``Chaos``, fitted to three runs a term. By default the cheaper
-            model if there is one and the GP has no results.
-        band: the direct algorithm, which runs every sample this near a level, in the output's
-            units. By default the iterative one, which widens the band until it is twice the
-            largest error seen.
-        batch: runs at a time in the iterative algorithm; by default a few for a GP, else 20.
+        surrogate: ``"gp"``; ``"cheaper"``, which is the best of the node's cheaper models; or a
+            ``Chaos``, which starts from three runs for each of its terms. A GP and a ``Chaos``
+            learn from every check. If a ``Chaos`` cannot follow the simulator, most of the
+            samples are run. The default is the cheaper model, if there is one and the GP has no
+            results, and otherwise the GP.
+        band: run every sample that is this near a level, in the output's units, and no others.
+            This is the paper's direct algorithm, in which the surrogate does not learn. By
+            default the surrogate's errors decide which samples are run.
+        batch: how many runs are made at a time, if there is no ``band``. The default is a few for
+            a GP, and otherwise 20.
     """
 
     samples: int = 100_000
@@ -76,16 +104,21 @@ class Hybrid(CrossEntropy):
             raise InputError(
                 f"Hybrid needs a surrogate node{' with cheaper=' * (choice == 'cheaper')}."
             )
-        if choice == "gp" and self.band is None:
-            batch = self.batch or _GP_BATCH + task.dimension // _INPUTS_A_RUN
-            return LearningCorrector(task, batch)
+        batch = self.batch or _BATCH
         if isinstance(choice, Chaos):
-            cheap = task.surrogate_loss(_expanded(task, choice))
-        elif choice == "cheaper":
-            cheap = task.loss(task.cheaper_models - 1)
-        else:
-            cheap = task.surrogate_loss(task.target.state)
-        return FixedCorrector(task, cheap, self.band, self.batch or _BATCH)
+            state, first_runs = _expanded(task, choice)
+            fixed = FixedCorrector(task, task.surrogate_loss(state), self.band, batch)
+            if self.band is not None:
+                return fixed
+            robust = state.with_learner(RobustExpansionLearner(choice))
+            learning = LearningCorrector(task, robust, batch, _MAX_EXPANSION_RUNS)
+            return FallbackCorrector(learning, fixed, first_runs)
+        if choice == "cheaper":
+            return FixedCorrector(task, task.loss(task.cheaper_models - 1), self.band, batch)
+        if self.band is not None:
+            return FixedCorrector(task, task.surrogate_loss(task.target.state), self.band, batch)
+        batch = self.batch or _GP_BATCH + task.dimension // _INPUTS_A_RUN
+        return LearningCorrector(task, _with_runs(task), batch, _MAX_GP_RUNS)
 
     def __call__(self, task: Task) -> Estimate:
         limit = self._failure_limit(task)
@@ -98,7 +131,7 @@ class Hybrid(CrossEntropy):
         estimate = task.conclude(WeightedSamples.of(draws, y), levels=levels.record)
         if correct.unresolved > _UNRESOLVED * estimate.value:
             task.warnings.append(
-                "The stand-in's error is larger than the band that the simulator checked, so some "
+                "The surrogate's error is larger than the band that the simulator checked, so some "
                 "samples may be on the wrong side. Widen band, or use CrossEntropy."
             )
         unresolved = correct.unresolved

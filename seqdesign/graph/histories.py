@@ -20,6 +20,8 @@ from seqdesign.simulators.returns import Table
 # The GP is fitted to this many evenly spaced periods of each run, besides the first, the last and
 # those of the extreme values. Neighbouring periods would add little.
 _BETWEEN = 3
+# The extreme values of this many of a run's histories are kept. More would crowd the GP.
+_WITH_EXTREMES = 3
 
 
 def _fitted_periods(history: Array, point: Array, asked: int) -> list[int]:
@@ -35,7 +37,7 @@ def _fitted_periods(history: Array, point: Array, asked: int) -> list[int]:
     shift = zlib.crc32(point.tobytes()) / 2**32
     between = (np.arange(_BETWEEN) + shift) / _BETWEEN * count
     known = np.flatnonzero(~np.isnan(history).all(0))
-    own = (row for row in history[:_BETWEEN] if not np.isnan(row).all())
+    own = (row for row in history[:_WITH_EXTREMES] if not np.isnan(row).all())
     extremes = [find(row) for row in own for find in (np.nanargmin, np.nanargmax)]
     others = {*known[:1], *known[-1:], *between.astype(int), *extremes} - {asked}
     return [*sorted(map(int, others)), asked]

@@ -20,6 +20,16 @@ _SPARE_RUNS = 1  # runs that are needed beyond the number of terms, so that one 
 # correlated. An independent error makes a tail worse, and a common one makes it uncertain, so each
 # gets half of the variance.
 _COMMON = 0.5
+_LEAST_FREEDOM = 1e-12  # keeps a run with a leverage of one from dividing by zero
+
+
+def least_squares(terms: Tensor, z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the factor R of a QR fit, its coefficients times R, and the leave-one-out errors."""
+    roots = weights.sqrt()
+    q, factor = torch.linalg.qr(roots[:, None] * terms)
+    coefficients = q.T @ (roots * z)
+    freedom = (1 - q.square().sum(1)).clamp_min(_LEAST_FREEDOM)
+    return factor, coefficients, (z - q @ coefficients / roots) / freedom
 
 
 class Expansion(Predictor):
@@ -33,12 +43,12 @@ class Expansion(Predictor):
         y = as_tensor(data.best.y, x.device)
         self._basis.check_determined(x, _SPARE_RUNS)
         self._warp = standardiser(y)
-        z = self._warp.to_latent(y)
-        q, self._factor = torch.linalg.qr(self._basis(x))
-        self._coefficients = q.T @ z
-        leverages = q.square().sum(1)
-        left_out = (z - q @ self._coefficients) / (1 - leverages)
-        self._variance = float(left_out.square().mean()) + TINY_VARIANCE
+        self._fit(x, self._warp.to_latent(y))
+
+    def _fit(self, x: Tensor, z: Tensor) -> None:
+        fit = least_squares(self._basis(x), z, torch.ones_like(z))
+        self._factor, self._coefficients, errors = fit
+        self._variance = float(errors.square().mean()) + TINY_VARIANCE
 
     def project(self, x: Tensor, fidelity: int | None = None) -> Projection:
         points = self._scaling(x)

@@ -139,14 +139,33 @@ def test_hybrid_reproduces_cross_entropy_from_few_calls(options):
 
 
 @pytest.mark.parametrize("surrogate", ["gp", sd.Chaos(order=4)])
-def test_hybrid_with_its_own_stand_in(surrogate):
+def test_hybrid_with_its_own_surrogate(surrogate):
     model, quantity, truth = rare_problem("six_lognormals", 0)
     estimate = sd.estimate(model, quantity, sd.Hybrid(surrogate=surrogate, samples=20_000))
     assert_near(estimate, truth)
     assert estimate.calls["g"] < 600
 
 
-def test_hybrid_corrects_a_biased_stand_in_and_warns_of_a_narrow_band():
+def test_a_pole_beyond_the_limit_does_not_spoil_a_hybrid_expansion():
+    problem = SUITE["cantilever"]
+    method = sd.Hybrid(surrogate=sd.Chaos(order=7, interactions=2), samples=10_000)
+    estimates = [sd.estimate(*problem.model(), method, seed=seed) for seed in range(3)]
+    for estimate in estimates:
+        assert_near(estimate, problem.truth)
+    assert min(estimate.calls["g"] for estimate in estimates) < 900
+
+
+def test_a_hybrid_expansion_does_not_take_a_steep_failure_mode_for_an_outlier():
+    model = sd.Model()
+    for name in "abcd":
+        model.random(name, sd.Normal(mean=0, std=1))
+    model.surrogate("g", lambda a, b, c, d: np.minimum(3.3 - a, 30 * (2.8 - b)), vectorized=True)
+    truth = 1 - stats.norm.cdf(3.3) * stats.norm.cdf(2.8)
+    method = sd.Hybrid(surrogate=sd.Chaos(order=3, interactions=2), samples=4000)
+    assert_near(sd.estimate(model, G, method), truth)
+
+
+def test_hybrid_corrects_a_biased_cheaper_model_and_warns_of_a_narrow_band():
     model, _ = counted_plane()
     assert_near(sd.estimate(model, G, sd.Hybrid(samples=4000)), stats.norm.sf(3))
     assert "Widen band" in sd.estimate(model, G, sd.Hybrid(samples=4000, band=0.05)).warnings[0]
