@@ -10,7 +10,7 @@ from seqdesign.acquisition.candidates import candidates, look_ahead
 from seqdesign.acquisition.residual import residual_uncertainty
 from seqdesign.acquisition.settings import LOOK_AHEAD, Criterion, Engine, check_criterion
 from seqdesign.campaign.choice import Choice, failures_of
-from seqdesign.campaign.choosing import ChoiceLoop
+from seqdesign.campaign.choice_loop import ChoiceLoop
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.forecast import experiments_needed
 from seqdesign.campaign.loop import Loop

@@ -14,7 +14,7 @@ from seqdesign.campaign.independent_estimates import IndependentEstimate, indepe
 from seqdesign.campaign.policy import Policy
 from seqdesign.campaign.result import CampaignResult
 from seqdesign.campaign.runner import Runner
-from seqdesign.campaign.steering import carry_on
+from seqdesign.campaign.steering import run_until_stopped
 from seqdesign.campaign.stopping import StopRule
 from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import Conditioning, check_fit, structure_of
@@ -192,7 +192,7 @@ class Loop:
     def run(self, runner: Runner, show: Show) -> CampaignResult:
         self._allow_by_hand(False)
         try:
-            policy, reason = carry_on(self.store, runner, self._noted_policy, show)
+            policy, reason = run_until_stopped(self.store, runner, self._noted_policy, show)
         finally:
             self._allow_by_hand(True)
         with one_thread():

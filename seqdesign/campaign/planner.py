@@ -69,7 +69,7 @@ class Aim(Protocol):
     def probe_scope(self, belief: BeliefState) -> Scope: ...
 
 
-def _tops_a_ladder(solver: Solver) -> bool:
+def _has_cheaper_models(solver: Solver) -> bool:
     """Return whether the solver is a simulator that has cheaper models."""
     return solver.cheaper is None and solver.fidelity > 0
 
@@ -227,15 +227,15 @@ class Planner:
         """
         belief = self.belief
         unfinished = {solver.node.name for solver in belief.incomplete()}
-        wanted = sorted(belief.incomplete(pending), key=_tops_a_ladder)
+        wanted = sorted(belief.incomplete(pending), key=_has_cheaper_models)
         if extra:
             wanted += sorted(belief.incomplete(), key=lambda s: len(belief.points(s, pending)))
         for solver in wanted:
             if belief.state.graph.ancestors(solver.node.name) & unfinished:
                 continue
-            if _tops_a_ladder(solver) and (cheaply := self._trusting_cheaper()):
+            if _has_cheaper_models(solver) and (cheaply := self._trusting_cheaper()):
                 yield self._warm_start(solver, cheaply, pending)
-            elif extra or not (_tops_a_ladder(solver) and pending):
+            elif extra or not (_has_cheaper_models(solver) and pending):
                 yield initial_run(belief, solver, pending, self.aim.expected_radius)
 
     def _trusting_cheaper(self) -> "Planner | None":
@@ -246,7 +246,7 @@ class Planner:
         belief = self.belief
         evidence = belief.state.evidence
         for solver in belief.incomplete():
-            if not _tops_a_ladder(solver):
+            if not _has_cheaper_models(solver):
                 return None
             evidence = evidence.below(solver.node, solver.fidelity)
         target = belief.target.on(belief.state.with_evidence(evidence))

@@ -108,7 +108,9 @@ def _status(steering: Steering, step: Experiment | str) -> str:
     return f"{steering.headline()}\n{len(steering.settled)} experiments done; {doing}"
 
 
-def carry_on(store: Store, runner: Runner, steer: Callable[[], S], show: Show) -> tuple[S, str]:
+def run_until_stopped(
+    store: Store, runner: Runner, steer: Callable[[], S], show: Show
+) -> tuple[S, str]:
     """Run experiments until a step says to stop, and return that step's steering and reason.
 
     Args:

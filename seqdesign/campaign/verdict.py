@@ -1,4 +1,4 @@
-"""One goal against one belief state: whether it is met, and what has still to be seen."""
+"""Whether a goal is met by what is known at one step, and which checks are still to be made."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -27,10 +27,12 @@ from seqdesign.sampling.unexplored import (
     with_unexplored,
 )
 
-_LENIENCE = 0.85  # on a step's spread over the parameters, which is noisy: the precise one decides
-_CLEARLY = 0.5  # of a target: an estimate under this is likely to end below it
-_USUAL_PROBABILITY = 2e-4  # of failure, a reliability index of 3.5, for want of an estimate
-_WELL_SEARCHED = 0.9  # of all directions
+# A step's rough spread over the parameters is noisy, so it is shrunk by this factor. The precise
+# estimate makes the decision.
+_LENIENCE = 0.85
+_CLEARLY = 0.5  # An estimate under this share of its target is likely to end below it.
+_USUAL_PROBABILITY = 2e-4  # assumed until there is an estimate; its reliability index is 3.5
+_WELL_SEARCHED = 0.9  # Warn if a smaller share of all directions was searched.
 _CUT_SHORT = (
     "The search for hidden failure regions was cut short, since {}, so a steep one may have been "
     "missed. {}"
@@ -44,10 +46,13 @@ _BY_FAILURES = _CUT_SHORT.format(
 
 
 class Verdict:
-    """A step's rough estimate says when to probe. Fresh samples then say if the goal is met.
+    """Decides whether a goal is met at one step of a campaign.
+
+    The step's rough estimate says when it is time for the checks. Once those are done, a precise
+    estimate from fresh samples says whether the goal is met.
 
     Args:
-        tolerance: the relative error that those samples have to be minor beside.
+        tolerance: the relative error that is asked for. The sampling error is kept well below it.
     """
 
     def __init__(self, belief: BeliefState, goal: Goal, tolerance: float) -> None:
@@ -68,7 +73,10 @@ class Verdict:
 
     @property
     def of_the_mean(self) -> bool:
-        """With nothing random, the structure fails or does not: only its chance can converge."""
+        """Whether the goal is about the mean probability, rather than the true one.
+
+        With no random inputs the true probability is 0 or 1, so only the mean can converge.
+        """
         return not (self.belief.view.layout.inputs or isinstance(self.goal, Decided))
 
     def _meets(self, estimate: Estimate) -> bool:
@@ -78,12 +86,15 @@ class Verdict:
         return goals.is_met(self.goal, estimate)
 
     def _meets_as_in_the_paper(self, estimate: Estimate) -> bool:
-        """Sigma points give two moments and no tail, so "above" too has to clear the target."""
+        """Apply the paper's rule, which needs a clear gap on either side of the target.
+
+        Its sigma points give only a mean and a variance, so no quantile of the spread is known.
+        """
         clear = not isinstance(self.goal, Decided) or goals.clears(self.goal, estimate)
         return clear and goals.is_met(self.goal, estimate)
 
     def would_meet(self, estimate: Estimate) -> bool:
-        """Whether the goal would be met with minor sampling error, and with all the probes done."""
+        """Return whether the goal would be met, given all probes and a small sampling error."""
         if not self.belief.engine.guards:
             return self._meets_as_in_the_paper(replace(estimate, sampling_std=0.0))
         lenience = _LENIENCE if self.belief.view.parameters else 1.0
@@ -106,7 +117,7 @@ class Verdict:
         return radius_for(NEGLIGIBLE * target.measure.event_probability(_USUAL_PROBABILITY))
 
     def scope_for(self, belief: BeliefState, estimate: Estimate | None = None) -> Scope:
-        """Where the probes have to look, by ``estimate`` or else by the rough one of ``belief``."""
+        """Return where the probes must look, going by ``estimate`` or else by the rough one."""
         goal, exposure = self.goal, belief.view.exposure
         usual = radius_for(NEGLIGIBLE * belief.joint.population.event_weights.sum() / exposure)
         if not isinstance(goal, Decided):
@@ -122,7 +133,8 @@ class Verdict:
         left = (
             room - self.unrunnable.added_to(estimate).unexplored if belief is self.belief else 0.0
         )
-        room = left if left > 0 else room  # with none left, the goal is blocked however far they go
+        # If no room is left, the goal is blocked however far the probes go.
+        room = left if left > 0 else room
         clearly = is_failure and estimate.value < _CLEARLY * goal.target
         return Scope(
             radius_for(goals.share_for_beyond(goal) * room / exposure),
@@ -139,7 +151,11 @@ class Verdict:
 
     @cached_property
     def scope(self) -> Scope:
-        """Once the rough estimate's scope is probed, the precise one may ask for a little more."""
+        """Where the probes must look.
+
+        The rough estimate sets this at first. Once its probes are done, the precise estimate may
+        ask for a few more.
+        """
         rough = self.scope_for(self.belief)
         if not (isinstance(self.goal, Decided) and self.looks_done and self._probed(rough)):
             return rough
@@ -156,7 +172,7 @@ class Verdict:
 
     @cached_property
     def unprobed(self) -> Estimate:
-        """The precise estimate, with what no probe could look at."""
+        """The precise estimate, with the probability of the inputs at which no run can be made."""
         estimate, _ = self.belief.precise(self._tolerance)
         estimate = with_input_limits(estimate, self.belief.view)
         return self.unrunnable.added_to(estimate) if self.belief.view.surrogates else estimate
@@ -171,7 +187,7 @@ class Verdict:
 
     @cached_property
     def estimate(self) -> Estimate:
-        """The precise estimate, with the account of what has not been looked at."""
+        """The precise estimate, with the probability of all that has not been looked at."""
         belief = self.belief
         if not belief.view.surrogates:
             return self.unprobed
@@ -191,7 +207,7 @@ class Verdict:
 
     @cached_property
     def reported(self) -> Estimate:
-        """With what only a reader needs."""
+        """The estimate with its design points, which no decision needs."""
         return with_design_points(self.estimate, self.belief.precise(self._tolerance)[1])
 
     @cached_property
@@ -202,12 +218,12 @@ class Verdict:
 
     @property
     def reached(self) -> bool:
-        """Like ``met``, but no fresh samples are drawn until there is a prospect of it."""
+        """Whether the goal is met. Unlike ``met``, it draws no samples while that is unlikely."""
         return self.looks_done and self.verified and self.met
 
     @cached_property
     def blocked(self) -> bool:
-        """Whether only what cannot be looked at stands in the way."""
+        """Whether the goal is unmet only because of inputs that no run can reach."""
         if not (self.looks_done and self.verified) or self.reached:
             return False
         # A tail's interval has been widened for what the runs could not reach.
@@ -216,11 +232,11 @@ class Verdict:
         return self._meets(seen)
 
     def remedy(self) -> Experiment | None:
-        """An experiment that may clear the way of a goal that is blocked."""
+        """Return an experiment that may let a blocked goal be met, if there is one."""
         if not (self.verified and unrunnable(self.estimate)):
             return None
         room = goals.room(self.goal, self.estimate)
         beyond = self.estimate.unexplored_parts.get("beyond", 0.0)
-        if isinstance(self.goal, Decided) and beyond >= room:  # no run at an edge would change that
-            return None
+        if isinstance(self.goal, Decided) and beyond >= room:
+            return None  # A run at the edge of what can be run would not change this.
         return self.unrunnable.remedy(room)

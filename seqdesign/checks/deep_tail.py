@@ -10,7 +10,7 @@ from seqdesign.censoring import split
 from seqdesign.checks.check import Check
 from seqdesign.experiment import Experiment, results_of
 from seqdesign.graph.nodes import Surrogate
-from seqdesign.sampling.extrapolation import STD_OF_ITS_FACTOR, Tail
+from seqdesign.sampling.extrapolation import STD_OF_ITS_FACTOR, TailSamples
 from seqdesign.sampling.refinement import MINOR
 
 # Whatever the tolerance, at most this share of the excess over the VaR may be extrapolated. A
@@ -43,7 +43,7 @@ class DeepTail(Check):
     def _of_simulator(
         self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
     ) -> Iterator[Experiment]:
-        if not (tail := Tail.of(belief.population)):
+        if not (tail := TailSamples.of(belief.population)):
             return
         solver = node.simulator
         own = [run for run in belief.runs_at_design(solver, pending) if run.check == self.name]

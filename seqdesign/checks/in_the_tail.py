@@ -13,7 +13,7 @@ from seqdesign.checks.check import Check
 from seqdesign.checks.observed import Observed
 from seqdesign.experiment import Experiment, misses
 from seqdesign.graph.nodes import Surrogate
-from seqdesign.sampling.extrapolation import Tail
+from seqdesign.sampling.extrapolation import TailSamples
 
 # Each depth is the share of the tail that lies beyond a run. The depths are about half a standard
 # deviation apart.
@@ -31,7 +31,7 @@ class InTheTail(Check):
     def _of_simulator(
         self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
     ) -> Iterator[Experiment]:
-        solver, tail = node.simulator, Tail.of(belief.population)
+        solver, tail = node.simulator, TailSamples.of(belief.population)
         own = [run for run in belief.runs_at_design(solver, pending) if run.check == self.name]
         if not tail or len(own) >= _MOST_RUNS or any(run.state == "pending" for run in own):
             return

@@ -27,8 +27,8 @@ from seqdesign.errors import CampaignFileError, InputError, suggest
 from seqdesign.experiment import Experiment, Inputs, describe_inputs
 from seqdesign.summary import of_result
 
-_MOST_LINES = 30  # of each kind, about one import
-_EXAMPLES = 3  # outputs that a message shows
+_MOST_LINES = 30  # An import prints at most this many lines of each kind.
+_EXAMPLES = 3  # A message names at most this many outputs.
 
 
 def _pairs(pairs: Sequence[str], may_be_blank: bool = False) -> dict[str, str]:
@@ -45,7 +45,7 @@ def _pairs(pairs: Sequence[str], may_be_blank: bool = False) -> dict[str, str]:
 
 
 def assignments(pairs: Sequence[str], notation: Notation) -> Inputs:
-    """A field's values come in square brackets."""
+    """Read ``NAME=VALUE`` arguments. A field's values come in square brackets."""
     return {
         name: notation.vector(text) if text.startswith("[") else float(notation.number(text))
         for name, text in _pairs(pairs).items()
@@ -87,7 +87,7 @@ def print_flags(store: Store) -> None:
 
 
 def _store_to_change(args: Namespace) -> Store:
-    """The campaign file; or for a dry run, a copy of it in memory."""
+    """Open the campaign file, or for a dry run a copy of it in memory."""
     exists = args.campaign.exists()
     if not exists and args.model is None:
         raise CampaignFileError(
@@ -149,7 +149,7 @@ def _told(args: Namespace, name: str, node: dict[str, Any]) -> Any:
 
 
 def _results(args: Namespace, name: str, node: dict[str, Any]) -> Results:
-    """From VALUE, or from each ``--output``."""
+    """Return the results, from VALUE or from each ``--output``."""
     notation, outputs = _notation(args), outputs_of(node)
     if outputs and (args.value is not None or not args.output):
         wanted = " ".join(f"--output {shlex.quote(f'{k}=VALUE')}" for k in outputs[:_EXAMPLES])

@@ -34,11 +34,11 @@ from seqdesign.optimization.sweep import usual_method
 from seqdesign.simulators.local_workers import LocalWorkers
 from seqdesign.storage.database import check_header
 
-# A method is called by its class's name, in any case and with any hyphens; or by one of these.
+# A method is called by its class's name, in any case and with any hyphens, or by one of these.
 _VARIANTS = {"sobol": ("montecarlo", {"sobol": True}), "sorm": ("form", {"second_order": True})}
 _NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".png", ".svg", ".csv", ".xlsx", ".db")
 _PICTURES = (".png", ".svg", ".pdf")
-_POINTS = 11  # of a sweep: tenths of the range
+_POINTS = 11  # By default, a sweep goes in tenths of the range.
 # The arguments of plan_inspections that a model file may give. The first few have no default.
 _TERMS = ("inspections", "failure_cost", "repair_cost", "repair", "discount", "at_most", "schedule")
 _NEEDED_TERMS = 4
@@ -47,7 +47,7 @@ _CONNECTING = 10  # seconds to wait for a Dask scheduler
 
 @contextlib.contextmanager
 def _executor(args: Namespace) -> Iterator[Any]:
-    """The one that ``--workers`` and ``--scheduler`` ask for."""
+    """Return the executor that ``--workers`` and ``--scheduler`` ask for."""
     if args.scheduler is not None:
         try:
             from distributed import Client
@@ -79,7 +79,7 @@ def _campaign(args: Namespace, names: dict[str, Any], seed: int | None = None) -
 
 
 def _existing(args: Namespace, names: dict[str, Any]) -> "sd.Campaign":
-    """The campaign, for a command that only looks at it."""
+    """Open the campaign for a command that only looks at it."""
     check_header(args.campaign, create=False)
     campaign = _campaign(args, names)
     if loop_of(campaign).what_if:
@@ -90,8 +90,8 @@ def _existing(args: Namespace, names: dict[str, Any]) -> "sd.Campaign":
 def _with_record(
     args: Namespace, model: "sd.Model", method: Method | None
 ) -> tuple["sd.Model", Path | None]:
-    """The model with the campaign's results, and the file in which to keep new runs."""
-    if args.campaign is None or isinstance(method, sd.ActiveLearning):  # which reads them itself
+    """Return the model with the campaign's results, and the file in which to keep new runs."""
+    if args.campaign is None or isinstance(method, sd.ActiveLearning):  # It reads them itself.
         return model, args.campaign
     if not args.campaign.exists():
         _say(f"{args.campaign} does not exist yet, so there are no earlier results.")
@@ -107,7 +107,7 @@ def _with_record(
 
 
 def _methods() -> dict[str, type[Method]]:
-    """The public ones, by their names in lower case with hyphens."""
+    """Return the public methods, by their names in lower case with hyphens."""
     found = {name: getattr(sd, name) for name in sd.__all__}
     return {
         re.sub("(?<=[a-z])(?=[A-Z])", "-", name).lower(): kind
@@ -134,7 +134,7 @@ def _method(args: Namespace, names: dict[str, Any]) -> Any:
 
 
 def _means(args: Namespace, executor: Any) -> dict[str, Any]:
-    """The arguments that ``estimate``, ``minimize`` and ``sweep`` share."""
+    """Return the arguments that ``estimate``, ``minimize`` and ``sweep`` share."""
     seed = args.seed or 0
     return {"seed": seed, "executor": executor, "budget": args.budget, "retries": args.retries}
 
@@ -151,7 +151,7 @@ def run(args: Namespace) -> None:
         budget = None if args.budget is None else sd.Budget(experiments=args.budget)
         campaign = _campaign(args, names, args.seed)
         loop = loop_of(campaign)
-        print_flags(loop.store)  # before more is spent on their word
+        print_flags(loop.store)  # Show likely mistakes before they steer more runs.
         stop = None if budget is None else recounted(loop.stop, args.budget) | budget
         workers = args.workers if args.scheduler else None
         result = campaign.run(stop, executor=executor, workers=workers, retries=args.retries)
@@ -169,7 +169,7 @@ def _outlook(campaign: "sd.Campaign", result: "sd.CampaignResult") -> str:
 
 
 def _print_requests(requests: Sequence["sd.Experiment"]) -> None:
-    """Standard output has one line for each, for scripts. Their purposes go to standard error."""
+    """Print one line for each request, for scripts. Their purposes go to standard error."""
     for purpose, group in itertools.groupby(requests, lambda request: request.purpose):
         print(*(same := list(group)), sep="\n", flush=True)
         print(f"  Why{' each of these' * (len(same) > 1)}: {purpose}", file=sys.stderr)
@@ -266,7 +266,7 @@ def minimize(args: Namespace) -> None:
 
 
 def _swept(args: Namespace, state: State) -> tuple[str, Sequence[float]]:
-    """The design variable, and its values."""
+    """Return the design variable to sweep, and its values."""
     free = state.free_design
     if args.over is None and len(free) != 1:
         raise InputError(
@@ -315,7 +315,7 @@ def sweep(args: Namespace) -> None:
 
 
 def _over_time(args: Namespace, names: dict[str, Any], executor: Any) -> dict[str, Any]:
-    """The arguments that ``service_life`` and ``plan_inspections`` share."""
+    """Return the arguments that ``service_life`` and ``plan_inspections`` share."""
     model = names["model"].fix(**assignments(args.fix, Notation(".")))
     simulators = state_of(model).graph.of_kind(Surrogate)
     can_run = simulators and all(node.run for node in simulators)
@@ -336,7 +336,7 @@ def life(args: Namespace) -> None:
 
 
 def _terms(args: Namespace, names: dict[str, Any]) -> dict[str, Any]:
-    """The model file's ``plan``, with what the flags change."""
+    """Return the model file's ``plan``, with the changes that the flags ask for."""
     flags = {key: getattr(args, key, None) for key in _TERMS}
     if flags["schedule"]:
         pairs = (text.partition("=") for text in flags["schedule"])

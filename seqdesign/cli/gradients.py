@@ -16,7 +16,7 @@ Structure = Mapping[str, Mapping[str, Any]]
 
 
 def cells_of(experiment: Experiment, structure: Structure) -> dict[str, Cell]:
-    """Return its derivatives by their titles, and a blank for each that its simulator owes."""
+    """Return an experiment's derivatives by their titles, with a blank for each missing one."""
     node, known = structure.get(experiment.name, {}), gradients_of(experiment)
     owed = (node.get("outputs") or [experiment.name]) if node.get("gradients") else []
     varying = [name for name in experiment.inputs if name not in node.get("constants", ())]

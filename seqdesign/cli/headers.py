@@ -17,7 +17,7 @@ from seqdesign.cli.columns import (
     result_titles,
     title_of,
 )
-from seqdesign.cli.tables import Cell, Rows, SizeLimits, Table, key
+from seqdesign.cli.tables import Cell, RawTable, Rows, SizeLimits, key
 from seqdesign.errors import InputError
 from seqdesign.experiment import MAX_RESULTS
 
@@ -34,7 +34,7 @@ class Headed(NamedTuple):
     ``MAX_COLUMNS`` instead, so that it is preferred.
     """
 
-    table: Table
+    table: RawTable
     start: int
     fit: int
 
@@ -86,7 +86,7 @@ class Headers:
             return 0
         return len(names & self._known)
 
-    def _headed(self, table: Table) -> Headed | None:
+    def _headed(self, table: RawTable) -> Headed | None:
         """Return the table with the row that fits best as its header, or None if no row fits.
 
         Of rows that fit equally well, the first is the header, unless it is a comment.

@@ -223,7 +223,7 @@ def _resuming(args: argparse.Namespace, argv: Sequence[str]) -> str:
 
 
 def _complain(text: str, error: BaseException | None = None) -> None:
-    """In the command line's own words."""
+    """Print an error, with the names of arguments changed to those of the command line."""
     text = re.sub(r"\b(budget|samples)=(?=[,. ])", r"--\1", text)
     text = text.replace("correct() or tell --correct", "--correct")
     with contextlib.suppress(OSError):  # after SIGHUP there is no terminal

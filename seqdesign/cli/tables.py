@@ -48,7 +48,7 @@ class Uncomputed(str):
     """The text of a formula whose value is not in the file."""
 
 
-class Table(NamedTuple):
+class RawTable(NamedTuple):
     """A sheet of a workbook, which has a ``name``, or a text as split by a ``separator``."""
 
     rows: Rows
@@ -156,7 +156,7 @@ def same_text(cell: Cell, name: str) -> bool:
     return key(cell) in (key(name), key(_defused(name)))
 
 
-def read(path: Path, names: Sequence[str], limits: SizeLimits = USUAL_LIMITS) -> Iterator[Table]:
+def read(path: Path, names: Sequence[str], limits: SizeLimits = USUAL_LIMITS) -> Iterator[RawTable]:
     """Yield a workbook's sheets, or each way of splitting a text.
 
     ``names`` are what the file may mention. They decide between legacy code pages.
@@ -184,9 +184,9 @@ def read(path: Path, names: Sequence[str], limits: SizeLimits = USUAL_LIMITS) ->
             ) from None
         if len(rows) > MAX_ROWS:
             raise limits.exceeded_by(path)
-        yield Table(rows, separator)
+        yield RawTable(rows, separator)
     for rows in spaces.readings(text):
-        yield Table(rows, " ")
+        yield RawTable(rows, " ")
 
 
 def _decode(data: bytes, names: Sequence[str]) -> str:
@@ -224,13 +224,13 @@ def _cells(path: Path, sheet: Any, limits: SizeLimits) -> Iterator[Sequence[Any]
             yield row[: limits.columns]
 
 
-def _sheets(path: Path, data: bytes, limits: SizeLimits) -> list[Table]:
+def _sheets(path: Path, data: bytes, limits: SizeLimits) -> list[RawTable]:
     from openpyxl import load_workbook
 
-    def table(values: Any, formulas: Any, stale: bool) -> Table:
+    def table(values: Any, formulas: Any, stale: bool) -> RawTable:
         pairs = zip(_cells(path, values, limits), _cells(path, formulas, limits), strict=True)
         rows = [list(map(functools.partial(_cell, stale=stale), *pair)) for pair in pairs]
-        return Table(rows, name=values.title, hidden=values.sheet_state != "visible")
+        return RawTable(rows, name=values.title, hidden=values.sheet_state != "visible")
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():

@@ -43,7 +43,7 @@ class ExactSlopes:
         miss = abs((high - low) / 2 - slopes[known] @ step[known])
         return bool(miss <= _TOLERANCE * np.linalg.norm(slopes[known]) * np.abs(step).max())
 
-    def are_borne_out(self, ends: Array, arrived: Array) -> bool:
+    def are_confirmed(self, ends: Array, arrived: Array) -> bool:
         """Return whether a finite difference confirms the gradients where the searches ended.
 
         It costs two runs for each distinct design point, or for one end point if no search

@@ -27,33 +27,32 @@ from seqdesign.sampling.spread import Spread
 from seqdesign.sampling.weighted import MAX_TILT, shares
 
 MOST_STARTS = 1000
-# The search, in standard deviations:
 _ITERATIONS = 50
-_TOLERANCE = 2e-3  # on a design point: about 1% of its probability
-_STEP = 1e-2  # of the forward differences: wide enough to pass over a solver's rounding
-_REACH = 37  # beyond which a probability underflows
-_ARRIVED = 0.1  # from the limit state
-_MINOR = 1e-3  # of the first design point's probability: one with less is dropped
-_FEW_INPUTS = 8  # in more, runs are saved on the other starts and on the curvatures
-_ON_THE_PLANE = 0.01  # the distance within which a start bears out the first design point's plane
-# The curvatures:
+# The distances of the search are in standard deviations.
+_TOLERANCE = 2e-3  # An error of this size in a design point changes its probability by about 1%.
+_STEP = 1e-2  # The forward differences are wide enough to pass over a solver's rounding.
+_REACH = 37  # Beyond this, a probability underflows.
+_ARRIVED = 0.1  # A search that ends this near the limit state has found a design point.
+_ON_THE_PLANE = 0.01  # A start this near the first design point's plane confirms that plane.
 _CURVATURE_STEP = 0.2
-_FLATTEST = 0.05  # of 1 + beta times a curvature, at zero of which the formula has a pole
-_NEAR_NORMAL = 0.8  # the efficiency of the weights of a posterior, above which they hardly matter
-_MISWEIGHED = math.log(
-    1.5
-)  # of a design point's weight over the usual: its probability is as far off
+_MINOR = 1e-3  # A design point with less than this share of the first one's probability is dropped.
+_FEW_INPUTS = 8  # With more inputs, runs are saved on the other starts and on the curvatures.
+# The second-order formula has a pole where 1 + beta * curvature is zero, so that has a floor.
+_FLATTEST = 0.05
+_NEAR_NORMAL = 0.8  # A posterior's weights hardly matter if their efficiency is above this.
+# If a design point's weight differs from the usual one by this factor, so does its probability.
+_MISWEIGHED = math.log(1.5)
 
 
 def _elsewhere(first: DesignPoints, starts: Array, margins: Array) -> Array:
-    """Which starts have a margin other than that of the plane which the first search found."""
+    """Return which starts have a margin that the first design point's plane does not predict."""
     (point,), (gradient,) = first.points, first.gradients
     misses = np.abs(margins - (starts - point) @ gradient)
     return ~(misses < _ON_THE_PLANE * np.linalg.norm(gradient)) | ~(first.offsets < _ARRIVED)
 
 
 def _misled_by_the_posterior(task: Task, points: Array) -> bool:
-    """Whether the weights that FORM leaves out matter, as a whole or at a design point."""
+    """Return whether the weights that FORM leaves out matter, overall or at a design point."""
     if not (correction := task.view.joined().u_correction):
         return False
     misweighed = np.abs(correction(points) - correction.typical) > _MISWEIGHED
@@ -63,7 +62,7 @@ def _misled_by_the_posterior(task: Task, points: Array) -> bool:
 def find_design_points(
     task: Task, loss: Loss, limit: float, starts: int, tolerance: float, sampled: bool = False
 ) -> tuple[Array, Array]:
-    """The distinct design points that matter, nearest first, and the margin's gradients there.
+    """Return the design points that matter, nearest first, and the margin's gradients there.
 
     Args:
         sampled: as for ``Task.response``.
@@ -88,14 +87,14 @@ def find_design_points(
         found = by_differences(exact=exact)
         return (
             found
-            if exact.are_borne_out(found.points, found.offsets < _ARRIVED)
+            if exact.are_confirmed(found.points, found.offsets < _ARRIVED)
             else by_differences()
         )
 
     origins = design_points.spread_starts(starts, task.dimension, task.rng("starts"))
     if task.dimension <= _FEW_INPUTS or starts == 1:
         found = search(origins)
-    else:  # a gradient costs many runs, and one run shows if a start would lead to the same place
+    else:  # A gradient costs many runs, but one run shows if a start leads to the same place.
         found, others = search(origins[:1]), origins[1:]
         if len(others := others[_elsewhere(found, others, limit - loss(others))]):
             found = DesignPoints(*map(np.concatenate, zip(found, search(others), strict=True)))
@@ -108,7 +107,7 @@ def find_design_points(
 
 
 def _mean_bend(loss: Loss, point: Array, tangents: Array) -> Array:
-    """The margin's second derivatives as if all were equal, from a few random directions."""
+    """Return the margin's second derivatives as if all were equal, from a few directions."""
     signs = stream(0, "curvature").choice([-1.0, 1.0], (_FEW_INPUTS, len(tangents)))
     steps = signs @ tangents / math.sqrt(len(tangents))
     values = loss(np.vstack([point, point + steps, point - steps]))
@@ -116,7 +115,7 @@ def _mean_bend(loss: Loss, point: Array, tangents: Array) -> Array:
 
 
 def _principal_bends(loss: Loss, point: Array, tangents: Array) -> Array:
-    """The eigenvalues of the margin's Hessian in the tangent plane."""
+    """Return the eigenvalues of the margin's Hessian in the tangent plane."""
     pairs = list(itertools.combinations_with_replacement(range(len(tangents)), 2))
     steps = np.array([(tangents[i] + tangents[j]) / 2 for i, j in pairs])
     values = loss(np.vstack([point, point + steps, point - steps]))
@@ -130,7 +129,7 @@ def _principal_bends(loss: Loss, point: Array, tangents: Array) -> Array:
 def _second_order_factor(
     loss: Loss, point: Array, gradient: Array, beta: float, in_full: bool
 ) -> float:
-    """Hohenbichler's correction, from the curvatures of the limit state."""
+    """Return Hohenbichler's correction, from the curvatures of the limit state."""
     if not len(tangents := _CURVATURE_STEP * null_space(gradient[None]).T):
         return 1.0
     bends = _principal_bends if in_full or len(point) <= _FEW_INPUTS else _mean_bend
@@ -141,16 +140,19 @@ def _second_order_factor(
 
 @dataclass(frozen=True, kw_only=True)
 class FORM(Method):
-    """A plane at each design point, or with ``second_order`` (SORM) a paraboloid.
+    """The first-order reliability method, which puts a plane through each design point.
 
-    It has no sampling error and no bound on its own. ``sampling_std`` holds the gap between the
-    two orders, as a hint of it. In over 8 inputs the first order takes that from the mean
-    curvature alone. ``sensitivity`` holds the importance factors. The search uses exact gradients
-    where the model has them, and checks them at the design points.
+    With ``second_order`` it is SORM, which puts a paraboloid there instead. The search uses exact
+    gradients where the model has them, and checks them at the design points.
+
+    The method has no sampling error, and gives no bound on the error of its approximation. As a
+    hint of that error, the estimate's ``sampling_std`` holds the gap between the two orders. With
+    more than 8 inputs, the first-order method takes the gap from the mean curvature alone. The
+    estimate's ``sensitivity`` holds the importance factors.
 
     Args:
         second_order: correct for the curvatures.
-        starts: searches for design points; the first is from the origin.
+        starts: how many searches for design points are made. The first starts from the origin.
     """
 
     second_order: bool = False
@@ -219,7 +221,7 @@ class FORM(Method):
 
 
 def _physical(task: Task, point: Array) -> dict[str, Any]:
-    """The inputs and parameters at a point; NaN for one that only a simulator run would give."""
+    """Return the inputs and parameters at a point, with NaN for any that needs a run."""
     view = task.view.joined()
     values = view.at_point(point)
     return {name: values[name] for name in view.layout.u_nodes if name in values}

@@ -29,8 +29,8 @@ from seqdesign.sampling.target import Target
 from seqdesign.sampling.unexplored import NEGLIGIBLE, with_unexplored
 from seqdesign.sampling.weighted import WeightedSamples
 
-FEWEST_SAMPLES = 20  # with fewer, their scatter says little of the error
-_COPIES = 3  # of its samples, which a method holds at once
+FEWEST_SAMPLES = 20  # With fewer, their scatter says little about the error.
+_COPIES = 3  # A method holds about this many copies of its samples at once.
 
 
 @dataclass
@@ -38,8 +38,9 @@ class Task:
     """One estimate to be made. Its points have a column for each input, then each parameter.
 
     Attributes:
-        proposal: the biasing density of a similar task to start from; a method leaves its own.
-        searching: the estimate only steers a search, so a slight bias is worth fewer calls.
+        proposal: the proposal of a similar task, to start from. A method leaves its own here.
+        searching: whether the estimate only steers a search, so that a slight bias may be
+            accepted to save calls.
         outside: the weight of the final samples that lay outside each surrogate's bounds.
     """
 
@@ -66,12 +67,12 @@ class Task:
 
     @property
     def trained(self) -> bool:
-        """Whether every surrogate has results, and there is one."""
+        """Whether the model has surrogates, and all of them have results."""
         return bool(self.view.surrogates) and self.view.has_runs
 
     @property
     def cheaper_models(self) -> int:
-        """How many the surrogate with the most has."""
+        """The largest number of cheaper models that any surrogate has."""
         return max((len(node.cheaper) for node in self.view.surrogates), default=0)
 
     @property
@@ -82,7 +83,7 @@ class Task:
         ]
 
     def refuse_scatter(self, method: "Method") -> None:
-        """For a method that needs the same result from the same inputs."""
+        """Refuse a stochastic simulator, for a method that needs repeatable results."""
         for node in (node for node in self.view.surrogates if node.stochastic):
             raise InputError(
                 f"{type(method).__name__} cannot follow a result that scatters, as that of "
@@ -95,7 +96,7 @@ class Task:
     def draw(
         self, proposal: NormalMixture, count: int, rng: np.random.Generator, sobol: bool = False
     ) -> Draws:
-        """Samples of ``proposal``, weighted by the inputs' density and the true posterior.
+        """Return samples of ``proposal``, weighted by the inputs' density and the true posterior.
 
         A simulator draws its own scatter, so the proposal is not followed in those columns.
         """
@@ -109,9 +110,12 @@ class Task:
     def response(
         self, cheaper: int | None = None, record: bool = False, sampled: bool = False
     ) -> Response:
-        """Args:
-        sampled: its points end as weighted samples, so a rare NaN can be accounted for there. Until
-            then it counts as the worst, so that the samples go to its region as to the event.
+        """Return the function that runs the simulators, or their cheaper models, at points.
+
+        Args:
+            sampled: whether the points will end as weighted samples, among which a rare NaN can be
+                accounted for. Until then a NaN counts as the worst loss, so that the samples are
+                drawn to its region as they are to the event.
         """
         worst = self.target.worst
         limits = worst, worst if sampled else None
@@ -119,12 +123,12 @@ class Task:
         return self.responses[-1]
 
     def loss(self, cheaper: int | None = None, sampled: bool = True) -> Loss:
-        """The loss by the true simulators, or by their cheaper models."""
+        """Return the loss by the true simulators, or by their cheaper models."""
         response = self.response(cheaper, sampled=sampled)
         return lambda v: self.target.loss_of(response(v))
 
     def surrogate_loss(self, state: State) -> Loss:
-        """The loss with each surrogate at its median. NaN counts as the worst."""
+        """Return the loss with each surrogate at its median. NaN counts as the worst."""
         target = self.target.on(state).joined()
         return lambda v: np.nan_to_num(target.loss(v), nan=HUGE)
 
@@ -178,7 +182,7 @@ class Task:
                 )
 
     def _allowing_for_censored(self, estimate: Estimate, samples: WeightedSamples) -> Estimate:
-        """Censored results were taken at their limits. Say so, where the truth could differ."""
+        """Warn if results that were taken at their censoring limits could change the answer."""
         values = np.tile(self.measure.sign * samples.loss, (2, 1))
         for response in self.responses:
             values = response.past_limits(samples.points, values)
@@ -198,7 +202,7 @@ class Task:
     def importance_sample(
         self, loss: Loss, proposal: NormalMixture, count: int, **diagnostics: object
     ) -> Estimate:
-        """The estimate from fresh samples of ``proposal``."""
+        """Return the estimate from fresh samples of ``proposal``."""
         draws = self.draw(proposal, count, self.rng("final"))
         return self.conclude(WeightedSamples.of(draws, loss(draws.points)), **diagnostics)
 
@@ -218,7 +222,7 @@ class Method(ABC):
     def __call__(self, task: Task) -> Estimate: ...
 
     def _failure_limit(self, task: Task) -> float:
-        """The loss at which failure starts, for a method that serves no other quantity."""
+        """Return the loss at which failure starts, and refuse any other kind of quantity."""
         if not isinstance(task.measure, Probability):
             raise InputError(
                 f"{type(self).__name__} estimates a failure probability, not a "
@@ -228,4 +232,7 @@ class Method(ABC):
 
 
 class Sequential(Method):
-    """One that learns as it goes. Its estimate is complete: the task's own state is out of date."""
+    """A method that learns as it goes.
+
+    Nothing is added to its estimate afterwards, since the task's own state is out of date by then.
+    """

@@ -279,11 +279,11 @@ class View(Subgraph):
     def with_errors(self, u: Array, errors: Mapping[str, Array]) -> Array:
         """Return the first output, with ``errors`` added to the medians of those outputs."""
 
-        def erring(node: Surrogate, x: Tensor) -> Values:
+        def with_error(node: Surrogate, x: Tensor) -> Values:
             found = self._predict(None, node, x)
             return {k: y + self._tensor(errors[k]) if k in errors else y for k, y in found.items()}
 
-        return as_array(self.first(u, expensive=erring))
+        return as_array(self.first(u, expensive=with_error))
 
     @torch.no_grad()
     def within_ranges(self, u: Array, ranges: Mapping[str, tuple[Array, Array]]) -> Array:

@@ -10,7 +10,7 @@ from seqdesign.errors import InputError
 from seqdesign.graph.nodes import Measurement
 from seqdesign.inference.likelihoods import Likelihood
 from seqdesign.inference.state import State
-from seqdesign.lifetime.doubt import LEVELS
+from seqdesign.lifetime.curve_uncertainty import LEVELS
 from seqdesign.lifetime.lives import LifeSpace, Lives
 from seqdesign.lifetime.pricing import Cohort
 from seqdesign.probability.streams import stream

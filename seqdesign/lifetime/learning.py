@@ -20,7 +20,7 @@ from seqdesign.campaign.active_learning import (
 )
 from seqdesign.campaign.flags import flag_warnings
 from seqdesign.campaign.planner import Planner
-from seqdesign.campaign.steering import Steering, carry_on
+from seqdesign.campaign.steering import Steering, run_until_stopped
 from seqdesign.campaign.stopping import Converged, Goal, StopRule, goals_of
 from seqdesign.campaign.study import Moment, Study
 from seqdesign.campaign.verdict import Verdict
@@ -33,7 +33,7 @@ from seqdesign.evaluation.ledger import BudgetSpent, Ledger
 from seqdesign.experiment import Experiment
 from seqdesign.inference.state import State
 from seqdesign.inference.view import View
-from seqdesign.lifetime.doubt import Cells, Doubt
+from seqdesign.lifetime.curve_uncertainty import Cells, CurveUncertainty
 from seqdesign.lifetime.lives import LifeSpace
 from seqdesign.probability.tensors import TINY, Array
 from seqdesign.sampling.estimate import Estimate, with_warnings
@@ -72,18 +72,18 @@ class LifePolicy(Steering):
         return self.moment.belief(failure, {})
 
     @cached_property
-    def doubt(self) -> Doubt:
+    def uncertainty(self) -> CurveUncertainty:
         seed = int(self._life.rng("life").integers(2**31))
-        return Doubt(LifeSpace(self._life.target), seed, self.tolerance)
+        return CurveUncertainty(LifeSpace(self._life.target), seed, self.tolerance)
 
     @cached_property
     def belief(self) -> BeliefState:
         """The belief about one period that is picked at random."""
-        return self._life.about(self.doubt.space.target).searched
+        return self._life.about(self.uncertainty.space.target).searched
 
     @cached_property
     def _scope(self) -> Scope:
-        unseen = NEGLIGIBLE * self.doubt.curves[0, -1] / self.doubt.space.view.exposure
+        unseen = NEGLIGIBLE * self.uncertainty.curves[0, -1] / self.uncertainty.space.view.exposure
         return Scope(radius_for(unseen), self.tolerance)
 
     @cached_property
@@ -97,7 +97,9 @@ class LifePolicy(Steering):
     @cached_property
     def errors(self) -> Array:
         """The curves' standard deviations, as shares of their values."""
-        return np.hypot(self.doubt.errors / (self.doubt.curves + TINY), self.calibration_bias)
+        return np.hypot(
+            self.uncertainty.errors / (self.uncertainty.curves + TINY), self.calibration_bias
+        )
 
     @cached_property
     def _shortfalls(self) -> Array:
@@ -106,12 +108,12 @@ class LifePolicy(Steering):
         The quick lower bounds stand in for the errors until all of those are within what is
         allowed.
         """
-        doubt = self.doubt
-        allowed = self.leeway * doubt.allowed
-        rough = doubt.rough_errors / allowed
+        uncertainty = self.uncertainty
+        allowed = self.leeway * uncertainty.allowed
+        rough = uncertainty.rough_errors / allowed
         if rough.max() > 1:
             return rough
-        return np.hypot(doubt.errors, self.calibration_bias * doubt.curves) / allowed
+        return np.hypot(uncertainty.errors, self.calibration_bias * uncertainty.curves) / allowed
 
     @property
     def leeway(self) -> float:
@@ -126,10 +128,10 @@ class LifePolicy(Steering):
     def is_precise(self) -> bool:
         return self.knows_the_curves
 
-    def doubtful_cells(self) -> Iterator[tuple[float, Cells]]:
+    def uncertain_cells(self) -> Iterator[tuple[float, Cells]]:
         # A period counts for itself, and for every cumulative probability from then on.
-        by_then, within = self._shortfalls**2 / self.doubt.allowed
-        return self.doubt.cells(within + np.cumsum(by_then[::-1])[::-1])
+        by_then, within = self._shortfalls**2 / self.uncertainty.allowed
+        return self.uncertainty.cells(within + np.cumsum(by_then[::-1])[::-1])
 
     @cached_property
     def verified(self) -> bool:
@@ -164,7 +166,7 @@ class LifePolicy(Steering):
             reading = run_for_the_mean(self.belief, self.pending)
             if reading and self.calibration_bias > self.tolerance * self._shortfalls.max() / 2**0.5:
                 return reading
-        ranked = sorted(self.doubtful_cells(), key=lambda pair: -pair[0])
+        ranked = sorted(self.uncertain_cells(), key=lambda pair: -pair[0])
         found = next(filter(None, (self._at_cells(cells, allowance) for _, cells in ranked)), None)
         if found or self.pending or not self._shortfalls.max() > 1:
             return found
@@ -178,8 +180,8 @@ class LifePolicy(Steering):
     def new_request(self, under_way: Sequence[Experiment]) -> Experiment | None:
         if not self.moment.started:
             return self.moment.initial_run()
-        doubt, allowance = self.doubt, self.allowance(under_way)
-        is_roughly_known = doubt.one_way[0, -1] < _ROUGHLY * doubt.curves[0, -1]
+        uncertainty, allowance = self.uncertainty, self.allowance(under_way)
+        is_roughly_known = uncertainty.one_way[0, -1] < _ROUGHLY * uncertainty.curves[0, -1]
         checks = (*URGENT, *EARLY) if is_roughly_known else URGENT
         request = next(owed(self.belief, self.pending, self._scope, checks), None)
         wants_more = not (self.is_precise and self.would_stop(under_way, reached=True))
@@ -194,15 +196,15 @@ class LifePolicy(Steering):
         if not self.moment.started:
             return "initial design"
         known = int((self._shortfalls <= 1).all(0).sum())
-        return f"{known} of {len(self.doubt.space.times)} periods are known well enough"
+        return f"{known} of {len(self.uncertainty.space.times)} periods are known well enough"
 
     @cached_property
     def summary(self) -> Estimate:
         """The whole life's failure probability, with its warnings and its unexplored parts."""
-        belief, exposure = self.belief, self.doubt.space.view.exposure
+        belief, exposure = self.belief, self.uncertainty.space.view.exposure
         found = guarantee(belief, self._scope)._replace(exposure=exposure)
         single = Estimate(
-            quantity=belief.target.quantity, value=self.doubt.curves[0, -1] / exposure
+            quantity=belief.target.quantity, value=self.uncertainty.curves[0, -1] / exposure
         )
         unrun = Unrunnable(belief)
         single = with_findings(unrun.added_to(single), belief.population)
@@ -210,7 +212,9 @@ class LifePolicy(Steering):
         parts = {
             cause: min(exposure * each, 1.0) for cause, each in single.unexplored_parts.items()
         }
-        estimate = replace(single, value=float(self.doubt.curves[0, -1]), guarantee=str(found))
+        estimate = replace(
+            single, value=float(self.uncertainty.curves[0, -1]), guarantee=str(found)
+        )
         estimate = with_unexplored(estimate, **parts, beyond=found.beyond)
         verdict = Verdict(belief, Converged(self.tolerance), self.tolerance)
         warnings = [
@@ -237,7 +241,9 @@ def learn(
         )
     with on_the_record(state, ledger) as (store, runner):
         study = Study(state, [failure], (), store, seed, *settings_of(method, failure))
-        last, reason = carry_on(store, runner, lambda: policy(study.now(), stop), ledger.show)
+        last, reason = run_until_stopped(
+            store, runner, lambda: policy(study.now(), stop), ledger.show
+        )
         if not last.moment.started:
             raise BudgetSpent(
                 f"The budget ended after {len(last.settled)} experiments, before each simulator "

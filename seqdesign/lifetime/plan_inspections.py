@@ -19,7 +19,7 @@ from seqdesign.inference.state import State
 from seqdesign.inference.view import View
 from seqdesign.lifetime.cohorts import Inspected
 from seqdesign.lifetime.plan import InspectionPlan
-from seqdesign.lifetime.plan_doubt import PlanDoubt, PlanPolicy, Terms
+from seqdesign.lifetime.plan_uncertainty import PlanPolicy, PlanUncertainty, Terms
 from seqdesign.lifetime.pricing import PARTS, Prices, Pricing, Schedule, Visit, in_order, per_period
 from seqdesign.lifetime.result import FailureInAPeriod, at_time
 from seqdesign.lifetime.service_life import Known, known_by, usual_method
@@ -84,16 +84,22 @@ def _check_can_renew(axis: Time) -> None:
 class _Priced:
     """Fresh samples of the lives, in independent batches, on which schedules are priced."""
 
-    def __init__(self, plan: PlanDoubt) -> None:
+    def __init__(self, plan: PlanUncertainty) -> None:
         self._plan = plan
         self.batches = [self._batch(index) for index in range(_BATCHES)]
 
     def _batch(self, index: int) -> Pricing:
         cohorts = {}
-        for doubt in dict.fromkeys(self._plan.doubts):
-            lives = doubt.space.draw(doubt.proposal, _BATCH, doubt.rng(f"prices {index}"))
-            cohorts[doubt] = Inspected(doubt.space, lives, self._plan.terms.tools).cohort
-        return self._plan.pricing_of([cohorts[doubt] for doubt in self._plan.doubts])
+        for uncertainty in dict.fromkeys(self._plan.uncertainties):
+            lives = uncertainty.space.draw(
+                uncertainty.proposal, _BATCH, uncertainty.rng(f"prices {index}")
+            )
+            cohorts[uncertainty] = Inspected(
+                uncertainty.space, lives, self._plan.terms.tools
+            ).cohort
+        return self._plan.pricing_of(
+            [cohorts[uncertainty] for uncertainty in self._plan.uncertainties]
+        )
 
     def cost(self, schedule: Schedule) -> Cost:
         parts = np.array([batch.parts(schedule) for batch in self.batches])
@@ -112,7 +118,7 @@ def _upper_bounds(risks: Array) -> Array:
     return risks[0] + _SPARE_STDS * np.hypot(*risks[1:])
 
 
-def _cheapest(plan: PlanDoubt, priced: _Priced) -> Schedule:
+def _cheapest(plan: PlanUncertainty, priced: _Priced) -> Schedule:
     """Return the cheapest schedule that meets the limit on the fresh samples, errors included."""
     limit, pricing = plan.terms.at_most, priced.batches[0]
     schedule = plan.search(pricing).improved(plan.schedule)
@@ -123,7 +129,7 @@ def _cheapest(plan: PlanDoubt, priced: _Priced) -> Schedule:
         period = int(np.argmax(least > limit))
         raise InputError(
             f"No plan can meet at_most={limit:g}. With every tool in every period, the probability "
-            f"in the period that ends at {plan.doubt.space.times[period]:g} may still be "
+            f"in the period that ends at {plan.uncertainty.space.times[period]:g} may still be "
             f"{least[period]:.2g}. Raise the limit, or add a better tool."
         )
     for attempt in range(1, _ATTEMPTS + 1):
@@ -139,8 +145,8 @@ def _cheapest(plan: PlanDoubt, priced: _Priced) -> Schedule:
 
 @one_thread()
 def _conclude(known: Known, terms: Terms, ledger: Ledger, method: Method) -> InspectionPlan:
-    plan = PlanDoubt(known.doubt, terms)
-    priced, times = _Priced(plan), known.doubt.space.times
+    plan = PlanUncertainty(known.uncertainty, terms)
+    priced, times = _Priced(plan), known.uncertainty.space.times
     schedule = _cheapest(plan, priced) if terms.given is None else terms.given
     risks, warnings = priced.risks(schedule), list(known.summary.warnings)
     if (bounds := _upper_bounds(risks)).max() > terms.at_most:
@@ -148,7 +154,7 @@ def _conclude(known: Known, terms: Terms, ledger: Ledger, method: Method) -> Ins
             f"This schedule does not meet at_most={terms.at_most:g}: the probability in the period "
             f"that ends at {times[bounds.argmax()]:g} may be {bounds.max():.2g}."
         )
-    calls, graph = dict(ledger.calls), known.doubt.space.view.graph
+    calls, graph = dict(ledger.calls), known.uncertainty.space.view.graph
     summary = replace(known.summary, method=type(method).__name__, calls=calls, cost=ledger.cost)
     estimates = {}
     for time, (value, sampling, epistemic) in zip(times, risks.T.tolist(), strict=True):

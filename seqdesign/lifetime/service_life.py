@@ -18,8 +18,8 @@ from seqdesign.estimators.monte_carlo import MonteCarlo
 from seqdesign.estimators.surrogate_only import SurrogateOnly
 from seqdesign.evaluation.ledger import Ledger
 from seqdesign.inference.view import View
+from seqdesign.lifetime.curve_uncertainty import CurveUncertainty
 from seqdesign.lifetime.curves import Curves, sampled_curves
-from seqdesign.lifetime.doubt import Doubt
 from seqdesign.lifetime.learning import LifePolicy, learn
 from seqdesign.lifetime.lives import LifeSpace
 from seqdesign.lifetime.result import FailureInAPeriod, ServiceLife, at_time
@@ -52,7 +52,7 @@ class Known(NamedTuple):
         summary: the estimate for the whole life, with its warnings and its unexplored parts.
     """
 
-    doubt: Doubt
+    uncertainty: CurveUncertainty
     errors: Array
     summary: Estimate
     stopped_by: str | None = None
@@ -76,12 +76,12 @@ def _as_it_stands(view: View, failure: Failure, seed: int) -> Known:
     for name in view.layout.surrogates:
         state.check_has_runs(name)
     state.check_readings()
-    doubt = Doubt(LifeSpace.of(state, failure), seed, Converged().cov)
-    summary = _summary(doubt.space, float(doubt.curves[0, -1]))
+    uncertainty = CurveUncertainty(LifeSpace.of(state, failure), seed, Converged().cov)
+    summary = _summary(uncertainty.space, float(uncertainty.curves[0, -1]))
     if view.surrogates:
-        summary = with_unexplored(summary, beyond=beyond_runs(doubt.space.view))
+        summary = with_unexplored(summary, beyond=beyond_runs(uncertainty.space.view))
     summary = with_warnings(summary, *state.cheaper_only(view.surrogates))
-    return Known(doubt, doubt.errors / (doubt.curves + TINY), summary)
+    return Known(uncertainty, uncertainty.errors / (uncertainty.curves + TINY), summary)
 
 
 def known_by(
@@ -101,10 +101,10 @@ def known_by(
         return _as_it_stands(view, failure, seed)
     last, reason, warnings = learn(view.state, failure, method, seed, ledger, policy)
     with one_thread():
-        view = last.doubt.space.view
+        view = last.uncertainty.space.view
         posterior = view.state.posterior.warnings if view.used_parameters else ()
         summary = with_warnings(last.summary, *posterior, *warnings)
-        return Known(last.doubt, last.errors, summary, reason)
+        return Known(last.uncertainty, last.errors, summary, reason)
 
 
 def _by_the_simulators(
@@ -196,10 +196,14 @@ def service_life(
             curves = _by_the_simulators(space, method, seed, ledger)
             errors, summary = 0 * curves.values, _summary(space, float(curves.values[0, -1]))
         else:
-            doubt, errors, summary, stopped_by = known_by(method, view, quantity, seed, ledger)
-            space, samples = doubt.space, getattr(method, "samples", None)
+            uncertainty, errors, summary, stopped_by = known_by(
+                method, view, quantity, seed, ledger
+            )
+            space, samples = uncertainty.space, getattr(method, "samples", None)
             with one_thread():
-                curves = sampled_curves(space, doubt.proposal, doubt.rng("final"), samples)
+                curves = sampled_curves(
+                    space, uncertainty.proposal, uncertainty.rng("final"), samples
+                )
     warnings = tuple(dict.fromkeys([*summary.warnings, *[NO_FAILURE] * (not curves.values.any())]))
     calls, name = dict(ledger.calls), type(method).__name__
     summary = replace(summary, method=name, calls=calls, cost=ledger.cost, warnings=warnings)

@@ -105,8 +105,8 @@ class Appraisal:
         return self.role.tolerance * max(abs(self.rough.value), _SPREADS * spread) + TINY
 
     @property
-    def vagueness(self) -> float:
-        """The error over what is acceptable. Above 1, more runs could change the design."""
+    def excess_error(self) -> float:
+        """The error divided by the acceptable one. Above 1, more runs could change the design."""
         room = self.role.room(self.rough.value)
         return self.rough.epistemic_std / max(self.allowed, room / _CLEAR)
 

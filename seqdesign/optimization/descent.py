@@ -12,7 +12,7 @@ from seqdesign.probability.tensors import Array
 
 # A function that maps ``n x k`` points to a row of values for each. Column 0 is the objective, and
 # the other columns must be at most 0. All are scaled to a size of about 1.
-Table = Callable[[Array], Array]
+ObjectiveAndConstraints = Callable[[Array], Array]
 
 # The step of the central differences. It is wide enough to see a slope in the staircase that a
 # finite sample gives.
@@ -40,7 +40,7 @@ def _ranks(values: Array) -> Array:
 
 
 class _Record:
-    def __init__(self, table: Table, points: Array) -> None:
+    def __init__(self, table: ObjectiveAndConstraints, points: Array) -> None:
         self._table = table
         self.points, self.values = points, table(points)
         self._most = 0
@@ -116,7 +116,7 @@ class _Record:
         self._slsqp(miss, start, jac=True)
 
 
-def best_point(table: Table, starts: Array, descents: int = 1) -> Array:
+def best_point(table: ObjectiveAndConstraints, starts: Array, descents: int = 1) -> Array:
     """Return the best point found by descending from the best ``descents`` of the ``starts``.
 
     If no point is feasible, return the one with the least violation.

@@ -17,7 +17,7 @@ from seqdesign.campaign.study import Moment
 from seqdesign.experiment import Experiment, describe_inputs
 from seqdesign.optimization.appraisal import Appraisal, Role, appraise
 from seqdesign.optimization.constraint import limit_of
-from seqdesign.optimization.descent import Table, best_point
+from seqdesign.optimization.descent import ObjectiveAndConstraints, best_point
 from seqdesign.optimization.proxy import Proxy, log_odds
 from seqdesign.optimization.space import DesignSpace
 from seqdesign.probability.streams import stream
@@ -57,17 +57,17 @@ class Design:
         self.parts = [appraise(role, moment.belief(role.quantity, self.values)) for role in roles]
 
     @cached_property
-    def vague(self) -> list[Appraisal]:
+    def uncertain(self) -> list[Appraisal]:
         """The appraisals that need more runs, with the most uncertain first."""
-        parts = sorted(self.parts, key=lambda part: -part.vagueness)
-        return [part for part in parts if part.vagueness > 1]
+        parts = sorted(self.parts, key=lambda part: -part.excess_error)
+        return [part for part in parts if part.excess_error > 1]
 
     @cached_property
     def promising(self) -> bool:
         return all(part.promising for part in self.parts)
 
     def run(self, pending: Sequence[Experiment], allowance: float) -> Experiment | None:
-        return next(filter(None, (part.run(pending, allowance) for part in self.vague)), None)
+        return next(filter(None, (part.run(pending, allowance) for part in self.uncertain)), None)
 
     def probe(self, pending: Sequence[Experiment]) -> Experiment | None:
         return next(
@@ -102,7 +102,9 @@ class _Landscape:
         pairs = zip(self._proxies, self._sides, strict=True)
         return np.column_stack([proxy(points, -side * favour) for proxy, side in pairs])
 
-    def table(self, favour: float = 0.0, corrections: Array | float = 0.0) -> Table:
+    def table(
+        self, favour: float = 0.0, corrections: Array | float = 0.0
+    ) -> ObjectiveAndConstraints:
         def table(points: Array) -> Array:
             values = self.values(points, favour) + corrections
             excess = self._sides * (values - self._limits) / self.sizes
@@ -189,8 +191,8 @@ class DesignPolicy(Steering):
         """Return whether a design is no worse than the best one that has twice the margins."""
         landscape = self._landscape
         table = landscape.table(corrections=landscape.corrections(design, times=2))
-        timid = best_point(table, np.vstack([self._rival.point, design.point]), _DESCENTS)
-        own, other = landscape.values(np.vstack([design.point, timid]))[:, 0]
+        cautious = best_point(table, np.vstack([self._rival.point, design.point]), _DESCENTS)
+        own, other = landscape.values(np.vstack([design.point, cautious]))[:, 0]
         objective = design.parts[0]
         allowed = objective.role.tolerance if isinstance(objective.role.quantity, Failure) else 0.0
         allowed = allowed or objective.allowed * bool(objective.belief.view.layout.epistemic)
@@ -236,7 +238,7 @@ class DesignPolicy(Steering):
         if earlier and earlier.promising and (probe := earlier.probe(pending)):
             return probe
         self.studied = rival = self._rival
-        if (run := rival.run(pending, allowance)) or (rival.vague and pending):
+        if (run := rival.run(pending, allowance)) or (rival.uncertain and pending):
             return run
         self.studied = candidate = self.candidate
         if run := candidate.run(pending, allowance) or self._inside_the_bounds(candidate):
@@ -253,7 +255,7 @@ class DesignPolicy(Steering):
     def reached(self, goal: Goal) -> bool:
         if self._request or self.pending or not self.moment.started:
             return False
-        return not (self._rival.vague or self.candidate.vague)
+        return not (self._rival.uncertain or self.candidate.uncertain)
 
     def headline(self) -> str:
         if self.studied is None:

@@ -60,11 +60,11 @@ class Differentiable:
         is_vague = error > (_VAGUE if is_probability(estimate) else _VAGUE_TAIL) * abs(
             estimate.value
         )
-        vague = (
+        uncertain = (
             f"The surrogates know {self._quantity} only roughly at this design, and so its "
             "gradient too. Run a campaign at it, and go on from that campaign's model."
         )
-        for text in (*estimate.warnings, *[vague] * is_vague):
+        for text in (*estimate.warnings, *[uncertain] * is_vague):
             if (start := "".join(filter(str.isalpha, text))) not in self._said:
                 self._said.add(start)  # The same warning with other figures is not said again.
                 warn(text)

@@ -15,7 +15,7 @@ from seqdesign.campaign.active_learning import (
     within_budget,
 )
 from seqdesign.campaign.flags import flag_warnings
-from seqdesign.campaign.steering import carry_on
+from seqdesign.campaign.steering import run_until_stopped
 from seqdesign.campaign.stopping import Converged, Decided, StopRule, goals_of
 from seqdesign.campaign.study import Study
 from seqdesign.errors import InputError
@@ -136,7 +136,7 @@ def learn_optimum(
     with on_the_record(state, ledger) as (store, runner):
         study = Study(state, quantities, space.names, store, seed, *settings)
         search = _Search(study, space, roles, stop, first)
-        policy, reason = carry_on(store, runner, search.steer, ledger.show)
+        policy, reason = run_until_stopped(store, runner, search.steer, ledger.show)
         if not policy.moment.started:
             raise BudgetSpent(
                 f"The budget ended after {len(policy.settled)} experiments, before each simulator "

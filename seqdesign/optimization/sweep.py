@@ -15,7 +15,7 @@ from seqdesign.campaign.active_learning import (
     within_budget,
 )
 from seqdesign.campaign.flags import flag_warnings
-from seqdesign.campaign.steering import carry_on
+from seqdesign.campaign.steering import run_until_stopped
 from seqdesign.campaign.stopping import checked_stop
 from seqdesign.campaign.study import Study
 from seqdesign.errors import InputError, check_count
@@ -66,7 +66,7 @@ def _learned(
     settings = settings_of(method, target.quantity)
     with on_the_record(target.state, ledger) as (store, runner):
         study = Study(target.state, [target.quantity], [over], store, seed, *settings)
-        steering, reason = carry_on(
+        steering, reason = run_until_stopped(
             store, runner, lambda: SweepPolicy(study.now(), over, values, stop), ledger.show
         )
         with one_thread():

@@ -166,8 +166,8 @@ class SweepPolicy(Steering):
         gain.
         """
         policies = {index: self._by_itself(index) for index in indices}
-        vague = [i for i, p in policies.items() if not (_exhausted(p) or p.focus.looks_done)]
-        for index in sorted(vague, key=lambda i: -_promise(policies[i].belief)):
+        uncertain = [i for i, p in policies.items() if not (_exhausted(p) or p.focus.looks_done)]
+        for index in sorted(uncertain, key=lambda i: -_promise(policies[i].belief)):
             planner = policies[index].planner
             choose = planner.next if index in self._order[:2] else planner.for_gain
             if request := choose(self.pending, allowance):

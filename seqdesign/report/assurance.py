@@ -14,8 +14,9 @@ from seqdesign.report import validation_plot
 from seqdesign.report.markup import defined, picture, table, tag
 from seqdesign.sampling.estimate import Estimate
 
-_MOST_OUTPUTS = 6  # that are validated, since each takes ten fits
-_WITHIN, _UNLIKELY = 0.95, 0.01  # the share that should be within their bars; a test's level
+_MOST_OUTPUTS = 6  # At most this many outputs are validated, since each takes ten fits.
+_WITHIN = 0.95  # This share of the results should lie within their error bars.
+_UNLIKELY = 0.01  # the significance level at which a smaller share is remarked on
 _PANEL = (3.5, 3.3)  # inches
 
 

@@ -17,11 +17,15 @@ from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above,
 from seqdesign.sampling.quantities import Failure
 from seqdesign.surrogates.labels import usable
 
-_MOST_SHOWN, _FAINTEST = 400, 1e-3  # samples in doubt; their least std, as a share of the largest
-_DECADES, _LOG_MARGIN = 6, 1.3  # shown under the last interval's top; the room on such an axis
-_MOST_HELD, _LINE = 8, 60  # inputs whose held values are listed; characters in a line of those
-_MOST_STEPS = 40  # at which the criteria are drawn, since each is worked out afresh
-_GRID, _MARGIN = 120, 0.05  # points along an axis; the room around what is shown
+_MOST_SHOWN = 400  # At most this many uncertain samples are drawn.
+_FAINTEST = 1e-3  # A sample is left out if its uncertainty is under this share of the largest.
+_DECADES = 6  # So many decades are shown below the top of the last interval.
+_LOG_MARGIN = 1.3  # A logarithmic axis goes this factor beyond what it shows.
+_MOST_HELD = 8  # The values of at most this many fixed inputs are listed.
+_LINE = 60  # the characters in a line of that list
+_MOST_STEPS = 40  # The criteria are drawn at so many steps, since each is worked out afresh.
+_GRID = 120  # the points along an axis
+_MARGIN = 0.05  # the share of an axis that is left around what is shown
 
 
 def convergence(
@@ -30,9 +34,9 @@ def convergence(
     """Draw the estimate and its 95% interval as the campaign went on.
 
     Args:
-        campaign: with at least one estimate.
+        campaign: a campaign with at least one estimate.
         against: ``"experiments"`` or ``"cost"``.
-        ax: to draw on; by default a new figure's.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -71,8 +75,8 @@ def criteria(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     Their square roots are drawn, which are comparable with the estimate. See ``Campaign.criteria``.
 
     Args:
-        campaign: with its initial runs done.
-        ax: to draw on; by default a new figure's.
+        campaign: a campaign whose initial runs are done.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -101,8 +105,8 @@ def acquisition(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     """Draw what the best experiment of each kind would buy now, for its cost.
 
     Args:
-        campaign: with its initial runs done.
-        ax: to draw on; by default a new figure's.
+        campaign: a campaign whose initial runs are done.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -123,16 +127,17 @@ def acquisition(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
 def surrogate(
     campaign: Campaign, name: str, *, inputs: list[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw a surrogate over one or two inputs, with its runs and the samples in doubt.
+    """Draw a surrogate over one or two inputs, with its runs and the uncertain samples.
 
     Other inputs are held at the middle of the event. The limit state is drawn where the
-    surrogate is the quantity's own node; elsewhere the doubtful samples trace it.
+    surrogate is the quantity's own node; elsewhere the samples that may be safe or failed trace it.
 
     Args:
-        campaign: with its initial runs done.
-        name: of the surrogate, or of one of its outputs.
-        inputs: one or two of its own, or modes such as ``"soil mode 1"``; by default the first two.
-        ax: to draw on; by default a new figure's.
+        campaign: a campaign whose initial runs are done.
+        name: the name of the surrogate, or of one of its outputs.
+        inputs: one or two of its inputs, or of a field's modes such as ``"soil mode 1"``. The
+            default is the first two.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -206,7 +211,7 @@ def surrogate(
 
 
 def _held_at(held: dict[str, float]) -> list[str]:
-    """Lines that say where the inputs are that a picture does not show."""
+    """Return lines that give the values of the inputs that a picture does not show."""
     if not held:
         return []
     listed = describe_inputs(dict(list(held.items())[:_MOST_HELD]), ".4g")

@@ -17,7 +17,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
 
 
 def titled(graph: Graph, name: str) -> str:
-    """A node's name and its unit, for an axis."""
+    """Return a node's name and its unit, for an axis."""
     unit = graph.nodes[name].label("unit") if name in graph.nodes else ""
     return plain(f"{name} ({unit})" if unit else name)
 
@@ -28,5 +28,5 @@ def plain(text: object) -> str:
 
 
 def legend_above(ax: Axes, columns: int = 3) -> None:
-    """For a picture that may have no empty corner."""
+    """Put the legend above the axes, for a picture that may have no empty corner."""
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, fontsize=9)

@@ -23,8 +23,8 @@ KINDS = {
     "output": ("An output", "is one of several results of a simulator's run."),
     "measurement": ("A measurement", "is a test or an inspection that teaches about parameters."),
 }
-_LONGEST = 200  # characters, of the text of an object
-_MOST_LINES = 12  # of a function's code
+_LONGEST = 200  # The text of an object is cut at this many characters.
+_MOST_LINES = 12  # A function's code is cut at this many lines.
 
 
 @functools.lru_cache(maxsize=8)
@@ -33,7 +33,7 @@ def _lambdas(text: str) -> list[ast.Lambda]:
 
 
 def _lambda_code(function: Any) -> str:
-    """``inspect`` would give the whole statement that holds it."""
+    """Return the code of a lambda alone. ``inspect`` would give the whole statement."""
     code = function.__code__
     names = list(code.co_varnames[: code.co_argcount])
     (found,) = (

@@ -9,8 +9,8 @@ from seqdesign.optimization.optimum import Optimum
 from seqdesign.report.canvas import BLUE, GREY, RED, axes, plain
 from seqdesign.sampling.quantities import Failure
 
-_LOGARITHMIC = 30  # the ratio of the probabilities from which their axis is
-_DECADES = 12  # of such an axis, at most
+_LOGARITHMIC = 30  # The axis is logarithmic if the probabilities span this ratio.
+_DECADES = 12  # Such an axis spans at most this many decades.
 
 
 def sweep(curve: Sweep, *, ax: Axes | None = None) -> Axes:
@@ -18,7 +18,7 @@ def sweep(curve: Sweep, *, ax: Axes | None = None) -> Axes:
 
     Args:
         curve: what ``sweep`` returned.
-        ax: to draw on; by default a new figure's.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -52,7 +52,7 @@ def optimization(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
 
     Args:
         optimum: what ``minimize`` returned.
-        ax: to draw on; by default a new figure's.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

@@ -22,14 +22,16 @@ from seqdesign.sampling.target import Target
 from seqdesign.wording import number
 
 _LEVELS = (np.arange(1000) + 0.5) / 1000  # evenly spread, and enough for a histogram
-_WIDE = 100  # the ratio of a distribution's ends at which two decades are sure to be labelled
+_WIDE = 100  # If a distribution's ends have this ratio, two decades are sure to be labelled.
 _TAIL_SAMPLES = 2**15  # enough for a smooth curve a hundred times beyond the tail
-_CELLS = 2000  # of a density from samples: enough for two narrow peaks that lie far apart
-_BANDWIDTH = 0.06  # over the highest density: 0.15 of a peak's std, which widens it by 1%
+_CELLS = 2000  # A density has enough cells for two narrow peaks that lie far apart.
+# The bandwidth is this number divided by the highest density. That is 0.15 of a normal peak's
+# standard deviation, which widens the peak by 1%.
+_BANDWIDTH = 0.06
 
 
 def _smoothed_density(law: Distribution, low: float, high: float) -> tuple[Array, Array]:
-    """Points and their densities, without the scatter of the samples that ``law`` is made of."""
+    """Return points and their densities, smoothing out the samples that ``law`` is made of."""
     edges, width = np.linspace(low, high, _CELLS + 1, retstep=True)
     densities = np.diff(as_array(law.cdf(edges))) / width
     bandwidth = _BANDWIDTH / densities.max()
@@ -40,9 +42,9 @@ def posterior(model: Model, name: str, *, ax: Axes | None = None) -> Axes:
     """Draw a parameter's density before the results and after them.
 
     Args:
-        model: with those results.
-        name: of the parameter.
-        ax: to draw on; by default a new figure's.
+        model: the model, with those results.
+        name: the name of the parameter.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -80,15 +82,15 @@ def distribution(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     """Draw how probable each value of the quantity is, given what is still unknown.
 
     Args:
-        estimate: one that has ``draws``.
-        ax: to draw on; by default a new figure's.
+        estimate: an estimate that has ``draws``.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
     """
     if estimate.draws is None:
         raise InputError("This estimate has no distribution. Use a campaign's, or SurrogateOnly's.")
-    # The draws lack the sampling error and the guards' floor, which the interval has.
+    # The draws lack the sampling error and the floor on the error. The interval has both.
     ax, draws = axes(ax), np.array([estimate.quantile(level) for level in _LEVELS])
     low, high = np.quantile(draws, [0.005, 0.995])
     wide = isinstance(estimate.quantity, Failure) and high > _WIDE * low and high > 0
@@ -122,10 +124,10 @@ def tail(model: Model, quantity: Tail, *, seed: int = 0, ax: Axes | None = None)
     """Draw the probability of passing each value, with the VaR and the CVaR.
 
     Args:
-        model: with results for each surrogate. No simulator is called.
+        model: a model with results for each surrogate. No simulator is called.
         quantity: a ``VaR`` or a ``CVaR``.
-        seed: of the samples.
-        ax: to draw on; by default a new figure's.
+        seed: the seed of the samples.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -174,8 +176,8 @@ def levels(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     """Draw the levels that a method climbed, and the model that climbed each.
 
     Args:
-        estimate: of a cross-entropy method, or of subset simulation.
-        ax: to draw on; by default a new figure's.
+        estimate: an estimate by a cross-entropy method, or by subset simulation.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

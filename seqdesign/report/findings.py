@@ -19,9 +19,9 @@ from seqdesign.sampling.design_values import IDLE, DesignPoint
 from seqdesign.sampling.estimate import Estimate, is_probability
 from seqdesign.sampling.target import Target
 
-_MOST_POINTS = 4  # that get a table each
-_MOST_INPUTS = 6  # whose derivatives are listed
-_SAMPLES = 2**14  # for those, which leave an error of a few per cent
+_MOST_POINTS = 4  # So many design points get a table each.
+_MOST_INPUTS = 6  # The derivatives by so many inputs are listed.
+_SAMPLES = 2**14  # These leave an error of a few per cent in the derivatives.
 _CAUSES = {
     "beyond": "No run has gone this far. This is the most that one further failure mode with a "
     "flat boundary could add, if it left no trace at any run.",

@@ -13,8 +13,8 @@ import numpy as np
 
 BOX_HEIGHT = 18.0
 _ROW, _LANE = 27.0, 9.0  # the height that a node takes, and that a passing edge does
-_GAP = 42.0  # between columns
-_SWEEPS = 4  # of the ordering, each way
+_GAP = 42.0  # the gap between columns
+_SWEEPS = 4  # The columns are sorted this many times in each direction.
 
 
 class Lane(NamedTuple):
@@ -29,7 +29,7 @@ Point = tuple[float, float]
 
 
 def _depths(dag: nx.DiGraph) -> dict[str, int]:
-    """Each input comes just before its first use."""
+    """Return each node's column. An input is placed just before its first use."""
     depth = {name: i for i, layer in enumerate(nx.topological_generations(dag)) for name in layer}
     for name in reversed(list(nx.topological_sort(dag))):
         depth[name] = min((depth[child] - 1 for child in dag.successors(name)), default=depth[name])
@@ -44,11 +44,13 @@ def _untangle(columns: list[list[Place]], links: nx.Graph) -> None:
 
 
 class GraphLayout:
-    """Args:
-    widths: of each node's box.
+    """The places of a graph's nodes, and the routes of its edges.
+
+    Args:
+        widths: the width of each node's box.
 
     Attributes:
-        centres: of the boxes, with the origin halfway up the left side.
+        centres: the centres of the boxes, with the origin halfway up the left side.
         routes: for each edge, pairs of points between which it is level and then bends in turn.
     """
 
@@ -82,7 +84,7 @@ class GraphLayout:
         self.routes = {edge: self._route(path, widths) for edge, path in paths.items()}
 
     def _route(self, path: list[Place], widths: Mapping[str, float]) -> list[tuple[Point, Point]]:
-        """The level stretches: from the parent's box, through each lane, and to the child's."""
+        """Return an edge's level stretches: at the parent, in each lane, and at the child."""
         stretches = []
         for place in path:
             (x, y), half = self.centres[place], self._half_widths[place]

@@ -25,7 +25,7 @@ _COLOURS = {
     "output": "#fbe0dc",
     "measurement": "#c6e6d2",
 }
-_UNCERTAIN = ("random", "field", "parameter")  # which are round, as in a Bayesian network
+_UNCERTAIN = ("random", "field", "parameter")  # These are round, as in a Bayesian network.
 # In points:
 _TEXT, _PADDING, _HEAD, _EDGE = 9.0, 16.0, 5.0, 4.0
 _INCH = 72.0
@@ -41,7 +41,7 @@ def _widths(dag: nx.DiGraph) -> dict[str, float]:
 
 
 def natural_size(model: Model) -> tuple[float, float]:
-    """Of a figure, in inches, on which no name has to shrink."""
+    """Return the size in inches of a figure on which no name has to shrink."""
     layout = GraphLayout(model.graph, _widths(model.graph))
     return max(_NARROWEST, layout.width / _INCH + _LEGEND), layout.height / _INCH + _LEGEND
 
@@ -56,7 +56,7 @@ def _curve(stretches: list[tuple[Point, Point]]) -> Path:
 
 
 def _scale(ax: Axes, width: float, height: float) -> float:
-    """By which a drawing of that size must shrink."""
+    """Return the factor by which a drawing of that size must shrink."""
     box = ax.get_position().transformed(ax.figure.transSubfigure)
     points_a_pixel = _INCH / ax.figure.dpi
     return float(min(1.0, box.width * points_a_pixel / width, box.height * points_a_pixel / height))
@@ -67,7 +67,7 @@ def graph(model: Model, *, ax: Axes | None = None) -> Axes:
 
     Args:
         model: any model.
-        ax: to draw on; by default a new figure's.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

@@ -9,14 +9,14 @@ from seqdesign.estimators.sobol_result import SobolIndices
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, axes, legend_above, plain
 from seqdesign.sampling.estimate import Estimate
 
-_MOST_INPUTS, _MOST_POINTS = 12, 4  # that are drawn
+_MOST_INPUTS, _MOST_POINTS = 12, 4  # No more than these are drawn.
 _COLOURS = (BLUE, ORANGE, "#4d9a6a", "#8e6bb0")
-_GROUP = 0.8  # of the room for an input, which its bars fill
+_GROUP = 0.8  # An input's bars fill this share of its room.
 _INCHES_A_BAR, _INCHES_AROUND = 0.26, 1.3
 
 
 def height_for(inputs: int, bars: int) -> float:
-    """Of a figure, in inches."""
+    """Return the height in inches of a figure with so many inputs and bars for each."""
     return (
         _INCHES_AROUND + _INCHES_A_BAR * min(inputs, _MOST_INPUTS) * min(bars, _MOST_POINTS) ** 0.7
     )
@@ -30,8 +30,8 @@ def design_points(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     """Draw each input's signed importance, and its value, at the main design points.
 
     Args:
-        estimate: one that has ``design_points``.
-        ax: to draw on; by default a new figure's.
+        estimate: an estimate that has ``design_points``.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -64,7 +64,7 @@ def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
 
     Args:
         indices: what ``sobol_indices`` returned.
-        ax: to draw on; by default a new figure's.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

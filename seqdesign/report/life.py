@@ -23,7 +23,11 @@ def actions(result: CampaignResult) -> Iterator[str]:
 
 
 def over_the_life(campaign: Campaign, plan: Mapping[str, Any] | None) -> Iterator[str]:
-    """``plan`` holds the arguments of ``plan_inspections``, if one is wanted. No run is made."""
+    """Write the sections on the life, without making any run.
+
+    Args:
+        plan: the arguments of ``plan_inspections``, if a plan is wanted.
+    """
     belief = loop_of(campaign).policy().belief
     failure, model = belief.target.quantity, campaign.model
     if not (belief.view.life and belief.started and isinstance(failure, Failure)):

@@ -10,8 +10,8 @@ from seqdesign.lifetime.result import ServiceLife
 from seqdesign.report.canvas import BLUE, GREY, ORANGE, RED, axes, legend_above, plain
 from seqdesign.sampling.estimate import Estimate
 
-_DECADES = 7  # that the axis of probabilities spans at most
-_LINES = ("--", ":", "-.")  # for the tools, in turn
+_DECADES = 7  # The axis of probabilities spans at most this many decades.
+_LINES = ("--", ":", "-.")  # Each inspection tool takes the next of these styles.
 
 
 def _curve(ax: Axes, curve: Mapping[float, Estimate], colour: str, label: str) -> None:
@@ -41,7 +41,7 @@ def service_life(life: ServiceLife, *, ax: Axes | None = None) -> Axes:
 
     Args:
         life: what ``service_life`` returned.
-        ax: to draw on; by default a new figure's.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -58,7 +58,7 @@ def inspection_plan(plan: InspectionPlan, *, ax: Axes | None = None) -> Axes:
 
     Args:
         plan: what ``plan_inspections`` returned.
-        ax: to draw on; by default a new figure's.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from seqdesign.wording import html_table
 
-_DOTS_AN_INCH, _PIXELS_AN_INCH = 150, 96  # of a picture, which prints well; and of CSS
+_DOTS_AN_INCH = 150  # A picture prints well at this resolution.
+_PIXELS_AN_INCH = 96  # as CSS defines them
 
 
 def tag(name: str, text: object, kind: str = "") -> str:
@@ -22,13 +23,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], kind: str = "
 
 
 def defined(terms: dict[str, str]) -> str:
-    """Each text goes on from its term, as one sentence."""
+    """Return a list of definitions. Each text goes on from its term, as one sentence."""
     sentences = (f"{tag('dfn', term)} {escape(text)}" for term, text in terms.items())
     return f"<p class=terms>{' '.join(sentences)}</p>"
 
 
 def picture(text: str, draw: Callable[..., object], size: tuple[float, float] = (7, 3.2)) -> str:
-    """``draw`` takes ``ax``."""
+    """Return the picture that ``draw(ax=...)`` makes, embedded in the page."""
     data = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the tables show every name in full

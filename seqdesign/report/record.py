@@ -20,7 +20,7 @@ from seqdesign.report.definitions import KINDS, definition
 from seqdesign.report.markup import defined, picture, table, tag
 from seqdesign.version import __version__
 
-_WIDEST, _TALLEST = 14.0, 40.0  # inches, of the graph
+_WIDEST, _TALLEST = 14.0, 40.0  # the largest size of the graph, in inches
 
 
 def nodes(model: Model) -> Iterator[str]:

@@ -16,16 +16,19 @@ from seqdesign.probability.tensors import Array
 from seqdesign.report.canvas import BLUE, GREY, RED, axes, titled
 from seqdesign.sampling.margins import margins
 
-_NEAR_ONE_IN, _FEWEST_NEAR = 3, 5  # runs that count as near the limit
-_TAKES_PART = 1e-6  # of the error at a design point: with less, an output has no part in that mode
+_NEAR_ONE_IN, _FEWEST_NEAR = 3, 5  # A third of the runs count as near the limit, or at least 5.
+# An output with less than this share of the error at a design point has no part in that mode.
+_TAKES_PART = 1e-6
 _BAND = np.array([0.025, 0.5, 0.975])
-_MARGIN = 0.08  # around what is shown
+_MARGIN = 0.08  # the share of an axis that is left around what is shown
 
 
 @dataclass(frozen=True)
 class Validated:
-    """Attributes:
-    limit: the output's value at the nearest design point in which it has a part, if there is one.
+    """One output's results, and their predictions by fits that have not seen them.
+
+    Attributes:
+        limit: the output's value at the nearest design point in which it has a part, if any.
     """
 
     title: str
@@ -62,14 +65,14 @@ def _limit(belief: BeliefState, name: str) -> float | None:
 
 
 def validated(belief: BeliefState, name: str) -> Validated | None:
-    """None if the output has too few plain results."""
+    """Return an output's validation, or None if it has too few ordinary results."""
     if not belief.started or (runs := cross_validated(belief.state, name)) is None:
         return None
     return Validated(titled(belief.state.graph, name), runs, _limit(belief, name))
 
 
 def _draw_scatter(scores: Array, title: str, ax: Axes) -> None:
-    """A normal probability plot. The band holds each point 19 times in 20, if the fit is right."""
+    """Draw a normal probability plot, with a band that should hold 19 points in 20."""
     scores = np.sort(scores[np.isfinite(scores)])
     ranks = np.arange(1, len(scores) + 1)
     low, expected, high = ndtri(stats.beta.ppf(_BAND[:, None], ranks, ranks[::-1]))
@@ -126,10 +129,10 @@ def validation(
     order. Points that leave the band at one end show that the tail on that side does not fit.
 
     Args:
-        campaign: with its initial runs done.
-        name: of the surrogate, or of one of its outputs.
+        campaign: a campaign whose initial runs are done.
+        name: the name of the surrogate, or of one of its outputs.
         near: show only the third of the results that are nearest to its value at failure.
-        ax: to draw on; by default a new figure's.
+        ax: the axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

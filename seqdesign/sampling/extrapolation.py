@@ -31,7 +31,7 @@ _NOTABLE = 0.01  # warn if more than this share of the excess over the VaR is ex
 
 
 @dataclass(frozen=True, eq=False)
-class Tail:
+class TailSamples:
     """The samples that lie beyond the VaR, at the surrogates' medians.
 
     Attributes:
@@ -46,7 +46,7 @@ class Tail:
     modes: Array
 
     @classmethod
-    def of(cls, population: Population) -> "Tail | None":
+    def of(cls, population: Population) -> "TailSamples | None":
         """Return the tail of a CVaR, or None for another quantity or if no sample lies in it.
 
         The population must have the parameters among its inputs.
@@ -113,7 +113,7 @@ def with_extrapolation(
     Args:
         runs: the inputs of each simulator's runs that count.
     """
-    tail, spread = Tail.of(population), errors_of(estimate).spread
+    tail, spread = TailSamples.of(population), errors_of(estimate).spread
     if tail is None or spread is None:
         return estimate
     part = sum(float(tail.weights @ tail.beyond_the_results(*pair)) for pair in runs.items())

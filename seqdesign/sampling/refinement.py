@@ -1,4 +1,4 @@
-"""The estimate that is reported: from fresh samples, enough to make their error minor."""
+"""The estimate that is reported. It uses enough fresh samples to make their error minor."""
 
 import math
 from dataclasses import replace
@@ -12,18 +12,21 @@ from seqdesign.sampling.population import Population, draw_population, given_par
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.unexplored import with_unexplored
 
-MINOR = 0.25  # of a tolerance: the sampling error that is aimed for
+MINOR = 0.25  # The sampling error that is aimed for is this share of the tolerance.
 MAX_SAMPLES = 2**22
-_FIRST_SAMPLES, _MAX_ADAPTIVE = 2**14, 2**18  # errors of about 2%, and 0.5%
-_KEPT_ONE_IN = 4  # samples may be evaluated again at each draw
-_DWARFED = 3  # a sampling error this many times under the surrogates' adds 5% to it
-_HEADROOM, _LARGEST_SHORTFALL = 1.15, 10.0  # on the samples that an error asks for, which is noisy
-_DRAWS, _PATHS = 256, 128  # of the surrogates' errors: fully correlated, and as paths
-_DRAWS_OF_A_LIFE = 48  # Each takes every period at every sample.
-_MAX_ALONG_PATHS = 2**16  # samples: each path has to sort them
-_SPREAD_SAMPLES = 2**13  # for the parameters' spread, which needs no more than its shape
+_FIRST_SAMPLES, _MAX_ADAPTIVE = 2**14, 2**18  # These leave errors of about 2% and 0.5%.
+_KEPT_ONE_IN = 4  # One sample in so many may be evaluated again for each draw of the errors.
+_DWARFED = 3  # A sampling error this many times smaller than the surrogates' adds only 5% to it.
+# The number of samples that are needed is worked out from a noisy error. So it is raised a little,
+# and an error counts as at most ten times too large.
+_HEADROOM, _LARGEST_SHORTFALL = 1.15, 10.0
+_DRAWS = 256  # draws of the surrogates' errors, when each is taken as fully correlated
+_PATHS = 128  # draws of those errors as sample paths
+_DRAWS_OF_A_LIFE = 48  # There are fewer, since each takes every period at every sample.
+_MAX_ALONG_PATHS = 2**16  # Each path has to sort the samples, so there are at most this many.
+_SPREAD_SAMPLES = 2**13  # These are enough for the shape of the spread over the parameters.
 _SPREAD_EFFORT = Effort(_DRAWS, _SPREAD_SAMPLES // _KEPT_ONE_IN)
-_VAGUE_MEAN = 0.15  # relative error from the surrogates, at which a mean could be off by a half
+_VAGUE_MEAN = 0.15  # Warn above this relative error, at which a mean could be off by a half.
 
 
 def _until_minor(
@@ -55,10 +58,11 @@ def _until_minor(
 def refined(
     population: Population, rng: np.random.Generator, tolerance: float, samples: int | None = None
 ) -> tuple[Estimate, Population]:
-    """The estimate from fresh samples: ``samples``, or enough to make their error minor.
+    """Return the estimate from fresh samples, and those samples.
 
-    Minor is a quarter of the relative ``tolerance``, or a third of a larger error from the
-    surrogates. Returns the samples too, with any parameters among their inputs.
+    Unless ``samples`` fixes their number, there are enough to make their error minor. That is a
+    quarter of the relative ``tolerance``, or a third of a larger error from the surrogates. Any
+    parameters are among the inputs of the samples.
     """
     if population.joint is None:
         population = population.climbed(rng) if population.poor else population
@@ -76,6 +80,6 @@ def refined(
 
 
 def parameter_spread(estimate: Estimate, target: Target, rng: np.random.Generator) -> Estimate:
-    """Give another method's estimate its true spread, for a model that has no surrogate."""
+    """Add the spread over the parameters to an estimate, for a model that has no surrogate."""
     population = draw_population(target, _SPREAD_SAMPLES, rng)
     return with_parameters(replace(estimate, epistemic_std=0.0), population, _SPREAD_EFFORT, rng)

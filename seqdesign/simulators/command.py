@@ -127,13 +127,13 @@ class Command:
         files["command.txt"] = f"{shlex.join(arguments)}\n{values}\n"
         order = {"arguments": arguments, "files": files, "output": self._output}
         self._folder.mkdir(parents=True, exist_ok=True)
-        if (shift := tickets.current.get()) is None:
+        if (active := tickets.current.get()) is None:
             return self._run_afresh(order, values)
-        shift.attending = True
+        active.awaits_program = True
         try:
-            return self._run_for(shift, order, values)
+            return self._run_for(active, order, values)
         finally:
-            shift.attending = False
+            active.awaits_program = False
 
     def _run_afresh(self, order: dict[str, Any], inputs: Inputs) -> Any:
         """Run the program for a direct call, in a folder named by the time.
@@ -145,19 +145,19 @@ class Command:
         order |= {"timeout": self._timeout, "durable": False}
         return self._result(path, RunFolder(path).finish(order, threading.Event()), inputs)
 
-    def _run_for(self, shift: tickets.Shift, order: dict[str, Any], inputs: Inputs) -> Any:
+    def _run_for(self, active: tickets.ActiveJob, order: dict[str, Any], inputs: Inputs) -> Any:
         """Return the result of an experiment's run, resuming an earlier attempt if there is one.
 
         Each attempt has a folder. Those that were interrupted, or whose failure is already on
         record, are skipped.
         """
-        stem, known_failures = _folder_name(shift, order), shift.ticket.failures
-        order |= {"timeout": self._timeout, "durable": shift.ticket.durable}
+        stem, known_failures = _folder_name(active, order), active.ticket.failures
+        order |= {"timeout": self._timeout, "durable": active.ticket.durable}
         failures = 0
         for attempt in itertools.count(1):
             folder = RunFolder(self._folder / (stem if attempt == 1 else f"{stem}-{attempt}"))
             self._make(folder.path)
-            status = folder.finish(order, shift.halted)
+            status = folder.finish(order, active.halted)
             if status["state"] == "interrupted" and not folder.started:
                 continue
             # Report an earlier failure only if it is missing from the record of failures.
@@ -219,16 +219,16 @@ def _is_result(result: Any) -> bool:
     return result is not None and not is_missing(result)
 
 
-def _folder_name(shift: tickets.Shift, order: Mapping[str, Any]) -> str:
+def _folder_name(active: tickets.ActiveJob, order: Mapping[str, Any]) -> str:
     """Return a folder name made of the run's number, its node's label and a digest.
 
     The digest covers the name of the results file and all that the program is given.
     """
-    given = json.dumps([shift.ticket.record, shift.label, order], sort_keys=True)
-    shift.calls[given] += 1
-    digest = hashlib.sha256(f"{given}{shift.calls[given]}".encode()).hexdigest()[:10]
-    label = re.sub(r"\W+", "_", shift.label, flags=re.ASCII).strip("_")[:_LONGEST_LABEL]
-    return f"{shift.number:04d}-{label}-{digest}"
+    given = json.dumps([active.ticket.record, active.label, order], sort_keys=True)
+    active.calls[given] += 1
+    digest = hashlib.sha256(f"{given}{active.calls[given]}".encode()).hexdigest()[:10]
+    label = re.sub(r"\W+", "_", active.label, flags=re.ASCII).strip("_")[:_LONGEST_LABEL]
+    return f"{active.number:04d}-{label}-{digest}"
 
 
 def _template(source: str | os.PathLike[str]) -> str:

@@ -14,7 +14,7 @@ from seqdesign.interrupts import INTERRUPTS
 from seqdesign.simulators import generators
 from seqdesign.simulators.calls import Simulator
 from seqdesign.simulators.returns import Table
-from seqdesign.simulators.tickets import Halted, Shift, Ticket, working
+from seqdesign.simulators.tickets import ActiveJob, Halted, Ticket, working
 
 # A job returns the results that it has after this many seconds of work. That is about the time that
 # storing them takes, and the most finished work that is lost if the process is killed.
@@ -85,13 +85,13 @@ class Job:
             generators.refresh(self.simulator.run)
         outcome = self.untried()
         start = time.perf_counter()
-        shift = Shift(self.name, self.simulator.label, self.ticket, int(self.numbers[0]))
+        active = ActiveJob(self.name, self.simulator.label, self.ticket, int(self.numbers[0]))
         try:
-            with working(shift):
+            with working(active):
                 if self.simulator.vectorized:
                     self._all_at_once(outcome)
                 else:
-                    self._one_by_one(outcome, shift, start + SLICE)
+                    self._one_by_one(outcome, active, start + SLICE)
         except INTERRUPTS as interrupt:
             outcome.interrupt = interrupt
         outcome.seconds = time.perf_counter() - start
@@ -107,12 +107,12 @@ class Job:
         for i in np.flatnonzero(outcome.failed)[:1]:
             outcome.error = self.simulator.no_result(self.points[i])
 
-    def _one_by_one(self, outcome: Outcome, shift: Shift, deadline: float) -> None:
+    def _one_by_one(self, outcome: Outcome, active: ActiveJob, deadline: float) -> None:
         for i, point in enumerate(self.points):
-            if shift.halted.is_set():
+            if active.halted.is_set():
                 raise Halted
-            shift.number = self.numbers[i]
-            shift.calls.clear()
+            active.number = self.numbers[i]
+            active.calls.clear()
             try:
                 outcome.table.put(slice(i, i + 1), self.simulator.once(point.tolist()))
             except SimulationError as error:

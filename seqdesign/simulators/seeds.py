@@ -28,15 +28,15 @@ def takes_seed(run: Callable[..., Any] | None) -> bool:
 
 
 def without_seed(run: Callable[..., Any] | None) -> Callable[..., Any] | None:
-    """Return a stand-in that has the other arguments of ``run``, from which to read its inputs."""
+    """Return a function with the other arguments of ``run``, from which to read its inputs."""
     if not any(parameter.name == SEED for parameter in _parameters(run)):
         return run
 
-    def stand_in() -> None: ...
+    def placeholder() -> None: ...
 
     others = [parameter for parameter in _parameters(run) if parameter.name != SEED]
-    vars(stand_in)["__signature__"] = inspect.Signature(others)
-    return stand_in
+    vars(placeholder)["__signature__"] = inspect.Signature(others)
+    return placeholder
 
 
 def call_with_seed(run: Callable[..., Any], arguments: list[Any], seed: Any) -> Any:

@@ -27,14 +27,14 @@ class Ticket:
 
 
 @dataclass(eq=False)
-class Shift:
+class ActiveJob:
     """A job while it is being worked on, in this process.
 
     Attributes:
         number: the number of the present run, which is an experiment's id or its place in an
             estimator's sequence.
         calls: how often that run has started each program, since it may start one twice.
-        attending: whether the job is waiting for a program.
+        awaits_program: whether the job is waiting for a program.
     """
 
     job: str
@@ -42,7 +42,7 @@ class Shift:
     ticket: Ticket
     number: int = 0
     calls: Counter[str] = field(default_factory=Counter)
-    attending: bool = False
+    awaits_program: bool = False
     halted: threading.Event = field(default_factory=threading.Event)
 
 
@@ -50,29 +50,29 @@ class Halted(KeyboardInterrupt):
     """The process that asked for a run was interrupted."""
 
 
-current: ContextVar[Shift | None] = ContextVar("shift", default=None)
-_active: set[Shift] = set()
+current: ContextVar[ActiveJob | None] = ContextVar("active job", default=None)
+_active: set[ActiveJob] = set()
 
 
 @contextlib.contextmanager
-def working(shift: Shift) -> Iterator[None]:
-    token = current.set(shift)
-    _active.add(shift)
+def working(active: ActiveJob) -> Iterator[None]:
+    token = current.set(active)
+    _active.add(active)
     try:
         yield
     finally:
-        _active.discard(shift)
+        _active.discard(active)
         current.reset(token)
 
 
 def at_work(jobs: Collection[str]) -> dict[str, bool]:
     """Return whether each of these jobs awaits a program, for those active in this process."""
-    return {shift.job: shift.attending for shift in _active.copy() if shift.job in jobs}
+    return {active.job: active.awaits_program for active in _active.copy() if active.job in jobs}
 
 
 def halt(jobs: Collection[str]) -> dict[str, bool]:
     """Ask these jobs to stop, and return :func:`at_work`."""
-    for shift in _active.copy():
-        if shift.job in jobs:
-            shift.halted.set()
+    for active in _active.copy():
+        if active.job in jobs:
+            active.halted.set()
     return at_work(jobs)

@@ -2,8 +2,8 @@
 
 Least squares spreads the error at a pole or a steep corner over the whole expansion. Here each run
 is weighted by Cauchy's function of its error, so the expansion follows the runs that a polynomial
-can follow. Its stated error leaves the other runs out, so it is fit only for a method that checks it
-against the simulator.
+can follow. Its stated error leaves the other runs out, so it is fit only for a method that checks
+it against the simulator.
 """
 
 import torch

@@ -11,7 +11,7 @@ from seqdesign.campaign.study import Moment
 from seqdesign.graph.nodes import Measurement
 from seqdesign.graph.subgraph import Subgraph
 from seqdesign.lifetime.cohorts import Inspected, as_new, check_detects, cohort_of
-from seqdesign.lifetime.doubt import LEVELS, Cells, Doubt, spread_over_levels
+from seqdesign.lifetime.curve_uncertainty import LEVELS, Cells, CurveUncertainty, spread_over_levels
 from seqdesign.lifetime.learning import LifePolicy
 from seqdesign.lifetime.lives import LifeSpace
 from seqdesign.lifetime.pricing import Cohort, Prices, Pricing, Schedule, per_period
@@ -45,30 +45,33 @@ class Terms:
     given: Schedule | None
 
 
-class PlanDoubt:
-    """The schedule and the surrogates' error in it, from the small sample of a ``Doubt``."""
+class PlanUncertainty:
+    """The schedule and the surrogates' error in it, found on a small sample of lives."""
 
-    def __init__(self, doubt: Doubt, terms: Terms) -> None:
-        self.doubt, self.terms = doubt, terms
+    def __init__(self, uncertainty: CurveUncertainty, terms: Terms) -> None:
+        self.uncertainty, self.terms = uncertainty, terms
         for tool in terms.tools:
-            check_detects(doubt.space.view.state, tool, doubt.space.times[-1])
+            check_detects(uncertainty.space.view.state, tool, uncertainty.space.times[-1])
 
     @cached_property
-    def doubts(self) -> list[Doubt]:
-        """The ``Doubt`` of the present structure, and then of a new one if repairs renew it."""
-        target = self.doubt.space.target
+    def uncertainties(self) -> list[CurveUncertainty]:
+        """The uncertainty of the present structure, and then of a new one if repairs renew it."""
+        target = self.uncertainty.space.target
         assert isinstance(target.quantity, Failure)
         evidence = target.state.evidence
         if not self.terms.renews:
-            return [self.doubt]
-        if not (self.doubt.space.past or evidence.results or evidence.survivals):
-            return [self.doubt] * 2
-        return [self.doubt, self.doubt.about(LifeSpace.of(as_new(target.state), target.quantity))]
+            return [self.uncertainty]
+        if not (self.uncertainty.space.past or evidence.results or evidence.survivals):
+            return [self.uncertainty] * 2
+        return [
+            self.uncertainty,
+            self.uncertainty.about(LifeSpace.of(as_new(target.state), target.quantity)),
+        ]
 
     @cached_property
     def _inspected(self) -> list[Inspected]:
-        made = {d: Inspected(d.space, d.lives, self.terms.tools) for d in self.doubts}
-        return [made[doubt] for doubt in self.doubts]
+        made = {d: Inspected(d.space, d.lives, self.terms.tools) for d in self.uncertainties}
+        return [made[uncertainty] for uncertainty in self.uncertainties]
 
     def pricing_of(self, cohorts: Sequence[Cohort]) -> Pricing:
         return Pricing(cohorts[0], cohorts[-1] if self.terms.renews else None, self.terms.prices)
@@ -90,13 +93,16 @@ class PlanDoubt:
     @cached_property
     def _erring(self) -> list[list[Pricing]]:
         """For each independent source of error, the pricing at each of the levels."""
-        pairs, levels = list(zip(self.doubts, self._inspected, strict=True)), range(len(LEVELS))
+        pairs, levels = (
+            list(zip(self.uncertainties, self._inspected, strict=True)),
+            range(len(LEVELS)),
+        )
         found: list[list[Pricing]] = []
-        for name in self.doubt.erring:
+        for name in self.uncertainty.at_levels:
             found.append([])
             for level in levels:
                 lives = (
-                    replace(d.lives, log_survivals=d.erring[name].log_survivals[level])
+                    replace(d.lives, log_survivals=d.at_levels[name].log_survivals[level])
                     for d, _ in pairs
                 )
                 cohorts = map(cohort_of, lives, (each.cohort.detected for _, each in pairs))
@@ -112,7 +118,7 @@ class PlanDoubt:
     def _read_by_tools(self) -> list[str]:
         """The surrogates' outputs that some tool depends on."""
         inputs = [name for tool in self.terms.tools for name in tool.inputs]
-        return list(Subgraph(self.doubt.space.view.graph, inputs).layout.surrogates)
+        return list(Subgraph(self.uncertainty.space.view.graph, inputs).layout.surrogates)
 
     @cached_property
     def _share_stated(self) -> float:
@@ -120,7 +126,9 @@ class PlanDoubt:
 
         It is the ratio of those two errors for the whole life's probability.
         """
-        return float(self.doubt.errors[0, -1] / (self.doubt.one_way[0, -1] + TINY)) or 1.0
+        return (
+            float(self.uncertainty.errors[0, -1] / (self.uncertainty.one_way[0, -1] + TINY)) or 1.0
+        )
 
     def _errors(self, schedule: Schedule) -> Array:
         """Return, for each source of error, its effect on the cost and on each period's risk."""
@@ -157,24 +165,24 @@ class PlanDoubt:
 
     def cells(self) -> Iterator[tuple[float, Cells]]:
         """Yield the uncertain cells of failure and of detection, as (effect on cost, cells)."""
-        prices, cohort, lives = self.terms.prices, self.pricing.present, self.doubt.lives
+        prices, cohort, lives = self.terms.prices, self.pricing.present, self.uncertainty.lives
         unrepaired = np.ones_like(cohort.failing)
         for period, tool in self.schedule:
             unrepaired[period + 1 :] *= 1 - cohort.detected[tool, period]
         at_risk = prices.failure * prices.discounts[:, None] * unrepaired
-        yield from self.doubt.cells(at_risk.T)
+        yield from self.uncertainty.cells(at_risk.T)
 
-        view = self.doubt.space.view
+        view = self.uncertainty.space.view
         known = [name for name in self._read_by_tools if name in view.layout.surrogates]
         later = np.cumsum((at_risk * cohort.failing)[::-1], 0)[::-1]
         stakes = cohort.weights * (later + prices.repair * prices.discounts[:, None] * unrepaired)
         spreads = spread_over_levels(self._inspected[0].by_level)
-        doubt = np.zeros_like(stakes)
+        weights = np.zeros_like(stakes)
         for period, tool in self.schedule or [(self.terms.first, 0)]:
-            doubt[period] += stakes[period] * spreads[tool, period]
-        if total := float(doubt.sum()):
-            drawn = systematic_choice(doubt.ravel(), _CELLS, self.doubt.rng("detection"))
-            periods, rows = np.unravel_index(drawn, doubt.shape)
+            weights[period] += stakes[period] * spreads[tool, period]
+        if total := float(weights.sum()):
+            drawn = systematic_choice(weights.ravel(), _CELLS, self.uncertainty.rng("detection"))
+            periods, rows = np.unravel_index(drawn, weights.shape)
             u = view.critical(lives.u[rows], period=periods + lives.past)
             for name in known or self._read_by_tools:
                 yield total, Cells(u, name, np.full(len(u), LEVELS[_RIVAL_LEVELS[-1]]))
@@ -191,8 +199,8 @@ class PlanPolicy(LifePolicy):
         self._terms = terms
 
     @cached_property
-    def _plan(self) -> PlanDoubt:
-        return PlanDoubt(self.doubt, self._terms)
+    def _plan(self) -> PlanUncertainty:
+        return PlanUncertainty(self.uncertainty, self._terms)
 
     @property
     def leeway(self) -> float:
@@ -202,5 +210,5 @@ class PlanPolicy(LifePolicy):
     def is_precise(self) -> bool:
         return self.knows_the_curves and self._plan.is_settled(_OF_THE_TOLERANCE * self.tolerance)
 
-    def doubtful_cells(self) -> Iterator[tuple[float, Cells]]:
-        return self._plan.cells() if self.knows_the_curves else super().doubtful_cells()
+    def uncertain_cells(self) -> Iterator[tuple[float, Cells]]:
+        return self._plan.cells() if self.knows_the_curves else super().uncertain_cells()

@@ -54,7 +54,7 @@ def spread_over_levels(values: Array) -> Array:
     return np.sqrt(np.tensordot(LEVEL_WEIGHTS, (values - values[_MEDIAN]) ** 2, 1))
 
 
-class Doubt:
+class CurveUncertainty:
     """The surrogates' error in the curves, found by trying several errors on a small sample.
 
     Attributes:
@@ -65,8 +65,8 @@ class Doubt:
         self.space, self._seed, self._tolerance = space, seed, tolerance
         self._view = space.view
 
-    def about(self, space: LifeSpace) -> "Doubt":
-        return Doubt(space, self._seed, self._tolerance)
+    def about(self, space: LifeSpace) -> "CurveUncertainty":
+        return CurveUncertainty(space, self._seed, self._tolerance)
 
     def rng(self, purpose: str) -> np.random.Generator:
         return stream(self._seed, "life", purpose)
@@ -96,7 +96,7 @@ class Doubt:
         return replace(lives or self.lives, log_survivals=self._view.log_survivals_at(indices))
 
     @cached_property
-    def erring(self) -> dict[str, Lives]:
+    def at_levels(self) -> dict[str, Lives]:
         """For each output, the lives at each level of an error with one direction everywhere."""
         return {
             name: self._with(np.where(each[-1] < each[0], each, each[::-1]))
@@ -106,7 +106,7 @@ class Doubt:
     @cached_property
     def one_way(self) -> Array:
         """The curves' error, if each surrogate erred towards failure everywhere or nowhere."""
-        each = [spread_over_levels(lives.curves()) for lives in self.erring.values()]
+        each = [spread_over_levels(lives.curves()) for lives in self.at_levels.values()]
         return np.hypot.reduce([0 * self.curves, *each], axis=0)
 
     def _of_cells(self, name: str) -> Array:
@@ -114,17 +114,17 @@ class Doubt:
         lives = self._with(self._indices[name])
         chances = -np.expm1(lives.log_survivals)
         # A cell matters in proportion to the chance that its life lasts until then.
-        standing = replace(self.erring[name], past=0).standing
+        standing = replace(self.at_levels[name], past=0).standing
         return (chances - chances[_MEDIAN]) * np.tensordot(LEVEL_WEIGHTS, standing, 1)
 
     def _along_paths(self, name: str) -> Array:
         """Return the curves' error over joint paths of one output, on its most uncertain lives."""
         lives, rng, indices = self.lives, self.rng("paths"), self._indices[name]
         scale = np.r_[np.full(lives.past, self.allowed[1, 0]), self.allowed[1]]
-        doubt = lives.weights * (spread_over_levels(self._of_cells(name)) / scale).sum(1) + TINY
+        stakes = lives.weights * (spread_over_levels(self._of_cells(name)) / scale).sum(1) + TINY
         count = max(_PATH_CELLS // indices.shape[-1], _FEWEST_PATH_LIVES)
-        rows, repeats = np.unique(systematic_choice(doubt, count, rng), return_counts=True)
-        weights = lives.weights[rows] * repeats * doubt.sum() / count / doubt[rows]
+        rows, repeats = np.unique(systematic_choice(stakes, count, rng), return_counts=True)
+        weights = lives.weights[rows] * repeats * stakes.sum() / count / stakes[rows]
 
         cells = self._view.in_every_period(lives.u[rows]).reshape(-1, lives.u.shape[1])
         order = rng.permutation(len(cells))  # The paths are exact at the first points.
@@ -182,10 +182,10 @@ class Doubt:
         worth = np.c_[np.repeat(worth[:, :1], lives.past, 1), worth]
         for name in self._indices:
             changes = self._of_cells(name)
-            doubt = lives.weights[:, None] * worth * spread_over_levels(changes)
-            if total := float(doubt.sum()):
-                drawn = systematic_choice(doubt.ravel(), _CELLS, self.rng("cells"))
-                rows, periods = np.unravel_index(drawn, doubt.shape)
+            stakes = lives.weights[:, None] * worth * spread_over_levels(changes)
+            if total := float(stakes.sum()):
+                drawn = systematic_choice(stakes.ravel(), _CELLS, self.rng("cells"))
+                rows, periods = np.unravel_index(drawn, stakes.shape)
                 level = LEVELS[(LEVEL_WEIGHTS * changes[:, rows, periods].T ** 2).argmax(1)]
                 e = np.outer(level, np.equal(self._view.layout.epistemic, name))
                 yield total, Cells(self._view.critical(lives.u[rows], e, periods), name, level)
