@@ -52,6 +52,6 @@ score: setup
 	$(BIN)/python -m benchmarks.scorecard $(FLAGS)
 
 benchmarks: setup
-	for study in campaigns steep_tails trust solvers durability estimators design service_life stochastic gradients; do \
+	for study in campaigns steep_tails trust solvers durability estimators papers design service_life stochastic gradients; do \
 		$(BIN)/python -m benchmarks.$$study || exit; \
 	done

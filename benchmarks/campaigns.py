@@ -1,4 +1,4 @@
-"""Calls, error, coverage and false stops of default campaigns, beside those of pystra."""
+"""Calls, error, coverage and false stops of default campaigns, beside those of two peers."""
 
 import json
 import os
@@ -18,7 +18,8 @@ NAMES = ["one_dimensional", "rp38", *list(SUITE)[1:]]
 GENERATED = {generator.name(i): i for i in range(generator.COUNT)}
 # These sizes keep `make benchmarks` within four hours of CPU time.
 HIDDEN, YIELDING = 96, 30  # problems, each of which is run once
-GENERATED_SEEDS, PUBLISHED_SEEDS = 2, 5
+GENERATED_SEEDS, PUBLISHED_SEEDS, PEER_SEEDS = 2, 5, 3
+RARE = 1e-4  # The Monte Carlo samples of the peers do not reach a probability below this.
 TUNED_FAMILY, REPORTED_FAMILY = 1, 2  # of the hidden modes
 SLOW = ("frame", "rastrigin", "rp63", "rp77")  # a run of these takes minutes
 SLOWEST_SEEDS = {"rastrigin": 2, "rp63": 2}
@@ -83,8 +84,8 @@ def yields(index: int, seed: int) -> Row:
     return scored(sd.Campaign(*problem.model(), seed=index), problem.truth)
 
 
-def pystra(name: str, settings: str, seed: int) -> Row:
-    program = [os.environ["PYSTRA_PYTHON"], "-m", "benchmarks.pystra_peer"]
+def peer(name: str, library: str, settings: str, seed: int) -> Row:
+    program = [os.environ["PEERS_PYTHON"], "-m", f"benchmarks.{library}_peer"]
     command = [*program, name, settings, str(seed)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=study.ROOT, check=True)
     return json.loads(done.stdout)
@@ -162,16 +163,25 @@ def _published(part: str, args: Any) -> dict[tuple, list[Row]]:
     return results
 
 
-def _peer(args: Any) -> None:
-    """At its defaults pystra draws 10,000 candidates, so it is not run on rarer events."""
-    common = [(name, "defaults") for name in SUITE if SUITE[name].truth >= 1e-4]
-    by_problem("pystra", study.run("pystra", pystra, common, args))
-    cases = [(name, "best") for name in SUITE]
-    by_problem("pystra-best", study.run("pystra-best", pystra, cases, args, min(args.seeds, 3)))
+def _peers(args: Any) -> None:
+    """Run each peer by Monte Carlo where that reaches the event, and by a rare-event sampler."""
+    common = [name for name in SUITE if SUITE[name].truth >= RARE]
+    rare = [name for name in SUITE if name not in common]
+    studies = {
+        "pystra": ([(name, "pystra", "defaults") for name in common], args.seeds),
+        "pystra-best": ([(name, "pystra", "best") for name in SUITE], PEER_SEEDS),
+        "openturns": (
+            [(name, "openturns", "common") for name in common]
+            + [(name, "openturns", "rare") for name in rare],
+            PEER_SEEDS,
+        ),
+    }
+    for table, (cases, seeds) in studies.items():
+        by_problem(table, study.run(table, peer, cases, args, min(args.seeds, seeds)))
 
 
 def main() -> None:
-    parts = ["suite", "reported", "hidden", "yielding", "published", "slow", "pystra"]
+    parts = ["suite", "reported", "hidden", "yielding", "published", "slow", "peers"]
     args = study.options(__doc__, 10, parts, ["tuning"])
     studies = {
         "suite": lambda: study.run("suite", campaign, zip(NAMES), args),
@@ -189,8 +199,8 @@ def main() -> None:
     if len(done) > 1:
         table = [[part, *calibration(_pooled(results))] for part, results in done.items()]
         study.publish("calibration", ["problems", "runs", "error over stated error"], table)
-    if "pystra" in args.parts and "PYSTRA_PYTHON" in os.environ:
-        _peer(args)
+    if "peers" in args.parts and "PEERS_PYTHON" in os.environ:
+        _peers(args)
 
 
 if __name__ == "__main__":

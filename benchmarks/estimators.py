@@ -68,7 +68,7 @@ def rare_cell(rows: list[Row]) -> str:
 
 
 def main() -> None:
-    args = study.options(__doc__, 10, ["rare"])
+    args = study.options(__doc__, 30, ["rare"])
     limits = [(name, limit) for name, (_, truths) in RARE.items() for limit in truths]
     results = study.run("rare", rare, [(*row, m) for row in limits for m in METHODS], args)
     table = [
