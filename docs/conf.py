@@ -6,6 +6,7 @@ project = html_title = "seqdesign"
 release = seqdesign.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
+html_theme_options = {"light_css_variables": {"code-font-size": "74%"}}  # 100 columns fit.
 html_show_copyright = False
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"

@@ -113,9 +113,11 @@ def _stalled(verdict: Verdict) -> Iterator[str]:
     if worst is None or estimate.sampling_std > estimate.epistemic_std:
         yield "No experiment can reduce the remaining uncertainty: it comes from sampling."
     else:
+        is_parameter = worst in verdict.belief.view.parameters
+        cure = "Add a measurement of it" if is_parameter else "Widen its bounds if it has any"
         yield (
             f"No available experiment can reduce the remaining uncertainty, most of which is in "
-            f"{worst!r}. Add a measurement of it, widen its bounds, or accept the interval."
+            f"{worst!r}. {cure}, or accept the interval."
         )
 
 

@@ -39,9 +39,6 @@ _MINOR = 1e-3  # A design point with less than this share of the first one's pro
 _FEW_INPUTS = 8  # With more inputs, runs are saved on the other starts and on the curvatures.
 # The second-order formula has a pole where 1 + beta * curvature is zero, so that has a floor.
 _FLATTEST = 0.05
-_NEAR_NORMAL = 0.8  # A posterior's weights hardly matter if their efficiency is above this.
-# If a design point's weight differs from the usual one by this factor, so does its probability.
-_MISWEIGHED = math.log(1.5)
 
 
 def _elsewhere(first: DesignPoints, starts: Array, margins: Array) -> Array:
@@ -49,14 +46,6 @@ def _elsewhere(first: DesignPoints, starts: Array, margins: Array) -> Array:
     (point,), (gradient,) = first.points, first.gradients
     misses = np.abs(margins - (starts - point) @ gradient)
     return ~(misses < _ON_THE_PLANE * np.linalg.norm(gradient)) | ~(first.offsets < _ARRIVED)
-
-
-def _misled_by_the_posterior(task: Task, points: Array) -> bool:
-    """Return whether the weights that FORM leaves out matter, overall or at a design point."""
-    if not (correction := task.view.joined().u_correction):
-        return False
-    misweighed = np.abs(correction(points) - correction.typical) > _MISWEIGHED
-    return correction.efficiency < _NEAR_NORMAL or bool(misweighed.any())
 
 
 def find_design_points(
@@ -186,7 +175,8 @@ class FORM(Method):
         importance = far @ normals**2
         of_inputs = importance[view.layout.input_columns]
         of_parameters = importance[view.layout.joint_parameter_columns]
-        if _misled_by_the_posterior(task, points):
+        correction = view.joined().u_correction
+        if correction and correction.matters_at(points):
             task.warnings.append(
                 "The parameters' joint posterior is far from normal, and FORM sees only a normal "
                 "one around it. The answer may be off by any factor: use a sampling method."

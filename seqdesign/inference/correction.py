@@ -13,6 +13,9 @@ from seqdesign.probability.tensors import Array, as_array, as_tensor
 
 _FALL = 1.5  # With this exponent, `worth` falls with the cube of the distance from a normal ridge.
 _IMPOSSIBLE = -1e4  # a log weight that underflows to zero, and can still be subtracted
+_NEAR_NORMAL = 0.8  # A posterior's weights hardly matter if their efficiency is above this.
+# If a design point's weight differs from the usual one by this factor, so does its probability.
+_MISWEIGHED = math.log(1.5)
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,16 @@ class Correction:
     def efficiency(self) -> float:
         """Roughly the share of standard normal draws that the posterior would keep."""
         return math.exp(-max(self.typical, 0.0))
+
+    @property
+    def near_normal(self) -> bool:
+        """Whether the weights hardly matter for the bulk of the posterior."""
+        return self.efficiency >= _NEAR_NORMAL
+
+    def matters_at(self, points: Array) -> bool:
+        """Return whether design points that were found without the weights would be misleading."""
+        misweighed = np.abs(self(points) - self.typical) > _MISWEIGHED
+        return not self.near_normal or bool(misweighed.any())
 
     @property
     def columns(self) -> list[int]:

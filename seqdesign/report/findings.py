@@ -50,11 +50,12 @@ def _decision(campaign: Campaign, result: CampaignResult) -> str:
     return f"It is not decided against the target of {wording.target(targets[0], quantity)}."
 
 
-def _terms(result: CampaignResult) -> dict[str, str]:
+def _terms(result: CampaignResult, has_life: bool) -> dict[str, str]:
     if is_probability(result.estimate):
+        when = " at any time in the life that is left, and not in one period" * has_life
         terms = {
-            "The value": "is the probability of failure, over the random inputs and all that is "
-            "unknown together.",
+            "The value": f"is the probability of failure{when}. It takes in the random inputs and "
+            "all that is unknown.",
             "The reliability index": "is the same probability as a count of standard deviations of "
             "a normal distribution: 3.09 is one in a thousand, and higher is safer.",
         }
@@ -83,7 +84,7 @@ def verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
         index = f"; reliability index {beta:.2f}" * (0 < estimate.value < 1) if beta else ""
         yield tag("p", interval.strip("()") + index, "interval")
     yield tag("p", _decision(campaign, result), "decision")
-    yield defined(_terms(result))
+    yield defined(_terms(result, loop_of(campaign).policy().belief.view.life is not None))
     yield tag("h2", "Why it stopped")
     if reason := result.stopped_by:
         is_chosen = reason == "decided" and result.expected_costs is not None

@@ -47,12 +47,14 @@ class _Search:
 
     Attributes:
         side: 1 if their side is the event, and otherwise -1.
+        correction: the posterior's weights, if the search has to allow for them.
     """
 
     target: Target
     threshold: float
     side: float
     free: bool
+    correction: Correction | None
     points: Array
     margins: Array
     members: Array
@@ -85,8 +87,8 @@ class _Search:
         found: list[_Mode | None] = []
         for region in (labels == label for label in np.unique(labels)):
             own, weights = self.members[region], self.weights[region]
-            if correction := self.target.view.u_correction:
-                found.append(self._weighted_mode(correction, own, weights))
+            if self.correction:
+                found.append(self._weighted_mode(self.correction, own, weights))
             else:
                 found.append(self._plain_mode(own, weights))
         return [mode for mode in found if mode]
@@ -151,10 +153,11 @@ def _design_points(
     weights: Array,
     free: bool,
     known: Sequence[Array],
+    correction: Correction | None,
 ) -> list[tuple[Array, DesignPoint]]:
     """Return each design point after its place in ``u``, the most important first."""
     threshold = float(target.measure.threshold(loss, weights))
-    weighted = target.view.u_correction is not None  # then the origin need not be the medians
+    weighted = correction is not None  # Then the origin need not be the medians.
     # A design point lies on the edge of whichever side does not hold the medians.
     if free and not weighted:
         flipped = target.loss(np.zeros_like(points[:1]))[0] >= threshold
@@ -169,6 +172,7 @@ def _design_points(
         threshold,
         side,
         free,
+        correction,
         points,
         margins=side * (threshold - loss),
         members=points[beyond],
@@ -199,6 +203,24 @@ def _design_points(
     return found
 
 
+def _allowing_for_weights(
+    target: Target, samples: tuple[Array, Array, Array], free: bool, known: Sequence[Array]
+) -> list[tuple[Array, DesignPoint]]:
+    """Return the design points, allowing for a posterior's weights only if they matter.
+
+    The search that allows for them is exact only to first order, so it can take the flank of a
+    curved mode for another mode.
+    """
+    correction = target.view.u_correction
+    if correction is None:
+        return _design_points(target, *samples, free, known, None)
+    if correction.near_normal:
+        found = _design_points(target, *samples, free, known, None)
+        if found and not correction.matters_at(np.array([u for u, _ in found])):
+            return found
+    return _design_points(target, *samples, free, known, correction)
+
+
 def with_modes(
     estimate: Estimate,
     target: Target,
@@ -215,7 +237,7 @@ def with_modes(
             can the modes be named.
         known: further places from which to seek design points, if so.
     """
-    found = _design_points(target, *samples, free, known)
+    found = _allowing_for_weights(target, samples, free, known)
     if not (free and found):
         return replace(estimate, design_points=tuple(point for _, point in found))
     named, whole = NamedModes(target, *samples), event_probability(estimate)

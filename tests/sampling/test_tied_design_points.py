@@ -104,3 +104,28 @@ def test_failures_that_the_tests_rule_out_do_not_narrow_monte_carlo_s_interval()
         low, high = estimate.interval()
         assert low < truth < high < 100 * truth
         assert estimate.design_points == ()
+
+
+def test_a_mild_proof_load_that_rules_out_only_the_design_point_is_allowed_for():
+    model = declared(lambda a, p, q: 8 - a + 2 * strength(p, q), simulated=False)
+    mild = -1.5  # 93% of the structures survive it
+
+    def passes(p, q):
+        return torch.distributions.Bernoulli(torch.special.ndtr((strength(p, q) - mild) / SCATTER))
+
+    model.measurement("proof", likelihood=passes)
+    (point,) = sd.estimate(model.condition("proof", True), G).design_points
+    index, _ = exact(stats.norm.pdf(GRID) * stats.norm.cdf((GRID - mild) / SCATTER), 8 + 2 * GRID)
+    assert point.reliability_index == pytest.approx(index, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_flank_of_a_curved_mode_is_no_mode_after_a_test_that_says_little(seed):
+    def passes(p, q):
+        return torch.distributions.Bernoulli(logits=12 - strength(p, q))
+
+    model = declared(lambda a, p, q: 3.6 - a / 2 - q - torch.exp(p / 2), simulated=False)
+    model.measurement("proof", likelihood=passes)
+    (point,) = sd.estimate(model.condition("proof", True), G, seed=seed).design_points
+    index = np.hypot(GRID, (3.6 - np.exp(GRID / 2)) / np.hypot(0.5, 1)).min()
+    assert point.reliability_index == pytest.approx(index, abs=0.03)
