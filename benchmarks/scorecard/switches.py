@@ -114,6 +114,7 @@ OF_THE_SEARCH = {
     "follow-up": _without_check("hidden modes", "follow_up.FollowUp"),
     "in-the-tail": _without_check("tails", "in_the_tail.InTheTail"),
     "caps": _off("collapse", "surrogates.caps.at_a_cap", _NONE),
+    "near-misses": _without_check("kinked", "near_misses.NearMisses"),
     "gaps": _without_check("smooth", "gaps.Gaps"),
     "spot-checks": _without_check("yielding", "spot_checks.SpotChecks"),
     "repeat-before-a-stop": _without_check("noise", "repeats.Repeat"),

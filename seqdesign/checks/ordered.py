@@ -12,6 +12,7 @@ from seqdesign.checks.follow_up import FollowUp, UrgentFollowUp
 from seqdesign.checks.gaps import Gaps
 from seqdesign.checks.gradients import GradientTest
 from seqdesign.checks.in_the_tail import InTheTail
+from seqdesign.checks.near_misses import NearMisses
 from seqdesign.checks.posterior import AtThePosterior
 from seqdesign.checks.repeats import Repeat
 from seqdesign.checks.scenarios import Scenarios
@@ -29,6 +30,7 @@ CHECKS: tuple[type[Check], ...] = (
     ConfirmedFailure,
     AtDesignPoints,
     Corners,
+    NearMisses,
     Gaps,
     SpotChecks,
 )
