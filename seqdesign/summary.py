@@ -53,8 +53,10 @@ def _sureness(estimate: Mapping[str, Any]) -> Rows:
 
 
 def _unexplored(estimate: Mapping[str, Any]) -> str:
-    text = wording.unexplored(estimate)
-    return text and f"Inputs with a probability of {text}. Any of them may fail."
+    size, _, where = wording.unexplored(estimate).partition(" ")
+    if where.startswith("("):  # There are several causes.
+        return f"Some inputs, with a probability of {size} {where}. Any of them may fail."
+    return size and f"The inputs {where} have a probability of {size}. They may fail."
 
 
 def _about_the_answer(estimate: Mapping[str, Any]) -> Rows:
@@ -86,7 +88,8 @@ def of_estimate(estimate: Mapping[str, Any]) -> Rows:
 def _next(result: Mapping[str, Any]) -> str:
     estimate = result["estimate"]
     has_surrogate = "beyond" in estimate.get("unexplored_parts", {})
-    usual = _HEED if estimate["warnings"] else _CHECK * has_surrogate
+    needs_check = has_surrogate and not result.get("independent_estimates")
+    usual = _HEED if estimate["warnings"] else _CHECK * needs_check
     return f"{_ADVICE.get(result['stopped_by'], usual)} {_FOR_DETAILS}".strip()
 
 

@@ -13,7 +13,7 @@ STOP_REASONS = {
     "converged": "the estimate is as precise as was asked",
     "decided": "the estimate is clearly on one side of the target",
     "budget": "the budget is spent",
-    "stalled": "no available experiment would reduce the remaining uncertainty",
+    "stalled": "no experiment that it can make would reduce the remaining uncertainty",
 }
 NOTHING_PAYS = "no further experiment is worth more than it costs"
 UNEXPLORED = {

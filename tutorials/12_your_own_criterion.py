@@ -78,6 +78,15 @@ for purpose in dict.fromkeys(e.purpose for e in campaign.experiments):
     print(sum(e.purpose == purpose for e in campaign.experiments), purpose)
 
 # %% [markdown]
+# ## If the margin is a function of the simulator's outputs
+#
+# Here the simulator returns the margin itself, so the quantity's limit is also the surrogate's. In
+# a larger model, `name` is the simulator's output that adds most to the uncertainty, and `X` holds
+# that simulator's inputs alone. The criterion must then know each output's own limit. For example,
+# if a deflection fails at 27 and a stress at 20, write
+# `self.limit = {"deflection": 27, "stress": 20}[name]`.
+
+# %% [markdown]
 # ## Comparing criteria
 #
 # U is the criterion of Echard, Gayton and Lemaire (2011). Three seeds are enough to show a large

@@ -174,7 +174,9 @@ class NodeModel(BoTorchModel):
     ) -> Posterior:
         if X.ndim < 2 or X.shape[-1] != len(self.inputs) or output_indices not in (None, [0]):
             raise InputError(
-                f"X must be b x q x d, with columns {self.inputs}; there is one output."
+                f"X must be b x q x d, with columns {self.inputs}, and not {tuple(X.shape)}; there "
+                "is one output. A campaign gives a criterion only one simulator's inputs, so "
+                "there use as_botorch(model, name)."
             )
         if posterior_transform is not None or isinstance(observation_noise, Tensor):
             raise InputError("Transform the node with model.function(), or with an MC objective.")

@@ -10,7 +10,7 @@ from seqdesign.campaign import goals
 from seqdesign.campaign.stopping import Decided
 from seqdesign.campaign.verdict import Verdict
 from seqdesign.checks.spot_checks import refutes
-from seqdesign.graph.nodes import Surrogate
+from seqdesign.graph.nodes import Measurement, Surrogate
 from seqdesign.sampling.estimate import Estimate
 
 UNVERIFIED = (
@@ -113,12 +113,19 @@ def _stalled(verdict: Verdict) -> Iterator[str]:
     if worst is None or estimate.sampling_std > estimate.epistemic_std:
         yield "No experiment can reduce the remaining uncertainty: it comes from sampling."
     else:
-        is_parameter = worst in verdict.belief.view.parameters
-        cure = "Add a measurement of it" if is_parameter else "Widen its bounds if it has any"
         yield (
-            f"No available experiment can reduce the remaining uncertainty, most of which is in "
-            f"{worst!r}. {cure}, or accept the interval."
+            "No experiment that the campaign can make would reduce the remaining uncertainty, most "
+            f"of which is in {worst!r}. {_cure(verdict.belief, worst)}, or accept the interval."
         )
+
+
+def _cure(belief: BeliefState, unknown: str) -> str:
+    if unknown not in belief.view.parameters:
+        return "Widen its bounds if it has any"
+    tests = belief.state.graph.of_kind(Measurement)
+    if any(test.available and not test.sources[0].run for test in tests):
+        return "Request a test with ask"
+    return "Add a measurement of it"
 
 
 def unsteady(estimate: Estimate, earlier: Sequence[float]) -> Iterator[str]:

@@ -14,6 +14,7 @@ from seqdesign.sampling.estimate import Estimate
 _FEWEST_CHECKS, _FOR_AN_INPUT, _MOST_CHECKS = 6, 2, 30
 # The least and the greatest share of the variance that one run is assumed to remove.
 _SLIGHTEST, _GREATEST = 0.02, 0.5
+_MEDIAN_MOVE = 0.674  # the median size of a standard normal variable
 
 
 def _variance_ratio(goal: Goal, estimate: Estimate) -> float:
@@ -21,7 +22,9 @@ def _variance_ratio(goal: Goal, estimate: Estimate) -> float:
     if isinstance(goal, Converged):
         allowed = goal.cov * abs(estimate.value)
     else:
-        allowed = abs(estimate.value - goal.target) / goal.sigmas
+        # The estimate will move towards the truth, which is seldom as near the target as it is.
+        gap = math.hypot(estimate.value - goal.target, _MEDIAN_MOVE * estimate.epistemic_std)
+        allowed = gap / goal.sigmas
     return (estimate.epistemic_std / allowed) ** 2 if allowed else math.inf
 
 

@@ -227,6 +227,11 @@ def summary(store: Store) -> dict[str, Any]:
             "flags": flag_warnings(store),
             "spent": spending(experiments),
             "recorded_runs": store.recorded_runs(),
+            "independent_estimates": [
+                row["estimate"]
+                for row in store.setting("checks", [])
+                if latest and row["estimate"]["quantity"] == latest["quantity"]
+            ],
             "seed": store.setting("seed"),
         }
 
@@ -238,6 +243,8 @@ def _estimate_rows(state: dict[str, Any], details: bool) -> list[tuple[str, str]
     if not state["estimate_is_current"]:
         text = "the results or the model have changed since: update it with estimate or ask"
         rows.insert(1, ("out of date", text))
+    for found in state["independent_estimates"]:
+        rows.append(("compare with", f"{wording.answer(found)}, by {found['method']}"))
     return [*rows, ("made by", wording.maker(state["estimate"]["made_by"]))]
 
 
@@ -250,7 +257,7 @@ def status(args: Namespace) -> None:
     counts = ", ".join(f"{count} {name}" for name, count in state["states"].items())
     rows = [*_estimate_rows(state, args.details), ("experiments", counts or "none")]
     if runs := ", ".join(f"{label} {n:,}" for label, n in state["recorded_runs"].items()):
-        rows.append(("other runs", f"{runs}, kept for train, estimate and minimize"))
+        rows.append(("other runs", f"{runs}, made by estimators and kept for reuse"))
     for i, e in enumerate(e for e in store.experiments() if e.state == "pending"):
         runner = f", running in {state['running'][e.id]}" if e.id in state["running"] else ""
         rows.append(("" if i else "pending", f"{e}{runner}"))

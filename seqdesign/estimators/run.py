@@ -62,6 +62,9 @@ def _completed(task: Task, method: Method) -> Estimate:
     result = method(task)
     if view.parameters and not (view.surrogates or isinstance(method, SurrogateOnly | FORM)):
         result = parameter_spread(result, task.target, task.rng("spread"))  # it costs no run
+    if view.parameters and task.responses:
+        # The mean comes from the simulators, so unless the method says so, no surrogate adds to it.
+        result = replace(result, diagnostics={"surrogate_std": 0.0} | result.diagnostics)
     result = with_bounds(result, task.outside | bounded_probabilities(view))
     task.warnings += _cautions(task)
     return with_input_limits(result, view)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import binom
@@ -12,6 +13,7 @@ from seqdesign.inference.state import State
 from seqdesign.inference.validation import Validation
 from seqdesign.report import validation_plot
 from seqdesign.report.markup import defined, picture, table, tag
+from seqdesign.report.validation_plot import Validated
 from seqdesign.sampling.estimate import Estimate
 
 _MOST_OUTPUTS = 6  # At most this many outputs are validated, since each takes ten fits.
@@ -44,20 +46,51 @@ def _left_out(state: State, name: str) -> Iterator[str]:
         )
 
 
-def _too_sure(runs: Validation | None) -> bool:
-    return runs is not None and binom.cdf(runs.within, len(runs), _WITHIN) < _UNLIKELY
+def _too_sure(runs: Validation) -> bool:
+    return bool(binom.cdf(runs.within, len(runs), _WITHIN) < _UNLIKELY)
 
 
-def validation(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
+class CrossValidation(NamedTuple):
+    """The validation of a campaign's surrogates.
+
+    Attributes:
+        outputs: the outputs that matter, starting with the one that adds most uncertainty.
+        tried: the validation of each of the first few, or None where there are too few results.
+    """
+
+    outputs: list[str]
+    tried: dict[str, Validated | None]
+
+    @property
+    def found(self) -> dict[str, Validated]:
+        return {name: own for name, own in self.tried.items() if own is not None}
+
+    def warnings(self) -> Iterator[str]:
+        for name, own in self.found.items():
+            if _too_sure(runs := own.near or own.runs):
+                yield (
+                    f"The surrogate of {name!r} is surer than it should be: only {runs.within} of "
+                    f"{len(runs)} results{' near the limit' * bool(own.near)} lie within its error "
+                    "bars. Rely on the answer only if an independent check agrees with it."
+                )
+
+
+def cross_validation(campaign: Campaign, estimate: Estimate) -> CrossValidation:
     belief = loop_of(campaign).policy().belief
     view = belief.view
     outputs = [k for node in view.surrogates for k in view.major(node) if k in node.results]
+    outputs.sort(key=lambda name: -estimate.uncertainty.get(name, 0.0))
+    tried = {name: validation_plot.validated(belief, name) for name in outputs[:_MOST_OUTPUTS]}
+    return CrossValidation(outputs, tried)
+
+
+def validation(campaign: Campaign, validated: CrossValidation) -> Iterator[str]:
+    belief = loop_of(campaign).policy().belief
+    view, (outputs, tried) = belief.view, validated
     if not outputs:
         return
     yield tag("h2", "Why believe the surrogates")
-    outputs.sort(key=lambda name: -estimate.uncertainty.get(name, 0.0))
-    tried = {name: validation_plot.validated(belief, name) for name in outputs[:_MOST_OUTPUTS]}
-    if found := {name: own for name, own in tried.items() if own is not None}:
+    if found := validated.found:
         yield defined(
             {
                 "Cross-validation": "predicts each result by a surrogate that was fitted afresh "
@@ -78,8 +111,13 @@ def validation(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
     for name, own in found.items():
         yield from _left_out(belief.state, name)
         if _too_sure(own.near or own.runs):
-            text = f"{name!r} errs by more than it states too often. Run an independent check."
-            yield tag("p", text, "warning")
+            yield tag("p", f"The bars of {name} are too narrow. See the warnings at the top.")
+        elif _too_sure(own.runs):
+            yield tag(
+                "p",
+                f"The bars of {name} are too narrow far from the limit. The answer depends little "
+                "on that: the search for hidden failure modes goes by runs, and not by the bars.",
+            )
         for near in (False, True) if own.near else (False,):
             draw = partial(validation_plot.draw, own, near)
             yield picture(

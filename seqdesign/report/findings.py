@@ -1,7 +1,7 @@
 """The first part of the report: the answer, where it fails, and what is still uncertain."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 from seqdesign import wording
@@ -11,7 +11,7 @@ from seqdesign.campaign.stopping import targets_of
 from seqdesign.errors import InputError
 from seqdesign.estimators.derivatives import AtOneDesign, table_of
 from seqdesign.graph.graph import Graph
-from seqdesign.graph.nodes import Parameter
+from seqdesign.graph.nodes import Parameter, Random
 from seqdesign.model.model import state_of
 from seqdesign.report import distribution_plots, importance_plots
 from seqdesign.report.markup import defined, picture, table, tag
@@ -75,7 +75,9 @@ def _terms(result: CampaignResult, has_life: bool) -> dict[str, str]:
     }
 
 
-def verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
+def verdict(
+    campaign: Campaign, result: CampaignResult, further_warnings: Iterable[str]
+) -> Iterator[str]:
     estimate = result.estimate
     value, _, interval = wording.answer(estimate.to_dict()).rpartition("  ")
     yield tag("p", value or interval, "answer")
@@ -94,7 +96,10 @@ def verdict(campaign: Campaign, result: CampaignResult) -> Iterator[str]:
         yield tag("p", "It has not stopped: this is an interim result.", "warning")
     yield tag("p", f"Stop rule: {loop_of(campaign).stop}.")
     yield tag("h2", "Warnings")
-    cautions = [wording.WHAT_IF] * loop_of(campaign).what_if + list(estimate.warnings)
+    cautions = [wording.WHAT_IF] * loop_of(campaign).what_if + [
+        *estimate.warnings,
+        *further_warnings,
+    ]
     yield "".join(tag("p", text, "warning") for text in cautions) or tag("p", "None.")
 
 
@@ -198,7 +203,8 @@ def design_points(
 def derivatives(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
     if not math.isfinite(estimate.value):
         return
-    here = AtOneDesign(Target.of(state_of(campaign.model), estimate.quantity), 0, _SAMPLES)
+    target = Target.of(state_of(campaign.model), estimate.quantity)
+    here = AtOneDesign(target, 0, _SAMPLES)
     shares = estimate.sensitivity
     left_out = sorted(shares, key=lambda name: -shares[name])[_MOST_INPUTS:]
     listed = [c for c in here.changes.values() if c.node not in left_out]
@@ -216,6 +222,14 @@ def derivatives(campaign: Campaign, estimate: Estimate) -> Iterator[str]:
     for name, derivative in found.items():
         if derivative.note:
             yield tag("p", f"{name}: {derivative.note}")
+    graph = target.state.graph
+    inputs = {*graph.names(Random), *graph.names(Parameter)} & {*target.layout.joined().u_nodes}
+    if without := sorted(inputs - {change.node for change in here.changes.values()}):
+        yield tag(
+            "p",
+            f"There is no derivative for {', '.join(without)}. None is computed for an input that "
+            "is discrete, that is a parameter, or whose distribution depends on other nodes.",
+        )
     if left_out:
         yield tag("p", f"Only the {_MOST_INPUTS} inputs that matter most are listed.")
 

@@ -3,6 +3,7 @@
 import sqlite3
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -130,6 +131,7 @@ def test_run_goes_on_without_a_test_that_has_no_function_and_says_that_it_would_
     result = campaign.run(sd.Budget(experiments=40) | sd.Converged())
     assert result.stopped_by == "stalled" and result.estimate.value > 0
     assert warned(result.estimate, "'coupon' has no function to call, so it was left out")
+    assert not warned(result.estimate, "Add a measurement")
     (request,) = campaign.ask()
     assert request.name == "coupon"
     campaign.run(sd.Budget(experiments=40) | sd.Converged())
@@ -146,3 +148,12 @@ def test_the_forecast_is_within_a_factor_of_two(seed):
     total = len(campaign.experiments)
     assert total / 2 <= at_first <= 2 * total and (total - 6) / 2 <= midway <= 2 * (total - 6)
     assert campaign.experiments_needed() == 0
+
+
+def test_an_estimate_that_happens_to_lie_on_its_target_does_not_forecast_endless_tests():
+    model = cheap(lambda a, p: 3 - a - 0.3 * p)
+    model.measurement("coupon", of="p", noise_std=0.5)
+    mean = stats.norm.sf(3 / np.hypot(1, 0.3))
+    campaign = sd.Campaign(model, G)
+    campaign.run(sd.Decided(target=mean))
+    assert 1 <= campaign.experiments_needed() <= 100

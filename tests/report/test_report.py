@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 import seqdesign as sd
 from seqdesign.cli.main import main
+from seqdesign.inference.validation import Validation
 from seqdesign.report.page import render
-from tests.helpers import flat, plane, standard, warned
+from tests.helpers import flat, plane, standard, unknown, warned
 
 NASTY = "<script>alert('$x^{$')</script>\"&"
 
@@ -146,6 +147,10 @@ def test_a_check_is_listed_once_and_one_that_disagrees_is_a_warning(tie, tmp_pat
         assert main(["estimate", "tie.py", "tie.db", "--method", "mfis"]) == 0
     assert main(["estimate", "tie.py", "tie.db", "--method", "surrogate-only"]) == 0
     assert re.findall(r"finding(\w+)", Page(tie()).text) == ["agrees"]
+    capsys.readouterr()
+    assert main(["status", "tie.db"]) == 0
+    status = capsys.readouterr().out
+    assert "by MFIS" in status and "Before you sign" not in status
 
     (tmp_path / "tie.py").write_text(TIE.replace("SCALE = 1.0", "SCALE = 1.1"))  # a mended solver
     assert main(["estimate", "tie.py", "tie.db", "--method", "cross-entropy"]) == 0
@@ -192,3 +197,29 @@ def test_validation_predicts_each_result_without_it():
     near = sd.plot.validation(campaign, "g", near=True, ax=Figure().subplots())
     shown = np.hstack([bars.lines[0].get_xdata() for bars in near.containers])
     assert sorted(np.abs(shown)) == sorted(np.abs(observed))[:6]
+
+
+def test_error_bars_that_are_too_narrow_are_among_the_warnings(campaign, monkeypatch):
+    monkeypatch.setattr(Validation, "within", 0)
+    text = Page(render(campaign, "narrow")).text
+    warnings = text[text.index("Warnings") : text.index("What was not looked at")]
+    assert "is surer than it should be: only 0 of" in warnings
+
+
+def test_it_names_the_inputs_that_have_no_derivative(campaign):
+    assert f"There is no derivative for p{NASTY}." in Page(render(campaign, "tie")).text
+
+
+def test_a_check_is_judged_by_the_error_of_the_mean_and_not_by_the_parameters_spread(tmp_path):
+    def with_offset(offset):
+        model = unknown(standard("a"), "p")
+        model.surrogate("g", lambda a, p: offset[0] - 0.6 * a - 0.8 * p, vectorized=True)
+        return model
+
+    offset, path = [3.0], tmp_path / "c.db"
+    campaign = sd.Campaign(with_offset(offset), sd.Failure("g"), path=path)
+    campaign.run()
+    offset[0] = 2.6  # The simulator now fails 3.5 times as often.
+    check = sd.estimate(campaign.model, sd.Failure("g"), sd.CrossEntropy(), path=path)
+    assert "The mean probability is known to within" in str(check)
+    assert warned(campaign.result().estimate, "disagrees")
