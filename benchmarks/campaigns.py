@@ -22,7 +22,7 @@ GENERATED_SEEDS, PUBLISHED_SEEDS, PEER_SEEDS = 2, 5, 3
 RARE = 1e-4  # The Monte Carlo samples of the peers do not reach a probability below this.
 TUNED_FAMILY, REPORTED_FAMILY = 1, 2  # of the hidden modes
 SLOW = ("frame", "rastrigin", "rp63", "rp77")  # a run of these takes minutes
-SLOWEST_SEEDS = {"rastrigin": 2, "rp63": 2}
+SLOWEST_SEEDS = {"frame": 3, "rastrigin": 2, "rp63": 2, "rp77": 3}
 BUDGETS = {"rastrigin": 400}
 HEADER = [
     "calls",
