@@ -33,8 +33,8 @@ WHAT_IF = (
 )
 _MOST_POINTS, _MOST_INPUTS = 4, 6  # design points in a printed result, and inputs of each
 _SLIGHT = 0.05  # an alpha that is too small to list
-_LEAST_SHARE = 1e-4  # of a value, below which its extrapolated part is not worth a figure
-_TRACE = 1e-3  # of what is not looked at: a smaller part does not show in two digits
+_LEAST_SHARE = 1e-4  # A smaller extrapolated share of a value is not given as a figure.
+_TRACE = 1e-3  # A smaller share of what is not looked at does not show in two digits.
 
 
 def number(value: float | None, digits: int = 4) -> str:

@@ -33,9 +33,9 @@ _SMOOTHING = 0.1
 # The most standard deviations by which the unknowns are moved to put a point on the limit state.
 _FURTHEST = 2.5
 # The next three are floors that keep quotients finite. Each is a share of a variance.
-_RESOLUTION = 1e-11  # of the prior variance, since a run cannot reveal what rounding hides
-_LEAST_LEFT = 1e-6  # of the present variance, which remains after the experiments
-_LEAST_SHARE = 1e-12  # of the variance along one axis of e, or at one point
+_RESOLUTION = 1e-11  # Rounding hides this share of the prior variance from any run.
+_LEAST_LEFT = 1e-6  # At least this share of the present variance remains after experiments.
+_LEAST_SHARE = 1e-12  # A smaller share of the variance, along an axis or at a point, is ignored.
 # The remaining numbers are for the pointwise criteria, U and EFF.
 _CERTAIN = 30.0  # Eta is capped at this value, at which they underflow.
 # A point with less than this share of its std left counts as run, and the penalty ranks it last.

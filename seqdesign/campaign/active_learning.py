@@ -55,7 +55,8 @@ class ActiveLearning(Sequential):
     serves every design. ``path`` is then a campaign file, all of whose results are used.
 
     Args:
-        stop: by default, at convergence or 200 experiments (1,000 with a stochastic simulator).
+        stop: the stop rule. By default it stops at convergence, or after 200 experiments (1,000
+            with a stochastic simulator).
             The tolerance is 5%. In ``minimize`` it is 2% for a probability and 0.25% for a tail,
             since their error is paid for in the design.
         criterion, engine: as for ``Campaign``.

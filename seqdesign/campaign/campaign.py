@@ -43,7 +43,7 @@ class Campaign:
     Args:
         model: what is believed before the campaign's own results.
         quantity: a ``Failure``, a ``VaR`` or a ``CVaR``; or a ``Choice`` between actions.
-        seed: by default the file's, or 0.
+        seed: the seed of the random numbers. The default is the file's, or else 0.
         path: the campaign file, which is created or resumed. By default it is in memory. A model,
             quantity or design other than the file's own is a what-if, whose estimates are not
             stored, until it is given to :meth:`run` or :meth:`ask`.

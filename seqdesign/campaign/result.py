@@ -14,12 +14,14 @@ class CampaignResult:
     """How a campaign stands, or how it ended.
 
     Attributes:
-        estimate: of its quantity; for a ``Choice``, of the first failure that an action has.
+        estimate: the estimate of its quantity. For a ``Choice``, it is that of the first failure
+            that an action has.
         stopped_by: ``"converged"``, ``"decided"``, ``"budget"`` or ``"stalled"``; or None.
         decision: ``"below"`` or ``"above"``, if a ``Decided`` rule was met. For a ``Choice``, it is
             the name of the action that is best by what is known now.
-        expected_costs: for a ``Choice``, that of each action by its name, without what was spent.
-        target: of that rule.
+        expected_costs: for a ``Choice``, each action's expected cost by its name. What has been
+            spent is left out.
+        target: the target of the ``Decided`` rule, once that is met.
         confidence: under a ``Decided`` rule, met or not, the posterior probability that the truth
             is on the estimate's side of the target.
         checks_left: about how many more runs the checks before a stop ask for, if none of them

@@ -14,7 +14,8 @@ from seqdesign.experiment import Experiment
 from seqdesign.graph.nodes import Surrogate
 from seqdesign.sampling.reach import MISSED
 
-_COARSELY = 0.5  # of the directions, which a simulator may leave to a cheaper model that tracks it
+# A simulator may leave this share of the directions to a cheaper model that tracks it.
+_COARSELY = 0.5
 
 
 class Corners(Check):
@@ -43,7 +44,7 @@ class Guarantee(NamedTuple):
     Attributes:
         share_searched: the share of directions in which a region at ``radius`` holds a run.
         reach: the distance for which the simulators' own runs do so in nearly all directions.
-        curvature: that such a region may have.
+        curvature: the curvature that such a region's boundary may have.
         cheaper: whether some of those runs were of a cheaper model.
         exposure: the number of periods in which such a region could fail.
     """

@@ -31,8 +31,8 @@ _GP_BATCH, _INPUTS_A_RUN = 2, 3
 _MAX_GP_RUNS = 400  # Beyond this many runs, refitting the GP costs more than it saves.
 # An expansion that has not settled after this many corrections cannot follow the simulator.
 _MAX_EXPANSION_RUNS = 1000
-_UNRESOLVED = 0.05  # of the estimate: more than this on the wrong side needs a warning
-_RUNS_A_TERM = 3  # of an expansion: with fewer, least squares follows the points at the edge
+_UNRESOLVED = 0.05  # Warn if more than this share of the estimate may be on the wrong side.
+_RUNS_A_TERM = 3  # With fewer runs for each term, an expansion follows the points at the edge.
 
 
 def _with_runs(task: Task) -> State:

@@ -15,7 +15,7 @@ _SAFE_FLOOR = 0.5  # with a floor below this, a component may also have narrow d
 # Clustering the points:
 _MAX_CLUSTERS = 12  # bounds the number of components, and so the cost of the proposal
 _FEWEST_MEMBERS = 5  # at most one cluster is tried for this many points
-_RESTARTS, _ITERATIONS = 2, 8  # of k-means; few, since a proposal need not be the best
+_RESTARTS, _ITERATIONS = 2, 8  # The k-means search is short, since any fair proposal will do.
 _PATIENCE = 3  # the search ends when this many cluster counts in a row bring no improvement
 # The penalty on each parameter of a cluster, in log likelihood. It is the number of points divided
 # by the second number, and at least the first.

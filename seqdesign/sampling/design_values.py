@@ -14,7 +14,7 @@ from seqdesign.inference.view import View
 from seqdesign.probability.tensors import Array
 
 IDLE = 0.01  # an alpha that is too small for its sign to be known
-_STEP = 1e-3  # of the differences that show how the inputs depend on each other
+_STEP = 1e-3  # the step of the differences that show how the inputs depend on each other
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -27,7 +27,7 @@ class DesignPoint:
             negative for a load, as in EN 1990.
         reliability_index: its distance from the medians, in standard normal space. It is negative
             if the medians fail.
-        share: of the probability, which lies nearer to this design point than to any other.
+        share: the share of the probability that lies nearer to this design point than to any other.
         mode: the criterion that governs there, if the margin is the least of several. Otherwise
             it is empty.
 
@@ -126,7 +126,8 @@ def described(
     """Return the design point at ``u`` of a joined view.
 
     Args:
-        normal: of the limit state, away from the medians. It is ``u`` if that is standard normal.
+        normal: the limit state's normal, which points away from the medians. It is ``u`` if that is
+            standard normal.
         predicted: the surrogates may be asked, for an input whose distribution depends on one.
     """
     hidden: list[str] = []

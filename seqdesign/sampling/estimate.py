@@ -17,7 +17,7 @@ from seqdesign.wording import as_text, estimate_rows, html_table
 
 _DRAWS = 1000  # enough for a histogram
 _SUREST = 6.0  # standard deviations: no confidence is claimed beyond 1 - 1e-9
-_SCORE_TOLERANCE = 1e-4  # of a confidence, as a normal score
+_SCORE_TOLERANCE = 1e-4  # A confidence is found to this precision, as a normal score.
 _WIDEST = 1e100  # relative error, so that its square stays finite
 
 
@@ -31,7 +31,7 @@ class ErrorModel:
         drift: how far the latest results moved the answer. The floor includes it.
         trials: if the event happened always or never, in how many plain samples.
         unconfirmed: the share of the event that lies where no simulator can be run.
-        degrees_of_freedom: of the sampling std.
+        degrees_of_freedom: those of the sampling error.
     """
 
     spread: Spread | None = field(default=None, compare=False)
@@ -54,7 +54,7 @@ class Estimate:
         sampling_std: the part that more samples would reduce.
         method: the name of the one that was used.
         calls: simulator runs and tests by name; ``name[i]`` is a node's i-th cheaper model.
-        cost: of those.
+        cost: what those calls cost.
         warnings: reasons to distrust it, in words.
         uncertainty: each unknown node's share of the epistemic uncertainty.
         sensitivity: each random input's share in reaching the event or the tail.

@@ -19,13 +19,14 @@ from seqdesign.sampling.population import Population
 from seqdesign.sampling.target import Target
 from seqdesign.sampling.weighted import effective_size
 
-_CLUSTERED = 400  # samples of the event: enough to show a mode that has 1% of it
-_LEAST_SHARE = 0.005  # of a design point that is reported
-_FEWEST_WEIGHTED = 10  # effective samples of a mode, from which tied parameters can be read
-_FRINGE = 0.5  # standard deviations before its plane, to which a curved mode may reach
-_DEEPEST = 1.0  # of a mode's mean behind its design point: for a plane that is under 0.8
+_CLUSTERED = 400  # So many samples of the event are enough to show a mode that has 1% of it.
+_LEAST_SHARE = 0.005  # A design point with a smaller share is not reported.
+_FEWEST_WEIGHTED = 10  # A mode needs so many effective samples to place its tied parameters.
+_FRINGE = 0.5  # A curved mode may reach this many standard deviations in front of its plane.
+# A mode's mean lies at most this far behind its design point. For a plane it is under 0.8.
+_DEEPEST = 1.0
 _BEHIND = 1.01  # A mode is named just behind its design point, which may lie on a jump.
-_MOST = 8  # design points: a ring has any number
+_MOST = 8  # At most so many design points are reported, since a ring has any number.
 
 
 class _Mode(NamedTuple):
@@ -231,7 +232,7 @@ def with_modes(
     """Return the estimate with its design points, and with the names of its failure modes.
 
     Args:
-        target: with any parameters among its inputs.
+        target: the target, with any parameters among its inputs.
         samples: points, the loss at each, and their weights.
         free: whether the loss can be had anywhere, from cheap functions and surrogates. Only then
             can the modes be named.

@@ -8,8 +8,8 @@ from seqdesign.probability.tensors import Array
 from seqdesign.sampling.measures import UNBOUNDED
 from seqdesign.sampling.target import Target
 
-_TRIAL_POINTS = 512  # of the event, and as many outside it, at which the criteria are identified
-_MOST_SAMPLES = 2**14  # of the event: they give a criterion with a tenth of it to about 3%
+_TRIAL_POINTS = 512  # The criteria are identified at so many points in the event, and outside it.
+_MOST_SAMPLES = 2**14  # These give a criterion that has a tenth of the event to about 3%.
 COLLAPSE = "collapse"  # the name of the mode in which a simulator crashes
 
 
@@ -17,7 +17,7 @@ class NamedModes:
     """The criteria of a joined ``target``, as weighted samples of its surrogates show them.
 
     Attributes:
-        shares: of the event's probability, which each criterion would cause by itself. They add up
+        shares: the share of the event that each criterion would cause by itself. They add up
             to more than one where the criteria fail together.
     """
 
