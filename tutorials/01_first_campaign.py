@@ -81,7 +81,8 @@ sd.plot.validation(campaign, "g")
 
 # %% [markdown]
 # Before you sign, check the answer against the simulator itself. `MFIS` uses the surrogate only
-# to decide where to sample, so a wrong surrogate does not bias it.
+# to decide where to sample, so a wrong surrogate does not bias it. It warns if over a tenth of the
+# failures lie where the surrogate expected none, since its own interval may then be too narrow.
 
 # %%
 check = sd.estimate(campaign.model, sd.Failure("g"), sd.MFIS(samples=200))

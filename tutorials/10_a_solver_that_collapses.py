@@ -80,8 +80,8 @@ result = campaign.run(sd.Converged(0.2) | sd.Budget(experiments=55), retries=0)
 print(result.details())
 
 # %% [markdown]
-# The budget is small, to keep this page quick. The campaign has not converged, and says so: quote
-# its interval, and not its value.
+# The goal is a standard error of only 20%, to keep this page quick. So quote the interval, and not
+# the value.
 #
 # "Still uncertain" says which output, or the collapse, is least known. The picture marks the
 # crashes.

@@ -121,7 +121,7 @@ def with_extrapolation(
     estimate = replace(estimate, extrapolated=share)
     if part > _NOTABLE * tail.mean_excess:
         warning = (
-            f"About {part:.2g} of the value comes from results that are worse than any run has "
+            f"About {share:.2%} of the value comes from results that are worse than any run has "
             "given. The response may steepen there, so the interval has been widened on that side. "
             "Add runs deeper in the tail, or make the simulator give numbers there."
         )
