@@ -78,7 +78,7 @@ def test_the_scatter_is_an_input_of_the_design_point_and_of_the_indices():
     assert_near(estimate, ndtr(-3 / 2**0.5), sigmas=3, cov=0.3)
     assert not estimate.warnings
     assert estimate.sensitivity["g scatter"] == pytest.approx(0.5, abs=0.12)
-    assert "g scatter=1." in " ".join(str(estimate).split())
+    assert "g scatter=1." in " ".join(estimate.details().split())
     assert sd.sobol_indices(model, "g").first["g scatter"] == pytest.approx(0.5, abs=0.08)
 
 
