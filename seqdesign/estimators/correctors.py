@@ -136,9 +136,9 @@ class LearningCorrector(Corrector):
 class FallbackCorrector(Corrector):
     """A learning corrector for as long as it can be trusted, and a fixed one from then on.
 
-    Trust ends when the learning corrector runs out of runs, or when its surrogate puts below a
-    level one of the first runs, which is known to lie above it. That run may be the only sign of
-    another failure mode.
+    Trust ends when the learning corrector runs out of runs, or when its surrogate overlooks a
+    failure mode. The sign of that is one of the first runs that lies above a level, that the
+    surrogate puts below it, and that does not lie behind any sample above the level.
 
     Args:
         first_runs: the points that the surrogate was first fitted to, and their true losses.
@@ -151,15 +151,19 @@ class FallbackCorrector(Corrector):
         self._points, self._losses = first_runs
         self._trusted = True
 
-    def _overlooks_a_run(self, level: float) -> bool:
+    def _overlooks_a_mode(self, level: float, above: Array) -> bool:
+        """Say whether a run shows a region above ``level``, apart from the samples ``above`` it."""
         guess, _, _ = self._learning.predict(self._points)
-        return bool(np.any((guess < level) & (self._losses >= level)))
+        overlooked = self._points[(guess < level) & (self._losses >= level)]
+        behind = overlooked @ above.T >= np.square(above).sum(1)
+        return not behind.any(1).all()
 
     def __call__(self, v: Array, weights: Array, level: Level, final: bool = False) -> Array:
         if self._trusted:
             y = self._learning(v, weights, level, final)
             self.unresolved = self._learning.unresolved
-            self._trusted = not (self._learning.exhausted or self._overlooks_a_run(level(y)))
+            overlooks = self._overlooks_a_mode(level(y), v[y >= level(y)])
+            self._trusted = not (self._learning.exhausted or overlooks)
         if not self._trusted:
             y = self._fixed(v, weights, level, final)
             self.unresolved = self._fixed.unresolved

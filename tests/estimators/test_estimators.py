@@ -8,6 +8,7 @@ from scipy import stats
 import seqdesign as sd
 from benchmarks.estimators import RARE, rare_problem
 from benchmarks.problems import SUITE, four_branch
+from seqdesign.estimators.correctors import FallbackCorrector
 from tests.helpers import (
     assert_mean_near,
     assert_near,
@@ -153,6 +154,22 @@ def test_a_pole_beyond_the_limit_does_not_spoil_a_hybrid_expansion():
     for estimate in estimates:
         assert_near(estimate, problem.truth)
     assert min(estimate.calls["g"] for estimate in estimates) < 900
+
+
+@pytest.mark.parametrize(("run", "falls_back"), [((5.0, 3.0), False), ((0.0, 5.0), True)])
+def test_an_overlooked_run_ends_the_trust_only_if_no_failure_lies_before_it(run, falls_back):
+    def plane(v, *_):
+        return v[:, 0]
+
+    def simulator(v, *_):
+        return v.max(1)
+
+    plane.predict = lambda v: (np.zeros(len(v)), None, None)  # It takes every run to be safe.
+    plane.exhausted, plane.unresolved, simulator.unresolved = False, 0.0, 0.0
+    correct = FallbackCorrector(plane, simulator, (np.array([run]), np.array([5.0])))
+    samples = np.array([[3.5, 0.0], [0.0, 3.5]])
+    losses = correct(samples, np.ones(2), lambda _: 3.0)
+    assert losses.tolist() == [3.5, 3.5 * falls_back]
 
 
 def test_a_hybrid_expansion_does_not_take_a_steep_failure_mode_for_an_outlier():
