@@ -22,6 +22,8 @@ from seqdesign.campaign.store import Store
 from seqdesign.campaign.structure import check_fit, with_results
 from seqdesign.cli import tables
 from seqdesign.cli.bookkeeping import assignments, check_output, print_flags
+from seqdesign.cli.columns import Structure
+from seqdesign.cli.labels import PURPOSE
 from seqdesign.cli.model_file import user_code
 from seqdesign.cli.notation import Notation
 from seqdesign.cli.sheet_rows import to_rows
@@ -196,11 +198,18 @@ def ask(args: Namespace) -> None:
     else:
         _print_requests(requests)
     if args.out is not None and requests:
-        tables.write(args.out, to_rows(requests, loop_of(campaign).structure))
-        print(
-            f"Fill in the results, then: seqdesign tell {args.campaign} --from {args.out}",
-            file=sys.stderr,
-        )
+        _write_requests(args, requests, loop_of(campaign).structure)
+
+
+def _write_requests(args: Namespace, requests: list[sd.Experiment], structure: Structure) -> None:
+    rows = to_rows(requests, structure, purposes=args.purposes)
+    tables.write(args.out, rows)
+    if PURPOSE not in rows[0]:
+        print("To have the purposes in a sheet too, add --purposes.", file=sys.stderr)
+    print(
+        f"Fill in the results, then: seqdesign tell {args.campaign} --from {args.out}",
+        file=sys.stderr,
+    )
 
 
 def estimate(args: Namespace) -> None:

@@ -122,6 +122,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("ask", "request experiments to carry out by hand", "model campaign --seed --json")
     add("-n", type=int, default=1, metavar="N", help="how many (default 1)")
     add("--out", type=Path, metavar="FILE", help="also write them to a .csv or .xlsx file")
+    add("--purposes", action="store_true", help="give that file a column with each one's purpose")
     add("--force", action="store_true", help="ask even though the stop rule is met")
 
     add = command("tell", "store one result, or a spreadsheet of them", _STORING)

@@ -11,16 +11,26 @@ from seqdesign.experiment import Experiment
 from seqdesign.simulators.seeds import SEED
 
 
-def to_rows(experiments: Sequence[Experiment], structure: Structure, record: bool = False) -> Rows:
+def to_rows(
+    experiments: Sequence[Experiment],
+    structure: Structure,
+    record: bool = False,
+    purposes: bool = False,
+) -> Rows:
     """Return a header and a row for each experiment.
 
-    With ``record``, the rows also hold the state, the cost and the times.
+    Args:
+        record: add the state, the cost and the times.
+        purposes: add each experiment's purpose, even if the model has no units or descriptions.
+            By default the requests of such a model have no column of text after their results,
+            since programs read those rows by position.
     """
     inputs = [title_of(name) for e in experiments for name in e.inputs]
     results = [title for e in experiments for title in _result_titles(e, structure)] or ["result"]
     notes = {e.name: _notes(e.name, structure) for e in experiments}
     noted = [k for k in (labels.UNIT, labels.DESCRIPTION) if any(own[k] for own in notes.values())]
     periods = [labels.PERIOD] * (record and any(e.period is not None for e in experiments))
+    explained = [labels.PURPOSE] * (purposes or record or bool(noted))
     seeds = [SEED] * any(e.seed is not None for e in experiments)
     slopes = [title for e in experiments for title in gradients.cells_of(e, structure)]
     titles = [
@@ -31,9 +41,9 @@ def to_rows(experiments: Sequence[Experiment], structure: Structure, record: boo
         *results,
         *slopes,
         *noted,
-        labels.PURPOSE,
-        *periods,
         *(RECORD if record else ()),
+        *periods,
+        *explained,
     ]
     header = list(dict.fromkeys(titles))
     units = _units(experiments, structure)

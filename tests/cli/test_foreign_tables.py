@@ -182,8 +182,17 @@ def test_a_number_among_the_purposes_is_not_lost(tell):
     assert "Move it" in tell("id,result,purpose of experiment / 1,,2.5", code=1)
 
 
+def test_a_sheet_explains_itself_only_if_the_model_has_labels(tell, command):
+    assert "add --purposes" in command("ask m.py c.db --out plain.csv")
+    header, row = Path("plain.csv").read_text("utf-8-sig").splitlines()
+    assert header == "id,experiment,x1,x2,result" and row.count(",") == 4
+    Path("units.py").write_text(MODEL.replace('inputs=["x1", "x2"]', 'inputs=["x1"], unit="kN"'))
+    assert "add --purposes" not in command("ask units.py units.db --out labelled.csv")
+    assert "initial design" in Path("labelled.csv").read_text()
+
+
 def test_ask_says_how_things_stand_and_why_it_asks(tell, command):
-    printed = command("ask m.py c.db -n 8 --out todo.csv")
+    printed = command("ask m.py c.db -n 8 --out todo.csv --purposes")
     assert "none yet" in printed and "roughly 1" in printed and "initial design" in printed
     assert "initial design" in Path("todo.csv").read_text()
     for e in Store("c.db").experiments():

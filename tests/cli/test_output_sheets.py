@@ -44,9 +44,9 @@ def sheet(text):
 
 def test_a_request_sheet_has_a_column_for_each_output_and_comes_back(cli):
     header, *rows = Path("todo.csv").read_text("utf-8-sig").splitlines()
-    assert header == "id,experiment,a,stress,sag,output cost,purpose of experiment"
+    assert header == "id,experiment,a,stress,sag,output cost"
     filled = [
-        row.replace(",,,,", f",{end},")
+        row.replace(",,,", f",{end}")
         for row, end in zip(rows, ["210,0.03,7", ">400,-inf,", "failed,,"], strict=True)
     ]
     assert "3 stored" in cli(sheet(" / ".join([header, *filled])))
