@@ -243,7 +243,7 @@ class _Ladder:
         residual = y - self._given_mean(x) if self._given_mean else y
         first = _Data(x[rows], residual[rows], noise_std[rows])
         fit = None if below is None else self._fit_above(below, first, fidelity, bend)
-        fit = fit or self._fit_alone(first, bend)
+        fit = fit or self._fit_alone(first, bend, self._basis if below is None else None)
 
         points = with_fidelity(self._scaling(x), fidelity)
         latent = fit.warp.to_latent(y)
@@ -263,7 +263,10 @@ class _Ladder:
         return conditioned(fit.widened_noise), fit
 
     def _joint_prior(self, below: Posterior | None, fit: _Fit, fidelity: int) -> Prior:
-        """Return the joint prior of this fidelity and all those below it."""
+        """Return the joint prior of this fidelity and all those below it.
+
+        A trend belongs to the cheapest fidelity. The others inherit it through their slopes.
+        """
         given, scaling, basis = self._given_mean, self._scaling, self._basis
 
         def own_mean(points: Tensor) -> Tensor:
@@ -280,25 +283,37 @@ class _Ladder:
             lower = below.prior.mean(points)
             return (own_mean(points) + fit.slope * lower).where(points[..., -1] >= fidelity, lower)
 
-        cheap = LowerMean(below)
-        return Prior(LadderKernel(below.prior, Prior(kernel), fidelity, fit.slope, cheap), mean)
+        def trend(points: Tensor) -> Tensor:
+            assert below.prior.basis is not None
+            lower = below.prior.basis(points)
+            return (fit.slope * lower).where(points[..., -1:] >= fidelity, lower)
 
-    def _fit_alone(self, data: _Data, bend: bool) -> _Fit:
+        ladder = LadderKernel(below.prior, Prior(kernel), fidelity, fit.slope, LowerMean(below))
+        return Prior(ladder, mean, basis and trend)
+
+    def _fit_alone(self, data: _Data, bend: bool, basis: ChaosBasis | None) -> _Fit:
         outline = self._data.outline
         warp = self._standardiser(data.y if outline is None else as_tensor(outline))
         if self._gp.fit == "fixed":
             kernel = copy.deepcopy(self._gp.kernel).to(data.x).requires_grad_(False).eval()
             return _Fit(Prior(Rescaled(kernel, self._scaling.undo, warp.scale**-2)), warp)
         noise = ((data.noise_std / warp.scale) ** 2).diag()
-        fit = self._fit_kernel(data.x, warp.to_latent(data.y), noise, bend)
+        fit = self._fit_kernel(data.x, warp.to_latent(data.y), noise, bend, basis)
         return fit._replace(warp=replace(warp, centre=fit.warp.centre, bend=fit.warp.bend))
 
-    def _fit_kernel(self, x: Tensor, y: Tensor, known: Tensor, bend: bool = False) -> _Fit:
+    def _fit_kernel(
+        self,
+        x: Tensor,
+        y: Tensor,
+        known: Tensor,
+        bend: bool = False,
+        basis: ChaosBasis | None = None,
+    ) -> _Fit:
         """Fit one GP to standardised ``y``, whose covariance includes the fixed ``known``."""
         gp = self._gp
         if not self._default:
             data = self._scaling(x), y, known.diagonal()
-            prior = fit_kernel(gp.kernel, self._fitted_mean, self._basis, gp.fit, data)
+            prior = fit_kernel(gp.kernel, self._fitted_mean, basis, gp.fit, data)
             on_points = Prior(prior.kernel, lambda points: prior.mean(without_fidelity(points)))
             return _Fit(on_points, Warp(0.0, 1.0))
         spaces = [as_array(scaling(x)) for scaling in self._scalings]

@@ -66,3 +66,22 @@ def test_an_expansion_by_itself_is_exact_for_a_polynomial():
     # No run can show that the polynomial goes on beyond the runs, and a CVaR says so.
     tail = sd.estimate(model, sd.CVaR("g", 0.99), method)
     assert tail.value == pytest.approx(2 - 2 * np.log(0.01), rel=0.01) and tail.extrapolated > 0
+
+
+@pytest.mark.parametrize("fit", ["map", "loo"])
+def test_a_few_fine_runs_inherit_the_trend_of_a_cheaper_model(fit):
+    def coarse(a, b):
+        return a**3 - 2 * b**2 + 0.05 * np.sin(2 * a * b)
+
+    def fine(a, b):
+        return 1.2 * coarse(a, b) + 1
+
+    # This kernel extrapolates nothing by itself, so only the trend can carry the cubic.
+    gp = sd.GP(kernel="exponential", trend=sd.Chaos(order=3), fit=fit)
+    model = flat(None, gp=gp, cheaper=[sd.Fidelity(coarse)])
+    a, b = fixed_data().normal(size=(2, 46))
+    model = model.condition("g", coarse(a, b)[6:], at={"a": a[6:], "b": b[6:]}, fidelity=0)
+    model = model.condition("g", fine(a, b)[:6], at={"a": a[:6], "b": b[:6]})
+    value, std = model.predict("g", at={"a": 5.0, "b": 0.0})  # far beyond every run
+    assert float(value) == pytest.approx(fine(5.0, 0.0), rel=0.1)
+    assert abs(float(value) - fine(5.0, 0.0)) < 3 * float(std)
