@@ -1,9 +1,9 @@
 """Following up a run that failed unexpectedly, to find where its failure region is likeliest.
 
-A GP may take such a run for a local dip. One run between the origin and that failure shows whether
-the response is merely curved. If not, a simplex of runs beside the failure gives the plane that
-bounds its region, and two more runs lead to the design point of that plane. If the failed run has a
-gradient, that gives the plane directly, and one more run goes to the design point.
+A GP may take such a run for a local dip. One run between the origin and that failure helps it to
+learn a response that is merely curved. If the failure stays a surprise, a simplex of runs beside it
+gives the plane that bounds its region, and two more runs lead to the design point of that plane. If
+the failed run has a gradient, that gives the plane directly, and one more run goes to that point.
 """
 
 from collections.abc import Iterator, Sequence
@@ -62,7 +62,6 @@ def _on_the_way(belief: BeliefState, seen: Observed, start: Array) -> Array:
     """Return the first point on the way to ``start`` that is predicted to fail, as a row.
 
     If none is, the last point is returned. There is no row if that way has a follow-up run already.
-    If the response is merely curved, a run there lets the others predict the failure at ``start``.
     """
     way = np.outer(_ON_THE_WAY, start)
     own = seen.u[[run.check == FOLLOW_UP for run in seen.runs]]

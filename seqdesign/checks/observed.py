@@ -1,5 +1,6 @@
 """A simulator's runs as the checks see them: where each lies, and whether it was a surprise."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -104,18 +105,29 @@ class Observed:
         return (beside & self._mask(lambda run: run.check == FOLLOW_UP)).any(1)
 
     @cached_property
-    def _fails_deeply_on_the_way(self) -> Array:
-        """Which runs have a follow-up on their way from the origin that fails by about as much.
-
-        The two then predict each other, and still say nothing of where their failure region begins.
-        """
+    def _on_the_way(self) -> Array:
+        """For each pair of runs, whether the second is a follow-up on the way to the first."""
         squares = (self.u**2).sum(1).clip(min=TINY)
         shares = self.u @ self.u.T / squares[:, None]  # of the way to each row's run
         aside = squares - shares**2 * squares[:, None]
         is_on_the_way = (shares > 0) & (shares < 1) & (aside < (2 * STEP) ** 2)
         np.fill_diagonal(is_on_the_way, False)
-        is_deep = self.excess >= _ABOUT * self.excess[:, None]
-        return (is_on_the_way & is_deep & self._mask(lambda run: run.check == FOLLOW_UP)).any(1)
+        return is_on_the_way & self._mask(lambda run: run.check == FOLLOW_UP)
+
+    def _foreseen_by_the_others(self, rows: Array) -> Array:
+        """Return which of the masked runs the others predict to fail by about as much as they did.
+
+        A small misfit does not show that. A transform may squeeze all failures together, and a
+        follow-up on the way to a run may predict it and say nothing of the region around it. So
+        this prediction is in the node's units, and is made without such a follow-up.
+        """
+        view, results = self._belief.view, [dict(results_of(run)) for run in self.runs]
+        names = [name for name in self._names if name in view.major(self._node)]
+        for row, name in itertools.product(np.flatnonzero(rows).tolist(), names):
+            together = np.vstack([self.x[row], self.x[self._on_the_way[row]]])
+            if not math.isnan(predicted := float(view.left_out(name, together)[0])):
+                results[row][name] = predicted
+        return rows & (self._excess(results) >= _ABOUT * self.excess)
 
     @cached_property
     def surprising(self) -> Array:
@@ -140,7 +152,7 @@ class Observed:
         corners = self._mask(lambda run: run.check == CORNER)
         refuting = self._mask(lambda run: run.reason == "probe" and belief.refuted_by(run, GROSSLY))
         if (corners := corners & failing).any():
-            is_predicted = (self._misfits < _SLIGHTLY) & ~self._fails_deeply_on_the_way
+            is_predicted = self._foreseen_by_the_others(corners & (self._misfits < _SLIGHTLY))
             corners &= ~self._foreseen & (~is_predicted | self.followed_up)
         return corners | (refuting & failing)
 

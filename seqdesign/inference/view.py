@@ -276,6 +276,11 @@ class View(Subgraph):
         return np.max([np.zeros(len(x)), *each], axis=0)
 
     @torch.no_grad()
+    def left_out(self, name: str, x: Array) -> Array:
+        """Return ``Predictor.left_out`` for one result."""
+        return as_array(self.state.predictor(name).left_out(self._tensor(x)))
+
+    @torch.no_grad()
     def with_errors(self, u: Array, errors: Mapping[str, Array]) -> Array:
         """Return the first output, with ``errors`` added to the medians of those outputs."""
 

@@ -159,6 +159,12 @@ class GaussianProcess(Predictor):
         shares = table.errors.abs() / (table.values.max() - table.values.min() + TINY)
         return shares[is_same_run.int().argmax(1)].where(is_same_run.any(1), torch.nan)
 
+    def left_out(self, x: Tensor) -> Tensor:
+        known, points = self.posterior, self._points(x, None)
+        kept = ~torch.isclose(known.x[:, None], points).all(-1).any(1)
+        others = known.prior.given(known.x[kept], known.y[kept], known.noise[kept])
+        return self.output_map().from_latent(others.mean(points))
+
     def revealed_shares(self, x: Tensor) -> list[Tensor]:
         if self.findings.caps:  # A run at the cap gives only a bound.
             (mean, std), (edge, side) = self.marginals(x), self._cap(x)

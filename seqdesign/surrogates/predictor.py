@@ -123,6 +123,13 @@ class Predictor(ABC):
         """
         return torch.full_like(x[:, 0], torch.nan)
 
+    def left_out(self, x: Tensor) -> Tensor:
+        """Return what the other runs predict at the runs ``x``, with all of these left out.
+
+        The values are in the node's units. They are NaN if the predictor cannot say.
+        """
+        return torch.full_like(x[:, 0], torch.nan)
+
     # A predictor that is made of several others overrides these methods.
 
     def parts(self, x: Tensor, e: Tensor) -> list[tuple["Predictor", Tensor]]:

@@ -15,7 +15,7 @@ from seqdesign.report.page import render
 from tests.helpers import assert_near, flat, warned
 
 G = sd.Failure("g")
-VOUCHING = Path(__file__).with_name("vouching_runs.json")
+STORED_RUNS = Path(__file__).with_name("stored_runs")
 BOTH = stats.norm.sf(3.7) + stats.norm.sf(3.4)
 
 
@@ -99,15 +99,21 @@ def test_a_simplex_that_straddles_the_kink_does_not_explain_later_surprises():
     assert_near(result.estimate, problem.truth, cov=0.06)
 
 
-def test_a_corner_and_its_follow_up_do_not_vouch_for_each_other():
-    """In these runs a steep mode is met at a corner and on the way to it, and nowhere nearer."""
-    names = [f"x{i}" for i in range(12)]
+@pytest.mark.parametrize("name", ["steep_follow_up", "safe_follow_up", "squeezed_corner"])
+def test_a_corner_in_a_hidden_mode_is_not_explained_away(name):
+    """In each set of runs a corner has met a second mode, and one smooth GP seems to predict it.
+
+    In the first two that is due to a follow-up on the way to the corner. In the third it is due to
+    a transform that squeezes all failures together.
+    """
+    runs = json.loads((STORED_RUNS / f"{name}.json").read_text())
+    names = [f"x{i}" for i in range(len(runs[0][-1]))]
     campaign = sd.Campaign(flat(None, names), G)
     store = loop_of(campaign).store
-    for reason, check, mean, std, value, x in json.loads(VOUCHING.read_text()):
+    for reason, check, mean, std, value, x in runs:
         inputs = dict(zip(names, x, strict=True))
         record = {"reason": reason, "check": check, "predicted": mean, "predicted_std": std}
         (request,) = store.request([sd.Experiment(name="g", inputs=inputs, cost=1, **record)])
         store.tell(request.id, value, source="run")
-    assert campaign.result().stopped_by is None
-    assert campaign.ask()[0].check == "follow-up"
+    result = campaign.result()
+    assert result.stopped_by is None and result.checks_left > 0
