@@ -53,12 +53,16 @@ def at_a_cap(data: TrainingSet, side: int) -> Array | None:
     has_a_range = len(np.unique(runs.y)) > FEWEST_VALUES
     if equal.sum() < 2 or data.widths.any() or not (has_a_range and runs.ordinary.all()):
         return None
+    varying = np.ptp(runs.x, axis=0) > 0
     for scaling in data.scalings:
         points = as_array(scaling(as_tensor(runs.x[equal], data.typical.device)))
         radii = np.linalg.norm(points, axis=1)
-        offsets = np.abs(points[:, None] - points)[..., np.ptp(runs.x, axis=0) > 0]
+        offsets = np.abs(points[:, None] - points)[..., varying]
         apart = (np.linalg.norm(offsets, axis=-1) > _APART) & offsets.all(-1)
         if not apart.any() or np.median(np.abs(radii[:, None] - radii)[apart]) < _UNEVEN:
+            return None
+        # A response may be constant along a line, as a function of the difference of two inputs is.
+        if np.linalg.matrix_rank(points - points[0], tol=_APART) < min(varying.sum(), 2):
             return None
     return equal
 

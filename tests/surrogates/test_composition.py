@@ -349,6 +349,15 @@ def test_a_response_that_meets_a_cap_is_one_gp_that_is_cut_off():
     assert not estimate.warnings
 
 
+def test_equal_results_along_one_line_are_no_cap():
+    def ridge(a, b):
+        return 1 / (1 + (a - b) ** 2)
+
+    diagonal = np.outer([0.0, -2.0, 0.7], [1, 1])
+    predictor = fitted(ridge, np.vstack([diagonal, fixed_data().uniform(-2, 2, (12, 2))]))
+    assert not predictor.findings.caps and not predictor.boundaries
+
+
 def test_a_cap_far_above_the_other_results_keeps_its_value():
     """The others rise too steeply to predict the cap, which must not make it a missing result."""
 
