@@ -16,7 +16,7 @@ from benchmarks.study import Row, column
 
 NAMES = ["one_dimensional", "rp38", *list(SUITE)[1:]]
 GENERATED = {generator.name(i): i for i in range(generator.COUNT)}
-# These sizes keep `make benchmarks` within four hours of CPU time.
+# These sizes keep this command within about ninety minutes of CPU time.
 HIDDEN, YIELDING = 96, 30  # problems, each of which is run once
 GENERATED_SEEDS, PUBLISHED_SEEDS, PEER_SEEDS = 2, 5, 3
 RARE = 1e-4  # The Monte Carlo samples of the peers do not reach a probability below this.
@@ -97,7 +97,7 @@ def summary(rows: Sequence[Row]) -> list[str]:
     return [
         f"{np.median(column(rows, 'calls')):g}",
         f"{stopped.sum()}/{len(rows)}",
-        f"{np.median(errors):.1%}",
+        f"{np.median(errors):.1%}" if np.isfinite(np.median(errors)) else "no answer",
         f"{errors[stopped].max():.1%}" if stopped.any() else "-",
         f"{np.mean(column(rows, 'covered')):.0%}" if interval else "-",
         f"{np.median(column(rows, 'width')):.1%}" if interval else "-",
