@@ -106,7 +106,7 @@ class Observed:
 
     @cached_property
     def _on_the_way(self) -> Array:
-        """For each pair of runs, whether the second is a follow-up on the way to the first."""
+        """Whether each column's run is a follow-up between the origin and each row's run."""
         squares = (self.u**2).sum(1).clip(min=TINY)
         shares = self.u @ self.u.T / squares[:, None]  # of the way to each row's run
         aside = squares - shares**2 * squares[:, None]
@@ -115,7 +115,7 @@ class Observed:
         return is_on_the_way & self._mask(lambda run: run.check == FOLLOW_UP)
 
     def _foreseen_by_the_others(self, rows: Array) -> Array:
-        """Return which of the masked runs the others predict to fail by about as much as they did.
+        """Return which runs in the mask ``rows`` the others predict to fail by about as much.
 
         A small misfit does not show that. A transform may squeeze all failures together, and a
         follow-up on the way to a run may predict it and say nothing of the region around it. So

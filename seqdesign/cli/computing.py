@@ -205,7 +205,7 @@ def _write_requests(args: Namespace, requests: list[sd.Experiment], structure: S
     rows = to_rows(requests, structure, purposes=args.purposes)
     tables.write(args.out, rows)
     if PURPOSE not in rows[0]:
-        print("To have the purposes in a sheet too, add --purposes.", file=sys.stderr)
+        print("To write each request's purpose in the sheet, add --purposes.", file=sys.stderr)
     print(
         f"Fill in the results, then: seqdesign tell {args.campaign} --from {args.out}",
         file=sys.stderr,

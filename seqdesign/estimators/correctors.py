@@ -137,8 +137,9 @@ class FallbackCorrector(Corrector):
     """A learning corrector for as long as it can be trusted, and a fixed one from then on.
 
     Trust ends when the learning corrector runs out of runs, or when its surrogate overlooks a
-    failure mode. The sign of that is one of the first runs that lies above a level, that the
-    surrogate puts below it, and that does not lie behind any sample above the level.
+    failure mode. One of the first runs shows such a mode if it lies above a level, although the
+    surrogate puts it below. It does not count if it lies behind a sample that is above the level,
+    as seen from the origin, since it then belongs to a region that is already known.
 
     Args:
         first_runs: the points that the surrogate was first fitted to, and their true losses.
@@ -152,7 +153,7 @@ class FallbackCorrector(Corrector):
         self._trusted = True
 
     def _overlooks_a_mode(self, level: float, above: Array) -> bool:
-        """Say whether a run shows a region above ``level``, apart from the samples ``above`` it."""
+        """Return whether a first run shows a failure mode that the samples ``above`` do not."""
         guess, _, _ = self._learning.predict(self._points)
         overlooked = self._points[(guess < level) & (self._losses >= level)]
         behind = overlooked @ above.T >= np.square(above).sum(1)

@@ -117,3 +117,5 @@ def test_a_corner_in_a_hidden_mode_is_not_explained_away(name):
         store.tell(request.id, value, source="run")
     result = campaign.result()
     assert result.stopped_by is None and result.checks_left > 0
+    if name == "steep_follow_up":  # In the other sets, a run of another kind may come first.
+        assert campaign.ask()[0].check == "follow-up"
