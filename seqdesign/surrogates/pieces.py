@@ -66,6 +66,14 @@ def _sorted(x: Array, data: TrainingSet, smooth: GaussianProcess) -> Sorting | N
     return among_the_first(len(y))
 
 
+def _fit_piece(learner: Learner, piece: TrainingSet) -> GaussianProcess | None:
+    gp = fit_smooth(learner, piece)
+    if not isinstance(gp, GaussianProcess):  # A user's function may return any kind of model.
+        return None
+    gp.shows_its_range = False
+    return gp
+
+
 def _fit_each(
     learner: Learner, data: TrainingSet, masks: Array, outlines: Array
 ) -> list[GaussianProcess] | None:
@@ -77,10 +85,9 @@ def _fit_each(
         numbers = own.sum() + np.isfinite(piece.best.gradients).sum()
         if few := bool(numbers < _FEW * (data.best.x.shape[1] + 1)):
             piece = replace(piece, outline=outline, scaling=gps[0].scaling if gps else None)
-        gp = fit_smooth(learner, piece)
-        if not isinstance(gp, GaussianProcess):  # A user's function may return any kind of model.
+        if (gp := _fit_piece(learner, piece)) is None:
             return None
-        gp.sparse, gp.shows_its_range = few, False
+        gp.sparse = few
         gps.append(gp)
     return gps
 
@@ -158,8 +165,18 @@ def _fit_sorted(
     if sorting.join is Join.JUMP:
         height = _height_of_the_jump(x, sorting)
         return join_at_a_jump(data, masks[1], gps, height, smooth.log_evidence)
-    pairs = zip(gps, masks, strict=True)
-    bounded = [_bounded(gp, data, ~own, sorting.join, smooth) for gp, own in pairs]
+    bounded = []
+    for gp, own, outline in zip(gps, masks, outlines, strict=True):
+        piece = _bounded(gp, data, ~own, sorting.join, smooth)
+        # A piece's runs may all lie on one side, and its GP may then bend back into failure where
+        # the other runs are safe. Bounds alone would leave it failing just beyond each of those.
+        # So if they contradict it, it competes with a GP that is nearly a plane.
+        if not gp.sparse and piece.gp.log_evidence < gp.log_evidence - PRICE_OF_A_SEARCH:
+            planar = replace(data.alone(data.best[own]), outline=outline, scaling=gps[0].scaling)
+            if stiff := _fit_piece(learner, planar):
+                rival = _bounded(stiff, data, ~own, sorting.join, smooth)
+                piece = max(piece, rival, key=lambda each: each.gp.log_evidence)
+        bounded.append(piece)
     envelope = Envelope(bounded, sorting.join, smooth)
     envelope.log_evidence -= PRICE_OF_A_PIECE * (len(gps) - 1)
     return envelope
