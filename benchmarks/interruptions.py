@@ -37,7 +37,13 @@ PATIENCE = 120  # seconds for a command to end
 
 # A forked command starts at once, so that the moments fall on its work and not on its imports.
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["seqdesign.cli.computing", "seqdesign.campaign.campaign"])
+FORKS.set_forkserver_preload(
+    [
+        "seqdesign.cli.computing",
+        "seqdesign.campaign.campaign",
+        "torch.fx.experimental.symbolic_shapes",  # torch imports it during the first fit
+    ]
+)
 
 
 def _command(folder: Path, argv: Sequence[str]) -> None:
