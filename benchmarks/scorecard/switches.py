@@ -112,6 +112,9 @@ OF_THE_SEARCH = {
     "curved-cover": _off("kinked", "checks.searched_directions._CURVATURES", {}),
     "design-point-checks": _without_check("kinked", "design_points.AtDesignPoints"),
     "follow-up": _without_check("hidden modes", "follow_up.FollowUp"),
+    "cross-validated-corners": _off(
+        "hidden modes", "checks.observed.Observed.passes_cross_validation", _returning(True)
+    ),
     "in-the-tail": _without_check("tails", "in_the_tail.InTheTail"),
     "caps": _off("collapse", "surrogates.caps.at_a_cap", _NONE),
     "near-misses": _without_check("kinked", "near_misses.NearMisses"),

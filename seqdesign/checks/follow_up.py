@@ -99,7 +99,7 @@ class FollowUp(Check):
         return max(self.scope.radius, radius_for(NEGLIGIBLE * at_median))
 
     def _starts(self, seen: Observed) -> Array:
-        return seen.surprising
+        return seen.surprising | seen.unforeseen_corners
 
     def _of_simulator(
         self, belief: BeliefState, node: Surrogate, pending: Sequence[Experiment]
@@ -121,6 +121,8 @@ class FollowUp(Check):
             simplex = start - STEP * np.copysign(1, axes @ start)[:, None] * axes
             is_explained = any(start @ c > c @ c - FRINGE * np.linalg.norm(c) for c in known)
             if is_explained and not (seen.followed_up[row] or seen.outlying[row]):
+                continue
+            if not seen.surprising[row] and seen.passes_cross_validation(row):
                 continue
             tangent = _tangent_plane(seen, row)
             if not (tangent or seen.followed_up[row]):

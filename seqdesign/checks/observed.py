@@ -114,32 +114,28 @@ class Observed:
         np.fill_diagonal(is_on_the_way, False)
         return is_on_the_way & self._mask(lambda run: run.check == FOLLOW_UP)
 
-    def _foreseen_by_the_others(self, rows: Array) -> Array:
+    def _foreseen_by_the_others(self, rows: Array, predict: Callable[[str, Array], Array]) -> Array:
         """Return which runs in the mask ``rows`` the others predict to fail by about as much.
 
         A small misfit does not show that. A transform may squeeze all failures together, and a
         follow-up on the way to a run may predict it and say nothing of the region around it. So
         this prediction is in the node's units, and is made without such a follow-up.
         """
-        view, results = self._belief.view, [dict(results_of(run)) for run in self.runs]
-        names = [name for name in self._names if name in view.major(self._node)]
+        results = [dict(results_of(run)) for run in self.runs]
+        names = [name for name in self._names if name in self._belief.view.major(self._node)]
         for row, name in itertools.product(np.flatnonzero(rows).tolist(), names):
             together = np.vstack([self.x[row], self.x[self._on_the_way[row]]])
-            if not math.isnan(predicted := float(view.left_out(name, together)[0])):
+            if not math.isnan(predicted := float(predict(name, together)[0])):
                 results[row][name] = predicted
         return rows & (self._excess(results) >= _ABOUT * self.excess)
 
     @cached_property
-    def surprising(self) -> Array:
-        """Which runs of the checks failed in a way that the surrogate does not account for.
+    def _failing(self) -> Array:
+        """Which runs failed with a result that has a slope to follow.
 
-        A probe near the other runs is surprising if it grossly missed its prediction. A corner lies
-        where predictions are vague, so its failure is surprising unless it was predicted, either
-        when it was asked for or by the other results since.
-
-        No run of a stochastic simulator is surprising. It may fail anywhere by chance, and runs
-        side by side do not show its slope. Its surrogate fits odd results as a second response
-        instead, which attracts runs there.
+        No run of a stochastic simulator has one. It may fail anywhere by chance, and runs side by
+        side do not show its slope. Its surrogate fits odd results as a second response instead,
+        which attracts runs there.
         """
         if self._node.stochastic:
             return np.zeros(len(self.runs), bool)
@@ -149,12 +145,37 @@ class Observed:
         failing &= self._mask(lambda run: caps.isdisjoint(results_of(run).values()))
         if any(found.no_result for found in belief.findings(self._node)):  # A marker is no failure.
             failing &= ~belief.view.gives_no_result(belief.view.major(self._node), self.x)
-        corners = self._mask(lambda run: run.check == CORNER)
+        return failing
+
+    @cached_property
+    def unforeseen_corners(self) -> Array:
+        """Which corners failed, and were not predicted to when they were asked for."""
+        corners = self._failing & self._mask(lambda run: run.check == CORNER)
+        return corners & ~self._foreseen if corners.any() else corners
+
+    @cached_property
+    def surprising(self) -> Array:
+        """Which runs of the checks failed in a way that the surrogate does not account for.
+
+        A probe near the other runs is surprising if it grossly missed its prediction. A corner lies
+        where predictions are vague, so its failure is surprising unless it was predicted, either
+        when it was asked for or by the other results since.
+        """
+        belief, corners = self._belief, self.unforeseen_corners
         refuting = self._mask(lambda run: run.reason == "probe" and belief.refuted_by(run, GROSSLY))
-        if (corners := corners & failing).any():
-            is_predicted = self._foreseen_by_the_others(corners & (self._misfits < _SLIGHTLY))
-            corners &= ~self._foreseen & (~is_predicted | self.followed_up)
-        return corners | (refuting & failing)
+        if corners.any():
+            fitting = corners & ~self.followed_up & (self._misfits < _SLIGHTLY)
+            corners = corners & ~self._foreseen_by_the_others(fitting, belief.view.left_out)
+        return corners | (refuting & self._failing)
+
+    def passes_cross_validation(self, row: int) -> bool:
+        """Return whether a surrogate that is fitted afresh without a failed run still foresees it.
+
+        A learned direction has a parameter for each input, so it can be turned until a few distant
+        failures seem to predict one another. Only a new fit shows that, and a new fit is slow.
+        """
+        alone = np.arange(len(self.runs)) == row
+        return bool(self._foreseen_by_the_others(alone, self._belief.view.refitted_without)[row])
 
     @cached_property
     def outlying(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from seqdesign.errors import InputError
+from seqdesign.errors import InputError, SeqdesignError
 from seqdesign.graph.life import Life
 from seqdesign.graph.node import Values
 from seqdesign.graph.nodes import Scatter, Surrogate
@@ -279,6 +279,21 @@ class View(Subgraph):
     def left_out(self, name: str, x: Array) -> Array:
         """Return ``Predictor.left_out`` for one result."""
         return as_array(self.state.predictor(name).left_out(self._tensor(x)))
+
+    @torch.no_grad()
+    def refitted_without(self, name: str, x: Array) -> Array:
+        """Return what a surrogate that is fitted afresh without the runs ``x`` predicts at them.
+
+        Unlike ``left_out``, this chooses the hyperparameters without those runs too. The values
+        are NaN if no surrogate can be fitted without them.
+        """
+        evidence = self.state.evidence
+        rows = np.flatnonzero(among(evidence.best_runs(name).x, x))
+        try:
+            predictor = self.state.with_evidence(evidence.without(name, rows)).predictor(name)
+        except SeqdesignError:  # A learner may need every run that there is.
+            return np.full(len(x), np.nan)
+        return as_array(predictor.median(self._tensor(x)))
 
     @torch.no_grad()
     def with_errors(self, u: Array, errors: Mapping[str, Array]) -> Array:

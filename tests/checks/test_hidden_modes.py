@@ -99,13 +99,8 @@ def test_a_simplex_that_straddles_the_kink_does_not_explain_later_surprises():
     assert_near(result.estimate, problem.truth, cov=0.06)
 
 
-@pytest.mark.parametrize("name", ["steep_follow_up", "safe_follow_up", "squeezed_corner"])
-def test_a_corner_in_a_hidden_mode_is_not_explained_away(name):
-    """In each set of runs a corner has met a second mode, and one smooth GP seems to predict it.
-
-    In the first two that is due to a follow-up on the way to the corner. In the third it is due to
-    a transform that squeezes all failures together.
-    """
+def replayed(name):
+    """A campaign that holds the stored runs, with their checks and predictions."""
     runs = json.loads((STORED_RUNS / f"{name}.json").read_text())
     names = [f"x{i}" for i in range(len(runs[0][-1]))]
     campaign = sd.Campaign(flat(None, names), G)
@@ -115,7 +110,29 @@ def test_a_corner_in_a_hidden_mode_is_not_explained_away(name):
         record = {"reason": reason, "check": check, "predicted": mean, "predicted_std": std}
         (request,) = store.request([sd.Experiment(name="g", inputs=inputs, cost=1, **record)])
         store.tell(request.id, value, source="run")
+    return campaign
+
+
+def test_a_steep_mode_that_was_run_on_one_side_does_not_fail_on_the_other():
+    """Alone, the steep mode's runs suggest a parabola, which the safe runs opposite contradict."""
+    estimate = replayed("one_sided_piece").result().estimate
+    assert len(estimate.design_points) == 2
+    assert estimate.value == pytest.approx(hidden(30, 7).truth, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "name", ["steep_follow_up", "safe_follow_up", "squeezed_corner", "learned_direction"]
+)
+def test_a_corner_in_a_hidden_mode_is_not_explained_away(name):
+    """In each set of runs a corner has met a second mode, and one smooth GP seems to predict it.
+
+    In the first two that is due to a follow-up on the way to the corner. In the third it is due to
+    a transform that squeezes all failures together. In the fourth, a learned direction has been
+    fitted to four such corners.
+    """
+    campaign = replayed(name)
     result = campaign.result()
     assert result.stopped_by is None and result.checks_left > 0
-    if name == "steep_follow_up":  # In the other sets, a run of another kind may come first.
+    # In the other sets, a run of another kind may come first.
+    if name in ("steep_follow_up", "learned_direction"):
         assert campaign.ask()[0].check == "follow-up"
