@@ -44,7 +44,9 @@ class Baseline:
             for key, by_draw in self.outcomes.items():
                 if draw in by_draw:
                     row = {"draw": draw, "problem": key, "commit": commit}
-                    lines.append(json.dumps(row | _shortened(by_draw[draw])) + "\n")
+                    row |= _shortened(by_draw[draw])
+                    # An outcome may hold NumPy's booleans, which JSON does not know.
+                    lines.append(json.dumps(row, default=lambda x: x.item()) + "\n")
         path.write_text("".join(lines))
 
     def add(self, outcomes: Mapping[Case, Outcome]) -> None:
