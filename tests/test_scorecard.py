@@ -147,3 +147,11 @@ def test_a_switch_replaces_names_that_exist_and_puts_them_back(name):
 def test_a_switch_reaches_the_campaign():
     usual, without = (running.run_case(Case("smooth", 0, 0, off)) for off in ((), ("corners",)))
     assert without.runs < usual.runs - 2
+
+
+def test_an_outcome_with_numpy_values_is_stored(tmp_path):
+    baseline = Baseline()
+    baseline.add({Case("noise", 2): Outcome(covered=np.True_, right=np.False_)})
+    baseline.write(tmp_path / "baseline.jsonl")
+    (outcome,) = Baseline.read(tmp_path / "baseline.jsonl").outcomes["noise 2"].values()
+    assert outcome.covered is True and outcome.right is False
