@@ -91,6 +91,7 @@ OF_THE_SURROGATE = {
     "bounds-on-pieces": _off("kinked", "surrogates.pieces._bounded", _without_bounds),
     "tails-of-pieces": _off("kinked", _ENVELOPE + "NORMAL_UP_TO", math.inf),
     "jumps": _off("collapse", "surrogates.sorting._JumpSearch.best", _NONE),
+    "jumps-by-gradients": _off("gradients", "surrogates.gradients.sorting._sides_of_a_jump", _NONE),
     "far-results": _off("collapse", _SELECTION + "far_results", _NONE),
     "markers": _off(
         "collapse", "surrogates.labels._outer_markers", lambda runs, _: np.zeros(len(runs), bool)

@@ -189,11 +189,12 @@ def fit_pieces(learner: Learner, data: TrainingSet, smooth: GaussianProcess) -> 
     if count > _MOST_RUNS or not (by_values or runs.has_gradient.any()) or _is_exact(smooth):
         return None
     x = as_array(smooth.scaling(as_tensor(runs.x, data.typical.device)))
+    sortings: list[Sorting] = []
     if runs.has_gradient.any():
         _, gradients = in_coordinates(smooth.scaling, runs.x, runs.gradients)
-        sortings = sort_by_gradients(x, runs.y, gradients)
-        fits = (_fit_sorted(learner, data, smooth, x, sorting) for sorting in sortings)
-        if (best := most_evident([smooth, *fits])) is not smooth:
-            return best
-    sorting = _sorted(x, data, smooth) if by_values else None
-    return sorting and _fit_sorted(learner, data, smooth, x, sorting)
+        sortings += sort_by_gradients(x, runs.y, gradients)
+    # The values are sorted too, because a jump can leave the gradient the same on both sides.
+    if by_values and (sorting := _sorted(x, data, smooth)):
+        sortings.append(sorting)
+    fits = [fit for each in sortings if (fit := _fit_sorted(learner, data, smooth, x, each))]
+    return most_evident(fits) if fits else None
