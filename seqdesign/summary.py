@@ -14,6 +14,7 @@ _ADVICE = {
     "budget": "Raise the budget and run again. Until then, go by the interval and not the value.",
     "stalled": "Deal with the cause that the warning names, or go by the interval.",
 }
+_UNCHECKED = "Raise the budget and run again. Do not rely on this until it has passed the checks."
 _HEED = "Deal with the warnings before you rely on this."
 _CHECK = "Before you sign it, check it against the simulator with the method MFIS."
 
@@ -86,6 +87,8 @@ def of_estimate(estimate: Mapping[str, Any]) -> Rows:
 
 
 def _next(result: Mapping[str, Any]) -> str:
+    if result["stopped_by"] == "budget" and result.get("checks_left"):
+        return f"{_UNCHECKED} {_FOR_DETAILS}"
     estimate = result["estimate"]
     has_surrogate = "beyond" in estimate.get("unexplored_parts", {})
     needs_check = has_surrogate and not result.get("independent_estimates")

@@ -136,3 +136,9 @@ def test_a_corner_in_a_hidden_mode_is_not_explained_away(name):
     # In the other sets, a run of another kind may come first.
     if name in ("steep_follow_up", "learned_direction"):
         assert campaign.ask()[0].check == "follow-up"
+
+
+def test_the_advice_does_not_vouch_for_an_interval_whose_checks_are_unfinished():
+    result = replayed("learned_direction").run(sd.Budget(experiments=47))
+    assert result.stopped_by == "budget" and result.checks_left > 0
+    assert "Do not rely on this" in str(result) and "go by the interval" not in str(result)
