@@ -170,7 +170,7 @@ def _fit_sorted(
         piece = _bounded(gp, data, ~own, sorting.join, smooth)
         # A piece's runs may all lie on one side, and its GP may then bend back into failure where
         # the other runs are safe. Bounds alone would leave it failing just beyond each of those.
-        # So if they contradict it, it competes with a GP that is nearly a plane.
+        # So a fit that its bounds contradict must compete with a GP that is nearly a plane.
         if not gp.sparse and piece.gp.log_evidence < gp.log_evidence - PRICE_OF_A_SEARCH:
             planar = replace(data.alone(data.best[own]), outline=outline, scaling=gps[0].scaling)
             if stiff := _fit_piece(learner, planar):

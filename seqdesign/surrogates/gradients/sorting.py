@@ -4,7 +4,7 @@ The gradient changes gradually within a piece, and at once across a kink. So the
 clusters of a single-linkage tree, where that has a clear gap. One run is enough to show a piece.
 
 A jump may leave the gradient as it was. It shows as a difference between two neighbouring results
-that the slopes at neither of them account for.
+that their slopes do not account for.
 """
 
 import numpy as np
@@ -45,8 +45,8 @@ def _sides_of_a_jump(x: Array, y: Array, gradients: Array) -> Array | None:
     changes by about as much as the mean of the slopes at the two ends says. A change that differs
     from that by far more than the slopes differ from each other is a step.
     """
-    # The error of each row's tangent plane at each column's run.
     rises = gradients @ x.T
+    # `errors[i, j]` is the error at run j of the tangent plane at run i.
     errors = y - (y - rises.diagonal())[:, None] - rises
     steps, bends = (errors - errors.T) / 2, np.abs(errors + errors.T) / 2
     # SciPy takes a length of zero for no link. Adding one to all of them changes no tree.
